@@ -1,0 +1,1 @@
+"""Reads and validates what the user wrote: configs and data files."""

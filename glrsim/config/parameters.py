@@ -1,0 +1,62 @@
+"""The `fit` key: which parameters are free, where they start and how far they may go."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from pydantic import field_validator
+
+from glrsim.arrays import Floats
+from glrsim.config.settings import Number, Settings
+from glrsim.errors import InputError, suggest
+
+
+class FreeParameter(Settings):
+    start: Number | None = None
+    bounds: tuple[float | None, float | None] = (None, None)
+
+    @field_validator("bounds", mode="before")
+    @classmethod
+    def _is_pair(cls, bounds: object) -> object:
+        if not isinstance(bounds, list | tuple) or len(bounds) != 2:
+            raise ValueError("write [low, high], with null for a side that has no bound")
+        return bounds
+
+
+@dataclass(frozen=True)
+class Box:
+    """The free parameters, in order, with their starts and bounds."""
+
+    names: tuple[str, ...]
+    start: Floats
+    low: Floats
+    high: Floats
+
+    def project(self, theta: Floats) -> Floats:
+        return np.clip(theta, self.low, self.high)
+
+
+def make_box(free: Mapping[str, FreeParameter], values: Mapping[str, float]) -> Box:
+    """Check `fit` against the model's parameter values."""
+    if not free:
+        raise InputError(f"name the parameters to fit. {suggest('', values)}", ("fit",))
+    rows = []
+    for name, entry in free.items():
+        if name not in values:
+            raise InputError(f"the model has no such parameter. {suggest(name, values)}", ("fit", name))
+        low = -math.inf if entry.bounds[0] is None else entry.bounds[0]
+        high = math.inf if entry.bounds[1] is None else entry.bounds[1]
+        if not low < high:
+            raise InputError("the lower bound must be below the upper one.", ("fit", name, "bounds"))
+        start = values[name] if entry.start is None else entry.start
+        if not low <= start <= high:
+            origin = " (the model's value)" if entry.start is None else ""
+            raise InputError(
+                f"the start {start:g}{origin} is outside the bounds [{low:g}, {high:g}]. "
+                "Give a start inside them, or widen them.",
+                ("fit", name, "start"),
+            )
+        rows.append((start, low, high))
+    starts, lows, highs = np.array(rows, dtype=float).T
+    return Box(tuple(free), starts, lows, highs)

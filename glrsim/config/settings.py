@@ -1,0 +1,160 @@
+"""The base of every config schema, and validation errors in the user's terms."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic_core import ErrorDetails, PydanticCustomError
+
+from glrsim.errors import InputError, at_key, suggest
+
+
+def _not_boolean(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("expected a number")
+    return value
+
+
+def _as_formula(value: object) -> object:
+    is_number = isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+    return str(value) if is_number else value
+
+
+def as_list(value: object) -> object:
+    """Let one item stand for a list of one."""
+    return value if isinstance(value, list | tuple) else [value]
+
+
+Number = Annotated[float, BeforeValidator(_not_boolean), Field(allow_inf_nan=False)]
+Positive = Annotated[Number, Field(gt=0)]
+Count = Annotated[int, BeforeValidator(_not_boolean), Field(ge=1)]
+Seed = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
+Formula = Annotated[str, BeforeValidator(_as_formula)]
+
+
+class Settings(BaseModel):
+    """Frozen, and closed to unknown keys."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, given: object) -> object:
+        if given is None:  # a key with nothing after its colon
+            return {}
+        if isinstance(given, Mapping):
+            known = [field.alias or name for name, field in cls.model_fields.items()]
+            for key in given:
+                if key not in known:
+                    context = {"key": str(key), "hint": suggest(key, known)}
+                    raise PydanticCustomError("unknown_key", "unknown key. {hint}", context)
+        return given
+
+
+class RunSettings(Settings):
+    """Keys that every task accepts."""
+
+    task: str = "fit"
+    replications: Count = 1
+
+
+class EstimatorSettings(Settings):
+    """One entry of `estimator`."""
+
+    name: str
+    label: str | None = None
+
+
+S = TypeVar("S", bound=Settings)
+E = TypeVar("E", bound=EstimatorSettings)
+
+
+def validate(schema: type[S], given: object) -> S:
+    """Check `given` against the schema, or raise an InputError that carries the key at fault."""
+    try:
+        return schema.model_validate(given)
+    except ValidationError as failure:
+        raise _translate(failure.errors()[0], given) from None
+
+
+def validate_choice(schemas: Mapping[str, type[S]], given: object, tag: str, noun: str) -> S:
+    """Validate against the schema that the `tag` key selects. A bare name stands for `{tag: name}`."""
+    entry = {tag: given} if isinstance(given, str) else given
+    if not isinstance(entry, Mapping):
+        raise InputError(f"expected a name or a mapping with '{tag}', not {given!r}.")
+    name = entry.get(tag, "auto")
+    if not isinstance(name, str) or name not in schemas:
+        raise InputError(f"unknown {noun} '{name}'. {suggest(name, schemas)}", (tag,))
+    if tag not in entry:
+        _refuse_options_of_others(schemas, entry, tag)
+    return validate(schemas[name], {**entry, tag: name})
+
+
+def _refuse_options_of_others(schemas: Mapping[str, type[S]], entry: Mapping[str, Any], tag: str) -> None:
+    for key in entry:
+        owners = [name for name, schema in schemas.items() if key in schema.model_fields]
+        if owners and "auto" not in owners:
+            raise InputError(f"auto has no such option. Add '{tag}: {owners[0]}'.", (key,))
+
+
+def validate_estimators(schemas: Mapping[str, type[E]], given: object) -> dict[str, E]:
+    """The entries of `estimator` by label: the name, with the options that tell namesakes apart."""
+    entries = []
+    for key, entry in estimator_entries(given):
+        with at_key(*key):
+            entries.append(validate_choice(schemas, entry, "name", "estimator"))
+    labelled = {entry.label or _label(entry, entries): entry for entry in entries}
+    if len(labelled) < len(entries):
+        raise InputError("two entries are the same. Remove one, or give each a 'label'.", ("estimator",))
+    return labelled
+
+
+def estimator_entries(given: object) -> Iterator[tuple[tuple[str | int, ...], object]]:
+    """Each entry of `estimator` with its config key."""
+    if not isinstance(given, list | tuple):
+        yield ("estimator",), given or "auto"
+    elif not given:
+        raise InputError("the list is empty. Name an estimator, or remove the key.", ("estimator",))
+    else:
+        yield from ((("estimator", index), entry) for index, entry in enumerate(given))
+
+
+def _label(entry: EstimatorSettings, entries: list[E]) -> str:
+    namesakes = [other.model_dump() for other in entries if other.name == entry.name and not other.label]
+    differing = [
+        f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}"
+        for key, value in entry.model_dump(exclude_none=True).items()
+        if any(other[key] != value for other in namesakes)
+    ]
+    return f"{entry.name} ({', '.join(differing)})" if differing else entry.name
+
+
+def _translate(error: ErrorDetails, given: object) -> InputError:
+    key, found, context = _written_part(error["loc"], given), error["input"], error.get("ctx", {})
+    match error["type"]:
+        case "unknown_key":
+            return InputError(error["msg"], (*key, context["key"]))
+        case "missing":
+            return InputError(f"'{error['loc'][-1]}' is missing. Add it.", key)
+        case "literal_error":
+            options = [text.strip("' ") for text in context["expected"].replace(" or ", ",").split(",")]
+            return InputError(f"unknown value '{found}'. {suggest(found, options)}", key)
+        case "value_error":
+            return InputError(f"{str(context['error']).rstrip('.')}.", key)
+        case "model_type" | "dict_type":
+            return InputError(f"expected 'key: value' entries, not {found!r}.", key)
+        case _:
+            expectation = error["msg"].split(", unable")[0].split(", got")[0].replace("Input should", "must")
+            return InputError(f"{expectation}; found {found!r}.", key)
+
+
+def _written_part(location: tuple[str | int, ...], given: object) -> tuple[str | int, ...]:
+    """The part of pydantic's location that the user wrote; it also names union members."""
+    key = []
+    for part in location:
+        in_mapping = isinstance(given, Mapping) and part in given
+        if in_mapping or (isinstance(given, list | tuple) and isinstance(part, int) and part < len(given)):
+            given = given[part]  # type: ignore[index]
+            key.append(part)
+    return tuple(key)

@@ -1,0 +1,63 @@
+"""The errors that a user can act on. The command line prints them without a traceback."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+
+Key = tuple[str | int, ...]
+
+
+class GlrsimError(Exception):
+    """Base of every error that glrsim raises on purpose."""
+
+    exit_code = 1
+
+    def __init__(self, message: str, key: Key = (), place: str = "") -> None:
+        super().__init__(message)
+        self.message = message
+        self.key = key  # the path of the config entry at fault
+        self.place = place  # the file and line, once known
+
+    def __str__(self) -> str:
+        return ": ".join(filter(None, (self.place, ".".join(map(str, self.key)), self.message)))
+
+
+class InputError(GlrsimError):
+    """A config, a data file or an argument is wrong."""
+
+    exit_code = 2
+
+
+class NotApplicableError(InputError):
+    """The estimator asked for is not valid for this model. The message names one that is."""
+
+
+class RunError(GlrsimError):
+    """The input was accepted, but the computation failed."""
+
+
+@contextmanager
+def at_key(*prefix: str | int) -> Iterator[None]:
+    """Place errors raised inside the block under this config key, unless they already name a file."""
+    try:
+        yield
+    except GlrsimError as error:
+        if not error.place:
+            error.key = (*prefix, *error.key)
+        raise
+
+
+def suggest(name: object, known: Iterable[str]) -> str:
+    """A sentence with the nearest known name, or with all of them when none is near."""
+    by_lower = {option.lower(): option for option in known}
+    near = get_close_matches(str(name).lower(), by_lower, n=1)
+    if near:
+        return f"Did you mean '{by_lower[near[0]]}'?"
+    return f"Choose from: {listing(by_lower.values(), most=30)}." if by_lower else "There are none here."
+
+
+def listing(items: Iterable[object], most: int = 10) -> str:
+    """Comma-separated items, cut short with a count of the rest."""
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest

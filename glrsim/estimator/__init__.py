@@ -1,0 +1,1 @@
+"""Estimators of densities, expectations and their derivatives."""

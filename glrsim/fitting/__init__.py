@@ -1,0 +1,1 @@
+"""Maximises a simulated likelihood and says how far to trust the answer."""

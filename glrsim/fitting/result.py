@@ -1,0 +1,21 @@
+"""What a fit returns."""
+
+from dataclasses import dataclass, field
+
+from glrsim.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Arrays have one entry per free parameter. NaN marks a figure that is not available."""
+
+    estimate: Floats
+    std_error: Floats  # statistical
+    mc_error: Floats  # simulation noise on top of it; 0 only where nothing was simulated
+    loglik: float
+    loglik_error: float
+    converged: bool
+    samples: int | None  # per evaluation, at the end; None where nothing was simulated
+    paths: list[Floats]  # the iterates from each start, (iterations + 1, parameters)
+    warnings: list[str] = field(default_factory=list)
+    offset: Floats | None = None  # estimate minus the likelihood's maximiser, where that was measured

@@ -1,0 +1,1 @@
+"""The model language: expressions, input laws, and the code generated from them."""

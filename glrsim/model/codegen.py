@@ -1,0 +1,174 @@
+"""Python source from SymPy expressions, for NumPy arrays or for scalars in a Numba loop.
+
+The source is assembled from the fixed strings in this file, numbers and positional names.
+No name or text from a config can reach it.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from scipy import special
+
+from glrsim.model.switches import Floor, Larger, Magnitude, Select, Smaller, Step
+
+_SHARED = {
+    **{
+        f: f"np.{f.__name__}({{0}})"
+        for f in (sp.exp, sp.log, sp.sin, sp.cos, sp.tan, sp.sinh, sp.cosh, sp.tanh)
+    },
+    **{f: f"np.arc{f.__name__[1:]}({{0}})" for f in (sp.asin, sp.acos, sp.atan, sp.asinh, sp.atanh)},
+    sp.cot: "(1.0 / np.tan({0}))",
+    sp.Abs: "np.abs({0})",
+    sp.sign: "np.sign({0})",
+    Magnitude: "np.abs({0})",
+    Floor: "np.floor({0})",
+    Larger: "np.maximum({0}, {1})",
+    Smaller: "np.minimum({0}, {1})",
+}
+# A comparison with NaN gives NaN, so that an undefined value cannot pass for "false".
+_ARRAY = {
+    **_SHARED,
+    Step: "np.heaviside({0}, 0.0)",
+    Select: "select({0}, {1}, {2})",
+    sp.erf: "special.erf({0})",
+    sp.erfc: "special.erfc({0})",
+    sp.gamma: "special.gamma({0})",
+    sp.loggamma: "special.gammaln({0})",
+    sp.polygamma: "special.polygamma(int({0}), {1})",
+}
+_SCALAR = {
+    **_SHARED,
+    Step: "select({0}, 1.0, 0.0)",
+    Select: "select({0}, {1}, {2})",
+    sp.erf: "math.erf({0})",
+    sp.erfc: "math.erfc({0})",
+    sp.gamma: "math.gamma({0})",
+    sp.loggamma: "math.lgamma({0})",
+}
+
+
+class _Writer:
+    """Emits one assignment per distinct subexpression."""
+
+    def __init__(self, names: Mapping[sp.Symbol, str], functions: Mapping[Any, str], prefix: str) -> None:
+        self.names: dict[sp.Expr, str] = dict(names)
+        self.functions = functions
+        self.prefix = prefix
+        self.lines: list[str] = []
+        self.group_of: dict[sp.Symbol, int] = {}
+
+    def write(self, exprs: Sequence[sp.Expr]) -> list[str]:
+        return [self.name(sp.S(expr)) for expr in exprs]
+
+    def name(self, expr: sp.Expr) -> str:
+        if expr not in self.names:
+            if expr.is_Atom and expr.is_number:
+                text = repr(float(expr)) if expr.is_extended_real else "nan"
+                return f"({text.replace('inf', 'np.inf').replace('nan', 'np.nan')})"
+            self.names[expr] = self.assign(self.source(expr))
+        return self.names[expr]
+
+    def assign(self, source: str) -> str:
+        name = f"{self.prefix}{len(self.lines)}"
+        self.lines.append(f"{name} = {source}")
+        return name
+
+    def source(self, expr: sp.Expr) -> str:
+        if expr.is_Add or expr.is_Mul:
+            return self.joined(expr)
+        if expr.is_Pow:
+            return self.power(expr.base, expr.exp)
+        return self.functions[expr.func].format(*map(self.name, expr.args))
+
+    def joined(self, expr: sp.Expr) -> str:
+        # Operands that broadcast alike are combined first, while they are still small.
+        alike: dict[frozenset[int], list[sp.Expr]] = {}
+        for part in expr.args:
+            groups = frozenset(self.group_of.get(s, 0) for s in part.free_symbols) - {0}
+            alike.setdefault(groups, []).append(part)
+        parts = expr.args
+        if len(alike) > 1:
+            parts = [expr.func(*alike[groups], evaluate=False) for groups in sorted(alike, key=len)]
+        return (" + " if expr.is_Add else " * ").join(map(self.name, parts))
+
+    def power(self, base: sp.Expr, exponent: sp.Expr) -> str:
+        if exponent.is_Number and exponent < 0:
+            return f"np.divide(1.0, {self.name(base if exponent == -1 else sp.Pow(base, -exponent, evaluate=False))})"
+        if exponent.is_Integer and 2 <= exponent <= 6:
+            return " * ".join([self.name(base)] * int(exponent))
+        if exponent == sp.S.Half:
+            return f"np.sqrt({self.name(base)})"
+        return f"np.power({self.name(base)}, {self.name(exponent)})"
+
+
+def scalar_source(
+    exprs: Sequence[sp.Expr], names: Mapping[sp.Symbol, str], prefix: str = "t"
+) -> tuple[list[str], list[str]]:
+    """Assignments for the body of a kernel (see `compiled`), and the name of each result.
+
+    `names` gives the source for each symbol, such as "x[0, m]".
+    """
+    writer = _Writer(names, _SCALAR, prefix)
+    results = writer.write(exprs)
+    return writer.lines, results
+
+
+def _select(surface: Any, above: Any, below: Any) -> Any:
+    chosen = np.where(surface > 0, above, below)
+    undefined = np.isnan(surface)
+    return np.where(undefined, np.nan, chosen) if undefined.any() else chosen
+
+
+def vectorised(exprs: Iterable[sp.Expr], *groups: Iterable[sp.Symbol]) -> Callable[..., list[Any]]:
+    """A NumPy function that takes one sequence of values per group of symbols.
+
+    Symbols in a group should share a shape, and the first group should hold the scalars. Results are
+    not broadcast against each other. Invalid operations give NaN or infinity without a warning.
+    """
+    return _vectorised(tuple(exprs), tuple(map(tuple, groups)))
+
+
+@lru_cache(maxsize=512)
+def _vectorised(
+    exprs: tuple[sp.Expr, ...], groups: tuple[tuple[sp.Symbol, ...], ...]
+) -> Callable[..., list[Any]]:
+    places = {s: (g, i) for g, group in enumerate(groups) for i, s in enumerate(group)}
+    writer = _Writer({s: f"a{g}[{i}]" for s, (g, i) in places.items()}, _ARRAY, "t")
+    writer.group_of = {s: g for s, (g, _) in places.items()}
+    results = writer.write(exprs)
+    lines = [
+        f"def function({', '.join(f'a{g}' for g in range(len(groups)))}):",
+        "    with np.errstate(all='ignore'):",
+        *(f"        {line}" for line in writer.lines),
+        f"        return [{', '.join(results)}]",
+    ]
+    namespace: dict[str, Any] = {"np": np, "special": special, "select": _select}
+    exec("\n".join(lines), namespace)
+    return namespace["function"]
+
+
+def hoist(
+    exprs: Sequence[sp.Expr], varying: Iterable[sp.Symbol], label: str
+) -> tuple[list[sp.Expr], dict[sp.Symbol, sp.Expr]]:
+    """Replace each largest part that is free of `varying` by a new symbol, to be computed outside a loop.
+
+    Returns the new expressions and what each new symbol stands for.
+    """
+    inner = set(varying)
+    outer: dict[sp.Expr, sp.Symbol] = {}
+
+    def visit(expr: sp.Expr) -> sp.Expr:
+        if expr.is_Number or expr in inner:
+            return expr
+        if not expr.free_symbols & inner:
+            return outer.setdefault(expr, sp.Symbol(f"[{label}{len(outer)}]", real=True))
+        parts = expr.args
+        if expr.is_Add or expr.is_Mul:
+            fixed = expr.func(*(part for part in parts if not part.free_symbols & inner))
+            parts = (fixed, *(part for part in parts if part.free_symbols & inner))
+        return expr.func(*map(visit, parts))
+
+    return [visit(sp.S(expr)) for expr in exprs], {name: expr for expr, name in outer.items()}

@@ -1,0 +1,186 @@
+"""Turns a parsed expression into SymPy, through a whitelist of names and functions."""
+
+import math
+from collections.abc import Callable, Mapping
+from fractions import Fraction
+from functools import reduce
+
+import sympy as sp
+
+from glrsim.errors import InputError, suggest
+from glrsim.model.switches import Floor, Larger, Magnitude, Select, Smaller, Step
+from glrsim.model.syntax import COMPARISONS, Call, Chain, Literal, Name, Node, Prefix, parse
+
+Scope = Mapping[str, sp.Expr]
+
+MAX_NODES = 20_000
+MAX_EXPONENT = 1_000
+CONSTANTS = {"pi": sp.pi}
+UNARY: dict[str, Callable[[sp.Expr], sp.Expr]] = {
+    "abs": Magnitude,
+    "exp": sp.exp,
+    "expm1": lambda x: sp.exp(x) - 1,
+    "log": sp.log,
+    "ln": sp.log,
+    "log1p": lambda x: sp.log(1 + x),
+    "log2": lambda x: sp.log(x) / sp.log(2),
+    "log10": lambda x: sp.log(x) / sp.log(10),
+    "sqrt": sp.sqrt,
+    "sin": sp.sin,
+    "cos": sp.cos,
+    "tan": sp.tan,
+    "asin": sp.asin,
+    "acos": sp.acos,
+    "atan": sp.atan,
+    "sinh": sp.sinh,
+    "cosh": sp.cosh,
+    "tanh": sp.tanh,
+    "asinh": sp.asinh,
+    "atanh": sp.atanh,
+    "erf": sp.erf,
+    "logistic": lambda x: 1 / (1 + sp.exp(-x)),
+    "sign": lambda x: Step(x) - Step(-x),
+    "floor": Floor,
+    "ceil": lambda x: -Floor(-x),
+}
+FUNCTIONS = (*UNARY, "min", "max", "pow", "if", "where")
+
+
+def symbol(name: str) -> sp.Symbol:
+    """Names made by glrsim hold a bracket, so that they cannot meet a user's."""
+    return sp.Symbol(name, real=True)
+
+
+def read_expression(text: str, scope: Scope) -> sp.Expr:
+    return translate(parse(text), scope)
+
+
+def translate(node: Node, scope: Scope) -> sp.Expr:
+    expr = _translate(node, scope)
+    if _size(expr, {}) > MAX_NODES:
+        raise InputError(f"written out in full, the expression has over {MAX_NODES:,} parts. Simplify it.")
+    return expr.replace(sp.Abs, Magnitude)  # SymPy turns sqrt(x^2) into its own Abs
+
+
+def _size(expr: sp.Expr, known: dict[int, int]) -> int:
+    if id(expr) not in known:
+        known[id(expr)] = 1 + sum(_size(part, known) for part in expr.args)
+    return known[id(expr)]
+
+
+def _translate(node: Node, scope: Scope) -> sp.Expr:
+    match node:
+        case Literal(text):
+            return _number(text)
+        case Name(name):
+            if name not in scope and name not in CONSTANTS:
+                raise InputError(f"unknown name '{name}'. {suggest(name, scope)}")
+            return scope[name] if name in scope else CONSTANTS[name]
+        case Prefix("-", operand):
+            return -_translate(operand, scope)
+        case Prefix(_, operand):
+            return 1 - _truth(operand, scope)
+        case Chain():
+            return _checked(_chain(node, scope))
+        case Call():
+            return _checked(_call(node, scope))
+    raise TypeError(node)
+
+
+def _number(text: str) -> sp.Expr:
+    value = float(text)
+    if not math.isfinite(value):
+        raise InputError(f"the number {text[:30]} is too large for floating point.")
+    fraction = Fraction(repr(value))
+    return sp.Rational(fraction.numerator, fraction.denominator)
+
+
+def _checked(expr: sp.Expr) -> sp.Expr:
+    """Catch a bad constant where it arises, before anything is built on it."""
+    for part in (expr, *expr.args):
+        if not part.is_number:
+            continue
+        value = complex(part.evalf()) if part.is_finite else complex("nan")
+        if value.imag or not math.isfinite(value.real):
+            raise InputError(
+                "a constant in the expression is not a finite real number, as in 1/0 or log(-1)."
+            )
+    return expr
+
+
+def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+    # SymPy works out powers of numbers exactly, which for 9^9^9 never ends.
+    if exponent.is_number and abs(exponent) > MAX_EXPONENT:
+        raise InputError(f"a constant exponent is over {MAX_EXPONENT:,}. Use exp(n * log(x)) instead.")
+    if base.is_Rational and (not exponent.is_Integer or max(abs(base.p), base.q).bit_length() > 64):
+        return sp.Float(base, 17) ** exponent if exponent.is_number else base**exponent
+    return base**exponent
+
+
+def _truth(node: Node, scope: Scope) -> sp.Expr:
+    """0 or 1; any number but 0 counts as true."""
+    value = _translate(node, scope)
+    is_logical = (isinstance(node, Prefix) and node.operator == "not") or (
+        isinstance(node, Chain) and node.rest[0][0] in (*COMPARISONS, "and", "or")
+    )
+    is_step = isinstance(value, Step) or isinstance(1 - value, Step)
+    return value if is_logical or is_step else _compare("!=", value, sp.S.Zero)
+
+
+def _compare(operator: str, left: sp.Expr, right: sp.Expr) -> sp.Expr:
+    less, more = Step(right - left), Step(left - right)
+    outcomes = {
+        "<": less,
+        ">": more,
+        "<=": 1 - more,
+        ">=": 1 - less,
+        "==": 1 - less - more,
+        "!=": less + more,
+    }
+    return outcomes[operator]
+
+
+def _chain(node: Chain, scope: Scope) -> sp.Expr:
+    operators = [operator for operator, _ in node.rest]
+    operands = [node.first, *(operand for _, operand in node.rest)]
+    if operators[0] == "and":
+        return sp.Mul(*(_truth(operand, scope) for operand in operands))
+    if operators[0] == "or":
+        return 1 - sp.Mul(*(1 - _truth(operand, scope) for operand in operands))
+    first, *rest = values = [_translate(operand, scope) for operand in operands]
+    if operators[0] in COMPARISONS:
+        return sp.Mul(*map(_compare, operators, values, rest))
+    if operators[0] in "+-":
+        return sp.Add(first, *(x if sign == "+" else -x for sign, x in zip(operators, rest, strict=True)))
+    for operator, value in zip(operators, rest, strict=True):
+        if operator == "^":
+            first = _power(first, value)
+        elif operator == "%":
+            first -= value * Floor(_checked(first / value))
+        else:
+            first = first * value if operator == "*" else first / value
+    return first
+
+
+def _call(node: Call, scope: Scope) -> sp.Expr:
+    name, count = node.name, len(node.arguments)
+    if name not in FUNCTIONS:
+        raise InputError(
+            f"unknown function '{name}'. {suggest(name, FUNCTIONS)} (Distributions belong under 'inputs'.)"
+        )
+    if node.keywords:
+        raise InputError(f"{name}() takes no named arguments. Remove '{node.keywords[0][0]}='.")
+    wanted = 1 if name in UNARY else {"pow": 2, "if": 3, "where": 3}.get(name, max(count, 2))
+    if count != wanted:
+        raise InputError(f"{name}() takes {wanted} argument{'s' * (wanted > 1)}, not {count}.")
+    values = [_translate(argument, scope) for argument in node.arguments]
+    if name in UNARY:
+        return UNARY[name](*values)
+    if name == "pow":
+        return _power(*values)
+    if name in ("min", "max"):
+        return reduce(Smaller if name == "min" else Larger, values)
+    condition = _truth(node.arguments[0], scope)
+    if isinstance(1 - condition, Step):
+        return Select((1 - condition).surface, values[2], values[1])
+    return Select(condition.surface if isinstance(condition, Step) else condition, *values[1:])

@@ -1,0 +1,113 @@
+"""Functions with a jump or a kink.
+
+Their derivatives are those that hold almost everywhere, with no delta terms. Every estimator must
+therefore look at an expression's switches before it trusts a derivative.
+"""
+
+from collections.abc import Iterable
+from typing import ClassVar
+
+import sympy as sp
+
+
+class Switch(sp.Function):
+    """Equal to `above` where `surface` is positive, and to `below` elsewhere."""
+
+    jumps: ClassVar[bool] = False
+    is_real = True
+
+    @staticmethod
+    def parts(*args: sp.Expr) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
+        """(surface, above, below)."""
+        raise NotImplementedError
+
+    @property
+    def surface(self) -> sp.Expr:
+        return self.parts(*self.args)[0]
+
+    @classmethod
+    def eval(cls, *args: sp.Expr) -> sp.Expr | None:
+        surface, above, below = cls.parts(*args)
+        if above == below or surface.is_extended_positive:
+            return above
+        return below if surface.is_extended_nonpositive else None
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        surface, above, below = self.parts(*self.args)
+        return Select(surface, above.diff(symbol), below.diff(symbol))
+
+
+class Step(Switch):
+    """1 where the argument is positive, else 0."""
+
+    jumps = True
+
+    @staticmethod
+    def parts(*args: sp.Expr) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
+        return args[0], sp.S.One, sp.S.Zero
+
+
+class Select(Switch):
+    """Select(u, a, b) is a where u is positive, else b. The side not taken may be undefined."""
+
+    jumps = True
+
+    @staticmethod
+    def parts(*args: sp.Expr) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
+        return args[0], args[1], args[2]
+
+
+class Larger(Switch):
+    @staticmethod
+    def parts(*args: sp.Expr) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
+        return args[0] - args[1], args[0], args[1]
+
+
+class Smaller(Switch):
+    @staticmethod
+    def parts(*args: sp.Expr) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
+        return args[1] - args[0], args[0], args[1]
+
+
+class Magnitude(Switch):
+    @staticmethod
+    def parts(*args: sp.Expr) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
+        return args[0], args[0], -args[0]
+
+
+class Floor(sp.Function):
+    """Jumps wherever `surface` is a whole number, so it has no two sides to split into."""
+
+    jumps = True
+    is_real = True
+
+    @property
+    def surface(self) -> sp.Expr:
+        return self.args[0]
+
+    @classmethod
+    def eval(cls, argument: sp.Expr) -> sp.Expr | None:
+        return sp.floor(argument) if argument.is_Number else None
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        return sp.S.Zero
+
+
+def switches(expr: sp.Expr, moved_by: Iterable[sp.Symbol]) -> list[Switch | Floor]:
+    """The switches whose surface holds one of the symbols, innermost first, in a fixed order."""
+    symbols = set(moved_by)
+    found = (node for node in sp.postorder_traversal(expr) if isinstance(node, Switch | Floor))
+    return [node for node in dict.fromkeys(found) if node.surface.free_symbols & symbols]
+
+
+def take_side(expr: sp.Expr, surface: sp.Expr, positive: bool) -> sp.Expr:
+    """`expr` on one side of a surface on which there is no probability."""
+
+    def is_on_surface(node: sp.Expr) -> bool:
+        return isinstance(node, Switch) and node.surface in (surface, -surface)
+
+    def side(node: Switch) -> sp.Expr:
+        own_surface, above, below = node.parts(*node.args)
+        return above if (own_surface == surface) == positive else below
+
+    return expr.replace(is_on_surface, side)

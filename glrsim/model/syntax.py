@@ -1,0 +1,165 @@
+"""Parses an expression's text into a tree. Nothing here evaluates anything."""
+
+import re
+from dataclasses import dataclass
+from typing import NoReturn
+
+from glrsim.errors import InputError
+
+MAX_LENGTH = 20_000
+MAX_DEPTH = 60
+
+_TOKEN = re.compile(
+    r"""(?P<number>(?:[0-9](?:_?[0-9])*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+      | (?P<name>[^\W\d]\w*)
+      | (?P<symbol>\*\*|<=|>=|==|!=|[-+*/^%<>(),=])
+      | (?P<other>\S)""",
+    re.VERBOSE,
+)
+_TYPESET = str.maketrans({"−": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">=", "≠": "!="})
+KEYWORDS = ("and", "or", "not")
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+
+
+@dataclass(frozen=True)
+class Literal:
+    text: str
+
+
+@dataclass(frozen=True)
+class Name:
+    name: str
+
+
+@dataclass(frozen=True)
+class Prefix:
+    operator: str  # "-" or "not"
+    operand: "Node"
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Operands joined by operators of one precedence; flat, so that a long sum is not a deep tree."""
+
+    first: "Node"
+    rest: tuple[tuple[str, "Node"], ...]
+
+
+@dataclass(frozen=True)
+class Call:
+    name: str
+    arguments: tuple["Node", ...]
+    keywords: tuple[tuple[str, "Node"], ...]
+
+
+Node = Literal | Name | Prefix | Chain | Call
+
+_PRECEDENCE = {
+    "or": 1,
+    "and": 2,
+    **dict.fromkeys(COMPARISONS, 4),
+    "+": 5,
+    "-": 5,
+    "*": 6,
+    "/": 6,
+    "%": 6,
+    "^": 8,
+}
+_NOT, _SIGN = 3, 7
+
+
+def is_name(text: str) -> bool:
+    return re.fullmatch(r"[^\W\d]\w*", text) is not None and text not in KEYWORDS
+
+
+def parse(text: str) -> Node:
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"the expression is over {MAX_LENGTH:,} characters long. Split it with 'let'.")
+    return _Parser(text.translate(_TYPESET)).whole()
+
+
+class _Parser:
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.tokens = [
+            (match.lastgroup, "^" if match.group() == "**" else match.group(), match.start())
+            for match in _TOKEN.finditer(text)
+        ] + [("end", "", len(text))]
+        self.position = 0
+
+    def whole(self) -> Node:
+        node = self.expression(0, 0)
+        if self.peek() == "=":
+            self.fail("'==' to compare")
+        if self.peek():
+            self.fail("an operator such as '*'")
+        return node
+
+    def peek(self, ahead: int = 0) -> str:
+        return self.tokens[min(self.position + ahead, len(self.tokens) - 1)][1]
+
+    def take(self) -> str:
+        self.position += 1
+        return self.peek(-1)
+
+    def fail(self, expected: str) -> NoReturn:
+        _, token, start = self.tokens[self.position]
+        found = f"'{token}' at character {start + 1}" if token else "the end"
+        shown = self.text if len(self.text) < 90 else f"…{self.text[max(0, start - 40) : start + 40]}…"
+        unclosed = not token and self.text.count("(") > self.text.count(")")
+        hint = " Inside YAML's { } or [ ], put quotes around an expression with a comma." if unclosed else ""
+        raise InputError(f"cannot read '{shown}': expected {expected}, found {found}.{hint}")
+
+    def expression(self, weakest: int, depth: int) -> Node:
+        if depth > MAX_DEPTH:
+            raise InputError(f"the expression is nested over {MAX_DEPTH} levels deep. Simplify it.")
+        node = self.operand(depth + 1)
+        while (level := _PRECEDENCE.get(self.peek(), -1)) >= weakest:
+            # A power's right side takes in further powers and a sign: 2^-x^2 is 2^(-(x^2)).
+            right = _SIGN if self.peek() == "^" else level + 1
+            rest = []
+            while _PRECEDENCE.get(self.peek()) == level:
+                rest.append((self.take(), self.expression(right, depth + 1)))
+            node = Chain(node, tuple(rest))
+        return node
+
+    def operand(self, depth: int) -> Node:
+        kind, token, _ = self.tokens[self.position]
+        if token in ("-", "+", "not"):
+            self.take()
+            operand = self.expression(_NOT if token == "not" else _SIGN, depth)
+            return operand if token == "+" else Prefix(token, operand)
+        if token == "(":
+            self.take()
+            node = self.expression(0, depth)
+            self.close()
+            return node
+        if kind == "number":
+            return Literal(self.take().replace("_", ""))
+        if kind != "name" or token in KEYWORDS:
+            self.fail("a number, a name or '('")
+        self.take()
+        return self.call(token, depth) if self.peek() == "(" else Name(token)
+
+    def call(self, name: str, depth: int) -> Call:
+        self.take()
+        arguments: list[Node] = []
+        keywords: list[tuple[str, Node]] = []
+        while self.peek() != ")":
+            if is_name(self.peek()) and self.peek(1) == "=":
+                keyword, _ = self.take(), self.take()
+                keywords.append((keyword, self.expression(0, depth)))
+            elif keywords:
+                self.fail("'name=value' after a named argument")
+            else:
+                arguments.append(self.expression(0, depth))
+            if self.peek() != ",":
+                break
+            self.take()
+        self.close()
+        return Call(name, tuple(arguments), tuple(keywords))
+
+    def close(self) -> None:
+        if self.peek() != ")":
+            self.fail("')'")
+        self.take()

@@ -1,0 +1,1 @@
+"""Expands a config into work units and executes them."""

@@ -1,0 +1,1 @@
+"""One module per kind of work: each turns a config into units and their results into tables."""

@@ -1,0 +1,78 @@
+"""What the runner needs from a task."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import pandas as pd
+
+from glrsim.streams import Stream
+
+Columns = dict[str, list[Any]]  # plain Python values, so that a result can be stored as JSON
+Tables = dict[str, pd.DataFrame]
+
+
+@dataclass(frozen=True, order=True)
+class Unit:
+    """One piece of work in a sweep cell. Its result depends on these fields, the config and the seed alone."""
+
+    estimator: str
+    replication: int  # from 1
+    part: int = 0  # for a replication that is too large for one unit
+
+
+@dataclass(frozen=True)
+class Outcome:
+    tables: dict[str, Columns]
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class UnitStreams:
+    own: Stream  # independent between units
+    data: Stream  # shared by the cells and estimators of a replication, so that comparisons are paired
+
+
+@dataclass(frozen=True)
+class Summary:
+    tables: Tables  # each is written as <name>.csv; "summary" must be among them
+    warnings: list[str] = field(default_factory=list)
+
+
+class Task(Protocol):
+    """One sweep cell, checked and ready to run.
+
+    A task is built as `Task(config, folder)`, where `folder` is what relative paths start from.
+    Building reads every file and raises every InputError; running touches no file. Tasks are pickled.
+    """
+
+    @property
+    def checksums(self) -> dict[str, str]:
+        """The SHA-256 of the values read from each data file, by the file's name in the config."""
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should hear before the run: the estimator chosen, how a file was read."""
+
+    def units(self) -> list[Unit]: ...
+
+    def run(self, unit: Unit, streams: UnitStreams) -> Outcome:
+        """Raises RunError if the unit fails."""
+
+    def summarise(self, tables: Tables) -> Summary:
+        """`tables` stacks the finished units' tables, under `estimator`, `replication` and `part` columns."""
+
+    def explain(self, latex: bool) -> str:
+        """The model, the estimators and why, their derived weights, and the work ahead."""
+
+
+def columns(rows: Iterable[Mapping[str, Any]]) -> Columns:
+    """Rows as columns, with None where a row lacks a key."""
+    listed = list(rows)
+    keys = dict.fromkeys(key for row in listed for key in row)
+    return {key: [row.get(key) for row in listed] for key in keys}
+
+
+def replicated(labels: Iterable[str], replications: int) -> list[Unit]:
+    """One unit for each estimator and replication."""
+    return [Unit(label, number) for label in labels for number in range(1, replications + 1)]
