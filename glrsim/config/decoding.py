@@ -1,0 +1,80 @@
+"""From a path to text, for every file that a user hands over."""
+
+import codecs
+import re
+from difflib import get_close_matches
+from itertools import islice
+from pathlib import Path
+
+from glrsim.errors import InputError
+
+MEGABYTE = 1_000_000
+
+_BYTE_ORDER_MARKS = {  # UTF-32 first: its mark begins with that of UTF-16
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# From the stand-ins that `surrogateescape` leaves. The five unassigned bytes stay distinct and printable.
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(0x100 + byte) for byte in range(128, 256)
+}
+_BINARY = re.compile("[\x00-\x08\x0e-\x19]")
+
+
+def read_bytes(path: Path, noun: str, limit: int) -> bytes:
+    """The file's content. `noun` is what the messages call the file."""
+    try:
+        if path.is_dir():
+            raise InputError(f"'{path}' is a folder. Name the {noun} in it.")
+        with path.open("rb") as file:
+            content = file.read(limit + 1)
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"there is no {noun} '{path}'. {_where_else(path)}") from None
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot read the {noun} '{path}': {reason}.") from None
+    if len(content) > limit:
+        raise InputError(f"'{path}' is over {limit // MEGABYTE} MB, the limit for a {noun}.")
+    return content
+
+
+def _where_else(path: Path) -> str:
+    if re.search("[\a\b\f\n\r\t\v]", str(path)):
+        return "Inside double quotes a backslash is an escape: write the path with '/'."
+    try:
+        neighbours = {entry.name.lower(): entry for entry in islice(path.parent.iterdir(), 2000)}
+    except OSError:
+        return f"There is no folder '{path.parent.absolute()}' to look in."
+    near = get_close_matches(path.name.lower(), neighbours, n=1)
+    return f"Did you mean '{neighbours[near[0]]}'?" if near else f"Looked in '{path.parent.absolute()}'."
+
+
+def decode(content: bytes, place: str, encoding: str | None = None) -> tuple[str, bool]:
+    """The text, with every line end as "\\n", and whether its code page was guessed."""
+    encoding = _marked_encoding(content) or encoding
+    guessed = False
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeError:
+        if encoding:
+            raise InputError(f"this is not valid {encoding} text. Save it as UTF-8.", place=place) from None
+        text, guessed = content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252), True
+    if _BINARY.search(text, 0, 4096):
+        raise InputError("this is not a text file. Save it as plain text in UTF-8.", place=place)
+    # Joined files carry byte-order marks inside, and DOS programs end a file with Ctrl-Z.
+    text = text.replace("\ufeff", "").rstrip("\x1a\x00")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guessed
+
+
+def _marked_encoding(content: bytes) -> str | None:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    # Mostly ASCII text in UTF-16 has a zero in every other byte.
+    head = content[:4096]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
