@@ -1,1 +1,44 @@
-"""glrsim."""
+"""Gradient estimators and simulated maximum likelihood for stochastic models written in YAML.
+
+The names in `__all__` are the public interface; every submodule is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from glrsim.errors import GlrsimError, InputError, NotApplicableError, RunError
+
+if TYPE_CHECKING:
+    from glrsim.api.fitting import fit
+    from glrsim.api.running import explain, load, plot, run
+    from glrsim.store.result import Result
+
+__all__ = [
+    "GlrsimError",
+    "InputError",
+    "NotApplicableError",
+    "Result",
+    "RunError",
+    "explain",
+    "fit",
+    "load",
+    "plot",
+    "run",
+]
+
+# Loaded on first use, so that `glrsim --help` imports no numerical library.
+_HOMES = {
+    "fit": "api.fitting",
+    "Result": "store.result",
+    **dict.fromkeys(("explain", "load", "plot", "run"), "api.running"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'glrsim' has no attribute '{name}'")
+    return getattr(import_module(f"glrsim.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -96,7 +96,8 @@ class _Writer:
 
     def power(self, base: sp.Expr, exponent: sp.Expr) -> str:
         if exponent.is_Number and exponent < 0:
-            return f"np.divide(1.0, {self.name(base if exponent == -1 else sp.Pow(base, -exponent, evaluate=False))})"
+            inverse = base if exponent == -1 else sp.Pow(base, -exponent, evaluate=False)
+            return f"np.divide(1.0, {self.name(inverse)})"
         if exponent.is_Integer and 2 <= exponent <= 6:
             return " * ".join([self.name(base)] * int(exponent))
         if exponent == sp.S.Half:

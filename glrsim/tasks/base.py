@@ -14,7 +14,7 @@ Tables = dict[str, pd.DataFrame]
 
 @dataclass(frozen=True, order=True)
 class Unit:
-    """One piece of work in a sweep cell. Its result depends on these fields, the config and the seed alone."""
+    """One piece of work in a sweep cell. Only these fields, the config and the seed decide its result."""
 
     estimator: str
     replication: int  # from 1

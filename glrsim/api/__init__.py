@@ -1,0 +1,1 @@
+"""The Python interface. The public names are those that `glrsim` itself exports."""

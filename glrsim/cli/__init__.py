@@ -1,0 +1,32 @@
+"""The `glrsim` command. Each command imports the numerical libraries only when it runs."""
+
+from typing import Any
+
+import click
+
+from glrsim.cli import catalogue, running
+from glrsim.errors import GlrsimError, suggest
+
+
+class _Commands(click.Group):
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        if args[0] not in self.commands and not args[0].startswith("-") and not ctx.resilient_parsing:
+            ctx.fail(f"unknown command '{args[0]}'. {suggest(args[0], self.commands)}")
+        return super().resolve_command(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except GlrsimError as error:
+            click.echo(f"error: {error}", err=True)
+            ctx.exit(error.exit_code)
+
+
+@click.group(
+    cls=_Commands,
+    commands=[running.run, running.explain, running.plot, catalogue.list_all, catalogue.init],
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+@click.version_option(package_name="glrsim")
+def main() -> None:
+    """Sensitivities and simulated maximum likelihood for stochastic models written in YAML."""

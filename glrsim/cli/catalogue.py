@@ -1,0 +1,55 @@
+"""Commands that show what is built in."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import click
+
+from glrsim.errors import InputError
+
+
+def _section(title: str, entries: Mapping[str, str]) -> None:
+    click.secho(title, bold=True)
+    width = max(map(len, entries), default=0)
+    for name, description in entries.items():
+        click.echo(f"  {name:{width}}  {description}".rstrip())
+    click.echo()
+
+
+@click.command("list")
+def list_all() -> None:
+    """List the built-in models, estimators, distributions and functions."""
+    from glrsim.config.models import builtin_model, builtin_names
+    from glrsim.model.expressions import FUNCTIONS
+    from glrsim.model.laws import FAMILIES, signature
+    from glrsim.tasks.registry import KINDS, TASKS, task_class
+
+    _section("Models", {name: builtin_model(name).get("description", "") for name in builtin_names()})
+    listed = set()
+    for task, kind in TASKS:
+        served_by = task_class(task, kind)
+        if served_by not in listed and served_by.estimators:
+            listed.add(served_by)
+            summaries = {
+                name: (s.__doc__ or "").partition("\n")[0] for name, s in served_by.estimators.items()
+            }
+            _section(f"Estimators for task: {task} ({KINDS[kind]})", summaries)
+    _section("Distributions", dict.fromkeys(map(signature, FAMILIES), ""))
+    _section("Functions", {" ".join(FUNCTIONS): ""})
+
+
+@click.command()
+@click.argument("model")
+@click.option("--out", type=click.Path(path_type=Path), metavar="FILE", help="[default: MODEL.yaml]")
+def init(model: str, out: Path | None) -> None:
+    """Write a commented starter config for a built-in model."""
+    from glrsim.config.models import builtin_file
+
+    text = builtin_file(model).read_text(encoding="utf-8")
+    path = out or Path(f"{model}.yaml")
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}. Name another file with --out.") from None
+    click.echo(f"Wrote {path}. Next: glrsim run {path}")

@@ -1,0 +1,63 @@
+"""Points at which to evaluate an integrand over the inputs, in independent groups."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy import special
+
+from glrsim.arrays import Floats
+from glrsim.streams import Stream
+
+Sampler = Literal["sobol", "random", "grid"]
+
+_GRID_REACH = 8.5
+_MOST_SCORE = 37.0  # beyond it a normal tail probability underflows
+
+
+@dataclass(frozen=True)
+class Points:
+    scores: Floats  # (dimensions, groups, n): each input is its quantile at Φ(score)
+    log_weight: Floats  # (groups, n)
+
+
+def group_size(samples: int, groups: int, sampler: Sampler) -> int:
+    """Sobol points are balanced only in powers of two, so their count is rounded up to one."""
+    size = max(1, math.ceil(samples / groups))
+    return size if sampler == "random" else 1 << (size - 1).bit_length()
+
+
+def sobol_points(dimensions: int, size: int, stream: Stream) -> Floats:
+    """(dimensions, size): one scrambled net, strictly inside the unit cube."""
+    from scipy.stats import qmc  # slow to import
+
+    return qmc.Sobol(dimensions, rng=stream.generator()).random(size).T + 2.0**-31
+
+
+def make_points(dimensions: int, samples: int, groups: int, sampler: Sampler, stream: Stream) -> Points:
+    if not dimensions:
+        return Points(np.zeros((0, 1, 1)), np.zeros((1, 1)))
+    size = group_size(samples, groups, sampler)
+    streams = [stream.child(group) for group in range(groups)]
+    if sampler == "random":
+        scores = np.stack([each.generator().standard_normal((dimensions, size)) for each in streams], axis=1)
+        return Points(scores, np.zeros((groups, size)))
+    if sampler == "grid":
+        return _shifted_grids(dimensions, size, streams)
+    # Spreading the points wider than the inputs reaches the tails that outlying rows depend on. It also
+    # flattens the integrand at the cube's faces, which speeds up Sobol's convergence.
+    spread = 1 + 1 / dimensions
+    narrow = special.ndtri(np.stack([sobol_points(dimensions, size, each) for each in streams], axis=1))
+    log_weight = dimensions * math.log(spread) - (spread**2 - 1) / 2 * np.square(narrow).sum(0)
+    return Points(np.clip(spread * narrow, -_MOST_SCORE, _MOST_SCORE), log_weight)
+
+
+def _shifted_grids(dimensions: int, size: int, streams: list[Stream]) -> Points:
+    """The trapezoid rule in normal scores. A random shift per group shows its error."""
+    side = math.ceil(size ** (1 / dimensions))
+    nodes = np.indices((side,) * dimensions).reshape(dimensions, 1, -1)
+    shifts = np.stack([each.generator().random(dimensions) for each in streams], axis=1)
+    scores = (2 * (nodes + shifts[:, :, None]) / side - 1) * _GRID_REACH
+    log_volume = dimensions * math.log(2 * _GRID_REACH / math.sqrt(2 * math.pi))
+    return Points(scores, log_volume - np.square(scores).sum(0) / 2)

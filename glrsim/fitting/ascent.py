@@ -1,0 +1,119 @@
+"""Climbs a log-likelihood within bounds.
+
+A projected Newton method, in coordinates that the rows' scores make free of units. SciPy's bounded
+optimisers need a good scaling to start from, and stop at the -inf that a likelihood returns wherever
+the data are impossible.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from glrsim.arrays import Bools, Floats
+from glrsim.config.parameters import Box
+from glrsim.estimator.likelihood import RowEstimates, Surface
+from glrsim.fitting.geometry import free_to_move, room_along, score_directions
+
+_ITERATIONS = 150
+_SIMPLEX_EVALUATIONS = 400  # per parameter
+
+
+@dataclass(frozen=True)
+class Climb:
+    path: list[Floats]
+    estimates: RowEstimates  # at the last point
+    settled: bool
+
+    @property
+    def theta(self) -> Floats:
+        return self.path[-1]
+
+
+def climb(surface: Surface, box: Box, start: Floats, tolerance: float = 1e-4, probe: float = 0.01) -> Climb:
+    """Stops within `tolerance` standard errors of a maximum. Curvature is measured over `probe` of them."""
+    path, here = [start], surface(start)
+    for _ in range(_ITERATIONS):
+        if not here.usable:
+            return Climb(path, here, False)
+        theta = path[-1]
+        free = free_to_move(box, theta, here.score)
+        steps = _steps(surface, box, theta, here, free, probe)
+        distance = np.sqrt(max(float(here.score @ steps[0]), 0.0))
+        if distance < tolerance:
+            return Climb(path, here, True)
+        gain_needed = max(tolerance**2 / 10, 1e-14 * abs(here.loglik))
+        for step in steps:
+            moved, loglik = _line_search(surface, box, theta, here.loglik, step, expand=distance > 1)
+            if loglik - here.loglik > gain_needed:
+                break
+        else:
+            # Near the top, a simulated surface is too bumpy for a line search to improve on.
+            return Climb(path, here, distance < 0.3)
+        path.append(moved)
+        here = surface(moved)
+    return Climb(path, here, False)
+
+
+def _steps(
+    surface: Surface, box: Box, theta: Floats, here: RowEstimates, free: Bools, probe: float
+) -> list[Floats]:
+    """Newton's step, the outer-product step, and a scaled gradient, which no bound can turn downhill."""
+    directions = score_directions(here, free)
+    slope = directions.T @ here.score
+    curvature = np.eye(len(slope))
+    for index, direction in enumerate(directions.T):
+        signed = max(direction, -direction, key=lambda way: min(room_along(box, theta, way), probe))
+        length = min(probe, room_along(box, theta, signed))
+        if length > 0 and (there := surface(theta + length * signed)).usable:
+            sign = 1.0 if signed is direction else -1.0
+            curvature[index] = sign * directions.T @ (here.score - there.score) / length
+    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+    values = np.maximum(np.abs(values), 1e-8 * np.abs(values).max(initial=1e-200))
+    newton = directions @ vectors @ (vectors.T @ slope / values)
+    with np.errstate(all="ignore"):
+        gradient = np.nan_to_num(free * here.score / np.square(here.scores).sum(0))
+    return [newton, directions @ slope, gradient]
+
+
+def _line_search(
+    surface: Surface, box: Box, theta: Floats, loglik: float, step: Floats, expand: bool
+) -> tuple[Floats, float]:
+    def attempt(length: float) -> tuple[Floats, float]:
+        point = box.project(theta + length * step)
+        return point, surface(point, False).loglik
+
+    length, best = 1.0, attempt(1.0)
+    factor = 2.0 if best[1] > loglik else 0.25
+    if not expand and factor > 1:
+        return best
+    for _ in range(24 if expand else 6):
+        length *= factor
+        trial = attempt(length)
+        if best[1] > loglik and trial[1] <= best[1]:
+            break
+        best = trial
+    return best
+
+
+def crawl(surface: Surface, box: Box, start: Climb) -> Climb:
+    """Nelder and Mead's search, for a maximum at a kink or a cliff, where the gradient misleads."""
+    from scipy import optimize  # slow to import
+
+    theta, here = start.theta, start.estimates
+    with np.errstate(all="ignore"):
+        scale = 1 / np.linalg.norm(here.scores, axis=0)
+    scale = np.where(np.isfinite(scale), scale, 0.1 * np.maximum(np.abs(theta), 1))
+    size = len(theta)
+    found = optimize.minimize(
+        lambda shift: -surface(box.project(theta + scale * shift), False).loglik,
+        np.zeros(size),
+        method="Nelder-Mead",
+        options={
+            "initial_simplex": np.vstack([np.zeros(size), np.eye(size)]),
+            "xatol": 1e-6,
+            "fatol": 1e-5,
+            "maxfev": _SIMPLEX_EVALUATIONS * size,
+        },
+    )
+    top = box.project(theta + scale * found.x)
+    return Climb([*start.path, top], surface(top), bool(found.success))

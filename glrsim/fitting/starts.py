@@ -1,0 +1,42 @@
+"""Further starting points, for when the user's is poor or impossible."""
+
+import numpy as np
+
+from glrsim.arrays import Floats
+from glrsim.config.parameters import Box
+from glrsim.estimator.likelihood import Surface
+from glrsim.streams import Stream
+
+_TRIALS_PER_PARAMETER = 12
+_DESPERATE_TRIALS = 600
+_DECADES = 4
+
+
+def scattered(box: Box, count: int, stream: Stream, flip_signs: bool = False) -> Floats:
+    """(count, P): a Latin hypercube, across orders of magnitude where the bounds leave them open."""
+    generator = stream.generator()
+    points = np.empty((count, len(box.start)))
+    for index, (start, low, high) in enumerate(zip(box.start, box.low, box.high, strict=True)):
+        share = (generator.permutation(count) + generator.random(count)) / count
+        factor = 10 ** (_DECADES * (2 * share - 1) ** 3)  # most stay near the start's own size
+        if np.isfinite(low) and np.isfinite(high):
+            spans_decades = low > 0 and high > 50 * low
+            points[:, index] = low * (high / low) ** share if spans_decades else low + (high - low) * share
+        elif np.isfinite(low) or np.isfinite(high):
+            bound, way = (low, 1) if np.isfinite(low) else (high, -1)
+            points[:, index] = bound + way * (abs(start - bound) or 1.0) * factor
+        else:
+            signs = generator.choice([-1, 1], count) if flip_signs or not start else np.sign(start)
+            points[:, index] = signs * (abs(start) or 1.0) * factor
+    return points
+
+
+def promising_starts(surface: Surface, box: Box, count: int, stream: Stream) -> list[Floats]:
+    """The best few of many scattered points; none if the data are impossible at all of them."""
+    for trials, flip_signs in ((_TRIALS_PER_PARAMETER * len(box.start), False), (_DESPERATE_TRIALS, True)):
+        points = scattered(box, trials, stream, flip_signs)
+        logliks = np.array([surface(point, False).loglik for point in points])
+        best = [index for index in np.argsort(-logliks)[:count] if np.isfinite(logliks[index])]
+        if best or np.isfinite(surface(box.start, False).loglik):
+            break
+    return [points[index] for index in best]

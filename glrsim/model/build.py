@@ -1,0 +1,124 @@
+"""Builds a Model from its specification, resolving names in any order."""
+
+from collections.abc import Iterator, Mapping
+
+import sympy as sp
+
+from glrsim.config.models import ModelSpec
+from glrsim.errors import GlrsimError, InputError, at_key
+from glrsim.model.codegen import vectorised
+from glrsim.model.definition import PREVIOUS, Input, Model, State
+from glrsim.model.expressions import read_expression, symbol, translate
+from glrsim.model.laws import Law, is_law, read_law
+from glrsim.model.syntax import is_name, parse
+
+
+def build_model(spec: ModelSpec) -> Model:
+    """Errors carry a key that is relative to the specification."""
+    _check_names(spec)
+    scope = _Scope(spec)
+    for name in (*spec.inputs, *spec.let):
+        scope[name]
+    with at_key("output"):
+        output = read_expression(spec.output, scope)
+    states = []
+    for name, state in spec.state.items():
+        with at_key("state", name, "initial"):
+            initial = _initial(name, state.initial, scope)
+        with at_key("state", name, "next"):
+            states.append(State(name, initial, read_expression(state.next, scope)))
+    with at_key("initial"):
+        first = None if spec.initial is None else _initial("previous", spec.initial, scope)
+    model = Model(spec.name, dict(spec.parameters), tuple(scope.inputs), output, tuple(states), first)
+    if first is not None and not model.is_markov:
+        raise InputError("nothing mentions 'previous', so this has no effect. Remove it.", ("initial",))
+    return model
+
+
+def _check_names(spec: ModelSpec) -> None:
+    sections: dict[str, Mapping[str, object]] = {
+        "parameters": spec.parameters,
+        "inputs": spec.inputs,
+        "let": spec.let,
+        "state": spec.state,
+    }
+    seen: dict[str, str] = {}
+    for section, names in sections.items():
+        for name in names:
+            if not is_name(name) or name == PREVIOUS.name:
+                raise InputError(
+                    "a name is letters, digits and '_', starts with no digit, and is not "
+                    "'previous', 'and', 'or' or 'not'. Rename it.",
+                    (section, name),
+                )
+            if name in seen:
+                raise InputError(f"'{name}' is already under '{seen[name]}'. Rename one.", (section, name))
+            seen[name] = section
+
+
+class _Scope(Mapping[str, sp.Expr]):
+    """Defines an input or a `let` name when it is first looked up."""
+
+    def __init__(self, spec: ModelSpec) -> None:
+        self.spec = spec
+        self.parameters = {name: symbol(name) for name in spec.parameters}
+        self.known = {**self.parameters, **{name: symbol(name) for name in (*spec.state, PREVIOUS.name)}}
+        self.inputs: list[Input] = []
+        self.pending: list[str] = []
+
+    def __iter__(self) -> Iterator[str]:
+        return iter({**self.known, **self.spec.inputs, **self.spec.let})
+
+    def __len__(self) -> int:
+        return len(list(iter(self)))
+
+    def __getitem__(self, name: str) -> sp.Expr:
+        if name in self.known:
+            return self.known[name]
+        if name not in self.spec.inputs and name not in self.spec.let:
+            raise KeyError(name)
+        if name in self.pending:
+            circle = " -> ".join([*self.pending[self.pending.index(name) :], name])
+            raise InputError(f"the definitions go round in a circle: {circle}. Break it.")
+        self.pending.append(name)
+        try:
+            self.known[name] = self._define(name)
+        except GlrsimError as error:
+            error.key = error.key or ("inputs" if name in self.spec.inputs else "let", name)
+            raise
+        self.pending.pop()
+        return self.known[name]
+
+    def _define(self, name: str) -> sp.Expr:
+        if name in self.spec.let:
+            return read_expression(self.spec.let[name], self)
+        law = read_law(parse(self.spec.inputs[name]), self)
+        self.check_law(law)
+        self.inputs.append(Input(name, law))
+        return symbol(name)
+
+    def check_law(self, law: Law) -> None:
+        parameters = set(self.parameters.values())
+        for argument, expr in zip(law.family.shape, law.shape, strict=True):
+            if expr.free_symbols - parameters:
+                raise InputError(f"'{argument}' of {law.name} may depend on parameters only.")
+        for argument, expr in law.positive.items():
+            if expr.free_symbols <= parameters:
+                (value,) = vectorised([expr], self.parameters.values())(list(self.spec.parameters.values()))
+                if not 0 < value < float("inf"):
+                    raise InputError(f"'{argument}' of {law.name} must be above 0, and is {value:g}.")
+
+
+def _initial(name: str, text: str, scope: _Scope) -> Input | sp.Expr:
+    node = parse(text)
+    value = read_law(node, scope) if is_law(node) else translate(node, scope)
+    others = value.free_symbols - set(scope.parameters.values())
+    if others:
+        raise InputError(
+            f"this comes before '{min(map(str, others))}' has a value. "
+            "Use a number, an expression of the parameters, or a distribution."
+        )
+    if isinstance(value, Law):
+        scope.check_law(value)
+        return Input(f"initial[{name}]", value)
+    return value

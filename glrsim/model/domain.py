@@ -1,0 +1,67 @@
+"""Where a model is defined."""
+
+from functools import lru_cache
+
+import numpy as np
+import sympy as sp
+
+from glrsim.arrays import Bools, Floats
+from glrsim.model.codegen import vectorised
+from glrsim.model.definition import Observation, shape_values, standardised
+from glrsim.streams import Stream
+
+_PROBES = 2_000
+
+
+@lru_cache(maxsize=64)
+def _requirements(observation: Observation) -> tuple[dict[str, sp.Expr], dict[str, sp.Expr]]:
+    """What must be positive, by description: those known for a row, and those that are random."""
+    known: dict[str, sp.Expr] = {}
+    random: dict[str, sp.Expr] = {}
+    for each in observation.inputs:
+        for argument, expr in each.law.positive.items():
+            expr = standardised(expr, observation.inputs)
+            if not expr.is_number:
+                kind = random if expr.has(*observation.standards) else known
+                kind[f"'{argument}' of the input '{each.name}'"] = expr
+    return known, random
+
+
+def rows_in_domain(observation: Observation, values: Floats, context: Floats) -> Bools:
+    """Whether each row's input laws have valid arguments, such as a positive rate."""
+    known, _ = _requirements(observation)
+    valid = np.ones(context.shape[1], dtype=bool)
+    for result in vectorised(known.values(), observation.parameters, observation.context)(values, context):
+        valid &= result > 0
+    return valid
+
+
+def undefined_because(observation: Observation, values: Floats, context: Floats) -> str | None:
+    """Why the output is undefined for some draws of the inputs, if a fixed sample finds any."""
+    known, random = _requirements(observation)
+    groups = (observation.parameters, observation.context, observation.standards)
+    generator = Stream(0).generator()
+    for what, result in zip(known, vectorised(known.values(), *groups[:2])(values, context), strict=True):
+        if not np.all(result > 0):
+            return f"{what} is not above 0"
+    shapes = shape_values(observation.inputs, observation.parameters, values)
+    draws = [
+        each.law.standard.draw(generator, _PROBES, *shape)
+        for each, shape in zip(observation.inputs, shapes, strict=True)
+    ]
+    evaluate = vectorised([observation.standard_output, *random.values()], *groups)
+    output, *results = evaluate(values, spread_of(context)[:, :, None], draws)
+    for what, result in zip(random, results, strict=True):
+        if not np.all(result > 0):
+            return f"{what} is not above 0 for some draws of the other inputs"
+    if np.isnan(output).any():
+        return (
+            "the output is undefined for some draws of the inputs, as in a log or root of a negative number"
+        )
+    return None
+
+
+def spread_of(context: Floats, count: int = 9) -> Floats:
+    """A few rows of context that span the range of each of its components."""
+    ranks = np.linspace(0, context.shape[1] - 1, count).astype(int)
+    return context[:, np.unique(np.argsort(context)[:, ranks])] if len(context) else context[:, :1]

@@ -1,0 +1,200 @@
+"""The distributions that an input may have. A new one is one more entry in FAMILIES."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import sympy as sp
+
+from glrsim.errors import InputError, suggest
+from glrsim.model.expressions import Scope, translate
+from glrsim.model.standard import BETA, EXPONENTIAL, GAMMA, NORMAL, STUDENT, UNIFORM, Standard
+from glrsim.model.syntax import Call, Node
+
+Alternative = tuple[str, Callable[[sp.Expr], sp.Expr]]  # the argument it stands for, and how to convert
+
+
+@dataclass(frozen=True)
+class Family:
+    """An increasing transform of a standard variable. The functions take the arguments in order."""
+
+    defaults: Mapping[str, int | None]  # every argument; None where it must be given
+    standard: Standard
+    transform: Callable[..., sp.Expr]  # (standard value)
+    inverse: Callable[..., sp.Expr]  # (value)
+    support: Callable[..., tuple[sp.Expr, sp.Expr]]
+    positive: Callable[..., dict[str, sp.Expr]]  # what must be above zero
+    shape: tuple[str, ...] = ()  # the arguments of the standard variable
+    alternatives: Mapping[str, Alternative] = field(default_factory=dict)
+    unnamed: int = 3  # how many arguments may go without a name; a bare rate would pass for a scale
+
+
+def _whole_line(*_: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    return -sp.oo, sp.oo
+
+
+def _half_line(*_: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    return sp.S.Zero, sp.oo
+
+
+_AS_RATE: Alternative = ("rate", lambda scale: 1 / scale)
+
+FAMILIES: dict[str, Family] = {
+    "normal": Family(
+        {"mean": 0, "sd": 1},
+        NORMAL,
+        lambda s, mean, sd: mean + sd * s,
+        lambda x, mean, sd: (x - mean) / sd,
+        _whole_line,
+        lambda mean, sd: {"sd": sd},
+    ),
+    "lognormal": Family(
+        {"mu": 0, "sigma": 1},
+        NORMAL,
+        lambda s, mu, sigma: sp.exp(mu + sigma * s),
+        lambda x, mu, sigma: (sp.log(x) - mu) / sigma,
+        _half_line,
+        lambda mu, sigma: {"sigma": sigma},
+    ),
+    "exponential": Family(
+        {"rate": 1},
+        EXPONENTIAL,
+        lambda s, rate: s / rate,
+        lambda x, rate: x * rate,
+        _half_line,
+        lambda rate: {"rate": rate},
+        alternatives={"mean": _AS_RATE, "scale": _AS_RATE},
+        unnamed=0,
+    ),
+    "uniform": Family(
+        {"low": 0, "high": 1},
+        UNIFORM,
+        lambda s, low, high: low + (high - low) * s,
+        lambda x, low, high: (x - low) / (high - low),
+        lambda low, high: (low, high),
+        lambda low, high: {"high - low": high - low},
+    ),
+    "gamma": Family(
+        {"shape": None, "rate": 1},
+        GAMMA,
+        lambda s, shape, rate: s / rate,
+        lambda x, shape, rate: x * rate,
+        _half_line,
+        lambda shape, rate: {"shape": shape, "rate": rate},
+        shape=("shape",),
+        alternatives={"scale": _AS_RATE},
+        unnamed=1,
+    ),
+    "weibull": Family(
+        {"shape": None, "scale": 1},
+        EXPONENTIAL,
+        lambda s, shape, scale: scale * s ** (1 / shape),
+        lambda x, shape, scale: (x / scale) ** shape,
+        _half_line,
+        lambda shape, scale: {"shape": shape, "scale": scale},
+    ),
+    "beta": Family(
+        {"a": None, "b": None},
+        BETA,
+        lambda s, a, b: s,
+        lambda x, a, b: x,
+        lambda a, b: (sp.S.Zero, sp.S.One),
+        lambda a, b: {"a": a, "b": b},
+        shape=("a", "b"),
+        alternatives={"alpha": ("a", sp.S), "beta": ("b", sp.S)},
+    ),
+    "student_t": Family(
+        {"df": None, "loc": 0, "scale": 1},
+        STUDENT,
+        lambda s, df, loc, scale: loc + scale * s,
+        lambda x, df, loc, scale: (x - loc) / scale,
+        _whole_line,
+        lambda df, loc, scale: {"df": df, "scale": scale},
+        shape=("df",),
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Law:
+    """A family with its arguments."""
+
+    name: str
+    arguments: tuple[sp.Expr, ...]
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.name]
+
+    @property
+    def standard(self) -> Standard:
+        return self.family.standard
+
+    @property
+    def named_arguments(self) -> dict[str, sp.Expr]:
+        return dict(zip(self.family.defaults, self.arguments, strict=True))
+
+    @property
+    def shape(self) -> tuple[sp.Expr, ...]:
+        return tuple(self.named_arguments[name] for name in self.family.shape)
+
+    @property
+    def support(self) -> tuple[sp.Expr, sp.Expr]:
+        return self.family.support(*self.arguments)
+
+    @property
+    def positive(self) -> dict[str, sp.Expr]:
+        return self.family.positive(*self.arguments)
+
+    @property
+    def free_symbols(self) -> set[sp.Symbol]:
+        return sp.Tuple(*self.arguments).free_symbols
+
+    def transform(self, standard_value: sp.Expr) -> sp.Expr:
+        return self.family.transform(standard_value, *self.arguments)
+
+    def standard_log_density(self, standard_value: sp.Expr) -> sp.Expr:
+        return self.standard.log_density(standard_value, *self.shape)
+
+    def log_density(self, value: sp.Symbol) -> sp.Expr:
+        """Valid inside the support."""
+        inverse = self.family.inverse(value, *self.arguments)
+        slope = sp.expand_log(sp.log(inverse.diff(value)), force=True)  # every factor is positive
+        return self.standard_log_density(inverse) + slope
+
+
+def signature(name: str) -> str:
+    family = FAMILIES[name]
+    parts = []
+    for argument, default in family.defaults.items():
+        others = [other for other, (target, _) in family.alternatives.items() if target == argument]
+        parts.append(" | ".join([argument if default is None else f"{argument}={default}", *others]))
+    return f"{name}({', '.join(parts)})"
+
+
+def is_law(node: Node) -> bool:
+    return isinstance(node, Call) and node.name in FAMILIES
+
+
+def read_law(node: Node, scope: Scope) -> Law:
+    if not isinstance(node, Call):
+        raise InputError(
+            "expected a distribution, such as normal(mean=0, sd=1). Formulas belong under 'let'."
+        )
+    if node.name not in FAMILIES:
+        raise InputError(f"unknown distribution '{node.name}'. {suggest(node.name, FAMILIES)}")
+    family, usage = FAMILIES[node.name], f"Write {signature(node.name)}."
+    if len(node.arguments) > min(family.unnamed, len(family.defaults)):
+        raise InputError(f"name the arguments of {node.name}. {usage}")
+    given: dict[str, sp.Expr] = {}
+    for keyword, argument in (*zip(family.defaults, node.arguments, strict=False), *node.keywords):
+        if keyword not in family.defaults and keyword not in family.alternatives:
+            hint = suggest(keyword, [*family.defaults, *family.alternatives])
+            raise InputError(f"{node.name} has no argument '{keyword}'. {hint}")
+        target, convert = family.alternatives.get(keyword, (keyword, sp.S))
+        if target in given:
+            raise InputError(f"'{target}' is given twice. {usage}")
+        given[target] = convert(translate(argument, scope))
+    for name, default in family.defaults.items():
+        if name not in given and default is None:
+            raise InputError(f"{node.name} needs '{name}'. {usage}")
+    return Law(node.name, tuple(sp.S(given.get(name, default)) for name, default in family.defaults.items()))

@@ -1,0 +1,102 @@
+"""The standard variables that every continuous input is a transform of.
+
+Their supports are fixed, and only a shape (gamma, beta, Student's t) stays in their densities.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+from scipy import special
+
+from glrsim.arrays import Floats
+
+_BELOW_ONE = np.nextafter(1.0, 0.0)
+_ABOVE_ZERO = float(np.finfo(float).tiny)
+
+
+@dataclass(frozen=True, eq=False)
+class Standard:
+    """Each function takes the shape's values after the arguments named here."""
+
+    letter: str
+    support: tuple[sp.Expr, sp.Expr]
+    log_density: Callable[..., sp.Expr]  # (x)
+    draw: Callable[..., Floats]  # (generator, size)
+    at_score: Callable[..., Floats]  # (s): the quantile at Φ(s), which stays accurate in both tails
+
+    def __reduce__(self) -> tuple[Callable[[str], "Standard"], tuple[str]]:
+        return _by_letter, (self.letter,)
+
+
+def _by_letter(letter: str) -> Standard:
+    return next(law for law in (NORMAL, EXPONENTIAL, UNIFORM, GAMMA, BETA, STUDENT) if law.letter == letter)
+
+
+def _by_tails(score: Floats, lower: Callable[[Floats], Floats], upper: Callable[[Floats], Floats]) -> Floats:
+    tail, low = special.ndtr(-np.abs(score)), score < 0
+    values = np.empty_like(tail)
+    values[low], values[~low] = lower(tail[low]), upper(tail[~low])
+    return values
+
+
+def _gamma_at(score: Floats, k: float) -> Floats:
+    values = _by_tails(score, lambda p: special.gammaincinv(k, p), lambda p: special.gammainccinv(k, p))
+    return np.maximum(values, _ABOVE_ZERO)
+
+
+def _beta_at(score: Floats, a: float, b: float) -> Floats:
+    values = _by_tails(score, lambda p: special.betaincinv(a, b, p), lambda p: special.betainccinv(a, b, p))
+    return np.clip(values, _ABOVE_ZERO, _BELOW_ONE)
+
+
+def _student_log_density(x: sp.Expr, df: sp.Expr) -> sp.Expr:
+    constant = sp.loggamma((df + 1) / 2) - sp.loggamma(df / 2) - sp.log(df * sp.pi) / 2
+    return constant - (df + 1) / 2 * sp.log(1 + x**2 / df)
+
+
+NORMAL = Standard(
+    "N",
+    (-sp.oo, sp.oo),
+    lambda x: -(x**2) / 2 - sp.log(2 * sp.pi) / 2,
+    lambda generator, size: generator.standard_normal(size),
+    lambda score: score,
+)
+EXPONENTIAL = Standard(
+    "E",
+    (sp.S.Zero, sp.oo),
+    lambda x: -x,
+    lambda generator, size: generator.standard_exponential(size),
+    lambda score: -special.log_ndtr(-score),
+)
+UNIFORM = Standard(
+    "U",
+    (sp.S.Zero, sp.S.One),
+    lambda x: sp.S.Zero,
+    lambda generator, size: generator.random(size),
+    lambda score: np.minimum(special.ndtr(score), _BELOW_ONE),
+)
+GAMMA = Standard(
+    "G",
+    (sp.S.Zero, sp.oo),
+    lambda x, k: (k - 1) * sp.log(x) - x - sp.loggamma(k),
+    lambda generator, size, k: generator.standard_gamma(k, size),
+    _gamma_at,
+)
+BETA = Standard(
+    "B",
+    (sp.S.Zero, sp.S.One),
+    lambda x, a, b: (
+        (a - 1) * sp.log(x) + (b - 1) * sp.log(1 - x) + sp.loggamma(a + b) - sp.loggamma(a) - sp.loggamma(b)
+    ),
+    lambda generator, size, a, b: generator.beta(a, b, size),
+    _beta_at,
+)
+STUDENT = Standard(
+    "T",
+    (-sp.oo, sp.oo),
+    _student_log_density,
+    lambda generator, size, df: generator.standard_t(df, size),
+    lambda score, df: _by_tails(score, lambda p: special.stdtrit(df, p), lambda p: -special.stdtrit(df, p)),
+)

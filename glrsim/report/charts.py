@@ -1,0 +1,77 @@
+"""What every figure shares: style, layout and labels."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from glrsim.report.tables import sweep_value
+from glrsim.store.result import Result
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+STYLE: dict[Any, Any] = {
+    "axes.prop_cycle": f"cycler(color={COLOURS})",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "grid.color": "#e8e8e8",
+    "font.size": 10,
+    "axes.titlesize": 10,
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+    "savefig.dpi": 150,
+    "pdf.fonttype": 42,
+}
+
+
+@dataclass(frozen=True)
+class Chart:
+    name: str  # of its files; never a user's text
+    caption: str
+    figure: Figure
+
+
+def literal(text: object) -> str:
+    """A user's text, kept from being read as mathematics or as a hidden legend entry."""
+    escaped = str(text).replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def panels(count: int, width: float = 4.6, height: float = 3.4, across: int = 3) -> tuple[Figure, list[Axes]]:
+    across = 2 if count == 4 and across == 3 else min(count, across)
+    down = math.ceil(count / across)
+    figure = Figure(figsize=(max(width * across, 6.4), height * down + 0.5), layout="constrained")
+    return figure, [figure.add_subplot(down, across, index + 1) for index in range(count)]
+
+
+def shared_legend(figure: Figure) -> None:
+    """One legend below the panels, where it covers no data."""
+    entries: dict[str, Any] = {}
+    for axes in figure.axes:
+        handles, labels = axes.get_legend_handles_labels()
+        entries.update(zip(labels, handles, strict=True))
+    if entries:
+        across = max(1, min(len(entries), int(figure.get_figwidth() * 12 / (max(map(len, entries)) + 7))))
+        figure.set_figheight(figure.get_figheight() + 0.22 * (math.ceil(len(entries) / across) - 1))
+        figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=across)
+
+
+def series(run: Result, table: pd.DataFrame, separator: str = ", ") -> Iterator[tuple[str, pd.DataFrame]]:
+    """The rows of each estimator and sweep cell, with a label that names what varies."""
+    swept = [key for key in run.info["sweep_columns"] if run.summary[key].nunique(dropna=False) > 1]
+    for (*values, estimator), rows in table.groupby([*swept, "estimator"], sort=False, dropna=False):
+        settings = [
+            f"{key.rsplit('.')[-1]}={sweep_value(value)}" for key, value in zip(swept, values, strict=True)
+        ]
+        yield literal(separator.join([estimator, *settings])), rows

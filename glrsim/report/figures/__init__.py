@@ -1,0 +1,14 @@
+"""Each module here has `draw(run) -> Iterator[Chart]`, and yields nothing for a run that is not its kind."""
+
+import pkgutil
+from collections.abc import Iterator
+from importlib import import_module
+
+from glrsim.report.charts import Chart
+from glrsim.store.result import Result
+
+
+def draw_all(run: Result) -> Iterator[Chart]:
+    if len(run.summary):
+        for module in pkgutil.iter_modules(__path__):
+            yield from import_module(f"{__name__}.{module.name}").draw(run)

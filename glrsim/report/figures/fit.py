@@ -1,0 +1,136 @@
+"""Trajectories and boxplots of fitted parameters."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from glrsim.report.charts import Chart, colour, literal, panels, series, shared_legend
+from glrsim.store.result import Result
+
+_FENCE = 4  # in interquartile ranges beyond the quartiles
+
+
+def draw(run: Result) -> Iterator[Chart]:
+    fitted = run.summary[run.summary["quantity"] == "fitted"]
+    if fitted.empty:
+        return
+    names = list(fitted["parameter"].unique())
+    repeated = run.replications["replication"].nunique() > 1
+    if len(run.trajectories):
+        yield _trajectories(run, fitted, names, repeated)
+    if repeated:
+        yield _boxplots(run, names)
+    elif len(fitted) > len(names) or run.trajectories.empty:
+        yield _intervals(run, fitted, names)
+
+
+def _trajectories(run: Result, fitted: pd.DataFrame, names: list[str], repeated: bool) -> Chart:
+    figure, grid = panels(len(names))
+    for name, axes in zip(names, grid, strict=True):
+        paths = dict(series(run, run.trajectories[run.trajectories["parameter"] == name]))
+        rows = fitted[fitted["parameter"] == name]
+        for index, (label, final) in enumerate(series(run, rows)):
+            if label in paths:
+                _paths(axes, paths[label], label, colour(index))
+            else:
+                axes.axhline(final["estimate"].iloc[0], color=colour(index), linestyle="--", label=label)
+            if not repeated and len(rows) == 1 and final["ci_low"].notna().all():
+                low, high = final[["ci_low", "ci_high"]].iloc[0]
+                axes.axhspan(
+                    low, high, color=colour(index), alpha=0.12, linewidth=0, label="confidence interval"
+                )
+        _mark_truth(axes, rows)
+        axes.set(xlabel="iteration", ylabel=literal(name))
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    shared_legend(figure)
+    caption = (
+        "Mean iterate over the replications, ± one standard error."
+        if repeated
+        else "Iterates from each start."
+    )
+    return Chart("trajectories", caption, figure)
+
+
+def _paths(axes: Axes, rows: pd.DataFrame, label: str, shade: str) -> None:
+    for _, from_start in rows.groupby("start"):
+        # A fit that stopped early stays at its last iterate.
+        values = from_start.pivot(index="iteration", columns="replication", values="value").ffill()
+        mean, error = values.mean(axis=1), values.sem(axis=1)
+        axes.plot(mean, color=shade, label=label, marker="o" if len(mean) <= 25 else "", markersize=3.5)
+        if values.shape[1] > 1:
+            axes.fill_between(mean.index, mean - error, mean + error, color=shade, alpha=0.2, linewidth=0)
+
+
+def _mark_truth(axes: Axes, rows: pd.DataFrame) -> None:
+    for truth in rows["truth"].dropna().unique() if "truth" in rows else ():
+        axes.axhline(truth, color="black", linewidth=0.9, linestyle=":", label="true value")
+
+
+def _boxplots(run: Result, names: list[str]) -> Chart:
+    fits = run.replications[run.replications["quantity"] == "fitted"]
+    shades = {name: colour(index) for index, name in enumerate(fits["estimator"].unique())}
+    count = len(list(series(run, fits)))
+    figure, grid = panels(len(names), width=max(4.6, 1.25 * count + 0.8), across=3 if count < 4 else 1)
+    for name, axes in zip(names, grid, strict=True):
+        rows = fits[fits["parameter"] == name]
+        groups = dict(series(run, rows, "\n"))
+        samples = [group["estimate"].dropna().to_numpy(float) for group in groups.values()]
+        drawn = axes.boxplot(
+            samples,
+            patch_artist=True,
+            widths=0.55,
+            medianprops={"color": "black"},
+            flierprops={"markersize": 3},
+        )
+        for box, group in zip(drawn["boxes"], groups.values(), strict=True):
+            box.set_facecolor(shades[group["estimator"].iloc[0]] + "88")
+        axes.set_xticks(
+            range(1, len(groups) + 1), [label.replace(" (", "\n(") for label in groups], fontsize=8
+        )
+        axes.set_ylabel(f"estimate of {literal(name)}")
+        axes.grid(False, axis="x")
+        _mark_truth(axes, rows)
+        _fence_outliers(axes, samples)
+    shared_legend(figure)
+    return Chart(
+        "boxplots", "Estimates over the replications. A triangle counts points beyond the axis.", figure
+    )
+
+
+def _fence_outliers(axes: Axes, samples: list[np.ndarray]) -> None:
+    """Keep a wild estimate from flattening the boxes, without hiding that it is there."""
+    quartiles = np.array([np.percentile(sample, [25, 75]) for sample in samples if len(sample)])
+    reach = _FENCE * np.ptp(quartiles, axis=1).max(initial=0)
+    if not reach:
+        return
+    references = [line.get_ydata()[0] for line in axes.lines if line.get_label() == "true value"]  # type: ignore[index]
+    held = np.concatenate([quartiles.ravel(), references])
+    low, high = axes.get_ylim()
+    low, high = max(low, held.min() - reach), min(high, held.max() + reach)
+    for position, sample in enumerate(samples, 1):
+        for edge, beyond, marker, side in (
+            (low, sample < low, "v", "bottom"),
+            (high, sample > high, "^", "top"),
+        ):
+            if beyond.any():
+                axes.plot(position, edge, marker, color="black", markersize=5, clip_on=False)
+                axes.text(position + 0.06, edge, str(beyond.sum()), fontsize=8, va=side)
+    axes.set_ylim(low, high)
+
+
+def _intervals(run: Result, fitted: pd.DataFrame, names: list[str]) -> Chart:
+    figure, grid = panels(len(names))
+    for name, axes in zip(names, grid, strict=True):
+        rows = fitted[fitted["parameter"] == name]
+        for index, (label, row) in enumerate(series(run, rows)):
+            reach = (row["ci_high"] - row["estimate"]).astype(float)
+            axes.errorbar(
+                [index], row["estimate"], reach, fmt="o", capsize=4, color=colour(index), label=label
+            )
+        _mark_truth(axes, rows)
+        axes.set(xticks=[], xlim=(-0.6, len(rows) - 0.4), ylabel=literal(name))
+    shared_legend(figure)
+    return Chart("estimates", "Estimates with their confidence intervals.", figure)

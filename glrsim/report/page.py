@@ -1,0 +1,52 @@
+"""Writes a run's figures and report.html."""
+
+import base64
+from pathlib import Path
+
+import matplotlib
+import yaml
+from jinja2 import Environment, PackageLoader
+
+from glrsim.report.charts import STYLE, Chart
+from glrsim.report.figures import draw_all
+from glrsim.report.tables import summary_cells
+from glrsim.store.directory import RunDirectory
+from glrsim.store.files import replacing, write_text
+
+TEMPLATES = Environment(loader=PackageLoader("glrsim.report"), autoescape=True, trim_blocks=True)
+
+
+def write_report(directory: RunDirectory) -> list[Path]:
+    """Works from the stored tables alone. Returns the page and the PNG files."""
+    run = directory.read()
+    with matplotlib.rc_context(STYLE):
+        charts = list(draw_all(run))
+        directory.write_manifest({**run.info, "figures": [chart.name for chart in charts]})
+        images = [save_chart(chart, directory.path / "figures") for chart in charts]
+    header, rows = summary_cells(run)
+    page = TEMPLATES.get_template("run.html").render(
+        title=run.info["name"],
+        run=run,
+        header=header,
+        rows=rows,
+        figures=[(chart.caption, embedded(path)) for chart, path in zip(charts, images, strict=True)],
+        config=yaml.safe_dump(
+            run.info["config"], sort_keys=False, allow_unicode=True, default_flow_style=None
+        ),
+    )
+    write_text(directory.path / "report.html", page)
+    return [directory.path / "report.html", *images]
+
+
+def save_chart(chart: Chart, folder: Path) -> Path:
+    """As PNG and as vector PDF. Returns the PNG's path."""
+    with replacing(folder / f"{chart.name}.png") as draft:
+        chart.figure.savefig(draft, format="png")
+    chart.figure.set_layout_engine("none")  # the layout is done, and is the slow part
+    with replacing(folder / f"{chart.name}.pdf") as draft:
+        chart.figure.savefig(draft, format="pdf", metadata={"CreationDate": None})
+    return folder / f"{chart.name}.png"
+
+
+def embedded(image: Path) -> str:
+    return base64.b64encode(image.read_bytes()).decode()

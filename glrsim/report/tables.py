@@ -1,0 +1,62 @@
+"""The summary as text cells, for the terminal and the page."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from glrsim.store.result import Result
+
+_LABELS = ("estimator", "quantity", "parameter", "at")
+_EXTRAS = ("mc_error", "sd", "coverage", "variance", "variance_time", "converged", "missing_units", "seconds")
+
+
+def sweep_value(value: object) -> str:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        short = f"{value:.0e}".replace("e+0", "e").replace("e+", "e")
+        return short if abs(value) >= 1e4 and float(short) == value else f"{value:.10g}"
+    return str(value)
+
+
+def summary_cells(run: Result) -> tuple[list[str], list[list[str]]]:
+    """The header and the rows, without columns that are empty throughout."""
+    summary = run.summary
+    labels = [
+        name
+        for name in (*run.info["sweep_columns"], *_LABELS)
+        if name in summary and summary[name].notna().any()
+    ]
+    extras = [name for name in _EXTRAS if name in summary and summary[name].notna().any()]
+    rows = [
+        [
+            *("" if pd.isna(row[name]) else sweep_value(row[name]) for name in labels),
+            _rounded(row["estimate"], row["std_error"]),
+            _figure(row["std_error"], 3),
+            _interval(row),
+            *(_figure(row[name], 3 if name != "mc_error" else 2) for name in extras),
+        ]
+        for row in summary.to_dict("records")
+    ]
+    return [*labels, "estimate", "std_error", "interval", *extras], rows
+
+
+def _figure(value: Any, digits: int) -> str:
+    if pd.isna(value):
+        return ""
+    return ("yes" if value else "NO") if isinstance(value, bool) else f"{value:.{digits}g}"
+
+
+def _rounded(value: float, error: float) -> str:
+    """To the error's third digit."""
+    if pd.isna(value):
+        return "n/a"
+    if pd.isna(error) or not 0 < error < math.inf or not 0 < abs(value) < math.inf:
+        return f"{value:.7g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 3
+    return f"{value:.{min(max(digits, 2), 8)}g}"
+
+
+def _interval(row: dict[Any, Any]) -> str:
+    if pd.isna(row["ci_low"]):
+        return ""
+    return f"[{_rounded(row['ci_low'], row['std_error'])}, {_rounded(row['ci_high'], row['std_error'])}]"

@@ -1,0 +1,84 @@
+"""Progress and results on the terminal. Results go to stdout, all else to stderr."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from datetime import timedelta
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn, TimeRemainingColumn
+from rich.table import Table
+
+from glrsim.report.tables import summary_cells
+from glrsim.store.result import Result
+
+_MOST_ROWS = 60
+_MOST_MESSAGES = 8
+_LOG_SECONDS = 30
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for name in header:
+        table.add_column(name, justify="left", no_wrap=True)
+    for row in rows:
+        table.add_row(*row)
+    # Never cut a number short to fit the window.
+    Console(width=10_000, markup=False, highlight=False, emoji=False).print(table)
+
+
+def print_result(run: Result) -> None:
+    header, rows = summary_cells(run)
+    if rows:
+        print_table(header, rows[:_MOST_ROWS])
+    if len(rows) > _MOST_ROWS:
+        say(f"{len(rows) - _MOST_ROWS} more rows are in summary.csv.")
+    for kind, messages in (("warning", run.warnings), ("failure", run.failures)):
+        for message in messages[:_MOST_MESSAGES]:
+            say(f"{kind}: {message}")
+        if len(messages) > _MOST_MESSAGES:
+            say(f"{len(messages) - _MOST_MESSAGES} more are in {kind}s.csv.")
+    if not run.complete:
+        units = run.info["units"]
+        say(f"Partial results: {units['done']} of {units['total']} units done, {units['failed']} failed.")
+
+
+@contextmanager
+def progress_bar(total: int, shown: bool) -> Iterator[Callable[[float], None]]:
+    """Yields a function that takes the units done so far. A log file gets a line now and then instead."""
+    console = Console(stderr=True)
+    if not shown or not total:
+        yield lambda done: None
+    elif console.is_terminal or console.is_jupyter:
+        columns = (
+            BarColumn(),
+            TaskProgressColumn(),
+            TimeElapsedColumn(),
+            "elapsed,",
+            TimeRemainingColumn(),
+            "left",
+        )
+        with Progress(*columns, console=console, transient=True, speed_estimate_period=600) as bar:
+            task = bar.add_task("", total=total)
+            yield lambda done: bar.update(task, completed=done)
+    else:
+        yield _logger(total)
+
+
+def _logger(total: int) -> Callable[[float], None]:
+    began = last = time.monotonic()
+
+    def log(done: float) -> None:
+        nonlocal last
+        if done and time.monotonic() - last > _LOG_SECONDS:
+            last = time.monotonic()
+            left = timedelta(seconds=round((last - began) * (total / done - 1)))
+            say(f"{done / total:.0%} done, {left} left")
+
+    return log

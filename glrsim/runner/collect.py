@@ -1,0 +1,87 @@
+"""Joins finished units into the run's tables."""
+
+import json
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from glrsim.runner.plan import Cell, Plan, UnitId, plain
+from glrsim.runner.work import Record
+from glrsim.tasks.base import Columns, Tables
+
+SUMMARY_COLUMNS = (
+    "estimator",
+    "quantity",
+    "parameter",
+    "at",
+    "estimate",
+    "std_error",
+    "ci_low",
+    "ci_high",
+    "seconds",
+)
+
+
+def sweep_column(key: str) -> str:
+    return f"sweep.{key}" if key in (*SUMMARY_COLUMNS, "replications") else key
+
+
+def collect(plan: Plan, records: Mapping[UnitId, Record]) -> Tables:
+    """Tables in the plan's order, whatever the order in which units finished."""
+    parts: dict[str, list[pd.DataFrame]] = defaultdict(list)
+    for cell in plan.cells:
+        swept = {sweep_column(key): _as_cell(value) for key, value in cell.values.items()}
+        for name, table in _cell_tables(cell, records).items():
+            if name == "summary":
+                table = table.reindex(columns=list(dict.fromkeys([*SUMMARY_COLUMNS, *swept, *table.columns])))
+            if len(table):
+                parts[name].append(table.assign(**swept))
+    tables = {name: pd.concat(frames, ignore_index=True) for name, frames in parts.items()}
+    return {"summary": pd.DataFrame(columns=list(SUMMARY_COLUMNS)), **tables}
+
+
+def _as_cell(value: Any) -> Any:
+    value = plain(value)
+    return json.dumps(value, ensure_ascii=False) if isinstance(value, dict | list) else value
+
+
+def _cell_tables(cell: Cell, records: Mapping[UnitId, Record]) -> Tables:
+    stacks: dict[str, Columns] = defaultdict(dict)
+    missing: dict[str, int] = defaultdict(int)
+    for unit in cell.task.units():
+        record = records.get(UnitId(cell.name, unit))
+        labels = {"estimator": unit.estimator, "replication": unit.replication, "part": unit.part}
+        if record is None or record.outcome is None:
+            missing[unit.estimator] += 1
+            if record:
+                _stack(stacks["failures"], labels, {"message": [record.failure]})
+            continue
+        for name, table in {
+            **record.outcome.tables,
+            "warnings": {"message": record.outcome.warnings},
+        }.items():
+            _stack(stacks[name], labels, table)
+    frames = {name: pd.DataFrame(stack) for name, stack in stacks.items()}
+    messages: Tables = {name: frames.pop(name) for name in ("warnings", "failures") if name in frames}
+    if not frames:
+        return messages
+    summary = cell.task.summarise(frames)
+    tables = {**summary.tables, **messages}
+    if summary.warnings:
+        tables["warnings"] = pd.concat([messages["warnings"], pd.DataFrame({"message": summary.warnings})])
+    if missing:
+        lacking = tables["summary"]["estimator"].map(missing).fillna(0).astype(int)
+        tables["summary"] = tables["summary"].assign(missing_units=lacking)
+    return tables
+
+
+def _stack(stack: Columns, labels: Mapping[str, Any], table: Columns) -> None:
+    held = len(stack.get("estimator", ()))
+    added = len(next(iter(table.values()), ()))
+    whole = {**{name: [value] * added for name, value in labels.items()}, **table}
+    for name in dict.fromkeys([*stack, *whole]):
+        if name not in stack:
+            stack[name] = [None] * held
+        stack[name].extend(whole.get(name) or [None] * added)

@@ -1,0 +1,118 @@
+"""A config as a list of pure work units."""
+
+import json
+import secrets
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from glrsim.config.document import Document
+from glrsim.config.models import expand_model
+from glrsim.config.overrides import overridden, sweep_cells
+from glrsim.config.settings import Seed, Settings, validate
+from glrsim.errors import GlrsimError, Key
+from glrsim.tasks.base import Task, Unit
+from glrsim.tasks.registry import make_task
+
+_RUNNER_KEYS = ("seed", "sweep", "execution")
+
+
+class _Seeded(Settings):
+    seed: Seed | None = None
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One combination of the swept values."""
+
+    values: dict[str, Any]
+    task: Task
+
+    @cached_property
+    def name(self) -> str:
+        return json.dumps(plain(self.values), sort_keys=True)
+
+
+@dataclass(frozen=True, order=True)
+class UnitId:
+    cell: str
+    unit: Unit
+
+
+@dataclass(frozen=True)
+class Plan:
+    name: str
+    config: dict[str, Any]  # with overrides applied and a built-in model written out
+    seed: int
+    cells: tuple[Cell, ...]
+
+    @cached_property
+    def units(self) -> list[UnitId]:
+        return [UnitId(cell.name, unit) for cell in self.cells for unit in cell.task.units()]
+
+    @property
+    def checksums(self) -> dict[str, str]:
+        return {name: value for cell in self.cells for name, value in cell.task.checksums.items()}
+
+    @property
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys(note for cell in self.cells for note in cell.task.notes))
+
+
+def make_plan(document: Document, overrides: Mapping[str, Any], default_seed: int | None = None) -> Plan:
+    """Validates every cell, so that a mistake in the last one shows before the first is run."""
+    folder = document.path.parent if document.path else Path()
+    with _placed(document, dict.fromkeys(overrides, "--set")):
+        config = overridden(document.data, overrides)
+        seed = validate(_Seeded, {"seed": config.get("seed", default_seed)}).seed
+        combinations = sweep_cells(config.get("sweep"))
+    shared = {key: value for key, value in config.items() if key not in _RUNNER_KEYS}
+    cells = []
+    for values in combinations:
+        with _placed(document, dict.fromkeys(overrides, "--set") | dict.fromkeys(values, "sweep")):
+            cells.append(Cell(values, make_task(overridden(shared, values), folder)))
+    seed = secrets.randbelow(2**31) if seed is None else seed
+    resolved = {"task": "fit", **config, "seed": seed}
+    if not any(key.partition(".")[0] == "model" and key.count(".") < 2 for key in combinations[0]):
+        resolved["model"] = expand_model(config["model"])
+    return Plan(document.path.stem if document.path else "run", plain(resolved), seed, tuple(cells))
+
+
+@contextmanager
+def _placed(document: Document, origins: Mapping[str, str]) -> Iterator[None]:
+    """Give an error the file and line of its key, or the sweep or flag that set the key."""
+    try:
+        yield
+    except GlrsimError as error:
+        if not error.place:
+            error.place = _place(document, error.key, origins)
+        raise
+
+
+def _place(document: Document, key: Key, origins: Mapping[str, str]) -> str:
+    at_fault = ".".join(map(str, key)) + "."
+    for dotted, origin in origins.items():
+        if at_fault.startswith(f"{dotted}."):
+            if origin == "sweep":
+                return document.place(("sweep", dotted))
+            return f"{document.path} with --set" if document.path else ""
+    return document.place(key)
+
+
+def plain(value: Any) -> Any:
+    """A config's value as JSON holds it, with one spelling for equal numbers."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        is_whole = value.is_integer() and abs(value) < 2**53
+        return int(value) if is_whole else (value if abs(value) < float("inf") else str(value))
+    if callable(value):
+        return f"<function {getattr(value, '__qualname__', type(value).__name__)}>"
+    return value if value is None or isinstance(value, str | int) else str(value)

@@ -1,0 +1,72 @@
+"""Whole files or none, and tables that read back as they were written."""
+
+import os
+import re
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import pandas as pd
+
+from glrsim.errors import InputError, RunError
+
+DRAFT_SUFFIX = ".draft"
+_TEXT_COLUMNS = ("estimator", "quantity", "parameter", "message")
+_FORMULA = r"[=+\-@\t\r']"  # a spreadsheet would run a cell that starts so; an apostrophe keeps it text
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A draft to write to, which takes the file's place only once it is whole."""
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}{DRAFT_SUFFIX}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield draft
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise RunError(
+            f"cannot write {path}: {error.strerror}. Finished work is kept; mend this and run the "
+            "command again."
+        ) from None
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8")
+
+
+def write_table(path: Path, table: pd.DataFrame) -> None:
+    with replacing(path) as draft:
+        _on_text(table, rf"^(?={_FORMULA})", "'").to_csv(draft, index=False, lineterminator="\n")
+
+
+def read_stored_table(path: Path) -> pd.DataFrame:
+    try:
+        table = pd.read_csv(
+            path,
+            keep_default_na=False,
+            na_values=[""],
+            dtype=dict.fromkeys(_TEXT_COLUMNS, object),
+            float_precision="round_trip",
+            low_memory=False,
+        )
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path} ({error}). Run its config again to rewrite it.") from None
+    return _on_text(table, rf"^'(?={_FORMULA})", "")
+
+
+def _on_text(table: pd.DataFrame, pattern: str, replacement: str) -> pd.DataFrame:
+    """Substitute in text cells; by distinct value, as a long table holds few."""
+    changed = {}
+    for name in table.select_dtypes(exclude=["number", "bool"]).columns:
+        texts = [value for value in table[name].unique() if isinstance(value, str)]
+        new = {text: re.sub(pattern, replacement, text) for text in texts if re.match(pattern, text)}
+        if new:
+            changed[name] = table[name].replace(new)
+    return table.assign(**changed)
