@@ -26,6 +26,7 @@ class Family:
     shape: tuple[str, ...] = ()  # the arguments of the standard variable
     alternatives: Mapping[str, Alternative] = field(default_factory=dict)
     unnamed: int = 3  # how many arguments may go without a name; a bare rate would pass for a scale
+    is_continuous: bool = True
 
 
 def _whole_line(*_: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
@@ -128,6 +129,11 @@ class Law:
     @property
     def standard(self) -> Standard:
         return self.family.standard
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether the input has a density. If not, `log_density` does not apply and it is no pivot."""
+        return self.family.is_continuous
 
     @property
     def named_arguments(self) -> dict[str, sp.Expr]:

@@ -1,0 +1,192 @@
+"""Work units and result tables for the tasks that average over samples.
+
+A task lists its units with `sampling_units`, runs one with `run_part`, and joins them with `summarise_parts`.
+"""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from glrsim.config.sampling import DEFAULT_MAX_SAMPLES, DEFAULT_SAMPLES, SamplingSettings
+from glrsim.errors import RunError, listing
+from glrsim.estimator.averaging import (
+    SCRAMBLES,
+    Average,
+    Design,
+    Integrand,
+    Moments,
+    average,
+    average_to_target,
+    sobol_design,
+)
+from glrsim.streams import Stream
+from glrsim.tasks.base import Columns, Outcome, Summary, Tables, Unit, columns
+
+PART_SAMPLES = 1 << 22
+
+_MOMENT_COLUMNS = ("count", "mean", "m2", "m3", "m4")
+_STORED = [f"{level}_{name}" for level in ("samples", "replicates") for name in _MOMENT_COLUMNS]
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """What one row of an integrand's values estimates."""
+
+    quantity: str
+    parameter: str | None = None
+    at: float | None = None
+    extra: Mapping[str, Any] | None = None  # further columns of its summary row
+
+    def row(self) -> dict[str, Any]:
+        return {"quantity": self.quantity, "parameter": self.parameter, "at": self.at, **(self.extra or {})}
+
+
+def whole_design(settings: SamplingSettings) -> Design:
+    samples = settings.samples or DEFAULT_SAMPLES
+    return sobol_design(samples, settings.scrambles) if settings.sampler == "sobol" else Design(samples)
+
+
+def part_count(settings: SamplingSettings, part_samples: int = PART_SAMPLES) -> int:
+    """A run with a target is one part, as its size is not known in advance."""
+    if settings.target_error:
+        return 1
+    design = whole_design(settings)
+    parts = math.ceil(design.samples / part_samples)
+    return min(parts, design.scrambles) if design.scrambles else parts
+
+
+def part_design(settings: SamplingSettings, part: int, part_samples: int = PART_SAMPLES) -> Design:
+    design, parts = whole_design(settings), part_count(settings, part_samples)
+    share, left = divmod(design.scrambles or design.points, parts)
+    share += part < left
+    return Design(design.points, share) if design.scrambles else Design(share)
+
+
+def sampling_units(
+    entries: Mapping[str, SamplingSettings], replications: int, part_samples: int = PART_SAMPLES
+) -> list[Unit]:
+    """Lower `part_samples` where a sample is costly, and give `run_part` the same number."""
+    return [
+        Unit(label, replication, part)
+        for label, settings in entries.items()
+        for replication in range(1, replications + 1)
+        for part in range(part_count(settings, part_samples))
+    ]
+
+
+def describe_work(settings: SamplingSettings) -> str:
+    if settings.target_error:
+        return f"{settings.sampler} samples until every standard error is at most {settings.target_error:g}"
+    design = whole_design(settings)
+    if design.scrambles:
+        return f"{design.scrambles:,} scrambles of {design.points:,} Sobol points"
+    return f"{design.points:,} random samples"
+
+
+def run_part(
+    integrand: Integrand,
+    quantities: Sequence[Quantity],
+    settings: SamplingSettings,
+    part: int,
+    stream: Stream,
+    part_samples: int = PART_SAMPLES,
+) -> Outcome:
+    """The table "moments". Raises RunError if a value is not finite."""
+    if settings.sampler == "sobol":
+        import scipy.stats  # noqa: F401  (so that the import is not timed)
+    began, warnings = time.thread_time(), []
+    if settings.target_error:
+        scrambles = (settings.scrambles or SCRAMBLES) * (settings.sampler == "sobol")
+        most = settings.max_samples or DEFAULT_MAX_SAMPLES
+        result = average_to_target(integrand, settings.target_error, most, scrambles, stream)
+        if (worst := result.std_error.max()) > settings.target_error:
+            warnings.append(
+                f"after {result.samples.count:,} samples the standard error is {worst:.3g}, above the "
+                f"target of {settings.target_error:g}. Raise 'max_samples' or the target."
+            )
+    else:
+        result = average(integrand, part_design(settings, part, part_samples), stream)
+    seconds = time.thread_time() - began
+    if (bad := ~np.isfinite(result.estimate + result.samples.m2)).any():
+        names = listing((_name(quantities[index].row()) for index in np.flatnonzero(bad)), most=3)
+        raise RunError(
+            f"some samples of {names} are not finite. Look for a log or root of a negative number, a "
+            "division by zero or an overflow in the model."
+        )
+    return Outcome({"moments": moment_columns(result, quantities, seconds)}, warnings)
+
+
+def moment_columns(result: Average, quantities: Sequence[Quantity], seconds: float) -> Columns:
+    table = columns({"row": index, **each.row(), "seconds": seconds} for index, each in enumerate(quantities))
+    for level in ("samples", "replicates"):
+        for name in _MOMENT_COLUMNS:
+            values = np.broadcast_to(getattr(getattr(result, level), name), len(quantities))
+            table[f"{level}_{name}"] = [x if math.isfinite(x) else None for x in values.tolist()]
+    return table
+
+
+def summarise_parts(tables: Tables, level: float = 0.95) -> Summary:
+    """The summary pools all parts and replications; "replications" has each replication's own rows."""
+    summary, replications, warnings = [], [], []
+    for label, stacked in tables["moments"].groupby("estimator", sort=False):
+        rows, pooled = _pool(stacked, level)
+        summary.append(rows.drop(columns="replication"))
+        warnings += [f"{label}: {text}" for text in _doubts(rows, pooled.samples)]
+        if stacked["replication"].nunique() > 1:
+            replications.append(_pool(stacked, level, by=("replication", "row"))[0])
+        else:
+            replications.append(rows)
+    joined = {"summary": summary, "replications": replications}
+    return Summary({name: pd.concat(frames, ignore_index=True) for name, frames in joined.items()}, warnings)
+
+
+def _pool(stacked: pd.DataFrame, level: float, by: Sequence[str] = ("row",)) -> tuple[pd.DataFrame, Average]:
+    """One row for each value of `by`. A layer holds the k-th part of every such row, or an empty sample."""
+    groups = stacked.groupby(list(by), sort=False)
+    place, layer = groups.ngroup().to_numpy(), groups.cumcount().to_numpy()
+    layers = np.zeros((layer.max() + 1, len(_STORED), groups.ngroups))
+    layers[layer, :, place] = stacked[_STORED].to_numpy(float)
+    pooled = reduce(Average.__add__, (Average(Moments(*each[:5]), Moments(*each[5:])) for each in layers))
+    seconds, error = np.bincount(place, stacked["seconds"].to_numpy(float)), pooled.std_error
+    reach = special.stdtrit(pooled.replicates.count - 1, (1 + level) / 2) * error
+    rows = stacked[layer == 0].drop(columns=["row", "part", *_STORED])
+    return rows.assign(
+        estimate=pooled.estimate,
+        std_error=error,
+        ci_low=pooled.estimate - reach,
+        ci_high=pooled.estimate + reach,
+        seconds=seconds,
+        samples=pooled.samples.count.astype(np.int64),
+        variance=error**2 * pooled.samples.count,
+        variance_time=error**2 * seconds,
+    ), pooled
+
+
+def _doubts(rows: pd.DataFrame, samples: Moments) -> list[str]:
+    doubts = {
+        "a few samples carry most of the variance of {}, so its standard error may be far too small. "
+        "The event may be rare or the variance infinite. Take more samples, or another estimator.": (
+            samples.dominated
+        ),
+        "every sample of {} was 0. If it is not exactly 0, it rests on an event too rare for this sample.": (
+            (samples.m2 == 0) & (samples.mean == 0)
+        ),
+    }
+    return [
+        text.format(listing(map(_name, rows[holds].to_dict("records")), most=3))
+        for text, holds in doubts.items()
+        if holds.any()
+    ]
+
+
+def _name(row: Mapping[str, Any]) -> str:
+    parameter = f" in {row['parameter']}" if pd.notna(row["parameter"]) else ""
+    at = f" at {row['at']:g}" if pd.notna(row["at"]) else ""
+    return f"the {row['quantity'].replace('_', ' ')}{parameter}{at}"
