@@ -35,6 +35,7 @@ MISSING = _NO_LABEL | _spellings("none", "missing", "n.a.", "NaT", ".", "..", "-
 _GROUPING = " '’"
 _CURRENCY = "$€£¥"
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u200b": ""})
+_TYPOGRAPHY |= {code + 0xFEE0: chr(code) for code in b"0123456789+-.,%"}  # full-width forms
 
 
 def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -53,7 +54,7 @@ _NAMED_DATE = re.compile(rf"(?:\d\d?[-/ .]*)?(?:{_MONTHS})[a-z]*[-/ .,]+\d[\d\W]
 
 def looks_like_value(cell: str) -> bool:
     """Whether this is data, even damaged data such as `<0.5`, rather than a name or a title."""
-    text = cell.strip()
+    text = cell.strip().translate(_TYPOGRAPHY)
     if not text or len(text) > 60:
         return False
     is_word = text in _NO_LABEL or text.lower().lstrip("+-") == "inf" or text.startswith(("#DIV", "#VALUE"))
@@ -78,7 +79,9 @@ def shown_mark(cells: Iterable[str]) -> str | None:
 
 def _split_unit(cell: str) -> tuple[str, str]:
     """The number, and its percent or currency sign."""
-    text = cell.translate(_TYPOGRAPHY).strip()
+    text = cell if cell.isascii() else cell.translate(_TYPOGRAPHY).strip()
+    if text.startswith("(") and text.endswith(")"):  # how accounts write a negative number
+        text = f"-{text[1:-1]}"
     if text.startswith(("'", '="')):  # how spreadsheets mark a number kept as text
         text = text.strip("'=\"")
     match = _WITH_UNIT.fullmatch(text) if len(text) < 400 else None
@@ -106,7 +109,7 @@ def _settle(row: int, cells: Sequence[str], delimiter: str | None, elsewhere: st
         return elsewhere
     # 987 beside 1.234 is what thousands look like; otherwise a point is a point.
     hundreds = any(len(cell) == 3 and cell.isdigit() for cell in cells)
-    if mark == "." and elsewhere is None and usual != "," and not hundreds:
+    if mark == "." and elsewhere is None and (usual == "." or not (usual or hundreds)):
         return mark
     small, large = cells[row].replace(mark, "."), cells[row].replace(mark, "")
     remedy = f"Beside 'file', add decimal: '{mark}' for the first or decimal: '{_OTHER[mark]}' for the second"
@@ -129,6 +132,8 @@ def read_numbers(cells: Sequence[str], mark: str, allow_missing: bool, note: Cal
             continue
         text, unit = _split_unit(cell)
         values[row] = _read_number(row, text, "." if isinstance(cell, StoredNumber) else mark, unit, note)
+        if cell[0] == "(":
+            note("numbers in brackets are read as negative")
         if values[row] != 0:
             units.setdefault(unit, row)
     if len(units) > 1 and ("%" in units or len(units.keys() - {""}) > 1):

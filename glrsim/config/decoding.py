@@ -61,11 +61,16 @@ def decode(content: bytes, place: str, encoding: str | None = None) -> tuple[str
         if encoding:
             raise InputError(f"this is not valid {encoding} text. Save it as UTF-8.", place=place) from None
         text, guessed = content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252), True
-    if _BINARY.search(text, 0, 4096):
-        raise InputError("this is not a text file. Save it as plain text in UTF-8.", place=place)
     # Joined files carry byte-order marks inside, and DOS programs end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guessed
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if binary := _BINARY.search(text, 0, 4096):
+        line = text.count("\n", 0, binary.start()) + 1
+        message = f"line {line} has a control character, so this is not plain text. Save it as text in UTF-8."
+        raise InputError(message, place=place)
+    if text.startswith("```"):  # pasted with its Markdown fence
+        text = re.sub(r"(?m)^```\w*$", "", text)
+    return text, guessed
 
 
 def _marked_encoding(content: bytes) -> str | None:

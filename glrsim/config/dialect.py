@@ -28,6 +28,7 @@ _STANDARD_TAGS = {
 }
 # Text pasted from a web page or a PDF brings spaces that YAML would take as letters or line ends.
 _ODD_SPACES = dict.fromkeys(map(ord, "\xa0\u2009\u202f\x85\u2028\u2029"), " ") | {0x200B: ""}
+_TOO_DEEP = f"entries are nested more than {MAX_DEPTH} deep, which is the limit."
 _QUOTE_IT = "Put the whole value in quotes."
 
 
@@ -77,9 +78,9 @@ class _Builder:
         if event.tag and event.tag not in _STANDARD_TAGS:
             raise self.error(_line(event), f"'!' starts a YAML tag, which a config cannot have. {_QUOTE_IT}")
         if isinstance(event, yaml.MappingStartEvent):
-            value: Any = self.mapping(key, event.flow_style)
+            value: Any = self.mapping(key, bool(event.flow_style))
         elif isinstance(event, yaml.SequenceStartEvent):
-            value = self.sequence(key, event.flow_style)
+            value = self.sequence(key, bool(event.flow_style))
         else:
             value = self.scalar(event)
         if event.anchor:
@@ -89,7 +90,7 @@ class _Builder:
     def count(self, depth: int, line: int) -> None:
         self.values += 1
         if depth > MAX_DEPTH:
-            raise self.error(line, f"entries are nested more than {MAX_DEPTH} deep, which is the limit.")
+            raise self.error(line, _TOO_DEEP)
         if self.values > MAX_VALUES:
             raise self.error(line, f"over {MAX_VALUES:,} values with aliases expanded, which is the limit.")
 
@@ -199,6 +200,8 @@ def _diagnose(error: yaml.MarkedYAMLError, lines: list[str]) -> tuple[int, str]:
     at = min(error.problem_mark.line if error.problem_mark else 0, len(lines) - 1)
     began = min(error.context_mark.line if error.context_mark else at, len(lines) - 1)
     text = lines[at]
+    if "depth" in problem:  # libyaml reads ahead, and has a limit of its own
+        return at + 1, _TOO_DEEP
     if re.match(r" *\t", text):
         return at + 1, "the line is indented with a tab. Indent with spaces."
     if "escape" in problem or "hexdecimal" in problem or "hexadecimal" in problem:

@@ -1,5 +1,6 @@
 """A config file as plain values, with the line of each key for error messages."""
 
+import re
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -44,7 +45,9 @@ def load_config(path: Path) -> Document:
         found = "a list" if isinstance(data, list) else "plain text"
         remedy = "Write 'key: value' lines such as 'task: fit', with a space after each colon."
         raise InputError(f"this is {found}, not a config. {remedy}", place=place)
-    if guessed and not repr(data).isascii():  # in a comment the guess does no harm
+    if guessed and not (written := repr(data)).isascii():  # in a comment the guess does no harm
+        if re.search(r"[^\x00-\x7f]{3}", written):  # Western words have no such runs
+            raise InputError("names in it are in an unknown code page. Save it as UTF-8.", place=place)
         note = f"{place}: not UTF-8, so read as Windows-1252. If names look wrong, save it as UTF-8."
         return Document(data, path, lines, (note,))
     return Document(data, path, lines)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from itertools import groupby, islice
 
 from glrsim.config.cells import decimal_marks, looks_like_value
-from glrsim.errors import InputError
+from glrsim.errors import InputError, listing
 
 Row = tuple[str, ...]
 
@@ -32,21 +32,19 @@ class Grid:
 
 
 def split_text(text: str, name: str, delimiter: str | None, decimal: str | None) -> Grid:
-    if declared := re.match(r'"?sep=(.)"?[,;\t]*\n', text, re.I):  # Excel's way to name the delimiter
-        delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
+    first = line = 1
+    if declared := re.match(r'"?sep=([^"\n])"?[,;\t]*\n', text, re.I):  # Excel's way to name the delimiter
+        delimiter, text = delimiter or declared[1], text[declared.end() :]
+        first = line = 2
     if text.lstrip()[:2] in ('{"', "[{", "{\n", "[\n", "<?", "<!", "<h", "<t"):
         raise InputError("this is JSON, XML or HTML, not a table. Save it as CSV or .xlsx.", place=name)
     delimiter = delimiter or _find_delimiter(text, name, decimal)
     grid = Grid(name, [], [], None if delimiter == _ONE_COLUMN else delimiter)
-    if declared:
-        next(lines := io.StringIO(text))
-    else:
-        lines = io.StringIO(text)
+    lines = io.StringIO(text)
     # Strict quoting refuses `"a" ,b`, so the padding goes first.
     padded = delimiter != " " and '" ' in text
     padding = re.compile(f'(?<=[^"]") +(?={re.escape(delimiter)}|$)')
     reader = _reader((padding.sub("", line) for line in lines) if padded else lines, delimiter, strict=True)
-    first = line = 2 if declared else 1
     try:
         for row in reader:
             grid.rows.append(tuple(row))
@@ -66,15 +64,24 @@ def split_text(text: str, name: str, delimiter: str | None, decimal: str | None)
 def _reader(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+        lines = (re.sub(r'^# +([^\s"]+)', r'"# \1"', line) if line[0] == "#" else line for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
 def _report_joined_lines(grid: Grid, end: int) -> None:
-    """Two stray quotes swallow the rows between them, and look just like a cell with line breaks."""
-    if grid.lines and end - grid.lines[0] > len(grid.rows):
-        spans = zip(grid.lines, [*grid.lines[1:], end], strict=True)
-        start, stop = max(spans, key=lambda span: span[1] - span[0])
-        grid.notes.append(f"{grid.name}: quotes join lines {start} to {stop - 1} into one row.")
+    """Two stray quotes swallow the rows between them, and look much like a cell with line breaks."""
+    if not grid.lines or end - grid.lines[0] == len(grid.rows):
+        return
+    joined = []
+    for row, start, stop in zip(grid.rows, grid.lines, [*grid.lines[1:], end], strict=True):
+        if stop - start == 1:
+            continue
+        joined.append(start)
+        swallowed = "".join(row).count(grid.delimiter or _ONE_COLUMN)
+        if len(row) > 2 and swallowed == (len(row) - 1) * (stop - start - 1):
+            message = f'quotes (") join this line and those up to {stop - 1} into one row. Remove them.'
+            raise InputError(message, place=grid.place(start))
+    grid.notes.append(f"{grid.name}: a quoted cell runs on past the end of line {listing(joined, most=5)}.")
 
 
 def _find_delimiter(text: str, name: str, decimal: str | None) -> str:

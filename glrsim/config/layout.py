@@ -1,10 +1,13 @@
 """Finds the table in a file's rows: its header, its data, and what people put around them."""
 
 import re
+import unicodedata
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import compress
 
-from glrsim.config.cells import looks_like_value
+from glrsim.config.cells import MISSING, looks_like_value
 from glrsim.config.grid import Grid, Row
 from glrsim.errors import InputError, listing
 
@@ -15,7 +18,9 @@ _SUMMARY = re.compile(
     re.I,
 )
 _SUBTOTAL = re.compile(r"(grand |sub-?)total\W*|total\W*", re.I)
-_UNIT = re.compile(r"[(\[].*[)\]]")
+_ALSO_NAMES = frozenset({"count", "min", "max", "sd", "std"})
+_FOOTNOTE = re.compile(r"[*†]|(sources?|notes?|quelle) ?:", re.I)
+_UNIT = re.compile(r"[(\[].*[)\]]|[%$€£]|m?s|sec|mins?|h|hrs?|[ckm]?m|[km]?g|°[CF]|EUR|USD|GBP")
 _RULE = re.compile(r"[-=_:+ ]{3,}")
 
 
@@ -30,14 +35,16 @@ class Layout:
     blank_lines: list[int]  # between the header and the last data row
 
 
-def find_layout(grid: Grid, header: int | bool | None) -> Layout:
-    """`header` is its line, False for none, or None to find it. What is left out goes to `grid.notes`."""
+def find_layout(grid: Grid, header: int | bool | None, wanted: Collection[str]) -> Layout:
+    """Find the table, and add what is left out to `grid.notes`.
+
+    `header` is its line, False for none, or None to find it. `wanted` has names that it may contain.
+    """
     filled = [bool("".join(row).strip()) for row in grid.rows]
-    rows = [row for row, keep in zip(grid.rows, filled, strict=True) if keep]
-    lines = [line for line, keep in zip(grid.lines, filled, strict=True) if keep]
+    rows, lines = list(compress(grid.rows, filled)), list(compress(grid.lines, filled))
     if not rows:
         raise InputError("the file is empty.", place=grid.name)
-    at, start = _locate(grid, rows, lines, header)
+    at, start = _locate(grid, rows, lines, header, wanted)
     _note_skipped(grid, rows[: start if at is None else at], lines, "above the table")
     if at is None and header is None:
         grid.notes.append(f"{grid.name}: found no header, so {grid.line_word} {lines[start]} is data.")
@@ -62,60 +69,70 @@ def find_layout(grid: Grid, header: int | bool | None) -> Layout:
 
 
 def _locate(
-    grid: Grid, rows: list[Row], lines: list[int], header: int | bool | None
+    grid: Grid, rows: list[Row], lines: list[int], header: int | bool | None, wanted: Collection[str]
 ) -> tuple[int | None, int]:
     """The indices of the header, if there is one, and of the first row after it."""
-    if header is None:
-        return _find_header(rows[:_SEARCHED_ROWS], lines)
     if isinstance(header, bool):
         return (0, 1) if header else (None, 0)
-    if header not in lines:
+    if header is not None and header not in lines:
         raise InputError(f"'header' is {header}, but {grid.name} has nothing on that {grid.line_word}.")
-    return lines.index(header), lines.index(header) + 1
+    if header is not None:
+        return lines.index(header), lines.index(header) + 1
+    at, start = _find_header(rows[:_SEARCHED_ROWS], lines)
+    # Shape alone cannot always tell a title from a header, but a name from the config can.
+    names = set(map(fold, wanted))
+    top = next((i for i, row in enumerate(rows[:_SEARCHED_ROWS]) if i >= start and _is_data(row)), start)
+    naming = [i for i, row in enumerate(rows[: top + (at is None)]) if names & set(map(fold, _names(row)))]
+    return (naming[-1], naming[-1] + 1) if naming and at not in naming else (at, start)
 
 
 def _find_header(rows: list[Row], lines: list[int]) -> tuple[int | None, int]:
     if len(rows[0]) > 1 and rows[0] == ("", *map(str, range(len(rows[0]) - 1))):
         return 0, 1  # pandas numbers the columns that have no name
     counts = [len(_texts(row)) for row in rows]
-    valued = [any(map(looks_like_value, row)) and not _is_comment(row) for row in rows]
-    usual = Counter(count for count, has in zip(counts, valued, strict=True) if has) or Counter(counts)
+    data = list(map(_is_data, rows))
+    usual = Counter(compress(counts, data)) or Counter(counts)
     width = max(usual, key=lambda count: (usual[count], count))
     # A header may leave an index column unnamed, but then its line is as long as the others.
     full = [
         count >= width or (count == width - 1 and len(row) >= width and not row[0].strip())
         for count, row in zip(counts, rows, strict=True)
     ]
-    plain = [
-        not valued[i] and not _is_comment(row) and not _is_under_header(row) for i, row in enumerate(rows)
-    ]
-    first = next((i for i in range(len(rows)) if valued[i] and full[i]), None)
-    if first is None:
-        at = next((i for i in range(len(rows)) if full[i] and plain[i]), 0)
-        return at, at + 1
-    above = [i for i in range(first) if full[i] and plain[i]]
-    if above:
-        at = above[-1]
-        # A row of one-word names is no title, so the text under it is a bad row, to be reported.
+    headers = [i for i, row in enumerate(rows) if full[i] and not data[i] and not _is_comment(row)]
+    first = next((i for i in range(len(rows)) if data[i] and full[i]), None)
+    if first is None:  # a table of text alone
+        return min(headers, default=0), min(headers, default=0) + 1
+    if above := [i for i in headers if i < first]:
+        at = max((i for i in above if not _is_under_header(rows[i])), default=above[0])
+        # One-word names are no title, so the text under them is a bad row, to be reported.
         while at - 1 in above and lines[at] - lines[at - 1] == 1 and _are_words(rows[at - 1]):
+            if counts[at - 1] > len(rows[first]):
+                break
             at -= 1
         return at, at + 1
-    for i in range(1, len(rows) - 1):  # entries like "Exported, 2024-01-31" above the header
-        if width == 1 or looks_like_value(rows[i - 1][0]):
-            break
-        if (
-            plain[i]
-            and full[i]
-            and valued[i + 1]
-            and (lines[i] > lines[i - 1] + 1 or _is_numeric(rows[i + 1]))
-        ):
-            return i, i + 1
-    first = valued.index(True)
-    if first and _is_comment(rows[first - 1]) and len(_texts(tuple(_names(rows[first - 1])))) == width:
-        return first - 1, first  # numpy.savetxt writes the header as a comment
-    if first and plain[first - 1] and (counts[first - 1] > 1 or _are_words(rows[first - 1])):
-        return first - 1, first  # too short for the rows, which is reported later
-    return None, first
+    at = min(headers, default=len(rows))
+    if width > 1 and at + 1 < len(rows) and not any(looks_like_value(row[0]) for row in rows[:at]):
+        set_apart = lines[at] > lines[at - 1] + 1 or _is_numeric(rows[at + 1])
+        if set_apart and data[at + 1]:
+            return at, at + 1  # under entries like "Exported, 2024-01-31"
+    start = data.index(True)
+    return (start - 1 if start and _may_name(rows[start - 1], width) else None), start
+
+
+def _may_name(row: Row, width: int) -> bool:
+    """Whether a comment or a short row just above the data is its header."""
+    if _is_comment(row):  # as numpy.savetxt writes it
+        return sum(map(bool, _names(row))) == width
+    return len(_texts(row)) > 1 or _are_words(row)
+
+
+def _is_data(row: Row) -> bool:
+    return not _is_comment(row) and (any(map(looks_like_value, row)) or MISSING.issuperset(_texts(row)))
+
+
+def fold(name: str) -> str:
+    """The form in which column names are compared."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def _texts(row: Row) -> list[str]:
@@ -141,10 +158,11 @@ def _is_comment(row: Row) -> bool:
 
 
 def _is_under_header(row: Row) -> bool:
-    """A row of units in brackets, or a ruled line."""
-    return not any(map(looks_like_value, row)) and all(
-        _UNIT.fullmatch(text) or _RULE.fullmatch(text) for text in _texts(row)
-    )
+    """A row of units, or a ruled line. A lone dash is a missing value."""
+    texts = _texts(row)
+    if texts == ["-"] or any(map(looks_like_value, texts)):
+        return False
+    return all(text == "-" or _UNIT.fullmatch(text) or _RULE.fullmatch(text) for text in texts)
 
 
 def _without_comments(grid: Grid, rows: list[Row], lines: list[int]) -> tuple[list[Row], list[int]]:
@@ -170,10 +188,15 @@ def _end_of_data(rows: list[Row], lines: list[int], width: int) -> int:
         if _SUMMARY.fullmatch(texts[0]) and len(texts) > 1:
             if any(texts[0] in row for row in rows[max(i - 1000, 0) : i]):
                 break  # a category, such as "average" among "good" and "poor"
-            end = i
+            labelled_by_name = not looks_like_value(rows[0][0])
+            if not (labelled_by_name and texts[0].lower() in _ALSO_NAMES):  # Max may be a patient
+                end = i
         elif " " in texts[0] and not any(map(looks_like_value, texts)) and len(texts) < max(width, 2):
-            # In a single column only a gap tells a footnote from a bad value.
-            if width > 1 or (lines[i] > lines[i - 1] + 1 and _is_numeric(rows[0])):
+            # Otherwise it may be a bad value, or a name whose values are missing.
+            gap, among_numbers = lines[i] > lines[i - 1] + 1, looks_like_value(rows[0][0])
+            if _FOOTNOTE.match(texts[0]) or (
+                (gap or among_numbers) if width > 1 else (gap and among_numbers)
+            ):
                 end = i
         else:
             break

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import os.path
-import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -19,7 +18,7 @@ from glrsim.config.cells import CellError, StoredNumber, choose_mark, read_label
 from glrsim.config.dates import SECONDS, is_moment, read_moments, seconds_in
 from glrsim.config.decoding import MEGABYTE, decode, read_bytes
 from glrsim.config.grid import Grid, split_text
-from glrsim.config.layout import find_layout
+from glrsim.config.layout import find_layout, fold
 from glrsim.config.settings import Settings
 from glrsim.config.workbook import is_workbook, read_sheet
 from glrsim.errors import InputError, listing, suggest
@@ -85,7 +84,7 @@ class Table:
     def __init__(self, grid: Grid, settings: FileSettings) -> None:
         self._grid = grid
         self._settings = settings
-        self._layout = layout = find_layout(grid, settings.header)
+        self._layout = layout = find_layout(grid, settings.header, _named_in(settings))
         self._rows = layout.rows
         self._positions = [
             position
@@ -136,6 +135,10 @@ class Table:
         if not is_moment(first):
             values = self._numbers(index, allow_missing=False)
             _refuse_packed_dates(values, self.columns[index])
+            if seconds not in (None, SECONDS["days"]) and values.min() > 25_000 and values.max() < 60_000:
+                self._note(
+                    index, f"taken as {unit}; if these are a spreadsheet's dates, format them as dates"
+                )
             return values
         if seconds is None:
             raise InputError(
@@ -147,13 +150,19 @@ class Table:
 
     def _matches(self, column: str) -> list[int]:
         exact = [index for index, name in enumerate(self.columns) if name == column]
-        return exact or [index for index, name in enumerate(self.columns) if _fold(name) == _fold(column)]
+        return exact or [index for index, name in enumerate(self.columns) if fold(name) == fold(column)]
 
     def _find(self, column: str | None) -> int:
         name = self._grid.name
         if column is None:
             if len(self.columns) == 1 or (len(self.columns) == 2 and self._has_row_numbers()):
                 return len(self.columns) - 1
+            if len(self) == 1 and self._layout.header_line is None:
+                raise InputError("all the values are on one line. Put each on its own.", place=self.place(0))
+            valued = [index for index in range(len(self.columns)) if self._has_values(index)]
+            if len(valued) == 1 and self._grid.delimiter != " ":  # "5 min" and "2 h" are not 5 and 2
+                self._note(valued[0], "chosen as the only column with numbers")
+                return valued[0]
             raise InputError(f"{name} has {len(self.columns)} columns. Name one of: {listing(self.columns)}.")
         matches = self._matches(column)
         if len(matches) > 1:
@@ -172,6 +181,9 @@ class Table:
         if self._layout.header_line is None or self._layout.names[self._positions[0]]:
             return False
         return all(cell.isdigit() for cell in self._cells(0))
+
+    def _has_values(self, index: int) -> bool:
+        return any(character.isdigit() for cell in self._cells(index) for character in cell)
 
     def _header_hint(self) -> str:
         line, word = self._layout.header_line, self._grid.line_word
@@ -246,8 +258,10 @@ class Table:
             self.notes.append(note)
 
 
-def _fold(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+def _named_in(settings: FileSettings) -> list[str]:
+    """The text under the keys that a task has added, such as `column`."""
+    added = settings.model_fields_set - FileSettings.model_fields.keys()
+    return [value for key in added if isinstance(value := getattr(settings, key), str) and value.strip()]
 
 
 def _refuse_packed_dates(values: Floats, column: str) -> None:
