@@ -41,6 +41,8 @@ _ARRAY = {
 }
 _SCALAR = {
     **_SHARED,
+    sp.exp: "exp({0})",
+    sp.log: "log({0})",
     Step: "select({0}, 1.0, 0.0)",
     Select: "select({0}, {1}, {2})",
     sp.erf: "math.erf({0})",
@@ -102,6 +104,8 @@ class _Writer:
             return " * ".join([self.name(base)] * int(exponent))
         if exponent == sp.S.Half:
             return f"np.sqrt({self.name(base)})"
+        if exponent.is_Rational and exponent.q == 2 and exponent < 4:
+            return " * ".join([f"np.sqrt({self.name(base)})", *[self.name(base)] * int(exponent)])
         return f"np.power({self.name(base)}, {self.name(exponent)})"
 
 

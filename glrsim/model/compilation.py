@@ -24,6 +24,7 @@ _OPTIONS: dict[str, Any] = {
 _HEADER = """import math
 import numpy as np
 from glrsim.model.compilation import kernel, select
+from glrsim.model.elementary import exp, log
 """
 
 
@@ -59,15 +60,21 @@ def select(surface: float, above: float, below: float) -> float:
 
 @cache
 def compiled(source: str) -> ModuleType:
-    """The module that `source` defines. It may use `math`, `np`, `select` and the decorator `kernel`."""
+    """The module that `source` defines. It may use the names that _HEADER imports."""
     text = _HEADER + source
-    digest = hashlib.sha256(text.encode() + Path(__file__).read_bytes()).hexdigest()
+    digest = hashlib.sha256(text.encode() + _support_code()).hexdigest()
     name = f"glrsim_kernel_{digest[:32]}"
     path = _stored(name, text)
     spec = importlib.util.spec_from_file_location(name, path) if path else None
     module = sys.modules[name] = importlib.util.module_from_spec(spec) if spec else ModuleType(name)
     exec(compile(text, str(path or "<kernel>"), "exec"), module.__dict__)
     return module
+
+
+@cache
+def _support_code() -> bytes:
+    """Numba would not notice a change in what a kernel calls."""
+    return Path(__file__).read_bytes() + Path(__file__).with_name("elementary.py").read_bytes()
 
 
 def _stored(name: str, text: str) -> Path | None:

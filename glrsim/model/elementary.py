@@ -1,0 +1,70 @@
+"""exp and log for kernels, without branches or calls, so that the loops around them vectorise.
+
+Numba's own are calls into the C library, one value at a time. These are within two units in the last
+place, and treat zero, infinity and NaN as NumPy does.
+"""
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+from numba.extending import intrinsic
+
+# No reassociation here: the order of operations is what keeps the digits.
+_inlined = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})
+
+_LOG2_E = 1 / math.log(2)
+_LN2_HIGH = 0.693359375  # short enough that whole multiples of it are exact
+_LN2_LOW = -2.121944400546905827679e-4
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest whole number in the low bits
+_ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
+_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
+_ATANH_SERIES = tuple(2 / k for k in range(21, 1, -2))
+
+
+def _reinterpret(source: Any, target: Any) -> Any:
+    @intrinsic
+    def cast(_context: Any, _value: Any) -> Any:
+        def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+            return builder.bitcast(arguments[0], context.get_value_type(target))
+
+        return target(source), generate
+
+    return cast
+
+
+_bits = _reinterpret(numba.float64, numba.int64)
+_from_bits = _reinterpret(numba.int64, numba.float64)
+
+
+@_inlined
+def exp(x: float) -> float:
+    """2^n exp(r), with |r| at most log(2) / 2."""
+    x = -750.0 if x < -750.0 else (710.0 if x > 710.0 else x)
+    shifted = x * _LOG2_E + _ROUNDER
+    whole, n = shifted - _ROUNDER, _bits(shifted) - _ROUNDER_BITS
+    r = (x - whole * _LN2_HIGH) - whole * _LN2_LOW
+    series = 0.0
+    for coefficient in _EXP_SERIES:
+        series = series * r + coefficient
+    half = n >> 1  # 2^n in two factors, as it alone may overflow or be subnormal
+    return series * _from_bits((half + 1023) << 52) * _from_bits((n - half + 1023) << 52)
+
+
+@_inlined
+def log(x: float) -> float:
+    """n log(2) + 2 atanh((m − 1) / (m + 1)), where x = 2^n m and m is within a factor √2 of 1."""
+    is_tiny = x < 1e-300
+    bits = _bits(x * 2.0**64 if is_tiny else x * 1.0)
+    n = (bits - _SQRT_HALF_BITS) >> 52
+    m = _from_bits(bits - (n << 52))
+    whole = _from_bits(n + _ROUNDER_BITS) - _ROUNDER - (64.0 if is_tiny else 0.0)
+    s = (m - 1.0) / (m + 1.0)
+    series = 0.0
+    for coefficient in _ATANH_SERIES:
+        series = (series + coefficient) * (s * s)
+    value = whole * _LN2_HIGH + (2.0 * s + (s * series + whole * _LN2_LOW))
+    special = -np.inf if x == 0.0 else (np.inf if x == np.inf else np.nan)
+    return value if (x > 0.0) & (x < np.inf) else special
