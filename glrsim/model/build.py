@@ -8,7 +8,7 @@ from glrsim.config.models import ModelSpec
 from glrsim.errors import GlrsimError, InputError, at_key
 from glrsim.model.codegen import vectorised
 from glrsim.model.definition import PREVIOUS, Input, Model, State
-from glrsim.model.expressions import read_expression, symbol, translate
+from glrsim.model.expressions import Scope, read_expression, symbol, translate
 from glrsim.model.laws import Law, is_law, read_law
 from glrsim.model.syntax import is_name, parse
 
@@ -33,6 +33,11 @@ def build_model(spec: ModelSpec) -> Model:
     if first is not None and not model.is_markov:
         raise InputError("nothing mentions 'previous', so this has no effect. Remove it.", ("initial",))
     return model
+
+
+def model_scope(spec: ModelSpec) -> Scope:
+    """What each name stands for, in an expression that is written outside the model."""
+    return _Scope(spec)
 
 
 def _check_names(spec: ModelSpec) -> None:
@@ -98,15 +103,15 @@ class _Scope(Mapping[str, sp.Expr]):
         return symbol(name)
 
     def check_law(self, law: Law) -> None:
-        parameters = set(self.parameters.values())
+        parameters, name = set(self.parameters.values()), law.name.split()[0]
         for argument, expr in zip(law.family.shape, law.shape, strict=True):
             if expr.free_symbols - parameters:
-                raise InputError(f"'{argument}' of {law.name} may depend on parameters only.")
+                raise InputError(f"'{argument}' of {name} may depend on parameters only.")
         for argument, expr in law.positive.items():
             if expr.free_symbols <= parameters:
                 (value,) = vectorised([expr], self.parameters.values())(list(self.spec.parameters.values()))
                 if not 0 < value < float("inf"):
-                    raise InputError(f"'{argument}' of {law.name} must be above 0, and is {value:g}.")
+                    raise InputError(f"'{argument}' of {name} must be above 0, and is {value:g}.")
 
 
 def _initial(name: str, text: str, scope: _Scope) -> Input | sp.Expr:

@@ -2,12 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
 
 import sympy as sp
 
-from glrsim.errors import InputError, suggest
+from glrsim.errors import InputError, listing, suggest
+from glrsim.model.compound import RandomSum
 from glrsim.model.expressions import Scope, translate
-from glrsim.model.standard import BETA, EXPONENTIAL, GAMMA, NORMAL, STUDENT, UNIFORM, Standard
+from glrsim.model.standard import BETA, EXPONENTIAL, GAMMA, NORMAL, POISSON, STUDENT, UNIFORM, Standard
+from glrsim.model.switches import Floor, Select, Step
 from glrsim.model.syntax import Call, Node
 
 Alternative = tuple[str, Callable[[sp.Expr], sp.Expr]]  # the argument it stands for, and how to convert
@@ -15,18 +19,18 @@ Alternative = tuple[str, Callable[[sp.Expr], sp.Expr]]  # the argument it stands
 
 @dataclass(frozen=True)
 class Family:
-    """An increasing transform of a standard variable. The functions take the arguments in order."""
+    """A transform of a standard variable, increasing if it is continuous. The functions take the arguments in order."""
 
     defaults: Mapping[str, int | None]  # every argument; None where it must be given
     standard: Standard
     transform: Callable[..., sp.Expr]  # (standard value)
-    inverse: Callable[..., sp.Expr]  # (value)
+    inverse: Callable[..., sp.Expr] | None  # (value); None if the law has atoms
     support: Callable[..., tuple[sp.Expr, sp.Expr]]
     positive: Callable[..., dict[str, sp.Expr]]  # what must be above zero
     shape: tuple[str, ...] = ()  # the arguments of the standard variable
     alternatives: Mapping[str, Alternative] = field(default_factory=dict)
     unnamed: int = 3  # how many arguments may go without a name; a bare rate would pass for a scale
-    is_continuous: bool = True
+    log_mass: Callable[..., sp.Expr] | None = None  # (value), for a law on the whole numbers
 
 
 def _whole_line(*_: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
@@ -112,19 +116,77 @@ FAMILIES: dict[str, Family] = {
         lambda df, loc, scale: {"df": df, "scale": scale},
         shape=("df",),
     ),
+    "bernoulli": Family(
+        {"p": None},
+        UNIFORM,
+        lambda s, p: Step(p - s),
+        None,
+        lambda p: (sp.S.Zero, sp.S.One),
+        lambda p: {"p": p, "1 - p": 1 - p},
+        log_mass=lambda x, p: Select(x, sp.log(p), sp.log(1 - p)),
+    ),
+    "geometric": Family(  # the number of trials up to and including the first success
+        {"p": None},
+        EXPONENTIAL,
+        lambda s, p: 1 + Floor(-s / sp.log(1 - p)),
+        None,
+        lambda p: (sp.S.One, sp.oo),
+        lambda p: {"p": p, "1 - p": 1 - p},
+        log_mass=lambda x, p: (x - 1) * sp.log(1 - p) + sp.log(p),
+    ),
+    "poisson": Family(
+        {"mean": None},
+        POISSON,
+        lambda s, mean: s,
+        None,
+        _half_line,
+        lambda mean: {"mean": mean},
+        shape=("mean",),
+        alternatives={"rate": ("mean", sp.S), "lambda": ("mean", sp.S)},
+        log_mass=POISSON.log_density,
+    ),
+    # Only a signature: each pair of a count and a size has its own family.
+    "compound": Family({"count": None, "size": None}, NORMAL, sp.S, None, _whole_line, dict),
 }
+_COUNTS = [name for name, family in FAMILIES.items() if family.log_mass]
+
+
+@cache
+def _compound_family(count_name: str, size_name: str) -> Family:
+    """The sum is its own standard variable, whose shape is the count's arguments and then the size's."""
+    count, size = FAMILIES[count_name], FAMILIES[size_name]
+    names = (*(f"count {name}" for name in count.defaults), *(f"size {name}" for name in size.defaults))
+    cut = len(count.defaults)
+
+    def positive(*arguments: sp.Expr) -> dict[str, sp.Expr]:
+        parts = {"count": count.positive(*arguments[:cut]), "size": size.positive(*arguments[cut:])}
+        return {f"{part} {name}": expr for part, needs in parts.items() for name, expr in needs.items()}
+
+    symbols = sp.symbols(f"a:{len(names)}", real=True)
+    standard = RandomSum.of(Law(count_name, symbols[:cut]), Law(size_name, symbols[cut:]))
+    return Family(dict.fromkeys(names), standard, lambda s, *_: s, None, _whole_line, positive, shape=names)
 
 
 @dataclass(frozen=True)
 class Law:
     """A family with its arguments."""
 
-    name: str
+    name: str  # a compound's is "compound COUNT SIZE", with the names of its two families
     arguments: tuple[sp.Expr, ...]
 
     @property
     def family(self) -> Family:
-        return FAMILIES[self.name]
+        name, *parts = self.name.split()
+        return _compound_family(*parts) if parts else FAMILIES[name]
+
+    @property
+    def parts(self) -> tuple["Law", ...]:
+        """The laws of a compound's count and sizes; nothing for another law."""
+        _, *names = self.name.split()
+        if not names:
+            return ()
+        cut = len(FAMILIES[names[0]].defaults)
+        return Law(names[0], self.arguments[:cut]), Law(names[1], self.arguments[cut:])
 
     @property
     def standard(self) -> Standard:
@@ -132,8 +194,8 @@ class Law:
 
     @property
     def is_continuous(self) -> bool:
-        """Whether the input has a density. If not, `log_density` does not apply and it is no pivot."""
-        return self.family.is_continuous
+        """Whether the input has a density. If not, its standard variable still may: see `standard`."""
+        return self.family.inverse is not None
 
     @property
     def named_arguments(self) -> dict[str, sp.Expr]:
@@ -162,7 +224,9 @@ class Law:
         return self.standard.log_density(standard_value, *self.shape)
 
     def log_density(self, value: sp.Symbol) -> sp.Expr:
-        """Valid inside the support."""
+        """Valid inside the support. For a count it is the log of the probability; a compound has none."""
+        if self.family.inverse is None:
+            return (self.family.log_mass or self.standard.log_density)(value, *self.arguments)
         inverse = self.family.inverse(value, *self.arguments)
         slope = sp.expand_log(sp.log(inverse.diff(value)), force=True)  # every factor is positive
         return self.standard_log_density(inverse) + slope
@@ -191,7 +255,7 @@ def read_law(node: Node, scope: Scope) -> Law:
     family, usage = FAMILIES[node.name], f"Write {signature(node.name)}."
     if len(node.arguments) > min(family.unnamed, len(family.defaults)):
         raise InputError(f"name the arguments of {node.name}. {usage}")
-    given: dict[str, sp.Expr] = {}
+    given: dict[str, Any] = {}
     for keyword, argument in (*zip(family.defaults, node.arguments, strict=False), *node.keywords):
         if keyword not in family.defaults and keyword not in family.alternatives:
             hint = suggest(keyword, [*family.defaults, *family.alternatives])
@@ -199,8 +263,23 @@ def read_law(node: Node, scope: Scope) -> Law:
         target, convert = family.alternatives.get(keyword, (keyword, sp.S))
         if target in given:
             raise InputError(f"'{target}' is given twice. {usage}")
-        given[target] = convert(translate(argument, scope))
+        given[target] = argument if node.name == "compound" else convert(translate(argument, scope))
     for name, default in family.defaults.items():
         if name not in given and default is None:
             raise InputError(f"{node.name} needs '{name}'. {usage}")
+    if node.name == "compound":
+        return _read_compound(given["count"], given["size"], scope)
     return Law(node.name, tuple(sp.S(given.get(name, default)) for name, default in family.defaults.items()))
+
+
+def _read_compound(count_node: Node, size_node: Node, scope: Scope) -> Law:
+    if not isinstance(count_node, Call) or not isinstance(size_node, Call):
+        raise InputError(
+            "write both distributions in place, as in compound(count=poisson(mean=3), size=exponential(rate=1))."
+        )
+    count, size = read_law(count_node, scope), read_law(size_node, scope)
+    if count.name not in _COUNTS:
+        raise InputError(f"the count of a compound must be a whole number. Choose from: {listing(_COUNTS)}.")
+    if size.parts:
+        raise InputError("the size of a compound cannot be a compound. Choose another distribution.")
+    return Law(f"compound {count.name} {size.name}", (*count.arguments, *size.arguments))

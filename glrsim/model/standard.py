@@ -1,6 +1,6 @@
-"""The standard variables that every continuous input is a transform of.
+"""The standard variables that every input is a transform of.
 
-Their supports are fixed, and only a shape (gamma, beta, Student's t) stays in their densities.
+Their supports are fixed, and only a shape (gamma, beta, Student's t, Poisson) stays in their densities.
 """
 
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from glrsim.arrays import Floats
 
 _BELOW_ONE = np.nextafter(1.0, 0.0)
 _ABOVE_ZERO = float(np.finfo(float).tiny)
+_TABLE_DEVIATIONS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +26,21 @@ class Standard:
     log_density: Callable[..., sp.Expr]  # (x)
     draw: Callable[..., Floats]  # (generator, size)
     at_score: Callable[..., Floats]  # (s): the quantile at Φ(s), which stays accurate in both tails
+    is_continuous: bool = True
 
-    def __reduce__(self) -> tuple[Callable[[str], "Standard"], tuple[str]]:
+    def at_uniform(self, uniform: Floats, *shape: float) -> Floats:
+        """The quantile function."""
+        if self is UNIFORM:
+            return uniform
+        return -np.log1p(-uniform) if self is EXPONENTIAL else self.at_score(special.ndtri(uniform), *shape)
+
+    def __reduce__(self) -> tuple[Callable[..., "Standard"], tuple[str, ...]]:
         return _by_letter, (self.letter,)
 
 
 def _by_letter(letter: str) -> Standard:
-    return next(law for law in (NORMAL, EXPONENTIAL, UNIFORM, GAMMA, BETA, STUDENT) if law.letter == letter)
+    standards = (NORMAL, EXPONENTIAL, UNIFORM, GAMMA, BETA, STUDENT, POISSON)
+    return next(law for law in standards if law.letter == letter)
 
 
 def _by_tails(score: Floats, lower: Callable[[Floats], Floats], upper: Callable[[Floats], Floats]) -> Floats:
@@ -49,6 +58,17 @@ def _gamma_at(score: Floats, k: float) -> Floats:
 def _beta_at(score: Floats, a: float, b: float) -> Floats:
     values = _by_tails(score, lambda p: special.betaincinv(a, b, p), lambda p: special.betainccinv(a, b, p))
     return np.clip(values, _ABOVE_ZERO, _BELOW_ONE)
+
+
+def _poisson_at(score: Floats, mean: float) -> Floats:
+    """By a table of the normal scores at which the count goes up."""
+    if not 0 < mean < np.inf:
+        return np.full_like(score, np.nan)
+    reach = _TABLE_DEVIATIONS * np.sqrt(mean)
+    counts = np.arange(max(np.floor(mean - reach), 0), mean + reach + _TABLE_DEVIATIONS**2 / 2)
+    below, above = special.pdtr(counts, mean), special.pdtrc(counts, mean)
+    steps = np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
+    return counts[0] + np.searchsorted(steps, score)
 
 
 def _student_log_density(x: sp.Expr, df: sp.Expr) -> sp.Expr:
@@ -99,4 +119,12 @@ STUDENT = Standard(
     _student_log_density,
     lambda generator, size, df: generator.standard_t(df, size),
     lambda score, df: _by_tails(score, lambda p: special.stdtrit(df, p), lambda p: -special.stdtrit(df, p)),
+)
+POISSON = Standard(
+    "P",
+    (sp.S.Zero, sp.oo),
+    lambda x, mean: x * sp.log(mean) - mean - sp.loggamma(x + 1),
+    lambda generator, size, mean: generator.poisson(mean, size).astype(float),
+    _poisson_at,
+    is_continuous=False,
 )
