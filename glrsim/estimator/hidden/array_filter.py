@@ -1,0 +1,98 @@
+"""The bootstrap filter with its score, a step at a time in NumPy, for any estimator of the weights."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from glrsim.arrays import Floats, Ints
+from glrsim.estimator.hidden.density import LOG_ZERO
+from glrsim.estimator.hidden.derivatives import SHARE, Derivatives
+from glrsim.estimator.hidden.passes import Pass, Tuning, first_particles, stacked
+from glrsim.estimator.hidden.pools import Noise, systematic
+from glrsim.estimator.hidden.space import Steps
+from glrsim.model.codegen import vectorised
+from glrsim.model.definition import OBSERVED, PREVIOUS, Input
+from glrsim.streams import Stream
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """The particles after a move."""
+
+    before: Floats  # (states + tangents, N)
+    after: Floats
+    draws: list[Floats]  # of the move's inputs, and then of the kernel's
+    observed: float
+    previous: float
+
+
+class Kernel(Protocol):
+    """An estimator of the observation's density given the state."""
+
+    inputs: tuple[Input, ...]  # those that it needs drawn for each particle
+    cost: float
+
+    def __call__(self, values: Floats, cloud: Cloud, stream: Stream) -> list[Floats]:
+        """Each particle's log weight, and then its W for each smooth parameter."""
+
+
+@dataclass(frozen=True)
+class Step:
+    cloud: Cloud
+    weights: Floats  # sum to one
+    parents: Ints
+    log_density: float
+    running_score: Floats
+
+
+class ArrayFilter:
+    def __init__(self, derivatives: Derivatives, kernel: Kernel) -> None:
+        self.derivatives, self.kernel, self.cost = derivatives, kernel, kernel.cost
+        space = derivatives.space
+        self.inputs = (*space.move.inputs, *kernel.inputs)
+        scalars = (*space.parameters, SHARE, OBSERVED, PREVIOUS)
+        self.move = vectorised(derivatives.move, scalars, derivatives.before, space.move.standards)
+
+    def walk(
+        self, values: Floats, steps: Steps, particles: int, tuning: Tuning, noise: Noise
+    ) -> Iterator[Step]:
+        """Ends with the first step whose log density is not finite."""
+        held = len(self.derivatives.before)
+        first = first_particles(self.derivatives, values, particles, tuning.share, noise.stream)
+        before, sums = first[:held], first[held:]
+        kept, origins, settled = np.zeros_like(sums), np.arange(particles), np.zeros(len(sums))
+        for t, (observed, previous) in enumerate(zip(steps.observed, steps.previous, strict=True)):
+            draws = [
+                pool[at : at + particles] for pool, at in zip(noise.pools, noise.offsets[t], strict=True)
+            ]
+            moved = stacked(
+                self.move([*values, np.float64(tuning.share), observed, previous], before, draws), particles
+            )
+            cloud = Cloud(before, moved[:held], draws, observed, previous)
+            weighed = np.zeros((1 + len(sums), particles))
+            if not np.isnan(observed):
+                weighed = stacked(self.kernel(values, cloud, noise.stream.child(t)), particles)
+            largest = weighed[0].max()
+            if not LOG_ZERO / 2 < largest < np.inf:
+                yield Step(cloud, np.zeros(particles), origins, -np.inf if largest < 0 else np.nan, settled)
+                return
+            weights = np.exp(weighed[0] - largest)
+            total = weights.sum()
+            weights /= total
+            with np.errstate(invalid="ignore"):
+                sums = np.where(weights > 0, sums + moved[held:] + weighed[1:], 0)
+            parents = systematic(weights, particles, noise.shifts[t])
+            yield Step(cloud, weights, parents, largest + np.log(total / particles), settled + sums @ weights)
+            if tuning.lag and (t + 1) % tuning.lag == 0:
+                leaving = kept[:, origins]
+                settled, sums = settled + leaving @ weights, sums - leaving
+                kept, origins = sums, np.arange(particles)
+            before, sums, origins = cloud.after.take(parents, 1), sums.take(parents, 1), origins[parents]
+
+    def run(self, values: Floats, steps: Steps, particles: int, tuning: Tuning, noise: Noise) -> Pass:
+        log_density, running = np.zeros(len(steps)), np.zeros((len(steps), len(self.derivatives.smooth)))
+        for t, step in enumerate(self.walk(values, steps, particles, tuning, noise)):
+            log_density[t], running[t] = step.log_density, step.running_score
+        return Pass.from_running(log_density, running)

@@ -1,0 +1,105 @@
+"""The likelihood of a series and its score, from independent filters whose spread gives the error."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from glrsim.arrays import Bools, Floats
+from glrsim.estimator.hidden.array_filter import ArrayFilter
+from glrsim.estimator.hidden.compiled_filter import compiled_filter
+from glrsim.estimator.hidden.derivatives import Derivatives
+from glrsim.estimator.hidden.kernels import Numeric
+from glrsim.estimator.hidden.passes import LANES, Filter, Tuning
+from glrsim.estimator.hidden.pools import Source, Stratified, make_noise, wrapped
+from glrsim.estimator.likelihood import GROUPS, Parameters, RowEstimates, Surface
+from glrsim.streams import Stream
+
+
+def conditional_filter(derivatives: Derivatives) -> Filter:
+    if derivatives.scheme.is_numeric:
+        return ArrayFilter(derivatives, Numeric(derivatives))
+    return compiled_filter(derivatives)
+
+
+@dataclass(frozen=True)
+class ParticleLikelihood:
+    """Rows are the filter's steps. A missing row has log density 0."""
+
+    filter: Filter
+    parameters: Parameters
+    series: Floats
+    tuning: Tuning = Tuning()  # noqa: RUF009 (frozen)
+
+    @property
+    def rough(self) -> Bools:
+        """The free parameters whose score is left as NaN."""
+        return self.filter.derivatives.rough
+
+    def surface(
+        self, particles: int, stream: Stream, groups: int = GROUPS, source: Source | None = None
+    ) -> Surface:
+        """`particles` is the total over the groups."""
+        space, count = self.filter.derivatives.space, -(-particles // groups)
+        pools = source or Stratified(self.filter.inputs, space.parameters, particles, stream.child("pools"))
+        steps, room = len(self.series) - space.skipped, count + LANES
+
+        def evaluate(theta: Floats, gradient: bool = True) -> RowEstimates:
+            values = self.parameters.at(theta)
+            log_density, scores = np.zeros((groups, steps)), np.full((groups, steps, len(theta)), np.nan)
+            if not space.is_defined(values):
+                return RowEstimates.exact(log_density[0] + np.nan, scores[0])
+            rows, numbers = space.steps(self.series, values), wrapped(pools.pools(values), room)
+            for group in range(groups):
+                noise = make_noise(numbers, room, steps, stream.child(group))
+                found = self.filter.run(values, rows, count, self.tuning, noise)
+                if not np.isfinite(found.log_density).all():
+                    return RowEstimates.exact(found.log_density, scores[0] + np.nan)
+                log_density[group], scores[group][:, ~self.rough] = found.log_density, found.scores
+            with np.errstate(all="ignore"):
+                mean, slope = log_density.mean(0), scores.mean(0)
+                return RowEstimates(mean, slope, log_density - mean, scores - slope)
+
+        return evaluate
+
+
+def corrected_loglik(estimates: RowEstimates) -> tuple[float, float]:
+    """The log-likelihood and its standard error.
+
+    A filter is unbiased for the likelihood, and nearly lognormal, so its log falls short by half its
+    variance. The error includes that of the correction.
+    """
+    groups = len(estimates.density_noise)
+    variance = groups * estimates.loglik_error**2
+    return estimates.loglik + variance / 2, float(
+        np.sqrt(variance / groups + variance**2 / max(2 * groups - 2, 1))
+    )
+
+
+def row_information(estimates: RowEstimates) -> Floats:
+    """The sum of each parameter's squared row scores, without the part that is simulation noise."""
+    groups = len(estimates.score_noise)
+    noise = np.square(estimates.score_noise).sum((0, 1)) / max(groups * (groups - 1), 1)
+    return np.square(estimates.scores).sum(0) - noise
+
+
+def with_differences(
+    surface: Surface, widths: Floats, rough: Bools, clip: Callable[[Floats], Floats]
+) -> Surface:
+    """Fills in the rough parameters' scores by central differences, one-sided beside an impossible value."""
+
+    def evaluate(theta: Floats, gradient: bool = True) -> RowEstimates:
+        here = surface(theta, gradient)
+        for index in np.flatnonzero(rough) if gradient and np.isfinite(here.loglik) else ():
+            ends = []
+            for way in (1, -1):
+                point = clip(theta + way * widths * (np.arange(len(theta)) == index))
+                there = surface(point, False)
+                ends.append((point[index], there) if np.isfinite(there.loglik) else (theta[index], here))
+            (high, ahead), (low, behind) = ends
+            if high > low:
+                here.scores[:, index] = (ahead.log_density - behind.log_density) / (high - low)
+                here.score_noise[:, :, index] = (ahead.density_noise - behind.density_noise) / (high - low)
+        return here
+
+    return evaluate

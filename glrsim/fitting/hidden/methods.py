@@ -1,0 +1,173 @@
+"""Whole fits of a hidden Markov model, with an honest account of the result."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from glrsim.arrays import Floats, Ints
+from glrsim.config.parameters import Box
+from glrsim.estimator.hidden.likelihood import ParticleLikelihood, corrected_loglik
+from glrsim.estimator.likelihood import RowEstimates, Surface
+from glrsim.fitting.hidden.search import (
+    PRECISION,
+    ROW_ERROR,
+    Effort,
+    LostError,
+    Optimum,
+    affordable,
+    groups_for,
+    maximise,
+)
+from glrsim.fitting.inference import Errors, curvature_warnings
+from glrsim.fitting.methods import NEAR_ENOUGH
+from glrsim.fitting.result import Fit
+from glrsim.fitting.robbins_monro import Schedule, robbins_monro
+from glrsim.streams import Stream
+
+LOGLIK_ERROR = 0.05
+_TOLERATED_NOISE = 0.1  # of the statistical error; the standard error is about as uncertain
+_TOLERATED_LOGLIK_ERROR = 0.5
+_LOGLIK_PASSES = 6  # the log-likelihood gets a sixth of the work allowed
+
+
+@dataclass(frozen=True)
+class Problem:
+    box: Box
+    candidates: Sequence[ParticleLikelihood]  # with conditional weights; the quietest is used
+    errors: Errors
+    name_rows: Callable[[Ints], str]
+
+
+def fit_auto(problem: Problem, effort: Effort, stream: Stream) -> Fit:
+    optimum = maximise(problem.candidates, problem.box, effort, stream)
+    return report(problem, optimum, optimum.theta, effort, stream)
+
+
+def report(problem: Problem, optimum: Optimum, theta: Floats, effort: Effort, stream: Stream) -> Fit:
+    """The errors at the optimum, and the log-likelihood at `theta`."""
+    curvature, estimates, share = optimum.curvature, optimum.estimates, optimum.noise_share
+    final = _final_pass(optimum, theta, effort, stream.child("loglik"))
+    loglik, loglik_error = corrected_loglik(final) if np.isfinite(final.loglik) else (np.nan, np.nan)
+    remedy = f"Raise the estimator's {'particles' if effort.particles else 'max_particles'}."
+    warnings = curvature_warnings(curvature, _integrated(optimum), problem.box, optimum.centre, 0.0)
+    if not optimum.settled:
+        warnings.append("the search did not settle on a maximum. Try another start, or add bounds.")
+    loose = np.union1d(np.flatnonzero(~(estimates.row_errors <= 2 * ROW_ERROR)), final.bad_rows[:1])
+    if len(loose):
+        warnings.append(
+            f"few particles reach {problem.name_rows(loose)}, so the estimate, the log-likelihood and their "
+            f"errors are unreliable. Check those values, or give the noise heavier tails. {remedy}"
+        )
+    elif loglik_error > _TOLERATED_LOGLIK_ERROR:
+        warnings.append(f"the log-likelihood is too noisy for its error to be reliable. {remedy}")
+    if share > _TOLERATED_NOISE:
+        warnings.append(
+            f"with {optimum.particles:,} particles the simulation error is {share:.0%} of the statistical "
+            f"error, above the aim of {PRECISION:.0%}, and the standard errors are about as uncertain. {remedy}"
+        )
+    precise = share <= _TOLERATED_NOISE or effort.particles is not None
+    return Fit(
+        estimate=theta,
+        std_error=curvature.std_errors(estimates, problem.errors),
+        mc_error=curvature.mc_errors(estimates),
+        loglik=loglik,
+        loglik_error=loglik_error,
+        converged=bool(optimum.settled and precise and not len(loose)),
+        samples=optimum.particles,
+        paths=[np.array(optimum.path)],
+        warnings=warnings,
+    )
+
+
+def _final_pass(optimum: Optimum, theta: Floats, effort: Effort, stream: Stream) -> RowEstimates:
+    """On fresh numbers, and of a size fixed beforehand, so that no lucky draw is selected."""
+    most = effort.most_particles or affordable(optimum.likelihood, _LOGLIK_PASSES)
+    wanted = 1.5 * optimum.particles * (optimum.estimates.loglik_error / LOGLIK_ERROR) ** 2
+    particles = effort.particles or int(max(min(wanted, most), optimum.particles))
+    return optimum.likelihood.surface(particles, stream, groups_for(particles))(theta, False)
+
+
+def _integrated(optimum: Optimum) -> Surface:
+    """The change in log-likelihood from the centre, by the midpoint rule on the score, which is less noisy."""
+
+    def evaluate(theta: Floats, gradient: bool = True) -> RowEstimates:
+        shift = theta - optimum.centre
+        middle = optimum.surface(optimum.centre + shift / 2)
+        return RowEstimates.exact(middle.scores @ shift, middle.scores)
+
+    return evaluate
+
+
+def _score(surface: Surface, theta: Floats) -> Floats:
+    estimates = surface(theta)
+    if not estimates.usable:
+        raise LostError(estimates, theta)
+    return estimates.score
+
+
+def fit_robbins_monro(
+    problem: Problem,
+    surface_at: Callable[[int, int], Surface],
+    schedule: Schedule,
+    starts: Sequence[Floats],
+    stream: Stream,
+) -> Fit:
+    """`surface_at(i, k)` is the filter of iteration k from start i. The likeliest end is kept."""
+
+    def path_from(index: int) -> Floats:
+        return robbins_monro(
+            lambda theta, k: _score(surface_at(index, k), theta), problem.box, starts[index], schedule
+        )
+
+    paths = [path_from(index) for index in range(len(starts))]
+    ends = [schedule.estimate(path) for path in paths]
+    if len(ends) > 1:
+        judge = problem.candidates[0].surface(2**14, stream.child("choice"))
+        ends.sort(key=lambda end: -judge(end, False).loglik)
+    optimum = maximise(problem.candidates, problem.box, Effort(), stream.child("reference"), ends[0])
+    remedy = "Use more particles, samples or iterations, a lag, another gain, or `sa: auto`."
+    return replace(_judged(problem, optimum, ends[0], remedy, stream), paths=paths)
+
+
+def fit_by_newton(
+    problem: Problem, surface_like: Callable[[ParticleLikelihood], Surface], lag: int | None, stream: Stream
+) -> Fit:
+    """Solves a noisier score's equation, with the start, tuning and curvature of the conditional filter."""
+    optimum = maximise(problem.candidates, problem.box, Effort(lag=lag), stream.child("reference"))
+    surface, directions, path = (
+        surface_like(optimum.likelihood),
+        optimum.curvature.directions,
+        list(optimum.path),
+    )
+    for _ in range(4):
+        slope = directions.T @ _score(surface, path[-1])
+        distance = float(np.linalg.norm(slope))
+        path.append(problem.box.project(path[-1] + directions @ slope / max(1, distance / 3)))
+        if distance < NEAR_ENOUGH:
+            break
+    remedy = "Use more samples or particles, or the conditional estimator."
+    return replace(_judged(problem, optimum, path[-1], remedy, stream), paths=[np.array(path)])
+
+
+def _judged(problem: Problem, optimum: Optimum, theta: Floats, remedy: str, stream: Stream) -> Fit:
+    """A noisy method's simulation error is its distance from the maximum that `auto` finds."""
+    reference, offset = report(problem, optimum, theta, Effort(), stream), theta - optimum.theta
+    curvature, box = optimum.curvature, problem.box
+    distance = np.linalg.norm(np.linalg.lstsq(curvature.directions, offset, rcond=None)[0])
+    warnings = list(reference.warnings)
+    warnings += [
+        f"the estimate of {name} sits on its bound, but the maximum does not."
+        for name in np.array(box.names)[((theta <= box.low) | (theta >= box.high)) & ~curvature.on_bound]
+    ]
+    if distance > NEAR_ENOUGH:
+        warnings.append(
+            f"the estimate is over {NEAR_ENOUGH} standard errors from the likelihood's maximum. {remedy}"
+        )
+    return replace(
+        reference,
+        mc_error=np.hypot(offset, np.nan_to_num(reference.mc_error)),
+        converged=bool(reference.converged and distance <= NEAR_ENOUGH),
+        warnings=warnings,
+        offset=offset,
+    )
