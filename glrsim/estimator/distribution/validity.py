@@ -1,0 +1,59 @@
+"""Checks that the estimators of a distribution share."""
+
+import numpy as np
+import sympy as sp
+
+from glrsim.errors import NotApplicableError
+from glrsim.estimator.distribution.curves import Curve, Output
+from glrsim.estimator.pieces import Scheme
+from glrsim.estimator.weights import Term, check_weights, derive
+from glrsim.model.definition import Observation, standardised
+from glrsim.model.switches import switches
+
+_PROBES = 1 << 14
+
+
+def pivot_names(output: Output) -> list[str]:
+    return [each.name for each in output.observation.inputs if each.law.is_continuous]
+
+
+def glr_terms(output: Output, curve: Curve, pivot: str) -> tuple[Term, ...]:
+    """Raises NotApplicableError with a clause that says why the pivot does not serve."""
+    _require_no_compound(output.observation, curve.parameter)
+    weights = derive(output.observation, pivot, curve.derivatives)
+    check_weights(weights, output.observation, output.values, np.empty((0, 1)))
+    return weights.terms
+
+
+def score_of_inputs(observation: Observation, parameter: sp.Symbol) -> sp.Expr:
+    """Of the counts and the shapes, which cannot move smoothly with the parameter as other inputs do."""
+    _require_no_compound(observation, parameter)
+    inputs, parameters = observation.inputs, set(observation.parameters)
+    counts = [each for each in inputs if each.law.family.log_mass and each.law.free_symbols <= parameters]
+    others = [each for each in inputs if each not in counts]
+    if any(node.jumps for node in switches(standardised(observation.output, others), [parameter])):
+        raise NotApplicableError(f"'{parameter}' moves a jump inside the output")
+    log_densities = [each.law.log_density(each.symbol) for each in counts] + [
+        each.law.standard_log_density(each.standard) for each in others if not each.law.parts
+    ]
+    return standardised(sp.Add(*log_densities).diff(parameter), inputs)
+
+
+def _require_no_compound(observation: Observation, parameter: sp.Symbol | None) -> None:
+    for each in observation.inputs:
+        if each.law.parts and parameter in each.law.free_symbols:
+            raise NotApplicableError(f"'{parameter}' is in the compound '{each.name}', which has no density")
+
+
+def require_live_pivots(output: Output, scheme: Scheme) -> None:
+    """A factor of zero, such as a parameter or a count, can switch a pivot off while other inputs act."""
+    standards = output.standards(output.pilot(_PROBES))
+    continuous = [each.standard for each in scheme.observation.inputs if not each.law.family.log_mass]
+    for piece in scheme.pieces:
+        if piece.pivot is None or not piece.output.has(*(set(continuous) - {piece.pivot.standard})):
+            continue
+        slope = piece.output.diff(piece.pivot.standard)
+        factor = sp.factor_terms(slope).as_independent(piece.pivot.standard, as_Add=False)[0]
+        is_zero = output.evaluate([factor, slope], standards) == 0
+        if is_zero[0].any() or is_zero[1].mean() > 0.5:
+            raise NotApplicableError(f"the output does not always change with '{piece.pivot.name}'")
