@@ -1,0 +1,141 @@
+"""The schema of `task: sensitivity` on a credit portfolio."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from glrsim.config.sampling import SamplingSettings
+from glrsim.config.settings import Count, Number, Positive, RunSettings, Seed, Settings, as_list
+from glrsim.config.tables import FileSettings, Name
+
+MOST_NAMES = 10_000
+
+
+class PortfolioSource(FileSettings):
+    """A file with a row for each name, or a number of names to draw."""
+
+    loss: Name = "loss"
+    rate: Name = "rate"
+    names: Annotated[Count, Field(le=MOST_NAMES)] | None = None
+    seed: Seed = 1
+
+    @model_validator(mode="before")
+    @classmethod
+    def _file_name_alone(cls, given: object) -> object:
+        return {"file": given} if isinstance(given, str) else given
+
+
+class CopulaParameters(Settings):
+    theta: Number
+
+
+class CreditSpec(Settings):
+    """What every credit model has."""
+
+    name: str = "payoff"
+    description: str = ""
+    copula: str
+    parameters: CopulaParameters
+    losses: list[Annotated[Number, Field(ge=0)]] | None = None
+    rates: Annotated[list[Positive], Field(min_length=1, max_length=MOST_NAMES)] | None = None
+    portfolio: PortfolioSource | None = None
+
+    @field_validator("losses", "rates", mode="before")
+    @classmethod
+    def _array_as_list(cls, given: Any) -> object:
+        return given.tolist() if hasattr(given, "tolist") else given
+
+
+class CdoSpec(CreditSpec):
+    maturity: Positive
+    tranche: tuple[Number, Number]
+
+    @field_validator("tranche", mode="before")
+    @classmethod
+    def _is_pair(cls, given: object) -> object:
+        if not isinstance(given, list | tuple) or len(given) != 2:
+            raise ValueError("write [attachment, detachment] as shares of the total loss, such as [0, 0.3]")
+        return given
+
+    @field_validator("tranche")
+    @classmethod
+    def _is_inside_portfolio(cls, tranche: tuple[float, float]) -> tuple[float, float]:
+        low, high = tranche
+        if low >= high:
+            raise ValueError(f"the attachment {low:g} must be below the detachment {high:g}")
+        if low < 0 or high > 1:
+            raise ValueError("both points are shares of the total loss, from 0 to 1. Write 30% as 0.3")
+        return tranche
+
+
+class BdsSpec(CreditSpec):
+    maturity: Positive
+    kth: Count
+    leg: Literal["protection", "premium", "net"]
+    interest: Number
+    premiums: Annotated[list[Annotated[Number, Field(ge=0)]], BeforeValidator(as_list), Field(min_length=1)]
+    premium_dates: Annotated[list[Positive], BeforeValidator(as_list), Field(min_length=1)] | None = None
+
+
+class PayoffSpec(CreditSpec):
+    payoff: Callable[..., Any]
+
+    @field_validator("payoff", mode="before")
+    @classmethod
+    def _is_function(cls, given: object) -> object:
+        if not callable(given):
+            raise ValueError("a payoff is a Python function, given to glrsim.run. In a file, use cdo or bds")
+        return given
+
+
+CONTRACTS: dict[str, type[CreditSpec]] = {"cdo": CdoSpec, "bds": BdsSpec}
+
+
+class Auto(SamplingSettings):
+    """conditional on Sobol points; for a Python payoff, lr with a baseline."""
+
+    sampler: Literal["random", "sobol"] = "sobol"
+
+
+class Conditional(SamplingSettings):
+    """Integrates out one name's default time at a time."""
+
+
+class Glr(SamplingSettings):
+    """The GLR estimator with uniform inputs, as Peng, Fu, Hu, L'Ecuyer and Tuffin give it."""
+
+
+class Lr(SamplingSettings):
+    """The score of the frailty and of the defaults that the contract sees."""
+
+    baseline: bool = False
+
+
+class Ipa(SamplingSettings):
+    """The pathwise derivative; valid only for the premium leg under a continuous frailty."""
+
+
+class Fd(SamplingSettings):
+    """Finite differences, which have a bias."""
+
+    scheme: Literal["forward", "central", "second_order"] = "central"
+    numbers: Literal["common", "independent", "own_frailty"] = "common"
+    step: Positive | None = None
+
+
+ESTIMATORS: dict[str, type[SamplingSettings]] = {
+    "auto": Auto,
+    "conditional": Conditional,
+    "glr": Glr,
+    "lr": Lr,
+    "ipa": Ipa,
+    "fd": Fd,
+}
+
+
+class CreditSettings(RunSettings):
+    model: dict[str, Any]
+    wrt: Annotated[list[str], BeforeValidator(as_list)] = Field(default_factory=lambda: ["theta"])
+    estimator: Any = "auto"
+    level: Annotated[Number, Field(gt=0, lt=1)] = 0.95

@@ -1,0 +1,98 @@
+"""The conditional estimator, which integrates out one name at a time.
+
+Given the frailty, the default times are independent, with distribution functions F_i. So
+
+    d/dθ E[φ] = −Σ_i E[∫ dF_i/dθ (t) φ(dt, τ_−i)],
+
+where φ(dt, τ_−i) holds the jumps and the slope of the payment as τ_i alone moves. A continuous frailty moves
+with θ at a fixed quantile, which is part of dF_i/dθ. A frailty on 1, 2, … steps up at the copula's
+`jump_rate` instead. The cost is a few passes over the names.
+"""
+
+import numpy as np
+
+from glrsim.arrays import Floats
+from glrsim.model.codegen import vectorised
+from glrsim.model.credit.contracts import KthToDefault, Tranche
+from glrsim.model.credit.copulas import THETA, Y
+from glrsim.model.credit.frailty import frailty_growth
+from glrsim.model.credit.scenarios import Portfolio, Scenarios, Time
+
+
+class _Shift:
+    """How θ moves each name's distribution, given the uniform number behind the frailty."""
+
+    def __init__(self, scenarios: Scenarios, frailty_uniforms: Floats) -> None:
+        self.scenarios, self.portfolio = scenarios, scenarios.portfolio
+        copula, theta = self.portfolio.copula, self.portfolio.theta
+        self.growth = 0.0 if copula.is_discrete else frailty_growth(copula, theta, frailty_uniforms)
+
+    def of_probability(self, time: Time) -> Floats:
+        """dF_i/dθ = exp(−Y a) Y (∂a/∂θ + a ∂log Y/∂θ)."""
+        scenarios, (hazard, growth) = self.scenarios, self.portfolio.at_time("growth", time)
+        survival = scenarios.survival(time) if isinstance(time, float) else scenarios.survival_at(hazard)
+        shift = survival * scenarios.frailty
+        shift *= growth + hazard * self.growth
+        return shift
+
+    def of_time(self, time: Floats) -> Floats:
+        """dτ_i/dθ if τ_i is `time`."""
+        hazard, growth = self.portfolio.at_time("growth", time)
+        slope = self.portfolio.at_time("slope", time)[0] * self.portfolio.rates[:, None]
+        return -(growth + hazard * self.growth) / slope
+
+
+def value_and_derivative(portfolio: Portfolio, contract: Tranche | KthToDefault, uniforms: Floats) -> Floats:
+    """(2, samples). The first row of `uniforms` draws the frailty."""
+    scenarios = portfolio.scenarios(uniforms[0], uniforms[1:])
+    shift = _Shift(scenarios, uniforms[0])
+    value, derivative = _tranche(contract, shift) if isinstance(contract, Tranche) else _swap(contract, shift)
+    if portfolio.copula.is_discrete:
+        (rate,) = vectorised([portfolio.copula.jump_rate], [THETA], [Y])(
+            [portfolio.theta], [scenarios.frailty]
+        )
+        derivative += rate * (
+            contract.value(Scenarios(portfolio, scenarios.frailty + 1, uniforms[1:])) - value
+        )
+    return np.stack([value, derivative])
+
+
+def _tranche(tranche: Tranche, shift: _Shift) -> tuple[Floats, Floats]:
+    """Σ_i dF_i(T)/dθ × (the tranche's loss with name i in default, less its loss without)."""
+    losses = tranche.losses[:, None]
+    own = shift.scenarios.defaulted(tranche.maturity) * losses
+    total = own.sum(0)
+    without = np.subtract(total, own, out=own)
+    overlap = np.minimum(without + losses, tranche.detachment)
+    overlap -= np.maximum(without, tranche.attachment, out=without)
+    np.maximum(overlap, 0.0, out=overlap)
+    return tranche.absorbed(total), np.einsum("im,im->m", shift.of_probability(tranche.maturity), overlap)
+
+
+def _swap(swap: KthToDefault, shift: _Shift) -> tuple[Floats, Floats]:
+    """Name i is the k-th to default while τ_i lies between the others' defaults of ranks k − 1 and k.
+
+    The protection jumps at both ends, where another name's loss takes the place of its own, and at maturity.
+    In between the payment is smooth, and is differentiated along the path.
+    """
+    scenarios, losses = shift.scenarios, swap.losses[:, None]
+    times, ranked = scenarios.times, swap.ranked_times(scenarios)
+    kth = ranked[1]
+    lost = [swap.loss_at(scenarios, time) for time in ranked]
+    protection = swap.protection(ranked)
+    premium, premium_slope = swap.premium(kth)
+    path = np.where(times == kth, shift.of_time(np.minimum(kth, swap.maturity)), 0.0).sum(0)
+    derivative = path * (-swap.interest * protection[1] * lost[1] - premium_slope)
+    if swap.losses.any():
+        early, late = times < kth, times > kth
+        # Without name i, the others' ranks k − 1 and k are two of the three ranked times.
+        ends = []
+        for sign, moved_up, rank in ((-1, early, 0), (1, ~late, 1)):
+            time, loss, paid = (np.where(moved_up, x[rank + 1], x[rank]) for x in (ranked, lost, protection))
+            jump = sign * paid * (losses - loss)
+            derivative += (jump * shift.of_probability(np.minimum(time, swap.maturity))).sum(0)
+            ends.append(time)
+        decides = (ends[0] < swap.maturity) & (swap.maturity <= ends[1])
+        at_maturity = swap.losses @ (decides * shift.of_probability(swap.maturity))
+        derivative += np.exp(-swap.interest * swap.maturity) * at_maturity
+    return protection[1] * lost[1] - premium, derivative

@@ -1,0 +1,1 @@
+"""Portfolios whose default times follow an Archimedean copula, and the contracts written on them."""
