@@ -19,7 +19,7 @@ Alternative = tuple[str, Callable[[sp.Expr], sp.Expr]]  # the argument it stands
 
 @dataclass(frozen=True)
 class Family:
-    """A transform of a standard variable, increasing if it is continuous. The functions take the arguments in order."""
+    """A transform of a standard variable, increasing if continuous. Functions take the arguments in order."""
 
     defaults: Mapping[str, int | None]  # every argument; None where it must be given
     standard: Standard
@@ -275,7 +275,7 @@ def read_law(node: Node, scope: Scope) -> Law:
 def _read_compound(count_node: Node, size_node: Node, scope: Scope) -> Law:
     if not isinstance(count_node, Call) or not isinstance(size_node, Call):
         raise InputError(
-            "write both distributions in place, as in compound(count=poisson(mean=3), size=exponential(rate=1))."
+            "write both laws in place, as in compound(count=poisson(mean=3), size=exponential(rate=1))."
         )
     count, size = read_law(count_node, scope), read_law(size_node, scope)
     if count.name not in _COUNTS:

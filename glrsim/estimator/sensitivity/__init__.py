@@ -1,0 +1,1 @@
+"""Derivatives of an expected value in the parameters of a model."""
