@@ -10,8 +10,9 @@ from glrsim.errors import GlrsimError, InputError, NotApplicableError, RunError
 
 if TYPE_CHECKING:
     from glrsim.api.fitting import fit
-    from glrsim.api.running import explain, load, plot, run
+    from glrsim.api.running import explain, load, plot, run, status
     from glrsim.store.result import Result
+    from glrsim.store.status import Status
 
 __all__ = [
     "GlrsimError",
@@ -19,18 +20,21 @@ __all__ = [
     "NotApplicableError",
     "Result",
     "RunError",
+    "Status",
     "explain",
     "fit",
     "load",
     "plot",
     "run",
+    "status",
 ]
 
 # Loaded on first use, so that `glrsim --help` imports no numerical library.
 _HOMES = {
     "fit": "api.fitting",
     "Result": "store.result",
-    **dict.fromkeys(("explain", "load", "plot", "run"), "api.running"),
+    "Status": "store.status",
+    **dict.fromkeys(("explain", "load", "plot", "run", "status"), "api.running"),
 }
 
 

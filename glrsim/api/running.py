@@ -1,20 +1,23 @@
 """Runs a config."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
+from glrsim.api.computing import Computation, check_backend
+from glrsim.api.options import ExecutionFlags, RunOptions
 from glrsim.config.document import Document, load_config
-from glrsim.errors import InputError, RunError
-from glrsim.progress import listening
-from glrsim.report.terminal import progress_bar, say
+from glrsim.config.execution import Execution, with_flags
+from glrsim.errors import InputError, RunError, listing
+from glrsim.report.terminal import say
 from glrsim.runner.collect import collect
-from glrsim.runner.local import execute
+from glrsim.runner.interrupts import watching_for_interrupts
 from glrsim.runner.plan import Plan, make_plan
 from glrsim.store.directory import RunDirectory
-from glrsim.store.manifest import describe
+from glrsim.store.manifest import changed_versions, describe, read_manifest
 from glrsim.store.result import Result
+from glrsim.store.status import Status, read_status
 
 Location = str | os.PathLike[str]
 Config = Location | Mapping[str, Any]
@@ -25,31 +28,55 @@ def run(
     out: Location | None = None,
     *,
     overrides: Mapping[str, Any] | None = None,
-    jobs: int | None = None,
     force: bool = False,
     progress: bool = False,
+    **execution: Unpack[ExecutionFlags],
 ) -> Result:
     """Run a config, given as a file or as a mapping.
 
     Args:
         out: a run directory to write, or to continue. Without it nothing is written.
         overrides: values by dotted key, as with `--set`.
-        jobs: worker processes; by default one per available core.
         force: replace the run that `out` holds.
         progress: print notes and a progress bar to stderr.
+        execution: the flags of `glrsim run` by name: `jobs` (by default one per available core),
+            `backend`, `scheduler`, `partition`, `time`, `memory`, `account`, `array_width`, `detach`.
 
     Raises:
         InputError: the config or the data is wrong. Nothing was simulated.
         RunError: no unit succeeded. If only some failed, see `Result.complete` and `Result.failures`.
     """
-    if jobs is not None and jobs < 1:
-        raise InputError(f"jobs must be at least 1, not {jobs}.")
     directory = None if out is None else RunDirectory(Path(out))
     plan = plan_for(config, directory, overrides or {}, force)
-    result = carry_out(plan, directory, jobs=jobs, force=force, progress=progress)
-    if not result.info["units"]["done"]:
-        raise RunError(result.failures[0])
+    result = carry_out(plan, directory, force=force, progress=progress, **execution)
+    if not result.info["units"]["done"] and not result.detached:
+        raise RunError(next(iter(result.failures), "the jobs ended before any unit was done."))
     return result
+
+
+def run_all(
+    runs: Sequence[tuple[Config, Location]], overrides: Mapping[str, Any], options: RunOptions
+) -> Iterator[Result]:
+    """Run each config into its directory, and yield its result. All are checked before any is run."""
+    directories = [RunDirectory(Path(out)) for _, out in runs]
+    plans = [
+        plan_for(config, directory, overrides, options.force)
+        for (config, _), directory in zip(runs, directories, strict=True)
+    ]
+    pairs = list(zip(plans, directories, strict=True))
+    executions = [_checked(*pair, options.execution, options.force) for pair in pairs]
+    ahead: dict[int, Result] = {}
+    for index, (pair, execution) in enumerate(zip(pairs, executions, strict=True)):
+        if execution.backend == "slurm" and index:  # so that all wait in the queue side by side
+            detached = execution.model_copy(update={"detach": True})
+            ahead[index] = _carry_out(*pair, detached, options.force, progress=False)
+    for index, (pair, execution) in enumerate(zip(pairs, executions, strict=True)):
+        if index not in ahead:
+            yield _carry_out(*pair, execution, options.force, not options.quiet)
+        elif ahead[index].detached and not execution.detach:
+            yield _carry_out(*pair, execution, force=False, progress=not options.quiet)
+        else:
+            yield ahead.pop(index)
 
 
 def read_document(config: Config) -> Document:
@@ -65,32 +92,74 @@ def plan_for(
 
 
 def carry_out(
-    plan: Plan, directory: RunDirectory | None, *, jobs: int | None, force: bool, progress: bool
+    plan: Plan,
+    directory: RunDirectory | None,
+    *,
+    force: bool = False,
+    progress: bool = False,
+    **flags: Unpack[ExecutionFlags],
 ) -> Result:
-    records = {}
+    """Compute what the directory lacks of the plan, and write its tables, figures and report."""
+    return _carry_out(plan, directory, _checked(plan, directory, flags, force), force, progress)
+
+
+def _checked(plan: Plan, directory: RunDirectory | None, flags: ExecutionFlags, force: bool) -> Execution:
+    execution = with_flags(plan.execution, flags)
+    check_backend(execution, directory)
     if directory:
-        directory.claim(plan, force)
-        records = directory.units.load()
-    pending = [unit for unit in plan.units if unit not in records or records[unit].outcome is None]
-    if progress:
-        for note in plan.notes:
-            say(note)
-        if len(pending) < len(plan.units):
-            say(f"{len(plan.units) - len(pending)} of {len(plan.units)} units were already done.")
-    finished = 0
-    with progress_bar(len(pending), progress) as show, listening(lambda share: show(finished + share)):
-        for batch in execute(plan, pending, jobs):
-            if directory:
-                directory.units.save(batch)
-            records.update((record.id, record) for record in batch)
-            finished += len(batch)
-            show(finished)
-    tables = collect(plan, records)
-    result = Result(tables, describe(plan, records, list(tables)), directory.path if directory else None)
-    if directory:
-        directory.write(result)
-        plot(directory.path)
+        directory.check(plan, force)
+    return execution
+
+
+def _carry_out(
+    plan: Plan, directory: RunDirectory | None, execution: Execution, force: bool, progress: bool
+) -> Result:
+    for note in plan.notes if progress else ():
+        say(note)
+    with watching_for_interrupts():
+        if directory is None:
+            computation = Computation(plan, execution, None, progress)
+            computation.on_workers()
+            return _result(computation)
+        with directory.locked():
+            try:
+                return _carry_out_in(directory, plan, execution, force, progress)
+            except KeyboardInterrupt:
+                again = "Run the command again" + ", without --force," * force
+                say(f"Interrupted. Finished units are kept in {directory.path}. {again} to continue.")
+                raise
+
+
+def _carry_out_in(
+    directory: RunDirectory, plan: Plan, execution: Execution, force: bool, progress: bool
+) -> Result:
+    if execution.backend != "slurm" and not force:
+        _refuse_while_slurm_works(directory)
+    computation = Computation(plan, execution, directory.claim(plan, force), progress)
+    if computation.records and (older := changed_versions(read_manifest(directory.path))):
+        say(f"warning: the stored units were computed with {listing(older)}. --force computes them afresh.")
+    if execution.backend != "slurm":
+        computation.on_workers()
+    elif not computation.on_slurm(directory.slurm):
+        tables = collect(plan, {})
+        return Result(tables, describe(plan, computation.records, []), directory.path, detached=True)
+    result = directory.write(_result(computation))
+    _write_report(directory)
     return result
+
+
+def _refuse_while_slurm_works(directory: RunDirectory) -> None:
+    if count := directory.slurm.active().total():
+        raise InputError(
+            f"Slurm still has {count} jobs of {directory.path}. Add --backend slurm to wait for them, "
+            f"or stop them with: scancel --name={directory.slurm.name}"
+        )
+    directory.slurm.forget()
+
+
+def _result(computation: Computation) -> Result:
+    tables = collect(computation.plan, computation.records)
+    return Result(tables, describe(computation.plan, computation.records, list(tables)))
 
 
 def load(directory: Location) -> Result:
@@ -98,11 +167,23 @@ def load(directory: Location) -> Result:
     return RunDirectory(Path(directory)).read()
 
 
+def status(directory: Location) -> Status:
+    """Count a run's done, failed and pending units. The run may be going on meanwhile."""
+    return read_status(RunDirectory(Path(directory)))
+
+
 def plot(directory: Location) -> list[Path]:
     """Draw a run's figures and report again, from its CSV files. Returns the page and the PNG files."""
+    run_directory = RunDirectory(Path(directory))
+    read_manifest(run_directory.path)  # no lock file is left in a directory that is not a run
+    with run_directory.locked():
+        return _write_report(run_directory)
+
+
+def _write_report(directory: RunDirectory) -> list[Path]:
     from glrsim.report.page import write_report  # Matplotlib is slow to import
 
-    return write_report(RunDirectory(Path(directory)))
+    return write_report(directory)
 
 
 def explain(config: Config, *, overrides: Mapping[str, Any] | None = None, latex: bool = False) -> str:

@@ -24,7 +24,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[running.run, running.explain, running.plot, catalogue.list_all, catalogue.init],
+    commands=[running.run, running.status, running.explain, running.plot, catalogue.list_all, catalogue.init],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="glrsim")

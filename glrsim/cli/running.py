@@ -5,6 +5,8 @@ from typing import Any
 
 import click
 
+from glrsim.api.options import RunOptions
+from glrsim.cli.execution import execution_options, run_and_print
 from glrsim.errors import InputError
 
 
@@ -41,39 +43,29 @@ set_option = click.option(
     help="The run directory; with several configs, their parent.  [default: results/<config name>]",
 )
 @set_option
-@click.option("--jobs", type=click.IntRange(min=1), metavar="N", help="Workers.  [default: one per core]")
-@click.option("--force", is_flag=True, help="Replace the run that the directory holds.")
-@click.option("--quiet", is_flag=True, help="Print only results, warnings and errors.")
-def run(
-    configs: tuple[Path, ...],
-    out: Path | None,
-    overrides: dict[str, Any],
-    jobs: int | None,
-    force: bool,
-    quiet: bool,
-) -> None:
-    """Run configs, and write their tables, figures and report."""
-    from glrsim.api.running import carry_out, plan_for
-    from glrsim.report.terminal import print_result, say
-    from glrsim.store.directory import RunDirectory
+@execution_options
+def run(configs: tuple[Path, ...], out: Path | None, overrides: dict[str, Any], options: RunOptions) -> None:
+    """Run configs, and write their tables, figures and report.
 
+    Running the same command again computes only what is missing.
+    """
     paths = (
         [out] if out and len(configs) == 1 else [(out or Path("results")) / config.stem for config in configs]
     )
     if len(set(paths)) < len(paths):
         raise InputError("two configs have the same name, and would share a directory. Run them separately.")
-    directories = [RunDirectory(path) for path in paths]
-    plans = [plan_for(*pair, overrides, force) for pair in zip(configs, directories, strict=True)]
-    complete = True
-    for plan, directory in zip(plans, directories, strict=True):
-        if len(plans) > 1:
-            click.echo(f"\n{plan.name}")
-        result = carry_out(plan, directory, jobs=jobs, force=force, progress=not quiet)
-        print_result(result)
-        complete &= result.complete
-        if not quiet:
-            say(f"Tables, figures and report.html are in {directory.path}")
-    raise SystemExit(0 if complete else 1)
+    results = run_and_print(list(zip(configs, paths, strict=True)), overrides, options)
+    raise SystemExit(0 if all(result.complete or result.detached for result in results) else 1)
+
+
+@click.command()
+@click.argument("run_dir", type=click.Path(path_type=Path))
+def status(run_dir: Path) -> None:
+    """Show a run's done, failed and pending work."""
+    from glrsim.api import running
+    from glrsim.report.terminal import print_status
+
+    print_status(running.status(run_dir))
 
 
 @click.command()

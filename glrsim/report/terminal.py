@@ -13,6 +13,7 @@ from rich.table import Table
 
 from glrsim.report.tables import summary_cells
 from glrsim.store.result import Result
+from glrsim.store.status import Status
 
 _MOST_ROWS = 60
 _MOST_MESSAGES = 8
@@ -34,6 +35,8 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
 
 
 def print_result(run: Result) -> None:
+    if run.detached:
+        return
     header, rows = summary_cells(run)
     if rows:
         print_table(header, rows[:_MOST_ROWS])
@@ -46,7 +49,29 @@ def print_result(run: Result) -> None:
             say(f"{len(messages) - _MOST_MESSAGES} more are in {kind}s.csv.")
     if not run.complete:
         units = run.info["units"]
-        say(f"Partial results: {units['done']} of {units['total']} units done, {units['failed']} failed.")
+        say(
+            f"Partial results: {units['done']} of {units['total']} units done, {units['failed']} failed. "
+            "Run the command again to retry the rest."
+        )
+
+
+def print_status(status: Status) -> None:
+    work = status.work
+    labels = ["cell", "estimator"] if work["cell"].ne("").any() else ["estimator"]
+    counts = ["done", "failed", "pending"]
+    rows = [[str(value) for value in row] for row in work[labels + counts].to_numpy()]
+    if len(rows) > _MOST_ROWS:
+        unfinished = [row for row in rows if row[-2:] != ["0", "0"]][:_MOST_ROWS]
+        say(f"{len(rows) - len(unfinished)} of {len(rows)} rows are not shown.")
+        rows = unfinished
+    print_table(labels + counts, rows)
+    total = status.done + status.failed + status.pending
+    print(f"\n{status.done} of {total} units done, {status.failed} failed, {status.pending} pending.")
+    for message in status.failures[:_MOST_MESSAGES]:
+        print(f"failure: {message}")
+    if len(status.failures) > _MOST_MESSAGES:
+        print(f"There are {len(status.failures) - _MOST_MESSAGES} other causes of failure.")
+    print(status.advice)
 
 
 @contextmanager

@@ -31,15 +31,22 @@ def sweep_column(key: str) -> str:
 def collect(plan: Plan, records: Mapping[UnitId, Record]) -> Tables:
     """Tables in the plan's order, whatever the order in which units finished."""
     parts: dict[str, list[pd.DataFrame]] = defaultdict(list)
+    summarised = False
     for cell in plan.cells:
         swept = {sweep_column(key): _as_cell(value) for key, value in cell.values.items()}
         for name, table in _cell_tables(cell, records).items():
             if name == "summary":
+                summarised |= "estimate" in table
                 table = table.reindex(columns=list(dict.fromkeys([*SUMMARY_COLUMNS, *swept, *table.columns])))
             if len(table):
                 parts[name].append(table.assign(**swept))
     tables = {name: pd.concat(frames, ignore_index=True) for name, frames in parts.items()}
-    return {"summary": pd.DataFrame(columns=list(SUMMARY_COLUMNS)), **tables}
+    summary = tables.pop("summary", None)
+    if summary is None or not summarised:
+        summary = pd.DataFrame(columns=list(SUMMARY_COLUMNS))
+    elif "missing_units" in summary:
+        summary["missing_units"] = summary["missing_units"].fillna(0).astype(int)
+    return {"summary": summary, **tables}
 
 
 def _as_cell(value: Any) -> Any:
@@ -65,16 +72,25 @@ def _cell_tables(cell: Cell, records: Mapping[UnitId, Record]) -> Tables:
             _stack(stacks[name], labels, table)
     frames = {name: pd.DataFrame(stack) for name, stack in stacks.items()}
     messages: Tables = {name: frames.pop(name) for name in ("warnings", "failures") if name in frames}
-    if not frames:
-        return messages
-    summary = cell.task.summarise(frames)
-    tables = {**summary.tables, **messages}
-    if summary.warnings:
-        tables["warnings"] = pd.concat([messages["warnings"], pd.DataFrame({"message": summary.warnings})])
+    tables = {"summary": pd.DataFrame({"estimator": []}, dtype=object), **messages}
+    if frames:
+        summary = cell.task.summarise(frames)
+        tables = {**summary.tables, **messages}
+        if summary.warnings:
+            of_summary = pd.DataFrame({"message": summary.warnings})
+            tables["warnings"] = pd.concat([messages["warnings"], of_summary])
     if missing:
-        lacking = tables["summary"]["estimator"].map(missing).fillna(0).astype(int)
-        tables["summary"] = tables["summary"].assign(missing_units=lacking)
+        tables["summary"] = _marked(tables["summary"], missing)
     return tables
+
+
+def _marked(summary: pd.DataFrame, missing: Mapping[str, int]) -> pd.DataFrame:
+    """Says how many units each row lacks. An estimator without any result keeps an empty row."""
+    present = set(summary.get("estimator", ()))
+    if absent := [estimator for estimator in missing if estimator not in present]:
+        empty_rows = pd.DataFrame({"estimator": absent})
+        summary = pd.concat([summary, empty_rows], ignore_index=True) if len(summary) else empty_rows
+    return summary.assign(missing_units=[missing.get(estimator, 0) for estimator in summary["estimator"]])
 
 
 def _stack(stack: Columns, labels: Mapping[str, Any], table: Columns) -> None:

@@ -1,70 +1,86 @@
-"""Executes units on this machine."""
+"""Executes units in processes on this machine."""
 
-from collections import deque
-from collections.abc import Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+import ctypes
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Sequence
+from concurrent.futures import BrokenExecutor, Future
+from contextlib import closing
+from multiprocessing import resource_tracker
+from typing import Any
 
 import loky
 
-from glrsim.errors import RunError
-from glrsim.runner.plan import Cell, Plan, UnitId
-from glrsim.runner.work import Record, run_batch
+from glrsim.runner.batches import Finished, run_here, run_on
+from glrsim.runner.interrupts import interrupts_deferred
+from glrsim.runner.plan import Plan, UnitId
+from glrsim.runner.work import ONE_THREAD, Record, run_packed
 from glrsim.tasks.base import Unit
 
-BATCH_SECONDS = 0.3
+_PR_SET_PDEATHSIG = 1
 
 
-class Batches:
-    """Hands out units in batches long enough to hide the cost of sending and storing them."""
-
-    def __init__(self, plan: Plan, pending: Sequence[UnitId], workers: int) -> None:
-        self.cells = {cell.name: cell for cell in plan.cells}
-        self.queue = deque(pending)
-        self.workers = workers
-        self.seconds: dict[tuple[str, str], float] = {}
-
-    def __bool__(self) -> bool:
-        return bool(self.queue)
-
-    def take(self) -> tuple[Cell, list[Unit]]:
-        kind = self._kind(self.queue[0])
-        fair_share = len(self.queue) / (2 * self.workers)
-        size = min(BATCH_SECONDS / self.seconds.get(kind, BATCH_SECONDS), fair_share)
-        units = [self.queue.popleft().unit]
-        while len(units) + 1 <= size and self._kind(self.queue[0]) == kind:
-            units.append(self.queue.popleft().unit)
-        return self.cells[kind[0]], units
-
-    def learn(self, records: list[Record]) -> list[Record]:
-        mean = sum(record.seconds for record in records) / len(records)
-        self.seconds[self._kind(records[0].id)] = max(mean, 1e-4)
-        return records
-
-    @staticmethod
-    def _kind(unit: UnitId) -> tuple[str, str]:
-        return unit.cell, unit.unit.estimator
+def worker_count(jobs: int | None, units: int) -> int:
+    """By default the cores that this process may use, by its affinity and its container's quota."""
+    return max(1, min(jobs or loky.cpu_count(), units))
 
 
-def execute(plan: Plan, pending: Sequence[UnitId], jobs: int | None) -> Iterator[list[Record]]:
-    """Yields each batch's records as it finishes."""
-    workers = max(1, min(jobs or loky.cpu_count(), len(pending)))
-    batches = Batches(plan, pending, workers)
+def execute(plan: Plan, pending: Sequence[UnitId], jobs: int | None) -> Finished:
+    workers = worker_count(jobs, len(pending))
     if workers == 1:
-        while batches:
-            yield batches.learn(run_batch(*batches.take(), plan.seed))
+        yield from run_here(plan.cells, pending, plan.seed)
         return
-    pool = loky.ProcessPoolExecutor(workers)
-    running: set[Future[list[Record]]] = set()
-    try:
-        while batches or running:
-            while batches and len(running) < 2 * workers:
-                running.add(pool.submit(run_batch, *batches.take(), plan.seed))
-            finished, running = wait(running, return_when=FIRST_COMPLETED)
-            for future in finished:
-                yield batches.learn(future.result())
-    except BrokenExecutor:
-        raise RunError(
-            "a worker was killed, perhaps for lack of memory. Run again with fewer --jobs."
-        ) from None
-    finally:
-        pool.shutdown(kill_workers=True)
+    with closing(_Processes(workers)) as pool:
+        yield from run_on(pool, plan.cells, pending, plan.seed)
+
+
+class _Processes:
+    """An executor for each worker, since an executor that loses one worker kills all its others."""
+
+    deaths: tuple[type[Exception], ...] = (loky.process_executor.TerminatedWorkerError,)
+
+    def __init__(self, workers: int) -> None:
+        if os.name == "posix":
+            resource_tracker.ensure_running()  # starting it later would undo `interrupts_deferred`
+        self.executors = [_executor() for _ in range(workers)]
+        self.latest: list[Future[list[Record]] | None] = [None] * workers
+
+    def capacity(self) -> int:
+        return len(self.executors)
+
+    def submit(self, packed: bytes, units: list[Unit], seed: int) -> Future[list[Record]]:
+        idle = next(index for index, future in enumerate(self.latest) if future is None or future.done())
+        with interrupts_deferred():
+            try:
+                future = self.executors[idle].submit(run_packed, packed, units, seed)
+            except BrokenExecutor:
+                self.executors[idle] = _executor()
+                future = self.executors[idle].submit(run_packed, packed, units, seed)
+        self.latest[idle] = future
+        return future
+
+    def close(self) -> None:
+        for executor in self.executors:
+            executor.shutdown(kill_workers=True)
+
+
+def _executor() -> Any:
+    return loky.ProcessPoolExecutor(1, initializer=_tie_to_parent, initargs=(os.getpid(),), env=ONE_THREAD)
+
+
+def _tie_to_parent(parent: int) -> None:
+    """The parent stops its workers on Ctrl-C. If it is killed and cannot, they stop themselves."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if sys.platform == "linux":  # works even while compiled code holds the interpreter's lock
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    if os.name == "posix":
+        threading.Thread(target=_exit_when_orphaned, args=(parent,), daemon=True).start()
+
+
+def _exit_when_orphaned(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)

@@ -5,19 +5,22 @@ import secrets
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import date
 from functools import cached_property
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 from glrsim.config.document import Document
+from glrsim.config.execution import Execution, configured_execution
 from glrsim.config.models import expand_model
 from glrsim.config.overrides import overridden, sweep_cells
 from glrsim.config.settings import Seed, Settings, validate
-from glrsim.errors import GlrsimError, Key
+from glrsim.errors import GlrsimError, Key, at_key
+from glrsim.runner.fingerprint import fingerprint
 from glrsim.tasks.base import Task, Unit
 from glrsim.tasks.registry import make_task
 
-_RUNNER_KEYS = ("seed", "sweep", "execution")
+_RUNNER_KEYS = ("seed", "sweep")
 
 
 class _Seeded(Settings):
@@ -48,6 +51,8 @@ class Plan:
     config: dict[str, Any]  # with overrides applied and a built-in model written out
     seed: int
     cells: tuple[Cell, ...]
+    execution: Execution
+    reading_notes: tuple[str, ...] = ()
 
     @cached_property
     def units(self) -> list[UnitId]:
@@ -59,7 +64,8 @@ class Plan:
 
     @property
     def notes(self) -> list[str]:
-        return list(dict.fromkeys(note for cell in self.cells for note in cell.task.notes))
+        of_tasks = (note for cell in self.cells for note in cell.task.notes)
+        return list(dict.fromkeys([*self.reading_notes, *of_tasks]))
 
 
 def make_plan(document: Document, overrides: Mapping[str, Any], default_seed: int | None = None) -> Plan:
@@ -67,18 +73,22 @@ def make_plan(document: Document, overrides: Mapping[str, Any], default_seed: in
     folder = document.path.parent if document.path else Path()
     with _placed(document, dict.fromkeys(overrides, "--set")):
         config = overridden(document.data, overrides)
-        seed = validate(_Seeded, {"seed": config.get("seed", default_seed)}).seed
+        seed = validate(_Seeded, {"seed": config.get("seed")}).seed
         combinations = sweep_cells(config.get("sweep"))
+        with at_key("execution"):
+            execution = configured_execution(config.pop("execution", None))
     shared = {key: value for key, value in config.items() if key not in _RUNNER_KEYS}
     cells = []
     for values in combinations:
         with _placed(document, dict.fromkeys(overrides, "--set") | dict.fromkeys(values, "sweep")):
             cells.append(Cell(values, make_task(overridden(shared, values), folder)))
-    seed = secrets.randbelow(2**31) if seed is None else seed
+    if seed is None:
+        seed = secrets.randbelow(2**31) if default_seed is None else default_seed
     resolved = {"task": "fit", **config, "seed": seed}
     if not any(key.partition(".")[0] == "model" and key.count(".") < 2 for key in combinations[0]):
         resolved["model"] = expand_model(config["model"])
-    return Plan(document.path.stem if document.path else "run", plain(resolved), seed, tuple(cells))
+    name = document.path.stem if document.path else "run"
+    return Plan(name, plain(resolved), seed, tuple(cells), execution, document.notes)
 
 
 @contextmanager
@@ -113,6 +123,9 @@ def plain(value: Any) -> Any:
     if isinstance(value, float):
         is_whole = value.is_integer() and abs(value) < 2**53
         return int(value) if is_whole else (value if abs(value) < float("inf") else str(value))
-    if callable(value):
-        return f"<function {getattr(value, '__qualname__', type(value).__name__)}>"
-    return value if value is None or isinstance(value, str | int) else str(value)
+    if value is None or isinstance(value, str | int):
+        return value
+    if isinstance(value, PurePath | date):
+        return str(value)
+    name = getattr(value, "__name__", type(value).__name__)
+    return f"<{'function' if callable(value) else 'object'} {name} {fingerprint(value)}>"

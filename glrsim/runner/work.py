@@ -1,15 +1,28 @@
 """Runs work units. This is all that a worker does."""
 
+import pickle
+import threading
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, lru_cache
+from importlib.metadata import version
 
+import cloudpickle
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS now: a thread limit reaches only loaded libraries)
 from threadpoolctl import threadpool_limits
 
-from glrsim.errors import GlrsimError
+from glrsim.errors import GlrsimError, InputError, RunError
+from glrsim.runner.interrupts import stop_if_interrupted
 from glrsim.runner.plan import Cell, UnitId
 from glrsim.streams import Stream
 from glrsim.tasks.base import Outcome, Unit, UnitStreams
+
+ONE_THREAD = {
+    f"{library}_THREADS": "1"
+    for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "BLIS_NUM", "VECLIB_MAXIMUM", "NUMBA_NUM")
+}
+_per_thread = threading.local()
 
 
 @dataclass(frozen=True)
@@ -38,6 +51,37 @@ def _run_unit(cell: Cell, unit: Unit, seed: int) -> Record:
         outcome = cell.task.run(unit, streams)
     except GlrsimError as error:
         failure = str(error)
-    except Exception as error:  # one unit's fault must not lose the others
+    except (Exception, SystemExit) as error:  # one unit's fault must not lose the others
         failure = f"{type(error).__name__}: {error}"
+    stop_if_interrupted()
     return Record(UnitId(cell.name, unit), time.perf_counter() - began, outcome, failure)
+
+
+def pack(cell: Cell) -> bytes:
+    """A cell for another process. cloudpickle carries the Python functions that a task may hold."""
+    try:
+        return cloudpickle.dumps((glrsim_version(), cloudpickle.dumps(cell)))
+    except (pickle.PicklingError, TypeError) as error:
+        raise InputError(
+            f"the config cannot be sent to a worker ({error}). Keep that object out of its functions, "
+            "or run on this machine with one job."
+        ) from None
+
+
+def run_packed(packed: bytes, units: Sequence[Unit], seed: int) -> list[Record]:
+    """Keeps the task between batches, and with it whatever the task has derived or compiled."""
+    if not hasattr(_per_thread, "unpack"):  # a Dask worker's threads must not share a task's buffers
+        _per_thread.unpack = lru_cache(maxsize=2)(unpack)
+    return run_batch(_per_thread.unpack(packed), units, seed)
+
+
+def unpack(packed: bytes) -> Cell:
+    sender, cell = pickle.loads(packed)
+    if sender != glrsim_version():
+        raise RunError(f"a worker has glrsim {glrsim_version()}, not {sender}. Install the same one on all.")
+    return pickle.loads(cell)
+
+
+@cache
+def glrsim_version() -> str:
+    return version("glrsim")

@@ -1,73 +1,157 @@
-"""Claims a run directory, writes results to it, and reads them back."""
+"""Claims a run directory, writes results to it, and reads them back.
+
+A file is listed in run.json before it is written. Only listed files are ever replaced or deleted.
+"""
 
 import json
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock, Timeout
+
 from glrsim.errors import InputError, listing
 from glrsim.runner.plan import Plan
-from glrsim.store.files import DRAFT_SUFFIX, read_stored_table, write_table, write_text
+from glrsim.runner.slurm import SlurmJobs
+from glrsim.store.files import DRAFT_NAME, cannot_write, read_stored_table, write_table, write_text
 from glrsim.store.manifest import MANIFEST, describe, differences, read_manifest
 from glrsim.store.result import Result
 from glrsim.store.units import UnitStore
+
+_LOCK = ".glrsim.lock"
+_LOCK_WAIT_SECONDS = 1  # `glrsim status` holds the lock for an instant
+_USUAL_NAMES = ("summary.csv", "replications.csv", "trajectories.csv", "report.html", "units")
+_OUTPUT_NAME = re.compile(r"[^/\\]+\.csv|report\.html|figures/[^/\\]+\.(png|pdf)")
 
 
 class RunDirectory:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.units = UnitStore(path / "units")
+        self.slurm = SlurmJobs(path / "units" / "slurm")
 
     def manifest(self) -> dict[str, Any] | None:
-        return read_manifest(self.path) if (self.path / MANIFEST).exists() else None
+        return read_manifest(self.path) if _exists(self.path / MANIFEST) else None
 
-    def claim(self, plan: Plan, force: bool) -> None:
-        """Make the directory this plan's, keeping units that an equal plan finished."""
-        if self.path.exists() and not self.path.is_dir():
-            raise InputError(f"{self.path} is a file. Give a directory to --out.")
+    def units(self) -> UnitStore:
+        return UnitStore(self.path / "units", _run_id(read_manifest(self.path)))
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """The system releases the lock when its process dies, so a killed run leaves none behind."""
+        with ExitStack() as stack:
+            try:
+                self.path.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(FileLock(self.path / _LOCK, timeout=_LOCK_WAIT_SECONDS))
+            except Timeout:
+                raise InputError(
+                    f"another glrsim is running in {self.path}. Wait for it (`glrsim status {self.path}` "
+                    "shows its progress), or choose another --out."
+                ) from None
+            except NotImplementedError:
+                raise InputError(f"the file system of {self.path} has no locks. Choose another.") from None
+            except OSError as error:
+                raise cannot_write(self.path, error) from None
+            yield
+
+    def is_locked(self) -> bool:
+        try:
+            if _exists(self.path / _LOCK):
+                with FileLock(self.path / _LOCK, timeout=0):
+                    pass
+        except Timeout:
+            return True
+        except (OSError, NotImplementedError):  # as for a user who may only read the directory
+            pass
+        return False
+
+    def check(self, plan: Plan, force: bool) -> None:
+        """Raises InputError unless the plan may have this directory. Changes nothing."""
+        nearest = next(path for path in (self.path, *self.path.absolute().parents) if _exists(path))
+        if not nearest.is_dir():
+            raise InputError(f"{nearest} is a file. Give a directory to --out.")
         stored = self.manifest()
         if stored is None:
             self._refuse_other_files(force)
-        elif force:
-            self._clear(stored)
-        elif changes := differences(stored, plan):
+        elif not force and (changes := differences(stored, plan)):
             raise InputError(
                 f"{self.path} holds another run: {listing(changes, 5)}. "
                 "Choose another --out, or add --force to replace it."
             )
-        else:
-            return
-        self.write_manifest(describe(plan, {}, []))
 
     def _refuse_other_files(self, force: bool) -> None:
-        others = sorted(path.name for path in self.path.glob("*") if path.suffix != DRAFT_SUFFIX)
+        names = (path.name for path in self.path.glob("*"))
+        others = sorted(name for name in names if name != _LOCK and not DRAFT_NAME.fullmatch(name))
         if others and not force:
             raise InputError(
                 f"{self.path} holds files that are not a glrsim run ({listing(others, 3)}). "
                 "Choose another --out, or add --force to write beside them."
             )
+        lock = self.path / _LOCK
+        is_users = lock.is_symlink() or (_exists(lock) and lock.stat().st_size > 0)  # locking empties it
+        self._refuse_to_overwrite([*_USUAL_NAMES, *[_LOCK] * is_users], "Choose another --out.")
 
-    def _clear(self, stored: Mapping[str, Any]) -> None:
-        for path in [*self.units.files(), *self._outputs(stored)]:
-            path.unlink(missing_ok=True)
+    def _refuse_to_overwrite(self, names: Iterable[str], remedy: str) -> None:
+        if taken := sorted(name for name in names if _exists(self.path / name)):
+            raise InputError(
+                f"{self.path} holds {listing(taken)}, which glrsim did not write and will not "
+                f"overwrite, even with --force. {remedy}"
+            )
 
-    def _outputs(self, info: Mapping[str, Any]) -> list[Path]:
-        figures = [
-            f"figures/{Path(name).name}.{kind}" for name in info.get("figures", ()) for kind in ("png", "pdf")
-        ]
-        tables = [f"{Path(name).name}.csv" for name in info["tables"]]
-        return [self.path / name for name in (*tables, *figures, "report.html")]
+    def claim(self, plan: Plan, force: bool) -> UnitStore:
+        """Make the directory this plan's, keeping units that an equal plan finished. Needs the lock."""
+        self.check(plan, force)
+        stored, fresh = self.manifest(), describe(plan, {}, [])
+        for folder in (self.path, self.path / "figures", self.path / "units") if stored else ():
+            self._delete(path for path in folder.glob(".*") if DRAFT_NAME.fullmatch(path.name))
+        if stored and force:
+            self.slurm.cancel()
+            self._delete([*self.units().files(), *self.slurm.files()])
+        if stored is None or force:
+            self.write_manifest(fresh)
+        elif stored.get("work") != fresh["work"]:  # the earlier tables stay until there are new ones
+            self._store_manifest({**stored, "work": fresh["work"]})
+        units = self.units()
+        units.recover()
+        return units
 
     def write_manifest(self, info: Mapping[str, Any]) -> None:
-        write_text(self.path / MANIFEST, json.dumps(info, indent=2, ensure_ascii=False) + "\n")
+        """Takes the names of the tables and figures that `info` lists, and deletes those it drops."""
+        stored = self.manifest()
+        wanted = _outputs(info)
+        owned = self._reserve(wanted, stored)
+        self._delete(self.path / name for name in owned - wanted)
+        self._store_manifest({**info, "files": sorted(wanted)})
 
-    def write(self, result: Result) -> None:
-        stale = set(self._outputs(read_manifest(self.path))) - set(self._outputs(result.info))
+    def write(self, result: Result) -> Result:
+        """Returns the result as run.json now describes it."""
+        stored = read_manifest(self.path)
+        info = {**result.info, "id": _run_id(stored)}
+        owned = self._reserve(_outputs(info), stored)
+        # No table is listed meanwhile, so that a mixture of old and new ones is never read.
+        self._store_manifest({**info, "tables": [], "files": sorted(owned | _outputs(info))})
         for name, table in result.tables.items():
             write_table(self.path / f"{name}.csv", table)
-        for path in stale:
-            path.unlink(missing_ok=True)
-        self.write_manifest(result.info)
+        self.write_manifest(info)
+        return Result(result.tables, info, self.path)
+
+    def _reserve(self, wanted: set[str], stored: Mapping[str, Any] | None) -> set[str]:
+        """The files that are glrsim's, once it is clear that no wanted name is taken by another."""
+        listed = stored.get("files", _outputs(stored)) if stored else ()
+        owned = {name for name in listed if _OUTPUT_NAME.fullmatch(name)}
+        self._refuse_to_overwrite(wanted - owned, "Move that away and run again; finished work is kept.")
+        return owned
+
+    def _store_manifest(self, info: Mapping[str, Any]) -> None:
+        write_text(self.path / MANIFEST, json.dumps(info, indent=2, ensure_ascii=False) + "\n")
+
+    def _delete(self, paths: Iterable[Path]) -> None:
+        for path in paths:
+            try:
+                path.unlink(missing_ok=True)
+            except OSError as error:
+                raise cannot_write(path, error) from None
 
     def read(self) -> Result:
         info = read_manifest(self.path)
@@ -75,3 +159,26 @@ class RunDirectory:
             raise InputError(f"{self.path} has no results yet. Run its config again to finish it.")
         tables = {name: read_stored_table(self.path / f"{Path(name).name}.csv") for name in info["tables"]}
         return Result(tables, info, self.path)
+
+
+def _outputs(info: Mapping[str, Any]) -> set[str]:
+    names = {f"{name}.csv" for name in info["tables"]}
+    if "figures" in info:
+        names |= {f"figures/{name}.{kind}" for name in info["figures"] for kind in ("png", "pdf")}
+        names.add("report.html")
+    return names
+
+
+def _run_id(info: Mapping[str, Any]) -> str:
+    """It goes into file names, so it is never taken on trust."""
+    given = str(info.get("id"))
+    return given if re.fullmatch(r"[0-9a-f]{12}", given) else "0" * 12
+
+
+def _exists(path: Path) -> bool:
+    """A link counts even if it leads nowhere."""
+    try:
+        path.lstat()
+    except OSError:
+        return False
+    return True

@@ -4,7 +4,7 @@ import os
 import re
 import secrets
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pandas as pd
@@ -12,6 +12,7 @@ import pandas as pd
 from glrsim.errors import InputError, RunError
 
 DRAFT_SUFFIX = ".draft"
+DRAFT_NAME = re.compile(r"\..+\.[0-9a-f]{8}\.draft")
 _TEXT_COLUMNS = ("estimator", "quantity", "parameter", "message")
 _FORMULA = r"[=+\-@\t\r']"  # a spreadsheet would run a cell that starts so; an apostrophe keeps it text
 
@@ -27,13 +28,17 @@ def replacing(path: Path) -> Iterator[Path]:
             os.fsync(file.fileno())
         draft.replace(path)
     except OSError as error:
-        raise RunError(
-            f"cannot write {path}: {error.strerror}. Finished work is kept; mend this and run the "
-            "command again."
-        ) from None
+        raise cannot_write(path, error) from None
     finally:
-        if draft.exists():
+        with suppress(OSError):
             draft.unlink()
+
+
+def cannot_write(path: Path, error: OSError) -> RunError:
+    return RunError(
+        f"cannot write {path}: {error.strerror or error}. Finished work is kept; mend this and run the "
+        "command again."
+    )
 
 
 def write_text(path: Path, text: str) -> None:
@@ -43,7 +48,8 @@ def write_text(path: Path, text: str) -> None:
 
 def write_table(path: Path, table: pd.DataFrame) -> None:
     with replacing(path) as draft:
-        _on_text(table, rf"^(?={_FORMULA})", "'").to_csv(draft, index=False, lineterminator="\n")
+        safe = _on_text(table, rf"^(?={_FORMULA})", "'")
+        safe.to_csv(draft, index=False, lineterminator="\n")
 
 
 def read_stored_table(path: Path) -> pd.DataFrame:
@@ -62,7 +68,8 @@ def read_stored_table(path: Path) -> pd.DataFrame:
 
 
 def _on_text(table: pd.DataFrame, pattern: str, replacement: str) -> pd.DataFrame:
-    """Substitute in text cells; by distinct value, as a long table holds few."""
+    """Substitute in the header and in text cells; by distinct value, as a long table holds few."""
+    table = table.rename(columns=lambda name: re.sub(pattern, replacement, str(name)))
     changed = {}
     for name in table.select_dtypes(exclude=["number", "bool"]).columns:
         texts = [value for value in table[name].unique() if isinstance(value, str)]

@@ -14,6 +14,7 @@ class Result:
     tables: dict[str, pd.DataFrame] = field(repr=False)
     info: dict[str, Any] = field(repr=False)  # the content of run.json
     directory: Path | None = None
+    detached: bool = False  # the work was left with Slurm, and there are no results yet
 
     @property
     def summary(self) -> pd.DataFrame:

@@ -1,0 +1,162 @@
+"""Executes units as a Slurm job array. Jobs store their own results, so nobody need wait for them.
+
+What is done is read from the store, and whether jobs remain from `squeue`; `sacct` is never used.
+"""
+
+import hashlib
+import os
+import re
+import shutil
+import signal
+import subprocess
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Protocol
+
+from glrsim.config.execution import Execution
+from glrsim.errors import InputError, RunError
+from glrsim.runner.batches import run_here
+from glrsim.runner.extras import backend_library
+from glrsim.runner.plan import Plan, UnitId
+from glrsim.runner.work import ONE_THREAD, Record, pack, unpack
+
+DEFAULT_WIDTH = 16
+_PATIENCE_SECONDS = 600  # with a controller that does not answer
+_SUBMITIT_FILE = re.compile(
+    r"\d+(_\d+)*_(log\.out|submitted\.pkl|result\.pkl(\.save_tmp)?|submission\.sh)"
+    r"|\.submission_file_[0-9a-f]{32}\.sh|[0-9a-f]{32}\.pkl"
+)
+
+
+class Store(Protocol):
+    def save(self, records: list[Record]) -> None: ...
+
+    def load(self) -> dict[UnitId, Record]: ...
+
+
+class SlurmJobs:
+    """The jobs of one run directory.
+
+    They are found by a name made from its path, so none is lost if glrsim is killed while it submits.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = Path(os.path.realpath(folder))
+        self.name = f"glrsim-{hashlib.sha256(bytes(self.folder)).hexdigest()[:12]}"
+        self._marker = self.folder / "submitted"  # without it, Slurm is asked nothing
+
+    def check(self) -> None:
+        """Raises InputError if nothing could be submitted from here."""
+        backend_library("slurm")
+        for command in ("sbatch", "squeue", "scancel", "srun"):
+            if not shutil.which(command):
+                raise InputError(
+                    f"--backend slurm needs Slurm's commands, and {command} is not on the PATH. "
+                    "Run this on the cluster's login node."
+                )
+        if re.search(r"""[%\\'\n]""", str(self.folder)):
+            raise InputError("Slurm cannot write to a path with % \\ or ' in it. Choose another --out.")
+
+    def submit(self, plan: Plan, pending: Sequence[UnitId], execution: Execution, store: Store) -> str:
+        """Deals the units out in turn, so that each job has its share of the slow ones. Returns the id."""
+        submitit = backend_library("slurm")
+        width = min(execution.array_width or execution.jobs or DEFAULT_WIDTH, len(pending))
+        shares = [list(pending[index::width]) for index in range(width)]
+        names = {unit.cell for unit in pending}
+        packed = {cell.name: pack(cell) for cell in plan.cells if cell.name in names}
+        cells = [[packed[name] for name in dict.fromkeys(unit.cell for unit in share)] for share in shares]
+        setup = [f"export {name}={value}" for name, value in ONE_THREAD.items()]
+        if width == 1:  # a plain job must not take these over from an array job that submits it
+            setup.append("unset SLURM_ARRAY_JOB_ID SLURM_ARRAY_TASK_ID")
+        executor = submitit.SlurmExecutor(self.folder, max_pickle_size_gb=float("inf"))
+        executor.update_parameters(
+            job_name=self.name,
+            partition=execution.partition,
+            time=execution.time,
+            mem=execution.memory,
+            account=execution.account,
+            array_parallelism=width,
+            cpus_per_task=1,
+            setup=setup,
+            stderr_to_stdout=True,
+            wckey=None,
+            use_srun=False,  # which also keeps away submitit's signal that gives up before the time limit
+        )
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            self._marker.touch()
+            jobs = executor.map_array(_work_through, cells, shares, [plan.seed] * width, [store] * width)
+        except OSError as error:
+            raise RunError(f"cannot write to {self.folder}: {error.strerror}.") from None
+        except submitit.core.utils.FailedJobError as error:
+            reason = " ".join(str(error).split())
+            raise RunError(
+                f"Slurm did not take the jobs ({reason}). Check --partition, --account, --time, --memory "
+                "and --array-width."
+            ) from None
+        return jobs[0].job_id.partition("_")[0]
+
+    def active(self) -> Counter[str]:
+        """How many jobs are pending, running and so on."""
+        if not self._marker.exists() or not shutil.which("squeue"):
+            return Counter()
+        states = _ask("squeue", f"--name={self.name}", "--all", "--array", "--noheader", "--format=%T")
+        return Counter(states.lower().split())
+
+    def watch(self) -> Iterator[None]:
+        """Yields now and then until no job is left; ever less often, to spare the controller."""
+        began = answered = time.monotonic()
+        while True:
+            try:
+                if not self.active():
+                    break
+                answered = time.monotonic()
+            except RunError:
+                if time.monotonic() - answered > _PATIENCE_SECONDS:
+                    raise
+            yield
+            time.sleep(min(0.25 + (time.monotonic() - began) / 30, 30))
+        self.forget()
+        yield
+
+    def forget(self) -> None:
+        """Call once no job is left."""
+        if self._marker.exists():
+            self._marker.unlink()
+
+    def cancel(self) -> None:
+        if self.active():
+            _ask("scancel", f"--name={self.name}")
+        for _ in self.watch():
+            pass
+
+    def last_words(self, array: str) -> list[str]:
+        """The last line of each log of the array that does not end in success."""
+        logs = (path.read_text(errors="replace").strip() for path in self.folder.glob(f"{array}_*log.out"))
+        endings = (log.rpartition("\n")[2] for log in logs)
+        return sorted({line for line in endings if line and not line.startswith("submitit INFO")})
+
+    def files(self) -> list[Path]:
+        return [path for path in self.folder.glob("*") if _SUBMITIT_FILE.fullmatch(path.name)]
+
+
+def _ask(*command: str) -> str:
+    # A user's default filters, such as SQUEUE_STATES, would hide jobs or show ended ones.
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("SQUEUE_", "SCANCEL_"))}
+    answer = subprocess.run(command, capture_output=True, text=True, env=environment, check=False)
+    if answer.returncode:
+        reason = " ".join(answer.stderr.split())
+        raise RunError(f"{command[0]} failed ({reason}). Run the command again once Slurm answers.")
+    return answer.stdout
+
+
+def _work_through(packed: list[bytes], share: list[UnitId], seed: int, store: Store) -> None:
+    """One job of the array."""
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # submitit ignores it; here there is nothing to save
+    if os.environ.get("SLURM_RESTART_COUNT"):  # requeued after preemption or a node's failure
+        done = {unit for unit, record in store.load().items() if record.outcome}
+        share = [unit for unit in share if unit not in done]
+    for records in run_here(map(unpack, packed), share, seed):
+        store.save(records)
