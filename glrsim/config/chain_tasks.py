@@ -1,0 +1,183 @@
+"""The schemas of the tasks on a Markov chain or an event system."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from glrsim.config.chain_model import ChainSpec
+from glrsim.config.parameters import FreeParameter
+from glrsim.config.sampling import SamplingSettings
+from glrsim.config.settings import (
+    Count,
+    EstimatorSettings,
+    Formula,
+    Number,
+    Positive,
+    RunSettings,
+    Seed,
+    Settings,
+    as_list,
+)
+from glrsim.config.tables import FileSettings, Name
+
+MAX_EVENTS = 10_000_000
+
+Level = Annotated[Number, Field(gt=0, lt=1)]
+
+
+class Auto(SamplingSettings):
+    """exact for a small finite chain, and otherwise lr."""
+
+    sampler: Literal["random"] = "random"  # a path takes no fixed number of draws
+
+
+class Lr(Auto):
+    """The likelihood ratio estimator of Glynn (1989), with a baseline or importance sampling."""
+
+    baseline: bool | None = None
+    importance: dict[str, Number] | None = None
+
+
+class Fd(Auto):
+    """Finite differences with common random numbers; biased by the step."""
+
+    step: Positive | None = None
+    scheme: Literal["central", "forward"] = "central"
+    common: bool = True
+
+
+class Exact(EstimatorSettings):
+    """Solves Kolmogorov's equations of a finite dtmc or ctmc."""
+
+
+SENSITIVITY_ESTIMATORS: dict[str, type[EstimatorSettings]] = {
+    "auto": Auto,
+    "lr": Lr,
+    "fd": Fd,
+    "exact": Exact,
+}
+
+
+class MeasureSpec(Settings):
+    final: Formula | None = None
+    integral: Formula | None = None
+    first_passage: Formula | None = None
+
+    @model_validator(mode="after")
+    def _is_one_measure(self) -> Self:
+        if (self.first_passage is None) == (self.final is None and self.integral is None):
+            raise ValueError("give 'final', 'integral' or both (they are added), or 'first_passage' alone")
+        return self
+
+
+class ChainSensitivitySettings(RunSettings):
+    model: ChainSpec
+    measure: MeasureSpec
+    horizon: Positive | None = None
+    until: Formula | None = None
+    max_events: Count = MAX_EVENTS
+    wrt: Annotated[list[str], BeforeValidator(as_list)] | None = None
+    estimator: Any = "auto"
+    level: Level = 0.95
+
+
+class AutoFit(EstimatorSettings):
+    """mle."""
+
+
+class Mle(EstimatorSettings):
+    """Maximum likelihood, for states seen at discrete times or a path seen continuously."""
+
+    errors: Literal["information", "sandwich"] = "information"
+
+
+class Cls(EstimatorSettings):
+    """Conditional least squares, with expectations from the matrix exponential."""
+
+    function: Annotated[list[Formula], BeforeValidator(as_list), Field(min_length=1)] | None = None
+
+
+class ClsGrid(Cls):
+    """Conditional least squares on shrinking grids, with expectations from simulated paths."""
+
+    schedule: Literal["practical", "paper"] = "practical"
+    samples: Annotated[Count, Field(ge=32)] = 1024
+    iterations: Annotated[Count, Field(le=100)] | None = None
+    delta: Annotated[Positive, Field(le=1)] | None = None
+    max_paths: Count = 2_000_000_000
+
+    @model_validator(mode="after")
+    def _refuse_idle_delta(self) -> Self:
+        if self.delta and self.schedule != "paper":
+            raise ValueError("'delta' needs 'schedule: paper'")
+        return self
+
+
+FIT_ESTIMATORS: dict[str, type[EstimatorSettings]] = {
+    "auto": AutoFit,
+    "mle": Mle,
+    "cls": Cls,
+    "cls_grid": ClsGrid,
+}
+
+
+class PanelSettings(FileSettings):
+    column: Name | dict[str, Name] | None = None
+    time: Name | None = None
+    time_unit: str | None = None
+    subject: Name | None = None
+    values: list[Any] | None = None
+    simulate: Count | None = None
+    subjects: Count = 1
+    seed: Seed | None = None
+    interval: Positive = 1.0
+    continuous: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _file_name_alone(cls, given: object) -> object:
+        return {"file": given} if isinstance(given, str) else given
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if sum(source is not None for source in (self.file, self.values, self.simulate)) != 1:
+            raise ValueError("give just one of 'file', 'values' and 'simulate'")
+        given = {key for key in self.model_fields_set if getattr(self, key) is not None}
+        if self.simulate is None and (stray := given & {"subjects", "seed"}):
+            raise ValueError(f"'{min(stray)}' goes with 'simulate'. Remove it")
+        of_file = {"column", "time", "time_unit", "subject", *FileSettings.model_fields}
+        if self.file is None and (stray := given & of_file):
+            raise ValueError(f"'{min(stray)}' goes with 'file'. Remove it")
+        if {"time", "interval"} <= given:
+            raise ValueError("give 'time' or 'interval', not both")
+        if self.continuous and self.values is not None:
+            raise ValueError("a path seen continuously needs a file with the 'time' of each jump")
+        return self
+
+
+class ChainFitSettings(RunSettings):
+    model: ChainSpec
+    data: PanelSettings
+    fit: dict[str, FreeParameter]
+    estimator: Any = "mle"
+    level: Level = 0.95
+
+    @field_validator("fit", mode="before")
+    @classmethod
+    def _names_alone(cls, given: Any) -> object:
+        names: Any = as_list(given)
+        return {name: {} for name in names} if all(isinstance(name, str) for name in names) else given
+
+
+class ChainSimulateSettings(RunSettings):
+    model: ChainSpec
+    data: PanelSettings | None = None
+    horizon: Positive | None = None
+    until: Formula | None = None
+    max_events: Count = MAX_EVENTS
+    # Accepted and unused, so that `--set task=simulate` draws the paths of any other config.
+    measure: Any = None
+    wrt: Any = None
+    fit: Any = None
+    estimator: Any = None
+    level: Any = None

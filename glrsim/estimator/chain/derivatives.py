@@ -1,0 +1,54 @@
+"""Per-path values of a measure and of its derivatives."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+
+import numpy as np
+
+from glrsim.arrays import Floats
+from glrsim.estimator.chain.simulation import Simulator
+
+PILOT_PATHS = 2_000
+
+
+def likelihood_ratio(
+    simulator: Simulator, baseline: Floats, generator: np.random.Generator, count: int
+) -> Floats:
+    """(1 + P, count): L X, then L (X′ + (X − b) H), after Glynn (1989), (3.7) and (4.2).
+
+    L is the likelihood ratio to the law sampled and H the score. As E[L H] = 0, any b leaves the mean alone.
+    """
+    paths = simulator.paths(generator, count)
+    values = simulator.outcomes(paths)
+    values[1:] += (values[0] - baseline[:, None]) * paths.scores.T[1:]
+    return values if simulator.sampled is None else values * np.exp(paths.scores[:, 0])
+
+
+def best_baseline(simulator: Simulator, generator: np.random.Generator, count: int = PILOT_PATHS) -> Floats:
+    """The b of least variance, E[L² (X′ + X H) H] / E[L² H²], from paths that are then thrown away."""
+    paths = simulator.paths(generator, count)
+    values, scores = simulator.outcomes(paths), paths.scores.T[1:]
+    weighted = np.exp(2 * paths.scores[:, 0]) * scores
+    spread = (weighted * scores).sum(1)
+    product = (weighted * (values[1:] + values[0] * scores)).sum(1)
+    return np.divide(product, spread, out=np.zeros_like(spread), where=spread > 0)
+
+
+def finite_differences(
+    centre: Simulator,
+    sides: Sequence[tuple[Simulator, Simulator, float]],
+    common: bool,
+    generator: np.random.Generator,
+    count: int,
+) -> Floats:
+    """(1 + P, count): X, then (X(above) − X(below)) / distance for each (below, above, distance)."""
+    start = deepcopy(generator)
+
+    def outcome(simulator: Simulator, numbers: np.random.Generator) -> Floats:
+        return simulator.outcomes(simulator.paths(numbers, count))[0]
+
+    def beside(simulator: Simulator) -> Floats:
+        return middle if simulator is centre else outcome(simulator, deepcopy(start) if common else generator)
+
+    middle = outcome(centre, generator)
+    return np.array([middle, *((beside(above) - beside(below)) / gap for below, above, gap in sides)])

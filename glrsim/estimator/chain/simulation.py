@@ -1,0 +1,255 @@
+"""Simulates paths, with the score and the measure of each."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from glrsim.arrays import Floats, Ints
+from glrsim.errors import InputError, Key, NotApplicableError, RunError
+from glrsim.estimator.chain import kernels
+from glrsim.estimator.chain.draws import normalisers
+from glrsim.model.chain.curves import Curves, Sampler, interpolate, steps
+from glrsim.model.chain.definition import TIME, Measure
+from glrsim.model.chain.regularity import stopping_states
+from glrsim.model.chain.space import Space
+from glrsim.model.chain.tables import (
+    Symbols,
+    clock_table,
+    edge_weights,
+    initial_law,
+    row_sums,
+    state_function,
+)
+
+FIRST_WINDOW = 8.0
+
+_LONGEST_WINDOW = 2.0**60
+_NO_CURVES = Curves(np.zeros(0), np.zeros((0, 0, 0, 0)))
+
+
+@dataclass(frozen=True)
+class Paths:
+    """States are indices into the simulator's space as it is after the walk."""
+
+    first: Ints
+    last: Ints
+    time: Floats  # at which each path ended
+    scores: Floats  # (paths, 1 + P): the log likelihood ratio to the law sampled, then the scores
+    rewards: Floats  # (paths, 1 + P): the integral, then its slopes
+    events: int
+    trace: Floats  # (events, 3): the path, the time and the new state; empty unless asked for
+
+
+def window_for(measure: Measure) -> float:
+    return measure.horizon if math.isfinite(measure.horizon) else FIRST_WINDOW
+
+
+def path_keys(generator: np.random.Generator, count: int) -> np.ndarray:
+    return generator.integers(0, 2**64, count, dtype=np.uint64)
+
+
+class Simulator:
+    """Paths at the parameter `values`; with `sampled`, drawn under those values instead and weighted.
+
+    If a path leaves the enumerated part of an open range or of time, the space grows and the same keys are
+    walked again, so nothing is ever truncated.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        measure: Measure,
+        max_events: int,
+        wrt: Symbols = (),
+        values: Floats | None = None,
+        sampled: Floats | None = None,
+    ) -> None:
+        self.measure, self.max_events, self.wrt, self.sampled = measure, max_events, wrt, sampled
+        self.values = space.values if values is None else values
+        self._prepare(space)
+
+    def paths(self, generator: np.random.Generator, count: int, traced: bool = False) -> Paths:
+        """From the initial law."""
+        keys, chances = path_keys(generator, count), generator.random(count)
+
+        def begin() -> tuple[Ints, Floats]:
+            cumulative, terms = self.initial()
+            first = np.searchsorted(cumulative, chances * cumulative[-1], side="right")
+            return first, terms[first]
+
+        return self._walk(keys, begin, np.full(count, self.measure.horizon), traced)
+
+    def paths_from(self, keys: np.ndarray, points: Floats, which: Ints, horizons: Floats) -> Paths:
+        """Path i starts in the state `points[:, which[i]]`."""
+
+        def begin() -> tuple[Ints, Floats]:
+            return self.space.locate(points)[which], np.zeros((len(keys), 1 + len(self.wrt)))
+
+        return self._walk(keys, begin, horizons, False)
+
+    def outcomes(self, paths: Paths) -> Floats:
+        """(1 + P, paths): the measure X, then its own slopes X′."""
+        key, times = ("measure", "final"), paths.time[:, None]
+        final = state_function(self.space, self.measure.final, key, self.wrt, paths.last, times)
+        return final[:, :, 0] + paths.rewards.T
+
+    def initial(self) -> tuple[Floats, Floats]:
+        """The cumulative law to sample from, and each state's first row of scores."""
+        if self._initial is None:
+            law = initial_law(self.space, self.values, self.wrt)
+            sampled = law[0] if self.sampled is None else initial_law(self.space, self.sampled)[0]
+            self._require_cover(law, sampled, lambda state: (state, ("model", "initial")))
+            self._initial = np.cumsum(sampled), _log_terms(law, sampled)
+        return self._initial
+
+    def _walk(
+        self, keys: np.ndarray, begin: Callable[[], tuple[Ints, Floats]], horizons: Floats, traced: bool
+    ) -> Paths:
+        trace = np.empty((0, 3))
+        while True:
+            first, scores = begin()
+            last, time, rewards = first.copy(), horizons.astype(float), np.zeros_like(scores)
+            shared = (self.max_events, self.stops, self.space.first, self.space.target)
+            status, count = self._kernel(keys, last, time, scores, rewards, trace, *shared, *self._tables)
+            if status == kernels.DONE and traced and count > len(trace):
+                trace = np.empty((count, 3))
+            elif status == kernels.DONE:
+                return Paths(first, last, time, scores, rewards, count, trace)
+            elif status == kernels.ENDLESS:
+                raise self._endless(f"was in state {self.space.show(count)} and had not ended within "
+                                    f"{self.max_events:,} events ('max_events')")  # fmt: skip
+            else:
+                self._grow(status)
+
+    def _grow(self, status: int) -> None:
+        space = self.space
+        if status == kernels.TOO_LATE and space.window > _LONGEST_WINDOW:
+            raise self._endless(f"had not ended by time {space.window:g}")
+        try:
+            self._prepare(space.deeper() if status == kernels.TOO_DEEP else space.longer())
+        except InputError as error:
+            reach = (
+                f"{space.depth:,} states deep" if status == kernels.TOO_DEEP else f"to time {space.window:g}"
+            )
+            raise self._endless(f"went {reach}, and further on {error}".rstrip(".")) from None
+
+    def _endless(self, what: str) -> RunError:
+        if math.isfinite(self.measure.horizon) or self.measure.until is None:
+            return RunError(f"a path {what}. Shorten the horizon, or check the rates.", ("horizon",))
+        return RunError(
+            f"a path {what}. The stopping condition is never reached, or too seldom. "
+            "Change it, or add a 'horizon'.",
+            self.measure.until_key,
+        )
+
+    def _prepare(self, space: Space) -> None:
+        self.space, self.stops = space, stopping_states(space, self.measure)
+        self._initial: tuple[Floats, Floats] | None = None
+        self._tables: tuple[Any, ...]
+        if space.chain.clocks:
+            self._kernel, self._tables = kernels.clock_paths, self._clock_tables()
+        elif space.chain.is_timed or self.measure.integral.has(TIME):
+            self._kernel, self._tables = kernels.timed_paths, self._timed_tables()
+        else:
+            self._kernel, self._tables = kernels.markov_paths, self._markov_tables()
+
+    def _weights(self, times: Floats | None = None) -> Floats:
+        """(2 + P, edges, T): each weight, its slopes, and the weight to sample with."""
+        space = self.space
+        own = edge_weights(space, self.values, self.wrt, times)
+        sampled = own[0] if self.sampled is None else edge_weights(space, self.sampled, (), times)[0]
+        used = ~self.stops[space.source, None]
+        self._require_cover(
+            own * used, sampled, lambda edge: (space.source[edge], space.chain.moves[space.move[edge]].key)
+        )
+        return np.concatenate([own, sampled[None]])
+
+    def _require_cover(self, own: Floats, sampled: Floats, place: Callable[[int], tuple[int, Key]]) -> None:
+        """Glynn's (1989) condition (2.3): the paths that carry the derivative must be among those drawn."""
+        noun = self.space.chain.weight_name
+        for k, row, *_ in np.argwhere((own[0] == 0) & (np.abs(own[1:]) > 1e-200))[:1]:
+            state, key = place(row)
+            raise NotApplicableError(
+                f"for state {self.space.show(state)} the {noun} is 0 but changes with {self.wrt[k]}, and no "
+                "path would show it. Use exact, or fd with 'scheme: forward'.",
+                key,
+            )
+        for row, *_ in np.argwhere((own[0] > 1e-200) & (sampled == 0))[:1]:
+            state, key = place(row)
+            raise NotApplicableError(
+                f"for state {self.space.show(state)} the importance law makes this impossible, which would "
+                f"bias the estimate. Choose values that keep the {noun} above 0.",
+                key,
+            )
+
+    def _reward(self, times: Floats | None = None) -> Floats:
+        going, key = np.flatnonzero(~self.stops), ("measure", "integral")
+        values = state_function(self.space, self.measure.integral, key, self.wrt, going, times)
+        reward = np.zeros((len(values), len(self.space), values.shape[2]))
+        reward[:, going] = values
+        return reward
+
+    def _curves(self, sample: Sampler, exprs: list[Any]) -> Curves:
+        if not any(expr.has(TIME) for expr in exprs):
+            return steps(sample, np.array([0, self.space.window], dtype=float))
+        return (steps if self.space.chain.is_discrete else interpolate)(sample, self.space.breaks(exprs))
+
+    def _jumps(self) -> tuple[Floats, Floats, Floats]:
+        """Each edge's chance and terms, and the sums of the weights by state and event."""
+        weights = self._weights()[:, :, 0]
+        totals = row_sums(self.space, weights.T)
+        leaving = totals[self.space.row, -1]
+        share = np.divide(weights[-1], leaving, out=np.zeros_like(leaving), where=leaving > 0)
+        return share, _log_terms(weights[:-1], weights[-1]), totals
+
+    def _markov_tables(self) -> tuple[Any, ...]:
+        share, jump_terms, totals = self._jumps()
+        discrete, leaving = self.space.chain.is_discrete, totals[:, -1]
+        with np.errstate(divide="ignore"):
+            mean_stay = np.where(leaving > 0, 1.0 if discrete else 1 / leaving, np.inf)
+        stay_terms = np.ascontiguousarray(_stay_terms(totals, discrete)[:, :-1])
+        return share, jump_terms, mean_stay, stay_terms, self._reward()[:, :, 0].T.copy(), discrete
+
+    def _timed_tables(self) -> tuple[Any, ...]:
+        chain = self.space.chain
+        breaks, weights = self._curves(self._weights, [move.weight for move in chain.moves])
+        totals = row_sums(self.space, weights).swapaxes(2, 3)
+        stays = Curves(breaks, _stay_terms(totals, chain.is_discrete).swapaxes(2, 3)).integrated()
+        reward = self._curves(self._reward, [self.measure.integral]).integrated()
+        return breaks, weights, stays.powers, *reward, chain.is_discrete
+
+    def _clock_tables(self) -> tuple[Any, ...]:
+        share, jump_terms, _ = self._jumps()
+        copies, family, own = clock_table(self.space, self.values, self.wrt)
+        sampled = (own if self.sampled is None else clock_table(self.space, self.sampled).arguments)[..., 0]
+        rest = normalisers(family, own[..., 0, 0], own[..., 1, 0])
+        draw_terms = np.einsum("sea,seak->sek", rest[..., 1:], own, order="C")
+        draw_terms[..., 0] = rest[..., 0] - normalisers(family, sampled[..., 0], sampled[..., 1])[..., 0]
+        if self.measure.integral.has(TIME):
+            reward, curves = (
+                np.zeros((0, 0)),
+                self._curves(self._reward, [self.measure.integral]).integrated(),
+            )
+        else:
+            reward, curves = self._reward()[:, :, 0].T.copy(), _NO_CURVES
+        laws = (copies, family, own, sampled.copy(), draw_terms)
+        return share, jump_terms, *laws, reward, *curves, self.sampled is not None
+
+
+def _log_terms(own: Floats, sampled: Floats) -> Floats:
+    """(rows, 1 + P): log(p / g), then p′ / p. A path through a row with p = 0 gets no weight."""
+    with np.errstate(all="ignore"):
+        terms = np.where(own[0] > 0, own / own[0], 0.0)
+        terms[0] = np.where(sampled > 0, np.log(own[0] / sampled), 0.0)
+    return np.ascontiguousarray(terms.T)
+
+
+def _stay_terms(totals: Floats, discrete: bool) -> Floats:
+    """From (q, q′, g) along the last axis to (g − q, −q′, g). A step of a dtmc adds nothing."""
+    terms = -totals * (not discrete)
+    terms[..., -1] *= -1
+    terms[..., 0] += terms[..., -1]
+    return terms

@@ -1,0 +1,1 @@
+"""Fits a Markov chain to observed states."""

@@ -1,0 +1,147 @@
+"""Conditional least squares: minimises Σ |f(X[i+1]) − g(θ, X[i])|², where g is the conditional mean of f."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from glrsim.arrays import Bools, Floats
+from glrsim.config.parameters import Box
+from glrsim.errors import RunError, listing
+from glrsim.fitting.ascent import Climb
+from glrsim.fitting.chain.expectations import expectations, transition_matrices
+from glrsim.fitting.chain.problem import UNSETTLED, Problem, search
+from glrsim.fitting.geometry import free_to_move
+from glrsim.fitting.result import Fit
+from glrsim.model.chain.tables import Symbols
+from glrsim.streams import Stream
+
+_NOISE_MARGIN = 3
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """The least squares problem near one point. Errors are NaN for a parameter that has none."""
+
+    step: Floats  # Gauss and Newton's, to the minimum
+    std_error: Floats
+    mc_error: Floats  # of the step
+    on_bound: Bools
+    unidentified: Bools
+
+    def warnings(self, box: Box) -> list[str]:
+        names = np.array(box.names)
+        texts = [
+            f"the estimate of {name} sits on its bound, so it has no standard error, and those of other "
+            "parameters take it as known. Widen the bounds unless they are the model's own."
+            for name in names[self.on_bound]
+        ]
+        if self.unidentified.any():
+            texts.append(
+                f"not identified: {listing(names[self.unidentified])}. Other values give the same "
+                "conditional means, so there is no standard error. Add to 'function', or use mle."
+            )
+        if (weak := names[2 * self.std_error > box.high - box.low]).size:
+            texts.append(
+                f"barely identified: {listing(weak)}. The standard error is over half the bounds' width."
+            )
+        return texts
+
+
+def _cross(left: Floats, right: Floats) -> Floats:
+    """Σ left′ right over the rows, from independent groups (G, rows, ·).
+
+    Pairing only different groups keeps the simulation's variance out of the product.
+    """
+    groups, whole = len(left), left.sum(0).T @ right.sum(0)
+    if groups == 1:
+        return whole
+    return (whole - sum(a.T @ b for a, b in zip(left, right, strict=True))) / (groups * (groups - 1))
+
+
+def _jackknife(replicates: Floats) -> Floats:
+    return np.sqrt((len(replicates) - 1) * replicates.var(0))
+
+
+def linearise(
+    box: Box, theta: Floats, residuals: Floats, slopes: Floats, held: Bools | None = None
+) -> Linearisation:
+    """Theorem 1 of the grid paper: the covariance is H⁻¹ C H⁻¹ / n.
+
+    H = 2 E[∇g ∇g′] is the objective's Hessian at the truth, and C = E[D D′] with D = 2 (f − g) ∇g.
+    `residuals` is (G, R, F) and `slopes` (G, R, F, P), from G independent simulations or one exact solve.
+    """
+    groups, size = len(slopes), len(theta)
+    design, misses = slopes.reshape(groups, -1, size), residuals.reshape(groups, -1, 1)
+    hessian, pull = _cross(design, design), _cross(design, misses)[:, 0]
+    scores = np.einsum("grfp,rf->grp", slopes, residuals.mean(0))
+    on_bound = ~free_to_move(box, theta, pull) | (False if held is None else held)
+    lengths = np.linalg.norm(design.mean(0), axis=0)
+    # Against the data's own scatter, a slope may be rounding error alone.
+    moving = ~on_bound & (lengths * np.maximum(np.abs(theta), 1) > 1e-9 * np.linalg.norm(misses.mean(0)))
+    basis = np.eye(size)[:, moving] / lengths[moving]
+    curvatures, vectors = np.linalg.eigh(basis.T @ hessian @ basis)
+    basis = basis @ vectors
+
+    without = [(np.delete(design, g, 0), np.delete(misses, g, 0)) for g in range(groups if groups > 1 else 0)]
+    replicates = [(_cross(x, x), _cross(x, r)[:, 0]) for x, r in without] or [(hessian, pull)]
+    noise = _jackknife(np.array([np.diag(basis.T @ h @ basis) for h, _ in replicates]))
+    is_flat = curvatures < 1e-10 + _NOISE_MARGIN * noise
+    unidentified = ~on_bound & ~moving
+    unidentified[moving] = (np.abs(vectors[:, is_flat]) > 0.05).any(1)
+    basis = basis[:, ~is_flat]
+
+    def inverse(matrix: Floats) -> Floats:
+        return basis @ np.linalg.solve(basis.T @ matrix @ basis, basis.T)
+
+    variance = np.diag(inverse(hessian) @ _cross(scores, scores) @ inverse(hessian))
+    reliable = ~on_bound & ~unidentified & (variance > 0)
+    mc_error = _jackknife(np.array([inverse(h) @ b for h, b in replicates]))
+    return Linearisation(
+        step=inverse(hessian) @ pull,
+        std_error=np.sqrt(np.where(reliable, variance, np.nan)),
+        mc_error=np.where(reliable | (groups == 1), mc_error, np.nan),
+        on_bound=on_bound,
+        unidentified=~on_bound & ~reliable,
+    )
+
+
+def residuals_and_slopes(problem: Problem, functions: Floats, values: Floats, wrt: Symbols) -> Floats:
+    """(1 + P, R, F): f − g, then ∇g. `functions` is (states, F)."""
+    source, gaps, cell = problem.data.cells
+    picks = np.tile(np.arange(functions.shape[1]), (len(source), 1))
+    matrices = transition_matrices(problem.space, values, wrt)
+    terms = expectations(matrices, functions, source, gaps, picks, problem.space.chain.is_discrete)[:, cell]
+    terms[0] = functions[problem.data.target] - terms[0]
+    return terms
+
+
+def fit_least_squares(problem: Problem, functions: Floats, stream: Stream) -> Fit:
+    data, box = problem.data, problem.box
+    variance = np.square(functions[data.target] - functions[data.source]).mean() or 1.0
+
+    def rows(values: Floats, wrt: Symbols) -> tuple[Floats, Floats]:
+        """As a Gaussian log-likelihood, which is what the search climbs."""
+        terms = residuals_and_slopes(problem, functions, values, wrt)
+        products = (terms * terms[0]).sum(2) / variance
+        return -products[0] / 2, products[1:].T
+
+    def near(top: Climb) -> Linearisation:
+        if not top.estimates.usable:
+            raise RunError("the conditional means are undefined at every value tried. Change the start.")
+        terms = residuals_and_slopes(problem, functions, problem.values(top.theta), problem.wrt)
+        return linearise(box, top.theta, terms[:1], np.moveaxis(terms[1:], 0, -1)[None])
+
+    climbs = search(problem.surface(rows), box, lambda top: bool((near(top).std_error > 0).all()), stream)
+    local = near(climbs[0])
+    return Fit(
+        estimate=climbs[0].theta,
+        std_error=local.std_error,
+        mc_error=local.mc_error,
+        loglik=math.nan,
+        loglik_error=math.nan,
+        converged=climbs[0].settled,
+        samples=None,
+        paths=[np.array(each.path) for each in climbs],
+        warnings=local.warnings(box) + [UNSETTLED] * (not climbs[0].settled),
+    )

@@ -1,0 +1,1 @@
+"""Markov chains and event systems: their definition, states and moves."""

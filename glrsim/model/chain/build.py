@@ -1,0 +1,235 @@
+"""Builds a Chain from its specification."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import sympy as sp
+
+from glrsim.config.chain_model import ChainSpec, RangeSpec, TransitionSpec
+from glrsim.config.settings import validate
+from glrsim.errors import GlrsimError, InputError, Key, at_key, listing, suggest
+from glrsim.model.chain.definition import CLOCK_FAMILIES, TIME, Chain, Clock, Move, Names, Variable, equal
+from glrsim.model.expressions import FUNCTIONS, symbol, translate
+from glrsim.model.laws import read_law
+from glrsim.model.switches import Select
+from glrsim.model.syntax import Call, is_name, parse
+
+
+def build_chain(spec: ChainSpec) -> Chain:
+    """Errors carry the key within the whole config, as do those that the chain gives later."""
+    with at_key("model"):
+        builder = _Builder(spec)
+        clocks = tuple(builder.clocks())
+        moves = tuple(builder.move(entry, index) for index, entry in enumerate(spec.transitions))
+        with at_key("initial"):
+            initial = None if spec.initial is None else _timeless(builder.initial(spec.initial))
+    events = tuple(spec.events) or ("holding",)
+    return Chain(
+        spec.name,
+        spec.kind,
+        spec.parameters,
+        builder.variables,
+        moves,
+        events,
+        clocks,
+        initial,
+        builder.names,
+    )
+
+
+class _Builder:
+    def __init__(self, spec: ChainSpec) -> None:
+        self.spec = spec
+        self.scope: dict[str, sp.Expr] = {"time": TIME}
+        self.labels: dict[str, int] = {}
+        self.names = Names(self.scope, self.labels)
+        for name in spec.parameters:
+            self.declare(name, symbol(name), ("parameters", name))
+        is_named = isinstance(spec.states, Mapping) and not set(spec.states) <= {"from", "to"}
+        domains = spec.states if is_named else {"state": spec.states}
+        keys: dict[str, Key] = {name: ("states", name) if is_named else ("states",) for name in domains}
+        for name, domain in domains.items():
+            self.declare(name, symbol(str(name)), keys[name])
+            if isinstance(domain, list | tuple) and not all(map(_is_number, domain)):
+                self.add_labels(domain, keys[name])
+        self.define(dict(spec.let))
+        self.variables = tuple(self.variable(name, domain, keys[name]) for name, domain in domains.items())
+
+    def declare(self, name: str, meaning: sp.Expr, key: Key) -> None:
+        if not is_name(str(name)):
+            raise InputError("a name is letters, digits and '_', and starts with no digit. Rename it.", key)
+        if name in self.scope:
+            raise InputError(f"the name '{name}' already has a meaning in this model. Rename one.", key)
+        self.scope[name] = meaning
+
+    def add_labels(self, listed: list[Any] | tuple[Any, ...], key: Key) -> None:
+        for label in listed:
+            if not isinstance(label, str) and not _is_number(label):
+                raise InputError(f"a state is a number or a label, not {label!r}. Put it in quotes.", key)
+            if str(label) not in self.labels:
+                self.labels[str(label)] = len(self.labels)
+                if is_name(str(label)):
+                    self.declare(label, sp.Integer(self.labels[label]), key)
+
+    def define(self, pending: dict[str, str]) -> None:
+        """The `let` names, in whatever order they can be read."""
+        while pending:
+            faults: list[GlrsimError] = []
+            for name, text in list(pending.items()):
+                try:
+                    with at_key("let", name):
+                        self.declare(name, self.names.read(text), ())
+                    del pending[name]
+                except InputError as error:
+                    faults.append(error)
+                else:
+                    break
+            else:
+                own = [f for f in faults if not any(f"unknown name '{n}'" in f.message for n in pending)]
+                circle = f"the definitions of {listing(pending)} go round in a circle. Break it."
+                raise own[0] if own else InputError(circle, ("let",))
+
+    def variable(self, name: str, domain: Any, key: Key) -> Variable:
+        with at_key(*key):
+            if isinstance(domain, Mapping):
+                ends = validate(RangeSpec, domain)
+                low, high = self.names.read(ends.low), None if ends.to is None else self.names.read(ends.to)
+                if sp.Tuple(low, high or 0).free_symbols - set(map(symbol, self.spec.parameters)):
+                    raise InputError("the ends of a range may depend on parameters only.")
+                return Variable(name, low=low, high=high)
+            if not isinstance(domain, list | tuple) or not domain:
+                raise InputError("expected a list of states, or a range such as {from: 0, to: 10}.")
+            is_labelled = not all(map(_is_number, domain))
+            listed = [float(self.labels[str(state)] if is_labelled else state) for state in domain]
+            if len(set(listed)) < len(listed):
+                raise InputError("a state is listed twice. Remove one.")
+            return Variable(name, tuple(sorted(listed)), is_labelled)
+
+    def coordinate(self, variable: Variable, given: Any, must_exist: bool = False) -> sp.Expr:
+        if variable.is_labelled and str(given) in self.labels:
+            value = sp.Integer(self.labels[str(given)])
+        elif variable.is_labelled and (
+            _is_number(given) or (is_name(str(given)) and given not in self.scope)
+        ):
+            raise InputError(f"'{given}' is not among the states. {suggest(given, self.labels)}")
+        else:
+            value = self.names.read(_formula(given))
+        if must_exist and variable.listed and value.is_number and float(value) not in variable.listed:
+            raise InputError(f"'{given}' is not among the states. Add it to 'states', or correct it.")
+        return _timeless(value)
+
+    def by_variable(self, given: Any) -> dict[Variable, Any]:
+        known = {variable.name: variable for variable in self.variables}
+        if not isinstance(given, Mapping):
+            if len(known) > 1:
+                raise InputError(f"name the variables, as in {{{self.variables[0].name}: 0}}.")
+            return {self.variables[0]: given}
+        for name in given:
+            if name not in known:
+                raise InputError(f"'{name}' is not a variable of the state. {suggest(name, known)}")
+        return {known[name]: value for name, value in given.items()}
+
+    def is_in(self, given: Any) -> sp.Expr:
+        """1 in the state or states given, and 0 elsewhere."""
+        inside = sp.S.One
+        for variable, states in self.by_variable(given).items():
+            listed = states if isinstance(states, list | tuple) else [states]
+            values = dict.fromkeys(self.coordinate(variable, state, must_exist=True) for state in listed)
+            inside *= 1 - sp.Mul(*(1 - equal(variable.symbol, value) for value in values))
+        return inside
+
+    def move(self, entry: TransitionSpec, index: int) -> Move:
+        kind = self.spec.kind
+        with at_key("transitions", index):
+            event = self.event_of(entry)
+            wanted, other = ("rate", "probability") if kind == "ctmc" else ("probability", "rate")
+            if getattr(entry, other) is not None:
+                raise InputError(f"the moves of a {kind} have a '{wanted}'. Use that.", (other,))
+            if kind == "ctmc" and entry.rate is None:
+                raise InputError("'rate' is missing. Add it.")
+            with at_key(wanted):
+                weight = self.names.read(getattr(entry, wanted) or "1")
+            with at_key("when"):
+                condition = self.names.condition(entry.when)
+            with at_key("from"):
+                condition *= 1 if entry.source is None else self.is_in(entry.source)
+            with at_key("to"):
+                changed = {v: self.coordinate(v, given) for v, given in self.by_variable(entry.to).items()}
+            if kind in ("semi_markov", "gsmp"):
+                _timeless(sp.Tuple(condition, weight))
+        target = tuple(changed.get(variable, variable.symbol) for variable in self.variables)
+        return Move(("model", "transitions", index), event, condition, target, Select(condition, weight, 0))
+
+    def event_of(self, entry: TransitionSpec) -> int:
+        events = list(self.spec.events)
+        if self.spec.kind != "gsmp":
+            if entry.event is not None:
+                raise InputError("only a gsmp has events. Remove this, or write 'kind: gsmp'.", ("event",))
+            return 0
+        if entry.event not in events:
+            raise InputError(f"name the 'event' that makes this move. {suggest(entry.event, events)}")
+        return events.index(entry.event)
+
+    def clocks(self) -> Iterator[Clock]:
+        spec = self.spec
+        for key, owner, given in (("holding", "semi_markov", spec.holding), ("events", "gsmp", spec.events)):
+            if spec.kind == owner and not given:
+                raise InputError(f"a {owner} model needs '{key}'. Add it.")
+            if spec.kind != owner and given:
+                raise InputError(f"this belongs to 'kind: {owner}'. Remove it, or change the kind.", (key,))
+        if isinstance(spec.holding, Mapping):
+            for state, law in spec.holding.items():
+                with at_key("holding", state):
+                    yield self.clock(("holding", state), 0, self.is_in(state), law)
+        elif spec.holding is not None:
+            with at_key("holding"):
+                yield self.clock(("holding",), 0, sp.S.One, spec.holding)
+        for index, (name, event) in enumerate(spec.events.items()):
+            with at_key("events", name):
+                if not any(entry.event == name for entry in spec.transitions):
+                    raise InputError(f"no transition has 'event: {name}'. Add one, or remove the event.")
+                copies = Select(self.names.condition(event.when), self.names.read(event.copies), 0)
+                yield self.clock(("events", name), index, copies, event.clock)
+
+    def clock(self, key: Key, event: int, copies: sp.Expr, given: Any) -> Clock:
+        node = parse(self.names.unquoted(_formula(given)))
+        if isinstance(node, Call) and node.name not in FUNCTIONS:
+            law = read_law(node, self.scope)
+            family, arguments = law.name, law.arguments
+        else:
+            family, arguments = "constant", (translate(node, self.scope),)
+        if family not in CLOCK_FAMILIES:
+            raise InputError(
+                f"a duration cannot be {family}. Use a number, or {listing(CLOCK_FAMILIES[1:])}."
+            )
+        _timeless(sp.Tuple(copies, *arguments))
+        return Clock(("model", *key), event, copies, family, arguments)
+
+    def initial(self, given: Any) -> sp.Expr:
+        names = {variable.name for variable in self.variables}
+        if isinstance(given, list | tuple):
+            raise InputError("expected one state, or 'state: probability' entries.")
+        if not isinstance(given, Mapping) or set(given) & names:
+            if isinstance(given, Mapping) and (missing := names - set(given)):
+                raise InputError(f"'{min(missing)}' is missing. Give every variable a value.")
+            return self.is_in(given)
+        if set(given) == {"probability"}:
+            return self.names.read(_formula(given["probability"]))
+        return sp.Add(*(self.is_in(state) * self.names.read(_formula(p)) for state, p in given.items()))
+
+
+def _is_number(given: object) -> bool:
+    return isinstance(given, int | float) and not isinstance(given, bool) and math.isfinite(given)
+
+
+def _formula(given: object) -> str:
+    if not isinstance(given, str) and not _is_number(given):
+        raise InputError(f"expected a number, a label or a formula, not {given!r}.")
+    return str(given)
+
+
+def _timeless(expr: sp.Expr) -> sp.Expr:
+    if expr.has(TIME):
+        raise InputError("only the 'rate', 'probability' and 'when' of a dtmc or ctmc may depend on 'time'.")
+    return expr

@@ -1,0 +1,157 @@
+"""A chain or an event system as symbolic expressions of its state, the time and the parameters."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from glrsim.arrays import Floats
+from glrsim.config.chain_model import Kind
+from glrsim.errors import InputError, Key, suggest
+from glrsim.model.expressions import read_expression, symbol
+from glrsim.model.switches import Step
+
+TIME = symbol("time")
+CLOCK_FAMILIES = ("constant", "exponential", "uniform", "lognormal", "gamma", "weibull", "beta")
+
+_QUOTED = re.compile(r"""'([^']*)'|"([^"]*)\"""")
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One coordinate of the state: the values in `listed`, or the whole numbers from `low` to `high`."""
+
+    name: str
+    listed: tuple[float, ...] = ()
+    is_labelled: bool = False
+    low: sp.Expr = sp.S.Zero
+    high: sp.Expr | None = None
+
+    @property
+    def symbol(self) -> sp.Symbol:
+        return symbol(self.name)
+
+    @property
+    def is_open(self) -> bool:
+        return not self.listed and self.high is None
+
+
+@dataclass(frozen=True)
+class Move:
+    key: Key
+    event: int  # 0 unless the model is a gsmp
+    condition: sp.Expr
+    target: tuple[sp.Expr, ...]
+    weight: sp.Expr  # a rate or a probability; 0 where the condition fails
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The law of an event's clock, in the states where `copies` of it run."""
+
+    key: Key
+    event: int
+    copies: sp.Expr
+    family: str
+    arguments: tuple[sp.Expr, ...]
+
+    @property
+    def support(self) -> tuple[sp.Expr, ...]:
+        """The arguments that set where the law has its mass."""
+        return self.arguments if self.family in ("constant", "uniform") else ()
+
+
+@dataclass(frozen=True)
+class Names:
+    """What a formula may mention. A label stands for its position among the model's labels."""
+
+    scope: Mapping[str, sp.Expr]
+    labels: Mapping[str, int]
+
+    def unquoted(self, text: str) -> str:
+        def position(match: re.Match[str]) -> str:
+            label = match[1] or match[2] or ""
+            if label not in self.labels:
+                raise InputError(f"'{label}' is not the label of a state. {suggest(label, self.labels)}")
+            return str(self.labels[label])
+
+        return _QUOTED.sub(position, text)
+
+    def read(self, text: str) -> sp.Expr:
+        return read_expression(self.unquoted(text), self.scope)
+
+    def condition(self, text: str | None) -> sp.Expr:
+        """0 or 1."""
+        return sp.S.One if text is None else 1 - equal(self.read(text), sp.S.Zero)
+
+
+@dataclass(frozen=True)
+class Chain:
+    """A semi-Markov process is held as an event system with one event."""
+
+    name: str
+    kind: Kind
+    parameters: Mapping[str, float]
+    variables: tuple[Variable, ...]
+    moves: tuple[Move, ...]
+    events: tuple[str, ...]
+    clocks: tuple[Clock, ...]
+    initial: sp.Expr | None  # the probability of starting in a state
+    names: Names
+
+    @property
+    def parameter_symbols(self) -> tuple[sp.Symbol, ...]:
+        return tuple(map(symbol, self.parameters))
+
+    @property
+    def state_symbols(self) -> tuple[sp.Symbol, ...]:
+        return tuple(variable.symbol for variable in self.variables)
+
+    @property
+    def values(self) -> Floats:
+        return np.array(list(self.parameters.values()), dtype=float)
+
+    @property
+    def is_timed(self) -> bool:
+        return any(move.weight.has(TIME) for move in self.moves)
+
+    @property
+    def is_discrete(self) -> bool:
+        return self.kind == "dtmc"
+
+    @property
+    def weight_name(self) -> str:
+        return "rate" if self.kind == "ctmc" else "probability"
+
+    def values_with(self, changes: Mapping[str, float]) -> Floats:
+        return np.array(list({**self.parameters, **changes}.values()), dtype=float)
+
+    def written(self, variable: Variable, value: float) -> str | int | float:
+        """A coordinate as the user writes it."""
+        if variable.is_labelled and value in self.names.labels.values():
+            return list(self.names.labels)[int(value)]
+        return int(value) if float(value).is_integer() else float(value)
+
+    def show(self, point: Floats) -> str:
+        parts = [self.written(variable, x) for variable, x in zip(self.variables, point, strict=True)]
+        if len(parts) == 1:
+            return str(parts[0])
+        return f"({', '.join(f'{v.name}={part}' for v, part in zip(self.variables, parts, strict=True))})"
+
+
+@dataclass(frozen=True)
+class Measure:
+    """final(Y(T), T) + ∫ integral(Y(t), t) dt over [0, T], where T is the horizon or the stopping time."""
+
+    final: sp.Expr = sp.S.Zero
+    integral: sp.Expr = sp.S.Zero
+    until: sp.Expr | None = None
+    horizon: float = math.inf
+    until_key: Key = ("until",)
+
+
+def equal(left: sp.Expr, right: sp.Expr) -> sp.Expr:
+    return 1 - Step(left - right) - Step(right - left)

@@ -1,0 +1,240 @@
+"""A chain's states, enumerated, and the moves between them."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+import sympy as sp
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from glrsim.arrays import Bools, Floats, Ints
+from glrsim.errors import InputError
+from glrsim.model.chain.curves import require_room
+from glrsim.model.chain.definition import TIME, Chain, Variable
+from glrsim.model.codegen import vectorised
+from glrsim.model.switches import Floor, switches
+
+MOST_STATES = 5_000_000
+BEYOND = -1  # a state of an open range that has not been enumerated
+OUTSIDE = -2
+
+_FIRST_DEPTH = 32
+_PIECES = 32
+
+
+@lru_cache(maxsize=4096)
+def with_slopes(expr: sp.Expr, wrt: tuple[sp.Symbol, ...]) -> tuple[sp.Expr, ...]:
+    return (expr, *(expr.diff(parameter) for parameter in wrt))
+
+
+class Space:
+    """The states, and the edges: each move in each state where it can happen, sorted by state and event.
+
+    An open range is enumerated `depth` states deep, and time up to `window`. With several variables or an
+    open range, only the states that the initial law or the `roots` lead to are kept. `varied` names the
+    parameters that may later take other values: an edge is dropped only if none of them brings it to life.
+    """
+
+    def __init__(
+        self,
+        chain: Chain,
+        values: Floats,
+        varied: Sequence[sp.Symbol] = (),
+        window: float = 1.0,
+        roots: Floats | None = None,
+        depth: int = _FIRST_DEPTH,
+    ) -> None:
+        self.chain, self.values, self.varied = chain, values, tuple(varied)
+        self.window, self.roots, self.depth = window, roots, depth
+        self._nudged = values + [(s in self.varied) * 1e-3 * math.sqrt(2 + i) for i, s in self._numbered()]
+        self._enumerate()
+        is_open = any(variable.is_open for variable in chain.variables)
+        while is_open and self._misses_initial_mass():
+            self.depth *= 2
+            self._enumerate()
+        self._connect()
+        if (is_open or len(chain.variables) > 1) and (starts := self._starts()).any():
+            kept = self.reachable(starts, self.target >= 0)
+            self._codes, self.points = self._codes[kept], self.points[:, kept]
+            self._connect()
+        self._refuse_leaks()
+
+    def __len__(self) -> int:
+        return len(self._codes)
+
+    @property
+    def is_finite(self) -> bool:
+        return not (self.target == BEYOND).any()
+
+    def deeper(self) -> "Space":
+        return Space(self.chain, self.values, self.varied, self.window, self.roots, 2 * self.depth)
+
+    def longer(self) -> "Space":
+        return Space(self.chain, self.values, self.varied, 2 * self.window, self.roots, self.depth)
+
+    def show(self, state: int) -> str:
+        return self.chain.show(self.points[:, state])
+
+    def evaluate(
+        self,
+        exprs: Sequence[sp.Expr],
+        states: Ints | None = None,
+        values: Floats | None = None,
+        times: Floats | None = None,
+    ) -> Floats:
+        """(expressions, states, T). `times` is (T,), or (states, 1) for one time in each state."""
+        points = self.points if states is None else self.points[:, states]
+        times = np.zeros(1) if times is None else times
+        shape = (points.shape[1], times.shape[-1])
+        if shape[1] > 1:
+            require_room(len(exprs) * math.prod(shape))
+        function = vectorised(exprs, self.chain.parameter_symbols, self.chain.state_symbols, [TIME])
+        results = np.empty((len(exprs), *shape))
+        for row, result in enumerate(
+            function(self.values if values is None else values, points[:, :, None], [times])
+        ):
+            results[row] = result
+        return results
+
+    def locate(self, points: Floats) -> Ints:
+        """The index of each column of `points`, or BEYOND or OUTSIDE."""
+        codes = np.zeros(points.shape[1], dtype=np.int64)
+        outside, beyond = np.zeros((2, points.shape[1]), dtype=bool)
+        for variable, axis, x in zip(self.chain.variables, self._axes, points, strict=True):
+            position = np.minimum(np.searchsorted(axis, x - 1e-9), len(axis) - 1)
+            further = variable.is_open & (x > axis[-1]) & (np.abs(x - np.round(x)) <= 1e-9)
+            outside |= ~further & ~(np.abs(axis[position] - x) <= 1e-9)
+            beyond |= further
+            codes = codes * len(axis) + position
+        index = np.minimum(np.searchsorted(self._codes, codes), len(self) - 1)
+        return np.select([outside, beyond, self._codes[index] != codes], [OUTSIDE, BEYOND, OUTSIDE], index)
+
+    def graph(self, edges: Bools) -> sparse.csr_array:
+        edges = edges & (self.target >= 0)
+        entries = (np.ones(edges.sum()), (self.source[edges], self.target[edges]))
+        return sparse.csr_array(entries, shape=(len(self), len(self)))
+
+    def reachable(self, starts: Bools, edges: Bools, backwards: bool = False) -> Bools:
+        if not starts.any():
+            return starts
+        graph = self.graph(edges).T if backwards else self.graph(edges)
+        return np.isfinite(csgraph.dijkstra(graph, indices=np.flatnonzero(starts), min_only=True))
+
+    def copies(self) -> Ints:
+        """(states, events): how many clocks of each event run."""
+        counts = np.zeros((len(self), len(self.chain.events)), dtype=np.int64)
+        for clock in self.chain.clocks:
+            copies = self.evaluate([clock.copies])[0, :, 0]
+            for state in np.flatnonzero(~(copies >= 0) | (copies % 1 != 0))[:1]:
+                message = (
+                    f"'copies' is {copies[state]:g} in state {self.show(state)}. Make it a whole number."
+                )
+                raise InputError(message, clock.key)
+            counts[:, clock.event] += copies.astype(np.int64)
+        return counts
+
+    def breaks(self, exprs: Sequence[sp.Expr], pieces: int = _PIECES) -> Floats:
+        """Times from 0 to the window, among them those where an expression jumps or has a kink."""
+        if self.chain.is_discrete:
+            require_room(self.window)
+            return np.arange(self.window + 1.0)
+        found = [np.linspace(0, self.window, pieces + 1)]
+        found += [self._crossings(switch) for switch in switches(sp.Tuple(*exprs), [TIME])]
+        times = np.unique(np.concatenate(found))
+        return times[np.append(np.diff(times) > 1e-13 * self.window, True)]
+
+    def _crossings(self, switch: sp.Expr) -> Floats:
+        def side(states: Ints, times: Floats) -> Floats:
+            surface = self.evaluate([switch.surface], states, times=times)[0]
+            return np.floor(surface) if isinstance(switch, Floor) else surface > 0
+
+        states = np.arange(len(self) if switch.surface.has(*self.chain.state_symbols) else 1)
+        grid = np.linspace(0, self.window, int(np.clip(4e6 // len(states), 64, 1 << 16)))
+        sides = side(states, grid)
+        rows, cells = np.nonzero(sides[:, 1:] != sides[:, :-1])
+        low, high = grid[cells], grid[cells + 1]
+        for _ in range(52):
+            middle = (low + high) / 2
+            same = side(rows, middle[:, None])[:, 0] == sides[rows, cells]
+            low, high = np.where(same, middle, low), np.where(same, high, middle)
+        return high
+
+    def probe_times(self) -> Floats:
+        """Times enough to see every move that ever happens in the window."""
+        if not self.chain.is_timed:
+            return np.zeros(1)
+        breaks = self.breaks([move.weight for move in self.chain.moves])
+        return breaks[:-1] if self.chain.is_discrete else breaks[:-1] + np.diff(breaks) / math.e
+
+    def _numbered(self) -> list[tuple[int, sp.Symbol]]:
+        return list(enumerate(self.chain.parameter_symbols))
+
+    def _axis(self, index: int, variable: Variable) -> Floats:
+        if variable.listed:
+            return np.array(variable.listed)
+        ends = [variable.low, variable.low if variable.high is None else variable.high]
+        low, high = map(float, vectorised(ends, self.chain.parameter_symbols)(self.values))
+        if not (low.is_integer() and high.is_integer() and low <= high):
+            message = f"the range from {low:g} to {high:g} must run upwards between whole numbers."
+            raise InputError(message, ("model", "states"))
+        if variable.is_open:
+            high = (low if self.roots is None else max(low, self.roots[index].max())) + self.depth
+        return np.arange(low, min(high, low + MOST_STATES) + 1)
+
+    def _enumerate(self) -> None:
+        self._axes = [self._axis(index, variable) for index, variable in enumerate(self.chain.variables)]
+        if math.prod(map(len, self._axes)) > MOST_STATES:
+            raise InputError(
+                f"the model needs over {MOST_STATES:,} states. Narrow a range, or give an open one an end.",
+                ("model", "states"),
+            )
+        self.points = np.array([grid.ravel() for grid in np.meshgrid(*self._axes, indexing="ij")])
+        self._codes = np.arange(self.points.shape[1])
+
+    def _misses_initial_mass(self) -> bool:
+        if self.chain.initial is None or len(self) * 2 ** len(self._axes) > MOST_STATES // 2:
+            return False
+        return bool(self.evaluate([self.chain.initial]).sum() < 1 - 1e-12)
+
+    def _is_ever_nonzero(
+        self, expr: sp.Expr, states: Ints | None = None, times: Floats | None = None
+    ) -> Bools:
+        tried = [self.values, self._nudged] if self.varied and expr.has(*self.varied) else [self.values]
+        return np.any([(self.evaluate([expr], states, each, times)[0] != 0).any(1) for each in tried], axis=0)
+
+    def _starts(self) -> Bools:
+        starts = np.zeros(len(self), dtype=bool)
+        if self.roots is not None:
+            roots = self.locate(self.roots)
+            starts[roots[roots >= 0]] = True
+        elif self.chain.initial is not None:
+            starts = self._is_ever_nonzero(self.chain.initial)
+        return starts
+
+    def _connect(self) -> None:
+        chain, times, parts = self.chain, self.probe_times(), []
+        running = self.copies() > 0 if chain.kind == "gsmp" else np.ones((len(self), 1), dtype=bool)
+        for index, move in enumerate(chain.moves):
+            is_live = self._is_ever_nonzero(move.weight, times=times if move.weight.has(TIME) else None)
+            source = np.flatnonzero(is_live & running[:, move.event])
+            target = self.locate(self.evaluate(move.target, source)[:, :, 0])
+            edges = np.array([source * len(chain.events) + move.event, target, np.full_like(source, index)])
+            parts.append(edges[:, source != target] if chain.kind == "ctmc" else edges)
+        edges = np.concatenate(parts, axis=1)
+        self.row, self.target, self.move = np.ascontiguousarray(edges[:, np.argsort(edges[0], kind="stable")])
+        self.source = self.row // len(chain.events)
+        # The edges of state s and event e are first[r] to first[r + 1], where r = s * events + e.
+        self.first = np.searchsorted(self.row, np.arange(len(self) * len(chain.events) + 1))
+        self.edges_of = [np.flatnonzero(self.move == index) for index in range(len(chain.moves))]
+
+    def _refuse_leaks(self) -> None:
+        for edge in np.flatnonzero(self.target == OUTSIDE)[:1]:
+            move = self.chain.moves[self.move[edge]]
+            target = self.chain.show(self.evaluate(move.target, self.source[[edge]])[:, 0, 0])
+            raise InputError(
+                f"from state {self.show(self.source[edge])} this move leads to {target}, which is out of "
+                "the state space. Add a 'when' that rules it out, or add the state.",
+                (*move.key, "to"),
+            )

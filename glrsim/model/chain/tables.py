@@ -1,0 +1,164 @@
+"""A chain's rates, probabilities and clocks as checked numbers, with their slopes in the parameters."""
+
+from typing import NamedTuple
+
+import numpy as np
+import sympy as sp
+from scipy import sparse
+
+from glrsim.arrays import Floats, Ints
+from glrsim.errors import InputError, Key, NotApplicableError, listing
+from glrsim.model.chain.definition import CLOCK_FAMILIES, Clock
+from glrsim.model.chain.space import Space, with_slopes
+from glrsim.model.laws import signature
+
+Symbols = tuple[sp.Symbol, ...]
+
+_SUM_TOLERANCE = 1e-9
+_ROUNDING = 1e-14  # 1 - 0.9 - 0.1 is a probability of 0
+
+
+class Clocks(NamedTuple):
+    copies: Ints  # (states, events)
+    family: Ints  # (states, events): a position in CLOCK_FAMILIES
+    arguments: Floats  # (states, events, 2, 1 + P): each argument and its slopes
+
+
+def edge_weights(space: Space, values: Floats, wrt: Symbols = (), times: Floats | None = None) -> Floats:
+    """(1 + P, edges, T): each edge's rate or probability, then its slopes."""
+    chain = space.chain
+    weights = np.empty((1 + len(wrt), len(space.source), 1 if times is None else len(times)))
+    for move, edges in zip(chain.moves, space.edges_of, strict=True):
+        weights[:, edges] = space.evaluate(with_slopes(move.weight, wrt), space.source[edges], values, times)
+    _settle_zeros(weights, wrt, chain.kind != "ctmc")
+    for k, edge, moment in np.argwhere(_is_faulty(weights))[:1]:
+        place = _place(space, space.source[edge], times, moment)
+        key = (*chain.moves[space.move[edge]].key, chain.weight_name)
+        raise _bad_value(chain.weight_name, weights[k, edge, moment], wrt[k - 1] if k else None, place, key)
+    if chain.kind != "ctmc":
+        _check_sums(space, weights, wrt, times)
+    return weights
+
+
+def row_sums(space: Space, per_edge: Floats) -> Floats:
+    """Sums along the first axis, over the edges of each state and event."""
+    edges = len(space.row)
+    rows = sparse.csr_array((np.ones(edges), np.arange(edges), space.first), (len(space.first) - 1, edges))
+    width = int(np.prod(per_edge.shape[1:]))
+    return (rows @ per_edge.reshape(edges, width)).reshape(-1, *per_edge.shape[1:])
+
+
+def initial_law(space: Space, values: Floats, wrt: Symbols = ()) -> Floats:
+    """(1 + P, states)."""
+    key = ("model", "initial")
+    if space.chain.initial is None:
+        raise InputError("'initial' is missing. Name the first state, or give its probabilities.", key[:1])
+    law = space.evaluate(with_slopes(space.chain.initial, wrt), values=values)[:, :, 0]
+    _settle_zeros(law, wrt, True)
+    for k, state in np.argwhere(_is_faulty(law))[:1]:
+        raise _bad_value("probability", law[k, state], wrt[k - 1] if k else None, _place(space, state), key)
+    if abs(law[0].sum() - 1) > _SUM_TOLERANCE:
+        message = f"the initial probabilities sum to {law[0].sum():.10g}, not 1, over the model's states."
+        raise InputError(f"{message} Check the states named here, and their probabilities.", key)
+    for k in np.flatnonzero(np.abs(law[1:].sum(1)) > 1e-8 * np.maximum(np.abs(law[1:]).sum(1), 1))[:1]:
+        raise _unbalanced("the initial probabilities", wrt[k], key)
+    return law
+
+
+def state_function(
+    space: Space,
+    expr: sp.Expr,
+    key: Key,
+    wrt: Symbols,
+    states: Ints | None = None,
+    times: Floats | None = None,
+) -> Floats:
+    """(1 + P, states, T): a measure and its slopes, which must be finite."""
+    values = space.evaluate(with_slopes(expr, wrt), states, times=times)
+    for k, row, _ in np.argwhere(~np.isfinite(values))[:1]:
+        what = f"its slope in {wrt[k - 1]}" if k else "this"
+        state = space.show(row if states is None else states[row])
+        raise InputError(f"{what} is not a finite number in state {state}. Guard it with if().", key)
+    return values
+
+
+def clock_table(space: Space, values: Floats, wrt: Symbols = ()) -> Clocks:
+    chain, copies = space.chain, space.copies()
+    if chain.kind == "semi_markov":
+        moves_on = np.diff(space.first) > 0
+        for state in np.flatnonzero(moves_on & (copies[:, 0] != 1))[:1]:
+            message = f"state {space.show(state)} has {copies[state, 0]} holding times. Give it one."
+            raise InputError(message, ("model", "holding"))
+        copies[~moves_on] = 0
+    family, arguments = np.zeros_like(copies), np.zeros((*copies.shape, 2, 1 + len(wrt)))
+    for clock in chain.clocks:
+        states = np.flatnonzero((space.evaluate([clock.copies])[0, :, 0] > 0) & (copies[:, clock.event] > 0))
+        family[states, clock.event] = CLOCK_FAMILIES.index(clock.family)
+        for slot, argument in enumerate(clock.arguments):
+            found = space.evaluate(with_slopes(argument, wrt), states, values)
+            arguments[states, clock.event, slot] = found[:, :, 0].T
+        _check_clock(space, clock, states, arguments[states, clock.event])
+    return Clocks(copies, family, arguments)
+
+
+def _check_clock(space: Space, clock: Clock, states: Ints, arguments: Floats) -> None:
+    first, second = arguments[:, :, 0].T
+    valid, rule = {
+        "constant": (first >= 0, "A duration cannot be negative"),
+        "exponential": (first > 0, "The rate must be above 0; 'when' switches an event off"),
+        "uniform": ((first >= 0) & (second > first), "It needs 0 <= low < high"),
+        "lognormal": (second > 0, "sigma must be above 0"),
+    }.get(clock.family, ((first > 0) & (second > 0), "Both must be above 0"))
+    for row in np.flatnonzero(~(valid & np.isfinite(arguments).all((1, 2))))[:1]:
+        found = listing(f"{x:g}" for x in arguments[row, : len(clock.arguments), 0])
+        law = "the duration is" if clock.family == "constant" else f"{signature(clock.family)} is given"
+        raise InputError(f"in state {space.show(states[row])}, {law} {found}. {rule}.", clock.key)
+
+
+def _settle_zeros(weights: Floats, wrt: Symbols, is_probability: bool) -> None:
+    if is_probability:
+        weights[0][(weights[0] < 0) & (weights[0] > -_ROUNDING)] = 0.0
+    if wrt:  # SymPy's slope of 0^x in x is 0 log(0)
+        weights[1:][np.isnan(weights[1:]) & (weights[0] == 0)] = 0.0
+
+
+def _is_faulty(weights: Floats) -> np.ndarray:
+    faulty = ~np.isfinite(weights)
+    faulty[0] |= weights[0] < 0
+    return faulty
+
+
+def _place(space: Space, state: int, times: Floats | None = None, moment: int = 0) -> str:
+    when = f" at time {times[moment]:.6g}" if times is not None and space.chain.is_timed else ""
+    return f"in state {space.show(state)}{when}"
+
+
+def _bad_value(noun: str, value: float, parameter: sp.Symbol | None, place: str, key: Key) -> InputError:
+    if parameter is not None:
+        return NotApplicableError(f"the {noun} has no finite slope in {parameter} {place}. Use fd.", key)
+    fault = f"negative ({value:g})" if value < 0 else f"not a finite number ({value:g})"
+    return InputError(f"the {noun} is {fault} {place}. Change the formula or its parameters.", key)
+
+
+def _unbalanced(what: str, parameter: sp.Symbol, key: Key) -> InputError:
+    message = f"{what} no longer sum to 1 when {parameter} changes. Write one of them as 1 minus the rest."
+    return InputError(message, key)
+
+
+def _check_sums(space: Space, weights: Floats, wrt: Symbols, times: Floats | None) -> None:
+    """A state with no moves at all is absorbing, and an event with none leaves the state as it is."""
+    chain, by_edge = space.chain, weights.transpose(1, 0, 2)
+    gaps = row_sums(space, by_edge)
+    gaps[np.diff(space.first) > 0, 0] -= 1
+    allowed = _SUM_TOLERANCE * np.maximum(row_sums(space, np.abs(by_edge)), 1)
+    for k, row, moment in np.argwhere((np.abs(gaps) > allowed).transpose(1, 0, 2))[:1]:
+        state, event = divmod(row, len(chain.events))
+        moves = space.move[space.first[row] : space.first[row + 1]]
+        after = f" after '{chain.events[event]}'" if chain.kind == "gsmp" else ""
+        what = f"{_place(space, state, times, moment)}{after}, the probabilities (entries {listing(moves)})"
+        if k:
+            raise _unbalanced(what, wrt[k - 1], chain.moves[moves[0]].key)
+        raise InputError(
+            f"{what} sum to {gaps[row, 0, moment] + 1:.10g}, not 1. Correct them; staying put is a move too.",
+            chain.moves[moves[0]].key,
+        )
