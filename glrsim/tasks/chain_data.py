@@ -105,6 +105,9 @@ class GivenPanel:
         subject = data.subject or ("subject" if table.has("subject") else None)
         with at_key("subject"):
             names = table.labels(subject) if subject else [""] * len(table)
+        for key, found in (("time", time), ("subject", subject)):
+            if found and getattr(data, key) is None:
+                self.notes.append(f"{data.file}: column '{found}' is taken as the {key}.")
         subjects = np.unique(names, return_inverse=True)[1]
         if time:
             with at_key("time"):

@@ -115,7 +115,9 @@ class ChainFitTask:
             return [
                 function
                 for v in self.chain.variables
-                for function in ([equal(v.symbol, int(x)) for x in v.listed] if v.is_labelled else [v.symbol])
+                for function in (
+                    [equal(v.symbol, sp.Rational(x)) for x in v.listed] if v.is_labelled else [v.symbol]
+                )
             ]
         with at_key("function"):
             functions = [self.chain.names.read(text) for text in entry.function]

@@ -1,6 +1,7 @@
 """Builds a Chain from its specification."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -14,6 +15,8 @@ from glrsim.model.expressions import FUNCTIONS, symbol, translate
 from glrsim.model.laws import read_law
 from glrsim.model.switches import Select
 from glrsim.model.syntax import Call, is_name, parse
+
+_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 
 
 def build_chain(spec: ChainSpec) -> Chain:
@@ -42,7 +45,7 @@ class _Builder:
     def __init__(self, spec: ChainSpec) -> None:
         self.spec = spec
         self.scope: dict[str, sp.Expr] = {"time": TIME}
-        self.labels: dict[str, int] = {}
+        self.labels: dict[str, float] = {}
         self.names = Names(self.scope, self.labels)
         for name in spec.parameters:
             self.declare(name, symbol(name), ("parameters", name))
@@ -64,13 +67,19 @@ class _Builder:
         self.scope[name] = meaning
 
     def add_labels(self, listed: list[Any] | tuple[Any, ...], key: Key) -> None:
+        """A number among labels keeps its value, so that `state == 2` means what it says."""
         for label in listed:
             if not isinstance(label, str) and not _is_number(label):
                 raise InputError(f"a state is a number or a label, not {label!r}. Put it in quotes.", key)
-            if str(label) not in self.labels:
-                self.labels[str(label)] = len(self.labels)
-                if is_name(str(label)):
-                    self.declare(label, sp.Integer(self.labels[label]), key)
+        numbers = {str(label): float(label) for label in listed if _NUMBER.fullmatch(str(label))}
+        if any(self.labels.get(text) != x and x in self.labels.values() for text, x in numbers.items()):
+            raise InputError("only one variable may mix numbers with labels, and it must come first.", key)
+        self.labels.update(numbers)
+        for label in map(str, listed):
+            if label not in self.labels:
+                self.labels[label] = code = math.floor(max(self.labels.values(), default=-1)) + 1
+                if is_name(label):
+                    self.declare(label, sp.Integer(code), key)
 
     def define(self, pending: dict[str, str]) -> None:
         """The `let` names, in whatever order they can be read."""
@@ -108,7 +117,7 @@ class _Builder:
 
     def coordinate(self, variable: Variable, given: Any, must_exist: bool = False) -> sp.Expr:
         if variable.is_labelled and str(given) in self.labels:
-            value = sp.Integer(self.labels[str(given)])
+            value = self.names.read(str(self.labels[str(given)]))
         elif variable.is_labelled and (
             _is_number(given) or (is_name(str(given)) and given not in self.scope)
         ):

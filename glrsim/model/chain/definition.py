@@ -66,17 +66,17 @@ class Clock:
 
 @dataclass(frozen=True)
 class Names:
-    """What a formula may mention. A label stands for its position among the model's labels."""
+    """What a formula may mention. Each label stands for a number, counted up in the order of listing."""
 
     scope: Mapping[str, sp.Expr]
-    labels: Mapping[str, int]
+    labels: Mapping[str, float]
 
     def unquoted(self, text: str) -> str:
         def position(match: re.Match[str]) -> str:
             label = match[1] or match[2] or ""
             if label not in self.labels:
                 raise InputError(f"'{label}' is not the label of a state. {suggest(label, self.labels)}")
-            return str(self.labels[label])
+            return f"({self.labels[label]})"
 
         return _QUOTED.sub(position, text)
 
@@ -131,8 +131,9 @@ class Chain:
 
     def written(self, variable: Variable, value: float) -> str | int | float:
         """A coordinate as the user writes it."""
-        if variable.is_labelled and value in self.names.labels.values():
-            return list(self.names.labels)[int(value)]
+        for label, code in self.names.labels.items() if variable.is_labelled else ():
+            if code == value:
+                return label
         return int(value) if float(value).is_integer() else float(value)
 
     def show(self, point: Floats) -> str:

@@ -90,9 +90,11 @@ def visited_states(space: Space, measure: Measure) -> Bools:
 
 def require_stopping(space: Space, measure: Measure) -> None:
     """By the graph of the moves. What the graph cannot show, the limit on a path's events catches."""
-    if measure.until is None or (space.chain.is_timed and math.isinf(measure.horizon)):
+    if measure.until is None:
         return
     stops = stopping_states(space, measure)
+    if space.chain.is_timed and math.isinf(measure.horizon) and (stops.any() or space.is_pruned):
+        return  # moves may come to life after the window
     possible = edge_weights(space, space.values, times=space.probe_times())[0].any(1) & ~stops[space.source]
     exits = stops.copy()
     exits[space.source[possible & (space.target == BEYOND)]] = True

@@ -55,7 +55,8 @@ class Space:
             self.depth *= 2
             self._enumerate()
         self._connect()
-        if (is_open or len(chain.variables) > 1) and (starts := self._starts()).any():
+        self.is_pruned = is_open or len(chain.variables) > 1
+        if self.is_pruned and (starts := self._starts()).any():
             kept = self.reachable(starts, self.target >= 0)
             self._codes, self.points = self._codes[kept], self.points[:, kept]
             self._connect()

@@ -1,0 +1,82 @@
+"""Path simulation, with the score, against SimPy on the same queues."""
+
+import random
+from collections.abc import Callable, Generator, Iterator
+from typing import Any
+
+import numpy as np
+import simpy
+
+from benchmarks.harness import Ratio, best_time
+from glrsim.config.chain_model import ChainSpec
+from glrsim.config.models import builtin_model
+from glrsim.config.settings import validate
+from glrsim.estimator.chain.simulation import Simulator
+from glrsim.model.chain.build import build_chain
+from glrsim.model.chain.definition import Measure
+from glrsim.model.chain.space import Space
+from glrsim.model.expressions import symbol
+
+HORIZON = 1_000.0
+OUR_PATHS, SIMPY_PATHS = 2_000, 30
+
+Draw = Callable[[], float]
+
+
+def simpy_path(gap: Draw, service: Draw, servers: int, capacity: float) -> tuple[float, int]:
+    """The integral of the number present, and the number of arrivals admitted and of departures."""
+    env = simpy.Environment()
+    desk = simpy.Resource(env, servers)
+    present, area, changed, events = 0, 0.0, 0.0, 0
+
+    def change(by: int) -> None:
+        nonlocal present, area, changed, events
+        area += present * (env.now - changed)
+        present, changed, events = present + by, env.now, events + abs(by)
+
+    def customer() -> Generator[Any, Any, None]:
+        with desk.request() as turn:
+            yield turn
+            yield env.timeout(service())
+        change(-1)
+
+    def source() -> Generator[Any, Any, None]:
+        while True:
+            yield env.timeout(gap())
+            if present < capacity:
+                change(1)
+                env.process(customer())
+
+    env.process(source())
+    env.run(until=HORIZON)
+    change(0)
+    return area, events
+
+
+def compare(title: str, model: str, wrt: list[str], queue: tuple[Draw, Draw, int, float]) -> Ratio:
+    chain = build_chain(validate(ChainSpec, builtin_model(model)))
+    varied = tuple(map(symbol, wrt))
+    measure = Measure(integral=symbol("state"), horizon=HORIZON)
+    simulator = Simulator(Space(chain, chain.values, varied, HORIZON), measure, 10**7, varied)
+    results: dict[str, Any] = {}
+    ours = best_time(lambda: results.update(ours=simulator.paths(np.random.default_rng(1), OUR_PATHS)))
+    theirs = best_time(
+        lambda: results.update(theirs=[simpy_path(*queue) for _ in range(SIMPY_PATHS)]), 3, False
+    )
+    own_areas, (areas, events) = results["ours"].rewards[:, 0], np.array(results["theirs"]).T
+    return Ratio(
+        f"{title}, per million events, with {len(wrt)} scores",
+        "SimPy, with no score",
+        1e6 * ours / results["ours"].events,
+        1e6 * theirs / events.sum(),
+        target=50,
+        agree=bool(abs(own_areas.mean() - areas.mean()) < 5 * own_areas.std() / np.sqrt(SIMPY_PATHS)),
+    )
+
+
+def measure() -> Iterator[Ratio]:
+    numbers = random.Random(1)
+    mm1k = (lambda: numbers.expovariate(0.4), lambda: numbers.expovariate(0.7), 1, 5)
+    yield compare("M/M/1/K queue", "mm1k", ["arrival", "service"], mm1k)
+    ggc = (lambda: numbers.gammavariate(2, 1 / 3), lambda: numbers.lognormvariate(-0.125, 0.5), 2, np.inf)
+    yield compare("G/G/2 queue", "ggc", ["arrival", "mean_service"], ggc)
