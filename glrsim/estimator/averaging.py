@@ -88,10 +88,15 @@ class Moments:
             return self.m2 / self.m4 * self.m2
 
     @property
+    def is_constant(self) -> Bools:
+        """Up to rounding."""
+        return np.sqrt(self.variance) <= 1e-13 * np.abs(self.mean)
+
+    @property
     def dominated(self) -> Bools:
         """Whether so few samples carry the variance that the standard error cannot be trusted."""
-        varies = np.sqrt(self.variance) > 1e-12 * np.abs(self.mean)
-        return varies & (self.contributors < _FEWEST_CONTRIBUTORS) & (self.count >= _FEWEST_SAMPLES_TO_JUDGE)
+        are_few = self.contributors < _FEWEST_CONTRIBUTORS
+        return are_few & ~self.is_constant & (self.count >= _FEWEST_SAMPLES_TO_JUDGE)
 
 
 @dataclass(frozen=True)
@@ -108,7 +113,7 @@ class Average:
 
     @property
     def std_error(self) -> Floats:
-        return self.replicates.std_error
+        return np.where(self.samples.is_constant, 0.0, self.replicates.std_error)
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -115,7 +116,7 @@ def run_part(
         result = average(integrand, part_design(settings, part, part_samples), stream)
     seconds = time.thread_time() - began
     if (bad := ~np.isfinite(result.estimate + result.samples.m2)).any():
-        names = listing((_name(quantities[index].row()) for index in np.flatnonzero(bad)), most=3)
+        names = listing((_name(each.row()) for each in compress(quantities, bad)), most=3)
         raise RunError(
             f"some samples of {names} are not finite. Look for a log or root of a negative number, a "
             "division by zero or an overflow in the model."

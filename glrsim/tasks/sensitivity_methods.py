@@ -1,5 +1,6 @@
 """One entry of `estimator`, checked against the model and planned."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import sympy as sp
@@ -7,10 +8,9 @@ import sympy as sp
 from glrsim.config import sensitivity as schema
 from glrsim.config.sampling import SamplingSettings
 from glrsim.errors import InputError, NotApplicableError, suggest
-from glrsim.estimator.sensitivity.choice import Choice, best_trial, choose
+from glrsim.estimator.sensitivity.choice import METHODS, Choice, best_trial, choose
 from glrsim.estimator.sensitivity.derivation import NoDerivativeError
 from glrsim.estimator.sensitivity.differences import STENCILS, error_model, pilot_step
-from glrsim.estimator.sensitivity.path import user_name
 from glrsim.estimator.sensitivity.pilot import Trial
 from glrsim.estimator.sensitivity.plan import Plan
 from glrsim.model.expressions import symbol
@@ -33,7 +33,7 @@ class Method:
     def __init__(self, settings: SamplingSettings, subject: Subject) -> None:
         self.settings, self.subject = settings, subject
         self.differences = settings if isinstance(settings, schema.Fd) else schema.Fd(name="fd")
-        self.path = subject.path(first_apart=settings.name in ("auto", "conditional"))
+        self.path = subject.path(settings.name)
         self.plan = Plan(self.path, common=self.differences.numbers == "common")
         self.quantities: list[Quantity] = []
         self.decisions: list[Decision] = []
@@ -58,12 +58,10 @@ class Method:
         return None if given is True else float(given)
 
     def _check_pivots(self) -> None:
-        names = [user_name(each) for each in self.path.stages[-1].inputs]
+        names = [each.name for each in self.subject.model.inputs]
         for name in self.pivots:
             if name not in names:
-                raise InputError(
-                    f"'{name}' is not an input of the output. {suggest(name, names)}", ("pivot",)
-                )
+                raise InputError(f"'{name}' is not an input. {suggest(name, names)}", ("pivot",))
 
     def _add_derivative(self, point: Point, name: str) -> None:
         decision = self._decide(point, name)
@@ -108,12 +106,9 @@ class Method:
 
     def _advice(self, point: Point, wrt: sp.Symbol) -> str:
         valid = []
-        for first_apart, methods in ((True, ("conditional",)), (False, ("ipa", "lr", "glr"))):
-            for method in methods:
-                try:
-                    best_trial(self.subject.path(first_apart), point.values, wrt, method)
-                except NotApplicableError:
-                    continue
+        for method in METHODS:
+            with suppress(NotApplicableError):
+                best_trial(self.subject.path(method), point.values, wrt, method)
                 valid.append(method if method != self.settings.name else f"{method} without 'pivot'")
         return f"Use {' or '.join(valid)}." if valid else "Use fd: no unbiased estimator applies."
 
@@ -131,7 +126,7 @@ class Method:
                 return pilot_step(self.path, point.values, index, stencil, self.plan.common, error)
             except NotApplicableError as refusal:
                 raise NotApplicableError(
-                    f"{refusal.message}. If it is defined above it, use {{name: fd, scheme: forward}}."
+                    f"{refusal.message}. Move the value a little, or try {{name: fd, scheme: forward}}."
                 ) from None
         if step < 1e-11 * abs(point.values[index]):
             raise InputError(

@@ -14,6 +14,7 @@ from glrsim.config.sensitivity import Measure, SensitivitySettings
 from glrsim.errors import InputError, RunError, at_key, suggest
 from glrsim.estimator.sensitivity.nodes import Payoff
 from glrsim.estimator.sensitivity.path import OUTPUT, Path, make_path
+from glrsim.estimator.sensitivity.phantoms import ready_for_pivots
 from glrsim.estimator.sensitivity.pilot import pilot_rows
 from glrsim.estimator.sensitivity.walk import Pass, mean_track
 from glrsim.model.build import build_model, model_scope
@@ -32,7 +33,8 @@ class Point:
 
 class Subject:
     def __init__(self, settings: SensitivitySettings) -> None:
-        self.horizon, self.payoff = settings.horizon or 1, None
+        self.horizon = settings.horizon or 1
+        self.payoff: _ByName | None = None
         written = settings.model.output
         spec = settings.model.model_copy(update={"output": "0"}) if callable(written) else settings.model
         with at_key("model"):
@@ -51,9 +53,12 @@ class Subject:
         self.wrt = self._parameters(settings)
         self.points = list(self._points(settings))
 
-    def path(self, first_apart: bool = False) -> Path:
+    def path(self, method: str = "fd") -> Path:
+        """In the form that gives the method the most inputs to choose its pivots from."""
         aggregate: Any = self.aggregate
-        return make_path(self.model, self.measure, aggregate, self.horizon, self.payoff, first_apart)
+        first_apart = method in ("auto", "conditional")
+        path = make_path(self.model, self.measure, aggregate, self.horizon, self.payoff, first_apart)
+        return ready_for_pivots(path) if path.carried and (first_apart or method == "glr") else path
 
     def _call(self, function: Callable[..., Any], scope: Scope) -> sp.Expr:
         """The function's arguments are looked up by name."""

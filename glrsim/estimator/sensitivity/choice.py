@@ -9,11 +9,17 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.errors import NotApplicableError
-from glrsim.estimator.sensitivity.conditional import derive_conditional
-from glrsim.estimator.sensitivity.derivation import Derivation, NoDerivativeError
-from glrsim.estimator.sensitivity.frame import native_counts, native_geometric, native_unless_linked
-from glrsim.estimator.sensitivity.glr import derive_glr
+from glrsim.estimator.sensitivity.conditional import ConditionalRule
+from glrsim.estimator.sensitivity.derivation import Derivation, NoDerivativeError, PivotRule, derive
+from glrsim.estimator.sensitivity.frame import (
+    Coordinates,
+    native_counts,
+    native_geometric,
+    native_unless_linked,
+)
+from glrsim.estimator.sensitivity.glr import GlrRule
 from glrsim.estimator.sensitivity.path import Path, user_name
+from glrsim.estimator.sensitivity.phantoms import LOT
 from glrsim.estimator.sensitivity.pilot import Trial, try_out
 from glrsim.estimator.sensitivity.smooth import derive_ipa, derive_lr
 
@@ -21,8 +27,8 @@ METHODS = ("ipa", "conditional", "lr", "glr")
 
 _MOST_FIRST_PIVOTS = 4
 _WITH_PIVOTS = {
-    "conditional": (derive_conditional, (native_geometric, native_counts)),
-    "glr": (derive_glr, (native_unless_linked, native_counts)),
+    "conditional": (ConditionalRule, (native_geometric, native_counts)),
+    "glr": (GlrRule, (native_unless_linked, native_counts)),
 }
 
 
@@ -72,23 +78,36 @@ def _forms(
     if method not in _WITH_PIVOTS:
         yield [_derived({"ipa": derive_ipa, "lr": derive_lr}[method], path, wrt)]
         return
-    derive, options = _WITH_PIVOTS[method]
-    names = [user_name(each) for each in path.stages[-1].singles if each.law.is_continuous]
-    orders = [pivots] if pivots else [(name,) for name in reversed(names)][:_MOST_FIRST_PIVOTS] or [()]
+    step_rule, options = _WITH_PIVOTS[method]
+    names = [user_name(each) for each in path.singles if each.law.is_continuous and each != LOT]
+    orders = [pivots] if pivots or not names else [(name,) for name in names[::-1][:_MOST_FIRST_PIVOTS]]
     for coordinates in options:
         forms = []
         for first in orders:
-            forms.append(form := _derived(derive, path, wrt, coordinates, first, bool(pivots)))
+            forms.append(
+                form := _derived(_with_pivots, step_rule, path, wrt, coordinates, first, bool(pivots))
+            )
             if isinstance(form, Derivation) and not form.pivots:
                 break
         yield forms
 
 
+def _with_pivots(
+    step_rule: type[PivotRule],
+    path: Path,
+    wrt: sp.Symbol,
+    coordinates: Coordinates,
+    first: Sequence[str],
+    only: bool,
+) -> Derivation:
+    return derive(path, coordinates, step_rule(wrt, first, only))
+
+
 @lru_cache(maxsize=512)
-def _derived(derive: Callable[..., Derivation], *arguments: Any) -> Derivation | str:
+def _derived(make: Callable[..., Derivation], *arguments: Any) -> Derivation | str:
     """The derivation, or why there is none. Neither depends on the parameters' values."""
     try:
-        return derive(*arguments)
+        return make(*arguments)
     except NotApplicableError as refusal:
         return refusal.message
 

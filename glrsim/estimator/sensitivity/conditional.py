@@ -16,13 +16,24 @@ import sympy as sp
 from glrsim.errors import NotApplicableError
 from glrsim.estimator.inversion import Root, invert
 from glrsim.estimator.rule import Variable
-from glrsim.estimator.sensitivity.derivation import Derivation, Local, Probe, derive, direct
-from glrsim.estimator.sensitivity.frame import Coordinates, Frame, Jump, gap, jumps, moves_with
+from glrsim.estimator.sensitivity.derivation import (
+    Grounds,
+    Handover,
+    Local,
+    PivotRule,
+    Probe,
+    direct,
+    direct_handover,
+    edge_probe,
+    is_nil,
+)
+from glrsim.estimator.sensitivity.frame import Frame, Jump, gap, jumps, moves_with
 from glrsim.estimator.sensitivity.nodes import nodes_of
-from glrsim.estimator.sensitivity.path import Path, user_name
+from glrsim.estimator.sensitivity.path import user_name
+from glrsim.estimator.sensitivity.phantoms import Fork
 from glrsim.model.definition import OBSERVED
 from glrsim.model.printing import show
-from glrsim.model.switches import Magnitude, Select, Step, Switch, switches
+from glrsim.model.switches import Magnitude, Select, Step, Switch, switches, take_side
 
 _MOST_PIECES = 64
 _COINCIDENT = sp.Float(1e-10)
@@ -44,25 +55,49 @@ class _UnsolvedError(Exception):
     """A piece of a surface has no pivot."""
 
 
-def derive_conditional(
-    path: Path, wrt: sp.Symbol, coordinates: Coordinates, first: Sequence[str] = (), only: bool = False
-) -> Derivation:
-    """The coordinates must leave continuous inputs standard. For `first` and `only`, see `derive_glr`."""
+@dataclass(frozen=True)
+class _Crossing:
+    """One root of one piece of a jump."""
 
-    def step_rule(frame: Frame, mover: sp.Symbol) -> Local:
-        local = direct(frame, mover)
-        for jump in frame.moved_jumps(frame.reward, mover):
-            for piece in _solve(frame, jump, mover, frame.ranked_pivots(first, only), wrt):
-                value, probes = _flow(frame, jump, piece, mover)
-                local = replace(
-                    local,
-                    value=local.value + value,
-                    pivots=(*local.pivots, user_name(piece.pivot.input)),
-                    probes=(*local.probes, *probes),
-                )
-        return local
+    jump: Jump
+    at_root: dict[sp.Symbol, sp.Expr]
+    sides: tuple[Side, ...]  # where the root exists
+    rate: sp.Expr  # f (∂g/∂θ) / |∂g/∂x|
 
-    return derive(path, wrt, coordinates, step_rule)
+    def flow(self, worth: sp.Expr) -> sp.Expr:
+        return _where(self.sides, (self.rate * worth).xreplace(self.at_root))
+
+    def beside(self, exprs: Sequence[sp.Expr], positive: bool) -> tuple[sp.Expr, ...]:
+        return tuple(take_side(expr, self.jump.surface, positive).xreplace(self.at_root) for expr in exprs)
+
+
+class ConditionalRule(PivotRule):
+    """The coordinates must leave every continuous input standard."""
+
+    def estimate(self, frame: Frame, mover: sp.Symbol) -> Local:
+        smooth, (crossings, grounds) = direct(frame, mover), self._crossings(frame, [frame.reward], mover)
+        flows = sum(each.flow(gap(frame.reward, each.jump.surface)) for each in crossings)
+        return Local(smooth.value + flows, smooth.control, grounds)
+
+    def hand_over(self, frame: Frame, mover: sp.Symbol) -> Handover:
+        crossings, grounds = self._crossings(frame, frame.moves, mover)
+        forks = (
+            Fork(each.flow(sp.S.One), each.beside(frame.moves, True), each.beside(frame.moves, False))
+            for each in crossings
+        )
+        return replace(direct_handover(frame, mover), forks=tuple(forks), grounds=grounds)
+
+    def _crossings(
+        self, frame: Frame, exprs: Sequence[sp.Expr], mover: sp.Symbol
+    ) -> tuple[list[_Crossing], Grounds]:
+        crossings, pivots, probes = [], [], []
+        for jump in frame.moved_jumps(exprs, mover):
+            for piece in _solve(frame, jump, mover, self.options(frame), self.wrt):
+                found, objections = _cross(frame, jump, exprs, piece, mover, self.wrt)
+                crossings += found
+                probes += objections
+                pivots.append(user_name(piece.pivot.input))
+        return crossings, Grounds(tuple(pivots), tuple(probes))
 
 
 def _solve(
@@ -105,10 +140,12 @@ def _pieces(
         )
 
 
-def _flow(frame: Frame, jump: Jump, piece: _Piece, mover: sp.Symbol) -> tuple[sp.Expr, list[Probe]]:
+def _cross(
+    frame: Frame, jump: Jump, exprs: Sequence[sp.Expr], piece: _Piece, mover: sp.Symbol, wrt: sp.Symbol
+) -> tuple[list[_Crossing], list[Probe]]:
     x, name = piece.pivot.symbol, user_name(piece.pivot.input)
     slope, density = piece.surface.diff(x), sp.exp(piece.pivot.log_density)
-    flow = density * piece.surface.diff(mover) / Magnitude(slope) * gap(frame.reward, jump.surface)
+    rate = density * piece.surface.diff(mover) / Magnitude(slope)
     # A factor of the slope that is 0 leaves no root. That is all there is to it if nothing else spreads.
     factor, _ = slope.as_independent(x, as_Add=False)
     gates, probes = [], []
@@ -119,8 +156,8 @@ def _flow(frame: Frame, jump: Jump, piece: _Piece, mover: sp.Symbol) -> tuple[sp
         probes.append(Probe((idle,), f"the jump in {show(jump.node)} does not always depend on '{name}'"))
     else:
         gates.append((Magnitude(factor), True))
-    others = [other for other in jumps(frame.reward) if other != jump and moves_with(other.surface, x)]
-    value = sp.S.Zero
+    others = [other for other in jumps(*exprs) if other != jump and moves_with(other.surface, x)]
+    rise, crossings = sp.Add(*(Magnitude(gap(expr, jump.surface)) for expr in exprs)), []
     for root in piece.roots:
         at_root = {x: root.value.xreplace({OBSERVED: 0})}
         if at_root[x].has(sp.zoo, sp.nan, sp.oo, -sp.oo, sp.I):
@@ -130,12 +167,15 @@ def _flow(frame: Frame, jump: Jump, piece: _Piece, mover: sp.Symbol) -> tuple[sp
         # The pivot's sides come after the root's guards, as they are undefined where there is no root.
         sides = [*((s, p) for s, p in piece.sides if not s.has(x)), *sides, (density.xreplace(at_root), True)]
         sides += [(s.xreplace(at_root), p) for s, p in piece.sides if s.has(x)]
-        value += _where(sides, flow.xreplace(at_root))
+        crossings.append(_Crossing(jump, at_root, tuple(sides), rate))
+        for edge in (surface for surface, closed in guards if closed):
+            touches = is_nil(edge) * Step(Magnitude(rate * rise)).xreplace(at_root)
+            probes.append(edge_probe(_where(sides, touches), piece.pivot, wrt))
         for other in others:
             reach = _COINCIDENT * (1 + Magnitude(x)) * Magnitude(other.surface.diff(x))
             meets = _where(sides, Step(reach - Magnitude(other.surface)).xreplace(at_root))
             probes.append(Probe((meets,), f"{frame.describe(jump)} coincides with {frame.describe(other)}"))
-    return value, probes
+    return crossings, probes
 
 
 def _where(sides: Sequence[Side], value: sp.Expr) -> sp.Expr:

@@ -16,6 +16,7 @@ from glrsim.estimator.sensitivity.walk import Pass, mean_track
 _LADDER = 0.4 * 0.5 ** np.arange(22)  # steps, as shares of the parameter's size
 _BIAS_PER_ERROR = 0.25  # at which a 95% interval still covers 94%
 _FEWEST_CHANGES = 30
+_ROUNDING = 1e-14
 
 ErrorModel = Callable[[float, bool], float]  # from the variance per sample, and whether it grows as h shrinks
 
@@ -70,7 +71,8 @@ def pilot_step(
     shrink, bias, variance = 0.5**stencil.order, math.inf, 0.0
     chosen, seen_change = None, False
     for step, rows, estimate, halved in zip(steps, outputs, estimates, estimates[1:], strict=False):
-        is_measured = np.count_nonzero(halved) >= _FEWEST_CHANGES or (estimate.any() and not seen_change)
+        changes = np.count_nonzero(np.abs(halved) * step > _ROUNDING * np.abs(rows[0]))
+        is_measured = int(changes) >= (_FEWEST_CHANGES if seen_change else 1)
         seen_change |= is_measured
         bias *= shrink
         if is_measured:
@@ -85,8 +87,10 @@ def pilot_step(
         floor = 1e-9 * abs(estimate.mean())  # rounding, where the estimate has no variance
         is_fine = bias <= max(_BIAS_PER_ERROR * error(variance, is_rough), floor)
         chosen = (chosen or step) if is_fine else None
+    if not chosen and seen_change and abs(estimates[-1].mean()) > 1.9 * abs(estimates[-2].mean()):
+        raise NotApplicableError(f"the mean jumps at this value of '{path.parameters[index]}'")
     # A pilot in which nothing changes says nothing: the event is rare, or the parameter has no effect.
-    return float(chosen or (steps[-2] if seen_change else steps[min(3, len(steps) - 1)]))
+    return float(f"{chosen or (steps[-2] if seen_change else steps[min(3, len(steps) - 1)]):.3g}")
 
 
 def _ladder(path: Path, values: Floats, index: int, stencil: Stencil) -> tuple[list[float], list[Floats]]:

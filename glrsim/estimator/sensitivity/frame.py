@@ -92,21 +92,16 @@ class Frame:
     def to_standard(self, expr: sp.Expr) -> sp.Expr:
         return standardised(sp.S(expr), self.stage.inputs)
 
-    def ranked_pivots(self, first: Sequence[str], only: bool) -> list[Variable]:
-        """The inputs that may be pivots: those named, in that order, then the rest unless `only`."""
-        named = [each for name in first for each in self.pivots if user_name(each.input) == name]
-        return named if only else [*named, *(each for each in self.pivots if each not in named)]
-
     def spreads(self, surface: sp.Expr, but: Variable | None = None) -> bool:
         """Whether the surface may have a density. If not, a small move carries no probability across it."""
         symbols = [*(each.symbol for each in self.continuous if each is not but), *self.carried]
         return any(moves_with(surface, each) for each in symbols)
 
-    def moved_jumps(self, expr: sp.Expr, mover: sp.Symbol) -> list[Jump]:
+    def moved_jumps(self, exprs: Sequence[sp.Expr], mover: sp.Symbol) -> list[Jump]:
         """The jumps that a pathwise derivative in `mover` would miss."""
         return [
             jump
-            for jump in jumps(expr)
+            for jump in jumps(*exprs)
             if moves_with(jump.surface, mover)
             and (isinstance(jump.node, Payoff) or self.spreads(jump.surface))
         ]
@@ -132,20 +127,17 @@ def moves_with(expr: sp.Expr, mover: sp.Symbol) -> bool:
 
 
 @lru_cache(maxsize=512)
-def jumps(expr: sp.Expr) -> tuple[Jump, ...]:
-    """One for each surface across which `expr` is not seen to be continuous."""
-    found: dict[sp.Expr, Jump] = {}
-    for node in nodes_of(expr, Switch | Floor | Payoff):
+def jumps(*exprs: sp.Expr) -> tuple[Jump, ...]:
+    """One for each surface across which some expression is not seen to be continuous."""
+    found: dict[object, Jump] = {}
+    for node in nodes_of(sp.Tuple(*exprs), Switch | Floor | Payoff):
         if isinstance(node, Payoff):
             found.update({(node, surface): Jump(surface, node) for surface in node.args})
         elif isinstance(node, Floor):
             found[node] = Jump(node.surface, node)
-        elif (
-            node.jumps
-            and not {node.surface, -node.surface} & set(found)
-            and not _is_seamless(expr, node.surface)
-        ):
-            found[node.surface] = Jump(node.surface, node)
+        elif node.jumps and not {node.surface, -node.surface} & set(found):  # noqa: SIM102
+            if not all(_is_seamless(expr, node.surface) for expr in exprs):
+                found[node.surface] = Jump(node.surface, node)
     return tuple(found.values())
 
 
@@ -157,6 +149,9 @@ def gap(expr: sp.Expr, surface: sp.Expr) -> sp.Expr:
 def _is_seamless(expr: sp.Expr, surface: sp.Expr) -> bool:
     """Whether both sides agree on the surface, as in if(x > a, x - a, 0)."""
     difference = gap(expr, surface)
+    # Another jump may lie on the same surface, where its value says nothing of either side.
+    others = [node for node in nodes_of(difference, Switch | Floor) if node.jumps]
+    difference = difference.xreplace({node: sp.Dummy(real=True) for node in others})
     for each in sorted(surface.free_symbols, key=str):
         shift, rest = surface.as_independent(each, as_Add=True)
         slope, factor = rest.as_independent(each, as_Add=False)

@@ -5,66 +5,112 @@ weight: see `rule`. With uniform inputs this is GLR-U (Peng, Fu, Hu, L'Ecuyer an
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import sympy as sp
 
 from glrsim.errors import NotApplicableError, listing
 from glrsim.estimator import rule
 from glrsim.estimator.rule import Variable
-from glrsim.estimator.sensitivity.derivation import Derivation, Local, derive, direct
-from glrsim.estimator.sensitivity.frame import Coordinates, Frame, Jump, is_zero, jumps, moves_with
-from glrsim.estimator.sensitivity.path import Path, user_name
+from glrsim.estimator.sensitivity.derivation import (
+    Grounds,
+    Handover,
+    Local,
+    PivotRule,
+    direct,
+    direct_handover,
+    edge_probe,
+    is_nil,
+)
+from glrsim.estimator.sensitivity.frame import Frame, is_zero, jumps, moves_with
+from glrsim.estimator.sensitivity.path import user_name
 from glrsim.estimator.weights import Integration
-from glrsim.model.switches import switches
+from glrsim.model.switches import Magnitude, Step, switches
 
 _NEAR_ZERO, _NEAR_ONE = sp.Float(1e-100), sp.Float(1 - 1e-15)
 
-Motion = tuple[tuple[tuple[Variable, sp.Expr], ...], sp.Expr]  # the pivots' velocities; the determinant
+
+@dataclass(frozen=True)
+class Push:
+    """One pivot's part in holding the jumps still, with its weights for a reward of 1."""
+
+    pivot: Variable
+    velocity: sp.Expr
+    levels: tuple[sp.Expr, ...]
+    determinant: sp.Expr  # of the whole Jacobian
+    transport: sp.Expr
+    edges: tuple[tuple[sp.Expr, sp.Expr], ...]  # each edge of the support, with its signed flux
+
+    @property
+    def flux(self) -> sp.Expr:
+        return sp.Add(*(flux for _, flux in self.edges))
 
 
-def derive_glr(
-    path: Path, wrt: sp.Symbol, coordinates: Coordinates, first: Sequence[str] = (), only: bool = False
-) -> Derivation:
-    """`first` names the inputs to try first as pivots, or with `only`, the only ones."""
-
-    def step_rule(frame: Frame, mover: sp.Symbol) -> Local:
-        return _weights(frame, mover, frame.ranked_pivots(first, only), wrt)
-
-    return derive(path, wrt, coordinates, step_rule)
+Motion = tuple[Push, ...]
 
 
-def _weights(frame: Frame, mover: sp.Symbol, options: Sequence[Variable], wrt: sp.Symbol) -> Local:
-    """Each term of a sum has its own pivots. Switches have derivative 0, so φ need not be split from h."""
-    by_motion: dict[Motion, sp.Expr] = {}
-    for term in sp.Add.make_args(frame.reward):
-        if moved := frame.moved_jumps(term, mover):
-            motion = _motion(frame, term, moved, mover, options, wrt)
-            by_motion[motion] = by_motion.get(motion, 0) + term
-    smooth = direct(frame, mover)
-    value, control, integrations = smooth.value, smooth.control, []
-    for (velocities, determinant), part in by_motion.items():
-        for pivot, velocity in velocities:
-            transport = rule.tidy(rule.transport_weight(velocity, pivot))
-            edges = rule.edge_weights(velocity, pivot)
-            value += part * transport - velocity * part.diff(pivot.symbol)
-            # Just inside the edge, as a level may be infinite or exactly 0 on it.
-            value += sum(
-                flux * part.xreplace({pivot.symbol: edge * _NEAR_ONE if edge else _NEAR_ZERO})
-                for edge, flux in edges
-            )
-            fluxes = sp.Add(*(flux for _, flux in edges))
-            control += transport + fluxes
-            integrations.append(
-                Integration(pivot.input, *map(frame.to_standard, (determinant, transport, fluxes)))
-            )
-    pivots = tuple(user_name(each.pivot) for each in integrations)
-    return Local(value, control, pivots, integrations=tuple(integrations))
+class GlrRule(PivotRule):
+    def estimate(self, frame: Frame, mover: sp.Symbol) -> Local:
+        """Each term of a sum has its own pivots. As φ has derivative 0, it need not be split from h."""
+        by_motion: dict[Motion, sp.Expr] = {}
+        for term in sp.Add.make_args(frame.reward):
+            if frame.moved_jumps([term], mover):
+                motion = _motion(frame, [term], mover, self.options(frame), self.wrt)
+                by_motion[motion] = by_motion.get(motion, 0) + term
+        smooth = direct(frame, mover)
+        value, control = smooth.value, smooth.control
+        for motion, part in by_motion.items():
+            for push in motion:
+                x = push.pivot.symbol
+                value += part * push.transport - push.velocity * part.diff(x)
+                # Just inside the edge, as a level may be infinite or exactly 0 on it.
+                value += sum(
+                    flux * part.xreplace({x: edge * _NEAR_ONE if edge else _NEAR_ZERO})
+                    for edge, flux in push.edges
+                )
+                control += push.transport + push.flux
+        return Local(
+            value, control, _grounds(frame, [push for motion in by_motion for push in motion], self.wrt)
+        )
+
+    def hand_over(self, frame: Frame, mover: sp.Symbol) -> Handover:
+        """The pivots' motion joins the slopes, and its weight joins the score."""
+        smooth, motion = (
+            direct_handover(frame, mover),
+            _motion(frame, frame.moves, mover, self.options(frame), self.wrt),
+        )
+        for push in motion:
+            if push.edges:
+                raise NotApplicableError(
+                    f"'{self.wrt}' moves a jump on which later steps depend, and the density of its pivot "
+                    f"'{user_name(push.pivot.input)}' does not die out at its edge"
+                )
+        slopes = (
+            slope - sum(push.velocity * move.diff(push.pivot.symbol) for push in motion)
+            for slope, move in zip(smooth.slopes, frame.moves, strict=True)
+        )
+        score = smooth.score + sum(push.transport for push in motion)
+        return Handover(tuple(slopes), score, grounds=_grounds(frame, motion, self.wrt))
+
+
+def _grounds(frame: Frame, pushes: Sequence[Push], wrt: sp.Symbol) -> Grounds:
+    integrations = (
+        Integration(each.pivot.input, *map(frame.to_standard, (each.determinant, each.transport, each.flux)))
+        for each in pushes
+    )
+    probes = (
+        edge_probe(Step(Magnitude(flux)) * is_nil(there), each.pivot, wrt)
+        for each in pushes
+        for edge, flux in each.edges
+        for level in each.levels
+        if not (there := level.xreplace({each.pivot.symbol: edge})).has(sp.zoo, sp.nan, sp.oo, -sp.oo)
+    )
+    return Grounds(tuple(user_name(each.pivot.input) for each in pushes), tuple(probes), tuple(integrations))
 
 
 def _motion(
     frame: Frame,
-    term: sp.Expr,
-    moved: Sequence[Jump],
+    exprs: Sequence[sp.Expr],
     mover: sp.Symbol,
     options: Sequence[Variable],
     wrt: sp.Symbol,
@@ -74,9 +120,13 @@ def _motion(
     A jump that θ leaves alone must also be held still once a pivot moves it. A jump whose row depends on the
     earlier ones needs no pivot if their motion already holds it, as in a < θx < b.
     """
-    pending, resting = list(moved), [jump for jump in jumps(term) if jump not in moved]
+    pending = frame.moved_jumps(exprs, mover)
+    if not pending:
+        return ()
+    resting = [jump for jump in jumps(*exprs) if jump not in pending]
     options = sorted(options, key=lambda each: any(moves_with(j.surface, each.symbol) for j in resting))
-    levels, pivots = [], []
+    levels: list[sp.Expr] = []
+    pivots = []
     reduced: list[tuple[int, list[sp.Expr]]] = []
     while pending:
         jump = pending.pop(0)
@@ -105,4 +155,15 @@ def _motion(
         if any(node.jumps for node in switches(sp.Tuple(velocity, determinant), [pivot.symbol])):
             names = listing(f"'{user_name(each.input)}'" for each in pivots)
             raise NotApplicableError(f"the Jacobian in {names} has a jump, from a min, max, abs or if")
-    return tuple((p, v) for p, v in zip(pivots, velocities, strict=True) if v != 0), determinant
+    return tuple(
+        Push(
+            x,
+            v,
+            tuple(levels),
+            determinant,
+            rule.tidy(rule.transport_weight(v, x)),
+            tuple(rule.edge_weights(v, x)),
+        )
+        for x, v in zip(pivots, velocities, strict=True)
+        if v != 0
+    )

@@ -62,6 +62,10 @@ class Path:
     def steps(self) -> int:
         return sum(stage.repeats for stage in self.stages)
 
+    @property
+    def singles(self) -> tuple[Input, ...]:
+        return tuple(dict.fromkeys(each for stage in self.stages for each in stage.singles))
+
     def outside_domain(self, values: Floats) -> str | None:
         """The argument of an input that these parameter values make invalid, if there is one."""
         for stage in self.stages:

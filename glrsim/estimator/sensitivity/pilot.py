@@ -30,7 +30,9 @@ def pilot_rows(path: Path, passes: Sequence[Pass]) -> Floats:
     """The same numbers whatever the run's seed, so that a config always gets the same estimator."""
     integrand = walk(path, passes)
     size = min(_SAMPLES, max(_FEWEST_SAMPLES, _DRAWS // path.steps))
-    return np.hstack([integrand.values(chunk) for chunk in chunks(0, size, False, Stream(0, ("pilot",)))])
+    return np.hstack(
+        [np.asarray(integrand.values(chunk)) for chunk in chunks(0, size, False, Stream(0, ("pilot",)))]
+    )
 
 
 def best_baseline(values: Floats, control: Floats) -> float:
@@ -61,9 +63,9 @@ class Trial:
     @cached_property
     def work(self) -> float:
         """Variance × counted operations."""
-        operations, updates = 0, (*self.track.updates, ())
+        operations, updates = 0, (*self.track.updates, *[()] * len(self.path.stages))
         for stage, mean, rows, new in zip(
-            self.path.stages, mean_track(self.path).rows, self.track.rows, updates, strict=True
+            self.path.stages, mean_track(self.path).rows, self.track.rows, updates, strict=False
         ):
             parts = {x for x in sp.preorder_traversal(sp.Tuple(*mean, *rows, *new, *stage.moves)) if x.args}
             operations += stage.repeats * (len(parts) + _OPERATIONS_PER_DRAW * len(stage.inputs))
@@ -109,6 +111,9 @@ def _check_integrations(path: Path, values: Floats, integrations: Sequence[Integ
     known = [*(each for each in path.carried if exprs.has(each)), *nodes_of(exprs, Total)]
     names = {each: symbol(f"[known {index}]") for index, each in enumerate(known)}
     context = np.zeros((0, 1))
+    drawn = {*path.parameters, *path.carried, *(each.standard for each in path.stages[-1].inputs)}
+    if not sp.Tuple(*known).free_symbols <= drawn:
+        raise NotApplicableError("its weight holds a compound input, and cannot be checked")
     if known:
         rows = (*[(sp.S.Zero,) * len(known)] * (len(path.stages) - 1), tuple(known))
         context = pilot_rows(path, [Pass(values, (Track(rows),))])
@@ -116,7 +121,7 @@ def _check_integrations(path: Path, values: Floats, integrations: Sequence[Integ
         Integration(each.pivot, *(x.xreplace(names) for x in (each.slope, each.transport, each.edges)))
         for each in integrations
     )
-    observation = Observation(sp.S.Zero, path.stages[-1].singles, path.parameters, tuple(names.values()))
+    observation = Observation(sp.S.Zero, path.singles, path.parameters, tuple(names.values()))
     try:
         check_weights(Weights((), renamed), observation, values, context)
     except NotApplicableError as error:

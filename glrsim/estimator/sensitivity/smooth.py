@@ -3,8 +3,8 @@
 import sympy as sp
 
 from glrsim.errors import NotApplicableError
-from glrsim.estimator.sensitivity.derivation import Derivation, Local, derive, direct
-from glrsim.estimator.sensitivity.frame import Frame, all_native, all_standard, frame_of
+from glrsim.estimator.sensitivity.derivation import Derivation, StepRule, derive
+from glrsim.estimator.sensitivity.frame import all_native, all_standard, frame_of
 from glrsim.estimator.sensitivity.path import Path, user_name
 from glrsim.estimator.sensitivity.walk import Track
 from glrsim.model.expressions import symbol
@@ -19,15 +19,7 @@ def derive_ipa(path: Path, wrt: sp.Symbol) -> Derivation:
                 raise NotApplicableError(
                     f"'{wrt}' is {what} of '{user_name(each)}', whose draws have no derivative in it"
                 )
-
-    def pathwise(frame: Frame, mover: sp.Symbol) -> Local:
-        for jump in frame.moved_jumps(frame.reward, mover):
-            raise NotApplicableError(
-                f"'{wrt}' moves {frame.describe(jump)}, which a pathwise derivative misses"
-            )
-        return direct(frame, mover)
-
-    return derive(path, wrt, all_standard, pathwise)
+    return derive(path, all_standard, StepRule(wrt))
 
 
 def derive_lr(path: Path, wrt: sp.Symbol) -> Derivation:
@@ -40,7 +32,7 @@ def derive_lr(path: Path, wrt: sp.Symbol) -> Derivation:
             raise NotApplicableError(
                 f"'{wrt}' is a structural parameter: it appears outside the inputs' distributions"
             )
-    return derive(path, wrt, all_native, direct)
+    return derive(path, all_native, StepRule(wrt))
 
 
 def reweighted_track(path: Path, wrt: sp.Symbol, value: float) -> Track:
