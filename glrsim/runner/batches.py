@@ -9,10 +9,9 @@ from typing import NamedTuple, Protocol
 from glrsim.errors import GlrsimError, RunError
 from glrsim.runner.interrupts import stop_if_interrupted
 from glrsim.runner.plan import Cell, UnitId
-from glrsim.runner.work import Record, pack, run_batch
+from glrsim.runner.work import BATCH_SECONDS, Record, pack, run_batch
 from glrsim.tasks.base import Unit
 
-BATCH_SECONDS = 0.3
 _MOST_FATAL_UNITS = 3
 _WORKER_DIED = "its worker died twice, perhaps for lack of memory. Try fewer --jobs or fewer samples."
 
@@ -58,7 +57,9 @@ class Batches:
             units.append(self.queue.popleft().unit)
         return Batch(kind[0], units)
 
-    def learn(self, records: list[Record]) -> list[Record]:
+    def settle(self, batch: Batch, records: list[Record]) -> list[Record]:
+        """Takes back the units that the batch did not reach, and learns from the time of the others."""
+        self.queue.extendleft(UnitId(batch.cell, unit) for unit in reversed(batch.units[len(records) :]))
         kind = self._kind(records[0].id)
         self.seconds[kind] = max(sum(record.seconds for record in records) / len(records), 1e-4)
         self.sizes[kind] = len(records)
@@ -73,7 +74,7 @@ def run_here(cells: Iterable[Cell], pending: Sequence[UnitId], seed: int) -> Fin
     by_name, batches = {cell.name: cell for cell in cells}, Batches(pending)
     while batches:
         batch = batches.take(workers=1)
-        yield batches.learn(run_batch(by_name[batch.cell], batch.units, seed))
+        yield batches.settle(batch, run_batch(by_name[batch.cell], batch.units, seed))
 
 
 def run_on(pool: Pool, cells: Iterable[Cell], pending: Sequence[UnitId], seed: int) -> Finished:
@@ -102,7 +103,7 @@ def run_on(pool: Pool, cells: Iterable[Cell], pending: Sequence[UnitId], seed: i
         for future in sorted(finished, key=lambda each: each.cancelled() or each.exception() is not None):
             batch, is_retry = running.pop(future)
             if (records := _records(future, pool)) is not None:
-                yield batches.learn(records)
+                yield batches.settle(batch, records)
             elif is_retry:
                 fatal += 1
                 yield [Record(UnitId(batch.cell, batch.units[0]), 0.0, None, _WORKER_DIED)]

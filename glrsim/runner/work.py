@@ -18,6 +18,7 @@ from glrsim.runner.plan import Cell, UnitId
 from glrsim.streams import Stream
 from glrsim.tasks.base import Outcome, Unit, UnitStreams
 
+BATCH_SECONDS = 0.3
 ONE_THREAD = {
     f"{library}_THREADS": "1"
     for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "BLIS_NUM", "VECLIB_MAXIMUM", "NUMBA_NUM")
@@ -36,9 +37,16 @@ class Record:
 
 
 def run_batch(cell: Cell, units: Sequence[Unit], seed: int) -> list[Record]:
+    """Stops short if the units prove slow, so that a kill never costs much finished work."""
+    records = []
     # One thread everywhere: sums then round alike in a worker and in the main process.
     with threadpool_limits(1):
-        return [_run_unit(cell, unit, seed) for unit in units]
+        deadline = time.monotonic() + 2 * BATCH_SECONDS
+        for unit in units:
+            records.append(_run_unit(cell, unit, seed))
+            if time.monotonic() > deadline:
+                break
+    return records
 
 
 def _run_unit(cell: Cell, unit: Unit, seed: int) -> Record:

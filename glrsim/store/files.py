@@ -15,6 +15,9 @@ DRAFT_SUFFIX = ".draft"
 DRAFT_NAME = re.compile(r"\..+\.[0-9a-f]{8}\.draft")
 _TEXT_COLUMNS = ("estimator", "quantity", "parameter", "message")
 _FORMULA = r"[=+\-@\t\r']"  # a spreadsheet would run a cell that starts so; an apostrophe keeps it text
+# pandas 3.1 reads every digit by default, and warns of this option.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
 @contextmanager
@@ -59,8 +62,8 @@ def read_stored_table(path: Path) -> pd.DataFrame:
             keep_default_na=False,
             na_values=[""],
             dtype=dict.fromkeys(_TEXT_COLUMNS, object),
-            float_precision="round_trip",
             low_memory=False,
+            **_EXACT_FLOATS,
         )
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {path} ({error}). Run its config again to rewrite it.") from None
