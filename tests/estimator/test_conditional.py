@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+from scipy import stats
+from support import built, observation_of, simulated
+from zoo import ZOO
+
+from glrsim.config.parameters import Box
+from glrsim.estimator.conditional import ConditionalLikelihood
+from glrsim.estimator.likelihood import Parameters, Rows, variance_of_mean
+from glrsim.estimator.pieces import candidate_schemes, make_scheme
+from glrsim.fitting.auto import scored_surface
+from glrsim.streams import Stream
+from glrsim.tasks.observations import RowModel
+
+
+def evaluate(scheme, values, rows, samples=2**14, sampler="sobol"):
+    count = len(values)
+    likelihood = ConditionalLikelihood(scheme, Parameters(values, np.arange(count)), rows, sampler)
+    box = Box(("",) * count, values, np.full(count, -np.inf), np.full(count, np.inf))
+    return scored_surface(likelihood, box, samples, Stream(1))(values)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["M/M/1", "normal plus exponential", "two exponentials", "competing risks", "an atom at zero", "mixture"],
+)
+def test_every_pivot_gives_the_exact_density_and_score_despite_jumps(name):
+    case = ZOO[name]
+    model, z = built(case.model), simulated(case.model, 40)
+    row_model, previous = RowModel(model, ()), np.append(0, z[:-1])
+    steps = 1e-6 * np.eye(len(model.values))
+    sides = [[case.log_density(z, previous, *(model.values + way * h)) for way in (1, -1)] for h in steps]
+    exact = np.transpose([(up - down) / 2e-6 for up, down in sides])
+    scale = np.linalg.norm(exact, axis=0)
+    for scheme in candidate_schemes(row_model.observation):
+        found = evaluate(scheme, model.values, row_model.rows(z))
+        error = np.sqrt(variance_of_mean(found.score_noise.sum(1)))
+        assert found.loglik_error < 0.1
+        assert abs(found.loglik - case.loglik(z, model.values)) < 4.5 * found.loglik_error + 1e-6
+        assert np.all(error < 0.05 * scale)
+        assert np.all(abs(found.score - exact.sum(0)) < 4.5 * error + 0.005 * scale)
+
+
+def test_every_root_of_a_sine_is_summed():
+    spec = {"parameters": {"theta": 1}, "inputs": {"x": "lognormal(0.5, 0.5)"}, "output": "theta * sin(x)"}
+    z, turns = np.array([-0.99, -0.2, 0.5, 0.9999]), 2 * np.pi * np.arange(60)[:, None]
+    law = stats.lognorm(0.5, scale=np.exp(0.5))
+    exact = (law.pdf(np.arcsin(z) + turns) + law.pdf(np.pi - np.arcsin(z) + turns)).sum(0) / np.sqrt(1 - z**2)
+    found = evaluate(make_scheme(observation_of(spec), "x"), np.ones(1), Rows(z, np.zeros((0, 4))))
+    np.testing.assert_allclose(np.exp(found.log_density), exact, rtol=1e-8)
+
+
+def test_a_pole_is_not_taken_for_a_root():
+    spec = {"parameters": {"a": 1}, "inputs": {"x": "normal(0, 1)"}, "output": "x - a / x"}
+    z = np.array([-3.0, 0.1, 2.0])
+    roots = (z + np.array([[1], [-1]]) * np.sqrt(z**2 + 4)) / 2
+    found = evaluate(make_scheme(observation_of(spec), "x"), np.ones(1), Rows(z, np.zeros((0, 3))))
+    np.testing.assert_allclose(np.exp(found.log_density), (stats.norm.pdf(roots) / (1 + roots**-2)).sum(0))
+
+
+def test_sobol_points_beat_random_ones():
+    scheme = make_scheme(observation_of("iid_linear_gaussian"), "x1")
+    rows = Rows(np.linspace(-4, 4, 9), np.zeros((0, 9)))
+    sobol, random = (evaluate(scheme, np.ones(1), rows, 4096, sampler) for sampler in ("sobol", "random"))
+    for found in (sobol, random):
+        assert np.all(
+            abs(found.log_density - stats.norm.logpdf(rows.observed, 0, 2**0.5)) < 4.5 * found.row_errors
+        )
+    assert random.row_errors.max() < 0.2
+    assert sobol.row_errors.max() < random.row_errors.max() / 20

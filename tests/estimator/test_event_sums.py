@@ -1,0 +1,97 @@
+"""Every fast way of summing over events gives what the definition gives."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import sympy as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from support import built, observation_of
+
+from glrsim import RunError
+from glrsim.estimator.binning import Thresholds
+from glrsim.estimator.draws import CHUNK, Draws
+from glrsim.estimator.event_sums import Binned, Gridded, Pairwise, Sorted, event_sums
+from glrsim.estimator.glr import GlrDesign, density_and_gradient
+from glrsim.estimator.likelihood import Rows
+from glrsim.model.codegen import vectorised
+from glrsim.model.expressions import symbol
+from glrsim.streams import Stream
+
+THETA = symbol("theta")
+
+
+def markov(output):
+    return {
+        "parameters": {"theta": 0.7},
+        "inputs": {"x": "normal(0, 1)", "y": "normal(0, 1)"},
+        "output": output,
+    }
+
+
+def setting(spec, size, rows):
+    observation = observation_of(spec)
+    design = GlrDesign(observation, density_and_gradient([THETA]), (observation.inputs[0].name,))
+    ((level, weights),) = design.events().items()
+    generator = np.random.default_rng(1)
+    data = Rows(
+        generator.standard_t(2, rows).round(1), generator.normal(size=(len(observation.context), rows))
+    )
+    weights = (*weights.values(), sp.S.One)
+    engine = event_sums(level, weights, observation, (THETA,))
+    return engine, observation, [level, *weights], Draws(observation.inputs, size, Stream(1)), data
+
+
+@pytest.mark.parametrize(
+    ("spec", "way"),
+    [
+        ("iid_linear_gaussian", Binned),
+        ("ar1", Sorted),
+        (markov("theta + previous * (x + y)"), Sorted),
+        ("lognormal_queue", Gridded),
+        (markov("x + tanh(theta * previous + y)"), Pairwise),
+    ],
+)
+def test_sums_equal_the_definition(spec, way):
+    engine, observation, exprs, draws, rows = setting(spec, CHUNK + 777, 400 if way is Gridded else 60)
+    assert type(engine) is way
+    samples = np.hstack(list(draws.chunks([()] * len(observation.inputs))))
+    function = vectorised(exprs, observation.parameters, observation.context, observation.standards)
+    values, kept = built(spec).values, {}
+    for theta in (0.3, 0.9):
+        values[0] = theta
+        below, total = engine.sums(draws, values, rows, kept)
+        for row in range(0, len(rows), 7):
+            level, *weights = np.broadcast_arrays(*function(values, rows.context[:, row], samples))
+            np.testing.assert_allclose(below[row], np.dot(weights, level <= rows.observed[row]), atol=1e-7)
+            np.testing.assert_allclose(total[row], np.sum(weights, axis=1), atol=1e-7)
+
+
+def test_an_undefined_sample_is_not_dropped():
+    engine, _, _, draws, rows = setting(markov("x + log(theta + y)"), 1000, 5)
+    with pytest.raises(RunError, match="undefined"):
+        engine.sums(draws, np.array([0.7]), rows, {})
+
+
+def test_memory_is_flat_beyond_the_kept_samples():
+    engine, observation, _, small, rows = setting("iid_linear_gaussian", 10, 1000)
+    engine.sums(small, np.ones(1), rows, {})
+    draws = Draws(observation.inputs, 4_000_000, Stream(1), kept_bytes=2_000_000)
+    tracemalloc.start()
+    first, second = (engine.sums(draws, np.ones(1), rows, {})[0] for _ in range(2))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 6_000_000
+    np.testing.assert_array_equal(first, second)
+
+
+numbers = st.lists(st.floats(allow_nan=False) | st.sampled_from([0.0, 1.0, 1.5]), min_size=1, max_size=40)
+
+
+@given(numbers, numbers)
+def test_the_lookup_table_places_keys_as_a_binary_search_does(thresholds, keys):
+    keys = np.array(keys + thresholds)
+    places = np.empty(len(keys), np.uint32)
+    Thresholds(np.array(thresholds)).place(keys, places)
+    np.testing.assert_array_equal(places, np.searchsorted(np.sort(thresholds), keys))
