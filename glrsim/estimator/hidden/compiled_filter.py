@@ -23,7 +23,7 @@ _SOURCE = """
 @kernel
 def run(old, new, kept, parents, top, count, rows, seen, pools, offsets, shifts, lag, log_density, running):
     blocks = len(old) // {width}
-    {zero_settled}
+    settled = np.zeros(len(kept))
     for t in range(len(seen)):
         {constants}
         is_seen, undefined, parent = seen[t], 0, np.uint64(0)
@@ -64,7 +64,7 @@ def run(old, new, kept, parents, top, count, rows, seen, pools, offsets, shifts,
         log_density[t] = largest + math.log(total / count)
         {report}
         if (t + 1) % lag == 0:
-            for j in range({sums}):
+            for j in range(len(kept)):
                 leaving = 0.0
                 for k in range(blocks):
                     b = old[k * {width} :]
@@ -141,9 +141,7 @@ class CompiledFilter:
             first_sum=held * LANES,
             origin=self.carried * LANES,
             weight=(self.carried + 1) * LANES,
-            sums=len(sums),
             log_zero=LOG_ZERO,
-            zero_settled=f"settled = np.zeros({len(sums)})",
             constants=indented([f"r{i} = rows[{i}, t]" for i in range(len(constants))], 2),
             gather=indented(gather, 4),
             windows=indented(windows, 3),

@@ -16,7 +16,6 @@ from glrsim.fitting.hidden.search import (
     LostError,
     Optimum,
     affordable,
-    groups_for,
     maximise,
 )
 from glrsim.fitting.inference import Errors, curvature_warnings
@@ -41,17 +40,18 @@ class Problem:
 
 def fit_auto(problem: Problem, effort: Effort, stream: Stream) -> Fit:
     optimum = maximise(problem.candidates, problem.box, effort, stream)
-    return report(problem, optimum, optimum.theta, effort, stream)
+    return _report(problem, optimum, optimum.root.theta, effort, stream)
 
 
-def report(problem: Problem, optimum: Optimum, theta: Floats, effort: Effort, stream: Stream) -> Fit:
+def _report(problem: Problem, optimum: Optimum, theta: Floats, effort: Effort, stream: Stream) -> Fit:
     """The errors at the optimum, and the log-likelihood at `theta`."""
-    curvature, estimates, share = optimum.curvature, optimum.estimates, optimum.noise_share
+    root = optimum.root
+    curvature, estimates, share = root.curvature, root.estimates, root.noise_share
     final = _final_pass(optimum, theta, effort, stream.child("loglik"))
     loglik, loglik_error = corrected_loglik(final) if np.isfinite(final.loglik) else (np.nan, np.nan)
     remedy = f"Raise the estimator's {'particles' if effort.particles else 'max_particles'}."
-    warnings = curvature_warnings(curvature, _integrated(optimum), problem.box, optimum.centre, 0.0)
-    if not optimum.settled:
+    warnings = curvature_warnings(curvature, _integrated(optimum, stream), problem.box, root.centre, 0.0)
+    if not root.settled:
         warnings.append("the search did not settle on a maximum. Try another start, or add bounds.")
     loose = np.union1d(np.flatnonzero(~(estimates.row_errors <= 2 * ROW_ERROR)), final.bad_rows[:1])
     if len(loose):
@@ -70,12 +70,12 @@ def report(problem: Problem, optimum: Optimum, theta: Floats, effort: Effort, st
     return Fit(
         estimate=theta,
         std_error=curvature.std_errors(estimates, problem.errors),
-        mc_error=curvature.mc_errors(estimates),
+        mc_error=root.mc_errors,
         loglik=loglik,
         loglik_error=loglik_error,
-        converged=bool(optimum.settled and precise and not len(loose)),
+        converged=bool(root.settled and precise and not len(loose)),
         samples=optimum.particles,
-        paths=[np.array(optimum.path)],
+        paths=[np.array(root.path)],
         warnings=warnings,
     )
 
@@ -83,17 +83,21 @@ def report(problem: Problem, optimum: Optimum, theta: Floats, effort: Effort, st
 def _final_pass(optimum: Optimum, theta: Floats, effort: Effort, stream: Stream) -> RowEstimates:
     """On fresh numbers, and of a size fixed beforehand, so that no lucky draw is selected."""
     most = effort.most_particles or affordable(optimum.likelihood, _LOGLIK_PASSES)
-    wanted = 1.5 * optimum.particles * (optimum.estimates.loglik_error / LOGLIK_ERROR) ** 2
-    particles = effort.particles or int(max(min(wanted, most), optimum.particles))
-    return optimum.likelihood.surface(particles, stream, groups_for(particles))(theta, False)
+    wanted = 1.5 * optimum.particles * (optimum.root.estimates.loglik_error / LOGLIK_ERROR) ** 2
+    particles = effort.particles or int(min(max(wanted, optimum.particles / 4), most))
+    return optimum.surface(particles, stream)(theta, False)
 
 
-def _integrated(optimum: Optimum) -> Surface:
-    """The change in log-likelihood from the centre, by the midpoint rule on the score, which is less noisy."""
+def _integrated(optimum: Optimum, stream: Stream) -> Surface:
+    """The change in log-likelihood from the centre, by the midpoint rule on the less noisy score."""
+    centre, surface = (
+        optimum.root.centre,
+        optimum.surface(max(optimum.particles // 4, 2048), stream.child("shape")),
+    )
 
     def evaluate(theta: Floats, gradient: bool = True) -> RowEstimates:
-        shift = theta - optimum.centre
-        middle = optimum.surface(optimum.centre + shift / 2)
+        shift = theta - centre
+        middle = surface(centre + shift / 2)
         return RowEstimates.exact(middle.scores @ shift, middle.scores)
 
     return evaluate
@@ -137,8 +141,8 @@ def fit_by_newton(
     optimum = maximise(problem.candidates, problem.box, Effort(lag=lag), stream.child("reference"))
     surface, directions, path = (
         surface_like(optimum.likelihood),
-        optimum.curvature.directions,
-        list(optimum.path),
+        optimum.root.curvature.directions,
+        list(optimum.root.path),
     )
     for _ in range(4):
         slope = directions.T @ _score(surface, path[-1])
@@ -152,8 +156,8 @@ def fit_by_newton(
 
 def _judged(problem: Problem, optimum: Optimum, theta: Floats, remedy: str, stream: Stream) -> Fit:
     """A noisy method's simulation error is its distance from the maximum that `auto` finds."""
-    reference, offset = report(problem, optimum, theta, Effort(), stream), theta - optimum.theta
-    curvature, box = optimum.curvature, problem.box
+    reference, offset = _report(problem, optimum, theta, Effort(), stream), theta - optimum.root.theta
+    curvature, box = optimum.root.curvature, problem.box
     distance = np.linalg.norm(np.linalg.lstsq(curvature.directions, offset, rcond=None)[0])
     warnings = list(reference.warnings)
     warnings += [

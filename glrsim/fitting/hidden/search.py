@@ -1,8 +1,7 @@
 """Finds the maximum of a particle filter's likelihood, with nothing to tune.
 
 Few particles locate it from several starts. Newton's method then follows the score, while the particles
-grow until the simulation error is a small share of the statistical one. Resampling makes the surface
-bumpy however the random numbers are shared, so every decision allows for the noise that the groups show.
+grow until the simulation error is a small share of the statistical one.
 """
 
 import math
@@ -15,11 +14,10 @@ from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
 from glrsim.errors import RunError
 from glrsim.estimator.hidden.likelihood import ParticleLikelihood
-from glrsim.estimator.likelihood import GROUPS, RowEstimates, Surface, variance_of_mean
+from glrsim.estimator.likelihood import GROUPS, RowEstimates, Surface
 from glrsim.fitting.ascent import Climb, climb
-from glrsim.fitting.geometry import free_to_move, score_directions
+from glrsim.fitting.hidden.newton import Root, clear_gain, settle
 from glrsim.fitting.hidden.tuning import FIRST_GUESS, Differences, quietest, tuned
-from glrsim.fitting.inference import Curvature, measure_curvature
 from glrsim.fitting.starts import promising_starts
 from glrsim.progress import report_progress
 from glrsim.streams import Stream
@@ -27,11 +25,10 @@ from glrsim.streams import Stream
 PRECISION = 0.03  # of the statistical error
 ROW_ERROR = 0.1  # beyond this error in one row's log density, too few particles reach it
 PILOT = 1024
-_MOST_WORK = 3e9  # particle steps in the last stage
+_MOST_WORK = 2e9  # particle steps in the last stage
 _PARTICLES = (2**12, 2**22)
+_CURVATURE_ERROR = 0.06  # half as much in a standard error
 _OTHER_STARTS = 2
-_NEWTON_STEPS = 12
-_LONGEST_STEP = 2.0  # standard errors
 
 
 class LostError(RunError):
@@ -57,28 +54,18 @@ class Effort:
 @dataclass(frozen=True)
 class Optimum:
     likelihood: ParticleLikelihood
-    surface: Surface
     particles: int
-    path: list[Floats]  # ends at the estimate
-    centre: Floats  # where `estimates` and `curvature` were measured: one short step before the estimate
-    estimates: RowEstimates
-    curvature: Curvature
-    settled: bool
+    root: Root
+    differences: Differences
 
-    @property
-    def theta(self) -> Floats:
-        return self.path[-1]
-
-    @property
-    def noise_share(self) -> float:
-        """The largest ratio of simulation error to statistical error."""
-        shares = self.curvature.mc_errors(self.estimates) / self.curvature.std_errors(self.estimates)
-        return float(np.nan_to_num(shares).max())
+    def surface(self, particles: int, stream: Stream) -> Surface:
+        plain = self.likelihood.surface(particles, stream, groups_for(particles))
+        return self.differences.around(plain, self.root.theta, attempts=0)
 
 
 def groups_for(particles: int) -> int:
-    """A small filter is biased, so few particles are split less."""
-    return int(np.clip(particles // 512, 4, GROUPS))
+    """A small filter is biased and a large one outgrows the processor's cache, so the split varies."""
+    return int(max(np.clip(particles // 512, 4, GROUPS), min(particles // 4096, 4 * GROUPS)))
 
 
 def affordable(likelihood: ParticleLikelihood, passes: int) -> int:
@@ -95,31 +82,36 @@ def maximise(
     """`candidates` estimate one likelihood in different ways. With `near`, only that start is tried."""
     candidates = [replace(each, tuning=FIRST_GUESS) for each in candidates]
     likelihood = quietest(candidates, box.start if near is None else near, PILOT, stream.child("choice"))
-    passes = (3 * len(box.names) + 2) * (1 + 2 * int(likelihood.rough.sum()))
+    passes = (2 * len(box.names) + 4) * (1 + 2 * int(likelihood.rough.sum()))
     most = effort.particles or effort.most_particles or affordable(likelihood, passes)
     differences = Differences(likelihood, box)
     found, particles = _locate(likelihood, differences, box, near, most, stream.child("pilot"))
     particles, path = min(4 * particles, most), found.path
     likelihood = quietest(candidates, found.theta, particles, stream.child("choice"))
     likelihood = tuned(likelihood, found.theta, max(particles, 2 * PILOT), effort.lag, stream.child("tuning"))
-    optimum, doubted = None, False
+    root, doubted = None, False
     while True:
         report_progress(0.9 * math.log(max(particles / PILOT, 1)) / math.log(max(most / PILOT, 2)))
         plain = likelihood.surface(particles, stream.child(particles), groups_for(particles))
-        surface = differences.around(plain, path[-1], attempts=4 * (optimum is None))
-        optimum = _settle(likelihood, surface, particles, box, path)
-        path = optimum.path
-        excess = max(optimum.noise_share / PRECISION, optimum.estimates.row_errors.max() / ROW_ERROR)
+        root = settle(differences.around(plain, path[-1], attempts=0 if root else 4), box, path, root)
+        path, curvature = root.path, root.curvature
+        excess = max(
+            root.noise_share / PRECISION,
+            root.estimates.row_errors.max() / ROW_ERROR,
+            curvature.relative_error / _CURVATURE_ERROR,
+        )
         # Noise can pass for a flat or a convex direction, so such a finding is checked with more particles.
-        curvature = optimum.curvature
-        if curvature.fault or not optimum.settled or (curvature.unidentified.any() and not doubted):
+        if curvature.fault or not root.settled or (curvature.unidentified.any() and not doubted):
             excess, doubted = max(excess, 3), True
-        if particles >= most or (excess <= 1 and not effort.particles):
+        if particles >= most or (
+            not effort.particles and (excess <= 1 or (excess < 1.5 and 2 * particles > most))
+        ):
             break
-        particles = min(most, int(particles * np.clip(1.5 * excess**2, 8 if effort.particles else 2, 32)))
-    if not optimum.estimates.usable:
-        raise LostError(optimum.estimates, optimum.centre)
-    return optimum
+        growth = 64 if effort.particles else np.clip(1.5 * excess**2, 2, 64)
+        particles = min(most, int(particles * growth))
+    if not root.estimates.usable:
+        raise LostError(root.estimates, root.centre)
+    return Optimum(likelihood, particles, root, differences)
 
 
 def _locate(
@@ -141,7 +133,7 @@ def _locate(
     if near is None or not best.estimates.usable:
         for start in promising_starts(surface, box, _OTHER_STARTS, stream):
             found = ascend(start)
-            if _gain(found.estimates, best.estimates) > 0 or not best.estimates.usable:
+            if clear_gain(found.estimates, best.estimates) > 0 or not best.estimates.usable:
                 best = replace(found, path=[first, *found.path])
     while (not best.estimates.usable or best.estimates.loglik_error > 1) and 4 * particles <= min(
         most, 2**16
@@ -156,54 +148,7 @@ def _locate(
         mirrored = np.where(np.arange(len(first)) == index, -best.theta, best.theta)
         if (
             np.array_equal(box.project(mirrored), mirrored)
-            and _gain(best.estimates, surface(mirrored, False)) < 0
+            and clear_gain(best.estimates, surface(mirrored, False)) < 0
         ):
             best = replace(best, path=[*best.path, mirrored])
     return best, particles
-
-
-def _gain(new: RowEstimates, old: RowEstimates) -> float:
-    """In log-likelihood, less what noise could explain."""
-    if not np.isfinite(new.loglik):
-        return -np.inf
-    return new.loglik - old.loglik - 0.3 - 3 * min(new.loglik_error, 1e100) * math.sqrt(2)
-
-
-def _settle(
-    likelihood: ParticleLikelihood, surface: Surface, particles: int, box: Box, path: list[Floats]
-) -> Optimum:
-    """Newton's method, until the step is within the noise or too short to change the curvature."""
-    path, here = list(path), surface(path[-1])
-    for _ in range(_NEWTON_STEPS):
-        theta = path[-1]
-        if not here.usable:
-            break
-        free = free_to_move(box, theta, here.score)
-        directions = score_directions(here, free)
-        noise = _noise(here, directions)
-        curvature = measure_curvature(surface, box, theta, here, probe=float(np.clip(6 * noise, 0.3, 1)))
-        if not curvature.fault and not (curvature.on_bound & free).any():
-            directions = curvature.directions
-        slope = directions.T @ here.score
-        distance = float(np.linalg.norm(slope))
-        step = directions @ slope / max(1, distance / _LONGEST_STEP)
-        if distance < max(0.15, 2.5 * _noise(here, directions) * math.sqrt(len(slope))):
-            end = theta if curvature.fault else box.project(theta + curvature.newton_step(here))
-            # An estimate that lands on a bound needs the curvature with that parameter held.
-            if np.array_equal((end <= box.low) | (end >= box.high), curvature.on_bound):
-                return Optimum(likelihood, surface, particles, [*path, end], theta, here, curvature, True)
-        for length in (1, 1 / 3, 1 / 9):
-            moved = box.project(theta + length * step)
-            there = surface(moved)
-            if there.usable and _gain(here, there) < 0:
-                path, here = [*path, moved], there
-                break
-        else:
-            break
-    curvature = measure_curvature(surface, box, path[-1], here, probe=0.5)
-    return Optimum(likelihood, surface, particles, path, path[-1], here, curvature, False)
-
-
-def _noise(estimates: RowEstimates, directions: Floats) -> float:
-    """The score's largest simulation error along the directions."""
-    return float(np.sqrt(variance_of_mean(estimates.score_noise.sum(1) @ directions).max(initial=0)))

@@ -19,7 +19,7 @@ _SHARES = (0.0, 0.1, 0.3, 0.6, 1.0)
 _SHORTEST_LAG = 2
 _LAG_BIAS = 0.04  # standard errors; doubling a lag about squares it
 _WIDTH = 0.4  # of a difference to each side, in standard errors
-_PILOT_GROUPS = 8
+_PILOT_GROUPS = 16
 
 
 def quietest(
@@ -52,7 +52,7 @@ def tuned(
     if likelihood.filter.derivatives.has_choice_of_share:
         directions = _directions(smooth_part(guess))
         options = [replace(guess, share=share) for share in _SHARES]
-        guess = min(options, key=lambda each: _variance(smooth_part(each), directions, 2 * (each.lag or 1)))
+        guess = min(options, key=lambda each: _variance(smooth_part(each), directions, each.lag or 1))
     if lag is None:
         lag = _SHORTEST_LAG
         while 2 * lag < len(likelihood.series) and _is_biased(

@@ -1,0 +1,129 @@
+"""The particle filter's likelihood and score, against the likelihood alone from the `particles` package.
+
+That package needs an older NumPy, so it is installed into an environment of its own under glrsim's
+cache folder. PARTICLES_PYTHON names an interpreter that already has it.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+from benchmarks.harness import Ratio, best_time
+from glrsim.arrays import Floats
+from glrsim.config.models import ModelSpec
+from glrsim.estimator.hidden.derivatives import smoothest
+from glrsim.estimator.hidden.likelihood import ParticleLikelihood, conditional_filter
+from glrsim.estimator.hidden.space import StateSpace
+from glrsim.estimator.likelihood import Parameters
+from glrsim.estimator.pieces import candidate_schemes
+from glrsim.fitting.hidden.tuning import FIRST_GUESS
+from glrsim.model.build import build_model
+from glrsim.model.compilation import cache_directory
+from glrsim.model.simulation import Simulator
+from glrsim.streams import Stream
+
+STEPS = 1_000
+TARGETS = {1_000: 8, 10_000: 3}
+ROUNDS = 3  # the two sides take turns, so that a change in the machine's load reaches both
+MODEL = build_model(
+    ModelSpec.model_validate(
+        {
+            "parameters": {"rho": 0.9, "step": 0.5, "noise": 1.0},
+            "inputs": {"e": "normal(mean=0, sd=step)", "x": "normal(mean=0, sd=noise)"},
+            "state": {"s": {"initial": 0, "next": "rho * s + e"}},
+            "output": "s + x",
+        }
+    )
+)
+SPACE = StateSpace(MODEL)
+BASELINE = """
+import json, sys, time
+import numpy as np, particles
+from particles import kalman, state_space_models
+
+series, count, (rho, step, noise) = json.load(sys.stdin)
+model = kalman.LinearGauss(rho=rho, sigmaX=step, sigmaY=noise, sigma0=step)
+np.random.seed(1)
+times, logliks = [], []
+for _ in range(4):
+    began = time.process_time()
+    smc = particles.SMC(fk=state_space_models.Bootstrap(ssm=model, data=series), N=count, collect="off")
+    smc.run()
+    times.append(time.process_time() - began)
+    logliks.append(smc.logLt)
+print(json.dumps([min(times), np.mean(logliks)]))
+"""
+
+
+def measure() -> Iterator[Ratio]:
+    python, series = _interpreter(), Simulator(MODEL).run(4 * STEPS, Stream(1)).output
+    short, times = series[:STEPS], {}
+    exact = _exact_loglik(short)
+    for count, target in TARGETS.items():
+        ours, theirs = [], []
+        for _ in range(ROUNDS):
+            ours.append(best_time(lambda count=count: _our_loglik(short, count)))
+            seconds, their_loglik = _baseline(python, short, count)
+            theirs.append(seconds)
+        allowed = 6 * np.sqrt(STEPS / count)  # a filter's variance is about T / N here
+        agree = max(abs(_our_loglik(short, count) - exact), abs(their_loglik - exact)) < allowed
+        times[count] = min(ours)
+        work = f"likelihood and 3 scores, T={STEPS:,}, {count:,} particles"
+        yield Ratio(work, "particles, likelihood alone", min(ours), min(theirs), target, bool(agree))
+    longer = best_time(lambda: _our_loglik(series, 10_000), repeats=3)
+    yield Ratio(f"the same, T={len(series):,}", "4 times glrsim at a quarter of T", longer, 4 * times[10_000])
+    wider = best_time(lambda: _our_loglik(short, 40_000), repeats=3)
+    yield Ratio("the same, 40,000 particles", "4 times glrsim at 10,000", wider, 4 * times[10_000])
+
+
+def _our_loglik(series: Floats, count: int) -> float:
+    """Includes drawing the random numbers."""
+    derivatives = smoothest(SPACE, candidate_schemes(SPACE.observation)[0], MODEL.parameter_symbols)
+    parameters = Parameters(MODEL.values, np.arange(3))
+    likelihood = ParticleLikelihood(conditional_filter(derivatives), parameters, series, FIRST_GUESS)
+    estimates = likelihood.surface(count, Stream(2), groups=1)(MODEL.values)
+    assert estimates.usable
+    return estimates.loglik
+
+
+def _exact_loglik(series: Floats) -> float:
+    """By the Kalman filter."""
+    rho, step, noise = MODEL.values
+    mean = variance = total = 0.0
+    for value in series:
+        mean, variance = rho * mean, rho**2 * variance + step**2
+        total += stats.norm.logpdf(value, mean, np.sqrt(variance + noise**2))
+        gain = variance / (variance + noise**2)
+        mean, variance = mean + gain * (value - mean), variance * (1 - gain)
+    return total
+
+
+def _baseline(python: str, series: Floats, count: int) -> list[float]:
+    done = subprocess.run(
+        [python, "-c", BASELINE],
+        input=json.dumps([series.tolist(), count, MODEL.values.tolist()]),
+        env={**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    )
+    return json.loads(done.stdout)
+
+
+def _interpreter() -> str:
+    if given := os.environ.get("PARTICLES_PYTHON"):
+        return given
+    folder = (cache_directory() or Path(tempfile.mkdtemp())) / "particles-environment"
+    python = str(folder / ("Scripts" if os.name == "nt" else "bin") / "python")
+    if not (folder / "ready").exists():
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", "particles==0.4"], check=True)
+        (folder / "ready").touch()
+    return python
