@@ -184,6 +184,7 @@ class ConditionalLikelihood:
         self.scheme, self.parameters, self.rows, self.sampler = scheme, parameters, rows, sampler
         self.wrt = tuple(scheme.observation.parameters[index] for index in parameters.free)
         self.is_exact = not scheme.sampled
+        self.is_smooth = all(scheme.is_smooth_in(each) for each in self.wrt)
         self.cost = (
             len(rows) * sum(_NUMERIC_COST if p.roots is None else len(p.roots) for p in scheme.pieces) or 1
         )

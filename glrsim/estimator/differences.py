@@ -7,7 +7,7 @@ from glrsim.estimator.likelihood import RowEstimates, Surface
 
 # In standard errors. Wide enough to span many small jumps; the bias, a sixth of its square times the
 # likelihood's skewness, stays well under 1% of a standard error.
-STEP = 0.15
+STEP = 0.2
 _ATTEMPTS = 30
 
 

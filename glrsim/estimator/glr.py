@@ -148,7 +148,7 @@ class GlrDensity:
 
 
 class GlrLikelihood:
-    is_exact = False
+    is_exact = is_smooth = False
     cost = 1.0
 
     def __init__(self, design: GlrDesign, parameters: Parameters, rows: Rows) -> None:

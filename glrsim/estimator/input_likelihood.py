@@ -31,7 +31,7 @@ def inputs_to_observe(observation: Observation, wrt: Sequence[sp.Symbol]) -> lis
 
 
 class InputLikelihood:
-    is_exact = True
+    is_exact = is_smooth = True
     cost = 1.0
 
     def __init__(

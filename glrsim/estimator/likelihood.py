@@ -98,7 +98,11 @@ class Likelihood(Protocol):
 
     @property
     def rough(self) -> Bools:
-        """The free parameters in which the estimate jumps, so that its own gradient is not valid."""
+        """The free parameters that have no valid score, and need differences."""
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the scores are the gradient of the estimate itself, and not only unbiased."""
 
     @property
     def cost(self) -> float:

@@ -5,7 +5,7 @@ On a branch g, the density of the output at z, given the other inputs, is
     sum over the roots x* of g = z of   1{the branch applies} f(x*) / |dg/dx (x*)|.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -13,11 +13,14 @@ import sympy as sp
 
 from glrsim.errors import NotApplicableError
 from glrsim.estimator.inversion import Guard, Root, invert
+from glrsim.estimator.rule import tidy
 from glrsim.model.definition import OBSERVED, Input, Observation
 from glrsim.model.switches import Switch, switches, take_side
 
 MIX = "mix"
 MAX_BRANCHES = 64
+
+Flow = dict[sp.Symbol, sp.Expr]  # the speed of each symbol that moves
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Piece:
 
     output: sp.Expr
     conditions: tuple[Guard, ...]
+    inputs: tuple[Input, ...]  # all of the observation's
     pivot: Input | None = None
     roots: tuple[Root, ...] | None = ()  # None: to be found numerically
     rivals: tuple[Input, ...] = ()  # other pivots that share this branch
@@ -35,6 +39,11 @@ class Piece:
         """All that the piece depends on, once its pivot is solved for."""
         found = self.output.free_symbols.union(*(each.surface.free_symbols for each in self.conditions))
         return found - {self.pivot.standard} if self.pivot else found
+
+    @property
+    def sampled(self) -> list[Input]:
+        symbols = self.symbols
+        return [each for each in self.inputs if each.standard in symbols]
 
     def log_density(self) -> sp.Expr:
         """At a root. Rivals share the branch by the power heuristic, which favours the smoothest."""
@@ -48,11 +57,82 @@ class Piece:
         return pivot.law.standard_log_density(pivot.standard) - _log_abs(self.output.diff(pivot.standard))
 
     def score(self, wrt: sp.Symbol) -> sp.Expr:
-        """The derivative of `log_density` along the root, which moves by -(dg/d wrt) / (dg/dx)."""
-        if self.pivot is None:
-            return sp.S.Zero
-        x, log_density = self.pivot.standard, self.log_density()
-        return log_density.diff(wrt) - log_density.diff(x) * self.output.diff(wrt) / self.output.diff(x)
+        """The derivative of the piece's mean is the mean of this times exp(`log_density`).
+
+        It holds only if `flow(wrt)` is not None. Samples that flow are paid for as in `rule`.
+        """
+        flow = self.flow(wrt) or {}
+        score = self._along(self.log_density(), {wrt: sp.S.One, **flow})
+        for each in self.sampled:
+            x, speed = each.standard, flow.get(each.standard, sp.S.Zero)
+            if each.law.parts:
+                continue
+            log_density = each.law.standard_log_density(x)
+            score += log_density.diff(wrt) + speed.diff(x) + speed * log_density.diff(x)
+        return score
+
+    def flow(self, wrt: sp.Symbol) -> Flow | None:
+        """How the samples must move with `wrt` so that no jump of the integrand crosses them.
+
+        Holding them still across a jump would lose a term. None if no such movement is found.
+        """
+        return _flow(self, wrt)
+
+    def _along(self, expr: sp.Expr, flow: Flow) -> sp.Expr:
+        """The rate of change, with the pivot moving so that the output stays at z."""
+
+        def rate(of: sp.Expr) -> sp.Expr:
+            return sp.Add(*(speed * of.diff(symbol) for symbol, speed in flow.items()))
+
+        if self.pivot is None or not expr.has(x := self.pivot.standard):
+            return rate(expr)
+        return rate(expr) - expr.diff(x) * rate(self.output) / self.output.diff(x)
+
+    def _jumps(self) -> list[sp.Expr]:
+        """Surfaces on which the integrand, or the density itself, may jump."""
+        random = {each.standard for each in self.sampled}
+        guards = [guard for root in self.roots or () for guard in root.guards if not guard.fades]
+        surfaces = [node.surface for node in switches(self.output, random) if node.jumps]
+        surfaces += [part for guard in guards if (part := _sign_part(guard.surface)).has(*random)]
+        return [*(each.surface for each in self.conditions), *surfaces]
+
+
+@lru_cache(maxsize=512)
+def _flow(piece: Piece, wrt: sp.Symbol) -> Flow | None:
+    if any(each.law.parts and wrt in each.law.free_symbols for each in piece.sampled):
+        return None  # a compound has no density to differentiate
+    if wrt not in piece.symbols:
+        return {}
+    if piece.roots is None and piece.sampled:
+        return None  # roots may appear and vanish anywhere
+    jumps = piece._jumps()
+    for flow in _flows_to_try(piece, wrt, jumps):
+        rates = (piece._along(surface, {wrt: sp.S.One, **flow}) for surface in jumps)
+        if all(tidy(rate) == 0 for rate in rates):
+            return flow
+    return None
+
+
+def _flows_to_try(piece: Piece, wrt: sp.Symbol, jumps: list[sp.Expr]) -> Iterator[Flow]:
+    """None of them carries probability across the edge of a support."""
+    yield {}
+    random = {each.standard for each in piece.inputs} | {each.symbol for each in piece.inputs}
+    movable = [each for each in piece.sampled if each.law.is_continuous]
+    # The likelihood ratio: inputs keep their values, and their densities take up the change.
+    held = {}
+    for each in movable:
+        if not each.law.free_symbols & random and all(edge.is_number for edge in each.law.support):
+            value = each.law.transform(each.standard)
+            held[each.standard] = tidy(-value.diff(wrt) / value.diff(each.standard))
+    yield held
+    # GLR: an unbounded input that enters a surface linearly moves with it.
+    for each in movable:
+        for surface in jumps if not any(edge.is_finite for edge in each.law.standard.support) else ():
+            slope = tidy(piece._along(surface, {each.standard: sp.S.One}))
+            speed = tidy(-piece._along(surface, {wrt: sp.S.One}) / slope) if slope != 0 else sp.nan
+            at_root = piece.pivot is not None and speed.has(piece.pivot.standard)
+            if slope != 0 and not slope.has(*random) and not at_root and not switches(speed, [each.standard]):
+                yield {each.standard: speed}
 
 
 def _log_abs(expr: sp.Expr) -> sp.Expr:
@@ -87,27 +167,13 @@ class Scheme:
         return any(piece.roots is None for piece in self.pieces)
 
     def is_rough_in(self, wrt: sp.Symbol) -> bool:
-        """Whether moving `wrt` can move a jump of the integrand across the samples.
+        """Whether some piece has no valid score in `wrt`."""
+        return any(piece.flow(wrt) is None for piece in self.pieces)
 
-        Differentiating sample by sample would then lose a term. A doubt counts as a yes.
-        """
-        if any(shape.has(wrt) for each in self.sampled for shape in each.law.shape):
-            return True
-        return any(self._piece_is_rough(piece, wrt) for piece in self.pieces)
-
-    def _piece_is_rough(self, piece: Piece, wrt: sp.Symbol) -> bool:
-        random = {each.standard for each in self.sampled} & piece.symbols
-        if wrt not in piece.symbols:
-            return False
-        if piece.rivals or (piece.roots is None and random):
-            return True
-        surfaces = [each.surface for each in piece.conditions]
-        if piece.pivot and any(surface.has(piece.pivot.standard) for surface in surfaces):
-            return True  # a jump or a kink in the density itself
-        surfaces += [node.surface for node in switches(piece.output, random) if node.jumps]
-        guards = [guard for root in piece.roots or () for guard in root.guards if not guard.fades]
-        surfaces += [_sign_part(guard.surface) for guard in guards]
-        return any(surface.has(wrt) and surface.free_symbols & random for surface in surfaces)
+    def is_smooth_in(self, wrt: sp.Symbol) -> bool:
+        """Whether the estimate on fixed points is continuous in `wrt`, with the score as its gradient."""
+        in_shape = any(shape.has(wrt) for each in self.sampled for shape in each.law.shape)
+        return not in_shape and all(piece.flow(wrt) == {} for piece in self.pieces)
 
 
 def _sign_part(surface: sp.Expr) -> sp.Expr:
@@ -149,30 +215,35 @@ def candidate_schemes(observation: Observation) -> list[Scheme]:
 
 
 def _split(
-    output: sp.Expr, conditions: tuple[Guard, ...], inputs: Sequence[Input], prefer: str
+    output: sp.Expr, conditions: tuple[Guard, ...], inputs: tuple[Input, ...], prefer: str
 ) -> Iterator[Piece]:
     present = [each for each in inputs if output.has(each.standard)]
     if not present:
-        yield Piece(output, conditions)
+        yield Piece(output, conditions, inputs)
         return
     standards = [each.standard for each in present]
-    obstacles = {each: _obstacles(output, each, standards) for each in present}
-    wanted = [each for each in present if each.name == prefer] or present
+    counts = {each.standard: 0 for each in present if not each.law.standard.is_continuous}
+    obstacles = {
+        each: _obstacles(output, each, standards)
+        for each in present
+        if each.standard not in counts and not _vanishes_at(output.diff(each.standard), counts)
+    }
+    wanted = [each for each in obstacles if each.name == prefer] or list(obstacles)
     if pivots := [each for each in wanted if not obstacles[each]]:
         solved = {each: invert(output, each) for each in pivots}
         closed = [each for each in pivots if solved[each] is not None]
         chosen = (closed if len(closed) > 1 else pivots) if prefer == MIX else (closed or pivots)[:1]
         for pivot in chosen:
             rivals = tuple(each for each in chosen if each != pivot)
-            yield Piece(output, conditions, pivot, solved[pivot], rivals)
+            yield Piece(output, conditions, inputs, pivot, solved[pivot], rivals)
         return
     splittable = [
         obstacles[each] for each in wanted if all(isinstance(node, Switch) for node in obstacles[each])
     ]
     if not splittable:
         raise NotApplicableError(
-            "the output depends on its inputs only through floor, ceil or %, so it has no density. "
-            "Model the value before rounding, or add a noise term."
+            "every input is a count, is rounded, or is scaled by one that is, so the output may have no "
+            "density. Model the value before rounding, or add a continuous noise term."
         )
     # A surface that holds another switch can be zero on a whole region, so the inner one goes first.
     node = min(splittable, key=len)[0]
@@ -180,6 +251,10 @@ def _split(
     for positive in (True, False):
         side = Guard(surface) if positive else Guard(-surface, closed=True)
         yield from _split(take_side(output, surface, positive), (*conditions, side), inputs, prefer)
+
+
+def _vanishes_at(slope: sp.Expr, counts: dict[sp.Symbol, int]) -> bool:
+    return slope != 0 and slope.xreplace(counts) == 0
 
 
 def _obstacles(output: sp.Expr, pivot: Input, standards: list[sp.Symbol]) -> list[sp.Expr]:

@@ -46,10 +46,11 @@ def make_points(dimensions: int, samples: int, groups: int, sampler: Sampler, st
     if sampler == "grid":
         return _shifted_grids(dimensions, size, streams)
     # Spreading the points wider than the inputs reaches the tails that outlying rows depend on. It also
-    # flattens the integrand at the cube's faces, which speeds up Sobol's convergence.
-    spread = 1 + 1 / dimensions
+    # flattens the integrand at the cube's faces, which speeds up Sobol's convergence. Each group has its
+    # own spread: else all could put as many points before a jump, and agree on the same wrong answer.
+    spread = 1 + stream.generator().uniform(0.8, 1.2, (groups, 1)) / dimensions
     narrow = special.ndtri(np.stack([sobol_points(dimensions, size, each) for each in streams], axis=1))
-    log_weight = dimensions * math.log(spread) - (spread**2 - 1) / 2 * np.square(narrow).sum(0)
+    log_weight = dimensions * np.log(spread) - (spread**2 - 1) / 2 * np.square(narrow).sum(0)
     return Points(np.clip(spread * narrow, -_MOST_SCORE, _MOST_SCORE), log_weight)
 
 

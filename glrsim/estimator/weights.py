@@ -124,6 +124,8 @@ def _choose_pivot(term: Term, preferred: str, free: list[rule.Variable]) -> rule
 
 def _objection(term: Term, pivot: rule.Variable, symbols: list[sp.Symbol]) -> str | None:
     name, slope = pivot.input.name, term.level.diff(pivot.symbol)
+    if not pivot.input.law.is_continuous:
+        return f"'{name}' has no density"
     if switches(term.level, [pivot.symbol]) or any(
         node.jumps for node in switches(term.weight, [pivot.symbol])
     ):

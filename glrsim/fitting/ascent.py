@@ -15,6 +15,7 @@ from glrsim.estimator.likelihood import RowEstimates, Surface
 from glrsim.fitting.geometry import free_to_move, room_along, score_directions
 
 _ITERATIONS = 150
+_NEAR = 0.3  # standard errors
 _SIMPLEX_EVALUATIONS = 400  # per parameter
 
 
@@ -42,13 +43,14 @@ def climb(surface: Surface, box: Box, start: Floats, tolerance: float = 1e-4, pr
         if distance < tolerance:
             return Climb(path, here, True)
         gain_needed = max(tolerance**2 / 10, 1e-14 * abs(here.loglik))
-        for step in steps:
+        is_inside = np.array_equal(box.project(theta + steps[0]), theta + steps[0])
+        for step in steps[:1] if distance < _NEAR and is_inside else steps:
             moved, loglik = _line_search(surface, box, theta, here.loglik, step, expand=distance > 1)
             if loglik - here.loglik > gain_needed:
                 break
         else:
             # Near the top, a simulated surface is too bumpy for a line search to improve on.
-            return Climb(path, here, distance < 0.3)
+            return Climb(path, here, distance < _NEAR)
         path.append(moved)
         here = surface(moved)
     return Climb(path, here, False)
@@ -86,7 +88,7 @@ def _line_search(
     factor = 2.0 if best[1] > loglik else 0.25
     if not expand and factor > 1:
         return best
-    for _ in range(24 if expand else 6):
+    for _ in range(24 if expand else 3):
         length *= factor
         trial = attempt(length)
         if best[1] > loglik and trial[1] <= best[1]:

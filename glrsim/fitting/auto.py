@@ -14,9 +14,9 @@ from glrsim.arrays import Floats, Ints
 from glrsim.config.parameters import Box
 from glrsim.errors import RunError
 from glrsim.estimator.differences import Differenced
-from glrsim.estimator.likelihood import GROUPS, Likelihood, RowEstimates, Surface
+from glrsim.estimator.likelihood import GROUPS, Likelihood, RowEstimates, Surface, variance_of_mean
 from glrsim.fitting.ascent import Climb, climb, crawl
-from glrsim.fitting.geometry import free_to_move
+from glrsim.fitting.geometry import free_to_move, score_directions
 from glrsim.fitting.inference import Curvature, measure_curvature
 from glrsim.fitting.starts import promising_starts
 from glrsim.streams import Stream
@@ -24,6 +24,7 @@ from glrsim.streams import Stream
 PRECISION = 0.02  # of the statistical error
 _MARGIN = 0.7  # the simulation error is itself an estimate, and stopping on a lucky one would flatter it
 ROW_ERROR = 0.1  # beyond this relative error in one row's density, first-order errors are not reliable
+_CURVATURE_ERROR = 0.04  # half as much in a standard error
 _OTHER_STARTS = 2
 _MOST_WORK = 2**28  # (row, sample) pairs per evaluation
 _MOST_SAMPLES = 2**22
@@ -75,7 +76,7 @@ def scored_surface(
 
 def probe_for(likelihood: Likelihood) -> float:
     """Over how many standard errors to measure curvature."""
-    return 0.4 if likelihood.rough.any() else 0.05
+    return 0.05 if likelihood.is_smooth else (0.4 if likelihood.rough.any() else 0.2)
 
 
 def maximise(
@@ -86,18 +87,21 @@ def maximise(
     likelihood, found = pilot.search(near)
     samples = effort.samples or 4 * _pilot_samples(likelihood)
     most = effort.samples or effort.most_samples or affordable_samples(likelihood)
-    path, samples, doubted = found.path, min(samples, most), False
+    path, samples, known, doubted = found.path, min(samples, most), None, False
     while True:
-        optimum = _settle(likelihood, box, path, samples, stream.child(samples))
-        path = optimum.path
+        optimum = _settle(likelihood, box, path, samples, stream.child(samples), known)
         excess = max(optimum.noise_share / (_MARGIN * effort.precision), _row_excess(optimum.estimates))
+        excess = max(excess, optimum.curvature.relative_error / _CURVATURE_ERROR)
         # Noise can pass for a flat or a convex direction, so such a finding is checked once.
         doubtful = optimum.curvature.unidentified.any() or optimum.curvature.fault or not optimum.settled
         if doubtful and not doubted:
-            excess, doubted = max(excess, 8), True
+            excess, doubted = max(excess, 3), True
         if likelihood.is_exact or excess <= 1 or samples >= most:
             break
-        samples = min(most, samples * 2 ** min(4, math.ceil(1.3 * math.log2(excess))))
+        # Curvature is the dearest thing to measure, and needs less precision than the estimate.
+        precise_enough = not doubtful and optimum.curvature.relative_error < _CURVATURE_ERROR / 2
+        path, known = optimum.path, optimum.curvature if precise_enough else None
+        samples = min(most, samples * 2 ** min(3, math.ceil(1.3 * math.log2(excess))))
     if len(optimum.estimates.bad_rows):
         raise ImpossibleRowsError(optimum.estimates.bad_rows)
     return optimum
@@ -113,44 +117,50 @@ def _row_excess(estimates: RowEstimates) -> float:
 
 
 def _pilot_samples(likelihood: Likelihood) -> int:
-    return 1024 if likelihood.rough.any() else 256
+    return 256 if likelihood.is_smooth else 1024
 
 
-def _settle(likelihood: Likelihood, box: Box, path: list[Floats], samples: int, stream: Stream) -> Optimum:
-    """From near the maximum, solve the score equation on a new sample by Newton's method."""
+def _settle(
+    likelihood: Likelihood,
+    box: Box,
+    path: list[Floats],
+    samples: int,
+    stream: Stream,
+    known: Curvature | None,
+) -> Optimum:
+    """From near the maximum, solve the score equation on a new sample."""
     surface, probe = scored_surface(likelihood, box, samples, stream), probe_for(likelihood)
-    tolerance = 1e-6 if likelihood.is_exact else 5e-4
-    path, here = list(path), surface(path[-1])
-    curvature = measure_curvature(surface, box, path[-1], here, probe)
-    travelled, climbed, settled = 0.0, False, False
-    for _ in range(30):
-        theta, distance = path[-1], curvature.distance(here)
-        released = here.usable and (curvature.on_bound & free_to_move(box, theta, here.score)).any()
-        lost = bool(curvature.fault or released or distance > 1)
-        if not lost and distance >= tolerance:
-            moved = box.project(theta + curvature.newton_step(here))
-            there = surface(moved)
-            hits_bound = ((moved <= box.low) | (moved >= box.high))[~curvature.on_bound].any()
-            if there.usable and not hits_bound and curvature.distance(there) < 0.8 * distance:
-                path.append(moved)
-                here, travelled = there, travelled + distance
-                continue
-            lost = bool(hits_bound) or distance > 0.01
-        if not lost or climbed:
-            settled = not lost or (settled and curvature.fault != "not a maximum")
+    here = surface(path[-1])
+    curvature = known or measure_curvature(surface, box, path[-1], here, probe)
+    found = _newton(surface, box, Climb(path, here, False), curvature, likelihood.is_exact)
+    stale = curvature.distance(here) > (0.001 if likelihood.is_exact else 0.1)
+    if not found.settled:
+        again = _climb_or_crawl(surface, box, found.theta, likelihood, 1e-5 if likelihood.is_exact else 0.01)
+        found, stale = Climb(found.path + again.path[1:], again.estimates, again.settled), True
+    if stale:
+        curvature = measure_curvature(surface, box, found.theta, found.estimates, probe)
+    settled = found.settled and curvature.fault != "not a maximum"
+    return Optimum(likelihood, surface, samples, found.path, found.estimates, curvature, settled)
+
+
+def _newton(surface: Surface, box: Box, start: Climb, curvature: Curvature, exact: bool) -> Climb:
+    """Newton's steps with one curvature. They need no log-likelihood, which may be bumpy."""
+    path, here = list(start.path), start.estimates
+    for _ in range(0 if curvature.fault else 30):
+        distance, noise = curvature.distance(here), curvature.noise(here)
+        if distance > 1 or (curvature.on_bound & free_to_move(box, path[-1], here.score)).any():
             break
-        found = _climb_or_crawl(surface, box, theta, likelihood, tolerance)
-        path, here, settled, climbed, travelled = (
-            path + found.path[1:],
-            found.estimates,
-            found.settled,
-            True,
-            0.0,
-        )
-        curvature = measure_curvature(surface, box, path[-1], here, probe)
-    if travelled > (0.001 if likelihood.is_exact else 0.05):
-        curvature = measure_curvature(surface, box, path[-1], here, probe)
-    return Optimum(likelihood, surface, samples, path, here, curvature, settled)
+        if distance < (1e-6 if exact else max(1e-4, 0.25 * noise)):
+            return Climb(path, here, True)
+        moved = box.project(path[-1] + curvature.newton_step(here))
+        if ((moved <= box.low) | (moved >= box.high))[~curvature.on_bound].any():
+            break
+        there = surface(moved)
+        if not there.usable or curvature.distance(there) > 0.8 * distance:
+            return Climb(path, here, distance < max(0.01, 3 * noise))
+        path.append(moved)
+        here = there
+    return Climb(path, here, False)
 
 
 def _climb_or_crawl(
@@ -170,14 +180,23 @@ class Pilot:
         }
 
     def quietest(self, theta: Floats) -> Likelihood:
-        """The candidate with the fewest impossible rows, and then the least variance for its cost."""
+        """The candidate with the fewest impossible rows, and then the least noisy scores for its cost."""
+        if len(self.surfaces) == 1:
+            return next(iter(self.surfaces))
+        estimates = {each: surface(theta) for each, surface in self.surfaces.items()}
+        usable = [each for each in estimates if estimates[each].usable]
+        if not usable:
+            return min(estimates, key=lambda each: len(estimates[each].bad_rows))
+        steadiest = estimates[min(usable, key=lambda each: estimates[each].row_errors.max())]
+        directions = score_directions(steadiest, np.ones(len(theta), dtype=bool))
 
-        def rank(each: Likelihood) -> tuple[int, float]:
-            estimates = self.surfaces[each](theta, False)
-            variance = np.nansum(np.square(estimates.row_errors)) * _pilot_samples(each)
-            return len(estimates.bad_rows), variance * each.cost * (1 + 8 * each.rough.sum())
+        def work(each: Likelihood) -> float:
+            found = estimates[each]
+            # A density that few samples reach can hide its score's noise, so it counts too.
+            variance = variance_of_mean(found.score_noise @ directions).sum() + np.mean(found.row_errors**2)
+            return variance * _pilot_samples(each) * each.cost * (1 + 2 * each.rough.sum())
 
-        return min(self.surfaces, key=rank) if len(self.surfaces) > 1 else next(iter(self.surfaces))
+        return min(usable, key=work)
 
     def search(self, near: Floats | None) -> tuple[Likelihood, Climb]:
         first = self.box.start if near is None else near

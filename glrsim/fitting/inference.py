@@ -27,6 +27,7 @@ class Curvature:
     on_bound: Bools
     unidentified: Bools
     fault: Literal["", "cliff", "not a maximum"] = ""
+    relative_error: float = 0.0  # of the information, from simulation
 
     @property
     def reliable(self) -> Bools:
@@ -39,6 +40,10 @@ class Curvature:
         """To the maximum, in standard errors."""
         return float(np.linalg.norm(self.directions.T @ estimates.score))
 
+    def noise(self, estimates: RowEstimates) -> float:
+        """The simulation error of `distance`."""
+        return float(np.sqrt(variance_of_mean(estimates.score_noise.sum(1) @ self.directions).sum()))
+
     def std_errors(self, estimates: RowEstimates, errors: Errors = "information") -> Floats:
         """From H^-1, or from the sandwich H^-1 (sum of s s') H^-1 over the rows' scores s."""
         factor = self.directions
@@ -47,9 +52,10 @@ class Curvature:
         return np.where(self.reliable, np.linalg.norm(factor, axis=1), np.nan)
 
     def mc_errors(self, estimates: RowEstimates) -> Floats:
-        """The spread of the Newton step over the groups of samples."""
+        """The spread of the Newton step over the groups of samples, with any step still to be taken."""
         steps = estimates.score_noise.sum(1) @ self.directions @ self.directions.T
-        return np.where(self.reliable, np.sqrt(variance_of_mean(steps)), np.nan)
+        left_over = self.newton_step(estimates)
+        return np.where(self.reliable, np.sqrt(variance_of_mean(steps) + left_over**2), np.nan)
 
 
 def measure_curvature(
@@ -65,14 +71,19 @@ def measure_curvature(
         slopes = [_score_slope(surface, box, theta, direction, probe) for direction in directions.T]
         if any(slope is None for slope in slopes):
             return Curvature(directions[:, :0], on_bound, unidentified, "cliff")
-        information = -np.reshape(np.array(slopes), directions.T.shape) @ directions
-        values, vectors = np.linalg.eigh((information + information.T) / 2)
-        directions = directions @ vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))
-        if np.all((np.abs(values) > 0.1) & (np.abs(values) < 10)):
+        by_group = (
+            -np.reshape(np.array(slopes), (len(slopes), len(here.score_noise), len(theta))) @ directions
+        )
+        by_group = (by_group.transpose(1, 0, 2) + by_group.transpose(1, 2, 0)) / 2
+        values, vectors = np.linalg.eigh(by_group.mean(0))
+        whitening = vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))
+        directions = directions @ whitening
+        if np.all((np.abs(values) > 0.3) & (np.abs(values) < 10)):
             break
     if np.any(values < 1e-6):
         return Curvature(directions[:, :0], on_bound, unidentified, "not a maximum")
-    return Curvature(directions, on_bound, unidentified)
+    variances = variance_of_mean(whitening.T @ (by_group - by_group.mean(0)) @ whitening)
+    return Curvature(directions, on_bound, unidentified, "", float(np.sqrt(variances.max(initial=0))))
 
 
 def _identified_directions(here: RowEstimates, among: Bools) -> tuple[Floats, Bools]:
@@ -95,13 +106,14 @@ def _identified_directions(here: RowEstimates, among: Bools) -> tuple[Floats, Bo
 
 
 def _score_slope(surface: Surface, box: Box, theta: Floats, direction: Floats, probe: float) -> Floats | None:
-    """None if the data become impossible right beside the estimate."""
+    """(G, P): each group's estimate. None if the data become impossible right beside the estimate."""
     ahead, behind = (min(probe, room_along(box, theta, way)) for way in (direction, -direction))
     smallest = _SMALLEST_PROBE * (ahead + behind)
     while ahead + behind > smallest:
         front, back = (surface(box.project(theta + length * direction)) for length in (ahead, -behind))
         if front.usable and back.usable:
-            return (front.score - back.score) / (ahead + behind)
+            rise = front.score - back.score + (front.score_noise - back.score_noise).sum(1)
+            return rise / (ahead + behind)
         ahead, behind = ahead / 8, behind / 8
     return None
 

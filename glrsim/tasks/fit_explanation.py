@@ -91,6 +91,10 @@ def _scheme(scheme: Scheme, wrt: tuple[sp.Symbol, ...], latex: bool) -> Iterator
                 yield f"    {x}: every root of {show(piece.output, latex)} = z, found numerically"
             yield from (f"    {x} = {show(root.value, latex)}" for root in piece.roots or ())
             yield f"    log density: {show(sp.expand_log(piece.log_density(), force=True), latex)}"
+    if flowing := [each for each in wrt if not scheme.is_rough_in(each) and not scheme.is_smooth_in(each)]:
+        yield (
+            f"    The score in {listing(flowing)} has a likelihood-ratio term, which accounts for the jumps."
+        )
     if rough := [each for each in wrt if scheme.is_rough_in(each)]:
         yield (
             f"    This may jump in {listing(rough)}, so that score is a central difference on common numbers."
