@@ -60,7 +60,7 @@ def error_model(samples: int, sobol: bool, target: float | None) -> ErrorModel:
 def pilot_step(
     path: Path, values: Floats, index: int, stencil: Stencil, common: bool, error: ErrorModel
 ) -> float:
-    """The largest step of a ladder whose bias is at most a quarter of the standard error.
+    """The largest step whose bias is at most a quarter of the standard error.
 
     With independent numbers that step shrinks as R^(-1/6) for R samples, like the one that minimises the mean
     squared error; it is a little smaller, so that the interval keeps its coverage. The bias of a step shows
@@ -85,8 +85,12 @@ def pilot_step(
             variance = float(estimate.var()) if is_measured else 2 * variance
         is_rough = not is_measured or bool(halved.var() > 1.5 * estimate.var())
         floor = 1e-9 * abs(estimate.mean())  # rounding, where the estimate has no variance
-        is_fine = bias <= max(_BIAS_PER_ERROR * error(variance, is_rough), floor)
-        chosen = (chosen or step) if is_fine else None
+        allowed = max(_BIAS_PER_ERROR * error(variance, is_rough), floor)
+        if bias > allowed:
+            chosen = None
+        elif not chosen:  # the limit lies between this step and the one before
+            room = (allowed / bias) ** (1 / (stencil.order + 1)) if bias else 1.0
+            chosen = min(step * min(room, 2.0), steps[0])
     if not chosen and seen_change and abs(estimates[-1].mean()) > 1.9 * abs(estimates[-2].mean()):
         raise NotApplicableError(f"the mean jumps at this value of '{path.parameters[index]}'")
     # A pilot in which nothing changes says nothing: the event is rare, or the parameter has no effect.
