@@ -43,7 +43,7 @@ class SimulatedPanels:
             )
         if chain.is_discrete and data.interval % 1:
             raise InputError("a dtmc takes a whole number of steps.", ("data", "interval"))
-        times = np.arange(data.simulate + 1) * data.interval
+        times = np.arange(data.simulate + 1, dtype=float) * data.interval
         return cls(
             chain, Measure(horizon=times[-1]), data.subjects, None if data.continuous else times, max_events
         )
@@ -90,7 +90,9 @@ class GivenPanel:
                 raise InputError("give one value for each variable of the state.", place=self.place(row))
         points = [self._coded(v, [str(row[i]) for row in rows]) for i, v in enumerate(self.chain.variables)]
         return Panel(
-            np.array(points), np.arange(len(rows)) * self.data.interval, np.zeros(len(rows), np.int64)
+            np.array(points),
+            np.arange(len(rows), dtype=float) * self.data.interval,
+            np.zeros(len(rows), np.int64),
         )
 
     def _read(self, folder: Path) -> Panel:

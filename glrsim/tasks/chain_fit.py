@@ -181,7 +181,8 @@ class ChainFitTask:
     def run(self, unit: Unit, streams: UnitStreams) -> Outcome:
         entry, panel = self.entries[unit.estimator], self._panel(streams.data)
         problem = self.problem if self.given else self._problem(panel)
-        began, grids = time.perf_counter(), []
+        began = time.perf_counter()
+        grids: list[Grid] = []
         if isinstance(entry, schema.ClsGrid):
             means = SimulatedMeans(problem, self._functions(entry))
             fit, grids = fit_on_grids(means, self._schedule(entry, len(problem.data)), streams.own)

@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ import sympy as sp
 
 from glrsim.config import chain_tasks as schema
 from glrsim.config.settings import EstimatorSettings, estimator_entries, validate, validate_estimators
-from glrsim.errors import InputError, RunError, at_key, suggest
+from glrsim.errors import InputError, NotApplicableError, RunError, at_key, listing, suggest
 from glrsim.estimator.averaging import Integrand
 from glrsim.estimator.chain.derivatives import best_baseline, finite_differences, likelihood_ratio
 from glrsim.estimator.chain.exact import exact_values, require_solvable
@@ -68,7 +69,7 @@ class ChainSensitivityTask:
         self.config = settings = validate(schema.ChainSensitivitySettings, config)
         self.chain = chain = build_chain(settings.model)
         self.measure = read_measure(chain, settings.measure, settings.horizon, settings.until)
-        names = list(dict.fromkeys(chain.parameters if settings.wrt is None else settings.wrt))
+        names = list(dict.fromkeys(self._smooth_parameters() if settings.wrt is None else settings.wrt))
         for name in names:
             self._require_parameter(name, "wrt")
         self.wrt = tuple(map(symbol, names))
@@ -76,6 +77,8 @@ class ChainSensitivityTask:
         self.space = self._checked_simulator({}).space
         self.checksums: dict[str, str] = {}
         self.notes = chain_notes(self.space)
+        if settings.wrt is None and (left := [name for name in chain.parameters if name not in names]):
+            self.notes.append(f"No derivative is taken in {listing(left)}, where the model is not smooth.")
         if settings.measure.first_passage and settings.horizon:
             self.notes.append("A passage that has not happened by the horizon counts as the horizon.")
         self.entries: dict[str, EstimatorSettings] = {}
@@ -89,6 +92,15 @@ class ChainSensitivityTask:
             except InputError as error:
                 error.key = error.key or key
                 raise
+
+    def _smooth_parameters(self) -> Iterator[str]:
+        """The default `wrt`, which leaves out such parameters as a capacity or a number of servers."""
+        space = self._simulator({}).space
+        for parameter in self.chain.parameter_symbols:
+            with suppress(NotApplicableError):
+                regularity.refuse_jumps(self.chain, self.measure, (parameter,), "")
+                regularity.refuse_kinks(space, self.measure, (parameter,), "")
+                yield str(parameter)
 
     def _require_parameter(self, name: str, *key: str | int) -> None:
         if name not in self.chain.parameters:
@@ -210,6 +222,14 @@ class ChainSensitivityTask:
 
     def summarise(self, tables: Tables) -> Summary:
         pooled = summarise_parts(tables, self.config.level) if "moments" in tables else Summary({})
+        for table in pooled.tables.values():
+            # Paths that never saw the event say nothing about the size of the error.
+            is_blank = (table["estimate"] == 0) & (table["std_error"] == 0)
+            saw_nothing = is_blank.groupby(
+                [table[key] for key in ("estimator", "replication") if key in table]
+            )
+            errors = ["std_error", "ci_low", "ci_high", "variance", "variance_time"]
+            table.loc[saw_nothing.transform("all"), errors] = np.nan
         rows = [pooled.tables["summary"]] if pooled.tables else []
         if "exact" in tables:
             rows.append(tables["exact"].drop(columns=["replication", "part"]))

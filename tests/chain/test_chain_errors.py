@@ -15,7 +15,12 @@ ALWAYS = [{"to": "min(state + 1, 4)"}]
 
 
 def sensitivity(model, **keys):
-    defaults = {"horizon": 3, "measure": {"final": "state"}, "estimator": {"name": "lr", "samples": 100}}
+    defaults = {
+        "wrt": ["arrival", "service"],
+        "horizon": 3,
+        "measure": {"final": "state"},
+        "estimator": {"name": "lr", "samples": 100},
+    }
     return glrsim.run({"task": "sensitivity", "model": model, "seed": 1, **defaults, **keys}, jobs=1)
 
 
@@ -76,6 +81,17 @@ def test_faulty_models(queue, changes, message):
 def test_refusals(queue, changes, keys, message):
     with pytest.raises(NotApplicableError, match=message):
         sensitivity(queue | changes, **keys)
+
+
+def test_by_default_no_derivative_is_taken_in_a_count():
+    summary = sensitivity("machine_repair", wrt=None, estimator="auto").summary
+    assert summary["parameter"].dropna().tolist() == ["failure", "repair"]
+
+
+def test_an_event_that_no_path_saw_gets_no_error_bar(queue):
+    result = sensitivity(queue, horizon=1e-3, measure={"final": "state == 4"})
+    assert result.summary["std_error"].isna().all()
+    assert "too rare" in result.warnings[0]
 
 
 def test_stopping_conditions_that_are_never_reached(queue):

@@ -3,7 +3,8 @@
 Each walks one path per key. `states` holds the first states and is left with the last; `clock` holds the
 horizons and is left with the times at which the paths ended. Row i of `scores` gains the path's log
 likelihood ratio and its P scores, and row i of `rewards` the integral and its P slopes. Unless `trace` is
-empty, it gets a row (path, time, state) for each event. The result is a status and the number of events.
+empty, it gets a row (path, time, state) for each event. The result is a status, and the number of events
+or else the state in which a path failed to end.
 """
 
 import math

@@ -58,6 +58,9 @@ class Simulator:
     walked again, so nothing is ever truncated.
     """
 
+    _initial: tuple[Floats, Floats] | None
+    _tables: tuple[Any, ...]  # the kernel's arguments after `target`
+
     def __init__(
         self,
         space: Space,
@@ -119,8 +122,8 @@ class Simulator:
             elif status == kernels.DONE:
                 return Paths(first, last, time, scores, rewards, count, trace)
             elif status == kernels.ENDLESS:
-                raise self._endless(f"was in state {self.space.show(count)} and had not ended within "
-                                    f"{self.max_events:,} events ('max_events')")  # fmt: skip
+                limit = f"{self.max_events:,} events ('max_events')"
+                raise self._endless(f"was in state {self.space.show(count)} and had not ended within {limit}")
             else:
                 self._grow(status)
 
@@ -147,8 +150,7 @@ class Simulator:
 
     def _prepare(self, space: Space) -> None:
         self.space, self.stops = space, stopping_states(space, self.measure)
-        self._initial: tuple[Floats, Floats] | None = None
-        self._tables: tuple[Any, ...]
+        self._initial = None
         if space.chain.clocks:
             self._kernel, self._tables = kernels.clock_paths, self._clock_tables()
         elif space.chain.is_timed or self.measure.integral.has(TIME):

@@ -1,7 +1,9 @@
 """Conditional expectations exp(Q t) f over many gaps t at once, with their slopes in the parameters."""
 
 import math
+from functools import partial
 from itertools import count
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -11,23 +13,26 @@ from glrsim.errors import InputError
 from glrsim.model.chain.space import Space
 from glrsim.model.chain.tables import Symbols, edge_weights
 
+Matrix = Any  # a dense array for a small chain, and otherwise a sparse one
+
 _DENSE_SIZE = 150
 _MOST_NANOSECONDS = 2e10  # for one evaluation; a line search may try absurd rates
 
 
-def transition_matrices(space: Space, values: Floats, wrt: Symbols) -> list[sparse.csr_array]:
+def transition_matrices(space: Space, values: Floats, wrt: Symbols) -> list[Matrix]:
     """The generator Q, or P − I for a dtmc, then its slopes. Moves beyond the space count as leaving."""
     weights, size = edge_weights(space, values, wrt)[:, :, 0], len(space)
     inside = space.target >= 0
     rows = np.concatenate([space.source[inside], space.source])
     columns = np.concatenate([space.target[inside], space.source])
-    return [
-        sparse.csr_array((np.concatenate([w[inside], -w]), (rows, columns)), (size, size)) for w in weights
-    ]
+    entries = np.hstack([weights[:, inside], -weights])
+    if size * len(weights) <= _DENSE_SIZE:
+        return [np.bincount(rows * size + columns, each, size * size).reshape(size, size) for each in entries]
+    return [sparse.csr_array((each, (rows, columns)), (size, size)) for each in entries]
 
 
 def expectations(
-    matrices: list[sparse.csr_array],
+    matrices: list[Matrix],
     functions: Floats,
     source: Ints,
     gaps: Floats,
@@ -51,7 +56,7 @@ def expectations(
 
 
 def _by_uniformisation(
-    matrices: list[sparse.csr_array],
+    matrices: list[Matrix],
     functions: Floats,
     source: Ints,
     gaps: Floats,
@@ -62,11 +67,15 @@ def _by_uniformisation(
 ) -> Floats:
     """Σ_k Poisson(k; Λt) (I + Q/Λ)^k f. No term is negative, so a tiny probability keeps its digits."""
     size, orders = len(functions), len(matrices)
-    jump = sparse.eye_array(size, format="csr") + matrices[0] / rate
-    slopes = sparse.vstack([0 * jump, *(slope / rate for slope in matrices[1:])])
-    step = sparse.kron(sparse.eye_array(orders), jump, format="csr")
-    step += slopes @ sparse.eye_array(size, orders * size)
-    step = step.toarray() if orders * size <= _DENSE_SIZE else step
+    if sparse.issparse(matrices[0]):
+        tools: tuple[Any, ...] = partial(sparse.eye_array, format="csr"), sparse.kron, sparse.vstack
+    else:
+        tools = np.eye, np.kron, np.vstack
+    eye, kron, stack = tools
+    # One step of (u, u′) is (A u, A u′ + A′ u), with A = I + Q/Λ.
+    jump = eye(size) + matrices[0] / rate
+    slopes = stack([0 * jump, *(slope / rate for slope in matrices[1:])])
+    step = slopes @ eye(size, orders * size) + kron(eye(orders), jump)
     power = np.zeros((orders * size, functions.shape[1]))
     power[:size] = functions
     entries, total = source[:, None] * functions.shape[1] + picks, np.zeros((orders, *picks.shape))
@@ -83,10 +92,10 @@ def _by_uniformisation(
 
 
 def _by_squaring(
-    matrices: list[sparse.csr_array], functions: Floats, source: Ints, gaps: Floats, picks: Ints
+    matrices: list[Matrix], functions: Floats, source: Ints, gaps: Floats, picks: Ints
 ) -> Floats:
     """The upper right block of exp([[Q, Q′], [0, Q]] t) is the slope of exp(Q t)."""
-    generator, *slopes = (matrix.toarray() for matrix in matrices)
+    generator, *slopes = (matrix.toarray() if sparse.issparse(matrix) else matrix for matrix in matrices)
     size, total = len(generator), np.empty((len(matrices), *picks.shape))
     blocks = np.array([np.block([[generator, slope], [0 * slope, generator]]) for slope in slopes])
     order = np.argsort(gaps)

@@ -39,7 +39,8 @@ class Linearisation:
         if self.unidentified.any():
             texts.append(
                 f"not identified: {listing(names[self.unidentified])}. Other values give the same "
-                "conditional means, so there is no standard error. Add to 'function', or use mle."
+                "conditional means, as far as can be told, so there is no standard error. Add to 'function', "
+                "use mle, or for cls_grid raise 'samples'."
             )
         if (weak := names[2 * self.std_error > box.high - box.low]).size:
             texts.append(

@@ -1,6 +1,7 @@
 """Conditional means from simulated paths, started in the observed states only."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -87,4 +88,5 @@ def _chunks(runs: Ints) -> Iterator[Ints]:
     """The cell of each path, a bounded number of paths at a time."""
     ends = np.cumsum(runs)
     for begin in range(0, int(ends[-1]), _CHUNK):
-        yield np.repeat(np.arange(len(runs)), np.diff(np.clip(ends - begin, 0, _CHUNK), prepend=0))
+        taken: Any = np.diff(np.clip(ends - begin, 0, _CHUNK), prepend=0)
+        yield np.repeat(np.arange(len(runs)), taken)

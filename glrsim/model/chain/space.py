@@ -37,6 +37,9 @@ class Space:
     parameters that may later take other values: an edge is dropped only if none of them brings it to life.
     """
 
+    points: Floats  # (variables, states)
+    _codes: Ints  # each state's position in the full grid of the variables
+
     def __init__(
         self,
         chain: Chain,
@@ -48,7 +51,8 @@ class Space:
     ) -> None:
         self.chain, self.values, self.varied = chain, values, tuple(varied)
         self.window, self.roots, self.depth = window, roots, depth
-        self._nudged = values + [(s in self.varied) * 1e-3 * math.sqrt(2 + i) for i, s in self._numbered()]
+        numbered = enumerate(chain.parameter_symbols)
+        self._nudged = values + [(s in self.varied) * 1e-3 * math.sqrt(2 + i) for i, s in numbered]
         self._enumerate()
         is_open = any(variable.is_open for variable in chain.variables)
         while is_open and self._misses_initial_mass():
@@ -169,9 +173,6 @@ class Space:
         breaks = self.breaks([move.weight for move in self.chain.moves])
         return breaks[:-1] if self.chain.is_discrete else breaks[:-1] + np.diff(breaks) / math.e
 
-    def _numbered(self) -> list[tuple[int, sp.Symbol]]:
-        return list(enumerate(self.chain.parameter_symbols))
-
     def _axis(self, index: int, variable: Variable) -> Floats:
         if variable.listed:
             return np.array(variable.listed)
@@ -234,8 +235,11 @@ class Space:
         for edge in np.flatnonzero(self.target == OUTSIDE)[:1]:
             move = self.chain.moves[self.move[edge]]
             target = self.chain.show(self.evaluate(move.target, self.source[[edge]])[:, 0, 0])
+            times, source = self.probe_times(), self.source[[edge]]
+            is_dormant = not self.evaluate([move.weight], source, times=times).any()
+            once = "once a parameter changes, " if is_dormant else ""
             raise InputError(
-                f"from state {self.show(self.source[edge])} this move leads to {target}, which is out of "
+                f"{once}from state {self.show(self.source[edge])} this move leads to {target}, which is out of "
                 "the state space. Add a 'when' that rules it out, or add the state.",
                 (*move.key, "to"),
             )

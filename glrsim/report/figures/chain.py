@@ -19,6 +19,7 @@ _MOST_ROWS = 300
 def draw(run: Result) -> Iterator[Chart]:
     if "grids" in run.tables:
         yield from _grids(run)
+        yield from _work(run)
     data = run.tables.get("data")
     if data is not None and {"subject", "time"} <= set(data) and "step" not in data:
         yield _paths(run, data)
@@ -50,6 +51,28 @@ def _grids(run: Result) -> Iterator[Chart]:
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     shared_legend(figure)
     yield Chart("grid_ranges", "The range and the best point of each grid of the first replication.", figure)
+
+
+def _work(run: Result) -> Iterator[Chart]:
+    """For a sweep over the length of the data, with exact least squares beside the grids."""
+    fits = run.replications[run.replications["quantity"] == "fitted"]
+    if run.info["sweep_columns"] != ["data.simulate"] or "cls" not in set(fits["estimator"]):
+        return
+    keys = ["data.simulate", "replication", "parameter"]
+    exact = fits[fits["estimator"] == "cls"].set_index(keys)["estimate"].rename("exact")
+    fits = fits[fits["samples"].notna()].join(exact, on=keys)
+    figure, (distance, work) = panels(2)
+    for label, rows in fits.groupby("estimator", sort=False):
+        by_length = rows.assign(square=(rows["estimate"] - rows["exact"]) ** 2).groupby("data.simulate")
+        distance.loglog(by_length["square"].mean() ** 0.5, "o-", label=literal(label))
+        work.loglog(by_length["samples"].mean(), "o-")
+    lengths = sorted(fits["data.simulate"].unique())
+    for axes, name in ((distance, "RMS distance from cls"), (work, "simulated paths")):
+        axes.set(xlabel="observations", ylabel=name)
+        axes.set_xticks(lengths, [f"{length:,.0f}" for length in lengths])
+        axes.set_xticks([], minor=True)
+    shared_legend(figure)
+    yield Chart("grid_work", "Distance from the exact minimiser, and the work of one fit.", figure)
 
 
 def _rectangles(axes: Axes, across: pd.DataFrame, up: pd.DataFrame) -> None:
