@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from glrsim.config import sensitivity
 from glrsim.config.sampling import SamplingSettings
 from glrsim.config.settings import Count, Number, Positive, RunSettings, Seed, Settings, as_list
 from glrsim.config.tables import FileSettings, Name
@@ -106,22 +107,18 @@ class Glr(SamplingSettings):
     """The GLR estimator with uniform inputs, as Peng, Fu, Hu, L'Ecuyer and Tuffin give it."""
 
 
-class Lr(SamplingSettings):
+class Lr(sensitivity.Lr):
     """The score of the frailty and of the defaults that the contract sees."""
-
-    baseline: bool = False
 
 
 class Ipa(SamplingSettings):
     """The pathwise derivative; valid only for the premium leg under a continuous frailty."""
 
 
-class Fd(SamplingSettings):
+class Fd(sensitivity.Fd):
     """Finite differences, which have a bias."""
 
-    scheme: Literal["forward", "central", "second_order"] = "central"
-    numbers: Literal["common", "independent", "own_frailty"] = "common"
-    step: Positive | None = None
+    numbers: Literal["common", "independent", "own_frailty"] = "common"  # type: ignore[assignment]
 
 
 ESTIMATORS: dict[str, type[SamplingSettings]] = {

@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from glrsim.arrays import Floats
 from glrsim.config.models import ModelSpec
 from glrsim.config.sampling import SamplingSettings
+from glrsim.config.sensitivity import Fd
 from glrsim.config.settings import Count, Number, Positive, RunSettings, Settings, as_list, validate
 from glrsim.errors import at_key
 
@@ -79,14 +80,6 @@ class Glr(SamplingSettings):
 
     pivot: str | None = None
     upper_tail: bool = False
-
-
-class Fd(SamplingSettings):
-    """Finite differences of the empirical distribution function, which have a bias."""
-
-    scheme: Literal["forward", "central", "second_order"] = "central"
-    numbers: Literal["common", "independent"] = "common"
-    step: Positive | None = None
 
 
 ESTIMATORS: dict[str, type[SamplingSettings]] = {

@@ -8,10 +8,11 @@ from glrsim.config import credit as schema
 from glrsim.config.sampling import DEFAULT_SAMPLES, SamplingSettings
 from glrsim.config.settings import estimator_entries, validate, validate_estimators
 from glrsim.errors import InputError, at_key, listing
-from glrsim.estimator.averaging import Integrand
+from glrsim.estimator.averaging import Chunk, Integrand
 from glrsim.estimator.credit import integrands
 from glrsim.estimator.credit.differences import Differences
 from glrsim.estimator.credit.scores import frailty_score_formula, glr_weights
+from glrsim.estimator.sensitivity.differences import error_model
 from glrsim.model.credit.contracts import KthToDefault, Payoff, Tranche
 from glrsim.model.printing import show
 from glrsim.streams import Stream
@@ -57,8 +58,11 @@ class CreditTask:
     def _prepare(self, label: str, entry: SamplingSettings) -> None:
         if isinstance(entry, schema.Fd):
             differences = self._differences(entry)
+            error = error_model(
+                entry.samples or DEFAULT_SAMPLES, entry.sampler == "sobol", entry.target_error
+            )
             with at_key("step"):
-                self.steps[label] = entry.step or differences.pilot_step(entry.samples or DEFAULT_SAMPLES)
+                self.steps[label] = entry.step or differences.pilot_step(error)
                 differences.require(self.steps[label])
             if entry.step is None:
                 self.notes.append(f"{label}: a pilot run chose the step {self.steps[label]:.3g}.")
@@ -85,9 +89,10 @@ class CreditTask:
             return self._differences(entry).integrand(self.steps[label])
         method = self._method(entry)
         if method == "lr":
-            centred = getattr(entry, "baseline", True)
-            baseline = integrands.pilot_mean(portfolio, contract, pilot) if pilot and centred else 0.0
-            return integrands.lr(portfolio, contract, baseline)
+            baseline = getattr(entry, "baseline", True)
+            if baseline is True and pilot:
+                baseline = integrands.pilot_mean(portfolio, contract, pilot)
+            return integrands.lr(portfolio, contract, float(baseline))
         make = {"conditional": integrands.conditional, "ipa": integrands.ipa, "glr": integrands.glr}
         return make[method](portfolio, contract)
 
@@ -96,6 +101,8 @@ class CreditTask:
 
     def run(self, unit: Unit, streams: UnitStreams) -> Outcome:
         integrand = self._integrand(unit.estimator, streams.own.child("baseline"))
+        # A first call derives and tabulates, which should not count as sampling time.
+        integrand.values(Chunk(integrand.dimensions, 2, streams.own.child("warm-up").generator()))
         step = {"step": self.steps[unit.estimator]} if unit.estimator in self.steps else None
         quantities = [Quantity("mean"), Quantity("derivative", "theta", extra=step)]
         entry = self.entries[unit.estimator]

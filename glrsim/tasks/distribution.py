@@ -10,8 +10,8 @@ import numpy as np
 from glrsim.config import distribution as schema
 from glrsim.config.sampling import DEFAULT_MAX_SAMPLES, SamplingSettings
 from glrsim.config.settings import estimator_entries, validate, validate_estimators
-from glrsim.errors import InputError, RunError, at_key, suggest
-from glrsim.estimator.averaging import Average, Moments
+from glrsim.errors import InputError, RunError, at_key, listing, suggest
+from glrsim.estimator.averaging import Average, Chunk, Moments
 from glrsim.estimator.distribution import quantiles
 from glrsim.estimator.distribution.curves import CDF, DENSITY, Curve, Output, integrand
 from glrsim.model.build import build_model
@@ -131,7 +131,11 @@ class DistributionTask:
             for curve in method.estimator.curves
             for at in self.at.tolist()
         ]
-        values = integrand(method.estimator, self.at, streams.own.child("shares"))
+        values = integrand(
+            method.estimator, self.at, whole_design(method.settings).samples, streams.own.child("shares")
+        )
+        # A first call compiles, which should not count as sampling time.
+        values.values(Chunk(values.dimensions, 2, streams.own.child("warm-up").generator()))
         return run_part(values, rows, method.settings, unit.part, streams.own)
 
     def _run_quantiles(self, label: str, stream: Stream) -> Outcome:
@@ -157,6 +161,11 @@ class DistributionTask:
                 )
                 break
             samples = min(int(samples * min(max(1.1 * excess**2, 2), 16)), most)
+        if doubtful := listing(self.levels[found.dominated], most=3):
+            warnings.append(
+                f"a few samples carry most of the variance at the level {doubtful}, "
+                "so its standard error may be far too small. Take more samples, or another estimator."
+            )
         rows = [Quantity("quantile", None, level) for level in self.levels.tolist()]
         rows += [
             Quantity("quantile_derivative", str(s), level) for s in self.wrt for level in self.levels.tolist()

@@ -6,7 +6,8 @@ Given the frailty, the default times are independent, with distribution function
 
 where φ(dt, τ_−i) holds the jumps and the slope of the payment as τ_i alone moves. A continuous frailty moves
 with θ at a fixed quantile, which is part of dF_i/dθ. A frailty on 1, 2, … steps up at the copula's
-`jump_rate` instead. The cost is a few passes over the names.
+`jump_rate` instead; the effect of that step is the same formula's derivative in the frailty, at a uniform
+point between Y and Y + 1. The cost is a few passes over the names.
 """
 
 import numpy as np
@@ -20,41 +21,41 @@ from glrsim.model.credit.scenarios import Portfolio, Scenarios, Time
 
 
 class _Shift:
-    """How θ moves each name's distribution, given the uniform number behind the frailty."""
+    """How each name's distribution moves, as θ moves at the rate `direct` and log Y at the rate `growth`."""
 
-    def __init__(self, scenarios: Scenarios, frailty_uniforms: Floats) -> None:
+    def __init__(self, scenarios: Scenarios, direct: float, growth: float | Floats) -> None:
         self.scenarios, self.portfolio = scenarios, scenarios.portfolio
-        copula, theta = self.portfolio.copula, self.portfolio.theta
-        self.growth = 0.0 if copula.is_discrete else frailty_growth(copula, theta, frailty_uniforms)
+        self.direct, self.growth = direct, growth
 
     def of_probability(self, time: Time) -> Floats:
         """dF_i/dθ = exp(−Y a) Y (∂a/∂θ + a ∂log Y/∂θ)."""
         scenarios, (hazard, growth) = self.scenarios, self.portfolio.at_time("growth", time)
         survival = scenarios.survival(time) if isinstance(time, float) else scenarios.survival_at(hazard)
         shift = survival * scenarios.frailty
-        shift *= growth + hazard * self.growth
+        shift *= self.direct * growth + hazard * self.growth
         return shift
 
     def of_time(self, time: Floats) -> Floats:
         """dτ_i/dθ if τ_i is `time`."""
         hazard, growth = self.portfolio.at_time("growth", time)
         slope = self.portfolio.at_time("slope", time)[0] * self.portfolio.rates[:, None]
-        return -(growth + hazard * self.growth) / slope
+        return -(self.direct * growth + hazard * self.growth) / slope
 
 
 def value_and_derivative(portfolio: Portfolio, contract: Tranche | KthToDefault, uniforms: Floats) -> Floats:
-    """(2, samples). The first row of `uniforms` draws the frailty."""
-    scenarios = portfolio.scenarios(uniforms[0], uniforms[1:])
-    shift = _Shift(scenarios, uniforms[0])
-    value, derivative = _tranche(contract, shift) if isinstance(contract, Tranche) else _swap(contract, shift)
-    if portfolio.copula.is_discrete:
-        (rate,) = vectorised([portfolio.copula.jump_rate], [THETA], [Y])(
-            [portfolio.theta], [scenarios.frailty]
-        )
-        derivative += rate * (
-            contract.value(Scenarios(portfolio, scenarios.frailty + 1, uniforms[1:])) - value
-        )
-    return np.stack([value, derivative])
+    """(2, samples), from uniforms for the frailty, for each name, and for the step of a discrete frailty."""
+
+    def along(shift: _Shift) -> tuple[Floats, Floats]:
+        return _tranche(contract, shift) if isinstance(contract, Tranche) else _swap(contract, shift)
+
+    copula, theta, own = portfolio.copula, portfolio.theta, uniforms[1 : 1 + len(portfolio.rates)]
+    scenarios = portfolio.scenarios(uniforms[0], own)
+    if not copula.is_discrete:
+        return np.stack(along(_Shift(scenarios, 1.0, frailty_growth(copula, theta, uniforms[0]))))
+    value, derivative = along(_Shift(scenarios, 1.0, 0.0))
+    (rate,) = vectorised([copula.jump_rate], [THETA], [Y])([theta], [scenarios.frailty])
+    between = Scenarios(portfolio, scenarios.frailty + uniforms[-1], own)
+    return np.stack([value, derivative + along(_Shift(between, 0.0, rate / between.frailty))[1]])
 
 
 def _tranche(tranche: Tranche, shift: _Shift) -> tuple[Floats, Floats]:

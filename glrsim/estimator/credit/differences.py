@@ -8,7 +8,7 @@ from glrsim.arrays import Floats
 from glrsim.errors import InputError
 from glrsim.estimator.averaging import Chunk, Design, Integrand, Moments, average
 from glrsim.estimator.credit.integrands import chunk_size
-from glrsim.estimator.distribution.stencils import STENCILS
+from glrsim.estimator.sensitivity.differences import STENCILS, ErrorModel
 from glrsim.model.credit.contracts import Contract
 from glrsim.model.credit.scenarios import Portfolio
 from glrsim.streams import Stream
@@ -29,7 +29,7 @@ class Differences:
 
     def fits(self, step: float) -> bool:
         copula, theta = self.portfolio.copula, self.portfolio.theta
-        return all(copula.allows(theta + k * step) for k in STENCILS[self.scheme].weights)
+        return all(copula.allows(theta + k * step) for k in STENCILS[self.scheme].offsets)
 
     def require(self, step: float) -> None:
         if not self.fits(step):
@@ -40,10 +40,10 @@ class Differences:
             )
 
     def integrand(self, step: float) -> Integrand:
-        names, weights = len(self.portfolio.rates), STENCILS[self.scheme].weights
+        names, stencil = len(self.portfolio.rates), STENCILS[self.scheme]
         # The rows of uniforms for the frailty and the names of each run. The mean's run is at θ itself.
         runs = {}
-        for index, k in enumerate(dict.fromkeys([0, *weights])):
+        for index, k in enumerate(dict.fromkeys([0, *stencil.offsets])):
             if self.numbers == "independent":
                 runs[k] = index * (names + 1), slice(index * (names + 1) + 1, (index + 1) * (names + 1))
             else:
@@ -57,12 +57,12 @@ class Differences:
             for k, (frailty, own) in runs.items():
                 moved = replace(self.portfolio, theta=self.portfolio.theta + k * step)
                 paid[k] = self.contract.value(moved.scenarios(chunk.uniforms[frailty], chunk.uniforms[own]))
-            return np.stack([paid[0], sum(weight / step * paid[k] for k, weight in weights.items())])
+            return np.stack([paid[0], stencil.apply(np.array([paid[k] for k in stencil.offsets]), step)])
 
         dimensions = max(max(frailty + 1, own.stop) for frailty, own in runs.values())
         return Integrand(values, dimensions, chunk_size(self.portfolio))
 
-    def pilot_step(self, samples: int) -> float:
+    def pilot_step(self, error: ErrorModel) -> float:
         """The largest of a halving series of steps whose bias is a small share of the standard error.
 
         The bias is extrapolated from two wide steps on common numbers, with two standard errors added.
@@ -82,6 +82,6 @@ class Differences:
         bias = (abs(found.estimate[1]) + 2 * found.std_error[1]) / (1 - 0.5**order)
         for step in wide * 0.5 ** np.arange(_HALVINGS):
             variance = average(self.integrand(step), design, stream).samples.variance[1]
-            if not variance or bias * (step / wide) ** order <= _BIAS_SHARE * np.sqrt(variance / samples):
+            if not variance or bias * (step / wide) ** order <= _BIAS_SHARE * error(variance, True):
                 break
         return float(step)

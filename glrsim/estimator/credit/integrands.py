@@ -23,9 +23,11 @@ def chunk_size(portfolio: Portfolio) -> int:
     return min(CHUNK, max(_CELLS // len(portfolio.rates), 32))
 
 
-def _integrand(portfolio: Portfolio, values: Callable[[Floats], Floats]) -> Integrand:
+def _integrand(portfolio: Portfolio, values: Callable[[Floats], Floats], spare: int = 0) -> Integrand:
     """The frailty takes the first dimension, where Sobol points are most even."""
-    return Integrand(lambda chunk: values(chunk.uniforms), 1 + len(portfolio.rates), chunk_size(portfolio))
+    return Integrand(
+        lambda chunk: values(chunk.uniforms), 1 + len(portfolio.rates) + spare, chunk_size(portfolio)
+    )
 
 
 def conditional(portfolio: Portfolio, contract: Contract) -> Integrand:
@@ -33,7 +35,11 @@ def conditional(portfolio: Portfolio, contract: Contract) -> Integrand:
         raise NotApplicableError(
             "conditional needs to know where the payment jumps, which a Python payoff does not tell. Use lr."
         )
-    return _integrand(portfolio, lambda uniforms: value_and_derivative(portfolio, contract, uniforms))
+    return _integrand(
+        portfolio,
+        lambda uniforms: value_and_derivative(portfolio, contract, uniforms),
+        portfolio.copula.is_discrete,
+    )
 
 
 def ipa(portfolio: Portfolio, contract: Contract) -> Integrand:

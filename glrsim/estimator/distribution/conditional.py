@@ -5,7 +5,7 @@ Write D[g, w](z) = Σ_roots w f / |∂g/∂x|, the density of a level g weighted
 | curve              | estimator                                                                        |
 | density            | D[g, 1]                                                                          |
 | cdf                | 1{g ≤ z} + Σ_roots sign(∂g/∂x) (F(root) − 1{x ≤ root})                           |
-| cdf derivative     | D[g, −∂g/∂θ] + 1{g ≤ z} × the score of the shapes and counts                     |
+| cdf derivative     | D[g, −∂g/∂θ] + the terms for shapes, counts and jumps of `jumps`                     |
 | density derivative | D[g, 1] differentiated along the root; if θ moves a jump of it, Σ D[level, w]    |
 |                    | over the GLR terms of the cdf derivative, whose edge terms hold what that misses |
 
@@ -27,14 +27,15 @@ from glrsim.errors import NotApplicableError
 from glrsim.estimator.averaging import Chunk, Moments
 from glrsim.estimator.conditional import PieceIntegrand
 from glrsim.estimator.distribution.curves import CDF, DENSITY, Curve, Output
+from glrsim.estimator.distribution.jumps import holds, score_and_crossings
 from glrsim.estimator.distribution.validity import (
     glr_terms,
     pivot_names,
     require_live_pivots,
-    score_of_inputs,
 )
 from glrsim.estimator.likelihood import Rows
 from glrsim.estimator.pieces import MIX, Piece, Scheme, make_scheme
+from glrsim.estimator.weights import Term
 from glrsim.model.codegen import vectorised
 from glrsim.model.definition import shape_values
 from glrsim.model.standard import BETA, EXPONENTIAL, GAMMA, NORMAL, STUDENT, UNIFORM, Standard
@@ -43,6 +44,7 @@ from glrsim.model.switches import Step
 _BLOCK = 1 << 15  # (point, sample) pairs at a time, so that the temporaries stay in cache
 _LEAST_LOG_DENSITY = -600.0  # exp is many times slower where it underflows
 _NUMERIC_COST = 15
+_BASELINE_SAMPLES = 1 << 14
 
 _CDFS: dict[Standard, Callable[..., Floats]] = {
     NORMAL: special.ndtr,
@@ -68,11 +70,11 @@ class _Roots(PieceIntegrand):
         self.own = observation.inputs.index(piece.pivot)
         (self.shape,) = shape_values([piece.pivot], observation.parameters, output.values)
         x, root = piece.pivot.standard, sp.Symbol("[root]", real=True)
-        applies = sp.Mul(*(1 - Step(-c.surface) if c.closed else Step(c.surface) for c in piece.conditions))
-        share = sp.exp(piece.log_density() - replace(piece, rivals=()).log_density())
-        direction = share * (2 * Step(piece.output.diff(x)) - 1) if cdf >= 0 else sp.S.Zero
+        applies = holds(piece.conditions)
+        direction = 2 * Step(piece.output.diff(x)) - 1 if cdf >= 0 else sp.S.Zero
         exprs = [
-            each.xreplace({x: root}) for each in (piece.log_density(), applies, direction, *weights.values())
+            sp.S(each).xreplace({x: root})
+            for each in (piece.log_density(), applies, direction, *weights.values())
         ]
         self.evaluate = vectorised(exprs, observation.parameters, observation.standards, [root])
 
@@ -104,23 +106,28 @@ class Conditioning:
             raise NotApplicableError("the output has no density")
         require_live_pivots(output, scheme)
         self.weights: dict[Scheme, dict[Piece, dict[int, sp.Expr]]] = {}
-        self.indicated: dict[int, sp.Expr] = {}  # weights of 1{output ≤ z}
+        self.indicated: list[tuple[int, Term]] = []  # terms 1{level ≤ z} weight, with their curves
+        self.scores: dict[int, sp.Expr] = {}  # weights of 1{output ≤ z} − F(z)
         for row, curve in enumerate(curves):
             self._plan(row, curve)
 
     def _plan(self, row: int, curve: Curve) -> None:
         scheme, wrt = self.scheme, curve.parameter
         if curve == CDF:
-            self.indicated[row] = sp.S.One
-            self._weigh(scheme, row, lambda piece: sp.S.Zero)
+            self.indicated.append((row, Term(self.output.observation.standard_output, sp.S.One)))
+            # One pivot only: a second would leave a variance that rests on rare joint events.
+            names = [piece.pivot.name for piece in scheme.pieces if piece.pivot]
+            self._weigh(scheme, row, lambda piece: sp.S.Zero, only=max(names, key=names.count))
             return
         if curve == DENSITY:
             self._weigh(scheme, row, lambda piece: sp.S.One)
             return
         if not curve.of_density:
             self._weigh(scheme, row, lambda piece: -piece.output.diff(wrt))
-            if (score := score_of_inputs(self.output.observation, wrt)) != 0:
-                self.indicated[row] = score
+            score, crossings = score_and_crossings(self.output.observation, wrt)
+            self.indicated += [(row, term) for term in crossings]
+            if score != 0:
+                self.scores[row] = score
         elif not scheme.is_rough_in(wrt):
             self._weigh(scheme, row, lambda piece: piece.score(wrt))
         else:
@@ -144,8 +151,8 @@ class Conditioning:
             f"'{curve.parameter}' may move a jump of the conditional density, and glr cannot make up for it"
         )
 
-    def _weigh(self, scheme: Scheme, row: int, weight: Callable[[Piece], sp.Expr]) -> None:
-        for piece in (each for each in scheme.pieces if each.pivot):
+    def _weigh(self, scheme: Scheme, row: int, weight: Callable[[Piece], sp.Expr], only: str = "") -> None:
+        for piece in (each for each in scheme.pieces if each.pivot and only in ("", each.pivot.name)):
             weights = self.weights.setdefault(scheme, {}).setdefault(piece, {})
             weights[row] = weights.get(row, 0) + weight(piece)
 
@@ -170,20 +177,29 @@ class Conditioning:
             for piece, weights in pieces.items()
         ]
 
+    @cached_property
+    def _pilot(self) -> Floats:
+        """Sorted outputs. Their cdf is a baseline, which a score's mean of zero allows."""
+        return np.sort(self.output.simulate(self.output.standards(self.output.pilot(_BASELINE_SAMPLES))))
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_pieces"}
 
     def blocks(self, at: Floats, standards: Floats) -> Iterator[Floats]:
         """(curves, a few points, samples), for the points in order."""
-        exprs = [self.output.observation.standard_output, *self.indicated.values()]
-        level, *weights = self.output.evaluate(exprs, list(standards))
+        output, draws = self.output, list(standards)
+        level, *scores = output.evaluate([output.observation.standard_output, *self.scores.values()], draws)
+        terms = [(row, *output.evaluate([term.level, term.weight], draws)) for row, term in self.indicated]
         height = max(1, _BLOCK // len(level))
         for start in range(0, len(at), height):
             points = at[start : start + height]
             totals = np.zeros((len(self.curves), len(points), len(level)))
             with np.errstate(all="ignore"):
-                for row, weight in zip(self.indicated, weights, strict=True):
-                    totals[row] = np.heaviside(points[:, None] - level, 1.0) * weight
+                for row, own_level, weight in terms:
+                    totals[row] += np.heaviside(points[:, None] - own_level, 1.0) * weight
+                for row, score in zip(self.scores, scores, strict=True):
+                    baseline = np.searchsorted(self._pilot, points) / len(self._pilot)
+                    totals[row] += ((level <= points[:, None]) - baseline[:, None]) * score
                 for piece in self._pieces:
                     piece.add(points, standards, totals)
             yield totals
@@ -193,6 +209,7 @@ class ConditionalCurves:
     """One candidate for each way of conditioning."""
 
     pilot_samples = 1 << 11
+    chunk = 1 << 13
 
     def __init__(self, ways: Sequence[Conditioning]) -> None:
         self.ways, self.output, self.curves = ways, ways[0].output, ways[0].curves

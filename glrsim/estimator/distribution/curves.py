@@ -14,6 +14,7 @@ from glrsim.model.definition import OBSERVED, Observation, shape_values
 from glrsim.streams import Stream
 
 _BORROWED_SAMPLES = 10
+_FEWEST_PILOT_SAMPLES = 1024
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,8 @@ class Estimator(Protocol):
     curves: tuple[Curve, ...]
     dimensions: int
     candidates: int
-    pilot_samples: int
+    pilot_samples: int  # the most that finding the shares may take
+    chunk: int  # the most samples in one call
 
     def covariance(self, at: Floats, chunk: Chunk) -> Floats:
         """(curves, T, candidates, candidates), of one sample."""
@@ -92,13 +94,16 @@ class Estimator(Protocol):
         """Of the mix with `shares` (curves, T, candidates), for each curve and then each point."""
 
 
-def integrand(estimator: Estimator, at: Floats, stream: Stream) -> Integrand:
+def integrand(estimator: Estimator, at: Floats, samples: int, stream: Stream) -> Integrand:
     """The shares come from a pilot sample of their own, drawn from `stream`, so the mix stays unbiased."""
     shares = np.ones((len(estimator.curves), len(at), 1))
     if estimator.candidates > 1:
-        pilot = Chunk(estimator.dimensions, estimator.pilot_samples, stream.generator())
+        size = min(max(samples // 8, _FEWEST_PILOT_SAMPLES), estimator.pilot_samples)
+        pilot = Chunk(estimator.dimensions, size, stream.generator())
         shares = best_shares(estimator.covariance(at, pilot), pilot.size)
-    return Integrand(lambda chunk: estimator.moments(at, shares, chunk), estimator.dimensions)
+    return Integrand(
+        lambda chunk: estimator.moments(at, shares, chunk), estimator.dimensions, estimator.chunk
+    )
 
 
 def best_shares(covariance: Floats, samples: int) -> Floats:

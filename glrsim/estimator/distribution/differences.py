@@ -11,8 +11,8 @@ from glrsim.arrays import Floats
 from glrsim.errors import InputError
 from glrsim.estimator.averaging import Chunk
 from glrsim.estimator.distribution.curves import Curve, Output
-from glrsim.estimator.distribution.stencils import STENCILS
 from glrsim.estimator.distribution.steps import Step, StepEstimator
+from glrsim.estimator.sensitivity.differences import STENCILS
 from glrsim.model.definition import OBSERVED
 from glrsim.model.domain import undefined_because
 
@@ -34,11 +34,12 @@ class DifferencedCurves(StepEstimator):
         common: bool,
     ) -> None:
         self.output, self.common, self.step_sizes = output, common, dict(steps)
+        stencil = list(zip(STENCILS[scheme].offsets, STENCILS[scheme].weights, strict=True))
         moves: dict[Move, int] = {}
         weights: dict[float, int] = {}
         terms: dict[Curve, list[Step]] = {curve: [] for curve in curves}
         for curve in curves:
-            for nodes in product(STENCILS[scheme].weights.items(), repeat=len(curve.derivatives)):
+            for nodes in product(stencil, repeat=len(curve.derivatives)):
                 pairs = list(zip(curve.derivatives, nodes, strict=True))
                 move = tuple((symbol, k * steps[symbol]) for symbol, (k, _) in pairs if k)
                 weight = float(np.prod([w / steps[symbol] for symbol, (_, w) in pairs]))
@@ -83,12 +84,12 @@ def pilot_steps(
     stencil, uniforms = STENCILS[scheme], output.pilot(_PILOT_SAMPLES).uniforms
     centre = output.simulate(output.at_uniforms(uniforms))
     spread = float(np.ptp(np.quantile(centre, [0.25, 0.75])) or centre.std() or 1.0)
-    shrink = 0.4 * samples ** (-1 / (2 * stencil.order + 1))
+    shrink = (0.8 if scheme == "central" else 0.4) * samples ** (-1 / (2 * stencil.order + 1))
     steps = {OBSERVED: spread * shrink}
     for symbol in wrt:
         trial = abs(output.values[output.observation.parameters.index(symbol)]) / 4 or 0.25
         for _ in range(_HALVINGS):
-            if not any(_objection(output, ((symbol, k * trial),)) for k in stencil.weights):
+            if not any(_objection(output, ((symbol, k * trial),)) for k in (1, *stencil.offsets)):
                 break
             trial /= 2
         moved = _moved(output, ((symbol, trial),))

@@ -6,14 +6,15 @@ window, so no sample is stored. Errors come from a jackknife over independent gr
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from numpy.polynomial import polynomial
 from scipy import special
 
-from glrsim.arrays import Floats
+from glrsim.arrays import Bools, Floats
 from glrsim.errors import NotApplicableError, RunError
-from glrsim.estimator.averaging import Design, average, chunks
+from glrsim.estimator.averaging import Design, Moments, average, chunks
 from glrsim.estimator.distribution.curves import CDF, DENSITY, Curve, Estimator, Output, integrand
 from glrsim.streams import Stream
 
@@ -46,6 +47,7 @@ class Quantiles:
     std_error: Floats
     groups: int
     samples: int
+    dominated: Bools  # (levels,): whether a few samples carry the variance
 
 
 def find_windows(output: Output, levels: Floats, samples: int) -> Windows:
@@ -83,13 +85,18 @@ def _on_windows(
 ) -> Quantiles:
     groups = design.scrambles or GROUPS
     each = Design(design.points, 1) if design.scrambles else Design(-(-design.points // groups))
-    values = integrand(estimator, windows.points, stream.child("shares"))
-    means = np.array([average(values, each, stream.child(group)).estimate for group in range(groups)])
-    means = means.reshape(groups, len(estimator.curves), len(levels), len(_NODES))
+    values = integrand(estimator, windows.points, design.samples, stream.child("shares"))
+    found = [average(values, each, stream.child(group)).samples for group in range(groups)]
+    shape = (len(estimator.curves), len(levels), len(_NODES))
+    means = np.reshape([group.mean for group in found], (groups, *shape))
+    at_centre = reduce(Moments.__add__, found).dominated.reshape(shape)[:, :, len(_NODES) // 2]
+    dominated = at_centre.sum(0) > 0
     pooled = means.mean(0)
     whole_and_left_out = np.concatenate([pooled[None], (groups * pooled - means) / (groups - 1)])
     solved = _solve(estimator.curves, whole_and_left_out @ _FIT.T, levels, windows)
-    return Quantiles(solved[:, 0], np.sqrt((groups - 1) * solved[:, 1:].var(1)), groups, groups * each.points)
+    return Quantiles(
+        solved[:, 0], np.sqrt((groups - 1) * solved[:, 1:].var(1)), groups, groups * each.points, dominated
+    )
 
 
 def _solve(curves: Sequence[Curve], cubics: Floats, levels: Floats, windows: Windows) -> Floats:

@@ -7,8 +7,7 @@ from glrsim.errors import NotApplicableError
 from glrsim.estimator.distribution.curves import Curve, Output
 from glrsim.estimator.pieces import Scheme
 from glrsim.estimator.weights import Term, check_weights, derive
-from glrsim.model.definition import Observation, standardised
-from glrsim.model.switches import switches
+from glrsim.model.definition import Observation
 
 _PROBES = 1 << 14
 
@@ -19,27 +18,13 @@ def pivot_names(output: Output) -> list[str]:
 
 def glr_terms(output: Output, curve: Curve, pivot: str) -> tuple[Term, ...]:
     """Raises NotApplicableError with a clause that says why the pivot does not serve."""
-    _require_no_compound(output.observation, curve.parameter)
+    require_no_compound(output.observation, curve.parameter)
     weights = derive(output.observation, pivot, curve.derivatives)
     check_weights(weights, output.observation, output.values, np.empty((0, 1)))
     return weights.terms
 
 
-def score_of_inputs(observation: Observation, parameter: sp.Symbol) -> sp.Expr:
-    """Of the counts and the shapes, which cannot move smoothly with the parameter as other inputs do."""
-    _require_no_compound(observation, parameter)
-    inputs, parameters = observation.inputs, set(observation.parameters)
-    counts = [each for each in inputs if each.law.family.log_mass and each.law.free_symbols <= parameters]
-    others = [each for each in inputs if each not in counts]
-    if any(node.jumps for node in switches(standardised(observation.output, others), [parameter])):
-        raise NotApplicableError(f"'{parameter}' moves a jump inside the output")
-    log_densities = [each.law.log_density(each.symbol) for each in counts] + [
-        each.law.standard_log_density(each.standard) for each in others if not each.law.parts
-    ]
-    return standardised(sp.Add(*log_densities).diff(parameter), inputs)
-
-
-def _require_no_compound(observation: Observation, parameter: sp.Symbol | None) -> None:
+def require_no_compound(observation: Observation, parameter: sp.Symbol | None) -> None:
     for each in observation.inputs:
         if each.law.parts and parameter in each.law.free_symbols:
             raise NotApplicableError(f"'{parameter}' is in the compound '{each.name}', which has no density")

@@ -1,6 +1,7 @@
 """Curves of a distribution with their confidence bands, and the estimators' variances along them."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -46,7 +47,7 @@ def draw(run: Result) -> Iterator[Chart]:
 
 def _estimates(axes: Axes, rows: pd.DataFrame, label: str, shade: str, noise: float) -> None:
     """The more precise an estimator, the nearer the front it is drawn."""
-    style = {"color": shade, "zorder": 2 + 1 / (1 + noise)}
+    style: dict[str, Any] = {"color": shade, "zorder": 2 + 1 / (1 + noise)}
     if len(rows) >= _FEWEST_FOR_A_BAND:
         axes.plot(rows["at"], rows["estimate"], linewidth=1.1, label=label, **style)
         axes.fill_between(rows["at"], rows["ci_low"], rows["ci_high"], alpha=0.2, lw=0, color=shade)

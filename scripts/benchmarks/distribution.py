@@ -1,0 +1,44 @@
+"""The density curve of the GLR-U paper's Figure 1, with standard errors, against NumPy broadcasting."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+import glrsim
+from benchmarks.harness import Ratio, best_time
+
+POINTS = np.arange(1, 1001) / 100
+SAMPLES, BLOCK = 1_000_000, 250
+CONFIG = {
+    "task": "distribution",
+    "model": "exponential_sum",
+    "at": POINTS,
+    "quantities": ["density"],
+    "estimator": {"name": "glr", "pivot": "u1", "samples": SAMPLES},
+    "seed": 1,
+}
+
+
+def broadcast(theta: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
+    """The same estimator, (1{g(1, U2) ≤ z} − 1{g(U) ≤ z}) / θ, in blocks that stay in cache."""
+    generator, (total, squares) = np.random.default_rng(2), np.zeros((2, len(POINTS)))
+    for _ in range(SAMPLES // BLOCK):
+        first, second = -np.log(generator.random((2, BLOCK, 1)))
+        values = (second <= POINTS) / theta - (theta * first + second <= POINTS) / theta
+        total += values.sum(0)
+        squares += np.einsum("ij,ij->j", values, values)
+    mean = total / SAMPLES
+    return mean, np.sqrt((squares / SAMPLES - mean**2) / SAMPLES)
+
+
+def measure() -> Iterator[Ratio]:
+    ours, (theirs, their_errors) = glrsim.run(CONFIG, jobs=1).summary, broadcast()
+    agree = (abs(ours["estimate"] - theirs) < 5 * np.hypot(ours["std_error"], their_errors)).all()
+    yield Ratio(
+        "density at 1,000 points from 1e6 samples, a whole call",
+        "NumPy broadcasting in chunks",
+        best_time(lambda: glrsim.run(CONFIG, jobs=1)),
+        best_time(broadcast, 1, warm_up=False),
+        100,
+        bool(agree),
+    )
