@@ -24,7 +24,7 @@ class Guard:
 
     surface: sp.Expr
     closed: bool = False  # or zero
-    fades: bool = False  # the density and all its derivatives vanish as the surface nears zero
+    fades: bool = False  # no density jumps across the surface, as when it dies out smoothly there
 
 
 @dataclass(frozen=True)

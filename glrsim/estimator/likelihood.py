@@ -36,6 +36,7 @@ class RowEstimates:
     scores: Floats  # (T, P); P is 0 if the gradient was not asked for
     density_noise: Floats  # (G, T)
     score_noise: Floats  # (G, T, P)
+    signed_density: Floats | None = None  # from estimators whose estimate can be negative
 
     @classmethod
     def exact(cls, log_density: Floats, scores: Floats) -> "RowEstimates":
@@ -50,7 +51,12 @@ class RowEstimates:
             pooled = density.mean(0)
             scores = gradient.mean(0) / pooled[:, None]
             score_noise = (gradient - scores * density[:, :, None]) / pooled[:, None]
-            return cls(np.log(pooled) + log_scale, scores, density / pooled - 1, score_noise)
+            signed = pooled * np.exp(log_scale) if (pooled < 0).any() else None
+            return cls(np.log(pooled) + log_scale, scores, density / pooled - 1, score_noise, signed)
+
+    @property
+    def density(self) -> Floats:
+        return np.exp(self.log_density) if self.signed_density is None else self.signed_density
 
     @property
     def bad_rows(self) -> Ints:

@@ -5,8 +5,8 @@ On a branch g, the density of the output at z, given the other inputs, is
     sum over the roots x* of g = z of   1{the branch applies} f(x*) / |dg/dx (x*)|.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import sympy as sp
@@ -33,11 +33,14 @@ class Piece:
     pivot: Input | None = None
     roots: tuple[Root, ...] | None = ()  # None: to be found numerically
     rivals: tuple[Input, ...] = ()  # other pivots that share this branch
+    log_factor: sp.Expr = sp.S.Zero  # from the pivots of a vector's other components
 
     @property
     def symbols(self) -> set[sp.Symbol]:
         """All that the piece depends on, once its pivot is solved for."""
-        found = self.output.free_symbols.union(*(each.surface.free_symbols for each in self.conditions))
+        found = sp.Tuple(
+            self.output, self.log_factor, *(each.surface for each in self.conditions)
+        ).free_symbols
         return found - {self.pivot.standard} if self.pivot else found
 
     @property
@@ -51,7 +54,7 @@ class Piece:
             return sp.S.Zero
         own = self._log_height(self.pivot)
         ratios = [sp.exp(2 * (own - self._log_height(rival))) for rival in self.rivals]
-        return own - sp.log(1 + sp.Add(*ratios))
+        return self.log_factor + own - sp.log(1 + sp.Add(*ratios))
 
     def _log_height(self, pivot: Input) -> sp.Expr:
         return pivot.law.standard_log_density(pivot.standard) - _log_abs(self.output.diff(pivot.standard))
@@ -90,11 +93,12 @@ class Piece:
 
     def _jumps(self) -> list[sp.Expr]:
         """Surfaces on which the integrand, or the density itself, may jump."""
-        random = {each.standard for each in self.sampled}
+        random, standards = ({each.standard for each in group} for group in (self.sampled, self.inputs))
         guards = [guard for root in self.roots or () for guard in root.guards if not guard.fades]
         surfaces = [node.surface for node in switches(self.output, random) if node.jumps]
+        surfaces += [node.surface for node in switches(self.log_factor, standards) if node.jumps]
         surfaces += [part for guard in guards if (part := _sign_part(guard.surface)).has(*random)]
-        return [*(each.surface for each in self.conditions), *surfaces]
+        return [*(each.surface for each in self.conditions if not each.fades), *surfaces]
 
 
 @lru_cache(maxsize=512)
@@ -187,7 +191,8 @@ def _sign_part(surface: sp.Expr) -> sp.Expr:
 def make_scheme(observation: Observation, pivot: str) -> Scheme:
     """Solve for the named input wherever the output depends on it, or for all inputs if MIX."""
     pieces = []
-    for piece in _split(observation.standard_output, (), observation.inputs, pivot):
+    values = [value for value, _ in observation.companions]
+    for piece in _eliminate(observation.standard_outputs, values, (), sp.S.Zero, observation.inputs, pivot):
         pieces.append(piece)
         if len(pieces) > MAX_BRANCHES:
             raise NotApplicableError(
@@ -212,6 +217,51 @@ def candidate_schemes(observation: Observation) -> list[Scheme]:
     distinct = list(dict.fromkeys(schemes))
     exact = [scheme for scheme in distinct if not scheme.sampled]
     return exact[:1] or [scheme for scheme in distinct if not scheme.is_numeric] or distinct
+
+
+def _eliminate(
+    outputs: Sequence[sp.Expr],
+    values: Sequence[sp.Symbol],
+    conditions: tuple[Guard, ...],
+    log_factor: sp.Expr,
+    inputs: tuple[Input, ...],
+    prefer: str,
+) -> Iterator[Piece]:
+    """Solve a vector's components in turn, each for a pivot of its own.
+
+    The slopes that this meets multiply to the determinant of the Jacobian.
+    """
+    for piece in _split(outputs[0], conditions, inputs, "" if values and prefer == MIX else prefer):
+        if piece.pivot is None and (values or log_factor != 0):
+            raise NotApplicableError(
+                "a component of the output can be constant, or be decided by the others, so the "
+                "vector has no "
+                "joint density. Give each component an input of its own."
+            )
+        if not values:
+            yield replace(piece, log_factor=log_factor)
+            continue
+        if piece.roots is None or piece.pivot is None:
+            raise NotApplicableError(
+                "only the last component of the output may lack a closed-form inverse. Reorder the "
+                "components."
+            )
+        rest = sp.Tuple(*outputs[1:])
+        for side in piece.conditions[len(conditions) :]:
+            rest = take_side(rest, side.surface, True)
+        standards = [each.standard for each in inputs]
+        for root in piece.roots:
+            known = {piece.pivot.standard: root.value.xreplace({OBSERVED: values[0]}), OBSERVED: values[0]}
+            # A guard that holds no input cuts off whole rows, and no sample crosses it.
+            guards = [replace(g, fades=g.fades or not g.surface.has(*standards)) for g in root.guards]
+            yield from _eliminate(
+                [tidy(expr.xreplace(known)) for expr in rest],
+                values[1:],
+                tuple(replace(g, surface=g.surface.xreplace(known)) for g in (*piece.conditions, *guards)),
+                (log_factor + piece.log_density()).xreplace(known),
+                inputs,
+                prefer,
+            )
 
 
 def _split(

@@ -16,6 +16,10 @@ PREVIOUS = symbol("previous")
 OBSERVED = symbol("[z]")
 
 
+def previous_symbols(components: int) -> tuple[sp.Symbol, ...]:
+    return (PREVIOUS,) if components == 1 else tuple(symbol(f"previous_{k + 1}") for k in range(components))
+
+
 @dataclass(frozen=True)
 class Input:
     name: str
@@ -50,9 +54,27 @@ class Model:
     name: str
     parameters: Mapping[str, float]
     inputs: tuple[Input, ...]
-    output: sp.Expr  # of the states after the move
+    output: sp.Expr  # of the states after the move; a Tuple for a vector
     states: tuple[State, ...] = ()
-    initial: Input | sp.Expr | None = None  # the first `previous`
+    initial: Input | sp.Expr | None = None  # the first `previous`; a tuple of them for a vector
+    covariates: tuple[sp.Symbol, ...] = ()
+
+    @property
+    def outputs(self) -> tuple[sp.Expr, ...]:
+        return tuple(self.output) if isinstance(self.output, sp.Tuple) else (self.output,)
+
+    @property
+    def previous(self) -> tuple[sp.Symbol, ...]:
+        return previous_symbols(len(self.outputs))
+
+    @property
+    def initials(self) -> tuple[Input | sp.Expr | None, ...]:
+        return self.initial if isinstance(self.initial, tuple) else (self.initial,) * len(self.outputs)
+
+    @property
+    def conditions_on_first_row(self) -> bool:
+        """Without a fixed `initial`, the first observation serves only as `previous`."""
+        return self.is_markov and not all(isinstance(each, sp.Expr) for each in self.initials)
 
     @property
     def parameter_symbols(self) -> tuple[sp.Symbol, ...]:
@@ -65,20 +87,26 @@ class Model:
     @property
     def is_markov(self) -> bool:
         used = [self.output, *(state.next for state in self.states)]
-        return any(standardised(expr, self.inputs).has(PREVIOUS) for expr in used)
+        return any(standardised(expr, self.inputs).has(*self.previous) for expr in used)
 
 
 @dataclass(frozen=True)
 class Observation:
     """Z = output(inputs; context, parameters): all that a density estimator needs of a model.
 
-    `context` holds what is known for each row and differs between rows, such as `previous`.
+    `context` holds what is known for each row and differs between rows, such as `previous`. Of a
+    vector, `output` is the last component; each other one is a companion, whose value is in the context.
     """
 
     output: sp.Expr
     inputs: tuple[Input, ...]
     parameters: tuple[sp.Symbol, ...]
     context: tuple[sp.Symbol, ...] = ()
+    companions: tuple[tuple[sp.Symbol, sp.Expr], ...] = ()
+
+    @cached_property
+    def standard_outputs(self) -> tuple[sp.Expr, ...]:
+        return (*(standardised(expr, self.inputs) for _, expr in self.companions), self.standard_output)
 
     @cached_property
     def standard_output(self) -> sp.Expr:

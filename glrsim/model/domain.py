@@ -49,7 +49,7 @@ def undefined_because(observation: Observation, values: Floats, context: Floats)
         each.law.standard.draw(generator, _PROBES, *shape)
         for each, shape in zip(observation.inputs, shapes, strict=True)
     ]
-    evaluate = vectorised([observation.standard_output, *random.values()], *groups)
+    evaluate = vectorised([sp.Add(*observation.standard_outputs, evaluate=False), *random.values()], *groups)
     output, *results = evaluate(values, spread_of(context)[:, :, None], draws)
     for what, result in zip(random, results, strict=True):
         if not np.all(result > 0):

@@ -75,6 +75,8 @@ def describe_model(model: Model, latex: bool = False) -> list[str]:
         lines.append(
             f"  {state.name} starts at {start(state.initial)} and moves to {show(state.next, latex)}"
         )
-    if model.initial is not None:
-        lines.append(f"  previous starts at {start(model.initial)}")
+    for previous, initial in zip(model.previous, model.initials, strict=True):
+        if initial is not None:
+            lines.append(f"  {previous} starts at {start(initial)}")
+    lines += [f"  {each} is a covariate" for each in model.covariates]
     return [*lines, f"  output = {show(model.output, latex)}"]

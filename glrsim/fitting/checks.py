@@ -1,0 +1,60 @@
+"""Tests of a fitted model through its probability integral transforms.
+
+Under the right model, each observation's one-step-ahead cdf at its observed value is uniform, and
+independent of the others. Having fitted the parameters to the same data makes both tests lenient.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from glrsim.arrays import Floats
+
+SIGNIFICANCE = 0.01
+FEWEST_ROWS = 20
+_COMPONENTS = 4
+_MOST_LAGS = 10
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    statistic: float
+    df: int
+    p_value: float
+
+    @property
+    def rejects(self) -> bool:
+        return self.p_value < SIGNIFICANCE
+
+
+def check_distribution(pit: Floats) -> Check:
+    """Neyman's smooth test: the means of the first Legendre polynomials, which uniformity makes zero."""
+    orders = np.arange(1, _COMPONENTS + 1)
+    means = special.eval_legendre(orders[:, None], 2 * pit - 1).mean(1)
+    statistic = float(len(pit) * np.sum((2 * orders + 1) * means**2))
+    return Check("distribution", statistic, _COMPONENTS, float(special.chdtrc(_COMPONENTS, statistic)))
+
+
+def lags_for(count: int) -> int:
+    return max(1, min(_MOST_LAGS, count // 5))
+
+
+def autocorrelation(values: Floats, lags: int) -> Floats:
+    centred = values - values.mean()
+    products = np.array([centred[lag:] @ centred[:-lag] for lag in range(1, lags + 1)])
+    return products / max(float(centred @ centred), 1e-300)
+
+
+def levels_and_spreads(pit: Floats) -> tuple[Floats, Floats]:
+    """Dependence may lie in the values, or only in their distances from the middle."""
+    return pit, np.abs(pit - np.median(pit))
+
+
+def check_independence(pit: Floats) -> Check:
+    """The larger of two Ljung-Box statistics, with a p-value doubled for the choice."""
+    count, lags = len(pit), lags_for(len(pit))
+    weights = count * (count + 2) / (count - np.arange(1, lags + 1))
+    statistic = max(float(weights @ autocorrelation(values, lags) ** 2) for values in levels_and_spreads(pit))
+    return Check("independence", statistic, lags, min(1.0, 2 * float(special.chdtrc(lags, statistic))))

@@ -1,0 +1,120 @@
+"""Confidence intervals that do not assume a quadratic log-likelihood."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from glrsim.arrays import Floats
+from glrsim.config.parameters import Box
+from glrsim.errors import RunError
+from glrsim.estimator.likelihood import RowEstimates, Surface
+from glrsim.fitting.ascent import climb, crawl
+from glrsim.fitting.result import Fit
+from glrsim.progress import report_progress
+
+_DOUBLINGS = 24
+_MOST_FAILED_SHARE = 0.02
+
+
+def with_profile_intervals(fit: Fit, box: Box, level: float) -> Fit:
+    """The values at which the log-likelihood, maximised over the others, is half a χ²(1) quantile down."""
+    assert fit.surface is not None
+    centre = fit.estimate if fit.offset is None else fit.estimate - fit.offset
+    top, critical = fit.surface(centre), float(special.ndtri(0.5 + level / 2))
+    noise = float(np.nan_to_num(top.loglik_error))
+    with np.errstate(all="ignore"):
+        scales = np.where(np.isfinite(fit.std_error), fit.std_error, 1 / np.linalg.norm(top.scores, axis=0))
+    ends, warnings = np.empty((len(centre), 2)), list(fit.warnings)
+    for index, name in enumerate(box.names):
+        step = critical * (scales[index] if np.isfinite(scales[index]) else 1.0)
+        for side, bound in enumerate((box.low[index], box.high[index])):
+            profile = _Profile(fit.surface, box, centre, index, top.loglik, noise)
+            ends[index, side] = _crossing(profile, centre[index], (2 * side - 1) * step, bound, critical)
+            if ends[index, side] == bound:
+                warnings.append(
+                    f"the data do not limit {name} from {('below', 'above')[side]}: its interval ends "
+                    f"at {bound:g}."
+                )
+    return replace(fit, interval=ends, warnings=warnings)
+
+
+class _Profile:
+    """The root of twice the drop in the profile log-likelihood, which is nearly linear in the parameter."""
+
+    def __init__(
+        self, surface: Surface, box: Box, centre: Floats, index: int, top: float, noise: float
+    ) -> None:
+        self.surface, self.index, self.top, self.noise = surface, index, top, noise
+        self.others = others = np.arange(len(centre)) != index
+        self.box = Box(tuple(np.array(box.names)[others]), centre[others], box.low[others], box.high[others])
+        self.solved = {float(centre[index]): centre[others]}
+
+    def __call__(self, value: float) -> float:
+        def held(rest: Floats, gradient: bool = True) -> RowEstimates:
+            found = self.surface(np.insert(rest, self.index, value), gradient)
+            if not gradient:
+                return found
+            return replace(
+                found, scores=found.scores[:, self.others], score_noise=found.score_noise[..., self.others]
+            )
+
+        start = self.solved[min(self.solved, key=lambda known: abs(known - value))]
+        if self.others.any():
+            found = climb(held, self.box, start, max(1e-3, self.noise), probe=0.3 if self.noise else 0.01)
+            if not found.settled and np.isfinite(found.estimates.loglik) and not self.noise:
+                found = crawl(held, self.box, found)
+            loglik = found.estimates.loglik
+            if np.isfinite(loglik):
+                self.solved[value] = found.theta
+        else:
+            loglik = held(start, False).loglik
+        return float(np.sqrt(2 * np.clip(self.top - loglik, 0, 50)))
+
+
+def _crossing(profile: _Profile, centre: float, step: float, bound: float, critical: float) -> float:
+    from scipy import optimize  # slow to import
+
+    known = {centre: 0.0}
+
+    def excess(value: float) -> float:
+        if value not in known:
+            known[value] = profile(value)
+        return known[value] - critical
+
+    inner = centre
+    for doubling in range(_DOUBLINGS):
+        outer = (min if step > 0 else max)(centre + 1.1 * step * 2**doubling, bound)
+        if excess(outer) > 0:
+            return optimize.brentq(excess, inner, outer, xtol=abs(step) * max(1e-4, profile.noise / 4))
+        if outer == bound:
+            break
+        inner = outer
+    return bound
+
+
+def with_bootstrap_intervals(fit: Fit, refit: Callable[[int], Floats], resamples: int, level: float) -> Fit:
+    """Bias-corrected percentiles of `refit(b)`, the estimate from the b-th data set simulated at the fit."""
+    estimates, failures = [], []
+    for number in range(resamples):
+        try:
+            estimates.append(refit(number))
+        except RunError as error:
+            failures.append(error.message)
+        report_progress((number + 1) / resamples)
+    ends, warnings = np.full((len(fit.estimate), 2), np.nan), list(fit.warnings)
+    usable = len(failures) <= _MOST_FAILED_SHARE * resamples
+    if failures:
+        consequence = "they are left out" if usable else "so there is no interval"
+        warnings.append(
+            f"{len(failures)} of {resamples} bootstrap fits failed, and {consequence}. The first: "
+            f"{failures[0]}"
+        )
+    for index, values in enumerate(np.transpose(estimates) if usable else ()):
+        below = (np.sum(values < fit.estimate[index]) + np.sum(values == fit.estimate[index]) / 2 + 0.5) / (
+            len(values) + 1
+        )
+        scores = 2 * special.ndtri(below) + special.ndtri([0.5 - level / 2, 0.5 + level / 2])
+        ends[index] = np.quantile(values, special.ndtr(scores), method="weibull")
+    return replace(fit, interval=ends, warnings=warnings)
