@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager
-from multiprocessing import resource_tracker
 from typing import Any
 
 from glrsim.config.execution import Execution
@@ -49,7 +48,6 @@ def _client(scheduler: str | None, workers: int) -> Iterator[Any]:
 
 
 def _local_cluster(distributed: Any, workers: int) -> Any:
-    resource_tracker.ensure_running()  # starting it later would undo `interrupts_deferred`
     with interrupts_deferred():
         return distributed.LocalCluster(
             n_workers=workers,

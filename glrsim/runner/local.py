@@ -9,7 +9,6 @@ import time
 from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor, Future
 from contextlib import closing
-from multiprocessing import resource_tracker
 from typing import Any
 
 import loky
@@ -43,8 +42,6 @@ class _Processes:
     deaths: tuple[type[Exception], ...] = (loky.process_executor.TerminatedWorkerError,)
 
     def __init__(self, workers: int) -> None:
-        if os.name == "posix":
-            resource_tracker.ensure_running()  # starting it later would undo `interrupts_deferred`
         self.executors = [_executor() for _ in range(workers)]
         self.latest: list[Future[list[Record]] | None] = [None] * workers
 

@@ -133,10 +133,12 @@ class SlurmJobs:
             pass
 
     def last_words(self, array: str) -> list[str]:
-        """The last line of each log of the array that does not end in success."""
-        logs = (path.read_text(errors="replace").strip() for path in self.folder.glob(f"{array}_*log.out"))
-        endings = (log.rpartition("\n")[2] for log in logs)
-        return sorted({line for line in endings if line and not line.startswith("submitit INFO")})
+        """The last line of each of the array's logs, apart from submitit's own."""
+        endings: set[str] = set()
+        for path in self.folder.glob(f"{array}_*log.out"):
+            lines = path.read_text(errors="replace").splitlines()
+            endings.update([line for line in lines if line and not line.startswith("submitit ")][-1:])
+        return sorted(endings)
 
     def files(self) -> list[Path]:
         return [path for path in self.folder.glob("*") if _SUBMITIT_FILE.fullmatch(path.name)]

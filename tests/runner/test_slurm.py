@@ -108,6 +108,19 @@ def test_force_cancels_the_jobs_of_the_run_that_it_replaces(gate):
     assert_same(replaced, glrsim.run(toy(shift=1), jobs=1))
 
 
+def test_several_configs_queue_side_by_side(gate, cli, config_file):
+    configs = [config_file(toy(gate=str(gate.folder)), name) for name in ("a.yaml", "b.yaml")]
+    gate.close()
+    with ThreadPoolExecutor(1) as background:
+        running = background.submit(cli, "run", *configs, "--backend", "slurm", "--jobs", "1", "--force")
+        try:
+            wait_until(lambda: len(gate.held()) == 2)
+        finally:
+            gate.open()
+        assert running.result(180).exit_code == 0
+    assert gate.started() == sorted(2 * list(range(1, 9)))
+
+
 def test_a_refused_submission_gives_slurms_reason():
     with pytest.raises(glrsim.RunError, match=r"(?i)invalid partition"):
         glrsim.run(toy(), "out", backend="slurm", partition="absent")
