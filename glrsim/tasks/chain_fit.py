@@ -24,7 +24,7 @@ from glrsim.model.chain.build import build_chain
 from glrsim.model.chain.definition import equal
 from glrsim.model.chain.regularity import refuse_jumps
 from glrsim.model.chain.space import Space
-from glrsim.model.chain.tables import edge_weights
+from glrsim.model.chain.tables import edge_weights, row_sums
 from glrsim.model.expressions import symbol
 from glrsim.streams import Stream
 from glrsim.tasks.base import Columns, Outcome, Summary, Tables, Unit, UnitStreams, columns, replicated
@@ -166,10 +166,12 @@ class ChainFitTask:
             f"{len(schedule.stages)} grids of up to {schedule.points(schedule.stages[0], size):,} points; "
             f"at most {paths:.3g} simulated paths for each fit"
         )
+        leaving = row_sums(space, edge_weights(space, space.values)[0, :, 0])
+        work += f", of about {np.mean(leaving[data.source] * data.gaps):.2g} events each at the start"
         if paths > entry.max_paths:
             remedy = "Use 'schedule: practical'" if schedule.is_literal else "Lower 'samples'"
             raise InputError(
-                f"{work}, which is over 'max_paths' ({entry.max_paths:.3g}). {remedy}, or raise it."
+                f"{work}. That is over 'max_paths' ({entry.max_paths:.3g}). {remedy}, or raise it."
             )
         if schedule.is_literal and len(schedule.stages) * (entry.delta or _PAPER_DELTA) <= 0.5:
             return [f"{work}.", "the limit theorem needs iterations × delta above 1/2, which this lacks."]

@@ -30,7 +30,7 @@ from glrsim.tasks.base import Outcome, Summary, Tables, Unit, UnitStreams, colum
 from glrsim.tasks.chain_text import chain_notes, describe_chain, describe_score
 from glrsim.tasks.sampling import Quantity, describe_work, run_part, sampling_units, summarise_parts
 
-PART_PATHS = 1 << 19
+PART_PATHS = 1 << 20
 
 _RELATIVE_STEP = 0.05
 _AUTO_EXACT_WORK = 1e8  # edges times expected events

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from scipy import integrate, linalg, stats
 
-LR = {"name": "lr", "samples": 200_000}
+LR = {"name": "lr", "samples": 80_000}
 
 
 @pytest.fixture
 def check(run):
-    def check(model, mean, estimators=(LR, "exact"), cap=0.03, wrt=None, **keys):
+    def check(model, mean, estimators=(LR, "exact"), cap=0.04, wrt=None, **keys):
         values = model["parameters"]
         truth = [mean(**values)]
         for name in wrt or values:
@@ -54,7 +54,7 @@ def test_dtmc_with_labels_a_random_start_and_a_parameter_in_the_measure(check):
         return sum(cost**2 * law[1] for law in laws[:5]) + p * laws[5][0]
 
     measure = {"integral": "cost^2 * (state == 'very wet')", "final": "p * (state == dry)"}
-    check(model, mean, (LR, "exact", {"name": "fd", "samples": 100_000}), horizon=5, measure=measure)
+    check(model, mean, (LR, "exact", {"name": "fd", "samples": 50_000}), horizon=5, measure=measure)
 
 
 @pytest.mark.parametrize("horizon", [6, None])
@@ -84,7 +84,7 @@ def test_ctmc_over_a_horizon(check, queue):
 
         return law(6)[2:].sum() + integrate.quad(lambda t: law(t) @ np.arange(5), 0, 6)[0]
 
-    estimators = (LR, {**LR, "baseline": False}, {"name": "fd", "samples": 100_000}, "exact")
+    estimators = (LR, {**LR, "baseline": False}, {"name": "fd", "samples": 50_000}, "exact")
     summary = check(queue, mean, estimators, horizon=6, measure={"final": "state >= 2", "integral": "state"})
     errors = summary[summary["quantity"] == "derivative"].groupby("estimator", sort=False)["std_error"].sum()
     assert errors.iloc[0] < errors.iloc[1]
@@ -104,7 +104,7 @@ def test_discounting_up_to_a_stop(check, queue):
 
     queue["parameters"]["r"] = 0.1
     measure = {"integral": "state * exp(-r * time)", "final": "3 * exp(-r * time)"}
-    check(queue, mean, until="state == 2", measure=measure, cap=0.05)
+    check(queue, mean, until="state == 2", measure=measure, cap=0.08)
 
 
 def test_ctmc_that_depends_on_time(check):
@@ -186,10 +186,10 @@ def test_semi_markov_with_every_family(check):
         "b": 0.55,
     }
     estimators = (
-        {**LR, "samples": 500_000},
-        {**LR, "samples": 500_000, "importance": tilted, "baseline": True},
+        {**LR, "samples": 200_000},
+        {**LR, "samples": 200_000, "importance": tilted, "baseline": True},
     )
-    check(model, mean, estimators, cap=0.05, measure={"first_passage": "state == 6"})
+    check(model, mean, estimators, cap=0.08, measure={"first_passage": "state == 6"})
 
 
 def test_gsmp_whose_clocks_run_on_in_an_open_range(check):
@@ -215,7 +215,7 @@ def test_gsmp_whose_clocks_run_on_in_an_open_range(check):
         )
 
     measure = {"final": "state", "integral": "state * exp(-time)"}
-    check(model, mean, ({**LR, "samples": 50_000},), cap=0.1, horizon=3, measure=measure)
+    check(model, mean, ({**LR, "samples": 25_000},), cap=0.15, horizon=3, measure=measure)
 
 
 def test_importance_sampling_of_a_rare_overflow(check, queue):

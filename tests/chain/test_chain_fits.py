@@ -1,5 +1,4 @@
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from scipy import linalg, optimize, sparse
 
 import glrsim
 from glrsim.fitting.chain.expectations import expectations
+from glrsim.report.figures.chain import draw
 
 BOUNDS = {"arrival": {"bounds": [0.05, 2]}, "service": {"bounds": [0.05, 2]}}
 
@@ -97,11 +97,11 @@ def test_the_papers_schedule_is_literal_and_is_drawn(queue):
         "seed": 1,
     }
     assert "1 grid" in glrsim.explain(config)
-    result = glrsim.run(config, "out", jobs=1)
+    result = glrsim.run(config, jobs=1)
     grid = result.tables["grids"].iloc[0]  # from the corner, 4 points each way, 1/4 apart
     assert (grid["low"], grid["high"], grid["points"]) == (0.2, 1.2, 25)
     assert grid["paths"] % (25 * 64**2) == 0
-    assert Path("out/figures/grids.png").exists()
+    assert [chart.name for chart in draw(result)] == ["grids", "grid_ranges"]
 
 
 def test_a_path_seen_continuously_has_the_closed_estimate(run, queue):

@@ -239,7 +239,7 @@ class Space:
             is_dormant = not self.evaluate([move.weight], source, times=times).any()
             once = "once a parameter changes, " if is_dormant else ""
             raise InputError(
-                f"{once}from state {self.show(self.source[edge])} this move leads to {target}, which is out of "
+                f"{once}from state {self.show(source[0])} this move leads to {target}, which is out of "
                 "the state space. Add a 'when' that rules it out, or add the state.",
                 (*move.key, "to"),
             )
