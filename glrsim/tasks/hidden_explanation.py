@@ -92,12 +92,13 @@ def _work(method: HiddenMethod) -> str:
     if isinstance(search, RobbinsMonro):
         kind = "reused" if settings.reuse else "fresh"
         batch = f" and {method.samples:,} {kind} samples of the inputs" if method.samples else ""
-        return f"{score} Robbins-Monro: {search.iterations:,} iterations, with {method.particles:,} particles{batch}."
+        size = f"{method.particles:,} particles{batch}"
+        return f"{score} Robbins-Monro: {search.iterations:,} iterations, with {size}."
     if method.design:
         return f"{score} Newton's method, with {method.particles:,} particles and {method.samples:,} samples."
     if settings.particles:
         return f"{score} Newton's method from several starts, with {settings.particles:,} particles."
     return (
-        f"{score} Newton's method from several starts; the particles grow until the simulation error is under "
-        f"{PRECISION:.0%} of the statistical error."
+        f"{score} Newton's method from several starts; the particles grow until the simulation error is "
+        f"under {PRECISION:.0%} of the statistical error."
     )

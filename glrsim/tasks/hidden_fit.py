@@ -88,8 +88,8 @@ class HiddenFitTask:
         missing = np.flatnonzero(np.isnan(self.data.sample(Stream(0)).output))
         if self.model.is_markov and len(missing):
             raise InputError(
-                f"the model uses 'previous', which is unknown after the empty {self.data.name_rows(missing)}. "
-                "Fill those in, or carry the value as a state instead.",
+                "the model uses 'previous', which is unknown after the empty "
+                f"{self.data.name_rows(missing)}. Fill those in, or carry the value as a state instead.",
                 ("data",),
             )
         return missing
@@ -145,22 +145,23 @@ class HiddenFitTask:
         )
         if error.row is None:
             return (
-                f"the score is not finite with {point}, as when the state explodes or a root's argument is 0. "
-                "Change the start, or narrow the bounds."
+                f"the score is not finite with {point}, as when the state explodes or a root's argument is "
+                "0. Change the start, or narrow the bounds."
             )
         row = self._name_steps(np.array([error.row]))
         if error.is_undefined:
             return (
-                f"the model is undefined for some particles at {row} with {point}. Look for a log or root of a "
-                "negative number, an sd or rate that is not above 0, or a state that explodes, and narrow the bounds."
+                f"the model is undefined for some particles at {row} with {point}. Look for a log or root "
+                "of a negative number, an sd or rate that is not above 0, or a state that explodes, and "
+                "narrow the bounds."
             )
         noisy = (
             " A GLR density can also vanish by chance: raise 'samples', or set upper_tail." * method.is_glr
         )
         return (
-            f"all particle weights vanished at {row} with {point}: no particle could have produced that value. "
-            "Check it, and empty its cell if it is a mistake. Otherwise raise the estimator's particles, change "
-            f"the start, or give the output a noise with wider support.{noisy}"
+            f"all particle weights vanished at {row} with {point}: no particle could have produced that "
+            "value. Check it, and empty its cell if it is a mistake. Otherwise raise the estimator's "
+            f"particles, change the start, or give the output a noise with wider support.{noisy}"
         )
 
     def _filtered(
@@ -192,8 +193,8 @@ class HiddenFitTask:
         }
         lost = np.flatnonzero(np.isnan(found.effective_size))[:1]
         warnings = [
-            f"the filtered state is empty from {self._name_steps(lost)} on, where all of {particles:,} weights "
-            "vanished. Check that value."
+            f"the filtered state is empty from {self._name_steps(lost)} on, where all of {particles:,} "
+            "weights vanished. Check that value."
             for _ in lost
         ]
         return {
@@ -235,7 +236,8 @@ def _refuse_without_smooth_likelihood(space: StateSpace, wrt: tuple[sp.Symbol, .
         for node in switches(whole, [parameter]):
             if node.jumps and node.surface.free_symbols <= {*space.parameters, PREVIOUS, *space.not_random}:
                 raise NotApplicableError(
-                    f"the likelihood jumps as '{parameter}' moves {show(node)}, so no gradient can find it. Hold "
-                    f"it fixed and compare log-likelihoods with 'sweep: {{model.parameters.{parameter}: [...]}}'.",
+                    f"the likelihood jumps as '{parameter}' moves {show(node)}, so no gradient can find it. "
+                    "Hold it fixed and compare log-likelihoods with 'sweep: "
+                    f"{{model.parameters.{parameter}: [...]}}'.",
                     ("fit", parameter.name),
                 )

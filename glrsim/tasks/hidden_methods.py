@@ -52,7 +52,7 @@ class Target:
 
 
 class HiddenMethod:
-    """`context` holds typical states, at which GLR weights are checked. Errors carry keys within the entry."""
+    """`context` holds typical states, at which GLR weights are checked."""
 
     def __init__(
         self, settings: schema.Auto, search: AutoSearch | RobbinsMonro, target: Target, context: Floats
@@ -194,6 +194,7 @@ class _Filters:
         if self.negative_share < _NEGLIGIBLE:
             return []
         return [
-            "GLR estimated a negative density for some particles, which then had no weight; at some row they "
-            f"held over {_NEGLIGIBLE:.0%} of the total. Use more samples, upper_tail, or the conditional estimator."
+            "GLR estimated a negative density for some particles, which then had no weight; at some row "
+            f"they held over {_NEGLIGIBLE:.0%} of the total. Use more samples, upper_tail, or the "
+            "conditional estimator."
         ]

@@ -154,5 +154,8 @@ def wrapped(pools: Sequence[Floats], room: int) -> Floats:
 
 def make_noise(pools: Floats, room: int, steps: int, stream: Stream) -> Noise:
     generator = stream.generator()
-    offsets = generator.integers(pools.shape[1] - room, size=(steps, len(pools)))
-    return Noise(pools, offsets, generator.random(steps), stream.child("start"))
+    shifts, offsets = (
+        generator.random(steps),
+        generator.integers(pools.shape[1] - room, size=(len(pools), steps)),
+    )
+    return Noise(pools, offsets.T.copy(), shifts, stream.child("start"))

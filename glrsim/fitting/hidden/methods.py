@@ -56,15 +56,16 @@ def _report(problem: Problem, optimum: Optimum, theta: Floats, effort: Effort, s
     loose = np.union1d(np.flatnonzero(~(estimates.row_errors <= 2 * ROW_ERROR)), final.bad_rows[:1])
     if len(loose):
         warnings.append(
-            f"few particles reach {problem.name_rows(loose)}, so the estimate, the log-likelihood and their "
-            f"errors are unreliable. Check those values, or give the noise heavier tails. {remedy}"
+            f"few particles reach {problem.name_rows(loose)}, so the estimate, the log-likelihood and "
+            f"their errors are unreliable. Check those values, or give the noise heavier tails. {remedy}"
         )
     elif loglik_error > _TOLERATED_LOGLIK_ERROR:
         warnings.append(f"the log-likelihood is too noisy for its error to be reliable. {remedy}")
     if share > _TOLERATED_NOISE:
         warnings.append(
             f"with {optimum.particles:,} particles the simulation error is {share:.0%} of the statistical "
-            f"error, above the aim of {PRECISION:.0%}, and the standard errors are about as uncertain. {remedy}"
+            f"error, above the aim of {PRECISION:.0%}, and the standard errors are about as uncertain. "
+            f"{remedy}"
         )
     precise = share <= _TOLERATED_NOISE or effort.particles is not None
     return Fit(

@@ -13,13 +13,13 @@ from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
 from glrsim.estimator.likelihood import RowEstimates, Surface, variance_of_mean
 from glrsim.fitting.geometry import free_to_move, score_directions
+from glrsim.fitting.hidden.curvature import probe_curvature
 from glrsim.fitting.inference import Curvature, measure_curvature
 
-_STEPS = 10
 # In standard errors:
 _LONGEST_STEP = 2.0
 _NEAR = 0.15
-_PROBES = (0.2, 0.4)  # nearer, bumps swamp the curvature; farther, skewness distorts it
+_PROBES = (0.2, 0.35)  # nearer, bumps swamp the curvature; farther, skewness distorts it
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def clear_gain(new: RowEstimates, old: RowEstimates) -> float:
     return new.loglik - old.loglik - 0.3 - 3 * math.sqrt(2) * new.loglik_error
 
 
-def settle(surface: Surface, box: Box, path: list[Floats], last: Root | None) -> Root:
+def settle(surface: Surface, box: Box, path: list[Floats], last: Root | None, steps: int) -> Root:
     """Steps until one is within the noise. `last` was found with fewer particles."""
     path, here, probe = list(path), surface(path[-1]), last.probe if last else _PROBES[1]
     # Curvature is the dearest thing to measure, so the old one serves for a first step.
@@ -67,11 +67,11 @@ def settle(surface: Surface, box: Box, path: list[Floats], last: Root | None) ->
         and 2 * last.curvature.noise(here) < last.curvature.distance(here) < 1
     ):
         here = _advance(surface, box, path, here, last.curvature.newton_step(here)) or here
-    for _ in range(_STEPS * here.usable):
+    for left in reversed(range(steps * here.usable)):
         theta, free = path[-1], free_to_move(box, path[-1], here.score)
         directions = score_directions(here, free)
         reach = float(np.clip(5 * _noise(here, directions), probe, 1))
-        curvature, skewness = _curvature_and_skewness(surface, box, theta, here, reach)
+        curvature, skewness = probe_curvature(surface, box, theta, here, reach)
         if not curvature.fault and not (curvature.on_bound & free).any():
             directions = curvature.directions
         slope, noise = directions.T @ here.score, _noise(here, directions)
@@ -80,16 +80,17 @@ def settle(surface: Surface, box: Box, path: list[Floats], last: Root | None) ->
             if skewness * probe > 0.6:
                 probe = max(0.4 / skewness, _PROBES[0])
                 if reach > 1.3 * (shorter := max(probe, 5 * noise)):
-                    curvature = measure_curvature(surface, box, theta, here, shorter)
+                    curvature, _ = probe_curvature(surface, box, theta, here, shorter)
             end = box.project(theta + curvature.newton_step(here))
             # An estimate that lands on a bound needs the curvature with that parameter held.
             if np.array_equal((end <= box.low) | (end >= box.high), curvature.on_bound):
                 return Root([*path, end], theta, here, curvature, True, probe)
-        there = _advance(surface, box, path, here, directions @ slope / max(1, distance / _LONGEST_STEP))
+        step = directions @ slope / max(1, distance / _LONGEST_STEP)
+        there = _advance(surface, box, path, here, step) if left else None
         if there is None:
             return Root(path, theta, here, curvature, False, probe)
         here = there
-    return Root(path, path[-1], here, measure_curvature(surface, box, path[-1], here, probe), False, probe)
+    return Root(path, path[-1], here, measure_curvature(surface, box, path[-1], here), False)
 
 
 def _advance(
@@ -103,27 +104,6 @@ def _advance(
             path.append(moved)
             return there
     return None
-
-
-def _curvature_and_skewness(
-    surface: Surface, box: Box, theta: Floats, here: RowEstimates, probe: float
-) -> tuple[Curvature, float]:
-    """The skewness is the largest third derivative, in standard errors, that the probes show beyond noise."""
-    probed: list[tuple[Floats, Floats]] = []
-
-    def recording(theta: Floats, gradient: bool = True) -> RowEstimates:
-        there = surface(theta, gradient)
-        probed.extend([(theta, there.score)] * there.usable)
-        return there
-
-    curvature, skewness = measure_curvature(recording, box, theta, here, probe), 0.0
-    doubt = 2.5 * _noise(here, curvature.directions)
-    for point, score in () if curvature.fault else probed:
-        length = float(np.linalg.norm(np.linalg.lstsq(curvature.directions, point - theta, rcond=None)[0]))
-        if length > 0.1:
-            beyond_quadratic = (score - here.score) @ (point - theta) / length + length
-            skewness = max(skewness, 2 * (abs(beyond_quadratic) - doubt) / length**2)
-    return curvature, skewness
 
 
 def _noise(estimates: RowEstimates, directions: Floats) -> float:

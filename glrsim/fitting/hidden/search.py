@@ -15,7 +15,7 @@ from glrsim.config.parameters import Box
 from glrsim.errors import RunError
 from glrsim.estimator.hidden.likelihood import ParticleLikelihood
 from glrsim.estimator.likelihood import GROUPS, RowEstimates, Surface
-from glrsim.fitting.ascent import Climb, climb
+from glrsim.fitting.hidden.climbing import Climb, climb
 from glrsim.fitting.hidden.newton import Root, clear_gain, settle
 from glrsim.fitting.hidden.tuning import FIRST_GUESS, Differences, quietest, tuned
 from glrsim.fitting.starts import promising_starts
@@ -25,9 +25,10 @@ from glrsim.streams import Stream
 PRECISION = 0.03  # of the statistical error
 ROW_ERROR = 0.1  # beyond this error in one row's log density, too few particles reach it
 PILOT = 1024
-_MOST_WORK = 2e9  # particle steps in the last stage
+_MOST_WORK = 1.2e9  # particle steps in the last stage
 _PARTICLES = (2**12, 2**22)
-_CURVATURE_ERROR = 0.06  # half as much in a standard error
+_CURVATURE_ERROR = 0.07  # half as much in a standard error
+_NEWTON_STEPS = (3, 12)  # at one particle count; fewer when they are dear
 _OTHER_STARTS = 2
 
 
@@ -93,7 +94,9 @@ def maximise(
     while True:
         report_progress(0.9 * math.log(max(particles / PILOT, 1)) / math.log(max(most / PILOT, 2)))
         plain = likelihood.surface(particles, stream.child(particles), groups_for(particles))
-        root = settle(differences.around(plain, path[-1], attempts=0 if root else 4), box, path, root)
+        surface = differences.around(plain, path[-1], attempts=0 if root else 4)
+        steps = int(np.clip(2 * affordable(likelihood, passes) / particles, *_NEWTON_STEPS))
+        root = settle(surface, box, path, root, steps)
         path, curvature = root.path, root.curvature
         excess = max(
             root.noise_share / PRECISION,
@@ -127,7 +130,7 @@ def _locate(
     surface = likelihood.surface(particles, stream, 4)
 
     def ascend(start: Floats) -> Climb:
-        return climb(differences.around(surface, start), box, start, tolerance=0.4, probe=0.7)
+        return climb(differences.around(surface, start), box, start)
 
     best = ascend(first)
     if near is None or not best.estimates.usable:
