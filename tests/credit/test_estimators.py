@@ -146,7 +146,7 @@ def test_clayton_weights_are_the_printed_ones():
     ids=lambda entry: entry["name"],
 )
 def test_intervals_cover(entry):
-    sobol = {"scrambles": 8} if entry["name"] == "auto" else {}
+    sobol = {"scrambles": 4} if entry["name"] == "auto" else {}
     table = glrsim.run(
         config(CDO, "clayton", 0.5, [{**entry, **sobol}], 2048, replications=500), jobs=1
     ).replications

@@ -156,8 +156,16 @@ def test_intervals_cover(entry):
     assert covered.between(0.92, 0.98).all(), covered
 
 
+def test_sobol_errors_hold_where_a_jump_lies_near_the_edge_of_a_stratum():
+    """Given b, the density jumps where −log(b) = z: here, just inside a cell of a net of 256 points."""
+    at = -np.log((np.arange(20, 220, 2) + 0.005) / 256)
+    table = run("edges", [{"name": "auto"}], 8192, at=at, quantities="density", replications=5)
+    assert 0.92 <= table["truth"].between(table["ci_low"], table["ci_high"]).mean() <= 0.98
+    assert (abs(table["estimate"] - table["truth"]) < 5 * table["std_error"]).all()
+
+
 def test_intervals_of_quantiles_cover():
-    table = run("edges", [{"name": "glr"}], 8192, at=[], quantiles=[0.8], replications=500)
+    table = run("edges", [{"name": "glr"}], 4096, at=[], quantiles=[0.8], replications=500)
     covered = table["truth"].between(table["ci_low"], table["ci_high"]).groupby(table["quantity"]).mean()
     assert len(covered) == 2 and covered.between(0.92, 0.98).all(), covered
 

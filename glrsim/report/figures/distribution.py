@@ -11,7 +11,7 @@ from glrsim.store.result import Result
 
 _ORDER = ("cdf", "density", "cdf_derivative", "density_derivative", "quantile", "quantile_derivative")
 _FEWEST_FOR_A_BAND = 10
-_DECADES = 8  # of variance that a panel shows
+_DECADES = 4  # shown below the lowest of the estimators' peak variances
 
 
 def draw(run: Result) -> Iterator[Chart]:
@@ -29,7 +29,7 @@ def draw(run: Result) -> Iterator[Chart]:
             rows = unordered.sort_values("at")
             _estimates(left, rows, label, colours[label], rows["std_error"].mean())
             _variances(right, rows, label, colours[label])
-        _scale_variances(right, table["variance"])
+        _scale_variances(right, table)
         title = quantity.replace("_", " ") + (f" in {literal(parameter)}" if parameter else "")
         position = "level" if quantity.startswith("quantile") else "z"
         left.set(title=title, xlabel=position)
@@ -64,8 +64,10 @@ def _variances(axes: Axes, rows: pd.DataFrame, label: str, shade: str) -> None:
     axes.plot(rows["at"], positive, color=shade, linewidth=1.1, marker=marker, markersize=3.5, label=label)
 
 
-def _scale_variances(axes: Axes, variances: pd.Series) -> None:
-    positive = variances[variances > 0]
+def _scale_variances(axes: Axes, table: pd.DataFrame) -> None:
+    positive = table[table["variance"] > 0].groupby("estimator")["variance"]
     if len(positive):
         axes.set_yscale("log")
-        axes.set_ylim(max(positive.min(), positive.max() / 10**_DECADES) / 2, positive.max() * 2)
+        axes.set_ylim(
+            max(positive.min().min(), positive.max().min() / 10**_DECADES) / 2, positive.max().max() * 2
+        )
