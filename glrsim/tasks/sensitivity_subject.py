@@ -18,7 +18,7 @@ from glrsim.estimator.sensitivity.phantoms import ready_for_pivots
 from glrsim.estimator.sensitivity.pilot import pilot_rows
 from glrsim.estimator.sensitivity.walk import Pass, mean_track
 from glrsim.model.build import build_model, model_scope
-from glrsim.model.definition import PREVIOUS, standardised
+from glrsim.model.definition import PREVIOUS
 from glrsim.model.expressions import Scope, read_expression
 
 
@@ -85,7 +85,12 @@ class Subject:
 
     def _check_recursion(self, settings: SensitivitySettings) -> None:
         model = self.model
-        is_markov = model.is_markov or standardised(self.measure, model.inputs).has(PREVIOUS)
+        is_markov = model.is_markov
+        if not is_markov and PREVIOUS in self.path().carried:
+            raise InputError(
+                "'previous' is used, but the output does not depend on it. Carry the value in a 'state'.",
+                ("model",),
+            )
         if (is_markov or model.states) and settings.horizon is None:
             raise InputError(
                 "the model is recursive, so say how many steps to take. Add, for instance, "

@@ -154,6 +154,17 @@ CASES = {
     "two roots": Case({"x": NORMAL}, "x^2 < t", 1.3, lambda t: 2 * Phi(sqrt(t)) - 1, "conditional"),
     "folded": Case({"x": NORMAL}, "abs(x) < t", 1.3, lambda t: 2 * Phi(t) - 1, "conditional"),
     "largest": Case({**XY, "z": EXP}, "max(x, y, z) < t", 1.5, lambda t: (1 - exp(-t)) ** 3, "conditional"),
+    "atom": Case(XY, "max(x - t * y, 0) == 0", 1.5, lambda t: t / (1 + t), JUMP),
+    "sold out": Case({"x": EXP}, "min(2 * x, t) >= t", 1.5, lambda t: exp(-t / 2), JUMP),
+    "idle server": Case(
+        {"s": "exponential(rate=t)", "a": EXP},
+        "max(previous + s - a, 0)",
+        1.5,
+        lambda t: (t / (1 + t)) ** 2 * (1 + 1 / (1 + t)),
+        DENSITY,
+        {"initial": 0},
+        {"horizon": 3, "measure": {"final": "previous == 0"}},
+    ),
     "uniform edges": Case(
         {"x": UNIFORM, "y": UNIFORM}, "x + y < t", 1.3, lambda t: 1 - (2 - t) ** 2 / 2, JUMP
     ),

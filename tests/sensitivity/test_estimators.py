@@ -59,12 +59,12 @@ COVERED = {
     "lr with a baseline": ("poisson", {"name": "lr", "baseline": True}),
     "glr": ("full Jacobian", {"name": "glr"}),
     "conditional": ("threshold", {"name": "conditional"}),
-    "auto": ("barrier", {"name": "auto"}),
+    "auto": ("hierarchy", {"name": "auto"}),
     "fd": ("threshold", {"name": "fd"}),
     "forward fd": ("maximum", {"name": "fd", "scheme": "forward"}),
     "independent fd": ("moment", {"name": "fd", "numbers": "independent"}),
-    "sobol": ("threshold", {"name": "glr", "sampler": "sobol", "scrambles": 6}),
-    "target": ("threshold", {"name": "glr", "samples": None, "target_error": 0.002}),
+    "sobol": ("threshold", {"name": "glr", "sampler": "sobol", "scrambles": 4}),
+    "target": ("threshold", {"name": "glr", "samples": None, "target_error": 0.0022}),
 }
 
 

@@ -44,6 +44,12 @@ def test_a_jump_written_twice_is_not_taken_for_none(estimator):
         build(config({"x": EXP}, "(x > t) * (2 * x > 2 * t)", estimator=estimator))
 
 
+@pytest.mark.parametrize("output", ["abs(x - t) > 0", "max(max(0, x - t), -1 - x) > 0"])
+def test_a_surface_that_is_touched_is_not_taken_as_crossed(output):
+    with pytest.raises(glrsim.NotApplicableError, match="a kink inside it"):
+        build(config({"x": EXP}, output, estimator="conditional"))
+
+
 @pytest.mark.parametrize(
     ("inputs", "output", "estimators"),
     [
@@ -71,6 +77,7 @@ RATE = {"x": "exponential(rate=t)"}
         (config(RATE, "x + previous", horizon=2), ("model",), "'initial' is missing"),
         (config(RATE, "x", measure={"mean": "outptu"}), ("measure", "mean"), "Did you mean 'output'"),
         (config(RATE, "x", measure={"mean": "x", "final": "x"}), ("measure",), "exactly one"),
+        (config(RATE, "x", horizon=2, measure={"mean": "previous"}), ("model",), "in a 'state'"),
         (config(RATE, "log(x - 1)"), ("model",), "not finite"),
         (config({"y": NORMAL, "x": "normal(t, y)"}, "x"), ("model",), "'sd' of the input 'x' is negative"),
         (config(RATE, "x", estimator={"name": "fd", "step": 3}), ("estimator", "step"), "takes 't' to -0.5"),
@@ -86,6 +93,11 @@ def test_bad_input_is_named(given, key, message):
     with pytest.raises(glrsim.InputError, match=message) as error:
         build(given)
     assert error.value.key == key
+
+
+def test_an_input_that_is_mentioned_to_no_effect_is_still_drawn():
+    given = config({"y": "lognormal(0, t)"}, "t * (y > 0)", estimator={"name": "glr", "samples": 5_000})
+    assert derivatives(tables(given)["summary"])["estimate"].item() == pytest.approx(1, abs=0.1)
 
 
 def test_a_value_that_the_pilot_missed_fails_the_run():

@@ -27,13 +27,13 @@ from glrsim.estimator.sensitivity.derivation import (
     edge_probe,
     is_nil,
 )
-from glrsim.estimator.sensitivity.frame import Frame, Jump, gap, jumps, moves_with
+from glrsim.estimator.sensitivity.frame import Frame, Jump, gap, jumps, moves_with, on_side
 from glrsim.estimator.sensitivity.nodes import nodes_of
 from glrsim.estimator.sensitivity.path import user_name
 from glrsim.estimator.sensitivity.phantoms import Fork
 from glrsim.model.definition import OBSERVED
 from glrsim.model.printing import show
-from glrsim.model.switches import Magnitude, Select, Step, Switch, switches, take_side
+from glrsim.model.switches import Magnitude, Select, Step, Switch, switches
 
 _MOST_PIECES = 64
 _COINCIDENT = sp.Float(1e-10)
@@ -68,7 +68,7 @@ class _Crossing:
         return _where(self.sides, (self.rate * worth).xreplace(self.at_root))
 
     def beside(self, exprs: Sequence[sp.Expr], positive: bool) -> tuple[sp.Expr, ...]:
-        return tuple(take_side(expr, self.jump.surface, positive).xreplace(self.at_root) for expr in exprs)
+        return tuple(on_side(expr, self.jump.surface, positive).xreplace(self.at_root) for expr in exprs)
 
 
 class ConditionalRule(PivotRule):
@@ -165,16 +165,23 @@ def _cross(
         guards = [(g.surface.xreplace({OBSERVED: 0}), g.closed) for g in root.guards]
         sides = [*gates, *((-surface, False) if closed else (surface, True) for surface, closed in guards)]
         # The pivot's sides come after the root's guards, as they are undefined where there is no root.
-        sides = [*((s, p) for s, p in piece.sides if not s.has(x)), *sides, (density.xreplace(at_root), True)]
-        sides += [(s.xreplace(at_root), p) for s, p in piece.sides if s.has(x)]
+        exists = [
+            *((s, p) for s, p in piece.sides if not s.has(x)),
+            *sides,
+            (density.xreplace(at_root), True),
+        ]
+        sides = [*exists, *((s.xreplace(at_root), p) for s, p in piece.sides if s.has(x))]
         crossings.append(_Crossing(jump, at_root, tuple(sides), rate))
         for edge in (surface for surface, closed in guards if closed):
             touches = is_nil(edge) * Step(Magnitude(rate * rise)).xreplace(at_root)
             probes.append(edge_probe(_where(sides, touches), piece.pivot, wrt))
-        for other in others:
-            reach = _COINCIDENT * (1 + Magnitude(x)) * Magnitude(other.surface.diff(x))
-            meets = _where(sides, Step(reach - Magnitude(other.surface)).xreplace(at_root))
-            probes.append(Probe((meets,), f"{frame.describe(jump)} coincides with {frame.describe(other)}"))
+        # On a kink of its own surface a root may only touch it, so that nothing is crossed.
+        neighbours = [(other.surface, frame.describe(other), sides) for other in others]
+        neighbours += [(s, "a kink inside it", exists) for s, _ in piece.sides if s.has(x)]
+        for surface, what, where in neighbours:
+            reach = _COINCIDENT * (1 + Magnitude(x)) * Magnitude(surface.diff(x))
+            meets = _where(where, Step(reach - Magnitude(surface)).xreplace(at_root))
+            probes.append(Probe((meets,), f"{frame.describe(jump)} coincides with {what}"))
     return crossings, probes
 
 

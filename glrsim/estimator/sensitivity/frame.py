@@ -15,7 +15,7 @@ from glrsim.estimator.sensitivity.nodes import Payoff, Total, nodes_of
 from glrsim.estimator.sensitivity.path import Stage, user_name
 from glrsim.model.definition import Input, standardised
 from glrsim.model.printing import show
-from glrsim.model.switches import Floor, Switch, take_side
+from glrsim.model.switches import Floor, Select, Switch, take_side
 
 Coordinates = Callable[[Input, Stage], bool]  # whether an input is native
 
@@ -56,8 +56,8 @@ class Frame:
         self.stage, self.carried = stage, tuple(carried)
         self.transformed = [each for each in stage.inputs if not coordinates(each, stage)]
         self.variables = [self._variable(each) for each in stage.inputs]
-        self.reward = self.from_inputs(stage.reward)
-        self.moves = [self.from_inputs(move) for move in stage.moves]
+        self.reward = without_plateaus(self.from_inputs(stage.reward))
+        self.moves = [without_plateaus(self.from_inputs(move)) for move in stage.moves]
         self.log_density = sp.Add(*(each.log_density for each in self.variables))
         self.continuous = [
             each
@@ -141,14 +141,51 @@ def jumps(*exprs: sp.Expr) -> tuple[Jump, ...]:
     return tuple(found.values())
 
 
+def without_plateaus(expr: sp.Expr) -> sp.Expr:
+    """Rewrites a test that can rest exactly on its threshold, as max(x, 0) == 0 does, arm by arm."""
+
+    def split(surface: sp.Expr, above: sp.Expr, below: sp.Expr) -> sp.Expr | None:
+        for inner in reversed(nodes_of(surface, Switch)):
+            condition, *values = inner.parts(*inner.args)
+            arms = [surface.xreplace({inner: value}).as_content_primitive()[1] for value in values]
+            if 0 in arms:
+                tests = [split(arm, above, below) for arm in arms]
+                whole = (
+                    Select(a, above, below) if t is None else t for a, t in zip(arms, tests, strict=True)
+                )
+                return Select(condition, *whole)
+        return None
+
+    def rewritten(node: Switch) -> sp.Expr:
+        parts = split(*node.parts(*node.args))
+        return node if parts is None else parts
+
+    return expr.replace(lambda node: isinstance(node, Switch) and node.jumps, rewritten, simultaneous=False)
+
+
+def on_side(expr: sp.Expr, surface: sp.Expr, positive: bool) -> sp.Expr:
+    """Repeats `take_side`, whose one pass leaves a switch that has become equal to its own argument."""
+    while (taken := take_side(expr, surface, positive)) != expr:
+        expr = taken
+    return expr
+
+
 def gap(expr: sp.Expr, surface: sp.Expr) -> sp.Expr:
     """How much `expr` rises as the surface turns positive."""
-    return take_side(expr, surface, True) - take_side(expr, surface, False)
+    return on_side(expr, surface, True) - on_side(expr, surface, False)
 
 
 def _is_seamless(expr: sp.Expr, surface: sp.Expr) -> bool:
-    """Whether both sides agree on the surface, as in if(x > a, x - a, 0)."""
-    difference = gap(expr, surface)
+    """Whether both sides and the surface itself agree, as in if(x > a, x - a, 0) but not in x == a."""
+    on_surface = expr.replace(
+        lambda node: isinstance(node, Switch) and node.surface in (surface, -surface),
+        lambda node: node.parts(*node.args)[2],
+        simultaneous=False,
+    )
+    return all(_vanishes(on_side(expr, surface, side) - on_surface, surface) for side in (True, False))
+
+
+def _vanishes(difference: sp.Expr, surface: sp.Expr) -> bool:
     # Another jump may lie on the same surface, where its value says nothing of either side.
     others = [node for node in nodes_of(difference, Switch | Floor) if node.jumps]
     difference = difference.xreplace({node: sp.Dummy(real=True) for node in others})

@@ -101,12 +101,16 @@ def make_path(
     reward = measure.xreplace({**moved, OUTPUT: output})
     moves = {PREVIOUS: output, **moved}
     carried = _needed(reward, moves, inputs)
-    starts = {PREVIOUS: model.initial, **{state.symbol: state.initial for state in model.states}}
+    starts = {
+        PREVIOUS: sp.nan if model.initial is None else model.initial,
+        **{state.symbol: state.initial for state in model.states},
+    }
 
     def stage(
         given: Sequence[Input], new: Sequence[sp.Expr], earned: sp.Expr, weight: sp.Expr, repeats: int = 1
     ) -> Stage:
-        used = inputs_behind(sp.Tuple(earned, *new), given)
+        mentioned = _mentioned(sp.Tuple(earned, *new), given)
+        used = [each for each in given if each.symbol in mentioned]
         parts, counts, sums = _open_compounds(used, first_apart)
         return Stage(
             parts, counts, tuple(x.xreplace(sums) for x in new), earned.xreplace(sums), weight, repeats
@@ -125,14 +129,23 @@ def make_path(
     return Path(model.parameter_symbols, carried, tuple(stages), payoff)
 
 
+def _mentioned(expr: sp.Expr, inputs: Sequence[Input]) -> set[sp.Symbol]:
+    """Directly or in an input's law, even to no effect, as x is in x > 0 for a lognormal x."""
+    found = set(expr.free_symbols)
+    for each in reversed(inputs):
+        if each.symbol in found:
+            found |= each.law.free_symbols
+    return found
+
+
 def _needed(
     reward: sp.Expr, moves: Mapping[sp.Symbol, sp.Expr], inputs: Sequence[Input]
 ) -> tuple[sp.Symbol, ...]:
     """The carried values that can ever reach the reward."""
-    reached = standardised(reward, inputs).free_symbols
+    reached = _mentioned(reward, inputs)
     for _ in moves:
         for each in reached & set(moves):
-            reached |= standardised(moves[each], inputs).free_symbols
+            reached |= _mentioned(moves[each], inputs)
     return tuple(each for each in moves if each in reached)
 
 

@@ -12,7 +12,7 @@ from itertools import accumulate
 
 import sympy as sp
 
-from glrsim.estimator.sensitivity.frame import jumps
+from glrsim.estimator.sensitivity.frame import jumps, moves_with
 from glrsim.estimator.sensitivity.nodes import nodes_of
 from glrsim.estimator.sensitivity.path import Path, Stage
 from glrsim.model.definition import Input, standardised
@@ -73,15 +73,21 @@ def ready_for_pivots(path: Path) -> Path:
     A test of carried values alone, such as `stock < s`, has no input to solve for. It is made a step earlier,
     where the inputs that decide it are drawn, and its outcome is carried as a flag.
     """
-    whole = [x for stage in path.stages for x in (stage.reward, *stage.moves)]
     known = {*path.carried, *path.parameters}
+
+    def is_decided_earlier(surface: sp.Expr) -> bool:
+        return surface.free_symbols <= known and any(
+            moves_with(surface.xreplace(dict(zip(path.carried, stage.moves, strict=True))), each.symbol)
+            for stage in path.stages[:-1]
+            for each in stage.inputs
+        )
+
+    whole = [x for stage in path.stages for x in (stage.reward, *stage.moves)]
+    surfaces = {sign * jump.surface for jump in jumps(*whole) for sign in (1, -1)}
     tests = dict.fromkeys(
-        jump.surface
-        for expr in whole
-        for jump in jumps(expr)
-        if isinstance(jump.node, Switch)
-        and jump.surface.free_symbols <= known
-        and jump.surface.has(*path.carried)
+        node.surface
+        for node in nodes_of(sp.Tuple(*whole), Switch)
+        if node.jumps and node.surface in surfaces and is_decided_earlier(node.surface)
     )
     flags = {surface: symbol(f"flag[{index + 1}]") for index, surface in enumerate(tests)}
 
