@@ -17,7 +17,7 @@ from glrsim.model.codegen import vectorised
 from glrsim.model.credit.contracts import KthToDefault, Tranche
 from glrsim.model.credit.copulas import THETA, Y
 from glrsim.model.credit.frailty import frailty_growth
-from glrsim.model.credit.scenarios import Portfolio, Scenarios, Time
+from glrsim.model.credit.scenarios import Portfolio, Scenarios
 
 
 class _Shift:
@@ -27,19 +27,23 @@ class _Shift:
         self.scenarios, self.portfolio = scenarios, scenarios.portfolio
         self.direct, self.growth = direct, growth
 
-    def of_probability(self, time: Time) -> Floats:
+    def of_probability(self, time: float) -> Floats:
         """dF_i/dθ = exp(−Y a) Y (∂a/∂θ + a ∂log Y/∂θ)."""
-        scenarios, (hazard, growth) = self.scenarios, self.portfolio.at_time("growth", time)
-        survival = scenarios.survival(time) if isinstance(time, float) else scenarios.survival_at(hazard)
-        shift = survival * scenarios.frailty
+        hazard, growth, _ = self.portfolio.at_time("growth", time)
+        shift = self.scenarios.survival(time) * self.scenarios.frailty
         shift *= self.direct * growth + hazard * self.growth
         return shift
 
-    def of_time(self, time: Floats) -> Floats:
-        """dτ_i/dθ if τ_i is `time`."""
-        hazard, growth = self.portfolio.at_time("growth", time)
-        slope = self.portfolio.at_time("slope", time)[0] * self.portfolio.rates[:, None]
-        return -(self.direct * growth + hazard * self.growth) / slope
+    def past(self, time: Floats, speed: Floats) -> Floats:
+        """The derivative of F_i at a time that itself moves at `speed`."""
+        hazard, growth, slope = self.portfolio.at_time("growth", time)
+        moved = self.direct * growth + hazard * self.growth + slope * self.portfolio.rates[:, None] * speed
+        return self.scenarios.survival_at(hazard) * self.scenarios.frailty * moved
+
+    def of_time(self, time: Floats, rate: Floats) -> Floats:
+        """dτ/dθ for a name of this rate that defaults at `time`."""
+        hazard, growth, slope = self.portfolio.at_age("growth", rate * time)
+        return -(self.direct * growth + hazard * self.growth) / (slope * rate)
 
 
 def value_and_derivative(portfolio: Portfolio, contract: Tranche | KthToDefault, uniforms: Floats) -> Floats:
@@ -75,25 +79,28 @@ def _swap(swap: KthToDefault, shift: _Shift) -> tuple[Floats, Floats]:
 
     The protection jumps at both ends, where another name's loss takes the place of its own, and at maturity.
     In between the payment is smooth, and is differentiated along the path.
+
+    Two names pass each other at the difference of their speeds, and each is charged half of that. Charging
+    each its own speed is unbiased too, but the two large terms then cancel only on average.
     """
     scenarios, losses = shift.scenarios, swap.losses[:, None]
     times, ranked = scenarios.times, swap.ranked_times(scenarios)
-    kth = ranked[1]
-    lost = [swap.loss_at(scenarios, time) for time in ranked]
-    protection = swap.protection(ranked)
-    premium, premium_slope = swap.premium(kth)
-    path = np.where(times == kth, shift.of_time(np.minimum(kth, swap.maturity)), 0.0).sum(0)
-    derivative = path * (-swap.interest * protection[1] * lost[1] - premium_slope)
+    terms = np.stack([swap.losses, shift.portfolio.rates])
+    lost, rates = np.stack([swap.of_defaulter(terms, scenarios, time) for time in ranked], axis=1)
+    capped, protection = np.minimum(ranked, swap.maturity), swap.protection(ranked)
+    speeds = shift.of_time(capped, np.where(rates > 0, rates, 1.0))
+    premium, premium_slope = swap.premium(ranked[1])
+    derivative = speeds[1] * (-swap.interest * protection[1] * lost[1] - premium_slope)
     if swap.losses.any():
-        early, late = times < kth, times > kth
         # Without name i, the others' ranks k − 1 and k are two of the three ranked times.
         ends = []
-        for sign, moved_up, rank in ((-1, early, 0), (1, ~late, 1)):
-            time, loss, paid = (np.where(moved_up, x[rank + 1], x[rank]) for x in (ranked, lost, protection))
-            jump = sign * paid * (losses - loss)
-            derivative += (jump * shift.of_probability(np.minimum(time, swap.maturity))).sum(0)
+        for sign, moved_up, rank in ((-1, times < ranked[1], 0), (1, times <= ranked[1], 1)):
+            time, speed, loss, paid = (
+                np.where(moved_up, x[rank + 1], x[rank]) for x in (capped, speeds, lost, protection)
+            )
+            derivative += sign / 2 * np.einsum("im,im->m", paid * (losses - loss), shift.past(time, speed))
             ends.append(time)
-        decides = (ends[0] < swap.maturity) & (swap.maturity <= ends[1])
+        decides = (ends[0] < swap.maturity) & (ends[1] == swap.maturity)
         at_maturity = swap.losses @ (decides * shift.of_probability(swap.maturity))
         derivative += np.exp(-swap.interest * swap.maturity) * at_maturity
     return protection[1] * lost[1] - premium, derivative

@@ -79,5 +79,5 @@ def _indicator_scores(scenarios: Scenarios, maturity: float) -> Floats:
 def _time_scores(scenarios: Scenarios, horizon: float | Floats) -> Floats:
     """Of the default times censored at a stopping time: Σ_i 1{τ_i seen} ∂log(∂a/∂x)/∂θ − Y ∂a/∂θ."""
     seen = np.minimum(scenarios.times, horizon)
-    growth, of_slope = (scenarios.portfolio.at_time(formula, seen)[1] for formula in ("growth", "slope"))
+    growth, of_slope = scenarios.portfolio.at_time("score", seen)
     return ((scenarios.times <= horizon) * of_slope - scenarios.frailty * growth).sum(0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import sympy as sp
@@ -49,7 +49,8 @@ def uniforms_of(chunk: Chunk) -> Floats:
     """
     if chunk.net is None:
         return chunk.uniforms
-    shift = np.random.default_rng(chunk.generator.bit_generator.seed_seq).random((chunk.dimensions, 1))
+    seed: Any = chunk.generator.bit_generator.seed_seq
+    shift = np.random.default_rng(seed).random((chunk.dimensions, 1))
     return np.clip(np.abs(1 - np.abs(2 * (chunk.net + shift) - 2)), 2.0**-53, 1 - 2.0**-53)
 
 

@@ -45,7 +45,7 @@ class KthToDefault:
 
     def value(self, scenarios: Scenarios) -> Floats:
         time = self.ranked_times(scenarios)[1]
-        return self.protection(time) * self.loss_at(scenarios, time) - self.premium(time)[0]
+        return self.protection(time) * self.of_defaulter(self.losses, scenarios, time) - self.premium(time)[0]
 
     def ranked_times(self, scenarios: Scenarios) -> Floats:
         """(3, samples): the default times of ranks k − 1, k and k + 1, with 0 and ∞ beyond the ends."""
@@ -55,10 +55,11 @@ class KthToDefault:
         padded.sort()  # NumPy's vectorised sort outruns its partition on rows this short
         return np.ascontiguousarray(padded[:, self.kth - 1 : self.kth + 2].T)
 
-    def loss_at(self, scenarios: Scenarios, time: Floats) -> Floats:
-        """Of the name that defaults at this very time; 0 if there is none."""
+    @staticmethod
+    def of_defaulter(values: Floats, scenarios: Scenarios, time: Floats) -> Floats:
+        """From `values`, (..., names), those of the name that defaults at this very time; 0 if none does."""
         chosen = (scenarios.times == time).astype(float)
-        return self.losses @ chosen / np.maximum(chosen.sum(0), 1)
+        return values @ chosen / np.maximum(chosen.sum(0), 1)
 
     def protection(self, time: Floats) -> Floats:
         """The discounted payment per unit of loss, if the k-th default is at `time`."""

@@ -28,8 +28,8 @@ class Formulas:
 
     age: Callable[..., list[Any]]  # −log ψ(x), which undoes `hazard`
     hazard: Callable[..., list[Any]]  # a
-    growth: Callable[..., list[Any]]  # a and ∂a/∂θ
-    slope: Callable[..., list[Any]]  # ∂a/∂x and ∂log(∂a/∂x)/∂θ
+    growth: Callable[..., list[Any]]  # a, ∂a/∂θ and ∂a/∂x
+    score: Callable[..., list[Any]]  # ∂a/∂θ and ∂log(∂a/∂x)/∂θ
 
 
 @cache
@@ -38,8 +38,8 @@ def formulas(copula: Copula) -> Formulas:
     groups = [
         [-sp.expand_log(sp.log(copula.generator), force=True)],
         [a],
-        [a, a.diff(THETA)],
-        [slope, sp.factor(slope.diff(THETA) / slope)],
+        [a, a.diff(THETA), a.diff(X)],
+        [a.diff(THETA), sp.factor(slope.diff(THETA) / slope)],
     ]
     return Formulas(*(vectorised(exprs, [THETA], [X]) for exprs in groups))
 
@@ -56,7 +56,10 @@ class Portfolio:
 
     def at_time(self, formula: str, time: Time) -> list[Any]:
         """One of the copula's `Formulas` at λ_i × time, with names along the first axis."""
-        age = np.minimum(self.rates[:, None] * time, _MOST_EXPONENT / max(self.theta, 1.0))
+        return self.at_age(formula, self.rates[:, None] * time)
+
+    def at_age(self, formula: str, age: Floats) -> list[Any]:
+        age = np.minimum(age, _MOST_EXPONENT / max(self.theta, 1.0))
         return getattr(formulas(self.copula), formula)([self.theta], [age])
 
 
