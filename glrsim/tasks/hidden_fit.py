@@ -125,7 +125,7 @@ class HiddenFitTask:
         try:
             fit = method.fit(series, self._name_steps, streams.own)
         except LostError as error:
-            raise RunError(self._why_lost(error, method)) from None
+            raise RunError(self._why_lost(error)) from None
         outcome = fit_outcome(
             fit,
             self.target.box.names,
@@ -139,7 +139,7 @@ class HiddenFitTask:
         tables, warnings = self._filtered(method, series, fit.estimate, streams.own.child("filtered"))
         return Outcome({**outcome.tables, **tables}, outcome.warnings + warnings)
 
-    def _why_lost(self, error: LostError, method: HiddenMethod) -> str:
+    def _why_lost(self, error: LostError) -> str:
         point = listing(
             f"{name} = {value:g}" for name, value in zip(self.target.box.names, error.theta, strict=True)
         )
@@ -155,13 +155,10 @@ class HiddenFitTask:
                 "of a negative number, an sd or rate that is not above 0, or a state that explodes, and "
                 "narrow the bounds."
             )
-        noisy = (
-            " A GLR density can also vanish by chance: raise 'samples', or set upper_tail." * method.is_glr
-        )
         return (
             f"all particle weights vanished at {row} with {point}: no particle could have produced that "
             "value. Check it, and empty its cell if it is a mistake. Otherwise raise the estimator's "
-            f"particles, change the start, or give the output a noise with wider support.{noisy}"
+            "particles, change the start, or give the output a noise with wider support."
         )
 
     def _filtered(

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, Ints
@@ -150,7 +151,7 @@ class HiddenMethod:
             fit = fit_robbins_monro(
                 problem, lambda i, k: filters.single(chosen, i, k), schedule, starts, stream
             )
-        return replace(fit, samples=self.particles, warnings=filters.warnings() + fit.warnings)
+        return replace(fit, samples=self.particles, warnings=filters.warnings(name_rows) + fit.warnings)
 
 
 class _Filters:
@@ -161,13 +162,14 @@ class _Filters:
         self.kernel: Glr | None = None
         self.batch: ReusedBatch | None = None
         self.negative_share = 0.0
+        self.blind_steps: set[int] = set()
 
     def _with_kernel(self, likelihood: ParticleLikelihood, stream: Stream) -> ParticleLikelihood:
         method = self.method
         if not method.design or not method.samples:
             return likelihood
         if self.kernel is None or not method.settings.reuse:
-            self._note_negatives()
+            self._note_faults()
             self.kernel = Glr(method.options[0], method.design, method.samples, stream.child("output"))
         return replace(likelihood, filter=ArrayFilter(method.options[0], self.kernel))
 
@@ -186,15 +188,23 @@ class _Filters:
             )
         return likelihood.surface(method.particles, stream, 1, self.batch)
 
-    def _note_negatives(self) -> None:
-        self.negative_share = max(self.negative_share, self.kernel.negative_share if self.kernel else 0)
+    def _note_faults(self) -> None:
+        if self.kernel:
+            self.negative_share = max(self.negative_share, self.kernel.negative_share)
+            self.blind_steps |= self.kernel.blind_steps
 
-    def warnings(self) -> list[str]:
-        self._note_negatives()
-        if self.negative_share < _NEGLIGIBLE:
-            return []
-        return [
-            "GLR estimated a negative density for some particles, which then had no weight; at some row "
-            f"they held over {_NEGLIGIBLE:.0%} of the total. Use more samples, upper_tail, or the "
-            "conditional estimator."
-        ]
+    def warnings(self, name_rows: Callable[[Ints], str]) -> list[str]:
+        self._note_faults()
+        remedy, warnings = "Use more samples or particles, upper_tail, or the conditional estimator.", []
+        if self.blind_steps:
+            warnings.append(
+                "all GLR weights vanished at some iteration for "
+                f"{name_rows(np.array(sorted(self.blind_steps)))}, which that iteration's score leaves out. "
+                f"{remedy}"
+            )
+        if self.negative_share > _NEGLIGIBLE:
+            warnings.append(
+                "GLR estimated a negative density for some particles, which then had no weight. At some "
+                f"row they held over {_NEGLIGIBLE:.0%} of the total. {remedy}"
+            )
+        return warnings

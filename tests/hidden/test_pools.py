@@ -50,6 +50,15 @@ def test_a_pool_follows_its_law_far_more_closely_than_random_draws(law, standard
     assert stats.kstest(pool, standard.cdf).statistic < 2 / len(pool)
 
 
+def test_a_widened_pool_reaches_far_into_the_tails_and_its_weights_restore_the_law():
+    space = space_driven_by("normal(mean=a)")
+    source = Stratified(space.move.inputs, space.parameters, 100, Stream(1), widened=1)
+    (pool,), weights = source.pools(np.ones(1)), np.exp(source.log_ratios[0])
+    assert np.mean(pool > 4.5) > 100 * stats.norm.sf(4.5)
+    assert np.mean(weights * (pool > 4.5)) == pytest.approx(stats.norm.sf(4.5), rel=0.1)
+    np.testing.assert_allclose([np.mean(weights * pool**k) for k in (0, 1, 2)], [1, 0, 1], atol=1e-3)
+
+
 def test_a_batch_is_reweighted_until_its_effective_size_falls_below_the_threshold():
     space, size = space_driven_by("lognormal(mu=a)"), 50_000
     batch = ReusedBatch(space.move.inputs, space.parameters, size, 1 / 3, Stream(1))

@@ -21,9 +21,11 @@ from glrsim.streams import Stream
 class Cloud:
     """The particles after a move."""
 
+    step: int
     before: Floats  # (states + tangents, N)
     after: Floats
     draws: list[Floats]  # of the move's inputs, and then of the kernel's
+    log_ratio: Floats  # the draws' importance weight
     observed: float
     previous: float
 
@@ -64,16 +66,17 @@ class ArrayFilter:
         before, sums = first[:held], first[held:]
         kept, origins, settled = np.zeros_like(sums), np.arange(particles), np.zeros(len(sums))
         for t, (observed, previous) in enumerate(zip(steps.observed, steps.previous, strict=True)):
-            draws = [
-                pool[at : at + particles] for pool, at in zip(noise.pools, noise.offsets[t], strict=True)
-            ]
+            windows = [np.s_[i, at : at + particles] for i, at in enumerate(noise.offsets[t])]
+            draws = [noise.pools[window] for window in windows]
+            log_ratio = sum((noise.log_ratios[window] for window in windows), np.zeros(particles))
             moved = stacked(
                 self.move([*values, np.float64(tuning.share), observed, previous], before, draws), particles
             )
-            cloud = Cloud(before, moved[:held], draws, observed, previous)
+            cloud = Cloud(t, before, moved[:held], draws, log_ratio, observed, previous)
             weighed = np.zeros((1 + len(sums), particles))
             if not np.isnan(observed):
                 weighed = stacked(self.kernel(values, cloud, noise.stream.child(t)), particles)
+            weighed[0] += log_ratio
             largest = weighed[0].max()
             if not LOG_ZERO / 2 < largest < np.inf:
                 yield Step(cloud, np.zeros(particles), origins, -np.inf if largest < 0 else np.nan, settled)

@@ -21,7 +21,9 @@ from glrsim.model.definition import OBSERVED, PREVIOUS
 
 _SOURCE = """
 @kernel
-def run(old, new, kept, parents, top, count, rows, seen, pools, offsets, shifts, lag, log_density, running):
+def run(
+    old, new, kept, parents, top, count, rows, seen, pools, ratios, offsets, shifts, lag, log_density, running
+):
     blocks = len(old) // {width}
     settled = np.zeros(len(kept))
     for t in range(len(seen)):
@@ -115,6 +117,7 @@ class CompiledFilter:
         moving, moved = scalar_source(move, names, "u")
         names |= dict(zip(derivatives.after, moved, strict=False))
         weighing, (log_weight, *scores) = scalar_source(weight, names, "v")
+        ratios = "".join(f" + y{i}[m]" for i in range(len(derivatives.space.move.inputs)))
         return [
             *(f"s{i} = {_column(i)}" for i in range(held)),
             *moving,
@@ -124,7 +127,7 @@ class CompiledFilter:
                 f"{_column(i)} += {moved[i]} + ({score} if is_seen else 0.0)"
                 for i, score in enumerate(scores, held)
             ),
-            f"{_column(self.carried + 1)} = {log_weight} if is_seen else 0.0",
+            f"{_column(self.carried + 1)} = ({log_weight} if is_seen else 0.0){ratios}",
         ]
 
     def _source(self, move: list[sp.Expr], weight: list[sp.Expr], constants: list[sp.Symbol]) -> str:
@@ -135,6 +138,8 @@ class CompiledFilter:
         lines, (power,) = scalar_source([sp.exp(gap)], {gap: "bounded"}, "e")
         gather = [f"{_column(i)} = old[parent + np.uint64({i * LANES})]" for i in range(self.carried + 1)]
         windows = [f"x{i} = pools[{i}, offsets[t, {i}] + k * {LANES} :]" for i in range(len(self.inputs))]
+        driving = range(len(self.derivatives.space.move.inputs))
+        windows += [f"y{i} = ratios[{i}, offsets[t, {i}] + k * {LANES} :]" for i in driving]
         return _SOURCE.format(
             lanes=LANES,
             width=(self.carried + 2) * LANES,
@@ -179,6 +184,7 @@ class CompiledFilter:
             stacked(rows, len(steps)),
             steps.seen,
             noise.pools,
+            noise.log_ratios,
             noise.offsets,
             noise.shifts,
             tuning.lag or len(steps) + 1,

@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from glrsim.arrays import Floats
 from glrsim.estimator.hidden.array_filter import ArrayFilter
 from glrsim.estimator.hidden.derivatives import smoothest
 from glrsim.estimator.hidden.kernels import conditional_kernel, on_cloud
 from glrsim.estimator.hidden.passes import Tuning
-from glrsim.estimator.hidden.pools import Stratified, make_noise, wrapped
+from glrsim.estimator.hidden.pools import Stratified, Windows
 from glrsim.estimator.hidden.space import StateSpace, Steps
 from glrsim.estimator.pieces import Scheme
 from glrsim.streams import Stream
@@ -40,8 +41,10 @@ def filter_states(
     kernel = conditional_kernel(derivatives)
     walker = ArrayFilter(derivatives, kernel)
     simulate = on_cloud([space.observation.standard_output], derivatives, kernel.inputs)
-    pools = Stratified(walker.inputs, space.parameters, particles, stream.child("pools")).pools(values)
-    noise = make_noise(wrapped(pools, particles), particles, len(steps), stream)
+    source = Stratified(
+        walker.inputs, space.parameters, particles, stream.child("pools"), len(space.move.inputs)
+    )
+    noise = Windows(source, values, particles).noise(len(steps), stream)
     mean, low, high = np.full((3, len(steps), len(space.states)), np.nan)
     size, pit = np.full((2, len(steps)), np.nan)
     ties, tail = stream.child("ties").generator().random(len(steps)), int((1 - level) / 2 * particles)
@@ -55,6 +58,10 @@ def filter_states(
         if not np.isnan(cloud.observed):
             # The observation's rank among simulated ones is uniform, and never exactly 0 or 1.
             (output,) = simulate(values, cloud)
-            below, equal = (output < cloud.observed).sum(), (output == cloud.observed).sum()
+            counts = particles * special.softmax(cloud.log_ratio)
+            below, equal = (
+                (counts * (output < cloud.observed)).sum(),
+                (counts * (output == cloud.observed)).sum(),
+            )
             pit[t] = (below + ties[t] * (equal + 1)) / (particles + 1)
     return Filtered(mean, low, high, size, pit, particles)

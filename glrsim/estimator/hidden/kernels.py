@@ -97,6 +97,7 @@ class Glr(_ByRows):
     """p, dp/dθ and dp/ds by GLR, from one batch of the output's inputs (Peng et al. 2020, Section 3.2).
 
     A negative estimate cannot serve as a weight. It counts as zero, and `negative_share` records how much.
+    Where no estimate is positive the step is left unweighted, and recorded in `blind_steps`.
     """
 
     inputs: tuple[Input, ...] = ()
@@ -110,6 +111,7 @@ class Glr(_ByRows):
         self.draws = Draws(design.observation.inputs, samples, stream)
         self.kept: dict[Any, Any] = {}
         self.shares: Floats | None = None
+        self.blind_steps: set[int] = set()
         self.negative_share = 0.0  # the most, over the steps so far, of the weights' total size
 
     def __call__(self, values: Floats, cloud: Cloud, stream: Stream) -> list[Floats]:
@@ -120,6 +122,9 @@ class Glr(_ByRows):
             ).mean(0)
         by_pivot = self.density.by_pivot(self.draws, values, rows, self.kept)
         density, *slopes = np.einsum("tpq,pq->qt", by_pivot, self.shares)
+        if (density <= 0).all():
+            self.blind_steps.add(cloud.step)
+            return list(np.zeros((1 + len(self.derivatives.smooth), 1)))
         with np.errstate(all="ignore"):
             positive = np.maximum(density, 0)
             self.negative_share = np.fmax(self.negative_share, 1 - positive.sum() / np.abs(density).sum())

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from glrsim.arrays import Bools, Floats
 from glrsim.estimator.hidden.array_filter import ArrayFilter
@@ -11,8 +12,8 @@ from glrsim.estimator.hidden.compiled_filter import compiled_filter
 from glrsim.estimator.hidden.derivatives import Derivatives
 from glrsim.estimator.hidden.kernels import Numeric
 from glrsim.estimator.hidden.passes import LANES, Filter, Tuning
-from glrsim.estimator.hidden.pools import Source, Stratified, make_noise, wrapped
-from glrsim.estimator.likelihood import GROUPS, Parameters, RowEstimates, Surface
+from glrsim.estimator.hidden.pools import Source, Stratified, Windows
+from glrsim.estimator.likelihood import GROUPS, Parameters, RowEstimates, Surface, variance_of_mean
 from glrsim.streams import Stream
 
 
@@ -24,7 +25,7 @@ def conditional_filter(derivatives: Derivatives) -> Filter:
 
 @dataclass(frozen=True)
 class ParticleLikelihood:
-    """Rows are the filter's steps. A missing row has log density 0."""
+    """Rows are the filter's steps. A missing row's log density is 0 but for noise."""
 
     filter: Filter
     parameters: Parameters
@@ -41,7 +42,9 @@ class ParticleLikelihood:
     ) -> Surface:
         """`particles` is the total over the groups."""
         space, count = self.filter.derivatives.space, -(-particles // groups)
-        pools = source or Stratified(self.filter.inputs, space.parameters, particles, stream.child("pools"))
+        pools = source or Stratified(
+            self.filter.inputs, space.parameters, particles, stream.child("pools"), len(space.move.inputs)
+        )
         steps, room = len(self.series) - space.skipped, count + LANES
 
         def evaluate(theta: Floats, gradient: bool = True) -> RowEstimates:
@@ -49,9 +52,9 @@ class ParticleLikelihood:
             log_density, scores = np.zeros((groups, steps)), np.full((groups, steps, len(theta)), np.nan)
             if not space.is_defined(values):
                 return RowEstimates.exact(log_density[0] + np.nan, scores[0])
-            rows, numbers = space.steps(self.series, values), wrapped(pools.pools(values), room)
+            rows, windows = space.steps(self.series, values), Windows(pools, values, room)
             for group in range(groups):
-                noise = make_noise(numbers, room, steps, stream.child(group))
+                noise = windows.noise(steps, stream.child(group))
                 found = self.filter.run(values, rows, count, self.tuning, noise)
                 if not np.isfinite(found.log_density).all():
                     return RowEstimates.exact(found.log_density, scores[0] + np.nan)
@@ -66,14 +69,13 @@ class ParticleLikelihood:
 def corrected_loglik(estimates: RowEstimates) -> tuple[float, float]:
     """The log-likelihood and its standard error.
 
-    A filter is unbiased for the likelihood, and nearly lognormal, so its log falls short by half its
-    variance. The error includes that of the correction.
+    A filter is unbiased for the likelihood, so its log falls short. The groups are therefore averaged
+    before the log is taken. The error is the larger of those of the two ways of averaging.
     """
-    groups = len(estimates.density_noise)
-    variance = groups * estimates.loglik_error**2
-    return estimates.loglik + variance / 2, float(
-        np.sqrt(variance / groups + variance**2 / max(2 * groups - 2, 1))
-    )
+    deviations = estimates.density_noise.sum(1)
+    excess = special.logsumexp(deviations) - np.log(len(deviations))
+    error = np.sqrt(variance_of_mean(np.expm1(deviations - excess)))
+    return float(estimates.loglik + excess), float(max(error, estimates.loglik_error))
 
 
 def row_information(estimates: RowEstimates) -> Floats:

@@ -20,27 +20,40 @@ from glrsim.streams import Stream
 
 _POOL_SIZES = (2**14, 2**21)
 _NODES = np.linspace(-7.5, 7.5, 3001)  # normal scores at which a slow quantile function is tabulated
+_WIDE_SD, _WIDE_REACH = 3.0, 5.5  # the wider law, in normal scores
+_WIDE_MASS = 2 * special.ndtr(_WIDE_REACH / _WIDE_SD) - 1
 _COPIES = 8  # of a batch in its pool, so that rounding the weights to counts adds little
 
 
 class Source(Protocol):
+    log_ratios: list[Floats]  # importance weights that go with the first pools; the rest need none
+
     def pools(self, values: Floats) -> list[Floats]:
-        """For each input, values of its standard variable that follow its law at these parameter values."""
+        """For each input, values of its standard variable for these parameter values."""
 
 
 class Stratified:
-    """One draw from each of many slices of equal probability, which leaves a pool almost no error."""
+    """One draw from each of many slices of equal probability, which leaves a pool almost no error.
+
+    A long series holds moves that are rarer than one in the particle count. So a tenth of each of the
+    first `widened` pools comes from a wider law, and importance weights of at most 1.12 make up for it.
+    """
 
     def __init__(
-        self, inputs: Sequence[Input], parameters: Sequence[sp.Symbol], particles: int, stream: Stream
+        self,
+        inputs: Sequence[Input],
+        parameters: Sequence[sp.Symbol],
+        particles: int,
+        stream: Stream,
+        widened: int = 0,
     ) -> None:
         self.inputs, self.parameters = inputs, parameters
         size = int(np.clip(2 * particles, *_POOL_SIZES))
-        self.scores = []
-        for each in inputs:
-            generator = stream.child(each.name).generator()
-            shares = (generator.permutation(size) + generator.random(size)) / size
-            self.scores.append(special.ndtri(np.clip(shares, 1e-13, 1 - 1e-13)))
+        self.scores = [
+            _normal_scores(size, size // 10 * (index < widened), stream.child(each.name).generator())
+            for index, each in enumerate(inputs)
+        ]
+        self.log_ratios = [_log_ratio(scores, size // 10 / size) for scores in self.scores[:widened]]
         self.kept: dict[int, tuple[tuple[float, ...], Floats]] = {}
 
     def pools(self, values: Floats) -> list[Floats]:
@@ -52,6 +65,21 @@ class Stratified:
                 else:
                     self.kept[index] = shape, law.at_score(scores, *shape)
         return [self.kept[index][1] for index in range(len(self.inputs))]
+
+
+def _normal_scores(size: int, wide: int, generator: np.random.Generator) -> Floats:
+    def shares(count: int) -> Floats:
+        return (np.arange(count) + generator.random(count)) / max(count, 1)
+
+    plain = special.ndtri(np.clip(shares(size - wide), 1e-13, 1 - 1e-13))
+    spread = _WIDE_SD * special.ndtri(0.5 + (shares(wide) - 0.5) * _WIDE_MASS)
+    return generator.permutation(np.concatenate([plain, spread]))
+
+
+def _log_ratio(scores: Floats, wide_share: float) -> Floats:
+    """Of the standard normal density to the mixture's."""
+    wide_to_plain = np.exp(scores**2 / 2 * (1 - _WIDE_SD**-2)) / (_WIDE_SD * _WIDE_MASS)
+    return -np.log(1 - wide_share + wide_share * wide_to_plain * (np.abs(scores) <= _WIDE_REACH))
 
 
 def _interpolated(table: Floats, scores: Floats) -> Floats:
@@ -79,6 +107,7 @@ class ReusedBatch:
         self.inputs, self.parameters = inputs, parameters
         self.size, self.threshold, self.stream = size, threshold, stream
         self.batches = 0
+        self.log_ratios: list[Floats] = []  # resampling has used them up
         self.draws: list[Floats] = []
         self.log_densities: list[Floats] = []
         self.laws = [self._law(each) for each in inputs]
@@ -107,13 +136,13 @@ class ReusedBatch:
         self.draws = self._evaluate(1, values, standards)
         self.log_densities = self._evaluate(3, values, self.draws)
 
-    def _log_ratios(self, values: Floats) -> Floats:
+    def _changes_of_measure(self, values: Floats) -> Floats:
         return np.reshape(
             np.subtract(self._evaluate(3, values, self.draws), self.log_densities), (-1, self.size)
         )
 
     def effective_size(self, values: Floats) -> float:
-        return float(1 / np.square(special.softmax(self._log_ratios(values).sum(0))).sum())
+        return float(1 / np.square(special.softmax(self._changes_of_measure(values).sum(0))).sum())
 
     def pools(self, values: Floats) -> list[Floats]:
         if not self.batches or not self.effective_size(values) >= self.threshold * self.size * (1 - 1e-9):
@@ -123,7 +152,7 @@ class ReusedBatch:
         return [
             standard[generator.permutation(systematic(special.softmax(ratio), size, generator.random()))]
             for standard, ratio in zip(
-                self._evaluate(2, values, self.draws), self._log_ratios(values), strict=True
+                self._evaluate(2, values, self.draws), self._changes_of_measure(values), strict=True
             )
         ]
 
@@ -140,22 +169,27 @@ class Noise:
     """All the random numbers of one pass. Step t reads `pools[i]` from `offsets[t, i]` on."""
 
     pools: Floats  # (inputs, size + room)
+    log_ratios: Floats  # like `pools`, for the move's inputs
     offsets: Ints  # (T, inputs)
     shifts: Floats  # (T,), of the resampling
     stream: Stream  # for the start
 
 
-def wrapped(pools: Sequence[Floats], room: int) -> Floats:
-    """Each pool continued from its beginning, so that a window of `room` may start anywhere in it."""
-    return (
-        np.array([np.resize(pool, len(pool) + room) for pool in pools]) if pools else np.empty((0, room + 1))
-    )
+class Windows:
+    """A source's pools, each continued from its beginning so that a window of `room` may start anywhere."""
 
+    def __init__(self, source: Source, values: Floats, room: int) -> None:
+        pools = source.pools(values)
+        self.size = len(pools[0]) if pools else 1
+        self.pools, self.log_ratios = np.zeros((2, len(pools), self.size + room))
+        for table, rows in ((self.pools, pools), (self.log_ratios, source.log_ratios)):
+            for line, row in zip(table, rows, strict=False):
+                line[:] = np.resize(row, len(line))
 
-def make_noise(pools: Floats, room: int, steps: int, stream: Stream) -> Noise:
-    generator = stream.generator()
-    shifts, offsets = (
-        generator.random(steps),
-        generator.integers(pools.shape[1] - room, size=(len(pools), steps)),
-    )
-    return Noise(pools, offsets.T.copy(), shifts, stream.child("start"))
+    def noise(self, steps: int, stream: Stream) -> Noise:
+        generator = stream.generator()
+        shifts, offsets = (
+            generator.random(steps),
+            generator.integers(self.size, size=(len(self.pools), steps)),
+        )
+        return Noise(self.pools, self.log_ratios, offsets.T.copy(), shifts, stream.child("start"))

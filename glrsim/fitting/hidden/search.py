@@ -138,8 +138,8 @@ def _locate(
             found = ascend(start)
             if clear_gain(found.estimates, best.estimates) > 0 or not best.estimates.usable:
                 best = replace(found, path=[first, *found.path])
-    while (not best.estimates.usable or best.estimates.loglik_error > 1) and 4 * particles <= min(
-        most, 2**16
+    while 4 * particles <= min(most, 2**16) and (
+        not best.estimates.usable or (best.estimates.loglik_error > 2 and 64 * particles <= most)
     ):
         particles *= 4
         surface = likelihood.surface(particles, stream.child(particles), 4)
