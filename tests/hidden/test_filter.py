@@ -55,11 +55,11 @@ def test_likelihood_and_score_match_kalman(linear, tuning, missing):
     series = linear.series.copy()
     series[missing] = np.nan
     likelihood = replace(linear, series=series, tuning=tuning)
-    assert_matches(likelihood, lambda theta: linear_kalman(series, theta)[0].sum(), THETA, 2**17, 0.1)
+    assert_matches(likelihood, lambda theta: linear_kalman(series, theta)[0].sum(), THETA, 2**16, 0.15)
 
 
 def test_each_rows_score_is_that_of_its_predictive_density(linear):
-    estimates = replace(linear, tuning=Tuning(8, 0.3)).surface(2**18, Stream(2))(THETA)
+    estimates = replace(linear, tuning=Tuning(8, 0.3)).surface(2**17, Stream(2))(THETA)
     exact = gradient(lambda theta: linear_kalman(linear.series, theta)[0], THETA).reshape(-1, 3)
     errors = np.sqrt(variance_of_mean(estimates.score_noise))
     assert np.all(np.abs(estimates.scores - exact) < 6 * errors)

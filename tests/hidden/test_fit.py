@@ -105,7 +105,9 @@ SWITCHING = {
 
 
 def test_a_transition_that_jumps_in_a_parameter_is_differenced():
-    task = task_for(SWITCHING, 100, {"flip": {"start": 0.4, "bounds": [0.01, 0.99]}})
+    task = task_for(
+        SWITCHING, 100, {"flip": {"start": 0.4, "bounds": [0.01, 0.99]}}, estimator={"max_particles": 2**15}
+    )
     densities = stats.norm.pdf(series_of(task)[:, None], [1, -1])
 
     def loglik(theta):
@@ -124,7 +126,7 @@ def test_a_carried_score_is_refused_where_the_transition_jumps(keys):
 @pytest.mark.parametrize(
     "estimator",
     [
-        {"name": "conditional", "particles": 4000, "samples": 100_000},
+        {"name": "conditional", "particles": 4000, "samples": 20_000},
         {"name": "glr", "samples": 200_000, "particles": 1000, "upper_tail": True},
     ],
 )

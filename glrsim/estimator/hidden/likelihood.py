@@ -75,7 +75,7 @@ def corrected_loglik(estimates: RowEstimates) -> tuple[float, float]:
     deviations = estimates.density_noise.sum(1)
     excess = special.logsumexp(deviations) - np.log(len(deviations))
     error = np.sqrt(variance_of_mean(np.expm1(deviations - excess)))
-    return float(estimates.loglik + excess), float(max(error, estimates.loglik_error))
+    return float(estimates.loglik + excess), max(float(error), estimates.loglik_error)
 
 
 def row_information(estimates: RowEstimates) -> Floats:

@@ -90,7 +90,7 @@ def maximise(
     particles, path = min(4 * particles, most), found.path
     likelihood = quietest(candidates, found.theta, particles, stream.child("choice"))
     likelihood = tuned(likelihood, found.theta, max(particles, 2 * PILOT), effort.lag, stream.child("tuning"))
-    root, doubted = None, False
+    root, doubts = None, 0
     while True:
         report_progress(0.9 * math.log(max(particles / PILOT, 1)) / math.log(max(most / PILOT, 2)))
         plain = likelihood.surface(particles, stream.child(particles), groups_for(particles))
@@ -104,8 +104,8 @@ def maximise(
             curvature.relative_error / _CURVATURE_ERROR,
         )
         # Noise can pass for a flat or a convex direction, so such a finding is checked with more particles.
-        if curvature.fault or not root.settled or (curvature.unidentified.any() and not doubted):
-            excess, doubted = max(excess, 3), True
+        if curvature.fault or not root.settled or (curvature.unidentified.any() and doubts < 2):
+            excess, doubts = max(excess, 3), doubts + 1
         if particles >= most or (
             not effort.particles and (excess <= 1 or (excess < 1.5 and 2 * particles > most))
         ):
