@@ -23,6 +23,7 @@ from glrsim.estimator.hidden.likelihood import ParticleLikelihood, conditional_f
 from glrsim.estimator.hidden.space import StateSpace
 from glrsim.estimator.likelihood import Parameters
 from glrsim.estimator.pieces import candidate_schemes
+from glrsim.fitting.hidden.search import groups_for
 from glrsim.fitting.hidden.tuning import FIRST_GUESS
 from glrsim.model.build import build_model
 from glrsim.model.compilation import cache_directory
@@ -80,15 +81,21 @@ def measure() -> Iterator[Ratio]:
     longer = best_time(lambda: _our_loglik(series, 10_000), repeats=3)
     yield Ratio(f"the same, T={len(series):,}", "4 times glrsim at a quarter of T", longer, 4 * times[10_000])
     wider = best_time(lambda: _our_loglik(short, 40_000), repeats=3)
-    yield Ratio("the same, 40,000 particles", "4 times glrsim at 10,000", wider, 4 * times[10_000])
+    yield Ratio(
+        "the same, 40,000 particles in one filter", "4 times glrsim at 10,000", wider, 4 * times[10_000]
+    )
+    few, many = (
+        best_time(lambda n=n: _our_loglik(short, n, groups_for(n)), repeats=2) for n in (20_000, 160_000)
+    )
+    yield Ratio("the same, 160,000 particles split as in a fit", "8 times glrsim at 20,000", many, 8 * few)
 
 
-def _our_loglik(series: Floats, count: int) -> float:
+def _our_loglik(series: Floats, count: int, groups: int = 1) -> float:
     """Includes drawing the random numbers."""
     derivatives = smoothest(SPACE, candidate_schemes(SPACE.observation)[0], MODEL.parameter_symbols)
     parameters = Parameters(MODEL.values, np.arange(3))
     likelihood = ParticleLikelihood(conditional_filter(derivatives), parameters, series, FIRST_GUESS)
-    estimates = likelihood.surface(count, Stream(2), groups=1)(MODEL.values)
+    estimates = likelihood.surface(count, Stream(2), groups)(MODEL.values)
     assert estimates.usable
     return estimates.loglik
 

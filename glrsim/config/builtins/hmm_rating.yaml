@@ -22,7 +22,7 @@ fit:
   theta: {start: 2.5, bounds: [2, 4]}   # both optional
 
 # The defaults need no tuning. For the method of Peng et al. (2020), use instead:
-# estimator: {name: glr, samples: 1e5, particles: 1000}
+# estimator: {name: glr, samples: 1e5, particles: 1e4}
 # sa: {method: robbins_monro, gain: 1, iterations: 100}
 
 seed: 1
