@@ -102,12 +102,11 @@ def switches(expr: sp.Expr, moved_by: Iterable[sp.Symbol]) -> list[Switch | Floo
 
 def take_side(expr: sp.Expr, surface: sp.Expr, positive: bool) -> sp.Expr:
     """`expr` on one side of a surface on which there is no probability."""
-
-    def is_on_surface(node: sp.Expr) -> bool:
-        return isinstance(node, Switch) and node.surface in (surface, -surface)
-
-    def side(node: Switch) -> sp.Expr:
-        own_surface, above, below = node.parts(*node.args)
-        return above if (own_surface == surface) == positive else below
-
-    return expr.replace(is_on_surface, side)
+    # SymPy's own `replace` skips a node that has become equal to its argument.
+    if not expr.has(Switch):
+        return expr
+    expr = expr.func(*(take_side(part, surface, positive) for part in expr.args))
+    while isinstance(expr, Switch) and expr.surface in (surface, -surface):
+        own_surface, above, below = expr.parts(*expr.args)
+        expr = above if (own_surface == surface) == positive else below
+    return expr

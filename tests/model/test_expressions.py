@@ -10,6 +10,7 @@ from glrsim.model.codegen import scalar_source, vectorised
 from glrsim.model.compilation import compiled, indented
 from glrsim.model.expressions import UNARY, read_expression, symbol
 from glrsim.model.printing import show
+from glrsim.model.switches import Larger, Select, take_side
 
 SCOPE = {name: symbol(name) for name in ("x", "lambda", "E", "S", "beta", "θ")}
 VALUES = [0.7, 2.0, 3.0, -1.5, 0.25, 4.0]
@@ -70,6 +71,11 @@ def test_refusal(text, message):
 
 def test_an_undefined_comparison_is_not_false():
     assert math.isnan(value("log(S) > 0"))
+
+
+def test_taking_a_side_leaves_no_switch_on_that_surface():
+    x = SCOPE["x"]
+    assert take_side(Select(x, Select(x, 1, 0), 0) + Larger(0, x), x, True) == 1 + x
 
 
 def test_generated_source_holds_no_name_of_the_user():
