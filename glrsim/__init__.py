@@ -9,18 +9,22 @@ from typing import TYPE_CHECKING, Any
 from glrsim.errors import GlrsimError, InputError, NotApplicableError, RunError
 
 if TYPE_CHECKING:
+    from glrsim.api.comparing import compare
     from glrsim.api.fitting import fit
     from glrsim.api.running import explain, load, plot, run, status
+    from glrsim.report.comparison import Comparison
     from glrsim.store.result import Result
     from glrsim.store.status import Status
 
 __all__ = [
+    "Comparison",
     "GlrsimError",
     "InputError",
     "NotApplicableError",
     "Result",
     "RunError",
     "Status",
+    "compare",
     "explain",
     "fit",
     "load",
@@ -31,6 +35,8 @@ __all__ = [
 
 # Loaded on first use, so that `glrsim --help` imports no numerical library.
 _HOMES = {
+    "compare": "api.comparing",
+    "Comparison": "report.comparison",
     "fit": "api.fitting",
     "Result": "store.result",
     "Status": "store.status",

@@ -14,17 +14,26 @@ def fit(
     model: str | Mapping[str, Any],
     data: ArrayLike,
     parameters: str | Sequence[str] | Mapping[str, Any],
+    *,
+    covariates: Mapping[str, ArrayLike] | None = None,
+    subject: ArrayLike | None = None,
     **settings: Any,
 ) -> Result:
     """Fit a model to observations in memory.
 
     Args:
         model: what a config's `model` holds.
-        data: the observations, in order.
+        data: the observations, in order; one column per output.
         parameters: the names to fit, or what a config's `fit` holds.
+        covariates: a value for each row, by the name that the model's expressions use.
+        subject: each row's series, if there are several independent ones.
         settings: further config keys, such as `estimator`, `sa` and `seed`.
     """
     names = [parameters] if isinstance(parameters, str) else parameters
     free = dict(names) if isinstance(names, Mapping) else {name: {} for name in names}
-    values = np.asarray(data).tolist()
-    return run({"task": "fit", "model": model, "data": {"values": values}, "fit": free, **settings})
+    given = {"values": np.asarray(data).tolist()}
+    if covariates is not None:
+        given["covariates"] = {name: np.asarray(values).tolist() for name, values in covariates.items()}
+    if subject is not None:
+        given["subject"] = np.asarray(subject).tolist()
+    return run({"task": "fit", "model": model, "data": given, "fit": free, **settings})

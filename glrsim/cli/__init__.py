@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from glrsim.cli import catalogue, running
+from glrsim.cli import catalogue, comparing, running
 from glrsim.errors import GlrsimError, suggest
 
 
@@ -24,7 +24,15 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[running.run, running.status, running.explain, running.plot, catalogue.list_all, catalogue.init],
+    commands=[
+        running.run,
+        running.status,
+        running.explain,
+        running.plot,
+        comparing.compare,
+        catalogue.list_all,
+        catalogue.init,
+    ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 @click.version_option(package_name="glrsim")

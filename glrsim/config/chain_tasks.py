@@ -2,15 +2,16 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from glrsim.config.chain_model import ChainSpec
-from glrsim.config.parameters import FreeParameter
+from glrsim.config.parameters import FreeParameters
 from glrsim.config.sampling import SamplingSettings
 from glrsim.config.settings import (
     Count,
     EstimatorSettings,
     Formula,
+    Level,
     Number,
     Positive,
     RunSettings,
@@ -21,8 +22,6 @@ from glrsim.config.settings import (
 from glrsim.config.tables import FileSettings, Name
 
 MAX_EVENTS = 10_000_000
-
-Level = Annotated[Number, Field(gt=0, lt=1)]
 
 
 class Auto(SamplingSettings):
@@ -158,15 +157,10 @@ class PanelSettings(FileSettings):
 class ChainFitSettings(RunSettings):
     model: ChainSpec
     data: PanelSettings
-    fit: dict[str, FreeParameter]
+    fit: FreeParameters
     estimator: Any = "mle"
     level: Level = 0.95
-
-    @field_validator("fit", mode="before")
-    @classmethod
-    def _names_alone(cls, given: Any) -> object:
-        names: Any = as_list(given)
-        return {name: {} for name in names} if all(isinstance(name, str) for name in names) else given
+    intervals: Literal["wald", "profile"] = "wald"
 
 
 class ChainSimulateSettings(RunSettings):

@@ -2,7 +2,7 @@
 
 from typing import Any, Self
 
-from pydantic import model_validator
+from pydantic import field_validator, model_validator
 
 from glrsim.config.settings import Count, Seed
 from glrsim.config.tables import FileSettings, Name
@@ -10,7 +10,10 @@ from glrsim.config.tables import FileSettings, Name
 
 class DataSettings(FileSettings):
     column: Name | None = None
+    columns: list[Name] | None = None  # one for each output of a vector
     values: list[Any] | None = None
+    covariates: dict[str, Name | list[Any]] | None = None  # by default, the file's other columns
+    subject: Name | list[Any] | None = None
     simulate: Count | None = None
     model: Any = None  # to simulate from, if not the one that is fitted
     seed: Seed | None = None  # makes every replication see the same simulated data
@@ -20,6 +23,16 @@ class DataSettings(FileSettings):
     def _file_name_alone(cls, given: object) -> object:
         return {"file": given} if isinstance(given, str) else given
 
+    @field_validator("covariates", mode="before")
+    @classmethod
+    def _names_alone(cls, given: object) -> object:
+        names = [given] if isinstance(given, str) else given
+        return {str(name): name for name in names} if isinstance(names, list | tuple) else given
+
+    @property
+    def output_columns(self) -> list[str]:
+        return self.columns or ([self.column] if self.column else [])
+
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
         if sum(source is not None for source in (self.file, self.values, self.simulate)) != 1:
@@ -27,6 +40,8 @@ class DataSettings(FileSettings):
         given = {key for key in self.model_fields_set if getattr(self, key) is not None}
         if self.simulate is None and (stray := given & {"model", "seed"}):
             raise ValueError(f"'{min(stray)}' goes with 'simulate'. Remove it")
-        if self.file is None and (stray := given & {"column", *FileSettings.model_fields}):
+        if self.file is None and (stray := given & {"column", "columns", *FileSettings.model_fields}):
             raise ValueError(f"'{min(stray)}' goes with 'file'. Remove it")
+        if self.column and self.columns:
+            raise ValueError("give 'column' or 'columns', not both")
         return self

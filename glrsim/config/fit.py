@@ -1,30 +1,34 @@
 """The schema of `task: fit`."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from glrsim.config.data import DataSettings
 from glrsim.config.models import ModelSpec
-from glrsim.config.parameters import FreeParameter
-from glrsim.config.settings import Count, EstimatorSettings, Number, Positive, RunSettings, Settings
+from glrsim.config.parameters import FreeParameters
+from glrsim.config.settings import Count, EstimatorSettings, Level, Number, Positive, RunSettings, Settings
 
 
-class AutoSearch(Settings):
-    """Newton's method from several starts, with a sample that grows as needed."""
+class Search(Settings):
+    """The `sa` key."""
 
     method: str = "auto"
 
 
-class RobbinsMonro(Settings):
+class AutoSearch(Search):
+    """Newton's method from several starts, with a sample that grows as needed."""
+
+
+class Stepping(Search):
     """Projected steps of gain / (k + offset)^exponent."""
 
-    method: str
-    gain: Positive | dict[str, Positive]
-    iterations: Count = 100
+    gain: Positive | dict[str, Positive] | None = None
+    iterations: Annotated[Count, Field(le=10**6)] = 100
     exponent: Annotated[Number, Field(ge=0, le=1)] = 1.0
     offset: Annotated[Number, Field(ge=0)] = 0.0
     averaging: Annotated[float, Field(ge=0, le=1)] = 0.0
+    growth: Annotated[Number, Field(ge=0, le=2)] = 0.0  # iteration k draws samples * k^growth
     starts: Any = 1
 
     @field_validator("averaging", mode="before")
@@ -33,7 +37,32 @@ class RobbinsMonro(Settings):
         return 0.5 * given if isinstance(given, bool) else given
 
 
-SEARCHES: dict[str, type[AutoSearch | RobbinsMonro]] = {"auto": AutoSearch, "robbins_monro": RobbinsMonro}
+class RobbinsMonro(Stepping):
+    """Along the score, as in Peng et al. (2020)."""
+
+    gain: Positive | dict[str, Positive]
+
+
+class TwoTimescale(Stepping):
+    """Along scores that are tracked over fresh batches, which removes their ratio bias."""
+
+    tracking_gain: Positive | None = None
+    tracking_exponent: Annotated[Number, Field(gt=0, lt=1)] = 0.8
+
+    @model_validator(mode="after")
+    def _tracking_is_faster(self) -> Self:
+        if self.tracking_exponent >= self.exponent:
+            raise ValueError(
+                "the scores must move faster than the parameters. Put 'tracking_exponent' below 'exponent'"
+            )
+        return self
+
+
+SEARCHES: dict[str, type[Search]] = {
+    "auto": AutoSearch,
+    "robbins_monro": RobbinsMonro,
+    "two_timescale": TwoTimescale,
+}
 
 
 class Auto(EstimatorSettings):
@@ -80,15 +109,10 @@ ESTIMATORS: dict[str, type[EstimatorSettings]] = {
 class FitSettings(RunSettings):
     model: ModelSpec
     data: DataSettings
-    fit: dict[str, FreeParameter]
+    fit: FreeParameters
     estimator: Any = "auto"
     sa: Any = "auto"
     errors: Literal["information", "sandwich"] = "information"
-    level: Annotated[Number, Field(gt=0, lt=1)] = 0.95
-
-    @field_validator("fit", mode="before")
-    @classmethod
-    def _names_alone(cls, given: object) -> object:
-        names = [given] if isinstance(given, str) else given
-        is_names = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
-        return {name: {} for name in names} if is_names else given  # type: ignore[attr-defined]
+    level: Level = 0.95
+    intervals: Literal["wald", "profile", "bootstrap"] = "wald"
+    resamples: Annotated[Count, Field(ge=40, le=100_000)] = 400  # for the bootstrap

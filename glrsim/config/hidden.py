@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
+from glrsim.config.fit import AutoSearch, RobbinsMonro, Search
 from glrsim.config.settings import Count, EstimatorSettings, Number
 
 Particles = Annotated[Count, Field(ge=16, le=2**24)]
@@ -35,3 +36,4 @@ class Glr(Conditional):
 
 
 ESTIMATORS: dict[str, type[Auto]] = {"auto": Auto, "conditional": Conditional, "glr": Glr}
+SEARCHES: dict[str, type[Search]] = {"auto": AutoSearch, "robbins_monro": RobbinsMonro}

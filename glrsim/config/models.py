@@ -29,8 +29,8 @@ class ModelSpec(Settings):
     inputs: dict[str, Formula]
     let: dict[str, Formula] = Field(default_factory=dict)
     state: dict[str, StateSpec] = Field(default_factory=dict)
-    initial: Formula | None = None
-    output: Formula
+    initial: Formula | list[Formula] | None = None
+    output: Formula | list[Formula]
 
 
 def builtin_names() -> list[str]:

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
-from pydantic import field_validator
+from pydantic import BeforeValidator, field_validator
 
 from glrsim.arrays import Floats
 from glrsim.config.settings import Number, Settings
@@ -22,6 +23,16 @@ class FreeParameter(Settings):
         if not isinstance(bounds, list | tuple) or len(bounds) != 2:
             raise ValueError("write [low, high], with null for a side that has no bound")
         return bounds
+
+
+def _names_alone(given: object) -> object:
+    names = [given] if isinstance(given, str) else given
+    if isinstance(names, list | tuple) and all(isinstance(name, str) for name in names):
+        return {name: {} for name in names}
+    return given
+
+
+FreeParameters = Annotated[dict[str, FreeParameter], BeforeValidator(_names_alone)]
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ def as_list(value: object) -> object:
 
 Number = Annotated[float, BeforeValidator(_not_boolean), Field(allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
+Level = Annotated[Number, Field(gt=0, lt=1)]
 Count = Annotated[int, BeforeValidator(_not_boolean), Field(ge=1)]
 Seed = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
 Formula = Annotated[str, BeforeValidator(_as_formula)]
@@ -56,7 +57,10 @@ class RunSettings(Settings):
     """Keys that every task accepts."""
 
     task: str = "fit"
-    replications: Count = 1
+    replications: Level = Annotated[Number, Field(gt=0, lt=1)]
+
+
+Count = 1
 
 
 class EstimatorSettings(Settings):

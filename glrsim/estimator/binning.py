@@ -5,7 +5,7 @@ import numpy as np
 from glrsim.arrays import Floats
 from glrsim.model.compilation import kernel
 
-_CELLS_PER_THRESHOLD = 16
+_CELLS_PER_THRESHOLD = 8
 _MOST_CELLS = 1 << 18
 
 

@@ -33,7 +33,7 @@ def predictive(
     context: Floats,
     stream: Stream,
 ) -> Predictive:
-    """A row's rank among its own simulated outputs is exactly uniform under the model, however few they are."""
+    """A row's rank among its own simulated outputs is uniform under the model, however few they are."""
     output, generator = standardised(output, observation.inputs), stream.generator()
     evaluate = vectorised([output], observation.parameters, observation.context, observation.standards)
     shared = not output.has(*observation.context)

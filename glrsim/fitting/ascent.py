@@ -15,6 +15,7 @@ from glrsim.estimator.likelihood import RowEstimates, Surface
 from glrsim.fitting.geometry import free_to_move, room_along, score_directions
 
 _ITERATIONS = 150
+_IDLE_STEPS, _IDLE_GAIN = 5, 1e-4
 _NEAR = 0.3  # standard errors
 _SIMPLEX_EVALUATIONS = 400  # per parameter
 
@@ -32,7 +33,7 @@ class Climb:
 
 def climb(surface: Surface, box: Box, start: Floats, tolerance: float = 1e-4, probe: float = 0.01) -> Climb:
     """Stops within `tolerance` standard errors of a maximum. Curvature is measured over `probe` of them."""
-    path, here = [start], surface(start)
+    path, here, idle = [start], surface(start), 0
     for _ in range(_ITERATIONS):
         if not here.usable:
             return Climb(path, here, False)
@@ -51,8 +52,12 @@ def climb(surface: Surface, box: Box, start: Floats, tolerance: float = 1e-4, pr
         else:
             # Near the top, a simulated surface is too bumpy for a line search to improve on.
             return Climb(path, here, distance < _NEAR)
+        # Along a ridge of equally good values, steps can go on gaining next to nothing.
+        idle = idle + 1 if loglik - here.loglik < _IDLE_GAIN else 0
         path.append(moved)
         here = surface(moved)
+        if idle == _IDLE_STEPS:
+            return Climb(path, here, distance < _NEAR)
     return Climb(path, here, False)
 
 

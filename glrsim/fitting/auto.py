@@ -22,6 +22,7 @@ from glrsim.fitting.starts import promising_starts
 from glrsim.streams import Stream
 
 PRECISION = 0.02  # of the statistical error
+REFIT_PRECISION = 0.1  # enough for a bootstrap, whose spread it widens by half a percent
 _MARGIN = 0.7  # the simulation error is itself an estimate, and stopping on a lucky one would flatter it
 ROW_ERROR = 0.1  # beyond this relative error in one row's density, first-order errors are not reliable
 _CURVATURE_ERROR = 0.04  # half as much in a standard error

@@ -51,11 +51,13 @@ class Curvature:
             factor = self.directions @ (estimates.scores @ self.directions).T
         return np.where(self.reliable, np.linalg.norm(factor, axis=1), np.nan)
 
-    def mc_errors(self, estimates: RowEstimates) -> Floats:
-        """The spread of the Newton step over the groups of samples, with any step still to be taken."""
+    def spread(self, estimates: RowEstimates) -> Floats:
+        """The standard error of the Newton step, over the groups of samples."""
         steps = estimates.score_noise.sum(1) @ self.directions @ self.directions.T
-        left_over = self.newton_step(estimates)
-        return np.where(self.reliable, np.sqrt(variance_of_mean(steps) + left_over**2), np.nan)
+        return np.where(self.reliable, np.sqrt(variance_of_mean(steps)), np.nan)
+
+    def mc_errors(self, estimates: RowEstimates) -> Floats:
+        return np.hypot(self.spread(estimates), self.newton_step(estimates))
 
 
 def measure_curvature(

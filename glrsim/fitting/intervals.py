@@ -52,8 +52,8 @@ class _Profile:
         self.solved = {float(centre[index]): centre[others]}
 
     def __call__(self, value: float) -> float:
-        def held(rest: Floats, gradient: bool = True) -> RowEstimates:
-            found = self.surface(np.insert(rest, self.index, value), gradient)
+        def held(theta: Floats, gradient: bool = True) -> RowEstimates:
+            found = self.surface(np.insert(theta, self.index, value), gradient)
             if not gradient:
                 return found
             return replace(

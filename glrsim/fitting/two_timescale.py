@@ -21,13 +21,14 @@ class ScoreTracker:
         """The rows' scores (T, P) after the k-th fresh batch."""
         density = np.nan_to_num(estimates.density)
         gradient = np.nan_to_num(estimates.scores * density[:, None])
-        self.sums, self.squares = self.sums + density, self.squares + density**2
         if self.gain is None:
-            # A mean within its own noise of zero gives way to that noise, and no step overshoots.
-            typical = np.maximum(self.sums, np.sqrt(self.squares)) / k
+            # Past batches alone set the rate, which keeps it independent of this one. A mean within three
+            # of its own errors of zero gives way to that noise, and no step overshoots.
+            typical = np.maximum(self.sums, 3 * np.sqrt(self.squares)) / max(k - 1, 1)
             rate = 1 / np.maximum(np.maximum(typical * k**self.exponent, np.abs(density)), 1e-300)
         else:
             rate = np.full(len(density), self.gain / k**self.exponent)
+        self.sums, self.squares = self.sums + density, self.squares + density**2
         self.scores = self.scores + rate[:, None] * (gradient - density[:, None] * self.scores)
         return self.scores
 
@@ -39,4 +40,4 @@ class ScoreTracker:
 
 def scaled_score(scores: Floats) -> Floats:
     """The step that the outer product of the rows' scores takes to the maximum, whatever the units."""
-    return np.linalg.lstsq(scores, np.ones(len(scores)), rcond=None)[0]
+    return np.linalg.lstsq(scores, np.ones(len(scores)), rcond=None)[0].astype(float)

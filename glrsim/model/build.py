@@ -1,38 +1,65 @@
 """Builds a Model from its specification, resolving names in any order."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import sympy as sp
 
 from glrsim.config.models import ModelSpec
 from glrsim.errors import GlrsimError, InputError, at_key
 from glrsim.model.codegen import vectorised
-from glrsim.model.definition import PREVIOUS, Input, Model, State
-from glrsim.model.expressions import Scope, read_expression, symbol, translate
+from glrsim.model.definition import PREVIOUS, Input, Model, State, previous_symbols, standardised
+from glrsim.model.expressions import CONSTANTS, Scope, read_expression, symbol, translate
 from glrsim.model.laws import Law, is_law, read_law
 from glrsim.model.syntax import is_name, parse
 
 
-def build_model(spec: ModelSpec) -> Model:
-    """Errors carry a key that is relative to the specification."""
+def build_model(spec: ModelSpec, covariates: Sequence[str] = ()) -> Model:
+    """`covariates` are further names that expressions may use. Errors carry a key within `spec`."""
     _check_names(spec)
-    scope = _Scope(spec)
+    scope = _Scope(spec, covariates)
     for name in (*spec.inputs, *spec.let):
         scope[name]
-    with at_key("output"):
-        output = read_expression(spec.output, scope)
+    outputs = _each(spec.output, "output", lambda _, text: read_expression(text, scope))
     states = []
     for name, state in spec.state.items():
         with at_key("state", name, "initial"):
             initial = _initial(name, state.initial, scope)
         with at_key("state", name, "next"):
             states.append(State(name, initial, read_expression(state.next, scope)))
-    with at_key("initial"):
-        first = None if spec.initial is None else _initial("previous", spec.initial, scope)
-    model = Model(spec.name, dict(spec.parameters), tuple(scope.inputs), output, tuple(states), first)
-    if first is not None and not model.is_markov:
+    firsts = []
+    if spec.initial is not None:
+        if len(_listed(spec.initial)) != len(outputs):
+            raise InputError(f"give one value for each of the {len(outputs)} outputs.", ("initial",))
+        firsts = _each(spec.initial, "initial", lambda k, text: _initial(scope.previous[k].name, text, scope))
+    used = standardised(sp.Tuple(*outputs, *(state.next for state in states)), scope.inputs).free_symbols
+    used = used.union(*(each.law.free_symbols for each in scope.inputs))
+    model = Model(
+        spec.name,
+        dict(spec.parameters),
+        tuple(scope.inputs),
+        sp.Tuple(*outputs) if outputs[1:] else outputs[0],
+        tuple(states),
+        tuple(firsts) if firsts[1:] else next(iter(firsts), None),
+        tuple(each for each in scope.covariates if each in used),
+    )
+    if firsts and not model.is_markov:
         raise InputError("nothing mentions 'previous', so this has no effect. Remove it.", ("initial",))
     return model
+
+
+def _listed(given: str | list[str]) -> list[str]:
+    return given if isinstance(given, list) else [given]
+
+
+def _each(given: str | list[str], key: str, read: Callable[[int, str], Any]) -> list[Any]:
+    if not given and isinstance(given, list):
+        raise InputError("the list is empty. Give an expression.", (key,))
+    found = []
+    for index, text in enumerate(_listed(given)):
+        with at_key(key, *[index] * isinstance(given, list)):
+            found.append(read(index, text))
+    return found
 
 
 def model_scope(spec: ModelSpec) -> Scope:
@@ -50,7 +77,7 @@ def _check_names(spec: ModelSpec) -> None:
     seen: dict[str, str] = {}
     for section, names in sections.items():
         for name in names:
-            if not is_name(name) or name == PREVIOUS.name:
+            if not is_name(name) or symbol(name) in (PREVIOUS, *previous_symbols(len(_listed(spec.output)))):
                 raise InputError(
                     "a name is letters, digits and '_', starts with no digit, and is not "
                     "'previous', 'and', 'or' or 'not'. Rename it.",
@@ -64,10 +91,23 @@ def _check_names(spec: ModelSpec) -> None:
 class _Scope(Mapping[str, sp.Expr]):
     """Defines an input or a `let` name when it is first looked up."""
 
-    def __init__(self, spec: ModelSpec) -> None:
+    def __init__(self, spec: ModelSpec, covariates: Sequence[str] = ()) -> None:
         self.spec = spec
         self.parameters = {name: symbol(name) for name in spec.parameters}
-        self.known = {**self.parameters, **{name: symbol(name) for name in (*spec.state, PREVIOUS.name)}}
+        self.previous = previous_symbols(len(_listed(spec.output)))
+        own = {
+            *spec.parameters,
+            *spec.inputs,
+            *spec.let,
+            *spec.state,
+            PREVIOUS.name,
+            *map(str, self.previous),
+        }
+        self.covariates = [
+            symbol(name) for name in dict.fromkeys(covariates) if name not in {*own, *CONSTANTS}
+        ]
+        given = (*map(symbol, spec.state), *self.previous, *self.covariates)
+        self.known = {**self.parameters, **{each.name: each for each in given}}
         self.inputs: list[Input] = []
         self.pending: list[str] = []
 

@@ -29,6 +29,9 @@ class Input:
     def symbol(self) -> sp.Symbol:
         return symbol(self.name)
 
+    def substituted(self, change: Mapping[sp.Symbol, sp.Expr]) -> "Input":
+        return Input(self.name, Law(self.law.name, tuple(x.xreplace(change) for x in self.law.arguments)))
+
     @cached_property
     def standard(self) -> sp.Symbol:
         """The standard variable behind this input; the input itself, if it is one."""

@@ -8,7 +8,17 @@ import pandas as pd
 from glrsim.store.result import Result
 
 _LABELS = ("estimator", "quantity", "parameter", "at")
-_EXTRAS = ("mc_error", "sd", "coverage", "variance", "variance_time", "converged", "missing_units", "seconds")
+_EXTRAS = (
+    "mc_error",
+    "sd",
+    "rms_offset",
+    "coverage",
+    "variance",
+    "variance_time",
+    "converged",
+    "missing_units",
+    "seconds",
+)
 
 
 def sweep_value(value: object) -> str:

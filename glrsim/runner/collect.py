@@ -33,7 +33,7 @@ def collect(plan: Plan, records: Mapping[UnitId, Record]) -> Tables:
     parts: dict[str, list[pd.DataFrame]] = defaultdict(list)
     summarised = False
     for cell in plan.cells:
-        swept = {sweep_column(key): _as_cell(value) for key, value in cell.values.items()}
+        swept = {sweep_column(key): swept_cell(value) for key, value in cell.values.items()}
         for name, table in _cell_tables(cell, records).items():
             if name == "summary":
                 summarised |= "estimate" in table
@@ -49,7 +49,7 @@ def collect(plan: Plan, records: Mapping[UnitId, Record]) -> Tables:
     return {"summary": summary, **tables}
 
 
-def _as_cell(value: Any) -> Any:
+def swept_cell(value: Any) -> Any:
     value = plain(value)
     return json.dumps(value, ensure_ascii=False) if isinstance(value, dict | list) else value
 

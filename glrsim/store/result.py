@@ -48,7 +48,12 @@ class Result:
 def _messages(table: pd.DataFrame | None) -> list[str]:
     if table is None:
         return []
-    counts = table.fillna({"estimator": ""}).groupby(["estimator", "message"], sort=False).size()
+    counts = (
+        table.astype({"estimator": object})
+        .fillna({"estimator": ""})
+        .groupby(["estimator", "message"], sort=False)
+        .size()
+    )
     return [
         f"{estimator}{': ' * bool(estimator)}{message}" + f" ({count} times)" * (count > 1)
         for (estimator, message), count in counts.items()

@@ -73,6 +73,10 @@ def columns(rows: Iterable[Mapping[str, Any]]) -> Columns:
     return {key: [row.get(key) for row in listed] for key in keys}
 
 
+def as_lists(arrays: Mapping[str, Any]) -> Columns:
+    return {name: values.tolist() for name, values in arrays.items()}
+
+
 def replicated(labels: Iterable[str], replications: int) -> list[Unit]:
     """One unit for each estimator and replication."""
     return [Unit(label, number) for label in labels for number in range(1, replications + 1)]

@@ -13,13 +13,15 @@ import sympy as sp
 from glrsim.config import chain_tasks as schema
 from glrsim.config.parameters import make_box
 from glrsim.config.settings import EstimatorSettings, estimator_entries, validate, validate_estimators
+from glrsim.config.tables import checksum
 from glrsim.errors import InputError, NotApplicableError, at_key
 from glrsim.fitting.chain.grids import Grid, Schedule, fit_on_grids, paper_schedule, practical_schedule
 from glrsim.fitting.chain.least_squares import fit_least_squares, residuals_and_slopes
-from glrsim.fitting.chain.likelihood import fit_likelihood, panel_rows
+from glrsim.fitting.chain.likelihood import fit_likelihood, panel_rows, transforms
 from glrsim.fitting.chain.panel import Panel, Transitions
 from glrsim.fitting.chain.problem import Problem
 from glrsim.fitting.chain.simulated_means import SimulatedMeans, function_table
+from glrsim.fitting.intervals import with_profile_intervals
 from glrsim.model.chain.build import build_chain
 from glrsim.model.chain.definition import equal
 from glrsim.model.chain.regularity import refuse_jumps
@@ -27,7 +29,17 @@ from glrsim.model.chain.space import Space
 from glrsim.model.chain.tables import edge_weights, row_sums
 from glrsim.model.expressions import symbol
 from glrsim.streams import Stream
-from glrsim.tasks.base import Columns, Outcome, Summary, Tables, Unit, UnitStreams, columns, replicated
+from glrsim.tasks.base import (
+    Columns,
+    Outcome,
+    Summary,
+    Tables,
+    Unit,
+    UnitStreams,
+    as_lists,
+    columns,
+    replicated,
+)
 from glrsim.tasks.chain_data import GivenPanel, SimulatedPanels
 from glrsim.tasks.chain_text import chain_notes, describe_chain
 from glrsim.tasks.fit_tables import fit_outcome, summarise_fits
@@ -130,6 +142,8 @@ class ChainFitTask:
 
     def _check(self, entry: EstimatorSettings) -> None:
         problem, space = self.problem, self.problem.space
+        if isinstance(entry, schema.Cls) and self.config.intervals == "profile":
+            raise NotApplicableError("least squares has no likelihood to profile. Use mle.")
         if isinstance(entry, schema.Cls) and self.continuous:
             raise NotApplicableError("least squares is biased when the rows are the times of jumps. Use mle.")
         if not (space.is_finite or self.continuous or isinstance(entry, schema.ClsGrid)):
@@ -197,6 +211,8 @@ class ChainFitTask:
             fit = fit_likelihood(
                 problem, self.continuous, errors, partial(self._name_pair, panel), streams.own
             )
+            if self.config.intervals == "profile":
+                fit = with_profile_intervals(fit, problem.box, self.config.level)
         outcome = fit_outcome(
             fit,
             self.box.names,
@@ -204,13 +220,25 @@ class ChainFitTask:
             seconds=time.perf_counter() - began,
             level=self.config.level,
             truth=None if self.given else self.chain.parameters,
+            data_checksum=self._checksum(panel),
         )
         tables = dict(outcome.tables)
+        if unit.replication == 1 and not grids:  # cls_grid is for chains too large for a matrix exponential
+            values = self.chain.values_with(dict(zip(self.box.names, fit.estimate, strict=True)))
+            pit = transforms(problem, values, self.continuous, streams.own.child("diagnostics"))
+            if pit is not None:
+                tables["diagnostics"] = as_lists({"row": panel.pairs[1] + 1, "pit": pit})
         if isinstance(entry, schema.Cls):  # which has no log-likelihood to report
             rows = tables["replications"]
             kept = [row for row, quantity in enumerate(rows["quantity"]) if quantity == "fitted"]
             tables["replications"] = {name: [values[row] for row in kept] for name, values in rows.items()}
         return Outcome({**tables, "grids": self._grid_table(grids)} if grids else tables, outcome.warnings)
+
+    def _checksum(self, panel: Panel) -> str:
+        """Of the moves as the user wrote them, whatever numbers the model gives its states."""
+        points, which = np.unique(panel.points, axis=1, return_inverse=True)
+        states = np.array([self.chain.show(point) for point in points.T])[which.ravel()]
+        return checksum(states.tolist(), panel.gaps, [float(self.continuous)])
 
     def _grid_table(self, grids: list[Grid]) -> Columns:
         return columns(

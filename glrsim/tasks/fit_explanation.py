@@ -104,12 +104,11 @@ def _scheme(scheme: Scheme, wrt: tuple[sp.Symbol, ...], latex: bool) -> Iterator
 def _work(method: Method) -> str:
     settings, search = method.settings, method.search
     samples = getattr(settings, "samples", None)
-    if isinstance(search, schema.RobbinsMonro) and isinstance(settings, schema.Auto):
+    if isinstance(search, schema.Stepping) and isinstance(settings, schema.Auto):
         samples = samples or (GLR_SAMPLES if method.design else CONDITIONAL_SAMPLES)
-        kind = "reused" if settings.reuse else "fresh"
-        return (
-            f"Robbins-Monro: {search.iterations:,} iterations from each start, on {samples:,} {kind} samples."
-        )
+        size = f"{samples:,}" + f" * k^{search.growth:g}" * bool(search.growth)
+        kind = "fresh" if method.is_fresh else "reused"
+        return f"{search.method}: {search.iterations:,} iterations from each start, on {size} {kind} samples."
     if not isinstance(settings, schema.Auto) or not (method.design or method.schemes[0].sampled):
         return "Newton's method from several starts."
     if samples:

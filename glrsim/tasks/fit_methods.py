@@ -1,7 +1,8 @@
 """One entry of a fit's `estimator`, with its optimiser: checked, derived and ready for data."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import sympy as sp
@@ -17,9 +18,11 @@ from glrsim.estimator.likelihood import Likelihood, Parameters, Rows, Surface
 from glrsim.estimator.pieces import MIX, Scheme, candidate_schemes, make_scheme
 from glrsim.estimator.points import Sampler, group_size
 from glrsim.fitting import auto
+from glrsim.fitting.approximation import RatioScore, Score, TrackedScore, fit_by_steps, fit_glr_auto
 from glrsim.fitting.inference import Errors
-from glrsim.fitting.methods import Problem, fit_auto, fit_glr_auto, fit_robbins_monro
+from glrsim.fitting.methods import Problem, fit_auto
 from glrsim.fitting.result import Fit
+from glrsim.fitting.two_timescale import ScoreTracker
 from glrsim.model.definition import Observation
 from glrsim.streams import Stream
 from glrsim.tasks.searches import make_schedule, make_starts
@@ -53,7 +56,7 @@ class Method:
     def __init__(
         self,
         settings: EstimatorSettings,
-        search: schema.AutoSearch | schema.RobbinsMonro,
+        search: schema.Search,
         target: Target,
         context: Floats,
     ) -> None:
@@ -68,6 +71,13 @@ class Method:
             raise InputError(
                 "fresh samples at each iteration need 'sa: {method: robbins_monro}'.", ("reuse",)
             )
+        self.is_fresh = isinstance(search, schema.TwoTimescale) or bool(getattr(search, "growth", 0))
+        if isinstance(settings, schema.Auto):
+            if self.is_fresh and settings.reuse and "reuse" in settings.model_fields_set:
+                raise InputError(
+                    "two_timescale and 'growth' draw fresh samples at each iteration. Remove it.", ("reuse",)
+                )
+            self.is_fresh |= not settings.reuse
         self.design = self._design(settings, context) if isinstance(settings, schema.Glr) else None
         self.schemes: list[Scheme] = candidate_schemes(observation)
         if isinstance(settings, schema.Conditional) and pivot:
@@ -76,15 +86,16 @@ class Method:
             self.schemes = [each for each in self.schemes if len(each.sampled) <= _MOST_QUADRATURE_INPUTS]
             if not self.schemes:
                 raise NotApplicableError(
-                    f"exact integrates over at most {_MOST_QUADRATURE_INPUTS} inputs beside the "
-                    "pivot, and this "
-                    "output has more. Use auto, whose simulation error is reported."
+                    f"exact integrates over at most {_MOST_QUADRATURE_INPUTS} inputs beside the pivot, and "
+                    "this output has more. Use auto, whose simulation error is reported."
                 )
 
     def _design(self, settings: schema.Glr, context: Floats) -> "GlrDesign":
         from glrsim.estimator import glr  # imports Numba, which is slow
 
         target = self.target
+        if target.observation.companions:
+            raise NotApplicableError("glr serves a single output. For a vector, use conditional or auto.")
         quantities, tilt = glr.density_and_gradient(target.wrt), settings.change_of_variables
         start = target.parameters.at(target.box.start)
         pivots = glr.valid_pivots(
@@ -95,52 +106,81 @@ class Method:
     def fit(
         self, rows: Rows, inputs: dict[str, Floats], name_rows: Callable[[Ints], str], stream: Stream
     ) -> Fit:
+        settings, search, target = self.settings, self.search, self.target
+        problem = Problem(target.box, self._likelihoods(rows, inputs), target.errors, name_rows)
+        if not isinstance(settings, schema.Auto):
+            return fit_auto(problem, auto.Effort(precision=_EXACT_PRECISION), stream)
+        effort = auto.Effort(settings.samples, settings.max_samples)
+        if not isinstance(search, schema.Stepping):
+            if self.design:
+                return fit_glr_auto(problem, self.glr(rows), effort, stream)
+            return fit_auto(problem, effort, stream)
+        samples, surface_at = self._batches(settings, search, problem.references, rows, stream)
+        problem = replace(
+            problem, references=self._conditional(candidate_schemes(target.observation), rows, "sobol")
+        )
+        starts = make_starts(search.starts, target.box, stream.child("starts"))
+        fit = fit_by_steps(
+            problem, surface_at, self._new_score, make_schedule(search, target.box), starts, stream
+        )
+        return replace(fit, samples=samples)
+
+    def refit(self, rows: Rows, inputs: dict[str, Floats], near: Floats, stream: Stream) -> Floats:
+        effort = auto.Effort(precision=auto.REFIT_PRECISION)
+        return auto.maximise(self._likelihoods(rows, inputs), self.target.box, stream, effort, near).theta
+
+    def _new_score(self) -> Score:
+        search = self.search
+        if isinstance(search, schema.TwoTimescale):
+            return TrackedScore(
+                ScoreTracker(search.tracking_exponent, search.tracking_gain), search.gain is None
+            )
+        return RatioScore()
+
+    def _likelihoods(self, rows: Rows, inputs: dict[str, Floats]) -> list[Likelihood]:
+        """Those that can be climbed, which GLR's cannot."""
         settings, target = self.settings, self.target
         if isinstance(settings, schema.InputMle):
-            observed = InputLikelihood(target.observation, target.parameters, rows.context, inputs)
-            return fit_auto(Problem(target.box, [observed], target.errors, name_rows), auto.Effort(), stream)
-        if not isinstance(settings, schema.Auto):
-            problem = Problem(
-                target.box, self._conditional(self.schemes, rows, "grid"), target.errors, name_rows
-            )
-            return fit_auto(problem, auto.Effort(precision=_EXACT_PRECISION), stream)
-        own = self._conditional(self.schemes, rows, getattr(settings, "sampler", "sobol"))
-        if isinstance(self.search, schema.AutoSearch) and not self.design:
-            effort = auto.Effort(settings.samples, settings.max_samples)
-            return fit_auto(Problem(target.box, own, target.errors, name_rows), effort, stream)
-        references = self._conditional(candidate_schemes(target.observation), rows, "sobol")
-        problem = Problem(target.box, references, target.errors, name_rows)
-        if isinstance(self.search, schema.AutoSearch):
-            return fit_glr_auto(
-                problem, self._glr(rows), auto.Effort(settings.samples, settings.max_samples), stream
-            )
-        samples, draw = self._sampling(settings, own, rows, stream)
-        first = draw(0)
-        surface_at = (lambda k: first) if settings.reuse else draw
-        starts = make_starts(self.search.starts, target.box, stream.child("starts"))
-        return fit_robbins_monro(
-            problem, surface_at, make_schedule(self.search, target.box), starts, samples, stream
+            return [InputLikelihood(target.observation, target.parameters, rows.context, inputs)]
+        return self._conditional(self.schemes, rows, self.sampler)
+
+    @property
+    def sampler(self) -> Sampler:
+        return (
+            "grid" if isinstance(self.settings, schema.Exact) else getattr(self.settings, "sampler", "sobol")
         )
 
     def _conditional(self, schemes: list[Scheme], rows: Rows, sampler: Sampler) -> list[Likelihood]:
         return [ConditionalLikelihood(scheme, self.target.parameters, rows, sampler) for scheme in schemes]
 
-    def _glr(self, rows: Rows) -> "GlrLikelihood":
+    def glr(self, rows: Rows) -> "GlrLikelihood":
         from glrsim.estimator.glr import GlrLikelihood
 
         assert self.design
         return GlrLikelihood(self.design, self.target.parameters, rows)
 
-    def _sampling(
-        self, settings: schema.Auto, own: list[Likelihood], rows: Rows, stream: Stream
+    def _batches(
+        self,
+        settings: schema.Auto,
+        search: schema.Stepping,
+        own: Sequence[Likelihood],
+        rows: Rows,
+        stream: Stream,
     ) -> tuple[int | None, Callable[[int], Surface]]:
-        """The samples per iteration, and the surface on the k-th batch of them."""
-        box = self.target.box
-        if self.design:
-            glr, count = self._glr(rows), settings.samples or GLR_SAMPLES
-            return count, lambda k: glr.surface(count, stream.child("batch", k), 1, settings.reuse)
-        chosen = auto.Pilot(own, box, stream.child("pivot")).quietest(box.start)
-        size = group_size(settings.samples or CONDITIONAL_SAMPLES, 1, getattr(settings, "sampler", "sobol"))
-        return None if chosen.is_exact else size, lambda k: auto.scored_surface(
-            chosen, box, size, stream.child("batch", k), 1
-        )
+        """The samples of the last iteration, and the surface of each."""
+        box, glr = self.target.box, self.glr(rows) if self.design else None
+        chosen = glr or auto.Pilot(own, box, stream.child("pivot")).quietest(box.start)
+
+        def size(k: int) -> int:
+            wanted = math.ceil(
+                (settings.samples or (GLR_SAMPLES if glr else CONDITIONAL_SAMPLES)) * k**search.growth
+            )
+            return group_size(wanted, 1, "random" if glr else self.sampler)
+
+        def batch(k: int) -> Surface:
+            if glr:
+                return glr.surface(size(k), stream.child("batch", k), 1, reused=not self.is_fresh)
+            return auto.scored_surface(chosen, box, size(k), stream.child("batch", k), 1)
+
+        samples, first = None if chosen.is_exact else size(search.iterations), batch(1)
+        return samples, batch if self.is_fresh else lambda k: first

@@ -8,8 +8,23 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from glrsim.fitting.checks import FEWEST_ROWS, check_distribution, check_independence
 from glrsim.fitting.result import Fit
 from glrsim.tasks.base import Outcome, Summary, Tables, columns
+
+_VERDICTS = {
+    ("distribution", False): "The data are consistent with the model's distribution ({p}).",
+    ("distribution", True): (
+        "The data reject the model's distribution ({p}). Try other input laws; the diagnostics figure shows "
+        "where it misses."
+    ),
+    ("independence", False): "The model leaves no clear dependence between successive rows ({p}).",
+    ("independence", True): (
+        "Successive rows depend on each other in a way that the model misses ({p}), so its standard errors "
+        "are unreliable. If the rows are in time order, try 'previous' or a 'state'; if the file is sorted, "
+        "that alone explains it."
+    ),
+}
 
 
 def fit_outcome(
@@ -20,9 +35,16 @@ def fit_outcome(
     seconds: float,
     level: float = 0.95,
     truth: Mapping[str, float] | None = None,
+    data_checksum: str | None = None,
 ) -> Outcome:
-    """`truth` holds the values that simulated data were drawn with."""
+    """`truth` holds the values that simulated data were drawn with.
+
+    `data_checksum` is of what the log-likelihood explains; only fits that share it can be compared.
+    """
     reach = special.ndtri(0.5 + level / 2) * fit.std_error
+    ends = (
+        np.transpose([fit.estimate - reach, fit.estimate + reach]) if fit.interval is None else fit.interval
+    )
     shared = {
         "seconds": seconds,
         "converged": fit.converged,
@@ -35,8 +57,8 @@ def fit_outcome(
             "parameter": name,
             "estimate": float(fit.estimate[index]),
             "std_error": float(fit.std_error[index]),
-            "ci_low": float(fit.estimate[index] - reach[index]),
-            "ci_high": float(fit.estimate[index] + reach[index]),
+            "ci_low": float(ends[index, 0]),
+            "ci_high": float(ends[index, 1]),
             "mc_error": float(fit.mc_error[index]),
             **shared,
             "truth": (truth or {}).get(name, math.nan),
@@ -48,6 +70,7 @@ def fit_outcome(
     rows.append(
         {"quantity": "loglik", "estimate": float(fit.loglik), "std_error": error, "mc_error": error, **shared}
     )
+    rows[-1]["data_checksum"] = data_checksum and f"sha256:{data_checksum[:16]}"
     iterates = columns(
         {"start": start, "iteration": iteration, "parameter": name, "value": value}
         for start, path in enumerate(fit.paths, 1)
@@ -62,11 +85,37 @@ def summarise_fits(tables: Tables, *, one_data_set: bool, level: float = 0.95) -
     kept = {name: table.drop(columns="part") for name, table in tables.items()}
     groups = kept["replications"].groupby(["estimator", "quantity", "parameter"], sort=False, dropna=False)
     rows = [_summary_row(group, one_data_set, level) for _, group in groups]
-    return Summary({"summary": pd.DataFrame(rows), **kept})
+    checks = _checks(kept["diagnostics"]) if "diagnostics" in kept else pd.DataFrame()
+    # Of many simulated data sets only the first is checked, and it alone would raise false alarms.
+    is_only = one_data_set or kept["replications"]["replication"].nunique() == 1
+    rejected = checks[checks["rejects"]].to_dict("records") if is_only and len(checks) else []
+    several = kept["replications"]["estimator"].nunique() > 1
+    warnings = [f"{row['estimator']}: " * several + row["verdict"] for row in rejected]
+    return Summary({"summary": pd.DataFrame(rows), **kept, "checks": checks}, warnings)
+
+
+def _checks(diagnostics: pd.DataFrame) -> pd.DataFrame:
+    keys, rows = ["estimator", *["component"] * ("component" in diagnostics)], []
+    for values, group in diagnostics.dropna(subset="pit").groupby(keys, sort=False):
+        pit = group["pit"].to_numpy(float)
+        for check in (check_distribution(pit), check_independence(pit)) if len(pit) >= FEWEST_ROWS else ():
+            verdict = _VERDICTS[check.name, check.rejects].format(p=f"p = {check.p_value:.2g}")
+            rows.append(
+                {
+                    **dict(zip(keys, values, strict=True)),
+                    "check": check.name,
+                    "statistic": check.statistic,
+                    "df": check.df,
+                    "p_value": check.p_value,
+                    "rejects": check.rejects,
+                    "verdict": "".join(f"Output {component}: " for component in values[1:]) + verdict,
+                }
+            )
+    return pd.DataFrame(rows)
 
 
 def _summary_row(fits: pd.DataFrame, one_data_set: bool, level: float) -> dict[str, Any]:
-    first, count = fits.iloc[0].drop(["replication", "offset"]).to_dict(), len(fits)
+    first, count = fits.iloc[0].drop(["replication", "offset", "data_checksum"]).to_dict(), len(fits)
     if count == 1:
         return {**first, "replications": 1}
     estimates = fits["estimate"].astype(float)
@@ -81,16 +130,17 @@ def _summary_row(fits: pd.DataFrame, one_data_set: bool, level: float) -> dict[s
         "replications": count,
         "converged_share": fits["converged"].mean(),
         "sd": spread,
+        "rms_offset": math.sqrt(np.square(fits["offset"].astype(float)).mean()),
     }
     if one_data_set and first["quantity"] == "fitted":
         # Averaging removes the noise between replications, but not an offset that they share.
         row["mc_error"] = math.hypot(error_of_mean, np.nan_to_num(fits["offset"].astype(float).mean()))
         row["std_error"] = fits["std_error"].astype(float).mean()
-        multiple = special.ndtri(0.5 + level / 2)
+        row["ci_low"], row["ci_high"] = (fits[end].astype(float).mean() for end in ("ci_low", "ci_high"))
     else:
         row["std_error"] = row["mc_error"] = error_of_mean
-        multiple = special.stdtrit(count - 1, 0.5 + level / 2)
-    row["ci_low"], row["ci_high"] = mean - multiple * row["std_error"], mean + multiple * row["std_error"]
+        reach = special.stdtrit(count - 1, 0.5 + level / 2) * error_of_mean
+        row["ci_low"], row["ci_high"] = mean - reach, mean + reach
     if not one_data_set and pd.notna(first["truth"]):
         # A replication without an interval counts as a miss.
         row["coverage"] = ((fits["ci_low"] <= fits["truth"]) & (fits["truth"] <= fits["ci_high"])).mean()

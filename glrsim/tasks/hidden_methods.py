@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,7 +10,7 @@ import sympy as sp
 
 from glrsim.arrays import Floats, Ints
 from glrsim.config import hidden as schema
-from glrsim.config.fit import AutoSearch, RobbinsMonro
+from glrsim.config.fit import AutoSearch, RobbinsMonro, Search
 from glrsim.config.parameters import Box
 from glrsim.errors import InputError, NotApplicableError, listing, suggest
 from glrsim.estimator.hidden.array_filter import ArrayFilter
@@ -27,6 +28,7 @@ from glrsim.fitting.hidden.tuning import quietest, tuned
 from glrsim.fitting.inference import Errors
 from glrsim.fitting.result import Fit
 from glrsim.model.definition import OBSERVED
+from glrsim.model.simulation import Series
 from glrsim.streams import Stream
 from glrsim.tasks.searches import make_schedule, make_starts
 
@@ -55,9 +57,7 @@ class Target:
 class HiddenMethod:
     """`context` holds typical states, at which GLR weights are checked."""
 
-    def __init__(
-        self, settings: schema.Auto, search: AutoSearch | RobbinsMonro, target: Target, context: Floats
-    ) -> None:
+    def __init__(self, settings: schema.Auto, search: Search, target: Target, context: Floats) -> None:
         self.settings, self.search, self.target = settings, search, target
         self.is_glr = isinstance(settings, schema.Glr)
         self._check_options()
@@ -75,6 +75,8 @@ class HiddenMethod:
     def _check_options(self) -> None:
         settings = self.settings
         if isinstance(self.search, RobbinsMonro):
+            if self.search.growth:
+                raise InputError("the filter's size is fixed under robbins_monro. Remove 'growth' from 'sa'.")
             unused = {"max_particles": "'sa: auto'. Set 'particles' instead"}
             if not self.samples:
                 unused |= dict.fromkeys(
@@ -127,19 +129,21 @@ class HiddenMethod:
     def samples(self) -> int | None:
         return self.settings.samples or (_GLR_SAMPLES[type(self.search)] if self.is_glr else None)
 
-    def likelihoods(self, series: Floats) -> list[ParticleLikelihood]:
+    def likelihoods(self, series: Series) -> list[ParticleLikelihood]:
+        runs = series.runs
+        ordered, cuts = series.output[np.concatenate(runs)], tuple(accumulate(map(len, runs[:-1])))
         return [
-            ParticleLikelihood(conditional_filter(each), self.target.parameters, series)
+            ParticleLikelihood(conditional_filter(each), self.target.parameters, ordered, cuts=cuts)
             for each in self.options
         ]
 
-    def fit(self, series: Floats, name_rows: Callable[[Ints], str], stream: Stream) -> Fit:
+    def fit(self, series: Series, name_rows: Callable[[Ints], str], stream: Stream) -> Fit:
         settings, box = self.settings, self.target.box
         problem = Problem(box, self.likelihoods(series), self.target.errors, name_rows)
         if isinstance(self.search, AutoSearch) and not self.design:
             return fit_auto(problem, Effort(settings.particles, settings.max_particles, settings.lag), stream)
         filters = _Filters(self, stream)
-        if isinstance(self.search, AutoSearch):
+        if not isinstance(self.search, RobbinsMonro):
             fit = fit_by_newton(problem, filters.grouped, settings.lag, stream)
         else:
             chosen = quietest(problem.candidates, box.start, PILOT, stream.child("choice"))

@@ -5,66 +5,90 @@ from collections.abc import Sequence
 import numpy as np
 import sympy as sp
 
-from glrsim.arrays import Floats
-from glrsim.errors import NotApplicableError
+from glrsim.errors import NotApplicableError, at_key
 from glrsim.estimator.likelihood import Rows
 from glrsim.estimator.pieces import candidate_schemes
 from glrsim.model.codegen import vectorised
-from glrsim.model.definition import PREVIOUS, Input, Model, Observation, inputs_behind
+from glrsim.model.definition import Model, Observation, inputs_behind
 from glrsim.model.expressions import symbol
-from glrsim.model.laws import Law
 from glrsim.model.printing import show
+from glrsim.model.simulation import Series
 from glrsim.model.switches import Select, switches
 
 _FIRST_ROW = symbol("[first row]")
 
 
 class RowModel:
-    """Without a fixed `initial`, the first observation of a Markov model serves only as `previous`."""
+    """Turns a series into rows, each with what is known before it: `previous` and the covariates."""
 
     def __init__(self, model: Model, wrt: Sequence[sp.Symbol]) -> None:
         self.model = model
-        self.skipped = int(model.is_markov and not isinstance(model.initial, sp.Expr))
-        output, inputs = model.output, inputs_behind(model.output, model.inputs)
-        context: tuple[sp.Symbol, ...] = (PREVIOUS,) * model.is_markov
-        if isinstance(model.initial, sp.Expr) and model.initial.has(*wrt):
-            change = {PREVIOUS: Select(_FIRST_ROW, model.initial, PREVIOUS)}
-            output, context = output.xreplace(change), (PREVIOUS, _FIRST_ROW)
-            inputs = tuple(
-                Input(each.name, Law(each.law.name, tuple(x.xreplace(change) for x in each.law.arguments)))
-                for each in inputs
-            )
-        self.observation = Observation(output, inputs, model.parameter_symbols, context)
+        outputs, inputs = model.outputs, inputs_behind(model.output, model.inputs)
+        context = [*model.previous * model.is_markov, *model.covariates]
+        # A first `previous` that moves with a free parameter cannot be data, so it joins the output.
+        change = {
+            previous: Select(_FIRST_ROW, initial, previous)
+            for previous, initial in zip(model.previous, model.initials, strict=True)
+            if isinstance(initial, sp.Expr) and initial.has(*wrt)
+        }
+        if change:
+            outputs = tuple(output.xreplace(change) for output in outputs)
+            inputs = tuple(each.substituted(change) for each in inputs)
+            context.append(_FIRST_ROW)
+        self.components = [symbol(f"[z{number}]") for number in range(1, len(outputs))]
+        companions = tuple(zip(self.components, outputs, strict=False))
+        self.observation = Observation(
+            outputs[-1], inputs, model.parameter_symbols, (*context, *self.components), companions
+        )
 
-    def rows(self, series: Floats) -> Rows:
-        first = 0.0
-        if isinstance(self.model.initial, sp.Expr):
-            (first,) = vectorised([self.model.initial], self.model.parameter_symbols)(self.model.values)
-        context = np.array([np.append(first, series[:-1]), np.arange(len(series)) == 0])
-        return Rows(series, context[: len(self.observation.context)])[self.skipped :]
+    def rows(self, series: Series) -> Rows:
+        model, columns = self.model, series.columns
+        before = np.empty(columns.shape[1], dtype=int)
+        for rows in series.runs:
+            before[rows] = np.append(-1, rows[:-1])
+        firsts = [each if isinstance(each, sp.Expr) else sp.S.Zero for each in model.initials]
+        first = np.array(vectorised(firsts, model.parameter_symbols)(model.values), dtype=float)
+        known = {
+            **dict(
+                zip(model.previous, np.where(before < 0, first[:, None], columns[:, before]), strict=True)
+            ),
+            **{each: series.covariates[each.name] for each in model.covariates},
+            **dict(zip(self.components, columns, strict=False)),
+            _FIRST_ROW: before < 0,
+        }
+        context = np.array([known[each] for each in self.observation.context], dtype=float)
+        return Rows(columns[-1], context.reshape(-1, len(before)))[series.stepped(model)]
 
 
 def refuse_without_smooth_likelihood(observation: Observation, wrt: Sequence[sp.Symbol]) -> None:
-    output = observation.standard_output
-    if not observation.inputs:
-        raise NotApplicableError(
-            "the output uses no input, so it has no density. Add a noise term.", ("model", "output")
-        )
-    atoms = [piece.output for piece in candidate_schemes(observation)[0].pieces if piece.pivot is None]
+    with at_key("model", "output"):
+        if not observation.inputs:
+            raise NotApplicableError("the output uses no input, so it has no density. Add a noise term.")
+        atoms = [piece.output for piece in candidate_schemes(observation)[0].pieces if piece.pivot is None]
+    refuse_bare_jumps(sp.Tuple(*observation.standard_outputs), wrt, set(observation.standards))
     for parameter in wrt:
-        key = ("fit", parameter.name)
-        remedy = f"Hold it fixed and compare log-likelihoods with 'sweep: {{model.parameters.{parameter}: [...]}}'."
-        for node in switches(output, [parameter]):
-            if node.jumps and not node.surface.has(*observation.standards):
-                raise NotApplicableError(
-                    f"the likelihood jumps as '{parameter}' moves {show(node)}, so no gradient can find it. "
-                    f"{remedy} If the output does not really jump there, write it with min or max.",
-                    key,
+        for each in observation.inputs:
+            if each.law.parts and parameter in each.law.free_symbols:
+                raise _no_gradient(
+                    parameter, f"it is inside the compound '{each.name}', which has no density"
                 )
         for atom in atoms:
             if atom.has(parameter):
-                raise NotApplicableError(
-                    f"the output equals {show(atom)} with positive probability, so the likelihood is not "
-                    f"smooth in '{parameter}'. {remedy}",
-                    key,
-                )
+                raise _no_gradient(parameter, f"the output equals {show(atom)} with positive probability")
+
+
+def refuse_bare_jumps(expr: sp.Expr, wrt: Sequence[sp.Symbol], random: set[sp.Symbol]) -> None:
+    """Averaging smooths a jump only if something random moves it too."""
+    for parameter in wrt:
+        for node in switches(expr, [parameter]):
+            if node.jumps and not node.surface.free_symbols & random:
+                cause = f"the likelihood jumps as it moves {show(node)} (write a mere kink with min or max)"
+                raise _no_gradient(parameter, cause)
+
+
+def _no_gradient(parameter: sp.Symbol, cause: str) -> NotApplicableError:
+    return NotApplicableError(
+        f"no gradient can find '{parameter}': {cause}. Hold it fixed and compare log-likelihoods with "
+        f"'sweep: {{model.parameters.{parameter}: [...]}}'.",
+        ("fit", parameter.name),
+    )

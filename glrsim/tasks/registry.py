@@ -13,6 +13,7 @@ from glrsim.tasks.base import Task
 # (task, kind of model) -> "module:class" in this package
 TASKS = {
     ("fit", "expression"): "fit:FitTask",
+    ("fit", "vector"): "fit:FitTask",
     ("fit", "hidden"): "hidden_fit:HiddenFitTask",
     ("fit", "chain"): "chain_fit:ChainFitTask",
     ("sensitivity", "expression"): "sensitivity:SensitivityTask",
@@ -21,11 +22,13 @@ TASKS = {
     ("sensitivity", "chain"): "chain_sensitivity:ChainSensitivityTask",
     ("distribution", "expression"): "distribution:DistributionTask",
     ("simulate", "expression"): "simulate:SimulateTask",
+    ("simulate", "vector"): "simulate:SimulateTask",
     ("simulate", "hidden"): "simulate:SimulateTask",
     ("simulate", "chain"): "chain_simulate:ChainSimulateTask",
 }
 KINDS = {
     "expression": "independent or Markov model",
+    "vector": "model with several outputs",
     "hidden": "model with a hidden state",
     "chain": "Markov chain or event system",
     "credit": "credit portfolio",
@@ -37,6 +40,8 @@ def model_kind(model: Mapping[str, Any]) -> str:
         return "chain"
     if "copula" in model:
         return "credit"
+    if isinstance(model.get("output"), list | tuple) and len(model["output"]) > 1:
+        return "vector"
     return "hidden" if model.get("state") else "expression"
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.config.fit import RobbinsMonro
+from glrsim.config.fit import Stepping
 from glrsim.config.parameters import Box
 from glrsim.errors import InputError, suggest
 from glrsim.fitting.robbins_monro import Schedule
@@ -13,9 +13,14 @@ from glrsim.fitting.starts import scattered
 from glrsim.streams import Stream
 
 _MOST_STARTS = 1_000
+_SETTLING_ITERATIONS = 5
 
 
-def make_schedule(settings: RobbinsMonro, box: Box) -> Schedule:
+def make_schedule(settings: Stepping, box: Box) -> Schedule:
+    if settings.gain is None:
+        # For a score in the parameters' own units. Twice Newton's gain forgets the noisy first iterates.
+        gain, offset = np.full(len(box.names), 2.0), settings.offset or _SETTLING_ITERATIONS
+        return Schedule(gain, settings.iterations, settings.exponent, offset, settings.averaging)
     gains = settings.gain if isinstance(settings.gain, dict) else dict.fromkeys(box.names, settings.gain)
     gain = _by_parameter(gains, box, np.full(len(box.names), np.nan), ("gain",))
     if np.isnan(gain).any():

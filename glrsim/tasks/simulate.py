@@ -13,14 +13,13 @@ from scipy import special
 from glrsim.config.data import DataSettings
 from glrsim.config.models import ModelSpec
 from glrsim.config.settings import EstimatorSettings, RunSettings, validate
-from glrsim.errors import InputError, at_key
-from glrsim.model.build import build_model
+from glrsim.errors import InputError
 from glrsim.model.printing import describe_model
 from glrsim.model.simulation import Simulator
-from glrsim.tasks.base import Outcome, Summary, Tables, Unit, UnitStreams, replicated
+from glrsim.tasks.base import Outcome, Summary, Tables, Unit, UnitStreams, as_lists, replicated
 from glrsim.tasks.data import DataSource
 
-_OWN_COLUMNS = ("estimator", "replication", "part", "step", "output")
+_RUNNER_COLUMNS = ("estimator", "replication", "part")
 _MOST_STEP_MEANS = 1_000
 
 
@@ -33,6 +32,8 @@ class SimulateSettings(RunSettings):
     sa: Any = None
     errors: Any = None
     level: Any = None
+    intervals: Any = None
+    resamples: Any = None
 
 
 class SimulateTask:
@@ -47,9 +48,7 @@ class SimulateTask:
             raise InputError(
                 "this would make all replications equal. Use the top-level 'seed'.", ("data", "seed")
             )
-        with at_key("model"):
-            model = build_model(settings.model)
-        self.data = DataSource(settings.data, model, folder)
+        self.data = DataSource(settings.model, settings.data, folder)
         self.checksums, self.notes = self.data.checksums, self.data.notes
 
     def units(self) -> list[Unit]:
@@ -58,40 +57,47 @@ class SimulateTask:
     def run(self, unit: Unit, streams: UnitStreams) -> Outcome:
         began = time.perf_counter()
         series = self.data.sample(streams.data)
-        named = {
-            f"{name}_" if name in _OWN_COLUMNS else name: x
-            for name, x in {**series.states, **series.inputs}.items()
+        table = {
+            "step": np.arange(1, len(self.data) + 1),
+            **dict(zip(self.outputs, series.columns, strict=True)),
         }
-        table = {"step": np.arange(1, len(series.output) + 1), "output": series.output, **named}
-        means = {"estimate": [float(series.output.mean())], "seconds": [time.perf_counter() - began]}
-        return Outcome({"data": {name: x.tolist() for name, x in table.items()}, "replications": means})
+        if series.subjects is not None:
+            table["subject"] = series.subjects + 1
+        for name, values in {**series.covariates, **series.states, **series.inputs}.items():
+            table[f"{name}_" if name in (*table, *_RUNNER_COLUMNS) else name] = values
+        means = {
+            **{name: [float(table[name].mean())] for name in self.outputs},
+            "seconds": [time.perf_counter() - began],
+        }
+        return Outcome({"data": as_lists(table), "replications": means})
 
     def summarise(self, tables: Tables) -> Summary:
-        data, replications = (
+        data, means = (
             tables["data"].drop(columns=["estimator", "part"]),
             tables["replications"].drop(columns="part"),
         )
-        warnings = []
-        if len(replications) > 1:
-            rows = [_mean(replications["estimate"])]
-            if len(self.data) <= _MOST_STEP_MEANS:
-                rows += [{"at": step, **_mean(outputs)} for step, outputs in data.groupby("step")["output"]]
-        elif self.simulator.is_recursive:
-            rows = [{"estimate": data["output"].mean()}]
-            warnings.append(
-                "the steps of one series are dependent, so its mean has no error. Add 'replications'."
-            )
-        else:
-            rows = [_mean(data["output"])]
+        lacks_error = len(means) == 1 and self.simulator.is_recursive
+        rows: list[dict[str, Any]] = []
+        for name in self.outputs:
+            found = [_mean(means[name] if len(means) > 1 or lacks_error else data[name])]
+            if len(means) > 1 and len(self.data) <= _MOST_STEP_MEANS:
+                found += [{"at": step, **_mean(values)} for step, values in data.groupby("step")[name]]
+            rows += [{**row, "parameter": name if self.outputs[1:] else None} for row in found]
         summary = pd.DataFrame(rows).assign(
-            estimator="simulation", quantity="mean", seconds=replications["seconds"].sum()
+            estimator="simulation", quantity="mean", seconds=means["seconds"].sum()
         )
-        return Summary({"summary": summary, "data": data, "replications": replications}, warnings)
+        warning = "the steps of one series are dependent, so its mean has no error. Add 'replications'."
+        return Summary({"summary": summary, "data": data, "replications": means}, [warning] * lacks_error)
 
     @property
     def simulator(self) -> Simulator:
-        assert isinstance(self.data.source, Simulator)
-        return self.data.source
+        assert self.data.simulator
+        return self.data.simulator
+
+    @property
+    def outputs(self) -> list[str]:
+        count = len(self.simulator.model.outputs)
+        return ["output"] if count == 1 else [f"output_{number + 1}" for number in range(count)]
 
     def explain(self, latex: bool) -> str:
         return "\n".join(

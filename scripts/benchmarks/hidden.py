@@ -26,8 +26,8 @@ from glrsim.estimator.pieces import candidate_schemes
 from glrsim.fitting.hidden.search import groups_for
 from glrsim.fitting.hidden.tuning import FIRST_GUESS
 from glrsim.model.build import build_model
-from glrsim.model.compilation import cache_directory
-from glrsim.model.simulation import Simulator
+from glrsim.model.kernel_cache import cache_directory
+from glrsim.model.simulation import Series, Simulator
 from glrsim.streams import Stream
 
 STEPS = 1_000
@@ -64,7 +64,7 @@ print(json.dumps([min(times), np.mean(logliks)]))
 
 
 def measure() -> Iterator[Ratio]:
-    python, series = _interpreter(), Simulator(MODEL).run(4 * STEPS, Stream(1)).output
+    python, series = _interpreter(), Simulator(MODEL).fill(Series(np.zeros(4 * STEPS)), Stream(1)).output
     short, times = series[:STEPS], {}
     exact = _exact_loglik(short)
     for count, target in TARGETS.items():

@@ -9,6 +9,7 @@ from glrsim.estimator.conditional import ConditionalLikelihood
 from glrsim.estimator.likelihood import Parameters, Rows, variance_of_mean
 from glrsim.estimator.pieces import candidate_schemes, make_scheme
 from glrsim.fitting.auto import scored_surface
+from glrsim.model.simulation import Series
 from glrsim.streams import Stream
 from glrsim.tasks.observations import RowModel
 
@@ -33,7 +34,7 @@ def test_every_pivot_gives_the_exact_density_and_score_despite_jumps(name):
     exact = np.transpose([(up - down) / 2e-6 for up, down in sides])
     scale = np.linalg.norm(exact, axis=0)
     for scheme in candidate_schemes(row_model.observation):
-        found = evaluate(scheme, model.values, row_model.rows(z))
+        found = evaluate(scheme, model.values, row_model.rows(Series(z)))
         error = np.sqrt(variance_of_mean(found.score_noise.sum(1)))
         assert found.loglik_error < 0.1
         assert abs(found.loglik - case.loglik(z, model.values)) < 4.5 * found.loglik_error + 1e-6

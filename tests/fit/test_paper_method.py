@@ -111,3 +111,38 @@ def test_replications_report_spread_and_coverage():
     assert abs(row["estimate"] - 2) < 4 * row["std_error"] < 0.08
     assert row["sd"] == pytest.approx(0.2, rel=0.2)
     assert abs(row["coverage"] - 0.95) < 4 * np.sqrt(0.95 * 0.05 / 200)
+
+
+def test_two_timescales_follow_their_recursion():
+    z = simulated("ar1", 50)
+    scores, path = np.zeros(49), [0.3]
+    for k in range(1, 31):
+        residuals = z[1:] - path[-1] * z[:-1]
+        density = np.exp(-(residuals**2) / 2) / np.sqrt(2 * np.pi)
+        scores += 2 / k**0.8 * (density * residuals * z[:-1] - density * scores)
+        path.append(np.clip(path[-1] + 0.01 / k * scores.sum(), 0.2, 0.8))
+    result = glrsim.fit("ar1", z, BOUNDED, sa=recipe(method="two_timescale", tracking_gain=2))
+    np.testing.assert_allclose(result.trajectories["value"], path)
+
+
+def test_two_timescales_lose_the_bias_that_a_small_sample_leaves_in_the_ratio():
+    z = simulated("iid_linear_gaussian", 100)
+    small = {"name": "glr", "samples": 100, "upper_tail": True, "reuse": False}
+    estimators = [
+        {**small, "label": "ratio", "sa": recipe(gain=0.03, iterations=600)},
+        {**small, "label": "tracked", "sa": {"method": "two_timescale", "iterations": 600}},
+    ]
+    config = {"model": "iid_linear_gaussian", "data": {"values": list(z)}, "estimator": estimators, "seed": 1}
+    result = glrsim.run({**config, "fit": {"theta": {"bounds": [0.3, 2]}}, "replications": 6}, jobs=1)
+    ratio, tracked = (abs(fitted(result)["estimate"] - np.sqrt(np.mean(z**2) - 1))).tolist()
+    error = fitted(result)["sd"].iloc[1] / np.sqrt(6)
+    assert tracked < 4 * error < 0.2
+    assert tracked < ratio / 2
+
+
+def test_the_sample_grows_with_the_iterations():
+    z = simulated("ar1", 100)
+    estimator = {"name": "glr", "samples": 1000, "upper_tail": True}
+    row = fitted(glrsim.fit("ar1", z, BOUNDED, estimator=estimator, sa=recipe(growth=1.5), seed=1)).iloc[0]
+    assert row["samples"] == np.ceil(1000 * 30**1.5)
+    assert abs(row["estimate"] - z[1:] @ z[:-1] / (z[:-1] @ z[:-1])) < 0.5 * row["std_error"]

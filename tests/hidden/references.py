@@ -80,7 +80,7 @@ def series_of(task):
 
 
 def likelihood_of(task):
-    return next(iter(task.methods.values())).likelihoods(series_of(task))[0]
+    return next(iter(task.methods.values())).likelihoods(task.data.sample(Stream(0)))[0]
 
 
 def outcome_of(task, seed=1, replication=2):

@@ -169,7 +169,7 @@ def test_an_outlier_is_neither_floored_nor_passed_in_silence():
     [
         ({"output": "s"}, {}, "Add a noise term"),
         ({"output": "max(s, noise * x)"}, {}, "with positive probability"),
-        ({"output": "s + x + (previous > noise)", "initial": 0}, {}, "the likelihood jumps as 'noise'"),
+        ({"output": "s + x + (previous > noise)", "initial": 0}, {}, "'noise': the likelihood jumps"),
         ({}, {"fit": {"step": {"start": -1}}}, "invalid argument"),
         ({}, {"estimator": {"particle": 100}}, "Did you mean 'particles'"),
         ({}, {"estimator": {"samples": 1000}}, "set 'particles'"),
@@ -195,3 +195,18 @@ def test_the_figure_8_configs_are_valid_and_explained(path):
     text = make_task(config, path.parent).explain(latex=False)
     assert "Robbins-Monro: 100 iterations" in text
     assert "the particles grow" in text
+
+
+def test_independent_series_add_their_likelihoods():
+    rows = series_of(task_for(LINEAR, 90)).reshape(3, 30).T  # interleaved, as a panel sorted by time
+    result = glrsim.fit(LINEAR, rows.ravel(), "step", subject=np.tile([1, 2, 3], 30), seed=1)
+    rho, _, noise = LINEAR["parameters"].values()
+
+    def loglik(x):
+        return sum(linear_kalman(series, [rho, x[0], noise])[0].sum() for series in rows.T)
+
+    (estimate,), (error,), top = exact_fit(loglik, [0.7])
+    fitted, found = result.summary.itertuples()
+    assert abs(fitted.estimate - estimate) < 4 * fitted.mc_error + 0.03 * error < 0.2 * error
+    assert abs(found.estimate - top) < 4 * found.std_error < 0.4
+    assert sorted(result.tables["filtered"]["row"]) == list(range(1, 91))

@@ -31,6 +31,7 @@ class ParticleLikelihood:
     parameters: Parameters
     series: Floats
     tuning: Tuning = Tuning()  # noqa: RUF009 (frozen)
+    cuts: tuple[int, ...] = ()  # the positions at which another, independent series begins
 
     @property
     def rough(self) -> Bools:
@@ -45,20 +46,27 @@ class ParticleLikelihood:
         pools = source or Stratified(
             self.filter.inputs, space.parameters, particles, stream.child("pools"), len(space.move.inputs)
         )
-        steps, room = len(self.series) - space.skipped, count + LANES
+        parts, room = np.split(self.series, self.cuts), count + LANES
+        ends = np.cumsum([len(part) - space.skipped for part in parts])
+        steps = int(ends[-1])
 
         def evaluate(theta: Floats, gradient: bool = True) -> RowEstimates:
             values = self.parameters.at(theta)
             log_density, scores = np.zeros((groups, steps)), np.full((groups, steps, len(theta)), np.nan)
             if not space.is_defined(values):
                 return RowEstimates.exact(log_density[0] + np.nan, scores[0])
-            rows, windows = space.steps(self.series, values), Windows(pools, values, room)
-            for group in range(groups):
-                noise = windows.noise(steps, stream.child(group))
-                found = self.filter.run(values, rows, count, self.tuning, noise)
-                if not np.isfinite(found.log_density).all():
-                    return RowEstimates.exact(found.log_density, scores[0] + np.nan)
-                log_density[group], scores[group][:, ~self.rough] = found.log_density, found.scores
+            windows = Windows(pools, values, room)
+            for number, (part, end) in enumerate(zip(parts, ends, strict=True)):
+                rows, own = space.steps(part, values), stream.child("series", number) if number else stream
+                span = slice(end - len(rows), end)
+                for group in range(groups if len(rows) else 0):
+                    found = self.filter.run(
+                        values, rows, count, self.tuning, windows.noise(len(rows), own.child(group))
+                    )
+                    log_density[group, span] = found.log_density
+                    if not np.isfinite(found.log_density).all():
+                        return RowEstimates.exact(log_density[group], scores[0] + np.nan)
+                    scores[group, span][:, ~self.rough] = found.scores
             with np.errstate(all="ignore"):
                 mean, slope = log_density.mean(0), scores.mean(0)
                 return RowEstimates(mean, slope, log_density - mean, scores - slope)

@@ -18,7 +18,6 @@ from glrsim.model.definition import (
     standardised,
 )
 from glrsim.model.expressions import symbol
-from glrsim.model.laws import Law
 from glrsim.streams import Stream
 
 _TYPICAL_STEPS = 5
@@ -81,7 +80,7 @@ class StateSpace:
         self.model, self.parameters = model, model.parameter_symbols
         self.states = tuple(state.symbol for state in model.states)
         self.before = tuple(symbol(f"before[{state.name}]") for state in model.states)
-        self.skipped = int(model.is_markov and not isinstance(model.initial, sp.Expr))
+        self.skipped = int(model.conditions_on_first_row)
         self.start = _start([state.initial for state in model.states])
         earlier = dict(zip(self.states, self.before, strict=True))
         moves = [state.next for state in model.states]
@@ -89,7 +88,7 @@ class StateSpace:
         self.move = Move.of(moves, driving, earlier)
         shared = {each.symbol: standardised(each.symbol, model.inputs).xreplace(earlier) for each in driving}
         own = tuple(
-            Input(each.name, Law(each.law.name, tuple(x.xreplace(shared) for x in each.law.arguments)))
+            each.substituted(shared)
             for each in inputs_behind(model.output, model.inputs)
             if each not in driving
         )

@@ -10,8 +10,9 @@ from glrsim.config.parameters import Box
 from glrsim.errors import RunError, listing
 from glrsim.fitting.ascent import Climb
 from glrsim.fitting.chain.expectations import expectations, transition_matrices
-from glrsim.fitting.chain.problem import UNSETTLED, Problem, search
+from glrsim.fitting.chain.problem import Problem, search
 from glrsim.fitting.geometry import free_to_move
+from glrsim.fitting.methods import UNSETTLED
 from glrsim.fitting.result import Fit
 from glrsim.model.chain.tables import Symbols
 from glrsim.streams import Stream

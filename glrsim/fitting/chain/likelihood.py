@@ -9,8 +9,9 @@ from glrsim.arrays import Floats
 from glrsim.errors import NotApplicableError, RunError
 from glrsim.fitting.ascent import Climb
 from glrsim.fitting.chain.expectations import expectations, transition_matrices
-from glrsim.fitting.chain.problem import UNSETTLED, Problem, search
+from glrsim.fitting.chain.problem import Problem, search
 from glrsim.fitting.inference import Errors, curvature_warnings, measure_curvature
+from glrsim.fitting.methods import UNSETTLED
 from glrsim.fitting.result import Fit
 from glrsim.model.chain.tables import Symbols
 from glrsim.streams import Stream
@@ -46,6 +47,28 @@ def path_rows(problem: Problem, values: Floats, wrt: Symbols) -> tuple[Floats, F
     return terms[0], terms[1:].T
 
 
+def transforms(problem: Problem, values: Floats, continuous: bool, stream: Stream) -> Floats | None:
+    """Each pair's probability integral transform, drawn across its atom. None if the chain is too large.
+
+    For a panel it is that of the next state, in the states' order; for a path, that of the stay's length.
+    """
+    space, data = problem.space, problem.data
+    targets, column = np.unique(data.target, return_inverse=True)
+    matrices, across = transition_matrices(space, values, ()), stream.generator().random(len(data))
+    if continuous:
+        lasting = np.exp(matrices[0].diagonal()[data.source] * data.gaps)
+        return 1 - lasting * np.where(data.source == data.target, across, 1)
+    if 2 * len(space) * len(targets) > _MOST_ENTRIES:
+        return None
+    states = np.arange(len(space))[:, None]
+    functions, picks = (
+        np.hstack([states < targets, states == targets]) * 1.0,
+        np.column_stack([column, column + len(targets)]),
+    )
+    below, at = expectations(matrices, functions, data.source, data.gaps, picks, space.chain.is_discrete)[0].T
+    return below + across * at
+
+
 def fit_likelihood(
     problem: Problem, continuous: bool, errors: Errors, name_pair: Callable[[int], str], stream: Stream
 ) -> Fit:
@@ -73,4 +96,5 @@ def fit_likelihood(
         samples=None,
         paths=[np.array(each.path) for each in climbs],
         warnings=warnings + [UNSETTLED] * (not climbs[0].settled),
+        surface=surface,
     )

@@ -16,8 +16,6 @@ from glrsim.model.chain.space import Space
 from glrsim.model.chain.tables import Symbols, edge_weights
 from glrsim.streams import Stream
 
-UNSETTLED = "the search did not settle. Try another start or other bounds."
-
 _SCALES = (1.0, 0.1, 10.0, 0.01, 0.001)  # the data's unit of time may be far from that of the start
 _FURTHER_STARTS = 2
 

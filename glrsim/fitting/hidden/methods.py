@@ -19,12 +19,11 @@ from glrsim.fitting.hidden.search import (
     maximise,
 )
 from glrsim.fitting.inference import Errors, curvature_warnings
-from glrsim.fitting.methods import NEAR_ENOUGH
+from glrsim.fitting.methods import LOGLIK_ERROR, NEAR_ENOUGH, UNSETTLED, judged
 from glrsim.fitting.result import Fit
 from glrsim.fitting.robbins_monro import Schedule, robbins_monro
 from glrsim.streams import Stream
 
-LOGLIK_ERROR = 0.05
 _TOLERATED_NOISE = 0.1  # of the statistical error; the standard error is about as uncertain
 _TOLERATED_LOGLIK_ERROR = 0.5
 _LOGLIK_PASSES = 6  # the log-likelihood gets a sixth of the work allowed
@@ -52,7 +51,7 @@ def _report(problem: Problem, optimum: Optimum, theta: Floats, effort: Effort, s
     remedy = f"Raise the estimator's {'particles' if effort.particles else 'max_particles'}."
     warnings = curvature_warnings(curvature, _integrated(optimum, stream), problem.box, root.centre, 0.0)
     if not root.settled:
-        warnings.append("the search did not settle on a maximum. Try another start, or add bounds.")
+        warnings.append(UNSETTLED)
     loose = np.union1d(np.flatnonzero(~(estimates.row_errors <= 2 * ROW_ERROR)), final.bad_rows[:1])
     if len(loose):
         warnings.append(
@@ -78,6 +77,7 @@ def _report(problem: Problem, optimum: Optimum, theta: Floats, effort: Effort, s
         samples=optimum.particles,
         paths=[np.array(root.path)],
         warnings=warnings,
+        surface=optimum.surface(optimum.particles, stream.child("surface")),
     )
 
 
@@ -156,23 +156,5 @@ def fit_by_newton(
 
 
 def _judged(problem: Problem, optimum: Optimum, theta: Floats, remedy: str, stream: Stream) -> Fit:
-    """A noisy method's simulation error is its distance from the maximum that `auto` finds."""
-    reference, offset = _report(problem, optimum, theta, Effort(), stream), theta - optimum.root.theta
-    curvature, box = optimum.root.curvature, problem.box
-    distance = np.linalg.norm(np.linalg.lstsq(curvature.directions, offset, rcond=None)[0])
-    warnings = list(reference.warnings)
-    warnings += [
-        f"the estimate of {name} sits on its bound, but the maximum does not."
-        for name in np.array(box.names)[((theta <= box.low) | (theta >= box.high)) & ~curvature.on_bound]
-    ]
-    if distance > NEAR_ENOUGH:
-        warnings.append(
-            f"the estimate is over {NEAR_ENOUGH} standard errors from the likelihood's maximum. {remedy}"
-        )
-    return replace(
-        reference,
-        mc_error=np.hypot(offset, np.nan_to_num(reference.mc_error)),
-        converged=bool(reference.converged and distance <= NEAR_ENOUGH),
-        warnings=warnings,
-        offset=offset,
-    )
+    reference = _report(problem, optimum, theta, Effort(), stream)
+    return judged(reference, optimum.root.theta, optimum.root.curvature, problem.box, remedy)

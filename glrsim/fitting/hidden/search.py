@@ -50,6 +50,7 @@ class Effort:
     particles: int | None = None
     most_particles: int | None = None
     lag: int | None = None
+    precision: float = PRECISION
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,7 @@ def maximise(
         root = settle(surface, box, path, root, steps)
         path, curvature = root.path, root.curvature
         excess = max(
-            root.noise_share / PRECISION,
+            root.noise_share / effort.precision,
             root.estimates.row_errors.max() / ROW_ERROR,
             curvature.relative_error / _CURVATURE_ERROR,
         )

@@ -1,6 +1,7 @@
 """How well a fitted model describes its data."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -41,15 +42,16 @@ def draw(run: Result) -> Iterator[Chart]:
             histogram[0].set_xlabel("output" if component is None else literal(f"output {component}"))
     shared_legend(figure)
     caption = (
-        "The fitted density over the data; "
+        "Left: the fitted density over the data. "
         * (densities is not None)
-        + "Normal scores of the one-step probability integral transforms against their expected values; and the "
-        "transforms' autocorrelation, in level (dots) and in spread (crosses). Grey holds 95% of a "
-        "right model's."
-        + " The first replication is shown." * (run.replications["replication"].nunique() > 1)
-        + f" The first {_MOST_FITS} fits are shown." * (len(labels) > _MOST_FITS)
+        + "The one-step probability integral transforms are shown as normal scores against their expected "
+        "values, and by their autocorrelation in level (dots) and in spread (crosses). Under the "
+        "right model, "
+        "each point lies in the grey band with probability 0.95."
+        + " This is the first replication." * (run.replications["replication"].nunique() > 1)
+        + f" These are the first {_MOST_FITS} fits." * (len(labels) > _MOST_FITS)
     )
-    yield Chart("diagnostics", caption.replace("; Normal", "; normal"), figure)
+    yield Chart("diagnostics", caption, figure)
 
 
 def _of(table: pd.DataFrame, component: object) -> pd.DataFrame:
@@ -58,7 +60,7 @@ def _of(table: pd.DataFrame, component: object) -> pd.DataFrame:
 
 def _ranks(count: int) -> np.ndarray:
     """All of them, or for a long series enough to draw, with both tails in full."""
-    scores = np.linspace(*special.ndtri([0.5 / count, 1 - 0.5 / count]), _MOST_POINTS)
+    scores = special.ndtri(0.5 / count) * np.linspace(1, -1, _MOST_POINTS)
     thinned = np.unique((special.ndtr(scores) * count).astype(int).clip(0, count - 1))
     return 1 + (np.arange(count) if count <= _MOST_POINTS else thinned)
 
@@ -77,14 +79,15 @@ def _draw_bands(quantiles: Axes, correlations: Axes, count: int) -> None:
 
 
 def _draw_transforms(quantiles: Axes, correlations: Axes, pit: np.ndarray, label: str, index: int) -> None:
-    ranks, style = _ranks(len(pit)), {"color": colour(index), "linestyle": "", "markersize": 4}
+    ranks = _ranks(len(pit))
+    style: dict[str, Any] = {"color": colour(index), "linestyle": "", "markersize": 4}
     scores = special.ndtri(np.sort(pit)[ranks - 1].clip(1e-9, 1 - 1e-9))
-    quantiles.plot(special.ndtri((ranks - 0.5) / len(pit)), scores, marker=".", label=label, **style)  # type: ignore[arg-type]
+    quantiles.plot(special.ndtri((ranks - 0.5) / len(pit)), scores, marker=".", label=label, **style)
     lags = lags_for(len(pit))
     for values, marker in zip(levels_and_spreads(pit), "ox", strict=True):
         correlations.plot(
             np.arange(1, lags + 1) + 0.08 * index, autocorrelation(values, lags), marker=marker, **style
-        )  # type: ignore[arg-type]
+        )
 
 
 def _draw_density(axes: Axes, observed: pd.Series, curves: list[pd.DataFrame]) -> None:

@@ -17,7 +17,7 @@ def draw(run: Result) -> Iterator[Chart]:
     # Estimators differ too little in the filtered state to tell apart, so the first stands for all.
     label, filtered = next(series(run, run.tables["filtered"]))
     observed = dict(series(run, run.tables["diagnostics"]))[label]
-    states = dict(list(filtered.groupby("state", sort=False)))
+    states = dict(list(filtered.sort_values("row").groupby("state", sort=False)))
     figure, (top, *middle, bottom) = panels(len(states) + 2, width=9, height=2.0, across=1)
     top.plot(observed["row"], observed["observed"], ".", color="black", markersize=3)
     top.set(ylabel="observed", title=label)

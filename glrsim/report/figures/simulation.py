@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
 from glrsim.report.charts import Chart, colour, panels, series, shared_legend
@@ -12,30 +13,42 @@ _MOST_STEPS = 2_000
 
 def draw(run: Result) -> Iterator[Chart]:
     data = run.tables.get("data")
-    if run.info["config"]["task"] != "simulate" or data is None or "output" not in data:
+    if run.info["config"]["task"] != "simulate" or data is None:
         return
-    figure, (path, histogram) = panels(2)
-    for index, (label, rows) in enumerate(series(run, data.assign(estimator="simulation"))):
-        first = rows[rows["replication"] == rows["replication"].min()].head(_MOST_STEPS)
-        path.plot(first["step"], first["output"], color=colour(index), linewidth=0.8, label=label)
-        middle = tuple(rows["output"].quantile([0.002, 0.998]))
-        histogram.hist(
-            rows["output"], bins=40, range=middle, density=True, histtype="step", color=colour(index)
-        )
-    path.set(xlabel="step", ylabel="output")
-    histogram.set(xlabel="output", ylabel="density")
-    shared_legend(figure)
-    yield Chart("series", "The start of the first series, and the middle 99.6% of all outputs.", figure)
+    outputs = list(run.summary["parameter"].dropna().unique()) or ["output"]
+    if set(outputs) <= set(data.columns):
+        yield _series(run, data.assign(estimator="simulation"), outputs)
+        if run.summary["at"].notna().any():
+            yield _means(run, outputs)
 
+
+def _series(run: Result, data: pd.DataFrame, outputs: list[str]) -> Chart:
+    figure, grid = panels(2 * len(outputs), across=2)
+    for name, path, histogram in zip(outputs, grid[::2], grid[1::2], strict=True):
+        for index, (label, rows) in enumerate(series(run, data)):
+            first = rows[rows["replication"] == rows["replication"].min()].head(_MOST_STEPS)
+            path.plot(first["step"], first[name], color=colour(index), linewidth=0.8, label=label)
+            middle = tuple(rows[name].quantile([0.002, 0.998]))
+            histogram.hist(
+                rows[name], bins=40, range=middle, density=True, histtype="step", color=colour(index)
+            )
+        path.set(xlabel="step", ylabel=name)
+        histogram.set(xlabel=name, ylabel="density")
+    shared_legend(figure)
+    return Chart("series", "The start of the first series, and the middle 99.6% of all outputs.", figure)
+
+
+def _means(run: Result, outputs: list[str]) -> Chart:
+    figure, grid = panels(len(outputs))
     by_step = run.summary.dropna(subset="at")
-    if len(by_step):
-        figure, (axes,) = panels(1)
-        for index, (label, rows) in enumerate(series(run, by_step)):
+    for name, axes in zip(outputs, grid, strict=True):
+        own = by_step[by_step["parameter"] == name] if outputs[1:] else by_step
+        for index, (label, rows) in enumerate(series(run, own)):
             axes.plot(rows["at"], rows["estimate"], color=colour(index), label=label)
             axes.fill_between(
                 rows["at"], rows["ci_low"], rows["ci_high"], color=colour(index), alpha=0.2, lw=0
             )
-        axes.set(xlabel="step", ylabel="mean output")
+        axes.set(xlabel="step", ylabel=f"mean {name}")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        shared_legend(figure)
-        yield Chart("means", "Mean output at each step over the replications, with a 95% band.", figure)
+    shared_legend(figure)
+    return Chart("means", "Mean output at each step over the replications, with a 95% band.", figure)
