@@ -26,14 +26,14 @@ def main() -> int:
         module = import_module(f"benchmarks.{name}")
         with threadpool_limits(1):
             for row in module.measure():
-                ratio = row.theirs / row.ours
+                ratio = float(row.theirs / row.ours)
                 target = (
                     "" if row.target is None else f"{row.target:,g}x" + " (missed)" * (ratio < row.target)
                 )
                 shown = f"{ratio:,.0f}x" if ratio >= 100 else f"{ratio:.3g}x"
                 cells = [row.work, row.against, f"{row.ours:.3g}", f"{row.theirs:.3g}", shown, target]
                 print(f"| {' | '.join(cells)} |" + " ANSWERS DIFFER" * (not row.agree), flush=True)
-                all_agree &= row.agree
+                all_agree &= bool(row.agree)
     return 0 if all_agree else 1
 
 
