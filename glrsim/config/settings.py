@@ -57,10 +57,7 @@ class RunSettings(Settings):
     """Keys that every task accepts."""
 
     task: str = "fit"
-    replications: Level = Annotated[Number, Field(gt=0, lt=1)]
-
-
-Count = 1
+    replications: Count = 1
 
 
 class EstimatorSettings(Settings):

@@ -10,8 +10,8 @@ from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
 from glrsim.errors import RunError
 from glrsim.fitting.chain.least_squares import Linearisation
-from glrsim.fitting.chain.problem import UNSETTLED
 from glrsim.fitting.chain.simulated_means import SimulatedMeans
+from glrsim.fitting.methods import UNSETTLED
 from glrsim.fitting.result import Fit
 from glrsim.progress import report_progress
 from glrsim.streams import Stream
