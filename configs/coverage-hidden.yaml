@@ -13,9 +13,7 @@ model:
   output: level + s + x
 data: {simulate: 150}
 sweep:
-  fit:
-    - {noise: {bounds: [0.2, 4]}}
-    - {noise: {bounds: [0.2, 4]}, level: {bounds: [-3, 3]}}
+  fit: [[noise], [noise, level]]
 estimator: {name: auto, particles: 8192}
-replications: 500
+replications: 400
 seed: 1

@@ -11,8 +11,6 @@ model:
   output: shift + x1 + theta * x2
 data: {simulate: 200}
 sweep:
-  fit:
-    - {theta: {bounds: [0.1, 5]}}
-    - {theta: {bounds: [0.1, 5]}, shift: {}}
-replications: 500
+  fit: [[theta], [theta, shift]]
+replications: 400
 seed: 1

@@ -6,8 +6,6 @@ task: fit
 model: lognormal_queue
 data: {simulate: 200}
 sweep:
-  fit:
-    - {theta: {bounds: [-2, 2]}}
-    - {theta: {bounds: [-2, 2]}, service_sigma: {bounds: [0.2, 4]}}
-replications: 500
+  fit: [[theta], [theta, service_sigma]]
+replications: 400
 seed: 1

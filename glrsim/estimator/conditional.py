@@ -51,7 +51,7 @@ class PieceIntegrand:
     def __call__(self, values: Floats, rows: Rows, samples: Floats) -> Iterator[tuple[Floats, list[Floats]]]:
         """Arrays that broadcast to (rows, samples). The log density is -inf where there is no root."""
         arguments = (values, [rows.observed[:, None], *rows.context[:, :, None]], samples)
-        for root, exists in self._roots(rows, arguments):
+        for root, exists in self.roots(rows, arguments):
             log_density, *rest = self.at_root(*arguments, [root])
             scores = rest[: self.score_count]
             exists = _holding(self.piece.conditions, rest[self.score_count :], exists)
@@ -59,7 +59,7 @@ class PieceIntegrand:
                 log_density = np.where(exists, log_density, -np.inf)
             yield log_density, scores
 
-    def _roots(self, rows: Rows, arguments: tuple[Any, ...]) -> Iterator[tuple[Any, Any]]:
+    def roots(self, rows: Rows, arguments: tuple[Any, ...]) -> Iterator[tuple[Any, Any]]:
         values, _, samples = arguments
         pivot = self.piece.pivot
         if pivot is None:

@@ -6,7 +6,7 @@ error is a small share of the statistical one.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -171,6 +171,12 @@ def _climb_or_crawl(
     return found if found.settled or not np.isfinite(found.estimates.loglik) else crawl(surface, box, found)
 
 
+def _on_one_hill(top: Climb, loglik_there: float, theta: Floats) -> bool:
+    """Whether `theta` is within a standard error of the maximum, and no higher."""
+    distance = np.linalg.norm(top.estimates.scores @ (theta - top.theta))
+    return bool(top.estimates.usable and distance < 1 and loglik_there < top.estimates.loglik + 0.1)
+
+
 class Pilot:
     """Small samples, on which to compare candidates and starts."""
 
@@ -203,24 +209,30 @@ class Pilot:
         first = self.box.start if near is None else near
         likelihood, best = self._ascend(first)
         if near is None or not np.isfinite(best.estimates.loglik):
-            for start in promising_starts(self.surfaces[likelihood], self.box, _OTHER_STARTS, self.stream):
-                other, found = self._ascend(start)
+            cheapest = min(self.surfaces, key=lambda each: each.cost * _pilot_samples(each))
+            serves = np.isfinite(self.surfaces[cheapest](best.theta, False).loglik)
+            scout = cheapest if serves else likelihood
+            for start in promising_starts(self.surfaces[scout], self.box, _OTHER_STARTS, self.stream):
+                rough = climb(self.surfaces[scout], self.box, start, 0.3, probe_for(scout))
+                if _on_one_hill(best, self.surfaces[likelihood](rough.theta, False).loglik, rough.theta):
+                    continue
+                other, found = self._ascend(rough.theta)
                 # The user's start keeps a tie, as between a scale and its negative.
                 margin = 0.01 + 3 * np.nan_to_num(best.estimates.loglik_error + found.estimates.loglik_error)
                 if found.estimates.loglik > best.estimates.loglik + margin:
-                    likelihood, best = other, Climb([first, *found.path], found.estimates, found.settled)
+                    likelihood, best = other, replace(found, path=[first, *rough.path, *found.path[1:]])
         return likelihood, self._with_signs_of_start(likelihood, best)
 
     def _ascend(self, start: Floats) -> tuple[Likelihood, Climb]:
         path, likelihood = [start], self.quietest(start)
         for _ in range(3):
             used = likelihood
-            tolerance = 1e-3 if used.is_exact else 0.03
+            tolerance = 1e-3 if used.is_exact else (0.03 if used.is_smooth else 0.1)
             found = climb(self.surfaces[used], self.box, path[-1], tolerance, probe_for(used))
             path += found.path[1:]
-            if (likelihood := self.quietest(path[-1])) is used:
+            if len(found.path) == 1 or (likelihood := self.quietest(path[-1])) is used:
                 break
-        return used, Climb(path, found.estimates, found.settled)
+        return used, replace(found, path=path)
 
     def _with_signs_of_start(self, likelihood: Likelihood, found: Climb) -> Climb:
         """Undo a change of sign that does not matter, as in sigma * noise."""

@@ -12,6 +12,7 @@ import numpy as np
 import sympy as sp
 from scipy import special
 
+from glrsim.model.special import LogGammaHalfStep
 from glrsim.model.switches import Floor, Larger, Magnitude, Select, Smaller, Step
 
 _SHARED = {
@@ -31,24 +32,28 @@ _SHARED = {
 # A comparison with NaN gives NaN, so that an undefined value cannot pass for "false".
 _ARRAY = {
     **_SHARED,
+    "log1p": "np.log1p({0})",
     Step: "np.heaviside({0}, 0.0)",
     Select: "select({0}, {1}, {2})",
     sp.erf: "special.erf({0})",
     sp.erfc: "special.erfc({0})",
     sp.gamma: "special.gamma({0})",
     sp.loggamma: "special.gammaln({0})",
+    LogGammaHalfStep: "(0.5 * np.log(np.pi) - special.betaln({0}, 0.5))",
     sp.polygamma: "special.polygamma(int({0}), {1})",
 }
 _SCALAR = {
     **_SHARED,
     sp.exp: "exp({0})",
     sp.log: "log({0})",
+    "log1p": "log1p({0})",
     Step: "select({0}, 1.0, 0.0)",
     Select: "select({0}, {1}, {2})",
     sp.erf: "math.erf({0})",
     sp.erfc: "math.erfc({0})",
     sp.gamma: "math.gamma({0})",
     sp.loggamma: "math.lgamma({0})",
+    LogGammaHalfStep: "(math.lgamma({0} + 0.5) - math.lgamma({0}) if {0} < 1e5 else 0.5 * math.log({0}) - 0.125 / {0})",
 }
 
 
@@ -83,6 +88,8 @@ class _Writer:
             return self.joined(expr)
         if expr.is_Pow:
             return self.power(expr.base, expr.exp)
+        if expr.func is sp.log and expr.args[0].is_Add and expr.args[0].args[0] == 1:
+            return self.functions["log1p"].format(self.name(expr.args[0] - 1))
         return self.functions[expr.func].format(*map(self.name, expr.args))
 
     def joined(self, expr: sp.Expr) -> str:

@@ -17,7 +17,7 @@ _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 _HEADER = """import math
 import numpy as np
 from glrsim.model.compilation import kernel, select
-from glrsim.model.elementary import exp, log
+from glrsim.model.elementary import exp, log, log1p
 """
 
 

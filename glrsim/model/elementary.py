@@ -68,3 +68,11 @@ def log(x: float) -> float:
     value = whole * _LN2_HIGH + (2.0 * s + (s * series + whole * _LN2_LOW))
     special = -np.inf if x == 0.0 else (np.inf if x == np.inf else np.nan)
     return value if (x > 0.0) & (x < np.inf) else special
+
+
+@_inlined
+def log1p(x: float) -> float:
+    """The second term gives back what rounding 1 + x has lost."""
+    rounded = 1.0 + x
+    lost = (x - (rounded - 1.0)) / rounded
+    return log(rounded) + (lost if abs(x) < 0.5 else 0.0)

@@ -11,6 +11,7 @@ import sympy as sp
 from scipy import special
 
 from glrsim.arrays import Floats
+from glrsim.model.special import LogGammaHalfStep
 
 _BELOW_ONE = np.nextafter(1.0, 0.0)
 _ABOVE_ZERO = float(np.finfo(float).tiny)
@@ -72,7 +73,7 @@ def _poisson_at(score: Floats, mean: float) -> Floats:
 
 
 def _student_log_density(x: sp.Expr, df: sp.Expr) -> sp.Expr:
-    constant = sp.loggamma((df + 1) / 2) - sp.loggamma(df / 2) - sp.log(df * sp.pi) / 2
+    constant = LogGammaHalfStep(df / 2) - sp.log(df * sp.pi) / 2
     return constant - (df + 1) / 2 * sp.log(1 + x**2 / df)
 
 

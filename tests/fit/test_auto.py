@@ -95,6 +95,13 @@ def test_the_better_of_two_maxima_is_found_from_the_worse():
     assert fitted(result)["estimate"].item() == pytest.approx(best, abs=1e-3)
 
 
+def test_a_parameter_that_runs_off_to_infinity_keeps_the_likelihood_right():
+    z = np.linspace(-1, 1, 50)
+    result = glrsim.fit(model({"df": 5, "s": 1}, {"t": "student_t(df)"}, "s * t"), z, ["df", "s"], seed=1)
+    assert loglik(result)["estimate"] == pytest.approx(stats.norm.logpdf(z, 0, z.std()).sum(), abs=0.01)
+    assert not fitted(result)["std_error"].iloc[0] < fitted(result)["estimate"].iloc[0]
+
+
 def test_an_outlier_is_served_by_the_pivot_that_reaches_it():
     z = np.append(simulated("iid_linear_t", 100), 1e4)
     config = {"model": "iid_linear_t", "data": {"values": list(z)}, "fit": ["theta"], "seed": 1}

@@ -81,7 +81,7 @@ class _Roots(PieceIntegrand):
     def add(self, at: Floats, standards: Floats, totals: Floats) -> None:
         """`totals` is (curves, points, samples)."""
         used = standards[self.used] if self.used else np.empty((0, 1))
-        for root, exists in self._roots(Rows(at, np.empty((0, len(at)))), (self.values, [at[:, None]], used)):
+        for root, exists in self.roots(Rows(at, np.empty((0, len(at)))), (self.values, [at[:, None]], used)):
             log_density, applies, direction, *weights = self.evaluate(self.values, standards, [root])
             exists = exists & np.greater(applies, 0)
             counted = exists & (log_density > _LEAST_LOG_DENSITY)

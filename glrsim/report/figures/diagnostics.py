@@ -91,8 +91,7 @@ def _draw_transforms(quantiles: Axes, correlations: Axes, pit: np.ndarray, label
 
 
 def _draw_density(axes: Axes, observed: pd.Series, curves: list[pd.DataFrame]) -> None:
-    low, high = curves[0]["at"].min(), curves[0]["at"].max()
-    heights, edges = np.histogram(observed, int(np.clip(1.5 * np.sqrt(len(observed)), 8, 48)), (low, high))
+    heights, edges = np.histogram(observed, int(np.clip(1.5 * np.sqrt(len(observed)), 8, 48)))
     axes.stairs(heights / (len(observed) * np.diff(edges)), edges, fill=True, color=_GREY, label="data")
     for index, curve in enumerate(curves):
         axes.plot(curve["at"], curve["density"], color=colour(index))
