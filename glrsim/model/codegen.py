@@ -53,7 +53,9 @@ _SCALAR = {
     sp.erfc: "math.erfc({0})",
     sp.gamma: "math.gamma({0})",
     sp.loggamma: "math.lgamma({0})",
-    LogGammaHalfStep: "(math.lgamma({0} + 0.5) - math.lgamma({0}) if {0} < 1e5 else 0.5 * math.log({0}) - 0.125 / {0})",
+    LogGammaHalfStep: (
+        "(math.lgamma({0} + 0.5) - math.lgamma({0}) if {0} < 1e5 else 0.5 * math.log({0}) - 0.125 / {0})"
+    ),
 }
 
 

@@ -4,7 +4,7 @@ import sympy as sp
 
 
 class LogGammaHalfStep(sp.Function):
-    """log Γ(a + ½) − log Γ(a). For a huge `a`, the plain difference is rounding error, which a fit would climb."""
+    """log Γ(a + ½) − log Γ(a). For huge `a` the plain difference is rounding, which a fit would climb."""
 
     is_real = True
 
