@@ -17,7 +17,6 @@ from glrsim.fitting.auto import REFIT_PRECISION
 from glrsim.fitting.hidden.search import PILOT, Effort, LostError, maximise
 from glrsim.fitting.hidden.tuning import quietest
 from glrsim.fitting.result import Fit
-from glrsim.model.definition import PREVIOUS
 from glrsim.model.printing import show
 from glrsim.model.simulation import Series
 from glrsim.streams import Stream
@@ -38,12 +37,6 @@ class HiddenFitTask(SeriesFit):
 
     def __init__(self, config: Mapping[str, Any], folder: Path) -> None:
         super().__init__(config, folder)
-        if self.model.covariates:
-            raise NotApplicableError(
-                f"a model with 'state' cannot use covariates, such as '{self.model.covariates[0]}'. "
-                "Remove their effect from the data first, or write the model with 'previous'.",
-                ("model",),
-            )
         self.space = StateSpace(self.model)
         self.target = Target(self.space, self.parameters, self.box, self.config.errors)
         self.missing = np.flatnonzero(np.isnan(self.data.given.output))
@@ -62,7 +55,7 @@ class HiddenFitTask(SeriesFit):
                 "Change the start.",
                 ("fit",),
             )
-        context = self.space.typical_context(start, Stream(0))
+        context = self.space.typical_context(start, self.space.covariates(self.data.given), Stream(0))
         self.methods = {}
         for label, entry in self.entries.items():
             assert isinstance(entry, schema.Auto)
@@ -126,7 +119,7 @@ class HiddenFitTask(SeriesFit):
                 space,
                 scheme,
                 values,
-                space.steps(series.output[rows], values),
+                space.steps(series.output[rows], values, space.covariates(series)[:, rows]),
                 particles,
                 self.config.level,
                 stream.child(k),
@@ -167,11 +160,11 @@ def _refuse_without_smooth_likelihood(space: StateSpace, wrt: tuple[sp.Symbol, .
     with at_key(*key):
         pieces = candidate_schemes(observation)[0].pieces
     for atom in (piece.output for piece in pieces if piece.pivot is None):
-        if atom.has(*wrt, *set(observation.context) - {PREVIOUS}):
+        if atom.has(*wrt, *set(observation.context) - set(space.given)):
             raise NotApplicableError(
                 f"the output equals {show(atom)} with positive probability, a value that no particle can be "
                 "expected to hit. Add a noise term.",
                 key,
             )
     whole = sp.Tuple(observation.standard_output, *space.move.values, *space.start.values)
-    refuse_bare_jumps(whole, wrt, whole.free_symbols - {*space.parameters, PREVIOUS, *space.not_random})
+    refuse_bare_jumps(whole, wrt, whole.free_symbols - {*space.parameters, *space.given, *space.not_random})

@@ -130,10 +130,16 @@ class HiddenMethod:
         return self.settings.samples or (_GLR_SAMPLES[type(self.search)] if self.is_glr else None)
 
     def likelihoods(self, series: Series) -> list[ParticleLikelihood]:
-        runs = series.runs
-        ordered, cuts = series.output[np.concatenate(runs)], tuple(accumulate(map(len, runs[:-1])))
+        order, cuts = np.concatenate(series.runs), tuple(accumulate(map(len, series.runs[:-1])))
+        covariates = tuple(self.target.space.covariates(series)[:, order])
         return [
-            ParticleLikelihood(conditional_filter(each), self.target.parameters, ordered, cuts=cuts)
+            ParticleLikelihood(
+                conditional_filter(each),
+                self.target.parameters,
+                series.output[order],
+                cuts=cuts,
+                covariates=covariates,
+            )
             for each in self.options
         ]
 

@@ -210,3 +210,28 @@ def test_independent_series_add_their_likelihoods():
     assert abs(fitted.estimate - estimate) < 4 * fitted.mc_error + 0.03 * error < 0.2 * error
     assert abs(found.estimate - top) < 4 * found.std_error < 0.4
     assert sorted(result.tables["filtered"]["row"]) == list(range(1, 91))
+
+
+def test_covariates_in_the_move_and_in_the_output():
+    price, push = np.sin(np.arange(80) / 3), 1.0 * (np.arange(80) % 9 == 0)
+    model = {
+        "parameters": {"b": 2, "c": 1.5},
+        "inputs": {"e": "normal(0, 0.5)", "x": "normal(0, 1)"},
+        "state": {"s": {"initial": 0, "next": "s / 2 + c * push + e"}},
+        "output": "s + b * price + x",
+    }
+    covariates = {"price": list(price), "push": list(push)}
+    config = {
+        "model": model,
+        "data": {"simulate": 80, "covariates": covariates},
+        "fit": ["b", "c"],
+        "seed": 1,
+    }
+    z = glrsim.run({**config, "task": "simulate"}).tables["data"]["output"]
+    decay = np.tril(0.5 ** np.subtract.outer(np.arange(80.0), np.arange(80.0)))
+    design, covariance = np.column_stack([price, decay @ push]), 0.25 * decay @ decay.T + np.eye(80)
+    information = design.T @ np.linalg.solve(covariance, design)
+    exact = np.linalg.solve(information, design.T @ np.linalg.solve(covariance, z))
+    errors, rows = np.sqrt(np.diag(np.linalg.inv(information))), glrsim.run(config).summary[:2]
+    assert (abs(rows["estimate"] - exact) < 0.12 * errors).all()
+    np.testing.assert_allclose(rows["std_error"], errors, rtol=0.1)

@@ -13,7 +13,7 @@ from glrsim.estimator.hidden.passes import Pass, Tuning, first_particles, stacke
 from glrsim.estimator.hidden.pools import Noise, systematic
 from glrsim.estimator.hidden.space import Steps
 from glrsim.model.codegen import vectorised
-from glrsim.model.definition import OBSERVED, PREVIOUS, Input
+from glrsim.model.definition import OBSERVED, Input
 from glrsim.streams import Stream
 
 
@@ -27,7 +27,7 @@ class Cloud:
     draws: list[Floats]  # of the move's inputs, and then of the kernel's
     log_ratio: Floats  # the draws' importance weight
     observed: float
-    previous: float
+    given: Floats  # `previous` and the covariates
 
 
 class Kernel(Protocol):
@@ -54,7 +54,7 @@ class ArrayFilter:
         self.derivatives, self.kernel, self.cost = derivatives, kernel, kernel.cost
         space = derivatives.space
         self.inputs = (*space.move.inputs, *kernel.inputs)
-        scalars = (*space.parameters, SHARE, OBSERVED, PREVIOUS)
+        scalars = (*space.parameters, SHARE, OBSERVED, *space.given)
         self.move = vectorised(derivatives.move, scalars, derivatives.before, space.move.standards)
 
     def walk(
@@ -65,14 +65,14 @@ class ArrayFilter:
         first = first_particles(self.derivatives, values, particles, tuning.share, noise.stream)
         before, sums = first[:held], first[held:]
         kept, origins, settled = np.zeros_like(sums), np.arange(particles), np.zeros(len(sums))
-        for t, (observed, previous) in enumerate(zip(steps.observed, steps.previous, strict=True)):
+        for t, (observed, given) in enumerate(zip(steps.observed, steps.given.T, strict=True)):
             windows = [np.s_[i, at : at + particles] for i, at in enumerate(noise.offsets[t])]
             draws = [noise.pools[window] for window in windows]
             log_ratio = sum((noise.log_ratios[window] for window in windows), np.zeros(particles))
             moved = stacked(
-                self.move([*values, np.float64(tuning.share), observed, previous], before, draws), particles
+                self.move([*values, np.float64(tuning.share), observed, *given], before, draws), particles
             )
-            cloud = Cloud(t, before, moved[:held], draws, log_ratio, observed, previous)
+            cloud = Cloud(t, before, moved[:held], draws, log_ratio, observed, given)
             weighed = np.zeros((1 + len(sums), particles))
             if not np.isnan(observed):
                 weighed = stacked(self.kernel(values, cloud, noise.stream.child(t)), particles)

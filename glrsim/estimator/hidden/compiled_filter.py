@@ -17,7 +17,7 @@ from glrsim.estimator.hidden.passes import LANES, Pass, Tuning, first_particles,
 from glrsim.estimator.hidden.pools import Noise
 from glrsim.estimator.hidden.space import Steps
 from glrsim.model.codegen import hoist, scalar_source, vectorised
-from glrsim.model.definition import OBSERVED, PREVIOUS
+from glrsim.model.definition import OBSERVED
 
 _SOURCE = """
 @kernel
@@ -105,7 +105,7 @@ class CompiledFilter:
         self.standards = [each.standard for each in self.inputs]
         varying = (*derivatives.before, *derivatives.after, *self.standards)
         exprs, constants = hoist([*derivatives.move, *derivatives.weight], varying, "r")
-        self.constants = vectorised(constants.values(), (*space.parameters, SHARE), (OBSERVED, PREVIOUS))
+        self.constants = vectorised(constants.values(), (*space.parameters, SHARE), (OBSERVED, *space.given))
         self.carried = len(derivatives.move)
         self.source = self._source(exprs[: self.carried], exprs[self.carried :], list(constants))
 
@@ -172,7 +172,7 @@ class CompiledFilter:
         first = first_particles(self.derivatives, values, blocks * LANES, tuning.share, noise.stream)
         cloud[0, :, : self.carried] = first.reshape(-1, blocks, LANES).swapaxes(0, 1)
         block, lane = np.divmod(np.arange(blocks * LANES + 2), LANES)
-        rows = self.constants(np.append(values, tuning.share), [steps.observed, steps.previous])
+        rows = self.constants(np.append(values, tuning.share), [steps.observed, *steps.given])
         log_density, running = np.zeros(len(steps)), np.zeros((len(steps), sums))
         compiled(self.source).run(
             cloud[0].ravel(),

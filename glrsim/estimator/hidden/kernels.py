@@ -15,7 +15,7 @@ from glrsim.estimator.hidden.passes import stacked
 from glrsim.estimator.likelihood import Rows
 from glrsim.estimator.points import make_points
 from glrsim.model.codegen import vectorised
-from glrsim.model.definition import OBSERVED, PREVIOUS, Input
+from glrsim.model.definition import OBSERVED, Input
 from glrsim.streams import Stream
 
 if TYPE_CHECKING:
@@ -34,12 +34,12 @@ def on_cloud(
     """A function of (values, cloud, values of `extra`). The cloud's last draws are those of `inputs`."""
     space = derivatives.space
     standards = (*space.move.standards, *(each.standard for each in inputs))
-    scalars = (*space.parameters, OBSERVED, PREVIOUS)
+    scalars = (*space.parameters, OBSERVED, *space.given)
     evaluate = vectorised(exprs, scalars, derivatives.before, derivatives.after, standards, extra)
 
     def apply(values: Floats, cloud: Cloud, others: Any = ()) -> list[Floats]:
         return evaluate(
-            [*values, cloud.observed, cloud.previous], cloud.before, cloud.after, cloud.draws, others
+            [*values, cloud.observed, *cloud.given], cloud.before, cloud.after, cloud.draws, others
         )
 
     return apply

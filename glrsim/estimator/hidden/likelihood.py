@@ -32,6 +32,7 @@ class ParticleLikelihood:
     series: Floats
     tuning: Tuning = Tuning()  # noqa: RUF009 (frozen)
     cuts: tuple[int, ...] = ()  # the positions at which another, independent series begins
+    covariates: tuple[Floats, ...] = ()
 
     @property
     def rough(self) -> Bools:
@@ -46,8 +47,8 @@ class ParticleLikelihood:
         pools = source or Stratified(
             self.filter.inputs, space.parameters, particles, stream.child("pools"), len(space.move.inputs)
         )
-        parts, room = np.split(self.series, self.cuts), count + LANES
-        ends = np.cumsum([len(part) - space.skipped for part in parts])
+        parts, room = np.split(np.array([self.series, *self.covariates]), self.cuts, axis=1), count + LANES
+        ends = np.cumsum([part.shape[1] - space.skipped for part in parts])
         steps = int(ends[-1])
 
         def evaluate(theta: Floats, gradient: bool = True) -> RowEstimates:
@@ -57,7 +58,10 @@ class ParticleLikelihood:
                 return RowEstimates.exact(log_density[0] + np.nan, scores[0])
             windows = Windows(pools, values, room)
             for number, (part, end) in enumerate(zip(parts, ends, strict=True)):
-                rows, own = space.steps(part, values), stream.child("series", number) if number else stream
+                rows, own = (
+                    space.steps(part[0], values, part[1:]),
+                    stream.child("series", number) if number else stream,
+                )
                 span = slice(end - len(rows), end)
                 for group in range(groups if len(rows) else 0):
                     found = self.filter.run(

@@ -18,6 +18,7 @@ from glrsim.model.definition import (
     standardised,
 )
 from glrsim.model.expressions import symbol
+from glrsim.model.simulation import Series
 from glrsim.streams import Stream
 
 _TYPICAL_STEPS = 5
@@ -60,7 +61,7 @@ class Steps:
     """The rows that a filter steps through."""
 
     observed: Floats  # NaN where missing
-    previous: Floats
+    given: Floats  # (1 + covariates, T): `previous`, then the covariates
 
     def __len__(self) -> int:
         return len(self.observed)
@@ -79,6 +80,7 @@ class StateSpace:
     def __init__(self, model: Model) -> None:
         self.model, self.parameters = model, model.parameter_symbols
         self.states = tuple(state.symbol for state in model.states)
+        self.given = (PREVIOUS, *model.covariates)
         self.before = tuple(symbol(f"before[{state.name}]") for state in model.states)
         self.skipped = int(model.conditions_on_first_row)
         self.start = _start([state.initial for state in model.states])
@@ -93,7 +95,7 @@ class StateSpace:
             if each not in driving
         )
         output = model.output.xreplace(shared)
-        known = (*self.states, *self.before, *self.move.standards, PREVIOUS)
+        known = (*self.states, *self.before, *self.move.standards, *self.given)
         used = standardised(output, own).free_symbols
         context = tuple(s for s in known if s in used or s == self.states[0])
         self.observation = Observation(output, own, self.parameters, context)
@@ -118,9 +120,16 @@ class StateSpace:
                     noise.update(pair)
         return {*self.before, *self.states} - noise
 
-    def typical_context(self, values: Floats, stream: Stream, count: int = 200) -> Floats:
+    def typical_context(self, values: Floats, covariates: Floats, stream: Stream, count: int = 200) -> Floats:
         """(context, rows): what the observation is given, over the first steps of independent paths."""
         generator, known = stream.generator(), {s: np.zeros(count) for s in (PREVIOUS, *self.states)}
+        known |= dict(
+            zip(
+                self.model.covariates,
+                covariates[:, generator.integers(covariates.shape[1], size=count)],
+                strict=True,
+            )
+        )
 
         def draw(inputs: Sequence[Input]) -> None:
             for each, shape in zip(inputs, shape_values(inputs, self.parameters, values), strict=True):
@@ -139,12 +148,19 @@ class StateSpace:
             known |= dict(zip(self.states, moved, strict=True))
         return np.array([known[s] for s in self.observation.context])
 
-    def steps(self, series: Floats, values: Floats) -> Steps:
+    def covariates(self, series: Series) -> Floats:
+        """(covariates, T)."""
+        columns = [series.covariates[each.name] for each in self.model.covariates]
+        return np.reshape(columns, (len(columns), len(series.output)))
+
+    def steps(self, series: Floats, values: Floats, covariates: Iterable[Floats] = ()) -> Steps:
         """Without a fixed `initial`, the first row of a model that uses `previous` serves only as that."""
         first = 0.0
         if isinstance(self.model.initial, sp.Expr):
             (first,) = vectorised([self.model.initial], self.parameters)(values)
-        return Steps(series[self.skipped :], np.append(first, series[:-1])[self.skipped :])
+        return Steps(
+            series[self.skipped :], np.array([np.append(first, series[:-1]), *covariates])[:, self.skipped :]
+        )
 
 
 def _start(initials: Sequence[Input | sp.Expr]) -> Move:
