@@ -183,6 +183,7 @@ class ConditionalLikelihood:
     ) -> None:
         self.scheme, self.parameters, self.rows, self.sampler = scheme, parameters, rows, sampler
         self.wrt = tuple(scheme.observation.parameters[index] for index in parameters.free)
+        self.coordinates = scheme.coordinates
         self.is_exact = not scheme.sampled
         self.is_smooth = all(scheme.is_smooth_in(each) for each in self.wrt)
         self.cost = (
@@ -194,8 +195,8 @@ class ConditionalLikelihood:
         return np.array([self.scheme.is_rough_in(each) for each in self.wrt])
 
     def surface(self, samples: int, stream: Stream, groups: int = GROUPS) -> Surface:
-        points = make_points(len(self.scheme.sampled), samples, groups, self.sampler, stream)
-        density = ConditionalDensity(self.scheme, points)
+        points = make_points(len(set(self.coordinates)), samples, groups, self.sampler, stream)
+        density = ConditionalDensity(self.scheme, Points(points.scores[self.coordinates], points.log_weight))
 
         def evaluate(theta: Floats, gradient: bool = True) -> RowEstimates:
             return density(self.parameters.at(theta), self.rows, self.wrt if gradient else ())

@@ -8,6 +8,7 @@ On a branch g, the density of the output at z, given the other inputs, is
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import count
 
 import sympy as sp
 
@@ -161,6 +162,17 @@ class Scheme:
         """The inputs that are left to integrate over."""
         used = set().union(*(piece.symbols for piece in self.pieces))
         return tuple(each for each in self.observation.inputs if each.standard in used)
+
+    @property
+    def coordinates(self) -> list[int]:
+        """Of a point, for each sampled input. Inputs that no piece samples together can share one."""
+        given: dict[Input, int] = {}
+        for each in self.sampled:
+            beside = {
+                given.get(other) for piece in self.pieces if each in piece.sampled for other in piece.sampled
+            }
+            given[each] = next(number for number in count() if number not in beside)
+        return list(given.values())
 
     @property
     def pivots(self) -> list[str]:

@@ -30,7 +30,11 @@ def group_size(samples: int, groups: int, sampler: Sampler) -> int:
 
 def sobol_points(dimensions: int, size: int, stream: Stream) -> Floats:
     """(dimensions, size): one scrambled net, strictly inside the unit cube."""
-    from scipy.stats import qmc  # slow to import
+    if dimensions == 1:
+        # One random point in each interval is what scrambling makes of it, and spares SciPy's slow import.
+        offsets = (stream.generator().integers(2**20, size=(1, size)) + 0.5) / 2**20
+        return (np.arange(size) + offsets) / size
+    from scipy.stats import qmc
 
     return qmc.Sobol(dimensions, rng=stream.generator()).random(size).T + 2.0**-31
 

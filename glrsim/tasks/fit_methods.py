@@ -83,7 +83,9 @@ class Method:
         if isinstance(settings, schema.Conditional) and pivot:
             self.schemes = [make_scheme(observation, pivot)]
         if isinstance(settings, schema.Exact):
-            self.schemes = [each for each in self.schemes if len(each.sampled) <= _MOST_QUADRATURE_INPUTS]
+            self.schemes = [
+                each for each in self.schemes if len(set(each.coordinates)) <= _MOST_QUADRATURE_INPUTS
+            ]
             if not self.schemes:
                 raise NotApplicableError(
                     f"exact integrates over at most {_MOST_QUADRATURE_INPUTS} inputs beside the pivot, and "
