@@ -120,20 +120,30 @@ def _score_slope(surface: Surface, box: Box, theta: Floats, direction: Floats, p
     return None
 
 
-def curvature_warnings(
-    curvature: Curvature, surface: Surface, box: Box, theta: Floats, loglik: float
+def parameter_warnings(
+    box: Box, on_bound: Bools, unidentified: Bools, errors: Floats, why_unidentified: str
 ) -> list[str]:
     names = np.array(box.names)
     warnings = [
         f"the estimate of {name} sits on its bound, so it has no standard error, and those of other "
         "parameters take it as known. Widen the bounds unless they are the model's own."
-        for name in names[curvature.on_bound]
+        for name in names[on_bound]
     ]
-    if curvature.unidentified.any():
+    if unidentified.any():
+        warnings.append(f"not identified: {listing(names[unidentified])}. {why_unidentified}")
+    if (weak := names[2 * errors > box.high - box.low]).size:
         warnings.append(
-            f"not identified: {listing(names[curvature.unidentified])}. Other values fit the data equally "
-            "well, so there is no standard error. Hold a parameter fixed, or remove it."
+            f"barely identified: {listing(weak)}. The standard error is over half the bounds' width."
         )
+    return warnings
+
+
+def curvature_warnings(
+    curvature: Curvature, surface: Surface, box: Box, theta: Floats, loglik: float
+) -> list[str]:
+    errors = np.where(curvature.reliable, np.linalg.norm(curvature.directions, axis=1), np.nan)
+    why = "Other values fit the data equally well, so there is no standard error. Fix or remove a parameter."
+    warnings = parameter_warnings(box, curvature.on_bound, curvature.unidentified, errors, why)
     if curvature.fault == "cliff":
         warnings.append(
             "the likelihood drops to zero right beside the estimate, as when the edge of a support meets "
@@ -148,11 +158,6 @@ def curvature_warnings(
         warnings.append(
             "the log-likelihood is far from quadratic within one standard error of the estimate, so the "
             "errors and intervals are rough guides only. More data or fewer parameters would help."
-        )
-    wide = 2 * np.linalg.norm(curvature.directions, axis=1) > box.high - box.low
-    if (weak := names[wide & curvature.reliable]).size:
-        warnings.append(
-            f"barely identified: {listing(weak)}. The standard error is over half the bounds' width."
         )
     return warnings
 

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import pandas as pd
 
+from glrsim.config.limits import require_listable
 from glrsim.streams import Stream
 
 Columns = dict[str, list[Any]]  # plain Python values, so that a result can be stored as JSON
@@ -44,6 +45,7 @@ class Task(Protocol):
 
     A task is built as `Task(config, folder)`, where `folder` is what relative paths start from.
     Building reads every file and raises every InputError; running touches no file. Tasks are pickled.
+    One whose tables can be large also has `stored_values`: how many cells they will hold, at the least.
     """
 
     @property
@@ -79,4 +81,6 @@ def as_lists(arrays: Mapping[str, Any]) -> Columns:
 
 def replicated(labels: Iterable[str], replications: int) -> list[Unit]:
     """One unit for each estimator and replication."""
-    return [Unit(label, number) for label in labels for number in range(1, replications + 1)]
+    listed = list(labels)
+    require_listable(len(listed) * replications)
+    return [Unit(label, number) for label in listed for number in range(1, replications + 1)]

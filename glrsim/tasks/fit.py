@@ -8,6 +8,7 @@ import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.config import fit as schema
+from glrsim.config.limits import require_memory
 from glrsim.errors import InputError, NotApplicableError, RunError, at_key
 from glrsim.estimator.input_likelihood import inputs_to_observe
 from glrsim.estimator.predictive import predictive
@@ -19,7 +20,7 @@ from glrsim.model.simulation import Series
 from glrsim.streams import Stream
 from glrsim.tasks.base import Columns, Outcome
 from glrsim.tasks.fit_explanation import explain_method, why
-from glrsim.tasks.fit_methods import Method, Target
+from glrsim.tasks.fit_methods import CONDITIONAL_SAMPLES, Method, Target
 from glrsim.tasks.observations import RowModel, refuse_without_smooth_likelihood
 from glrsim.tasks.series_fit import SeriesFit
 
@@ -51,6 +52,7 @@ class FitTask(SeriesFit):
         for label, entry in self.entries.items():
             with at_key(*self.keys[label]):
                 self.methods[label] = Method(entry, self.search_of[label], target, context)
+                _require_room_for_samples(self.methods[label])
 
     def _typical_context(self) -> Floats:
         if not self.observation.context:
@@ -108,3 +110,14 @@ class FitTask(SeriesFit):
 
     def explain_estimator(self, label: str, latex: bool) -> Iterator[str]:
         return explain_method(label, self.methods[label], latex)
+
+
+def _require_room_for_samples(method: Method) -> None:
+    """The conditional estimator holds all its points at once, several times over; GLR draws in chunks."""
+    samples, search = getattr(method.settings, "samples", None), method.search
+    if not method.design:
+        growth = search.iterations**search.growth if isinstance(search, schema.Stepping) else 1
+        count = (samples or CONDITIONAL_SAMPLES) * growth
+        dimensions = min((len(scheme.sampled) for scheme in method.schemes), default=0)
+        remedy = "Lower 'samples'" + " or 'growth'" * (growth > 1) + "."
+        require_memory(32 * count * dimensions, f"{count:,.0f} samples", remedy, ("samples",))

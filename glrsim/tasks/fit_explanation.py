@@ -1,6 +1,7 @@
 """What `glrsim explain` says of a fit's estimators."""
 
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import sympy as sp
 
@@ -11,6 +12,9 @@ from glrsim.estimator.pieces import Scheme
 from glrsim.fitting.auto import PRECISION
 from glrsim.model.printing import show
 from glrsim.tasks.fit_methods import CONDITIONAL_SAMPLES, GLR_SAMPLES, Method
+
+if TYPE_CHECKING:
+    from glrsim.estimator.glr import GlrDesign
 
 
 def why(method: Method) -> str:
@@ -43,7 +47,11 @@ def why(method: Method) -> str:
 def explain_method(label: str, method: Method, latex: bool) -> Iterator[str]:
     yield f"Estimator {label}: {why(method)}"
     if method.design:
-        yield from _weights(method, latex)
+        from glrsim.estimator.glr import GlrDensity  # imports Numba, which is slow
+
+        yield from explain_weights(method.design, latex)
+        engines = GlrDensity(method.design, method.target.wrt).engines
+        yield from dict.fromkeys(f"  The kernel {engine.way}." for engine in engines)
     elif not isinstance(method.settings, schema.InputMle):
         if len(method.schemes) > 1:
             yield "  A pilot run takes whichever of these has the least variance."
@@ -52,11 +60,7 @@ def explain_method(label: str, method: Method, latex: bool) -> Iterator[str]:
     yield f"  {_work(method)}"
 
 
-def _weights(method: Method, latex: bool) -> Iterator[str]:
-    from glrsim.estimator.glr import GlrDensity
-
-    design = method.design
-    assert design
+def explain_weights(design: "GlrDesign", latex: bool) -> Iterator[str]:
     for pivot in design.pivots:
         yield f"  Pivot {pivot}. Each quantity is the sum of its terms E[1{{level <= z}} * weight]."
         for quantity, weights in zip(design.quantities, design.weights(pivot), strict=True):
@@ -67,8 +71,6 @@ def _weights(method: Method, latex: bool) -> Iterator[str]:
                 yield f"      weight: {show(term.weight, latex)}"
     if design.upper_tail:
         yield "  Above the median, -1{level > z} replaces 1{level <= z}."
-    for way in dict.fromkeys(engine.way for engine in GlrDensity(design, method.target.wrt).engines):
-        yield f"  The kernel {way}."
 
 
 def _scheme(scheme: Scheme, wrt: tuple[sp.Symbol, ...], latex: bool) -> Iterator[str]:

@@ -10,6 +10,7 @@ from glrsim.errors import listing
 from glrsim.estimator.hidden.derivatives import SHARE, Derivatives
 from glrsim.fitting.hidden.search import PRECISION
 from glrsim.model.printing import show
+from glrsim.tasks.fit_explanation import explain_weights
 from glrsim.tasks.hidden_methods import HiddenMethod
 
 
@@ -33,7 +34,7 @@ def explain_method(label: str, method: HiddenMethod, latex: bool) -> Iterator[st
     yield f"Estimator {label}: {why(method)}"
     derivatives = method.options[0]
     if method.design:
-        yield from _glr_weights(method, latex)
+        yield from explain_weights(method.design, latex)
     else:
         if len(method.options) > 1:
             yield "  A pilot run takes whichever pivot has the least variance."
@@ -45,18 +46,6 @@ def explain_method(label: str, method: HiddenMethod, latex: bool) -> Iterator[st
 
 def _is_the_papers(method: HiddenMethod) -> bool:
     return isinstance(method.search, RobbinsMonro) and method.settings.name != "auto"
-
-
-def _glr_weights(method: HiddenMethod, latex: bool) -> Iterator[str]:
-    design = method.design
-    assert design
-    for pivot in design.pivots:
-        yield f"  Pivot {pivot}. Each quantity is the sum of its terms E[1{{level <= z}} * weight]."
-        for quantity, weights in zip(design.quantities, design.weights(pivot), strict=True):
-            yield "    density p(z)" if len(quantity) == 1 else f"    dp/d{quantity[1]}"
-            for term in weights.terms:
-                yield f"      level:  {show(term.level, latex)}"
-                yield f"      weight: {show(term.weight, latex)}"
 
 
 def _densities(derivatives: Derivatives, latex: bool) -> Iterator[str]:

@@ -7,11 +7,12 @@ import numpy as np
 
 from glrsim.arrays import Bools, Floats
 from glrsim.config.parameters import Box
-from glrsim.errors import RunError, listing
+from glrsim.errors import RunError
 from glrsim.fitting.ascent import Climb
 from glrsim.fitting.chain.expectations import expectations, transition_matrices
 from glrsim.fitting.chain.problem import Problem, search
 from glrsim.fitting.geometry import free_to_move
+from glrsim.fitting.inference import parameter_warnings
 from glrsim.fitting.methods import UNSETTLED
 from glrsim.fitting.result import Fit
 from glrsim.model.chain.tables import Symbols
@@ -31,23 +32,11 @@ class Linearisation:
     unidentified: Bools
 
     def warnings(self, box: Box) -> list[str]:
-        names = np.array(box.names)
-        texts = [
-            f"the estimate of {name} sits on its bound, so it has no standard error, and those of other "
-            "parameters take it as known. Widen the bounds unless they are the model's own."
-            for name in names[self.on_bound]
-        ]
-        if self.unidentified.any():
-            texts.append(
-                f"not identified: {listing(names[self.unidentified])}. Other values give the same "
-                "conditional means, as far as can be told, so there is no standard error. Add to 'function', "
-                "use mle, or for cls_grid raise 'samples'."
-            )
-        if (weak := names[2 * self.std_error > box.high - box.low]).size:
-            texts.append(
-                f"barely identified: {listing(weak)}. The standard error is over half the bounds' width."
-            )
-        return texts
+        why = (
+            "Other values give the same conditional means, as far as can be told, so there is no standard "
+            "error. Add to 'function', use mle, or for cls_grid raise 'samples'."
+        )
+        return parameter_warnings(box, self.on_bound, self.unidentified, self.std_error, why)
 
 
 def _cross(left: Floats, right: Floats) -> Floats:
