@@ -1,6 +1,5 @@
 """The `execution` key: where a run's units are computed. No result depends on it."""
 
-import math
 import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
@@ -11,7 +10,7 @@ from glrsim.config.settings import Count, Settings, validate
 from glrsim.errors import InputError
 
 _SLURM_OPTIONS = ("partition", "time", "memory", "account", "array_width", "detach")
-_NOT_IN_CONFIGS = {
+NOT_IN_CONFIGS = {
     # A Dask client unpickles what the scheduler sends, and a config never runs code.
     "scheduler": "a config cannot name a scheduler. Use --scheduler ADDRESS.",
     "detach": "a config cannot hold this. Use --detach.",
@@ -26,7 +25,7 @@ def _minutes(value: object) -> int:
         scales = (3600, 60, 1) if days or len(fields) == 3 else (60, 1)
         seconds = 86400 * int(days or 0) + sum(n * scale for n, scale in zip(fields, scales, strict=False))
         if seconds:
-            return math.ceil(seconds / 60)
+            return -(-seconds // 60)
     raise ValueError(f"expected minutes, or a limit such as 4:00:00 or 2-00:00:00, not {value!r}")
 
 
@@ -57,7 +56,7 @@ class Execution(Settings):
 
 def configured_execution(given: object) -> Execution:
     """What a config's `execution` holds."""
-    for key, reason in _NOT_IN_CONFIGS.items():
+    for key, reason in NOT_IN_CONFIGS.items():
         if isinstance(given, Mapping) and key in given:
             raise InputError(reason, (key,))
     return validate(Execution, given)

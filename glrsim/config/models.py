@@ -13,6 +13,8 @@ from glrsim.config.settings import Formula, Number, Settings
 from glrsim.errors import InputError, suggest
 
 BUILTINS = Path(__file__).parent / "builtins"
+MAX_NAMES = 1_000
+MAX_LETS = 10_000
 
 
 class StateSpec(Settings):
@@ -25,10 +27,10 @@ class ModelSpec(Settings):
 
     name: str = "model"
     description: str = ""
-    parameters: dict[str, Number] = Field(default_factory=dict)
-    inputs: dict[str, Formula]
-    let: dict[str, Formula] = Field(default_factory=dict)
-    state: dict[str, StateSpec] = Field(default_factory=dict)
+    parameters: dict[str, Number] = Field(default_factory=dict, max_length=MAX_NAMES)
+    inputs: dict[str, Formula] = Field(max_length=MAX_NAMES)
+    let: dict[str, Formula] = Field(default_factory=dict, max_length=MAX_LETS)
+    state: dict[str, StateSpec] = Field(default_factory=dict, max_length=MAX_NAMES)
     initial: Formula | list[Formula] | None = None
     output: Formula | list[Formula]
 

@@ -16,6 +16,8 @@ def overridden(config: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[st
     """A copy of the config with each dotted key set."""
     changed = deepcopy(dict(config))
     for dotted, value in changes.items():
+        if "" in dotted.split("."):
+            raise InputError(f"cannot set '{dotted}': write one dot between keys, as in estimator.samples.")
         head, _, rest = dotted.partition(".")
         # A sweep's own keys hold dots.
         _assign(changed, [head, rest] if head == "sweep" and rest else dotted.split("."), value, dotted)
@@ -61,7 +63,7 @@ def sweep_cells(sweep: object) -> list[dict[str, Any]]:
     if not isinstance(sweep, Mapping):
         raise InputError("expected entries such as 'estimator.samples: [1e4, 1e5]'.", ("sweep",))
     for key, values in sweep.items():
-        if key.partition(".")[0] in ("sweep", "task", "seed", "execution"):
+        if str(key).partition(".")[0] in ("sweep", "task", "seed", "execution"):
             raise InputError(
                 "this key cannot be swept. For several seeds, use 'replications'.", ("sweep", key)
             )

@@ -9,6 +9,8 @@ from pydantic_core import ErrorDetails, PydanticCustomError
 
 from glrsim.errors import InputError, at_key, suggest
 
+MAX_COUNT = 10**15
+
 
 def _not_boolean(value: object) -> object:
     if isinstance(value, bool):
@@ -16,8 +18,14 @@ def _not_boolean(value: object) -> object:
     return value
 
 
+def _countable(value: object) -> object:
+    if isinstance(value, int | float) and value > MAX_COUNT:
+        raise ValueError(f"a count may be {MAX_COUNT:.0e} at most. Lower it")
+    return _not_boolean(value)
+
+
 def _as_formula(value: object) -> object:
-    is_number = isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+    is_number = isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < math.inf
     return str(value) if is_number else value
 
 
@@ -29,7 +37,7 @@ def as_list(value: object) -> object:
 Number = Annotated[float, BeforeValidator(_not_boolean), Field(allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 Level = Annotated[Number, Field(gt=0, lt=1)]
-Count = Annotated[int, BeforeValidator(_not_boolean), Field(ge=1)]
+Count = Annotated[int, BeforeValidator(_countable), Field(ge=1)]
 Seed = Annotated[int, BeforeValidator(_not_boolean), Field(ge=0)]
 Formula = Annotated[str, BeforeValidator(_as_formula)]
 
@@ -143,6 +151,8 @@ def _translate(error: ErrorDetails, given: object) -> InputError:
             return InputError(f"unknown value '{found}'. {suggest(found, options)}", key)
         case "value_error":
             return InputError(f"{str(context['error']).rstrip('.')}.", key)
+        case "too_long":
+            return InputError(f"this has over {context['max_length']:,} entries. Give fewer.", key)
         case "model_type" | "dict_type":
             return InputError(f"expected 'key: value' entries, not {found!r}.", key)
         case _:

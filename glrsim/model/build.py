@@ -6,12 +6,12 @@ from typing import Any
 import sympy as sp
 
 from glrsim.config.models import ModelSpec
-from glrsim.errors import GlrsimError, InputError, at_key
+from glrsim.errors import InputError, at_key
 from glrsim.model.codegen import vectorised
 from glrsim.model.definition import PREVIOUS, Input, Model, State, previous_symbols, standardised
 from glrsim.model.expressions import CONSTANTS, Scope, read_expression, symbol, translate
 from glrsim.model.laws import Law, is_law, read_law
-from glrsim.model.syntax import is_name, parse
+from glrsim.model.syntax import is_name, names_in, parse
 
 
 def build_model(spec: ModelSpec, covariates: Sequence[str] = ()) -> Model:
@@ -109,7 +109,6 @@ class _Scope(Mapping[str, sp.Expr]):
         given = (*map(symbol, spec.state), *self.previous, *self.covariates)
         self.known = {**self.parameters, **{each.name: each for each in given}}
         self.inputs: list[Input] = []
-        self.pending: list[str] = []
 
     def __iter__(self) -> Iterator[str]:
         return iter({**self.known, **self.spec.inputs, **self.spec.let})
@@ -122,17 +121,31 @@ class _Scope(Mapping[str, sp.Expr]):
             return self.known[name]
         if name not in self.spec.inputs and name not in self.spec.let:
             raise KeyError(name)
-        if name in self.pending:
-            circle = " -> ".join([*self.pending[self.pending.index(name) :], name])
-            raise InputError(f"the definitions go round in a circle: {circle}. Break it.")
-        self.pending.append(name)
-        try:
-            self.known[name] = self._define(name)
-        except GlrsimError as error:
-            error.key = error.key or ("inputs" if name in self.spec.inputs else "let", name)
-            raise
-        self.pending.pop()
+        # A stack of our own, as a chain of definitions may be longer than Python's.
+        pending = {name: self._needs(name)}
+        while pending:
+            last = next(reversed(pending))
+            needed = next((each for each in pending[last] if each not in self.known), None)
+            if needed is None:
+                with at_key(*self._key(last)):
+                    self.known[last] = self._define(last)
+                del pending[last]
+            elif needed in pending:
+                circle = " -> ".join([*list(pending)[list(pending).index(needed) :], needed])
+                raise InputError(
+                    f"the definitions go round in a circle: {circle}. Break it.", self._key(last)
+                )
+            else:
+                pending[needed] = self._needs(needed)
         return self.known[name]
+
+    def _key(self, name: str) -> tuple[str, str]:
+        return "inputs" if name in self.spec.inputs else "let", name
+
+    def _needs(self, name: str) -> Iterator[str]:
+        with at_key(*self._key(name)):
+            node = parse(self.spec.inputs[name] if name in self.spec.inputs else self.spec.let[name])
+        return (each for each in names_in(node) if each in self.spec.inputs or each in self.spec.let)
 
     def _define(self, name: str) -> sp.Expr:
         if name in self.spec.let:

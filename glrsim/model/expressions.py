@@ -15,11 +15,13 @@ Scope = Mapping[str, sp.Expr]
 
 MAX_NODES = 20_000
 MAX_EXPONENT = 1_000
+TOO_DEEP = "with every 'let' written out, the model is nested too deeply. Write a recursion with 'state'."
+_MOST_EXACT_BITS = 1_100  # enough for any power of ten in floating point
 CONSTANTS = {"pi": sp.pi}
 UNARY: dict[str, Callable[[sp.Expr], sp.Expr]] = {
     "abs": Magnitude,
-    "exp": sp.exp,
-    "expm1": lambda x: sp.exp(x) - 1,
+    "exp": lambda x: sp.exp(_inexact(x)),
+    "expm1": lambda x: sp.exp(_inexact(x)) - 1,
     "log": sp.log,
     "ln": sp.log,
     "log1p": lambda x: sp.log(1 + x),
@@ -38,7 +40,7 @@ UNARY: dict[str, Callable[[sp.Expr], sp.Expr]] = {
     "asinh": sp.asinh,
     "atanh": sp.atanh,
     "erf": sp.erf,
-    "logistic": lambda x: 1 / (1 + sp.exp(-x)),
+    "logistic": lambda x: 1 / (1 + sp.exp(-_inexact(x))),
     "sign": lambda x: Step(x) - Step(-x),
     "floor": Floor,
     "ceil": lambda x: -Floor(-x),
@@ -56,10 +58,15 @@ def read_expression(text: str, scope: Scope) -> sp.Expr:
 
 
 def translate(node: Node, scope: Scope) -> sp.Expr:
-    expr = _translate(node, scope)
-    if _size(expr, {}) > MAX_NODES:
-        raise InputError(f"written out in full, the expression has over {MAX_NODES:,} parts. Simplify it.")
-    return expr.replace(sp.Abs, Magnitude)  # SymPy turns sqrt(x^2) into its own Abs
+    try:
+        expr = _translate(node, scope)
+        if _size(expr, {}) > MAX_NODES:
+            raise InputError(
+                f"written out in full, the expression has over {MAX_NODES:,} parts. Simplify it."
+            )
+        return expr.replace(sp.Abs, Magnitude)  # SymPy turns sqrt(x^2) into its own Abs
+    except RecursionError:
+        raise InputError(TOO_DEEP) from None
 
 
 def _size(expr: sp.Expr, known: dict[int, int]) -> int:
@@ -105,7 +112,17 @@ def _checked(expr: sp.Expr) -> sp.Expr:
             raise InputError(
                 "a constant in the expression is not a finite real number, as in 1/0 or log(-1)."
             )
-    return expr
+    # An exact fraction doubles in length each time it is squared.
+    long = [x for x in (expr, *expr.args) if x.is_Rational and max(abs(x.p), x.q) >> _MOST_EXACT_BITS]
+    return expr.xreplace({x: sp.Float(x, 17) for x in long}) if long else expr
+
+
+def _inexact(exponent: sp.Expr) -> sp.Expr:
+    """With large factors as floats, or SymPy would work out exp(1e12 * log(2)) digit by digit."""
+    terms = [term.as_coeff_Mul() for term in sp.Add.make_args(exponent)]
+    if not exponent.has(sp.log) or not any(c.is_Rational and abs(c) > MAX_EXPONENT for c, _ in terms):
+        return exponent
+    return sp.Add(*((sp.Float(c, 17) if abs(c) > MAX_EXPONENT else c) * rest for c, rest in terms))
 
 
 def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:

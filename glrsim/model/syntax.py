@@ -1,6 +1,7 @@
 """Parses an expression's text into a tree. Nothing here evaluates anything."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -70,6 +71,21 @@ _NOT, _SIGN = 3, 7
 
 def is_name(text: str) -> bool:
     return re.fullmatch(r"[^\W\d]\w*", text) is not None and text not in KEYWORDS
+
+
+def names_in(node: Node) -> Iterator[str]:
+    """The names that are not functions, from left to right."""
+    match node:
+        case Name(name):
+            yield name
+        case Prefix(_, operand):
+            yield from names_in(operand)
+        case Chain(first, rest):
+            for operand in (first, *(each for _, each in rest)):
+                yield from names_in(operand)
+        case Call(_, arguments, keywords):
+            for operand in (*arguments, *(each for _, each in keywords)):
+                yield from names_in(operand)
 
 
 def parse(text: str) -> Node:

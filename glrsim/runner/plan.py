@@ -12,15 +12,18 @@ from typing import Any
 
 from glrsim.config.document import Document
 from glrsim.config.execution import Execution, configured_execution
+from glrsim.config.limits import require_listable, require_memory
 from glrsim.config.models import expand_model
 from glrsim.config.overrides import overridden, sweep_cells
 from glrsim.config.settings import Seed, Settings, validate
-from glrsim.errors import GlrsimError, Key, at_key
+from glrsim.errors import GlrsimError, InputError, Key, RunError, at_key
+from glrsim.runner.deadline import limited_derivation
 from glrsim.runner.fingerprint import fingerprint
 from glrsim.tasks.base import Task, Unit
 from glrsim.tasks.registry import make_task
 
 _RUNNER_KEYS = ("seed", "sweep")
+_BYTES_PER_VALUE = 64  # as a Python number in a unit's record, and again in the joined tables
 
 
 class _Seeded(Settings):
@@ -78,10 +81,16 @@ def make_plan(document: Document, overrides: Mapping[str, Any], default_seed: in
         with at_key("execution"):
             execution = configured_execution(config.pop("execution", None))
     shared = {key: value for key, value in config.items() if key not in _RUNNER_KEYS}
-    cells = []
+    cells, units, stored = [], 0, 0
     for values in combinations:
         with _placed(document, dict.fromkeys(overrides, "--set") | dict.fromkeys(values, "sweep")):
-            cells.append(Cell(values, make_task(overridden(shared, values), folder)))
+            task = _built(overridden(shared, values), folder)
+            cells.append(Cell(values, task))
+            units, stored = units + len(task.units()), stored + getattr(task, "stored_values", 0)
+            to_come = len(combinations) - len(cells)
+            require_listable(units + to_come * _fewest_units(task, values))
+            remedy = "Ask for fewer steps, points, replications or sweep cells."
+            require_memory(stored * _BYTES_PER_VALUE, "the results", remedy, ("replications",))
     if seed is None:
         seed = secrets.randbelow(2**31) if default_seed is None else default_seed
     resolved = {"task": "fit", **config, "seed": seed}
@@ -89,6 +98,23 @@ def make_plan(document: Document, overrides: Mapping[str, Any], default_seed: in
         resolved["model"] = expand_model(config["model"])
     name = document.path.stem if document.path else "run"
     return Plan(name, plain(resolved), seed, tuple(cells), execution, document.notes)
+
+
+def _built(config: Mapping[str, Any], folder: Path) -> Task:
+    try:
+        with limited_derivation():
+            return make_task(config, folder)
+    except RunError as error:  # of a trial simulation, which shows that the model is at fault
+        raise InputError(error.message, error.key or ("model",), error.place) from None
+    except MemoryError:
+        raise InputError(
+            "checking this config used up the memory. Make the model or the data smaller."
+        ) from None
+
+
+def _fewest_units(task: Task, swept: Mapping[str, Any]) -> int:
+    """Of any other cell, so that a sweep that is too large is refused before all its cells are built."""
+    return 1 if "replications" in swept else max(unit.replication for unit in task.units())
 
 
 @contextmanager

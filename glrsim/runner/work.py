@@ -13,6 +13,8 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS now: a thread limit reach
 from threadpoolctl import threadpool_limits
 
 from glrsim.errors import GlrsimError, InputError, RunError
+from glrsim.model.expressions import TOO_DEEP
+from glrsim.runner.deadline import limited_derivation
 from glrsim.runner.interrupts import stop_if_interrupted
 from glrsim.runner.plan import Cell, UnitId
 from glrsim.streams import Stream
@@ -40,7 +42,7 @@ def run_batch(cell: Cell, units: Sequence[Unit], seed: int) -> list[Record]:
     """Stops short if the units prove slow, so that a kill never costs much finished work."""
     records = []
     # One thread everywhere: sums then round alike in a worker and in the main process.
-    with threadpool_limits(1):
+    with threadpool_limits(1), limited_derivation():
         deadline = time.monotonic() + 2 * BATCH_SECONDS
         for unit in units:
             records.append(_run_unit(cell, unit, seed))
@@ -59,6 +61,10 @@ def _run_unit(cell: Cell, unit: Unit, seed: int) -> Record:
         outcome = cell.task.run(unit, streams)
     except GlrsimError as error:
         failure = str(error)
+    except MemoryError:
+        failure = "it ran out of memory. Try fewer --jobs or fewer samples."
+    except RecursionError:
+        failure = TOO_DEEP
     except (Exception, SystemExit) as error:  # one unit's fault must not lose the others
         failure = f"{type(error).__name__}: {error}"
     stop_if_interrupted()

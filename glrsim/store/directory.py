@@ -4,6 +4,7 @@ A file is listed in run.json before it is written. Only listed files are ever re
 """
 
 import json
+import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -69,12 +70,16 @@ class RunDirectory:
     def check(self, plan: Plan, force: bool) -> None:
         """Raises InputError unless the plan may have this directory. Changes nothing."""
         nearest = next(path for path in (self.path, *self.path.absolute().parents) if _exists(path))
-        if not nearest.is_dir():
-            raise InputError(f"{nearest} is a file. Give a directory to --out.")
-        stored = self.manifest()
-        if stored is None:
-            self._refuse_other_files(force)
-        elif not force and (changes := differences(stored, plan)):
+        try:
+            if not nearest.is_dir():
+                raise InputError(f"{nearest} is a file. Give a directory to --out.")
+            if not os.access(nearest, os.W_OK | os.X_OK):
+                raise InputError(f"you may not write in {nearest}. Choose another --out.")
+            if (stored := self.manifest()) is None:
+                self._refuse_other_files(force)
+        except OSError as error:
+            raise InputError(f"cannot use {self.path}: {error.strerror}. Choose another --out.") from None
+        if stored and not force and (changes := differences(stored, plan)):
             raise InputError(
                 f"{self.path} holds another run: {listing(changes, 5)}. "
                 "Choose another --out, or add --force to replace it."

@@ -43,6 +43,8 @@ class ChainSimulateTask:
             self.source = SimulatedPanels.of(chain, settings.data, settings.max_events)
         self.checksums: dict[str, str] = {}
         self.notes = chain_notes(self.source.space)
+        rows = (settings.data.simulate or 1) * settings.data.subjects if settings.data else 1
+        self.stored_values = rows * settings.replications * (3 + len(chain.variables))
 
     def units(self) -> list[Unit]:
         return replicated(["simulation"], self.config.replications)

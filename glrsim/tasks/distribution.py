@@ -33,6 +33,7 @@ from glrsim.tasks.sampling import (
 )
 
 _QUANTILE_PART = -1  # the unit that finds a replication's quantiles
+_VALUES_PER_POINT = 10  # the moments that a part stores
 _ATOM_PROBES = 1 << 14
 
 
@@ -62,6 +63,9 @@ class DistributionTask:
         ):
             self._prepare(label, entry, key)
         self.notes = list(dict.fromkeys(self.notes))
+        curves = len(settings.quantities or ()) or 2 + len(self.wrt)
+        parts = sum(unit.part != _QUANTILE_PART for unit in self.units())
+        self.stored_values = len(self.at) * curves * parts * _VALUES_PER_POINT
 
     def _wrt(self) -> list[Any]:
         for index, name in enumerate(self.config.wrt):

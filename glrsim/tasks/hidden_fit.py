@@ -9,6 +9,7 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.config import hidden as schema
+from glrsim.config.limits import require_memory
 from glrsim.errors import InputError, NotApplicableError, RunError, at_key, listing
 from glrsim.estimator.hidden.filtered import filter_states
 from glrsim.estimator.hidden.space import StateSpace
@@ -61,6 +62,14 @@ class HiddenFitTask(SeriesFit):
             assert isinstance(entry, schema.Auto)
             with at_key(*self.keys[label]):
                 self.methods[label] = HiddenMethod(entry, self.search_of[label], self.target, context)
+                self._require_room(entry)
+
+    def _require_room(self, entry: schema.Auto) -> None:
+        """Two generations of particles carry each state and score; a batch holds each input."""
+        carried = 2 + len(self.model.states) + len(self.box.names)
+        for key, width in (("particles", 2 * carried), ("samples", 2 * len(self.model.inputs))):
+            count = getattr(entry, key) or 0
+            require_memory(8 * count * width, f"{count:,} {key}", f"Lower '{key}'.", (key,))
 
     @property
     def notes(self) -> list[str]:

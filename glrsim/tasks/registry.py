@@ -64,4 +64,15 @@ def make_task(config: Mapping[str, Any], folder: Path) -> Task:
     if (task, kind) not in TASKS:
         others = " or ".join(other for other in tasks if (other, kind) in TASKS)
         raise InputError(f"'{task}' does not apply to a {KINDS[kind]}. Use {others}.", ("task",))
-    return task_class(task, kind)({**config, "model": model}, folder)
+    try:
+        return task_class(task, kind)({**config, "model": model}, folder)
+    except InputError as error:
+        _point_to_parameter(error, model.get("parameters"))
+        raise
+
+
+def _point_to_parameter(error: InputError, parameters: object) -> None:
+    """For `theta: 2` at the top or straight under `model`."""
+    is_stray = error.key and error.key[:-1] in ((), ("model",)) and error.message.startswith("unknown key")
+    if is_stray and isinstance(parameters, Mapping) and error.key[-1] in parameters:
+        error.message = f"unknown key. Did you mean 'model.parameters.{error.key[-1]}'?"

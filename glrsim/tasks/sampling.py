@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from glrsim.config.limits import require_listable
 from glrsim.config.sampling import DEFAULT_MAX_SAMPLES, DEFAULT_SAMPLES, SamplingSettings
 from glrsim.errors import RunError, listing
 from glrsim.estimator.averaging import (
@@ -74,6 +75,7 @@ def sampling_units(
     entries: Mapping[str, SamplingSettings], replications: int, part_samples: int = PART_SAMPLES
 ) -> list[Unit]:
     """Lower `part_samples` where a sample is costly, and give `run_part` the same number."""
+    require_listable(replications * sum(part_count(each, part_samples) for each in entries.values()))
     return [
         Unit(label, replication, part)
         for label, settings in entries.items()

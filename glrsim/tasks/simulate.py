@@ -50,6 +50,9 @@ class SimulateTask:
             )
         self.data = DataSource(settings.model, settings.data, folder)
         self.checksums, self.notes = self.data.checksums, self.data.notes
+        model = self.simulator.model
+        width = len(_RUNNER_COLUMNS) + len(model.outputs) + len(model.inputs) + len(model.states)
+        self.stored_values = len(self.data) * settings.replications * width
 
     def units(self) -> list[Unit]:
         return replicated(["simulation"], self.config.replications)
@@ -87,6 +90,8 @@ class SimulateTask:
             estimator="simulation", quantity="mean", seconds=means["seconds"].sum()
         )
         warning = "the steps of one series are dependent, so its mean has no error. Add 'replications'."
+        if len(data) == 1:
+            warning, lacks_error = "one value has no error. Add steps or 'replications'.", True
         return Summary({"summary": summary, "data": data, "replications": means}, [warning] * lacks_error)
 
     @property
@@ -106,6 +111,7 @@ class SimulateTask:
 
 
 def _mean(values: pd.Series) -> dict[str, float]:
-    mean, error = values.mean(), values.std() / math.sqrt(len(values))
+    scale = 2.0 ** (math.frexp(values.abs().max())[1] - 1)  # so that no square overflows
+    mean, error = values.mean(), (values / scale).std() * scale / math.sqrt(len(values))
     reach = special.stdtrit(len(values) - 1, 0.975) * error
     return {"estimate": mean, "std_error": error, "ci_low": mean - reach, "ci_high": mean + reach}
