@@ -1,10 +1,13 @@
 """The errors that a user can act on. The command line prints them without a traceback."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
 Key = tuple[str | int, ...]
+
+_UNPRINTABLE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 class GlrsimError(Exception):
@@ -19,7 +22,7 @@ class GlrsimError(Exception):
         self.place = place  # the file and line, once known
 
     def __str__(self) -> str:
-        return ": ".join(filter(None, (self.place, ".".join(map(str, self.key)), self.message)))
+        return printable(": ".join(filter(None, (self.place, ".".join(map(str, self.key)), self.message))))
 
 
 class InputError(GlrsimError):
@@ -45,6 +48,11 @@ def at_key(*prefix: str | int) -> Iterator[None]:
         if not error.place:
             error.key = (*prefix, *error.key)
         raise
+
+
+def printable(text: str) -> str:
+    """With control characters spelled out, so that a terminal shows them and does not obey them."""
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

@@ -20,7 +20,10 @@ def _read_overrides(
         key, equals, text = pair.partition("=")
         if not equals or not key.strip():
             raise InputError(f"--set {pair}: write KEY=VALUE, as in --set estimator.samples=1e5.")
-        overrides[key.strip()] = parse_value(text)
+        try:
+            overrides[key.strip()] = parse_value(text)
+        except InputError as error:
+            raise InputError(error.message, place=f"--set {key}") from None
     return overrides
 
 

@@ -119,8 +119,7 @@ class _Builder:
             return text
         if len(number) > 400 or math.isinf(float(number)):
             raise self.error(_line(event), f"the number {text[:20]} is too large or too long.")
-        # An integer beyond floating point is inf, as 1e400 is.
-        return int(number) if _INTEGER.fullmatch(number) and len(number) < 309 else float(number)
+        return int(number) if _INTEGER.fullmatch(number) else float(number)
 
     def sequence(self, key: tuple[str, ...], flow: bool) -> list[Any]:
         items: list[Any] = []

@@ -1,9 +1,10 @@
 """Expressions and models as a user would write them, or as LaTeX."""
 
+import re
 from typing import Any
 
 import sympy as sp
-from sympy.printing.latex import LatexPrinter
+from sympy.printing.latex import LatexPrinter, greek_letters_set
 from sympy.printing.str import StrPrinter
 
 from glrsim.model.definition import OBSERVED, Input, Model
@@ -46,7 +47,20 @@ class _Latex(LatexPrinter):
         letter, bracket, name = expr.name.removesuffix("]").partition("[")
         if bracket:
             return f"{letter}_{{{self._print(sp.Symbol(name))}}}"
-        return super()._print_Symbol(expr, style)
+        return _latex_name(expr.name)
+
+
+def _latex_name(name: str) -> str:
+    """SymPy's own rules read endings as accents, and would print `alarm` as an upright "ala"."""
+    if name in greek_letters_set - {"omicron"}:
+        return f"\\{name}"
+    if re.fullmatch(r"[A-Za-z]|[0-9]+", name):
+        return name
+    parts = re.fullmatch(r"([A-Za-z]+)(?:_?([0-9]+)|_([A-Za-z][A-Za-z0-9]*))", name)
+    if parts:
+        return f"{_latex_name(parts[1])}_{{{_latex_name(parts[2] or parts[3])}}}"
+    escaped = re.sub(r"([_$%&#{}])", r"\\\1", name)
+    return rf"\mathrm{{{escaped}}}" if name.isascii() else rf"\text{{{escaped}}}"
 
 
 def show(expr: sp.Expr, latex: bool = False) -> str:

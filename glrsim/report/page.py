@@ -1,11 +1,15 @@
 """Writes a run's figures and report.html."""
 
 import base64
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import matplotlib
 import yaml
 from jinja2 import Environment, PackageLoader
+from matplotlib.font_manager import fontManager
 
 from glrsim.report.charts import STYLE, Chart
 from glrsim.report.figures import draw_all
@@ -14,12 +18,22 @@ from glrsim.store.directory import RunDirectory
 from glrsim.store.files import replacing, write_text
 
 TEMPLATES = Environment(loader=PackageLoader("glrsim.report"), autoescape=True, trim_blocks=True)
+# For letters that Matplotlib's own font lacks, where they are installed.
+_FALLBACK_FONTS = (
+    "Noto Sans CJK JP",
+    "Noto Sans CJK SC",
+    "Arial Unicode MS",
+    "Microsoft YaHei",
+    "Malgun Gothic",
+    "Nirmala UI",
+    "WenQuanYi Zen Hei",
+)
 
 
 def write_report(directory: RunDirectory) -> list[Path]:
     """Works from the stored tables alone. Returns the page and the PNG files."""
     run = directory.read()
-    with matplotlib.rc_context(STYLE):
+    with drawing() as remarks:
         charts = list(draw_all(run))
         directory.write_manifest({**run.info, "figures": [chart.name for chart in charts]})
         images = [save_chart(chart, directory.path / "figures") for chart in charts]
@@ -27,6 +41,7 @@ def write_report(directory: RunDirectory) -> list[Path]:
     page = TEMPLATES.get_template("run.html").render(
         title=run.info["name"],
         run=run,
+        remarks=remarks,
         header=header,
         rows=rows,
         figures=[(chart.caption, embedded(path)) for chart, path in zip(charts, images, strict=True)],
@@ -36,6 +51,23 @@ def write_report(directory: RunDirectory) -> list[Path]:
     )
     write_text(directory.path / "report.html", page)
     return [directory.path / "report.html", *images]
+
+
+@contextmanager
+def drawing() -> Iterator[list[str]]:
+    """Sets the style. Afterwards the list says, in place of Matplotlib's warnings, what the figures lack."""
+    installed = {font.name for font in fontManager.ttflist}
+    fonts = ["DejaVu Sans", *(name for name in _FALLBACK_FONTS if name in installed)]
+    remarks: list[str] = []
+    style = STYLE | {"font.family": fonts, "text.usetex": False}
+    with matplotlib.rc_context(style), warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "Glyph .* missing|Matplotlib currently does not support")
+        yield remarks
+    for each in caught:
+        if str(each.message).startswith(("Glyph ", "Matplotlib currently does not support")):
+            remarks[:] = ["Some letters show as boxes in the figures, as no font that was found has them."]
+        else:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
 
 
 def save_chart(chart: Chart, folder: Path) -> Path:

@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn, TimeRemainingColumn
 from rich.table import Table
 
+from glrsim.errors import printable
 from glrsim.report.tables import summary_cells
 from glrsim.store.result import Result
 from glrsim.store.status import Status
@@ -21,15 +22,15 @@ _LOG_SECONDS = 30
 
 
 def say(message: str) -> None:
-    print(message, file=sys.stderr)
+    print(printable(message), file=sys.stderr)
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for name in header:
-        table.add_column(name, justify="left", no_wrap=True)
+        table.add_column(printable(name), justify="left", no_wrap=True)
     for row in rows:
-        table.add_row(*row)
+        table.add_row(*(printable(cell).replace("\n", " ") for cell in row))
     # Never cut a number short to fit the window.
     Console(width=10_000, markup=False, highlight=False, emoji=False).print(table)
 
@@ -68,7 +69,7 @@ def print_status(status: Status) -> None:
     total = status.done + status.failed + status.pending
     print(f"\n{status.done} of {total} units done, {status.failed} failed, {status.pending} pending.")
     for message in status.failures[:_MOST_MESSAGES]:
-        print(f"failure: {message}")
+        print(f"failure: {printable(message)}")
     if len(status.failures) > _MOST_MESSAGES:
         print(f"There are {len(status.failures) - _MOST_MESSAGES} other causes of failure.")
     print(status.advice)

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
 from matplotlib.ticker import MaxNLocator
 
+from glrsim.arrays import Floats
 from glrsim.report.charts import Chart, colour, panels, series, shared_legend
 from glrsim.store.result import Result
 
@@ -28,14 +30,20 @@ def _series(run: Result, data: pd.DataFrame, outputs: list[str]) -> Chart:
         for index, (label, rows) in enumerate(series(run, data)):
             first = rows[rows["replication"] == rows["replication"].min()].head(_MOST_STEPS)
             path.plot(first["step"], first[name], color=colour(index), linewidth=0.8, label=label)
-            middle = tuple(rows[name].quantile([0.002, 0.998]))
-            histogram.hist(
-                rows[name], bins=40, range=middle, density=True, histtype="step", color=colour(index)
-            )
+            edges = _edges(rows[name].to_numpy(float))
+            histogram.hist(rows[name], edges.tolist(), density=True, histtype="step", color=colour(index))
         path.set(xlabel="step", ylabel=name)
         histogram.set(xlabel=name, ylabel="density")
     shared_legend(figure)
     return Chart("series", "The start of the first series, and the middle 99.6% of all outputs.", figure)
+
+
+def _edges(values: Floats) -> Floats:
+    low, high = np.quantile(values, 0.002, method="lower"), np.quantile(values, 0.998, method="higher")
+    if high - low <= 1e-12 * abs(high):  # a constant, as far as bins can tell
+        reach = max(0.5, 1e-6 * abs(high))
+        low, high = low - reach, high + reach
+    return np.linspace(low, high, 41)
 
 
 def _means(run: Result, outputs: list[str]) -> Chart:
