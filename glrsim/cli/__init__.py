@@ -1,5 +1,7 @@
 """The `glrsim` command. Each command imports the numerical libraries only when it runs."""
 
+import io
+import sys
 from typing import Any
 
 import click
@@ -15,6 +17,8 @@ class _Commands(click.Group):
         return super().resolve_command(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper):  # a legacy code page lacks most letters
+            sys.stdout.reconfigure(errors="backslashreplace")
         try:
             return super().invoke(ctx)
         except GlrsimError as error:
@@ -32,6 +36,7 @@ class _Commands(click.Group):
         comparing.compare,
         catalogue.list_all,
         catalogue.init,
+        catalogue.schema,
     ],
     context_settings={"help_option_names": ["-h", "--help"]},
 )

@@ -1,11 +1,15 @@
 """Commands that show what is built in."""
 
+import json
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import click
 
 from glrsim.errors import InputError
+
+_SCHEMA_FILE = "glrsim.schema.json"
 
 
 def _section(title: str, entries: Mapping[str, str]) -> None:
@@ -42,14 +46,31 @@ def list_all() -> None:
 @click.argument("model")
 @click.option("--out", type=click.Path(path_type=Path), metavar="FILE", help="[default: MODEL.yaml]")
 def init(model: str, out: Path | None) -> None:
-    """Write a commented starter config for a built-in model."""
+    """Write a commented starter config for a built-in model, and a schema for editors beside it."""
     from glrsim.config.models import builtin_file
 
     text = builtin_file(model).read_text(encoding="utf-8")
     path = out or Path(f"{model}.yaml")
     try:
         with path.open("x", encoding="utf-8") as file:
-            file.write(text)
+            file.write(f"# yaml-language-server: $schema={_SCHEMA_FILE}\n{text}")
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}. Name another file with --out.") from None
+    with suppress(OSError):  # the config works without it, and a file that is there stays
+        if not (beside := path.with_name(_SCHEMA_FILE)).exists():
+            content = _schema_text()
+            with beside.open("x", encoding="utf-8") as file:
+                file.write(content)
     click.echo(f"Wrote {path}. Next: glrsim run {path}")
+
+
+@click.command()
+def schema() -> None:
+    """Print the JSON Schema of configs, with which editors complete and check keys."""
+    click.echo(_schema_text(), nl=False)
+
+
+def _schema_text() -> str:
+    from glrsim.tasks.json_schema import config_schema
+
+    return json.dumps(config_schema(), indent=1) + "\n"

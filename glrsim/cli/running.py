@@ -7,7 +7,7 @@ import click
 
 from glrsim.api.options import RunOptions
 from glrsim.cli.execution import execution_options, run_and_print
-from glrsim.errors import InputError
+from glrsim.errors import InputError, printable
 
 
 def _read_overrides(
@@ -79,7 +79,7 @@ def explain(config: Path, overrides: dict[str, Any], latex: bool) -> None:
     """Check a config; show its estimators, their weights and the work ahead."""
     from glrsim.api import running
 
-    click.echo(running.explain(config, overrides=overrides, latex=latex))
+    click.echo(printable(running.explain(config, overrides=overrides, latex=latex)))
 
 
 @click.command()

@@ -1,6 +1,7 @@
 """What every figure shares: style, layout and labels."""
 
 import math
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,9 +10,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from glrsim.errors import printable
 from glrsim.report.tables import sweep_value
 from glrsim.store.result import Result
 
+_LONGEST_LABEL = 48
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 STYLE: dict[Any, Any] = {
@@ -40,8 +43,21 @@ class Chart:
 
 def literal(text: object) -> str:
     """A user's text, kept from being read as mathematics or as a hidden legend entry."""
-    escaped = str(text).replace("$", r"\$")
+    return _escaped(_shortened(text))
+
+
+def _escaped(text: str) -> str:
+    escaped = text.replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def _shortened(text: object) -> str:
+    """A checksum stands for the middle of a long label, as figures tell their series apart by label."""
+    shown = printable(str(text))
+    if len(shown) <= _LONGEST_LABEL:
+        return shown
+    kept = (_LONGEST_LABEL - 6) // 2
+    return f"{shown[:kept]}…{zlib.crc32(shown.encode()) & 0xFFFF:04x}…{shown[-kept:]}"
 
 
 def colour(index: int) -> str:
@@ -74,4 +90,4 @@ def series(run: Result, table: pd.DataFrame, separator: str = ", ") -> Iterator[
         settings = [
             f"{key.rsplit('.')[-1]}={sweep_value(value)}" for key, value in zip(swept, values, strict=True)
         ]
-        yield literal(separator.join([estimator, *settings])), rows
+        yield _escaped(separator.join(map(_shortened, [estimator, *settings]))), rows

@@ -1,0 +1,59 @@
+from pathlib import Path
+
+import pytest
+import yaml
+from jsonschema import Draft7Validator
+
+from glrsim.config.document import load_config
+from glrsim.config.models import BUILTINS
+from glrsim.tasks.json_schema import config_schema
+
+CONFIGS = sorted([*BUILTINS.glob("*.yaml"), *(Path(__file__).parents[2] / "configs").rglob("*.yaml")])
+
+
+@pytest.fixture(scope="module")
+def editor():
+    schema = config_schema()
+    Draft7Validator.check_schema(schema)
+    return Draft7Validator(schema)
+
+
+def test_every_shipped_config_is_accepted(editor):
+    assert len(CONFIGS) > 20
+    for path in CONFIGS:
+        editor.validate(load_config(path).data)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "{model: ar1, data: waits.csv, fit: theta}",
+        "{model: {name: ar1, parameters: {theta: 0.2}}, data: {simulate: '100_000'}, fit: [theta]}",
+        "{model: ar1, estimator: [exact, {name: glr, samples: 1.0e+5, sa: {method: two_timescale}}]}",
+        "{model: ar1, sa: {method: two_timescale, averaging: true}, fit: {theta: {bounds: [0, inf]}}}",
+        "{model: hmm_rating, estimator: {name: auto, particles: 1e4}}",
+        "{task: sensitivity, model: mm1k, wrt: arrival, estimator: {name: lr, importance: {arrival: 1}}}",
+        "{task: sensitivity, model: {name: cdo, portfolio: names.csv}, execution: {time: '4:00:00'}}",
+    ],
+)
+def test_shorthands_are_accepted(editor, text):
+    editor.validate(yaml.safe_load(text))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "{model: ar2}",
+        "{model: ar1, task: fitt}",
+        "{model: ar1, replicatons: 3}",
+        "{model: ar1, replications: 0}",
+        "{model: ar1, estimator: {name: glr, samples: many}}",
+        "{model: ar1, estimator: {name: glr, particles: 100}}",
+        "{model: ar1, estimator: [{name: glr, sa: {method: robbins_monro, gian: 1}}]}",
+        "{model: ar1, sa: {method: auto, gain: 1}}",
+        "{task: sensitivity, model: mm1k, estimator: ipa}",
+        "{task: distribution, model: ar1, at: {from: 0, too: 1}}",
+    ],
+)
+def test_mistakes_are_marked(editor, text):
+    assert not editor.is_valid(yaml.safe_load(text))
