@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import yaml
@@ -59,7 +60,7 @@ def drawing() -> Iterator[list[str]]:
     installed = {font.name for font in fontManager.ttflist}
     fonts = ["DejaVu Sans", *(name for name in _FALLBACK_FONTS if name in installed)]
     remarks: list[str] = []
-    style = STYLE | {"font.family": fonts, "text.usetex": False}
+    style: dict[Any, Any] = STYLE | {"font.family": fonts, "text.usetex": False}
     with matplotlib.rc_context(style), warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "Glyph .* missing|Matplotlib currently does not support")
         yield remarks

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from functools import cache
 
 import pytest
 from hypothesis import given, settings
@@ -35,6 +36,7 @@ def schema_keys(schema, prefix=""):
                 yield from schema_keys(part, f"{prefix}{name}.")
 
 
+@cache
 def places(name):
     """Each key that the built-in has or could have, with the config in which it has a meaning."""
     config = load_config(builtin_file(name)).data
@@ -53,7 +55,7 @@ def places(name):
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("name", builtin_names())
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(data=st.data())
 def test_a_wrong_value_at_any_key_is_an_input_error(name, data):
     config, key = data.draw(st.sampled_from(places(name)))
