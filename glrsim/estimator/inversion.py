@@ -26,6 +26,17 @@ class Guard:
     closed: bool = False  # or zero
     fades: bool = False  # no density jumps across the surface, as when it dies out smoothly there
 
+    @property
+    def edge(self) -> sp.Expr:
+        """The surface without the scale factors and powers, which cannot move its zero."""
+        return _sign_part(self.surface)
+
+
+def _sign_part(surface: sp.Expr) -> sp.Expr:
+    if surface.is_Mul:
+        return sp.Mul(*(_sign_part(factor) for factor in surface.args if factor.has(OBSERVED)))
+    return _sign_part(surface.base) if surface.is_Pow else surface
+
 
 @dataclass(frozen=True)
 class Root:

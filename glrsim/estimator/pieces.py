@@ -98,7 +98,7 @@ class Piece:
         guards = [guard for root in self.roots or () for guard in root.guards if not guard.fades]
         surfaces = [node.surface for node in switches(self.output, random) if node.jumps]
         surfaces += [node.surface for node in switches(self.log_factor, standards) if node.jumps]
-        surfaces += [part for guard in guards if (part := _sign_part(guard.surface)).has(*random)]
+        surfaces += [part for guard in guards if (part := guard.edge).has(*random)]
         return [*(each.surface for each in self.conditions if not each.fades), *surfaces]
 
 
@@ -190,13 +190,6 @@ class Scheme:
         """Whether the estimate on fixed points is continuous in `wrt`, with the score as its gradient."""
         in_shape = any(shape.has(wrt) for each in self.sampled for shape in each.law.shape)
         return not in_shape and all(piece.flow(wrt) == {} for piece in self.pieces)
-
-
-def _sign_part(surface: sp.Expr) -> sp.Expr:
-    """Without the scale factors and powers, which cannot move the surface's zero."""
-    if surface.is_Mul:
-        return sp.Mul(*(_sign_part(factor) for factor in surface.args if factor.has(OBSERVED)))
-    return _sign_part(surface.base) if surface.is_Pow else surface
 
 
 @lru_cache(maxsize=64)

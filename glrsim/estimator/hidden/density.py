@@ -69,7 +69,7 @@ def jumping_symbols(scheme: Scheme) -> set[sp.Symbol]:
     surfaces = jump_surfaces(piece.output for piece in scheme.pieces)
     for piece in scheme.pieces:
         surfaces += [each.surface for each in piece.conditions]
-        surfaces += [_sign_of(g.surface) for root in piece.roots or () for g in root.guards if not g.fades]
+        surfaces += [g.edge for root in piece.roots or () for g in root.guards if not g.fades]
         if piece.pivot:
             x = piece.pivot.standard
             has_edge = any(edge.is_finite for edge in piece.pivot.law.standard.support)
@@ -78,10 +78,3 @@ def jumping_symbols(scheme: Scheme) -> set[sp.Symbol]:
     if scheme.is_numeric:
         surfaces += [shape for each in scheme.sampled for shape in each.law.shape]
     return sp.Tuple(*surfaces).free_symbols
-
-
-def _sign_of(surface: sp.Expr) -> sp.Expr:
-    """Without the factors and powers that cannot move the observation across its zero."""
-    if surface.is_Mul:
-        return sp.Mul(*(_sign_of(factor) for factor in surface.args if factor.has(OBSERVED)))
-    return _sign_of(surface.base) if surface.is_Pow else surface
