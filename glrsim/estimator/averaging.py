@@ -7,6 +7,7 @@ from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from glrsim.arrays import Bools, Floats
 from glrsim.progress import report_progress
@@ -115,6 +116,25 @@ class Average:
     def std_error(self) -> Floats:
         return np.where(self.samples.is_constant, 0.0, self.replicates.std_error)
 
+    def reach(self, level: float) -> tuple[Floats, Floats]:
+        """How many standard errors the interval extends below and above the estimate.
+
+        Student's t, which for Sobol nets is lengthened on the side of their skew: the means of an unbounded
+        integrand stay skewed however large the nets are. That end solves g(T) = ±t for the transformation of
+        Hall (1992), g(T) = T + aT² + a²T³/3 + a/2 with a = skewness / (3√n).
+        """
+        own = self.replicates
+        t = special.stdtrit(own.count - 1, (1 + level) / 2)
+        with np.errstate(all="ignore"):
+            a = np.where(own.count < self.samples.count, own.m3 / own.m2**1.5 / 3, 0.0)
+        a = np.where(np.isfinite(a), a, 0.0)
+
+        def inverse(g: Floats) -> Floats:
+            root = np.cbrt(1 + 3 * a * (g - a / 2))
+            return 3 * (g - a / 2) / (root**2 + root + 1)  # (root − 1) / a, which also holds at a = 0
+
+        return np.maximum(t, inverse(t)), np.maximum(t, -inverse(-t))
+
 
 @dataclass(frozen=True)
 class Chunk:
@@ -169,6 +189,21 @@ def sobol_design(samples: int, scrambles: int | None = None) -> Design:
     return Design(points, max(scrambles or 2, math.ceil(samples / points)))
 
 
+def _shifted_and_folded(net: Floats, shift: Floats) -> Floats:
+    """|1 − |2(u + shift) − 2||, which leaves the points uniform and about as even.
+
+    Scrambling keeps a net's strata where they are. A jump near the edge of one then gives every scramble the
+    same error, which their spread does not show. The shift moves the strata, and the fold keeps the shift
+    from adding a jump of its own where 1 wraps round to 0.
+    """
+    points = np.add(net, shift - 1, order="C")
+    np.abs(points, out=points)
+    points -= 0.5
+    np.abs(points, out=points)
+    points *= 2
+    return np.clip(points, 2.0**-53, 1 - 2.0**-53, out=points)
+
+
 def chunks(dimensions: int, points: int, sobol: bool, stream: Stream, most: int = CHUNK) -> Iterator[Chunk]:
     """`points` random samples, or one scrambled net of that size, a chunk at a time."""
     generator, most = stream.generator(), 1 << (max(most, 1).bit_length() - 1)
@@ -177,10 +212,11 @@ def chunks(dimensions: int, points: int, sobol: bool, stream: Stream, most: int 
         from scipy.stats import qmc  # slow to import
 
         engine = qmc.Sobol(min(dimensions, MOST_SOBOL_DIMENSIONS), rng=stream.child("net").generator())
+        shift = stream.child("shift").generator().random((engine.d, 1))
     for start in range(0, points, most):
         size, net = min(most, points - start), None
         if engine is not None:
-            net = np.add(engine.random(size).T, 2.0**-31, order="C")
+            net = _shifted_and_folded(engine.random(size).T, shift)
             if dimensions > engine.d:
                 net = np.vstack([net, Chunk(dimensions - engine.d, size, generator).uniforms])
         yield Chunk(dimensions, size, generator, net)

@@ -222,14 +222,6 @@ class ChainSensitivityTask:
 
     def summarise(self, tables: Tables) -> Summary:
         pooled = summarise_parts(tables, self.config.level) if "moments" in tables else Summary({})
-        for table in pooled.tables.values():
-            # Paths that never saw the event say nothing about the size of the error.
-            is_blank = (table["estimate"] == 0) & (table["std_error"] == 0)
-            saw_nothing = is_blank.groupby(
-                [table[key] for key in ("estimator", "replication") if key in table]
-            )
-            errors = ["std_error", "ci_low", "ci_high", "variance", "variance_time"]
-            table.loc[saw_nothing.transform("all"), errors] = np.nan
         rows = [pooled.tables["summary"]] if pooled.tables else []
         if "exact" in tables:
             rows.append(tables["exact"].drop(columns=["replication", "part"]))

@@ -130,8 +130,11 @@ class DistributionTask:
         if unit.part == _QUANTILE_PART:
             return self._run_quantiles(unit.estimator, streams.own)
         method = self.methods[unit.estimator]
+        exact = method.is_exact
         rows = [
-            Quantity(curve.quantity, None if curve.parameter is None else str(curve.parameter), at)
+            Quantity(
+                curve.quantity, None if curve.parameter is None else str(curve.parameter), at, None, exact
+            )
             for curve in method.estimator.curves
             for at in self.at.tolist()
         ]

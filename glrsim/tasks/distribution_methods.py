@@ -57,6 +57,14 @@ class Method:
         if isinstance(settings, schema.Auto) or (isinstance(settings, schema.Fd) and not settings.step):
             self.notes.insert(0, self.summary())
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether no randomness is left: the only input is integrated out."""
+        observation = self.output.observation
+        if isinstance(self.estimator, ConditionalCurves) and len(observation.inputs) == 1:
+            return all(piece.pivot for way in self.estimator.ways for piece in way.scheme.pieces)
+        return False
+
     def _with_optional(self, curves: list[Curve], optional: Sequence[Curve]) -> Estimator:
         with suppress(NotApplicableError):
             return self._build(curves)

@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from glrsim.config.limits import require_listable
 from glrsim.config.sampling import DEFAULT_MAX_SAMPLES, DEFAULT_SAMPLES, SamplingSettings
@@ -45,6 +44,7 @@ class Quantity:
     parameter: str | None = None
     at: float | None = None
     extra: Mapping[str, Any] | None = None  # further columns of its summary row
+    is_exact: bool = False  # by derivation every sample is the true value, so a 0 is no unseen event
 
     def row(self) -> dict[str, Any]:
         return {"quantity": self.quantity, "parameter": self.parameter, "at": self.at, **(self.extra or {})}
@@ -128,6 +128,7 @@ def run_part(
 
 def moment_columns(result: Average, quantities: Sequence[Quantity], seconds: float) -> Columns:
     table = columns({"row": index, **each.row(), "seconds": seconds} for index, each in enumerate(quantities))
+    table["is_exact"] = [int(each.is_exact) for each in quantities]
     for level in ("samples", "replicates"):
         for name in _MOMENT_COLUMNS:
             values = np.broadcast_to(getattr(getattr(result, level), name), len(quantities))
@@ -157,14 +158,17 @@ def _pool(stacked: pd.DataFrame, level: float, by: Sequence[str] = ("row",)) -> 
     layers = np.zeros((layer.max() + 1, len(_STORED), groups.ngroups))
     layers[layer, :, place] = stacked[_STORED].to_numpy(float)
     pooled = reduce(Average.__add__, (Average(Moments(*each[:5]), Moments(*each[5:])) for each in layers))
-    seconds, error = np.bincount(place, stacked["seconds"].to_numpy(float)), pooled.std_error
-    reach = special.stdtrit(pooled.replicates.count - 1, (1 + level) / 2) * error
-    rows = stacked[layer == 0].drop(columns=["row", "part", *_STORED])
+    seconds, first = np.bincount(place, stacked["seconds"].to_numpy(float)), stacked[layer == 0]
+    # Samples that never saw the event say nothing about the size of the error.
+    saw_nothing = (pooled.samples.m2 == 0) & (pooled.samples.mean == 0) & (first["is_exact"].to_numpy() == 0)
+    error = np.where(saw_nothing, np.nan, pooled.std_error)
+    below, above = pooled.reach(level)
+    rows = first.drop(columns=["row", "part", "is_exact", *_STORED])
     return rows.assign(
         estimate=pooled.estimate,
         std_error=error,
-        ci_low=pooled.estimate - reach,
-        ci_high=pooled.estimate + reach,
+        ci_low=pooled.estimate - below * error,
+        ci_high=pooled.estimate + above * error,
         seconds=seconds,
         samples=pooled.samples.count.astype(np.int64),
         variance=error**2 * pooled.samples.count,
@@ -178,9 +182,8 @@ def _doubts(rows: pd.DataFrame, samples: Moments) -> list[str]:
         "The event may be rare or the variance infinite. Take more samples, or another estimator.": (
             samples.dominated
         ),
-        "every sample of {} was 0. If it is not exactly 0, it rests on an event too rare for this sample.": (
-            (samples.m2 == 0) & (samples.mean == 0)
-        ),
+        "every sample of {} was 0, so it has no standard error. If it is not exactly 0, it rests on an event "
+        "too rare for this sample.": rows["std_error"].isna().to_numpy(),
     }
     return [
         text.format(listing(map(_name, rows[holds].to_dict("records")), most=3))

@@ -72,9 +72,9 @@ class Method:
             stencil = STENCILS[self.differences.scheme]
             self.plan.add_difference(point.values, self._index(name), stencil, decision.step)
         self.decisions.append(decision)
-        self.quantities.append(
-            Quantity("derivative", name, point.at, {"step": decision.step} if decision.step else None)
-        )
+        step = {"step": decision.step} if decision.step else None
+        is_zero = decision.trial is not None and all(row[0] == 0 for row in decision.trial.track.rows)
+        self.quantities.append(Quantity("derivative", name, point.at, step, is_exact=is_zero))
 
     def _add_reweighted(self, point: Point, at: float) -> None:
         (name,), values = point.wrt, self.subject.model.values

@@ -141,16 +141,20 @@ def test_clayton_weights_are_the_printed_ones():
         {"name": "conditional"},
         {"name": "glr"},
         {"name": "lr", "baseline": 1},
+        {"name": "ipa"},
         {"name": "fd"},
     ],
     ids=lambda entry: entry["name"],
 )
 def test_intervals_cover(entry):
     sobol = {"scrambles": 4} if entry["name"] == "auto" else {}
+    model, value = CDO, lambda x: exact.cdo("clayton", x)
+    if entry["name"] == "ipa":
+        model, value = {**BDS, "kth": 3, "leg": "premium"}, lambda x: exact.bds("clayton", x, 3, "premium")
     table = glrsim.run(
-        config(CDO, "clayton", 0.5, [{**entry, **sobol}], 2048, replications=500), jobs=1
+        config(model, "clayton", 0.5, [{**entry, **sobol}], 2048, replications=500), jobs=1
     ).replications
-    truth = np.tile(exact.with_derivative(lambda x: exact.cdo("clayton", x), 0.5), 500)
+    truth = np.tile(exact.with_derivative(value, 0.5), 500)
     covered = ((table["ci_low"] < truth) & (truth < table["ci_high"])).groupby(table["quantity"]).mean()
     assert covered.between(0.92, 0.98).all(), covered
 

@@ -148,7 +148,9 @@ def test_estimates_match_the_closed_form(name):
 
 
 @pytest.mark.parametrize(
-    "entry", [GLR, {"name": "conditional", "samples": 1024}, FD], ids=lambda e: e["name"]
+    "entry",
+    [GLR, {"name": "conditional", "samples": 1024}, FD, {"name": "auto", "samples": 512, "scrambles": 8}],
+    ids=lambda e: e["name"],
 )
 def test_intervals_cover(entry):
     table = run("edges", [entry], 4096, at=[2], replications=500)

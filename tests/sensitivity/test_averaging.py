@@ -39,7 +39,33 @@ def test_parts_add_up_to_the_whole(samples, sampler, size):
 
 def test_a_net_is_whole_across_its_chunks():
     points = np.hstack([chunk.uniforms for chunk in chunks(3, 1024, True, Stream(1), most=100)])
-    assert (np.sort(np.floor(1024 * points)) == np.arange(1024)).all()
+    assert abs(np.sort(points) - np.linspace(0, 1, 1024)).max() < 3 / 1024
+
+
+def test_sobol_errors_hold_where_a_jump_lies_near_the_edge_of_a_stratum():
+    edges = (np.arange(20, 220) + 0.005)[:, None] / 256
+    integrand = Integrand(lambda chunk: 1.0 * (chunk.uniforms < edges), 1)
+    found = average(integrand, Design(256, 32), Stream(1))
+    assert (abs(found.estimate - edges[:, 0]) < 5 * found.std_error).all()
+    assert found.std_error.max() < 1e-3
+
+
+def test_sobol_intervals_cover_the_mean_of_an_unbounded_sample():
+    """Each of 600 dimensions is a repeat, as each has a scramble and a shift of its own."""
+    found = average(Integrand(lambda chunk: np.log(chunk.uniforms) ** 2, 600), Design(256, 32), Stream(1))
+    below, above = found.reach(0.95)
+    miss = (2 - found.estimate) / found.std_error
+    assert 0.93 <= ((-below <= miss) & (miss <= above)).mean() <= 0.98
+
+
+def test_an_event_never_seen_has_no_error_but_a_zero_by_derivation_has():
+    entry = {"name": "lr", "samples": 1_000}
+    unseen = tables(Case({"x": "exponential(rate=t)"}, "x > 30", 1, Phi, "").config(entry))
+    for name in ("summary", "replications"):
+        assert unseen[name][["std_error", "ci_low", "ci_high", "variance"]].isna().all(axis=None)
+    idle = tables(Case({"x": EXP}, "x", 1, Phi, "").config(entry))
+    assert derivatives(idle["summary"])[["estimate", "std_error"]].to_numpy().tolist() == [[0, 0]]
+    assert "warnings" not in idle
 
 
 def test_only_a_variance_that_a_few_samples_carry_is_flagged():

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import sympy as sp
@@ -41,19 +41,6 @@ class Curve:
 CDF, DENSITY = Curve(), Curve(of_density=True)
 
 
-def uniforms_of(chunk: Chunk) -> Floats:
-    """Sobol points are shifted at random and then folded, which leaves them uniform and about as even.
-
-    Without that, a jump that lies near the edge of a stratum gives every scramble the same error, and their
-    spread does not show it. The shift comes from the generator's seed, so all chunks of a net share it.
-    """
-    if chunk.net is None:
-        return chunk.uniforms
-    seed: Any = chunk.generator.bit_generator.seed_seq
-    shift = np.random.default_rng(seed).random((chunk.dimensions, 1))
-    return np.clip(np.abs(1 - np.abs(2 * (chunk.net + shift) - 2)), 2.0**-53, 1 - 2.0**-53)
-
-
 @dataclass(frozen=True, eq=False)
 class Output:
     """A model's output at given parameter values."""
@@ -64,7 +51,7 @@ class Output:
     def standards(self, chunk: Chunk) -> Sequence[Floats]:
         """The inputs' standard variables."""
         if chunk.net is not None:
-            return self.at_uniforms(uniforms_of(chunk))
+            return self.at_uniforms(chunk.net)
         return [each.law.standard.draw(chunk.generator, chunk.size, *shape) for each, shape in self._shaped()]
 
     def at_uniforms(self, uniforms: Floats) -> Sequence[Floats]:

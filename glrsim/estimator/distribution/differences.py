@@ -10,7 +10,7 @@ import sympy as sp
 from glrsim.arrays import Floats
 from glrsim.errors import InputError
 from glrsim.estimator.averaging import Chunk
-from glrsim.estimator.distribution.curves import Curve, Output, uniforms_of
+from glrsim.estimator.distribution.curves import Curve, Output
 from glrsim.estimator.distribution.steps import Step, StepEstimator
 from glrsim.estimator.sensitivity.differences import STENCILS
 from glrsim.model.definition import OBSERVED
@@ -54,7 +54,7 @@ class DifferencedCurves(StepEstimator):
 
     def levels_and_weights(self, chunk: Chunk) -> tuple[Floats, Floats]:
         levels, runs = np.empty((len(self.moves), chunk.size)), dict[tuple[Move, int], Floats]()
-        uniforms = uniforms_of(chunk).reshape(-1, len(self.output.observation.inputs), chunk.size)
+        uniforms = chunk.uniforms.reshape(-1, len(self.output.observation.inputs), chunk.size)
         for index, move in enumerate(self.moves):
             run = tuple(part for part in move if part[0] != OBSERVED), 0 if self.common else index
             if run not in runs:
