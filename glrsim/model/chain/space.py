@@ -17,6 +17,7 @@ from glrsim.model.codegen import vectorised
 from glrsim.model.switches import Floor, switches
 
 MOST_STATES = 5_000_000
+_MOST_WHOLE = 1e15  # beyond it, floating point soon fails to tell neighbours apart
 BEYOND = -1  # a state of an open range that has not been enumerated
 OUTSIDE = -2
 
@@ -137,6 +138,8 @@ class Space:
                     f"'copies' is {copies[state]:g} in state {self.show(state)}. Make it a whole number."
                 )
                 raise InputError(message, clock.key)
+            if copies.max() > _MOST_WHOLE:
+                raise InputError(f"'copies' may be {_MOST_WHOLE:g} at most. Lower it.", clock.key)
             counts[:, clock.event] += copies.astype(np.int64)
         return counts
 
@@ -181,6 +184,10 @@ class Space:
         if not (low.is_integer() and high.is_integer() and low <= high):
             message = f"the range from {low:g} to {high:g} must run upwards between whole numbers."
             raise InputError(message, ("model", "states"))
+        if abs(low) > _MOST_WHOLE:
+            raise InputError(
+                f"a range must start within {_MOST_WHOLE:g} of 0. Shift it.", ("model", "states")
+            )
         if variable.is_open:
             high = (low if self.roots is None else max(low, self.roots[index].max())) + self.depth
         return np.arange(low, min(high, low + MOST_STATES) + 1)
