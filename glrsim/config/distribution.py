@@ -9,17 +9,13 @@ from pydantic import BeforeValidator, Field, model_validator
 from glrsim.arrays import Floats
 from glrsim.config.models import ModelSpec
 from glrsim.config.sampling import SamplingSettings
-from glrsim.config.sensitivity import Fd
+from glrsim.config.sensitivity import Fd, array_as_list
 from glrsim.config.settings import Count, Number, Positive, RunSettings, Settings, as_list, validate
 from glrsim.errors import at_key
 
 MOST_POINTS = 100_000
 
 CurveName = Literal["cdf", "density", "cdf_derivative", "density_derivative"]
-
-
-def _listed(given: Any) -> object:
-    return as_list(given.tolist() if hasattr(given, "tolist") else given)
 
 
 class Grid(Settings):
@@ -50,7 +46,7 @@ class Grid(Settings):
 
 
 class _Points(Settings):
-    at: Annotated[list[Number], BeforeValidator(_listed), Field(max_length=MOST_POINTS)]
+    at: Annotated[list[Number], BeforeValidator(array_as_list), Field(max_length=MOST_POINTS)]
 
 
 def read_points(given: object) -> Floats:
@@ -93,7 +89,7 @@ ESTIMATORS: dict[str, type[SamplingSettings]] = {
 class DistributionSettings(RunSettings):
     model: ModelSpec
     at: Any = None
-    quantiles: Annotated[list[Annotated[Number, Field(gt=0, lt=1)]], BeforeValidator(_listed)] = Field(
+    quantiles: Annotated[list[Annotated[Number, Field(gt=0, lt=1)]], BeforeValidator(array_as_list)] = Field(
         default_factory=list, max_length=1_000
     )
     wrt: Annotated[list[str], BeforeValidator(as_list)] = Field(default_factory=list)

@@ -12,12 +12,12 @@ from glrsim.config.settings import Count, Formula, Number, Positive, RunSettings
 MOST_POINTS = 200
 
 
-def _listed(given: Any) -> object:
+def array_as_list(given: Any) -> object:
     return as_list(given.tolist() if hasattr(given, "tolist") else given)
 
 
 Names = Annotated[list[str], BeforeValidator(as_list), Field(min_length=1)]
-Points = Annotated[list[Number], BeforeValidator(_listed), Field(min_length=1, max_length=MOST_POINTS)]
+Points = Annotated[list[Number], BeforeValidator(array_as_list), Field(min_length=1, max_length=MOST_POINTS)]
 
 
 class Auto(SamplingSettings):

@@ -28,6 +28,7 @@ class Standard:
     draw: Callable[..., Floats]  # (generator, size)
     at_score: Callable[..., Floats]  # (s): the quantile at Φ(s), which stays accurate in both tails
     is_continuous: bool = True
+    cdf: Callable[..., Floats] | None = None  # (x) in the support, for a continuous variable
 
     def at_uniform(self, uniform: Floats, *shape: float) -> Floats:
         """The quantile function."""
@@ -83,6 +84,7 @@ NORMAL = Standard(
     lambda x: -(x**2) / 2 - sp.log(2 * sp.pi) / 2,
     lambda generator, size: generator.standard_normal(size),
     lambda score: score,
+    cdf=special.ndtr,
 )
 EXPONENTIAL = Standard(
     "E",
@@ -90,6 +92,7 @@ EXPONENTIAL = Standard(
     lambda x: -x,
     lambda generator, size: generator.standard_exponential(size),
     lambda score: -special.log_ndtr(-score),
+    cdf=lambda x: -np.expm1(-np.maximum(x, 0.0)),
 )
 UNIFORM = Standard(
     "U",
@@ -97,6 +100,7 @@ UNIFORM = Standard(
     lambda x: sp.S.Zero,
     lambda generator, size: generator.random(size),
     lambda score: np.minimum(special.ndtr(score), _BELOW_ONE),
+    cdf=lambda x: x,
 )
 GAMMA = Standard(
     "G",
@@ -104,6 +108,7 @@ GAMMA = Standard(
     lambda x, k: (k - 1) * sp.log(x) - x - sp.loggamma(k),
     lambda generator, size, k: generator.standard_gamma(k, size),
     _gamma_at,
+    cdf=lambda x, k: special.gammainc(k, x),
 )
 BETA = Standard(
     "B",
@@ -113,6 +118,7 @@ BETA = Standard(
     ),
     lambda generator, size, a, b: generator.beta(a, b, size),
     _beta_at,
+    cdf=lambda x, a, b: special.betainc(a, b, x),
 )
 STUDENT = Standard(
     "T",
@@ -120,6 +126,7 @@ STUDENT = Standard(
     _student_log_density,
     lambda generator, size, df: generator.standard_t(df, size),
     lambda score, df: _by_tails(score, lambda p: special.stdtrit(df, p), lambda p: -special.stdtrit(df, p)),
+    cdf=lambda x, df: special.stdtr(df, x),
 )
 POISSON = Standard(
     "P",

@@ -13,7 +13,7 @@ from glrsim import InputError
 from glrsim.config.models import ModelSpec
 from glrsim.model.build import build_model
 from glrsim.model.codegen import vectorised
-from glrsim.model.simulation import Simulator
+from glrsim.model.simulation import Series, Simulator
 from glrsim.model.standard import POISSON
 from glrsim.streams import Stream
 
@@ -24,6 +24,10 @@ COUNTS = {
 }
 
 
+def simulated(model, size):
+    return Simulator(model).fill(Series(np.zeros(size)), Stream(1)).output
+
+
 def model_of(law):
     return build_model(ModelSpec(inputs={"y": "normal()", "x": law}, output="x"))
 
@@ -31,7 +35,7 @@ def model_of(law):
 @pytest.mark.parametrize("law", COUNTS)
 def test_a_count_has_its_textbook_law(law):
     model, exact = model_of(law), COUNTS[law]
-    values, seen = np.unique(Simulator(model).run(50_000, Stream(1)).output, return_counts=True)
+    values, seen = np.unique(simulated(model, 50_000), return_counts=True)
     expected = 50_000 * exact.pmf(values)
     assert (abs(seen - expected) < 4 * np.sqrt(expected) + 2).all()
     count = model.inputs[1]
@@ -50,7 +54,7 @@ def test_a_compound_has_its_law_whether_drawn_or_looked_up():
     model = pickle.loads(pickle.dumps(model_of(CLAIMS.format(3, 2))))
     standard = pickle.loads(pickle.dumps(model.inputs[1].law.standard))
     scores = special.ndtri((np.arange(120_000) + 0.5) / 120_000)
-    for totals in (Simulator(model).run(120_000, Stream(1)).output, standard.at_score(scores, 3, 2)):
+    for totals in (simulated(model, 120_000), standard.at_score(scores, 3, 2)):
         for level in (0, 1, 3):
             assert (totals > level).mean() == pytest.approx(claims_tail(3, 2, level), abs=0.006)
 

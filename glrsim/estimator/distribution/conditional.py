@@ -20,7 +20,6 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
-from scipy import special
 
 from glrsim.arrays import Floats
 from glrsim.errors import NotApplicableError
@@ -38,22 +37,12 @@ from glrsim.estimator.pieces import MIX, Piece, Scheme, make_scheme
 from glrsim.estimator.weights import Term
 from glrsim.model.codegen import vectorised
 from glrsim.model.definition import shape_values
-from glrsim.model.standard import BETA, EXPONENTIAL, GAMMA, NORMAL, STUDENT, UNIFORM, Standard
 from glrsim.model.switches import Step
 
 _BLOCK = 1 << 15  # (point, sample) pairs at a time, so that the temporaries stay in cache
 _LEAST_LOG_DENSITY = -600.0  # exp is many times slower where it underflows
 _NUMERIC_COST = 15
 _BASELINE_SAMPLES = 1 << 14
-
-_CDFS: dict[Standard, Callable[..., Floats]] = {
-    NORMAL: special.ndtr,
-    EXPONENTIAL: lambda x: -np.expm1(-np.maximum(x, 0.0)),
-    UNIFORM: lambda x: x,
-    GAMMA: lambda x, shape: special.gammainc(shape, x),
-    BETA: lambda x, a, b: special.betainc(a, b, x),
-    STUDENT: lambda x, df: special.stdtr(df, x),
-}
 
 
 class _Roots(PieceIntegrand):
@@ -92,7 +81,9 @@ class _Roots(PieceIntegrand):
                 exists = exists & np.isfinite(root + direction)
                 # The indicators cancel first, and exactly, which leaves a tiny probability its digits.
                 totals[self.cdf] -= np.where(exists & (standards[self.own] <= root), direction, 0.0)
-                below = _CDFS[self.pivot.law.standard](root, *self.shape)
+                cdf = self.pivot.law.standard.cdf
+                assert cdf  # a pivot is continuous
+                below = cdf(root, *self.shape)
                 totals[self.cdf] += np.where(exists, direction * below, 0.0)
 
 
