@@ -32,6 +32,12 @@ def plain_glr(losses: np.ndarray, rates: np.ndarray) -> tuple[float, float]:
     return float(np.mean(values)), float(np.std(values) / np.sqrt(SAMPLES))
 
 
+def draw_uniforms(names: int) -> None:
+    generator = np.random.default_rng(2)
+    for _ in range(SAMPLES // BLOCK):
+        generator.random((1 + names, BLOCK))
+
+
 def ours(names: int, estimator: dict[str, object], samples: int = SAMPLES) -> tuple[float, float, float]:
     """The derivative, its standard error, and the seconds of a whole call."""
     losses, rates = portfolio(names)
@@ -59,5 +65,7 @@ def measure() -> Iterator[Ratio]:
         agree = abs(estimate - theirs) < 4 * math.hypot(error, their_error)
         work = f"10-name CDO, {name}: variance x seconds"
         yield Ratio(work, "the paper's GLR in NumPy", error**2 * seconds, their_cost, target, agree)
+    floor = best_time(lambda: draw_uniforms(10))
+    yield Ratio("10-name CDO, conditional: seconds", "floor: drawing the random numbers", seconds, floor)
     few, many = (ours(names, {"name": "auto"})[2] / names / SAMPLES for names in (10, 125))
     yield Ratio("125-name CDO, auto: seconds per name and sample", "the same with 10 names", many, few, 0.7)

@@ -31,6 +31,12 @@ def broadcast(theta: float = 1.0) -> tuple[np.ndarray, np.ndarray]:
     return mean, np.sqrt((squares / SAMPLES - mean**2) / SAMPLES)
 
 
+def draw_uniforms(block: int = 10_000) -> None:
+    generator = np.random.default_rng(2)
+    for _ in range(SAMPLES // block):
+        generator.random((2, block))
+
+
 def measure() -> Iterator[Ratio]:
     ours, (theirs, their_errors) = glrsim.run(CONFIG, jobs=1).summary, broadcast()
     agree = (abs(ours["estimate"] - theirs) < 5 * np.hypot(ours["std_error"], their_errors)).all()
@@ -39,3 +45,4 @@ def measure() -> Iterator[Ratio]:
     whole = best_time(lambda: glrsim.run(CONFIG, jobs=1))
     yield Ratio(f"{work}: sampling", "NumPy broadcasting in chunks", sampling, baseline, 100, bool(agree))
     yield Ratio(f"{work}: with checks and tables", "the same", whole, baseline, None, bool(agree))
+    yield Ratio(f"{work}: sampling", "floor: drawing the random numbers", sampling, best_time(draw_uniforms))
