@@ -120,8 +120,8 @@ class Average:
         """How many standard errors the interval extends below and above the estimate.
 
         Student's t, which for Sobol nets is lengthened on the side of their skew: the means of an unbounded
-        integrand stay skewed however large the nets are. That end solves g(T) = ±t for the transformation of
-        Hall (1992), g(T) = T + aT² + a²T³/3 + a/2 with a = skewness / (3√n).
+        integrand stay skewed however large the nets are. That end solves g(T) = ±t for the increasing
+        transform g(T) = T + aT² + a²T³/3 + a/2 with a = skewness / (3√n).
         """
         own = self.replicates
         t = special.stdtrit(own.count - 1, (1 + level) / 2)

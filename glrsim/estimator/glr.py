@@ -12,7 +12,7 @@ from glrsim.errors import NotApplicableError
 from glrsim.estimator.draws import KEPT_BYTES, Draws
 from glrsim.estimator.event_sums import EventSums, event_sums
 from glrsim.estimator.likelihood import GROUPS, Parameters, RowEstimates, Rows, Surface
-from glrsim.estimator.pieces import MIX
+from glrsim.estimator.schemes import MIX
 from glrsim.estimator.weights import Weights, check_weights, derive
 from glrsim.model.codegen import vectorised
 from glrsim.model.definition import OBSERVED, Observation, shape_values

@@ -13,7 +13,8 @@ from glrsim.errors import InputError, NotApplicableError, listing, suggest
 from glrsim.estimator.distribution.conditional import ConditionalCurves, Conditioning
 from glrsim.estimator.distribution.curves import CDF, Curve, Estimator, Output
 from glrsim.estimator.distribution.validity import glr_terms, pivot_names
-from glrsim.estimator.pieces import MIX, Scheme, candidate_schemes, make_scheme
+from glrsim.estimator.pieces import Scheme
+from glrsim.estimator.schemes import MIX, candidate_schemes, make_scheme
 from glrsim.model.definition import OBSERVED
 from glrsim.model.printing import show
 

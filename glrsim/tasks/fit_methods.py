@@ -15,8 +15,9 @@ from glrsim.errors import InputError, NotApplicableError, suggest
 from glrsim.estimator.conditional import ConditionalLikelihood
 from glrsim.estimator.input_likelihood import InputLikelihood
 from glrsim.estimator.likelihood import Likelihood, Parameters, Rows, Surface
-from glrsim.estimator.pieces import MIX, Scheme, candidate_schemes, make_scheme
+from glrsim.estimator.pieces import Scheme
 from glrsim.estimator.points import Sampler, group_size
+from glrsim.estimator.schemes import MIX, candidate_schemes, make_scheme
 from glrsim.fitting import auto
 from glrsim.fitting.approximation import RatioScore, Score, TrackedScore, fit_by_steps, fit_glr_auto
 from glrsim.fitting.inference import Errors

@@ -13,7 +13,7 @@ from glrsim.config.limits import require_memory
 from glrsim.errors import InputError, NotApplicableError, RunError, at_key, listing
 from glrsim.estimator.hidden.filtered import filter_states
 from glrsim.estimator.hidden.space import StateSpace
-from glrsim.estimator.pieces import candidate_schemes
+from glrsim.estimator.schemes import candidate_schemes
 from glrsim.fitting.auto import REFIT_PRECISION
 from glrsim.fitting.hidden.search import PILOT, Effort, LostError, maximise
 from glrsim.fitting.hidden.tuning import quietest

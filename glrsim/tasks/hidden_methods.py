@@ -21,7 +21,7 @@ from glrsim.estimator.hidden.passes import Tuning
 from glrsim.estimator.hidden.pools import ReusedBatch
 from glrsim.estimator.hidden.space import StateSpace
 from glrsim.estimator.likelihood import Parameters, Surface
-from glrsim.estimator.pieces import MIX, candidate_schemes, make_scheme
+from glrsim.estimator.schemes import MIX, candidate_schemes, make_scheme
 from glrsim.fitting.hidden.methods import Problem, fit_auto, fit_by_newton, fit_robbins_monro
 from glrsim.fitting.hidden.search import PILOT, Effort, groups_for
 from glrsim.fitting.hidden.tuning import quietest, tuned

@@ -7,7 +7,7 @@ import sympy as sp
 
 from glrsim.errors import NotApplicableError, at_key
 from glrsim.estimator.likelihood import Rows
-from glrsim.estimator.pieces import candidate_schemes
+from glrsim.estimator.schemes import candidate_schemes
 from glrsim.model.codegen import vectorised
 from glrsim.model.definition import Model, Observation, inputs_behind
 from glrsim.model.expressions import symbol

@@ -159,8 +159,10 @@ def _pool(stacked: pd.DataFrame, level: float, by: Sequence[str] = ("row",)) -> 
     layers[layer, :, place] = stacked[_STORED].to_numpy(float)
     pooled = reduce(Average.__add__, (Average(Moments(*each[:5]), Moments(*each[5:])) for each in layers))
     seconds, first = np.bincount(place, stacked["seconds"].to_numpy(float)), stacked[layer == 0]
-    # Samples that never saw the event say nothing about the size of the error.
-    saw_nothing = (pooled.samples.m2 == 0) & (pooled.samples.mean == 0) & (first["is_exact"].to_numpy() == 0)
+    # Samples that never saw an event, or always did, say nothing about the size of the error.
+    always = (pooled.samples.mean == 1) & first["quantity"].isin(("mean", "cdf")).to_numpy()
+    is_constant = (pooled.samples.m2 == 0) & (first["is_exact"].to_numpy() == 0)
+    saw_nothing = is_constant & ((pooled.samples.mean == 0) | always)
     error = np.where(saw_nothing, np.nan, pooled.std_error)
     below, above = pooled.reach(level)
     rows = first.drop(columns=["row", "part", "is_exact", *_STORED])
@@ -182,8 +184,12 @@ def _doubts(rows: pd.DataFrame, samples: Moments) -> list[str]:
         "The event may be rare or the variance infinite. Take more samples, or another estimator.": (
             samples.dominated
         ),
-        "every sample of {} was 0, so it has no standard error. If it is not exactly 0, it rests on an event "
-        "too rare for this sample.": rows["std_error"].isna().to_numpy(),
+    } | {
+        f"every sample of {{}} was {value}, so it has no standard error. If it is not exactly {value}, it "
+        "rests on an event too rare for this sample.": (
+            rows["std_error"].isna() & (rows["estimate"] == value)
+        ).to_numpy()
+        for value in (0, 1)
     }
     return [
         text.format(listing(map(_name, rows[holds].to_dict("records")), most=3))

@@ -22,7 +22,7 @@ from glrsim.estimator.hidden.derivatives import smoothest
 from glrsim.estimator.hidden.likelihood import ParticleLikelihood, conditional_filter
 from glrsim.estimator.hidden.space import StateSpace
 from glrsim.estimator.likelihood import Parameters
-from glrsim.estimator.pieces import candidate_schemes
+from glrsim.estimator.schemes import candidate_schemes
 from glrsim.fitting.hidden.search import groups_for
 from glrsim.fitting.hidden.tuning import FIRST_GUESS
 from glrsim.model.build import build_model

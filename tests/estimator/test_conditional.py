@@ -7,7 +7,7 @@ from zoo import ZOO
 from glrsim.config.parameters import Box
 from glrsim.estimator.conditional import ConditionalLikelihood
 from glrsim.estimator.likelihood import Parameters, Rows, variance_of_mean
-from glrsim.estimator.pieces import candidate_schemes, make_scheme
+from glrsim.estimator.schemes import candidate_schemes, make_scheme
 from glrsim.fitting.auto import scored_surface
 from glrsim.model.simulation import Series
 from glrsim.streams import Stream

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sensitivity.cases import CASES, EXP, UNIFORM, Case, Phi, build, derivatives, tables
 
+import glrsim
 from glrsim.config.sampling import SamplingSettings
 from glrsim.estimator.averaging import Design, Integrand, Moments, average, chunks
 from glrsim.streams import Stream
@@ -127,3 +128,11 @@ def test_memory_is_flat_in_the_samples(sampler):
 
     average(integrand, Design(2, 2), Stream(1))  # imports and tables
     assert peak(2**21) < 1.2 * peak(2**16) < 10e6
+
+
+def test_an_event_that_every_sample_hits_has_no_error_either():
+    model = {"parameters": {"t": 1}, "inputs": {"x": "exponential(rate=t)"}, "output": "x < 30"}
+    config = {"task": "sensitivity", "model": model, "estimator": {"name": "lr", "samples": 1000}, "seed": 1}
+    result = glrsim.run(config)
+    assert np.isnan(result.summary["std_error"][0])
+    assert "every sample of the mean was 1" in result.warnings[0]

@@ -33,7 +33,8 @@ from glrsim.estimator.distribution.validity import (
     require_live_pivots,
 )
 from glrsim.estimator.likelihood import Rows
-from glrsim.estimator.pieces import MIX, Piece, Scheme, make_scheme
+from glrsim.estimator.pieces import Piece, Scheme
+from glrsim.estimator.schemes import MIX, make_scheme
 from glrsim.estimator.weights import Term
 from glrsim.model.codegen import vectorised
 from glrsim.model.definition import shape_values

@@ -20,7 +20,7 @@ LANES = 128  # particles are stored in blocks of this many
 class Tuning:
     """A row's part of the score is settled between `lag` and 2 `lag` rows later; without a lag, at the end.
 
-    Olsson et al. (2008) propose the fixed lag. It keeps the score's variance linear in the series' length.
+    The fixed lag keeps the score's variance linear in the series' length.
     """
 
     lag: int | None = None
