@@ -14,7 +14,7 @@ fit:
 
 # The paper gives no particle count and no number of iterations.
 estimator:
-  - {name: conditional, particles: 1e4, label: GSMLE(infinity)}   # the exact kernel
+  - {name: conditional, particles: 1e3, label: GSMLE(infinity)}   # the exact kernel
   - {name: auto, sa: auto}
 
 sa: {method: robbins_monro, gain: 1, iterations: 100, starts: uniform}

@@ -173,7 +173,14 @@ def status(directory: Location) -> Status:
 
 
 def plot(directory: Location) -> list[Path]:
-    """Draw a run's figures and report again, from its CSV files. Returns the page and the PNG files."""
+    """Draw a run's figures and report again, from its CSV files. Returns the page and the PNG files.
+
+    For the directory of `glrsim reproduce`, this draws every study and the overall report.
+    """
+    from glrsim.api.reproducing import RECORD, redraw
+
+    if Path(directory, RECORD).is_file():
+        return redraw(Path(directory))
     run_directory = RunDirectory(Path(directory))
     read_manifest(run_directory.path)  # no lock file is left in a directory that is not a run
     with run_directory.locked():

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from glrsim.cli import catalogue, comparing, running
+from glrsim.cli import catalogue, comparing, reproducing, running
 from glrsim.errors import GlrsimError, suggest
 
 
@@ -34,6 +34,7 @@ class _Commands(click.Group):
         running.explain,
         running.plot,
         comparing.compare,
+        reproducing.reproduce,
         catalogue.list_all,
         catalogue.init,
         catalogue.schema,

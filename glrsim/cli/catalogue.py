@@ -22,10 +22,11 @@ def _section(title: str, entries: Mapping[str, str]) -> None:
 
 @click.command("list")
 def list_all() -> None:
-    """List the built-in models, estimators, distributions and functions."""
+    """List the built-in models, estimators, distributions, functions and studies."""
     from glrsim.config.models import builtin_model, builtin_names
     from glrsim.model.expressions import FUNCTIONS
     from glrsim.model.laws import FAMILIES, signature
+    from glrsim.studies.catalogue import STUDIES
     from glrsim.tasks.registry import KINDS, TASKS, task_class
 
     _section("Models", {name: builtin_model(name).get("description", "") for name in builtin_names()})
@@ -40,6 +41,7 @@ def list_all() -> None:
             _section(f"Estimators for task: {task} ({KINDS[kind]})", summaries)
     _section("Distributions", dict.fromkeys(map(signature, FAMILIES), ""))
     _section("Functions", {" ".join(FUNCTIONS): ""})
+    _section("Studies", {study.name: study.title for study in STUDIES})
 
 
 @click.command()

@@ -15,6 +15,7 @@ from glrsim.report.tables import sweep_value
 from glrsim.store.result import Result
 
 _LONGEST_LABEL = 48
+REDUCED = " (reduced)"  # ends the name of a study's run that is smaller than its paper's
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 STYLE: dict[Any, Any] = {
@@ -81,6 +82,10 @@ def shared_legend(figure: Figure) -> None:
         across = max(1, min(len(entries), int(figure.get_figwidth() * 12 / (max(map(len, entries)) + 7))))
         figure.set_figheight(figure.get_figheight() + 0.22 * (math.ceil(len(entries) / across) - 1))
         figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=across)
+
+
+def mark_reduced(figure: Figure) -> None:
+    figure.suptitle("Reduced: a smaller run than the paper's", x=0.99, ha="right", size=8, color="#666666")
 
 
 def series(run: Result, table: pd.DataFrame, separator: str = ", ") -> Iterator[tuple[str, pd.DataFrame]]:

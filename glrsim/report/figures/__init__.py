@@ -4,11 +4,14 @@ import pkgutil
 from collections.abc import Iterator
 from importlib import import_module
 
-from glrsim.report.charts import Chart
+from glrsim.report.charts import REDUCED, Chart, mark_reduced
 from glrsim.store.result import Result
 
 
 def draw_all(run: Result) -> Iterator[Chart]:
     if len(run.summary):
         for module in pkgutil.iter_modules(__path__):
-            yield from import_module(f"{__name__}.{module.name}").draw(run)
+            for chart in import_module(f"{__name__}.{module.name}").draw(run):
+                if run.info["name"].endswith(REDUCED):
+                    mark_reduced(chart.figure)
+                yield chart

@@ -1,0 +1,20 @@
+# Peng et al. (2020), Figure 3: the cells with M = 1e8. The others are in peng2020-fig3.yaml.
+task: fit
+
+model: iid_linear_t
+data: {simulate: 100}   # a fresh data set for each replication, shared by the estimators
+
+fit:
+  theta: {start: 0.8, bounds: [0.5, 2]}
+
+# `samples` is the paper's M. One batch serves all iterations.
+estimator:
+  - {name: glr, samples: 1e8, label: M=1e8}
+  - {name: exact, label: exact MLE}
+  - {name: auto, sa: auto}
+
+sa: {method: robbins_monro, gain: 0.01, iterations: 50}
+
+sweep: {data.simulate: [100, 1000]}
+replications: 100
+seed: 1

@@ -1,0 +1,21 @@
+# Peng et al. (2020), Figure 6: the lognormal queue, fitted to data with Markov-modulated arrivals.
+# The regime switches with probability 0.4, as the paper states.
+task: fit
+
+model: lognormal_queue
+data: {simulate: 100, model: modulated_queue}
+
+fit:
+  theta: {start: 0.5, bounds: [-1, 1]}
+
+# `samples` is M, which the paper does not state for this figure. One batch serves all iterations.
+estimator:
+  - {name: glr, samples: 1e5, change_of_variables: true, label: M=1e5}
+  - {name: glr, samples: 1e6, change_of_variables: true, label: M=1e6}
+  - {name: input, label: input MLE}
+  - {name: auto, sa: auto}
+
+sa: {method: robbins_monro, gain: 0.1, iterations: 100}   # the paper gives no number of iterations
+
+replications: 100
+seed: 1

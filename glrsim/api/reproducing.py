@@ -1,0 +1,82 @@
+"""Runs the papers' studies into one directory, and judges their claims."""
+
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import pandas as pd
+import yaml
+
+from glrsim.api import running
+from glrsim.api.options import RunOptions
+from glrsim.errors import InputError, listing
+from glrsim.store.directory import RunDirectory
+from glrsim.store.files import write_text
+from glrsim.store.result import Result
+from glrsim.studies.catalogue import STUDIES, select
+
+RECORD = "reproduction.json"
+_OUTPUTS = ("verdicts.csv", "report.html", "tables", "figures")
+
+
+def run_studies(
+    names: Sequence[str], out: Path, scale: str, most_replications: int | None, options: RunOptions
+) -> Iterator[Result]:
+    """Yields each config's result as it ends."""
+    from glrsim.studies.scales import scaled
+
+    configs = dict.fromkeys(name for study in select(names) for name in (*study.needs, *study.configs))
+    command = " ".join(["glrsim reproduce", *names, "--scale", scale])
+    _claim(out, scale, command + f" --max-replications {most_replications}" * bool(most_replications))
+    with TemporaryDirectory() as folder:
+        runs = []
+        for name in configs:
+            if found := scaled(name, scale, most_replications):
+                title, config = found
+                path = Path(folder, f"{title}.yaml")
+                path.write_text(yaml.safe_dump(config, sort_keys=False), encoding="utf-8")
+                runs.append((path, out / name))
+        yield from running.run_all(runs, {}, options)
+
+
+def _claim(out: Path, scale: str, command: str) -> None:
+    if out.is_file():
+        raise InputError(f"{out} is a file. Give a directory to --out.")
+    record: dict[str, Any] = {"scale": scale, "commands": []}
+    if (out / RECORD).exists():
+        record = _record(out)
+    elif taken := [name for name in _OUTPUTS if (out / name).exists()]:
+        raise InputError(f"{out} holds {listing(taken)}, which this would overwrite. Choose another --out.")
+    if record["scale"] != scale:
+        raise InputError(f"{out} holds studies at --scale {record['scale']}. Choose another --out.")
+    record["commands"] = [*(earlier for earlier in record["commands"] if earlier != command), command]
+    write_text(out / RECORD, json.dumps(record, indent=2) + "\n")
+
+
+def _record(out: Path) -> dict[str, Any]:
+    try:
+        stored = json.loads((out / RECORD).read_text(encoding="utf-8"))
+        return {"scale": stored["scale"], "commands": list(stored["commands"])}
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(f"cannot read {out / RECORD}. Restore it, or choose another directory.") from None
+
+
+def _finished(out: Path) -> list[str]:
+    manifests = {name: RunDirectory(out / name).manifest() for study in STUDIES for name in study.configs}
+    return [name for name, stored in manifests.items() if stored and "summary" in stored["tables"]]
+
+
+def judge(out: Path) -> pd.DataFrame:
+    """Write the verdicts and the page for every study that the directory holds. Returns the verdicts."""
+    from glrsim.studies.report import write_overview
+
+    return write_overview(out, {name: running.load(out / name) for name in _finished(out)}, **_record(out))
+
+
+def redraw(out: Path) -> list[Path]:
+    """Every run's figures, and then the verdicts and the page."""
+    paths = [path for name in _finished(out) for path in running.plot(out / name)]
+    judge(out)
+    return [out / "report.html", *paths]

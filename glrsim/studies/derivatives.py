@@ -1,0 +1,160 @@
+"""The claims of Glynn (1989), of Dorsman and Mandjes (2017), and of the paper on GLR with uniform inputs."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from glrsim.store.result import Result
+from glrsim.studies import exact
+from glrsim.studies.claims import Claim, Estimate, about, below, cells, equals, exceeds, where
+
+Judge = Callable[[Result], Iterator[Claim]]
+_SAMPLES = "estimator.samples"
+_RATE_TOLERANCE = 0.1
+_OTHER_PORTFOLIO = " (judged by the exact value: the paper's portfolio is another)"
+
+
+def _derivatives(run: Result) -> pd.DataFrame:
+    return where(run.summary, quantity="derivative")
+
+
+def _unbiased(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows[~rows["estimator"].str.lower().str.startswith(("fd", "exact"))]
+
+
+def against_kolmogorov(subject: str, skip: str = "") -> Judge:
+    """For a finite chain, whose config has the estimator `exact`."""
+
+    def judge(run: Result) -> Iterator[Claim]:
+        for cell, own in cells(run, _derivatives(run)):
+            for (label, name), rows in _unbiased(own).groupby(["estimator", "parameter"], sort=False):
+                if label != skip:
+                    truth = Estimate.of_row(where(own, estimator="exact", parameter=name)).value
+                    yield equals(f"{subject}: {label}, in {name}{cell}", Estimate.of_row(rows), truth)
+
+    return judge
+
+
+def against_formula(subject: str, mean: Callable[[dict[str, float]], float]) -> Judge:
+    """`mean` is the closed form, as a function of the model's parameters."""
+
+    def judge(run: Result) -> Iterator[Claim]:
+        parameters = run.info["config"]["model"]["parameters"]
+        for row in _unbiased(_derivatives(run)).to_dict("records"):
+            name, is_curve = row["parameter"], pd.notna(row["at"])
+            at = row["at"] if is_curve else parameters[name]
+            truth = exact.slope(lambda value: mean({**parameters, name: value}), at)  # noqa: B023
+            text = f"{subject}: {row['estimator']}, in {name}" + f" at {at:g}" * is_curve
+            yield equals(text, Estimate(row["estimate"], row["std_error"]), truth)
+
+    return judge
+
+
+def third_moment(p: dict[str, float]) -> float:
+    return 6 / p["theta"] ** 3
+
+
+def part_life(p: dict[str, float]) -> float:
+    running, repair = p["scale"] * math.gamma(1 + 1 / p["shape"]), math.exp(p["mu"] + 1 / 8)
+    return (running + (1 - p["scrap"]) * repair) / p["scrap"]
+
+
+def customers_present(p: dict[str, float]) -> float:
+    return p["arrival"] * p["scale"] * math.sqrt(math.pi) / 2 * math.erf(3 / p["scale"])
+
+
+def common_numbers(run: Result) -> Iterator[Claim]:
+    variances = _derivatives(run).set_index("estimator")["variance"]
+    ratio = Estimate(variances["fd, independent"] / variances["fd, common"])
+    yield exceeds("Independent numbers have more variance than common ones: ratio", ratio, 1)
+
+
+def difference_bias(run: Result) -> Iterator[Claim]:
+    theta = run.info["config"]["model"]["parameters"]["theta"]
+    rows = where(_derivatives(run), {"estimator.numbers": "common", "estimator.step": 0.3})
+    for scheme, offsets in (("forward", (0.0, 0.3)), ("central", (-0.15, 0.15))):
+        low, high = (third_moment({"theta": theta + offset}) for offset in offsets)
+        ours = Estimate.of_row(where(rows, {"estimator.scheme": scheme}))
+        yield equals(f"A {scheme} difference of step 0.3 has the predicted bias", ours, (high - low) / 0.3)
+    rows = where(_derivatives(run), {"estimator.numbers": "independent", "estimator.scheme": "central"})
+    rows = rows[rows["estimator.step"] <= 0.1]
+    yield _rate("Independent numbers: the variance grows as step^-2", rows["step"], rows["variance"], -2)
+
+
+def difference_rate(run: Result) -> Iterator[Claim]:
+    for numbers, power, shown in (("independent", -1 / 3, "1/3"), ("common", -1 / 2, "1/2")):
+        rows = where(_derivatives(run), {"estimator.numbers": numbers})
+        text = f"At the best step, with {numbers} numbers, the error falls as R^(-{shown})"
+        yield _rate(text, rows[_SAMPLES], rows["std_error"], power)
+
+
+def _rate(text: str, x: pd.Series, y: pd.Series, power: float) -> Claim:
+    ours = float(np.polyfit(np.log(x.astype(float)), np.log(y.astype(float)), 1)[0])
+    verdict = below("", Estimate(abs(ours - power)), _RATE_TOLERANCE).verdict
+    return Claim(f"{text} (exponent within {_RATE_TOLERANCE})", verdict, ours, published=power)
+
+
+def _peaks(run: Result) -> pd.Series:
+    """The paper states its ratios for the density."""
+    return where(run.summary, quantity="density").groupby("estimator")["variance"].max()
+
+
+def exponential_sum(run: Result) -> Iterator[Claim]:
+    """At theta = 1, the density is z exp(−z) and the cdf's derivative −z² exp(−z) / 2."""
+    rows = _unbiased(run.summary[np.isclose(run.summary["at"], 2)])
+    truths = {"density": 2 * math.exp(-2), "cdf_derivative": -2 * math.exp(-2)}
+    for (quantity, label), row in rows.groupby(["quantity", "estimator"], sort=False):
+        yield equals(f"{label}: {quantity.replace('_', ' ')} at z=2", Estimate.of_row(row), truths[quantity])
+
+
+def pivots_and_differences(run: Result) -> Iterator[Claim]:
+    peaks = _peaks(run)
+    for label, published in (("GLR-Opt", 200), ("FDC(0.1)", 10)):
+        yield about(f"Peak variance of FDC(0.01) over {label}", peaks["FDC(0.01)"] / peaks[label], published)
+    gain = Estimate(peaks[["GLR-1", "GLR-2"]].min() / peaks["GLR-Opt"])
+    yield exceeds("The mix has a lower peak variance than either pivot: ratio", gain, 1)
+
+
+def conditioning(run: Result) -> Iterator[Claim]:
+    peaks = _peaks(run)
+    yield about("Peak variance of GLR over CGLR", peaks["GLR"] / peaks["CGLR"], 4)
+    ratio = peaks["CGLR"] / peaks["CGLR-Q"]
+    verdict = exceeds("", Estimate(ratio), 40 / 2).verdict
+    text = "Peak variance of CGLR over CGLR-Q (at least half the paper's, whose Sobol points leap)"
+    yield Claim(text, verdict, ratio, published=40)
+
+
+def credit(run: Result, published: dict[tuple[str, float], float] | None = None) -> Iterator[Claim]:
+    """A finite difference is held to the exact difference quotient, so that its bias is not a fault."""
+    model, table = run.info["config"]["model"], _derivatives(run)
+    if "model.copula" not in table:
+        table = table.assign(**{"model.copula": model["copula"]})
+    for copula, own in table.groupby("model.copula", sort=False):
+        value, theta = exact.credit_value({**model, "copula": copula}), model["parameters"]["theta"]
+        derivative, subject = exact.slope(value, theta), f"{model['name'].upper()}, {copula}"
+        for row in own.to_dict("records"):
+            label, samples, step = row["estimator"], row[_SAMPLES], row["step"]
+            printed = (published or {}).get((label, samples))
+            if printed or samples == own[_SAMPLES].max():
+                claim = equals(
+                    f"{subject}: {label}, m={samples:,.0f}" + _OTHER_PORTFOLIO * bool(printed),
+                    Estimate(row["estimate"], row["std_error"]),
+                    derivative if pd.isna(step) else (value(theta + step) - value(theta)) / step,
+                )
+                yield replace(claim, published=printed)
+        variances = where(own, {_SAMPLES: own[_SAMPLES].max()}).set_index("estimator")["variance"]
+        ratios = {
+            "FDC(0.01) over GLR": variances["FDC(0.01)"] / variances["GLR"],
+            "FDC(0.01) over FD(0.01) all shared": variances["FDC(0.01)"] / variances["FD(0.01) all shared"],
+            "the best other estimator over auto": variances.drop("auto").min() / variances["auto"],
+        }
+        for text, ratio in ratios.items():
+            yield exceeds(f"{subject}: the variance of {text} exceeds 1", Estimate(ratio), 1)
+
+
+def clayton_table(run: Result) -> Iterator[Claim]:
+    glr = {("GLR", 1e4): -0.187, ("GLR", 1e5): -0.185, ("GLR", 1e6): -0.181}
+    return credit(run, {**glr, ("FDC(0.1)", 1e6): -0.176, ("FDC(0.01)", 1e6): -0.189})

@@ -1,0 +1,65 @@
+"""A study's config at the size asked for."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from glrsim.config.document import load_config
+from glrsim.config.overrides import overridden
+from glrsim.report.charts import REDUCED
+from glrsim.store.result import Result
+from glrsim.studies.catalogue import config_file
+
+_QUICK_REPLICATIONS = 3
+_QUICK_SAMPLES = 100_000
+_QUICK_RATING = {"data.simulate": 100, "estimator.particles": 200, "sa.iterations": 10}
+# Changes beyond the two limits above. None leaves the config out.
+_QUICK: dict[str, dict[str, Any] | None] = {
+    "peng2020-fig3": {"estimator.0": {"name": "glr", "samples": 1e4, "label": "M=1e4"}}
+    | {"estimator.1": {"name": "glr", "samples": 1e5, "label": "M=1e5"}},
+    "peng2020-fig3-largest": None,
+    "cls-coverage": {"sweep.data.simulate": [250]},
+    "cls-work": {"sweep.data.simulate": [10, 20]},
+    **{
+        f"peng2020-fig8-{queue}{starts}": _QUICK_RATING
+        for queue in ("as-printed", "stable")
+        for starts in ("", "-starts")
+    },
+}
+
+
+def scaled(name: str, scale: str, most_replications: int | None) -> tuple[str, dict[str, Any]] | None:
+    """The run's name, which says if it is reduced, and its config. None if this scale leaves it out."""
+    shipped = load_config(config_file(name)).data
+    config = dict(shipped)
+    if scale == "quick":
+        if (changes := _QUICK.get(name, {})) is None:
+            return None
+        config = _with_few_samples(overridden(config, changes))
+        most_replications = most_replications or _QUICK_REPLICATIONS
+    if most_replications and config.get("replications", 1) > most_replications:
+        config["replications"] = most_replications
+    return name + REDUCED * (config != shipped), config
+
+
+def _with_few_samples(config: dict[str, Any]) -> dict[str, Any]:
+    def is_large(entry: object) -> bool:
+        return isinstance(entry, Mapping) and entry.get("samples", 0) > _QUICK_SAMPLES
+
+    entries = config["estimator"] if isinstance(config["estimator"], list) else [config["estimator"]]
+    if config["task"] == "fit":  # its labels name M, so an entry is left out and not changed
+        config["estimator"] = [entry for entry in entries if not is_large(entry)]
+    for entry in filter(is_large, entries):
+        entry["samples"] = _QUICK_SAMPLES
+    if swept := config.get("sweep", {}).get("estimator.samples"):
+        config["sweep"]["estimator.samples"] = [count for count in swept if count <= _QUICK_SAMPLES]
+    return config
+
+
+def shortfall(name: str, run: Result, scale: str) -> str:
+    """How a run falls short of the shipped config, in words. Empty if it does not."""
+    wanted = int(load_config(config_file(name)).data.get("replications", 1))
+    asked = int(run.info["config"].get("replications", 1))
+    parts = ["quick scale"] * (scale == "quick" and run.info["name"].endswith(REDUCED))
+    parts += [f"{asked} of {wanted} replications"] * (asked < wanted)
+    parts += [f"{run.info['units']['done']} of {run.info['units']['total']} units"] * (not run.complete)
+    return ", ".join(parts)

@@ -1,0 +1,105 @@
+"""The rules of the verdicts, the exact values behind them, and the command."""
+
+import math
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+
+from glrsim.cli import main
+from glrsim.config.document import load_config
+from glrsim.studies import claims, exact
+from glrsim.studies.catalogue import STUDIES, config_file, select
+from glrsim.studies.claims import Estimate
+from glrsim.studies.scales import scaled
+from glrsim.studies.verdicts import CHECKS, COLUMNS
+
+CONFIGS = [name for study in STUDIES for name in study.configs]
+
+
+@pytest.mark.parametrize(
+    ("ours", "truth", "published", "verdict"),
+    [
+        (Estimate(1.01, 0.01), 1, None, claims.REPRODUCED),
+        (Estimate(1.1, 0.01), 1, None, claims.NOT_REPRODUCED),
+        (Estimate(1.1, 0.01), 1, Estimate(1.1), claims.NOT_REPRODUCED),
+        (Estimate(1.01, 0.01), 1, Estimate(2, 0.01), claims.PAPER_DIFFERS),
+        (Estimate(1.01, 0.01), None, Estimate(2, 0.01), claims.NOT_REPRODUCED),
+        (Estimate(1.5, 1), 1, None, claims.INCONCLUSIVE),
+        (Estimate(math.nan, math.nan), 1, None, claims.INCONCLUSIVE),
+    ],
+)
+def test_agreement_needs_the_truth_and_a_small_error(ours, truth, published, verdict):
+    assert claims.equals("", ours, truth, published).verdict == verdict
+
+
+def test_an_effect_needs_more_errors_when_there_are_few_replications():
+    assert claims.exceeds("", Estimate(3, 1)).verdict == claims.REPRODUCED
+    assert claims.exceeds("", Estimate(3, 1, freedom=2)).verdict == claims.INCONCLUSIVE
+    assert claims.below("", Estimate(3, 1), 0).verdict == claims.NOT_REPRODUCED
+
+
+def test_system_times_match_a_plain_simulation():
+    rng, size = np.random.default_rng(1), 400_000
+    system, quiet, total = np.zeros(size), np.zeros(size, bool), np.zeros(size)
+    for _ in range(10):
+        quiet ^= rng.random(size) < 0.4
+        system = np.maximum(0, system - rng.lognormal(2.0 * quiet)) + rng.lognormal(0.2, size=size)
+        total += system / 10
+    error = total.std() / math.sqrt(size)
+    assert error < 0.005
+    assert exact.mean_system_times(0.2, (0, 2), 0.4).mean() == pytest.approx(total.mean(), abs=4 * error)
+
+
+@pytest.mark.parametrize("copula", ["clayton", "amh"])
+def test_the_whole_tranche_loses_what_the_names_lose(copula):
+    losses, rates = np.array([0.9, 0.2, 0.5]), np.array([0.3, 0.8, 0.1])
+    model = {"name": "cdo", "copula": copula, "tranche": [0, 1]}
+    value = exact.credit_value({**model, "losses": losses.tolist(), "rates": rates.tolist()})
+    assert value(0.5) == pytest.approx(losses @ -np.expm1(-rates))
+
+
+def test_every_config_is_judged_and_full_scale_changes_none():
+    assert {name for check in CHECKS for name in check.configs} == set(CONFIGS)
+    for name in CONFIGS:
+        assert scaled(name, "full", None) == (name, load_config(config_file(name)).data)
+
+
+def test_a_cap_marks_only_what_it_reduces():
+    assert scaled("peng2020-fig1", "full", 5)[0] == "peng2020-fig1 (reduced)"
+    assert scaled("peng2020-fig1", "full", 5)[1]["replications"] == 5
+    assert scaled("glru-fig1", "full", 5)[0] == "glru-fig1"
+
+
+def test_a_paper_selects_its_studies_and_a_typo_is_refused(tmp_path):
+    assert len(select(["peng2020"])) == 8
+    refusal = CliRunner().invoke(main, ["reproduce", "glyn", "--out", str(tmp_path / "out")])
+    assert refusal.exit_code == 2
+    assert "glynn" in refusal.output
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_users_report_is_not_overwritten(tmp_path):
+    (tmp_path / "report.html").write_text("mine")
+    assert CliRunner().invoke(main, ["reproduce", "--out", str(tmp_path)]).exit_code == 2
+    assert (tmp_path / "report.html").read_text() == "mine"
+
+
+def test_a_study_is_run_judged_and_redrawn_from_its_tables(tmp_path):
+    command = ["reproduce", "glru-fig1", "--jobs", "1", "--out", str(tmp_path)]
+    assert CliRunner().invoke(main, command).exit_code == 0
+    verdicts = pd.read_csv(tmp_path / "verdicts.csv")
+    assert list(verdicts) == COLUMNS
+    assert set(verdicts.dropna(subset="exact")["verdict"]) == {claims.REPRODUCED}
+    assert verdicts["claim"].str.endswith("[quick scale]").all()
+    assert "at --scale quick" in CliRunner().invoke(main, [*command, "--scale", "full"]).output
+
+    shutil.rmtree(tmp_path / "glru-fig1" / "units")
+    shutil.rmtree(tmp_path / "glru-fig1" / "figures")
+    (tmp_path / "verdicts.csv").unlink()
+    assert CliRunner().invoke(main, ["plot", str(tmp_path)]).exit_code == 0
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "verdicts.csv"), verdicts)
+    assert (tmp_path / "report.html").read_text("utf-8").count("data:image/png") == 2
+    assert (tmp_path / "tables" / "glru-fig1.tex").read_text("utf-8").startswith(r"\begin{tabular}")
