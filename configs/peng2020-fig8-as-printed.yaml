@@ -16,7 +16,6 @@ fit:
 estimator:
   - {name: glr, samples: 1e4, particles: 1e3, label: "GSMLE(10,000)"}
   - {name: glr, samples: 1e5, particles: 1e3, label: "GSMLE(100,000)"}
-  - {name: glr, samples: 1e5, particles: 1e3, upper_tail: true, label: "GSMLE(100,000), upper tail"}   # not in the paper
   - {name: conditional, particles: 1e3, label: GSMLE(infinity)}   # the exact kernel
   - {name: auto, sa: auto}
 

@@ -1,7 +1,8 @@
 """Runs the papers' studies into one directory, and judges their claims."""
 
 import json
-from collections.abc import Iterator, Sequence
+import shlex
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -22,18 +23,25 @@ _OUTPUTS = ("verdicts.csv", "report.html", "tables", "figures")
 
 
 def run_studies(
-    names: Sequence[str], out: Path, scale: str, most_replications: int | None, options: RunOptions
+    names: Sequence[str],
+    out: Path,
+    scale: str,
+    most_replications: int | None,
+    overrides: Mapping[str, Any],
+    options: RunOptions,
 ) -> Iterator[Result]:
     """Yields each config's result as it ends."""
     from glrsim.studies.scales import scaled
 
-    configs = dict.fromkeys(name for study in select(names) for name in (*study.needs, *study.configs))
-    command = " ".join(["glrsim reproduce", *names, "--scale", scale])
-    _claim(out, scale, command + f" --max-replications {most_replications}" * bool(most_replications))
+    configs = select(names)
+    command = ["glrsim", "reproduce", *names, "--scale", scale]
+    command += ["--max-replications", str(most_replications)] * bool(most_replications)
+    command += [word for key, value in overrides.items() for word in ("--set", f"{key}={json.dumps(value)}")]
+    _claim(out, scale, shlex.join(command))
     with TemporaryDirectory() as folder:
         runs = []
         for name in configs:
-            if found := scaled(name, scale, most_replications):
+            if found := scaled(name, scale, most_replications, overrides):
                 title, config = found
                 path = Path(folder, f"{title}.yaml")
                 path.write_text(yaml.safe_dump(config, sort_keys=False), encoding="utf-8")

@@ -1,11 +1,13 @@
 """The command that runs the papers' studies."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
 from glrsim.api.options import RunOptions
 from glrsim.cli.execution import execution_options
+from glrsim.cli.running import set_option
 
 
 @click.command()
@@ -29,9 +31,15 @@ from glrsim.cli.execution import execution_options
     metavar="DIR",
     help="Where to write.  [default: results/reproduce-<scale>]",
 )
+@set_option
 @execution_options
 def reproduce(
-    studies: tuple[str, ...], scale: str, max_replications: int | None, out: Path | None, options: RunOptions
+    studies: tuple[str, ...],
+    scale: str,
+    max_replications: int | None,
+    out: Path | None,
+    overrides: dict[str, Any],
+    options: RunOptions,
 ) -> None:
     """Run the papers' studies, and judge their claims.
 
@@ -43,7 +51,7 @@ def reproduce(
 
     out = out or Path("results", f"reproduce-{scale}")
     complete, detached = True, False
-    for result in run_studies(studies, out, scale, max_replications, options):
+    for result in run_studies(studies, out, scale, max_replications, overrides, options):
         detached |= result.detached
         complete &= result.complete or result.detached
         for failure in [] if result.detached else result.failures:

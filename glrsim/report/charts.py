@@ -84,6 +84,11 @@ def shared_legend(figure: Figure) -> None:
         figure.legend(list(entries.values()), list(entries), loc="outside lower center", ncols=across)
 
 
+def short_key(key: str) -> str:
+    """A swept key, for a label. The papers call the number of observations T."""
+    return "T" if key == "data.simulate" else key.rsplit(".")[-1]
+
+
 def mark_reduced(figure: Figure) -> None:
     figure.suptitle("Reduced: a smaller run than the paper's", x=0.99, ha="right", size=8, color="#666666")
 
@@ -93,6 +98,6 @@ def series(run: Result, table: pd.DataFrame, separator: str = ", ") -> Iterator[
     swept = [key for key in run.info["sweep_columns"] if run.summary[key].nunique(dropna=False) > 1]
     for (*values, estimator), rows in table.groupby([*swept, "estimator"], sort=False, dropna=False):
         settings = [
-            f"{key.rsplit('.')[-1]}={sweep_value(value)}" for key, value in zip(swept, values, strict=True)
+            f"{short_key(key)}={sweep_value(value)}" for key, value in zip(swept, values, strict=True)
         ]
         yield _escaped(separator.join(map(_shortened, [estimator, *settings]))), rows

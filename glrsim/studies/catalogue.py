@@ -61,16 +61,18 @@ STUDIES = (
 )
 
 
-def select(names: Sequence[str]) -> list[Study]:
-    """A name may also be a paper's prefix, such as `peng2020`. No names select every study."""
-
-    def matches(study: Study, name: str) -> bool:
-        return f"{study.name}-".startswith(f"{name}-")
-
-    for name in names:
-        if not any(matches(study, name) for study in STUDIES):
+def select(names: Sequence[str]) -> list[str]:
+    """The configs of these studies, papers (as `peng2020`) or single configs. No names select them all."""
+    chosen: list[str] = []
+    for name in names or [study.name for study in STUDIES]:
+        studies = [study for study in STUDIES if f"{study.name}-".startswith(f"{name}-")]
+        if studies:
+            chosen += [config for study in studies for config in (*study.needs, *study.configs)]
+        elif any(name in study.configs for study in STUDIES):
+            chosen.append(name)
+        else:
             raise InputError(f"unknown study '{name}'. {suggest(name, [study.name for study in STUDIES])}")
-    return [study for study in STUDIES if not names or any(matches(study, name) for name in names)]
+    return list(dict.fromkeys(chosen))
 
 
 def config_file(name: str) -> Path:

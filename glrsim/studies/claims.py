@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 from scipy import special
 
+from glrsim.report.charts import short_key
 from glrsim.store.result import Result
 
 REPRODUCED = "reproduced"
@@ -85,7 +86,7 @@ def equals(
     elif not as_printed:
         verdict = NOT_REPRODUCED if exact is None else PAPER_DIFFERS
     else:
-        verdict = REPRODUCED if ours.reach(1) <= _VAGUE * (scale or abs(target or 0)) else INCONCLUSIVE
+        verdict = REPRODUCED if reach <= _AGREEMENT * _VAGUE * (scale or abs(target or 0)) else INCONCLUSIVE
     return Claim(text, verdict, ours.value, ours.error, exact, published.value if published else None)
 
 
@@ -117,7 +118,7 @@ def cells(run: Result, table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]
     """The rows of each sweep cell, with a suffix for a claim's text."""
     keys = list(run.info["sweep_columns"])
     for values, rows in table.groupby(keys, sort=False) if keys else [((), table)]:
-        names = ("T" if key == "data.simulate" else key.rsplit(".")[-1] for key in keys)
+        names = map(short_key, keys)
         yield "".join(f", {name}={value}" for name, value in zip(names, values, strict=True)), rows
 
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from glrsim.config.document import load_config
+from glrsim.config.models import expand_model
 from glrsim.config.overrides import overridden
 from glrsim.report.charts import REDUCED
 from glrsim.store.result import Result
@@ -11,7 +12,12 @@ from glrsim.studies.catalogue import config_file
 
 _QUICK_REPLICATIONS = 3
 _QUICK_SAMPLES = 100_000
-_QUICK_RATING = {"data.simulate": 100, "estimator.particles": 200, "sa.iterations": 10}
+_QUICK_RATING = {"data.simulate": 100, "estimator.particles": 200, "sa.iterations": 5}
+_QUICK_KERNELS = [
+    {"name": "glr", "samples": 1e4, "particles": 200, "label": "GSMLE(10,000)"},
+    {"name": "conditional", "particles": 200, "label": "GSMLE(infinity)"},
+    {"name": "auto", "sa": "auto", "particles": 200},
+]
 # Changes beyond the two limits above. None leaves the config out.
 _QUICK: dict[str, dict[str, Any] | None] = {
     "peng2020-fig3": {"estimator.0": {"name": "glr", "samples": 1e4, "label": "M=1e4"}}
@@ -20,14 +26,16 @@ _QUICK: dict[str, dict[str, Any] | None] = {
     "cls-coverage": {"sweep.data.simulate": [250]},
     "cls-work": {"sweep.data.simulate": [10, 20]},
     **{
-        f"peng2020-fig8-{queue}{starts}": _QUICK_RATING
+        f"peng2020-fig8-{queue}{starts}": _QUICK_RATING | ({} if starts else {"estimator": _QUICK_KERNELS})
         for queue in ("as-printed", "stable")
         for starts in ("", "-starts")
     },
 }
 
 
-def scaled(name: str, scale: str, most_replications: int | None) -> tuple[str, dict[str, Any]] | None:
+def scaled(
+    name: str, scale: str, most_replications: int | None, overrides: Mapping[str, Any] | None = None
+) -> tuple[str, dict[str, Any]] | None:
     """The run's name, which says if it is reduced, and its config. None if this scale leaves it out."""
     shipped = load_config(config_file(name)).data
     config = dict(shipped)
@@ -36,6 +44,7 @@ def scaled(name: str, scale: str, most_replications: int | None) -> tuple[str, d
             return None
         config = _with_few_samples(overridden(config, changes))
         most_replications = most_replications or _QUICK_REPLICATIONS
+    config = overridden(config, overrides or {})
     if most_replications and config.get("replications", 1) > most_replications:
         config["replications"] = most_replications
     return name + REDUCED * (config != shipped), config
@@ -57,9 +66,28 @@ def _with_few_samples(config: dict[str, Any]) -> dict[str, Any]:
 
 def shortfall(name: str, run: Result, scale: str) -> str:
     """How a run falls short of the shipped config, in words. Empty if it does not."""
-    wanted = int(load_config(config_file(name)).data.get("replications", 1))
+    shipped = load_config(config_file(name)).data
+    wanted = int(shipped.get("replications", 1))
     asked = int(run.info["config"].get("replications", 1))
     parts = ["quick scale"] * (scale == "quick" and run.info["name"].endswith(REDUCED))
+    if scale == "full":
+        shipped["model"] = expand_model(shipped["model"])
+        ran = {
+            **run.info["config"],
+            "model": expand_model(run.info["config"]["model"]),
+            "replications": wanted,
+        }
+        parts += _changes({"seed": run.info["seed"], **ran}, {"replications": wanted, **shipped})
     parts += [f"{asked} of {wanted} replications"] * (asked < wanted)
     parts += [f"{run.info['units']['done']} of {run.info['units']['total']} units"] * (not run.complete)
     return ", ".join(parts)
+
+
+def _changes(ran: Any, shipped: Any, key: str = "") -> list[str]:
+    if isinstance(ran, Mapping) and isinstance(shipped, Mapping):
+        inner = (_changes(ran.get(each), shipped.get(each), f"{key}.{each}") for each in {**shipped, **ran})
+        return [change for changes in inner for change in changes]
+    if ran == shipped:
+        return []
+    are_numbers = all(isinstance(value, int | float) for value in (ran, shipped))
+    return [f"{key[1:]} {ran:g} in place of {shipped:g}" if are_numbers else f"another {key[1:]}"]

@@ -28,6 +28,7 @@ CONFIGS = [name for study in STUDIES for name in study.configs]
         (Estimate(1.01, 0.01), 1, Estimate(2, 0.01), claims.PAPER_DIFFERS),
         (Estimate(1.01, 0.01), None, Estimate(2, 0.01), claims.NOT_REPRODUCED),
         (Estimate(1.5, 1), 1, None, claims.INCONCLUSIVE),
+        (Estimate(2.5, 0.004, freedom=1), 3, None, claims.INCONCLUSIVE),
         (Estimate(math.nan, math.nan), 1, None, claims.INCONCLUSIVE),
     ],
 )
@@ -74,7 +75,8 @@ def test_a_cap_marks_only_what_it_reduces():
 
 
 def test_a_paper_selects_its_studies_and_a_typo_is_refused(tmp_path):
-    assert len(select(["peng2020"])) == 8
+    assert select(["glru"]) == [name for name in CONFIGS if name.startswith("glru")]
+    assert select(["peng2020-fig8-stable"]) == ["peng2020-fig8-stable"]
     refusal = CliRunner().invoke(main, ["reproduce", "glyn", "--out", str(tmp_path / "out")])
     assert refusal.exit_code == 2
     assert "glynn" in refusal.output

@@ -31,10 +31,10 @@ def _trajectories(run: Result, fitted: pd.DataFrame, names: list[str], repeated:
     figure, grid = panels(len(names))
     for name, axes in zip(names, grid, strict=True):
         paths = dict(series(run, run.trajectories[run.trajectories["parameter"] == name]))
-        rows = fitted[fitted["parameter"] == name]
+        rows, last = fitted[fitted["parameter"] == name], run.trajectories["iteration"].max()
         for index, (label, final) in enumerate(series(run, rows)):
             if label in paths:
-                _paths(axes, paths[label], label, colour(index))
+                _paths(axes, paths[label], label, colour(index), last)
             else:
                 axes.axhline(final["estimate"].iloc[0], color=colour(index), linestyle="--", label=label)
             if not repeated and len(rows) == 1 and final["ci_low"].notna().all():
@@ -54,12 +54,14 @@ def _trajectories(run: Result, fitted: pd.DataFrame, names: list[str], repeated:
     return Chart("trajectories", caption, figure)
 
 
-def _paths(axes: Axes, rows: pd.DataFrame, label: str, shade: str) -> None:
+def _paths(axes: Axes, rows: pd.DataFrame, label: str, shade: str, last: int) -> None:
     for _, from_start in rows.groupby("start"):
         # A fit that stopped early stays at its last iterate.
         values = from_start.pivot(index="iteration", columns="replication", values="value").ffill()
         mean, error = values.mean(axis=1), values.sem(axis=1)
         axes.plot(mean, color=shade, label=label, marker="o" if len(mean) <= 25 else "", markersize=3.5)
+        if mean.index[-1] < last:  # a fit that is done early is the reference for the others
+            axes.plot([mean.index[-1], last], [mean.iloc[-1]] * 2, color=shade, linestyle="--", linewidth=1)
         if values.shape[1] > 1:
             axes.fill_between(mean.index, mean - error, mean + error, color=shade, alpha=0.2, linewidth=0)
 

@@ -1,0 +1,42 @@
+"""Copies a directory of `glrsim reproduce` to results/paper, without what is too large for git.
+
+Usage: python results/publish.py results/reproduce-full
+"""
+
+import json
+import shutil
+import sys
+from pathlib import Path
+
+from glrsim.api.reproducing import RECORD, judge
+from glrsim.store.files import read_stored_table
+
+TARGET = Path(__file__).parent / "paper"
+BULKY = {"diagnostics", "fitted_density", "filtered", "checks"}
+
+
+def publish_run(source: Path, target: Path) -> None:
+    info = json.loads((source / "run.json").read_text("utf-8"))
+    dropped = BULKY | ({"replications"} if info["config"]["task"] == "distribution" else set())
+    for key in ("tables", "figures"):
+        info[key] = [name for name in info[key] if name not in dropped]
+    info["files"] = [name for name in info["files"] if Path(name).stem not in dropped]
+    (target / "figures").mkdir(parents=True)
+    (target / "run.json").write_text(json.dumps(info, indent=2, ensure_ascii=False) + "\n", "utf-8")
+    for name in info["figures"]:
+        shutil.copy(source / "figures" / f"{name}.png", target / "figures")
+    for name in info["tables"]:
+        digits = 5 if name == "trajectories" else 8
+        table = read_stored_table(source / f"{name}.csv")
+        table.to_csv(target / f"{name}.csv", index=False, float_format=f"%.{digits}g", lineterminator="\n")
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    if not (folder / RECORD).is_file() or folder.resolve() == TARGET.resolve():
+        sys.exit(f"{folder} is not another directory that `glrsim reproduce` wrote.")
+    shutil.rmtree(TARGET, ignore_errors=True)
+    for manifest in folder.glob("*/run.json"):
+        publish_run(manifest.parent, TARGET / manifest.parent.name)
+    shutil.copy(folder / RECORD, TARGET)
+    judge(TARGET)
