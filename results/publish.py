@@ -8,6 +8,8 @@ import shutil
 import sys
 from pathlib import Path
 
+from PIL import Image
+
 from glrsim.api.reproducing import RECORD, judge
 from glrsim.store.files import read_stored_table
 
@@ -24,7 +26,9 @@ def publish_run(source: Path, target: Path) -> None:
     (target / "figures").mkdir(parents=True)
     (target / "run.json").write_text(json.dumps(info, indent=2, ensure_ascii=False) + "\n", "utf-8")
     for name in info["figures"]:
-        shutil.copy(source / "figures" / f"{name}.png", target / "figures")
+        with Image.open(source / "figures" / f"{name}.png") as image:
+            small = image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
+        small.save(target / "figures" / f"{name}.png", optimize=True)
     for name in info["tables"]:
         digits = 5 if name == "trajectories" else 8
         table = read_stored_table(source / f"{name}.csv")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,13 @@ from matplotlib.axes import Axes
 from glrsim.report.charts import Chart, colour, panels, shared_legend
 from glrsim.store.result import Result
 from glrsim.studies import exact
-from glrsim.studies.claims import Claim, Estimate, below, cells, equals, exceeds, where
+from glrsim.studies.claims import INCONCLUSIVE, Claim, Estimate, below, cells, equals, exceeds, where
 
 _TABLE_1 = {"true": Estimate(4.3, 0.04), "output": Estimate(4.8, 0.04), "input": Estimate(2.5, 0.02)}
 _FROM_UNIFORM_STARTS = Estimate(2.86, 0.05)
 _PRINTED_RECURSION = Estimate(0.339)
 _REGIME_MUS, _FITTED_MUS = (0.0, 2.0), (1.0, 1.0)
+_SETTLED = 0.25  # standard errors that the last three iterates may span
 _ETA = "model.parameters.eta"
 
 
@@ -128,7 +130,10 @@ def rating_trajectories(run: Result) -> Iterator[Claim]:
     kernel, unit = rows.loc["GSMLE(infinity)", "estimate"], rows.loc["auto", "std_error"]
     for label in [label for label in rows.index if label.startswith("GSMLE(1")]:
         distance = Estimate(abs(rows.loc[label, "estimate"] - kernel) / unit)
-        yield below(f"{_queue(run)}: {label} ends within 1 s.e. of GSMLE(infinity)", distance, 1)
+        claim = below(f"{_queue(run)}: {label} ends within 1 s.e. of GSMLE(infinity)", distance, 1)
+        paths = (where(run.trajectories, estimator=each)["value"] for each in (label, "GSMLE(infinity)"))
+        settled = all(np.ptp(path.tail(3).to_numpy()) < _SETTLED * unit for path in paths)
+        yield claim if settled else replace(claim, verdict=INCONCLUSIVE)
 
 
 def rating_starts(run: Result) -> Iterator[Claim]:

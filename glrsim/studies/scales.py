@@ -12,7 +12,7 @@ from glrsim.studies.catalogue import config_file
 
 _QUICK_REPLICATIONS = 3
 _QUICK_SAMPLES = 100_000
-_QUICK_RATING = {"data.simulate": 100, "estimator.particles": 200, "sa.iterations": 5}
+_QUICK_RATING = {"data.simulate": 100, "sa.iterations": 5}
 _QUICK_KERNELS = [
     {"name": "glr", "samples": 1e4, "particles": 200, "label": "GSMLE(10,000)"},
     {"name": "conditional", "particles": 200, "label": "GSMLE(infinity)"},
@@ -26,7 +26,8 @@ _QUICK: dict[str, dict[str, Any] | None] = {
     "cls-coverage": {"sweep.data.simulate": [250]},
     "cls-work": {"sweep.data.simulate": [10, 20]},
     **{
-        f"peng2020-fig8-{queue}{starts}": _QUICK_RATING | ({} if starts else {"estimator": _QUICK_KERNELS})
+        f"peng2020-fig8-{queue}{starts}": _QUICK_RATING
+        | {"estimator": _QUICK_KERNELS[1:] if starts else _QUICK_KERNELS}
         for queue in ("as-printed", "stable")
         for starts in ("", "-starts")
     },
