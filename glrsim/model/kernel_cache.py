@@ -37,11 +37,9 @@ def cache_directory() -> Path | None:
 
 @cache
 def _package_digest() -> str:
-    """Of every module with kernels, as one kernel's code holds that of the kernels it calls."""
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
-    return hashlib.sha256(
-        b"".join(text for text in sources if b"@kernel" in text or b"numba" in text)
-    ).hexdigest()
+    """Of all modules, as a kernel's code holds the constants and the kernels that it uses from others."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
 class KernelCache(caching.NullCache):

@@ -78,6 +78,11 @@ def measure() -> Iterator[Ratio]:
         times[count] = min(ours)
         work = f"likelihood and 3 scores, T={STEPS:,}, {count:,} particles"
         yield Ratio(work, "particles, likelihood alone", min(ours), min(theirs), target, bool(agree))
+    generator = Stream(1).generator()
+    drawing = best_time(lambda: [generator.standard_normal(10_000) for _ in range(STEPS)], repeats=2)
+    yield Ratio(
+        "the same, 10,000 particles", "floor: drawing a fresh normal for each", times[10_000], drawing
+    )
     longer = best_time(lambda: _our_loglik(series, 10_000), repeats=3)
     yield Ratio(f"the same, T={len(series):,}", "4 times glrsim at a quarter of T", longer, 4 * times[10_000])
     wider = best_time(lambda: _our_loglik(short, 40_000), repeats=3)
