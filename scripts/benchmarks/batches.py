@@ -46,7 +46,8 @@ def _timed(config: dict[str, Any], jobs: int) -> tuple[float, glrsim.Result]:
 
 
 def _same(first: glrsim.Result, second: glrsim.Result) -> bool:
-    return first.complete and first.replications["estimate"].equals(second.replications["estimate"])
+    one, other = (each.replications.drop(columns="seconds") for each in (first, second))
+    return first.complete and one.equals(other)
 
 
 def _unit_seconds(config: dict[str, Any], count: int) -> float:
