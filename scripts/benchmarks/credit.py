@@ -60,7 +60,7 @@ def measure() -> Iterator[Ratio]:
     losses, rates = portfolio(10)
     theirs, their_error = plain_glr(losses, rates)
     their_cost = their_error**2 * best_time(lambda: plain_glr(losses, rates), 3, warm_up=False)
-    for name, target in (("auto", 100), ("conditional", None)):
+    for name, target in (("auto", 1_000), ("conditional", None)):
         estimate, error, seconds = ours(10, {"name": name})
         agree = abs(estimate - theirs) < 4 * math.hypot(error, their_error)
         work = f"10-name CDO, {name}: variance x seconds"

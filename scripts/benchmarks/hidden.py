@@ -31,7 +31,7 @@ from glrsim.model.simulation import Series, Simulator
 from glrsim.streams import Stream
 
 STEPS = 1_000
-TARGETS = {1_000: 8, 10_000: 3}
+TARGETS = {1_000: 10, 10_000: 4}
 ROUNDS = 3  # the two sides take turns, so that a change in the machine's load reaches both
 MODEL = build_model(
     ModelSpec.model_validate(
