@@ -105,7 +105,9 @@ class _Writer:
             # Without the tag, a sweep may be what names it.
             chosen = {"properties": {tag: {"const": name}}, "required": [tag]}
             options.append({"if": chosen, "then": _closed(keys | {tag: names})})
-        untagged: dict[str, Schema] = {key: {} for settings in schemas.values() for key in self.keys(settings)}
+        untagged: dict[str, Schema] = {
+            key: {} for settings in schemas.values() for key in self.keys(settings)
+        }
         options.append({"if": {"not": {"required": [tag]}}, "then": _closed(untagged)})
         return _any_of(
             names, {"type": "object", "properties": {tag: names}, "allOf": options}, {"type": "null"}
