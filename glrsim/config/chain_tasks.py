@@ -132,11 +132,6 @@ class PanelSettings(FileSettings):
     interval: Positive = 1.0
     continuous: bool = False
 
-    @model_validator(mode="before")
-    @classmethod
-    def _file_name_alone(cls, given: object) -> object:
-        return {"file": given} if isinstance(given, str) else given
-
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
         if sum(source is not None for source in (self.file, self.values, self.simulate)) != 1:

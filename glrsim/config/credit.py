@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator
 
 from glrsim.config import sensitivity
 from glrsim.config.sampling import SamplingSettings
@@ -20,11 +20,6 @@ class PortfolioSource(FileSettings):
     rate: Name = "rate"
     names: Annotated[Count, Field(le=MOST_NAMES)] | None = None
     seed: Seed = 1
-
-    @model_validator(mode="before")
-    @classmethod
-    def _file_name_alone(cls, given: object) -> object:
-        return {"file": given} if isinstance(given, str) else given
 
 
 class CopulaParameters(Settings):

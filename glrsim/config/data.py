@@ -18,11 +18,6 @@ class DataSettings(FileSettings):
     model: Any = None  # to simulate from, if not the one that is fitted
     seed: Seed | None = None  # makes every replication see the same simulated data
 
-    @model_validator(mode="before")
-    @classmethod
-    def _file_name_alone(cls, given: object) -> object:
-        return {"file": given} if isinstance(given, str) else given
-
     @field_validator("covariates", mode="before")
     @classmethod
     def _names_alone(cls, given: object) -> object:

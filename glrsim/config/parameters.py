@@ -47,6 +47,10 @@ class Box:
     def project(self, theta: Floats) -> Floats:
         return np.clip(theta, self.low, self.high)
 
+    def describe(self) -> list[str]:
+        rows = zip(self.names, self.start, self.low, self.high, strict=True)
+        return [f"  {name} from {start:g}, within [{low:g}, {high:g}]" for name, start, low, high in rows]
+
 
 def make_box(free: Mapping[str, FreeParameter], values: Mapping[str, float]) -> Box:
     """Check `fit` against the model's parameter values."""

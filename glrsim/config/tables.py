@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import AfterValidator, BeforeValidator
+from pydantic import AfterValidator, BeforeValidator, model_validator
 
 from glrsim.arrays import Floats
 from glrsim.config.cells import CellError, StoredNumber, choose_mark, read_labels, read_numbers, shown_mark
@@ -76,6 +76,11 @@ class FileSettings(Settings):
     decimal: Annotated[str, BeforeValidator(_decimal)] | None = None
     encoding: Annotated[Name, AfterValidator(_encoding)] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _file_name_alone(cls, given: object) -> object:
+        return {"file": given} if isinstance(given, str) else given
 
 
 class Table:

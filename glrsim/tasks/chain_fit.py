@@ -258,8 +258,7 @@ class ChainFitTask:
         box, data = self.problem.box, self.problem.data
         seen = "stays, seen continuously" if self.continuous else "pairs of successive observations"
         lines = [*describe_chain(self.problem.space, latex), "", f"Fit to {len(data):,} {seen}:"]
-        for name, start, low, high in zip(box.names, box.start, box.low, box.high, strict=True):
-            lines.append(f"  {name} from {start:g}, within [{low:g}, {high:g}]")
+        lines += box.describe()
         for label, entry in self.entries.items():
             lines += ["", f"{label}: {type(entry).__doc__}"]
             if isinstance(entry, schema.ClsGrid):

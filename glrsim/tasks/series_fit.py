@@ -146,10 +146,8 @@ class SeriesFit(ABC):
         return summarise_fits(tables, one_data_set=self.data.is_one_data_set, level=self.config.level)
 
     def explain(self, latex: bool) -> str:
-        box = self.box
         lines = [*describe_model(self.model, latex), "", f"Fit to {self.row_count:,} observations:"]
-        for name, start, low, high in zip(box.names, box.start, box.low, box.high, strict=True):
-            lines.append(f"  {name} from {start:g}, within [{low:g}, {high:g}]")
+        lines += self.box.describe()
         if self.config.intervals == "bootstrap":
             lines.append(f"  Each fit is repeated on {self.config.resamples:,} simulated data sets.")
         for label in self.entries:

@@ -33,7 +33,7 @@ class DifferencedCurves(StepEstimator):
         steps: Mapping[sp.Symbol, float],
         common: bool,
     ) -> None:
-        self.output, self.common, self.step_sizes = output, common, dict(steps)
+        self.output, self.common = output, common
         stencil = list(zip(STENCILS[scheme].offsets, STENCILS[scheme].weights, strict=True))
         moves: dict[Move, int] = {}
         weights: dict[float, int] = {}

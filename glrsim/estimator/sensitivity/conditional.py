@@ -27,13 +27,13 @@ from glrsim.estimator.sensitivity.derivation import (
     edge_probe,
     is_nil,
 )
-from glrsim.estimator.sensitivity.frame import Frame, Jump, gap, jumps, moves_with, on_side
+from glrsim.estimator.sensitivity.frame import Frame, Jump, gap, jumps, moves_with
 from glrsim.estimator.sensitivity.nodes import nodes_of
 from glrsim.estimator.sensitivity.path import user_name
 from glrsim.estimator.sensitivity.phantoms import Fork
 from glrsim.model.definition import OBSERVED
 from glrsim.model.printing import show
-from glrsim.model.switches import Magnitude, Select, Step, Switch, switches
+from glrsim.model.switches import Magnitude, Select, Step, Switch, switches, take_side
 
 _MOST_PIECES = 64
 _COINCIDENT = sp.Float(1e-10)
@@ -68,7 +68,7 @@ class _Crossing:
         return _where(self.sides, (self.rate * worth).xreplace(self.at_root))
 
     def beside(self, exprs: Sequence[sp.Expr], positive: bool) -> tuple[sp.Expr, ...]:
-        return tuple(on_side(expr, self.jump.surface, positive).xreplace(self.at_root) for expr in exprs)
+        return tuple(take_side(expr, self.jump.surface, positive).xreplace(self.at_root) for expr in exprs)
 
 
 class ConditionalRule(PivotRule):

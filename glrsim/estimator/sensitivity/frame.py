@@ -163,16 +163,9 @@ def without_plateaus(expr: sp.Expr) -> sp.Expr:
     return expr.replace(lambda node: isinstance(node, Switch) and node.jumps, rewritten, simultaneous=False)
 
 
-def on_side(expr: sp.Expr, surface: sp.Expr, positive: bool) -> sp.Expr:
-    """Repeats `take_side`, whose one pass leaves a switch that has become equal to its own argument."""
-    while (taken := take_side(expr, surface, positive)) != expr:
-        expr = taken
-    return expr
-
-
 def gap(expr: sp.Expr, surface: sp.Expr) -> sp.Expr:
     """How much `expr` rises as the surface turns positive."""
-    return on_side(expr, surface, True) - on_side(expr, surface, False)
+    return take_side(expr, surface, True) - take_side(expr, surface, False)
 
 
 def _is_seamless(expr: sp.Expr, surface: sp.Expr) -> bool:
@@ -182,7 +175,7 @@ def _is_seamless(expr: sp.Expr, surface: sp.Expr) -> bool:
         lambda node: node.parts(*node.args)[2],
         simultaneous=False,
     )
-    return all(_vanishes(on_side(expr, surface, side) - on_surface, surface) for side in (True, False))
+    return all(_vanishes(take_side(expr, surface, side) - on_surface, surface) for side in (True, False))
 
 
 def _vanishes(difference: sp.Expr, surface: sp.Expr) -> bool:
