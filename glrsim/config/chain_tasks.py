@@ -170,3 +170,4 @@ class ChainSimulateSettings(RunSettings):
     fit: Any = None
     estimator: Any = None
     level: Any = None
+    intervals: Any = None
