@@ -25,12 +25,17 @@ class Thresholds:
         self.scale = min(cells / (top - self.origin), 1e300) if top > self.origin else 1.0
         own_cells = np.empty(len(values), np.uint32)
         _cells(self.sorted[:-1], self.origin, self.scale, cells + 1.0, own_cells)
-        self.first = np.searchsorted(own_cells, np.arange(cells + 3)).astype(np.uint32)
+        self.first = np.bincount(own_cells + 1, minlength=cells + 3).cumsum().astype(np.uint32)
 
     def place(self, keys: Floats, places: np.ndarray) -> None:
         """places[m] = the number of thresholds below keys[m]."""
         _cells(keys, self.origin, self.scale, len(self.first) - 2.0, places)
         _place(keys, self.sorted, self.first, places)
+
+    def places(self, keys: Floats) -> np.ndarray:
+        places = np.empty(len(keys), np.uint32)
+        self.place(keys, places)
+        return places
 
 
 @kernel

@@ -20,6 +20,7 @@ from glrsim.streams import Stream
 
 _BLOCK = 1 << 14  # (row, sample) pairs at a time, so that every temporary stays in cache
 _NUMERIC_COST = 15
+_LEAST_LOG = -200  # of a term beside its row's largest; exp is many times slower where it underflows
 
 
 class PieceIntegrand:
@@ -165,15 +166,19 @@ class ConditionalDensity:
             sums *= np.exp(log_scale - new_scale)[:, None]
             log_scale[:] = new_scale
             terms -= new_scale[:, None]
-            # exp is many times slower where it underflows.
-            counted = terms > -200
-            np.exp(np.maximum(terms, -200, out=terms), out=terms)
-            terms *= counted
-            sums[0, :, part[0]] += terms.reshape(by_group).sum(2)
+            counted = True if terms.min() > _LEAST_LOG else terms > _LEAST_LOG
+            if counted is True:
+                np.exp(terms, out=terms)
+            else:
+                np.exp(np.maximum(terms, _LEAST_LOG, out=terms), out=terms)
+                terms *= counted
+            grouped = terms.reshape(by_group)
+            sums[0, :, part[0]] += np.einsum("tgm->tg", grouped)
             for index, score in enumerate(scores, 1):
-                added = (terms * score).reshape(by_group).sum(2)
+                score = np.broadcast_to(score, terms.shape).reshape(by_group)
+                added = np.einsum("tgm,tgm->tg", grouped, score)
                 if np.isnan(added).any():  # a score is undefined where there is no root
-                    added = np.where(counted, terms * score, 0).reshape(by_group).sum(2)
+                    added = np.where(grouped > 0, grouped * score, 0).sum(2)
                 sums[index, :, part[0]] += added
 
 

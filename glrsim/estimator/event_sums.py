@@ -2,40 +2,34 @@
 
 | structure                                           | way                     | cost per call |
 | the row and the free parameters only shift or scale | sort once, prefix sums  | T log M       |
+| they weigh two functions of the samples             | index the plane once    | T √M          |
 | the row only shifts or scales                       | bin among the rows      | M + T log T   |
 | a maximum of two such levels (Lindley)              | two-dimensional bins    | M + T²        |
 | anything else                                       | a blocked SIMD loop     | T × M         |
+
+The first two need samples that come back for many calls, and room to keep them.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import lru_cache
-from typing import Any
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
 
 import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.errors import RunError
 from glrsim.estimator.binning import Thresholds, accumulate_grid, add_to_bins
 from glrsim.estimator.draws import CHUNK, Draws
 from glrsim.estimator.likelihood import Rows
-from glrsim.estimator.separation import Separated, separate_event
-from glrsim.model.codegen import hoist, scalar_source, vectorised
+from glrsim.estimator.plane_index import PlaneIndex, PlaneKernels, UnindexableError
+from glrsim.estimator.sample_columns import SampleColumns, by_row, mixed
+from glrsim.estimator.separation import Plane, Separated, separate_event, separate_plane
+from glrsim.model.codegen import hoist, scalar_source
 from glrsim.model.compilation import compiled, indented
-from glrsim.model.definition import OBSERVED, Observation, shape_values
+from glrsim.model.definition import OBSERVED, Observation
 
-_MOST_SORTED_BYTES = 600_000_000
 _GRID_ROWS = 1024
+_INDEX_WORK = 250_000  # binned samples in a call; less does not repay compiling and building an index
 
-_COLUMNS = """
-@kernel
-def fill(p, x, out):
-    undefined = 0
-    {constants}
-    for m in range(x.shape[1]):
-        {body}
-    return undefined
-"""
 _PAIRS = """
 @kernel
 def add(r, x, size, below, total):
@@ -47,44 +41,6 @@ def add(r, x, size, below, total):
                 {body}
             {after}
 """
-
-
-class SampleColumns:
-    """Compiled functions of the samples and parameters, evaluated a chunk at a time."""
-
-    def __init__(self, exprs: Sequence[sp.Expr], observation: Observation) -> None:
-        self.observation, self.count = observation, len(exprs)
-        inner, constants = hoist(exprs, observation.standards, "c")
-        self.constants = vectorised(constants.values(), observation.parameters)
-        names = {s: f"p{i}" for i, s in enumerate(constants)}
-        lines, results = scalar_source(
-            inner, names | {s: f"x[{i}, m]" for i, s in enumerate(observation.standards)}
-        )
-        lines += [f"out[{j}, m] = {result}" for j, result in enumerate(results)]
-        lines += [f"undefined += {result} != {result}" for result in results]
-        loads = [f"p{i} = p[{i}]" for i in range(len(constants))]
-        self.source = _COLUMNS.format(constants=indented(loads, 1), body=indented(lines, 2))
-
-    def chunks(self, draws: Draws, values: Floats) -> Iterator[tuple[Floats, int]]:
-        """One buffer of (columns, CHUNK), refilled, with the number of samples in it."""
-        fill, constants = compiled(self.source).fill, np.array(self.constants(values), dtype=float)
-        buffer = np.empty((self.count, CHUNK + 8))  # the padding keeps columns off each other's cache sets
-        for chunk in draws.chunks(shape_values(self.observation.inputs, self.observation.parameters, values)):
-            if fill(constants, chunk, buffer):
-                raise RunError(
-                    "the output or its GLR weight is undefined for some samples. Narrow the bounds to "
-                    "where the model is defined, or use the conditional estimator."
-                )
-            yield buffer, chunk.shape[1]
-
-
-def _by_row(exprs: Sequence[sp.Expr], observation: Observation, values: Floats, rows: Rows) -> Floats:
-    """(expressions, T)."""
-    evaluate = vectorised(exprs, observation.parameters, (OBSERVED, *observation.context))
-    table = np.empty((len(exprs), len(rows)))
-    for line, result in zip(table, evaluate(values, [rows.observed, *rows.context]), strict=True):
-        line[:] = result
-    return table
 
 
 class _Separable:
@@ -102,17 +58,22 @@ class _Separable:
             *(factor for mixture in separated.mixtures for factor in mixture),
         )
 
-    def sums(self, draws: Draws, values: Floats, rows: Rows, kept: dict[Any, Any]) -> tuple[Floats, Floats]:
-        table = _by_row(self.row_exprs, self.observation, values, rows)
-        below, total = self.column_sums(draws, values, table[1 : 1 + self.sides], kept)
+    def work(self, samples: int, rows: int) -> float:
+        """Of one call, in binned samples."""
+        return (
+            samples
+            if self.sides == 1
+            else 3 * samples * -(-rows // _GRID_ROWS) + rows * min(rows, _GRID_ROWS)
+        )
+
+    def sums(self, draws: Draws, values: Floats, rows: Rows) -> tuple[Floats, Floats]:
+        table = by_row(self.row_exprs, self.observation, values, rows)
+        below, total = self.column_sums(draws, values, table[1 : 1 + self.sides])
         below = np.where(table[0, :, None] < 0, total - below, below)
         below[np.isnan(table[: 1 + self.sides]).any(0)] = np.nan
-        mixtures = table[1 + self.sides :].reshape(-1, self.width, len(rows))
-        return np.einsum("kjt,tj->tk", mixtures, below), np.einsum("kjt,j->tk", mixtures, total)
+        return mixed(table[1 + self.sides :], below, total)
 
-    def column_sums(
-        self, draws: Draws, values: Floats, thresholds: Floats, kept: dict[Any, Any]
-    ) -> tuple[Floats, Floats]:
+    def column_sums(self, draws: Draws, values: Floats, thresholds: Floats) -> tuple[Floats, Floats]:
         """(T, columns) over samples with keys up to the row's thresholds, and (columns,) over all."""
         raise NotImplementedError
 
@@ -120,9 +81,7 @@ class _Separable:
 class Binned(_Separable):
     way = "bins each sample among the sorted rows"
 
-    def column_sums(
-        self, draws: Draws, values: Floats, thresholds: Floats, kept: dict[Any, Any]
-    ) -> tuple[Floats, Floats]:
+    def column_sums(self, draws: Draws, values: Floats, thresholds: Floats) -> tuple[Floats, Floats]:
         table, places = Thresholds(thresholds[0]), np.empty(CHUNK, np.uint32)
         bins = np.zeros((len(table.sorted), self.width))
         for buffer, size in self.columns.chunks(draws, values):
@@ -137,30 +96,25 @@ class Sorted(Binned):
 
     way = "sorts the samples once, and looks each row up"
 
-    def column_sums(
-        self, draws: Draws, values: Floats, thresholds: Floats, kept: dict[Any, Any]
-    ) -> tuple[Floats, Floats]:
-        if self not in kept or 8 * draws.size * (self.width + 3) > _MOST_SORTED_BYTES:
-            kept[self] = None  # sorting pays only if the samples come back
-            return super().column_sums(draws, values, thresholds, kept)
-        if kept[self] is None:
-            whole = np.concatenate(
-                [buffer[:, :size].copy() for buffer, size in self.columns.chunks(draws, values)], 1
-            )
+    def column_sums(self, draws: Draws, values: Floats, thresholds: Floats) -> tuple[Floats, Floats]:
+        def sort() -> tuple[Thresholds, Floats]:
+            chunks = self.columns.chunks(draws, values)
+            whole = np.hstack([buffer[:, :size].copy() for buffer, size in chunks])
             order, running = np.argsort(whole[0]), np.zeros((draws.size + 1, self.width))
             for index, column in enumerate(whole[1:]):
                 np.cumsum(column[order], out=running[1:, index])
-            kept[self] = whole[0, order], running
-        keys, running = kept[self]
-        return running[np.searchsorted(keys, thresholds[0], side="right")], running[-1]
+            return Thresholds(whole[0, order]), running
+
+        if not (kept := draws.derived(self, 2 * (self.width + 4), sort)):  # sorting takes several copies
+            return super().column_sums(draws, values, thresholds)
+        keys, running = kept
+        return running.take(keys.places(np.nextafter(thresholds[0], np.inf)), axis=0), running[-1]
 
 
 class Gridded(_Separable):
     way = "bins each sample in two dimensions, one for each side of the maximum"
 
-    def column_sums(
-        self, draws: Draws, values: Floats, thresholds: Floats, kept: dict[Any, Any]
-    ) -> tuple[Floats, Floats]:
+    def column_sums(self, draws: Draws, values: Floats, thresholds: Floats) -> tuple[Floats, Floats]:
         below = np.empty((thresholds.shape[1], self.width))
         places, second = np.empty((2, CHUNK), np.uint32)
         height = int(np.clip(2 * np.sqrt(draws.size), 64, _GRID_ROWS))  # balances the passes against the grid
@@ -184,19 +138,19 @@ class Pairwise:
 
     def __init__(self, level: sp.Expr, weights: Sequence[sp.Expr], observation: Observation) -> None:
         self.observation, self.count = observation, len(weights)
-        mixed, by_row = hoist([level, OBSERVED, *weights], observation.standards, "r")
+        joint, of_row = hoist([level, OBSERVED, *weights], observation.standards, "r")
         # What a parameter shares with the samples alone need not be worked out again for each row.
-        constant = {s: expr for s, expr in by_row.items() if not expr.has(OBSERVED, *observation.context)}
-        by_row = {s: expr for s, expr in by_row.items() if s not in constant}
-        mixed, by_sample = hoist([expr.xreplace(constant) for expr in mixed], by_row, "x")
+        constant = {s: expr for s, expr in of_row.items() if not expr.has(OBSERVED, *observation.context)}
+        of_row = {s: expr for s, expr in of_row.items() if s not in constant}
+        joint, by_sample = hoist([expr.xreplace(constant) for expr in joint], of_row, "x")
         self.row_exprs, self.columns = (
-            tuple(by_row.values()),
+            tuple(of_row.values()),
             SampleColumns(list(by_sample.values()), observation),
         )
-        names = {s: f"r{i}" for i, s in enumerate(by_row)} | {s: f"x{i}[m]" for i, s in enumerate(by_sample)}
-        body, (value, observed, *results) = scalar_source(mixed, names, "v")
+        names = {s: f"r{i}" for i, s in enumerate(of_row)} | {s: f"x{i}[m]" for i, s in enumerate(by_sample)}
+        body, (value, observed, *results) = scalar_source(joint, names, "v")
         body.append(f"inside = 1.0 if {value} <= {observed} else (0.0 if {value} > {observed} else np.nan)")
-        before, after = [f"r{i} = r[{i}, t]" for i in range(len(by_row))], []
+        before, after = [f"r{i} = r[{i}, t]" for i in range(len(of_row))], []
         for k, result in enumerate(results):
             before.append(f"b{k}, a{k} = 0.0, 0.0")
             body += [f"b{k} += inside * {result}", f"a{k} += {result}"]
@@ -208,15 +162,54 @@ class Pairwise:
             after=indented(after, 3),
         )
 
-    def sums(self, draws: Draws, values: Floats, rows: Rows, kept: dict[Any, Any]) -> tuple[Floats, Floats]:
-        table = _by_row(self.row_exprs, self.observation, values, rows)
+    def work(self, samples: int, rows: int) -> float:
+        return samples * rows / 10
+
+    def sums(self, draws: Draws, values: Floats, rows: Rows) -> tuple[Floats, Floats]:
+        table = by_row(self.row_exprs, self.observation, values, rows)
         below, total = np.zeros((2, len(rows), self.count))
         for buffer, size in self.columns.chunks(draws, values):
             compiled(self.source).add(table, buffer, size, below, total)
         return below, total
 
 
-EventSums = Binned | Gridded | Pairwise
+class Indexed:
+    """For an event that is cut out of a plane by straight lines. Where no index pays, `direct` serves."""
+
+    def __init__(self, plane: Plane, observation: Observation, direct: Binned | Gridded | Pairwise) -> None:
+        self.plane, self.observation, self.direct = plane, observation, direct
+        self.way = f"{direct.way}, or indexes a large batch once and looks only beside each row's boundary"
+        self.row_exprs = (
+            *(part for line in plane.lines for part in line),
+            *(factor for mixture in plane.mixtures for factor in mixture),
+        )
+
+    @cached_property
+    def kernels(self) -> PlaneKernels:
+        return PlaneKernels(self.plane, self.observation)
+
+    def sums(self, draws: Draws, values: Floats, rows: Rows) -> tuple[Floats, Floats]:
+        sides = len(self.plane.lines)
+        if self.direct.work(draws.size, len(rows)) < max(_INDEX_WORK, sides * len(rows) * draws.size**0.5):
+            return self.direct.sums(draws, values, rows)
+        table = by_row(self.row_exprs, self.observation, values, rows)
+        scales, intercepts, slopes = (table[part : 3 * sides : 3] for part in range(3))
+
+        def build() -> PlaneIndex | None:
+            try:
+                return PlaneIndex(self.kernels, draws, values, float(np.median(slopes)) * (sides == 1))
+            except UnindexableError:
+                return None
+
+        are_lines = np.isfinite(table[: 3 * sides]).all() and (sides == 1 or (scales > 0).all())
+        if not (are_lines and (index := draws.derived(self, self.kernels.stored.count, build))):
+            return self.direct.sums(draws, values, rows)
+        below = index.sums(intercepts, slopes)
+        below = np.where(scales[0, :, None] < 0, index.total - below, below)
+        return mixed(table[3 * sides :], below, index.total)
+
+
+EventSums = Binned | Gridded | Pairwise | Indexed
 
 
 @lru_cache(maxsize=128)
@@ -225,15 +218,18 @@ def event_sums(
 ) -> EventSums:
     """The fastest way that the expressions allow. `changing` lists the parameters that vary between calls.
 
-    Its `sums(draws, values, rows, kept)` returns two arrays of (T, weights): the sums over the samples in
-    each row's event, and over all samples. `kept` is a dict that lives as long as the draws.
+    Its `sums(draws, values, rows)` returns two arrays of (T, weights): the sums over the samples in
+    each row's event, and over all samples.
     """
     samples, context = set(observation.standards), set(observation.context)
+    are_fixed = not any(shape.has(*changing) for each in observation.inputs for shape in each.law.shape)
     separated = separate_event(level, weights, samples, context | set(changing))
-    shapes_change = any(shape.has(*changing) for each in observation.inputs for shape in each.law.shape)
-    if separated and len(separated.inequalities) == 1 and not shapes_change:
+    if are_fixed and separated and len(separated.inequalities) == 1:
         return Sorted(separated, observation)
-    separated = separate_event(level, weights, samples, context)
-    if separated is None:
-        return Pairwise(level, weights, observation)
-    return (Binned if len(separated.inequalities) == 1 else Gridded)(separated, observation)
+    direct: Binned | Gridded | Pairwise
+    if separated := separate_event(level, weights, samples, context):
+        direct = (Binned if len(separated.inequalities) == 1 else Gridded)(separated, observation)
+    else:
+        direct = Pairwise(level, weights, observation)
+    plane = separate_plane(level, weights, samples, context | set(changing)) if are_fixed else None
+    return Indexed(plane, observation, direct) if plane else direct

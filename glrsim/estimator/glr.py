@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -90,12 +89,12 @@ class GlrDensity:
         ]
         self.switchable = np.array([bool(quantity) for quantity in design.quantities])  # F itself is not
 
-    def by_pivot(self, draws: Draws, values: Floats, rows: Rows, kept: dict[Any, Any]) -> Floats:
+    def by_pivot(self, draws: Draws, values: Floats, rows: Rows) -> Floats:
         """(T, pivots, quantities)."""
         below, above = np.zeros((2, len(rows), len(self.design.pivots), len(self.design.quantities)))
         counts = []
         for engine, weights in zip(self.engines, self.events.values(), strict=True):
-            inside, total = engine.sums(draws, values, rows, kept)
+            inside, total = engine.sums(draws, values, rows)
             outside = total - inside
             if self.design.upper_tail:
                 counts.append(inside[:, -1])
@@ -160,18 +159,17 @@ class GlrLikelihood:
     def surface(self, samples: int, stream: Stream, groups: int = GROUPS, reused: bool = True) -> Surface:
         inputs = self.density.design.observation.inputs
         size, kept_bytes = -(-samples // groups), KEPT_BYTES // groups * reused
-        batches = [Draws(inputs, size, stream.child(group), kept_bytes) for group in range(groups)]
-        kept: dict[Any, Any] = {}
+        batches = [
+            Draws(inputs, size, stream.child(group), kept_bytes, lasting=groups == 1)
+            for group in range(groups)
+        ]
 
         def evaluate(theta: Floats, gradient: bool = True) -> RowEstimates:
             values = self.parameters.at(theta)
             self.calls += 1
             if self.calls.bit_count() == 1:  # any shares are unbiased, and the best ones move ever less
                 self.shares = self.density.mixture(values, self.rows, stream.child("mixture"))
-            sums = [
-                self.density.by_pivot(draws, values, self.rows, kept if groups == 1 else {})
-                for draws in batches
-            ]
+            sums = [self.density.by_pivot(draws, values, self.rows) for draws in batches]
             mixed = (np.array(sums) * self.shares).sum(2)
             return RowEstimates.from_groups(mixed[:, :, 0], mixed[:, :, 1:])
 

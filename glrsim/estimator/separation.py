@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import sympy as sp
 
@@ -11,6 +12,7 @@ from glrsim.model.switches import Larger
 _MOST_COLUMNS = 12
 
 Products = dict[sp.Expr, sp.Expr]  # the sum of key * value, with samples in keys only
+Mixtures = tuple[tuple[sp.Expr, ...], ...]  # (weights, columns)
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,26 @@ class Separated:
 
     inequalities: tuple[Inequality, ...]
     columns: tuple[sp.Expr, ...]
-    mixtures: tuple[tuple[sp.Expr, ...], ...]  # (weights, columns)
+    mixtures: Mixtures
+
+
+class Line(NamedTuple):
+    """u ≤ intercept − slope × v; or ≥ in rows where `scale` is negative."""
+
+    scale: sp.Expr
+    intercept: sp.Expr
+    slope: sp.Expr
+
+
+@dataclass(frozen=True)
+class Plane:
+    """An event as the part of a plane under all of a row's lines, with weights as in `Separated`."""
+
+    u: sp.Expr  # of the samples
+    v: sp.Expr
+    lines: tuple[Line, ...]
+    columns: tuple[sp.Expr, ...]
+    mixtures: Mixtures
 
 
 def separate_event(
@@ -40,14 +61,41 @@ def separate_event(
         inequalities = [_inequality(part, samples, outer) for part in _sides_of_maximum(level)]
         if not inequalities or not all(each and each.scale.is_positive for each in inequalities):
             return None
+    shared = _shared_columns(weights, samples, outer)
+    return Separated(tuple(filter(None, inequalities)), *shared) if shared else None
+
+
+def separate_plane(
+    level: sp.Expr, weights: Sequence[sp.Expr], samples: set[sp.Symbol], outer: set[sp.Symbol]
+) -> Plane | None:
+    """None unless the level is linear in two functions of the samples, or is a maximum of such levels."""
+    forms = [_separate(level, samples, outer)]
+    if forms[0] is None:
+        forms = [_separate(part, samples, outer) for part in _sides_of_maximum(level)]
+    linear = [form for form in forms if form is not None]
+    keys = list(dict.fromkeys(key for form in linear for key in form if key != 1))
+    if len(linear) < len(forms) or len(keys) != 2:
+        return None
+    v, u = sorted(keys, key=lambda key: [(key in f, bool(f.get(key, sp.S.Zero).is_positive)) for f in linear])
+    shared = _shared_columns(weights, samples, outer)
+    if not shared or not all(u in form for form in linear):
+        return None
+    lines = (Line(f[u], (OBSERVED - f.get(sp.S.One, 0)) / f[u], f.get(v, 0) / f[u]) for f in linear)
+    return Plane(u, v, tuple(lines), *shared)
+
+
+def _shared_columns(
+    weights: Sequence[sp.Expr], samples: set[sp.Symbol], outer: set[sp.Symbol]
+) -> tuple[tuple[sp.Expr, ...], Mixtures] | None:
     products = [_separate(weight, samples, outer) for weight in weights]
     if any(each is None for each in products):
         return None
     columns = tuple(dict.fromkeys(column for each in products for column in each or ()))
     if len(columns) > max(_MOST_COLUMNS, 2 * len(weights)):
         return None
-    mixtures = tuple(tuple((each or {}).get(column, sp.S.Zero) for column in columns) for each in products)
-    return Separated(tuple(filter(None, inequalities)), columns, mixtures)
+    return columns, tuple(
+        tuple((each or {}).get(column, sp.S.Zero) for column in columns) for each in products
+    )
 
 
 def _sides_of_maximum(level: sp.Expr) -> list[sp.Expr]:

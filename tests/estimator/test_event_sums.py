@@ -12,10 +12,11 @@ from support import built, observation_of
 from glrsim import RunError
 from glrsim.estimator.binning import Thresholds
 from glrsim.estimator.draws import CHUNK, Draws
-from glrsim.estimator.event_sums import Binned, Gridded, Pairwise, Sorted, event_sums
+from glrsim.estimator.event_sums import Binned, Gridded, Indexed, Pairwise, Sorted, event_sums
 from glrsim.estimator.glr import GlrDesign, density_and_gradient
 from glrsim.estimator.likelihood import Rows
 from glrsim.model.codegen import vectorised
+from glrsim.model.definition import shape_values
 from glrsim.model.expressions import symbol
 from glrsim.streams import Stream
 
@@ -40,7 +41,13 @@ def setting(spec, size, rows):
     )
     weights = (*weights.values(), sp.S.One)
     engine = event_sums(level, weights, observation, (THETA,))
-    return engine, observation, [level, *weights], Draws(observation.inputs, size, Stream(1)), data
+    return (
+        engine,
+        observation,
+        [level, *weights],
+        Draws(observation.inputs, size, Stream(1), lasting=True),
+        data,
+    )
 
 
 @pytest.mark.parametrize(
@@ -54,14 +61,49 @@ def setting(spec, size, rows):
     ],
 )
 def test_sums_equal_the_definition(spec, way):
-    engine, observation, exprs, draws, rows = setting(spec, CHUNK + 777, 400 if way is Gridded else 60)
+    engine, *rest = setting(spec, CHUNK + 777, 400 if way is Gridded else 60)
+    engine = engine.direct if isinstance(engine, Indexed) else engine
     assert type(engine) is way
-    samples = np.hstack(list(draws.chunks([()] * len(observation.inputs))))
+    assert_equal_to_definition(spec, engine, *rest, (0.3, 0.9))
+
+
+@pytest.mark.parametrize(
+    ("spec", "size"),
+    [
+        ("iid_linear_t", 2_200_000),
+        ("lognormal_queue", 300_000),
+        (markov("previous * x + theta * y"), 70_000),
+        (markov("theta * x + previous * y"), 70_000),
+        (markov("x + 100 * theta * y"), 300_000),
+        (markov("x + theta * y") | {"inputs": {"x": "normal(0, 1)", "y": "poisson(0.5)"}}, 1_100_000),
+    ],
+)
+def test_an_index_built_at_one_value_serves_all_others(spec, size):
+    engine, observation, exprs, draws, rows = setting(spec, size, 43)
+    assert_equal_to_definition(spec, engine, observation, exprs, draws, rows, (0.3, 0.31, -2.0))
+    assert draws.made[engine] is not None
+
+
+def test_an_upright_line_needs_no_index():
+    spec = markov("y + theta * x")
+    observation = observation_of(spec)
+    x, y = observation.standards
+    level = THETA * (x + y) + (THETA - 1) * y**3
+    engine = event_sums(level, (x,), observation, (THETA,))
+    draws = Draws(observation.inputs, 300_000, Stream(1), lasting=True)
+    rows = Rows(np.linspace(-2, 2, 15), np.zeros((0, 15)))
+    assert_equal_to_definition(spec, engine, observation, [level, x], draws, rows, (0.5, 0.0, 1.0))
+    assert draws.made[engine] is not None
+
+
+def assert_equal_to_definition(spec, engine, observation, exprs, draws, rows, thetas):
+    shapes = shape_values(observation.inputs, observation.parameters, built(spec).values)
+    samples = np.hstack(list(draws.chunks(shapes)))
     function = vectorised(exprs, observation.parameters, observation.context, observation.standards)
-    values, kept = built(spec).values, {}
-    for theta in (0.3, 0.9):
+    values = built(spec).values
+    for theta in thetas:
         values[0] = theta
-        below, total = engine.sums(draws, values, rows, kept)
+        below, total = engine.sums(draws, values, rows)
         for row in range(0, len(rows), 7):
             level, *weights = np.broadcast_arrays(*function(values, rows.context[:, row], samples))
             np.testing.assert_allclose(below[row], np.dot(weights, level <= rows.observed[row]), atol=1e-7)
@@ -71,15 +113,15 @@ def test_sums_equal_the_definition(spec, way):
 def test_an_undefined_sample_is_not_dropped():
     engine, _, _, draws, rows = setting(markov("x + log(theta + y)"), 1000, 5)
     with pytest.raises(RunError, match="undefined"):
-        engine.sums(draws, np.array([0.7]), rows, {})
+        engine.sums(draws, np.array([0.7]), rows)
 
 
 def test_memory_is_flat_beyond_the_kept_samples():
     engine, observation, _, small, rows = setting("iid_linear_gaussian", 10, 1000)
-    engine.sums(small, np.ones(1), rows, {})
+    engine.sums(small, np.ones(1), rows)
     draws = Draws(observation.inputs, 4_000_000, Stream(1), kept_bytes=2_000_000)
     tracemalloc.start()
-    first, second = (engine.sums(draws, np.ones(1), rows, {})[0] for _ in range(2))
+    first, second = (engine.sums(draws, np.ones(1), rows)[0] for _ in range(2))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 6_000_000

@@ -150,7 +150,7 @@ def glr_groups(pivots, upper_tail, points):
     rows, values = Rows(points, np.zeros((0, len(points)))), np.ones(1)
     shares = density.mixture(values, rows, Stream(2))
     batches = (Draws(observation.inputs, 4000, Stream(1, (group,))) for group in range(200))
-    return np.array([(density.by_pivot(draws, values, rows, {}) * shares).sum(1) for draws in batches])
+    return np.array([(density.by_pivot(draws, values, rows) * shares).sum(1) for draws in batches])
 
 
 def test_mixing_and_switching_keep_the_mean_and_cut_the_variance():

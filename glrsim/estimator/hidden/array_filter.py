@@ -6,10 +6,10 @@ from typing import Protocol
 
 import numpy as np
 
-from glrsim.arrays import Floats, Ints
+from glrsim.arrays import Floats, Ints, stacked
 from glrsim.estimator.hidden.density import LOG_ZERO
 from glrsim.estimator.hidden.derivatives import SHARE, Derivatives
-from glrsim.estimator.hidden.passes import Pass, Tuning, first_particles, stacked
+from glrsim.estimator.hidden.passes import Pass, Tuning, first_particles
 from glrsim.estimator.hidden.pools import Noise, systematic
 from glrsim.estimator.hidden.space import Steps
 from glrsim.model.codegen import vectorised

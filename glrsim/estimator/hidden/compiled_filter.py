@@ -10,10 +10,10 @@ from functools import lru_cache
 import numpy as np
 import sympy as sp
 
-from glrsim.arrays import Floats
+from glrsim.arrays import Floats, stacked
 from glrsim.estimator.hidden.density import LOG_ZERO
 from glrsim.estimator.hidden.derivatives import SHARE, Derivatives
-from glrsim.estimator.hidden.passes import LANES, Pass, Tuning, first_particles, stacked
+from glrsim.estimator.hidden.passes import LANES, Pass, Tuning, first_particles
 from glrsim.estimator.hidden.pools import Noise
 from glrsim.estimator.hidden.space import Steps
 from glrsim.model.codegen import hoist, scalar_source, vectorised

@@ -6,12 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import sympy as sp
 
-from glrsim.arrays import Floats
+from glrsim.arrays import Floats, stacked
 from glrsim.estimator.conditional import ConditionalDensity
 from glrsim.estimator.draws import Draws
 from glrsim.estimator.hidden.array_filter import Cloud, Kernel
 from glrsim.estimator.hidden.derivatives import Derivatives
-from glrsim.estimator.hidden.passes import stacked
 from glrsim.estimator.likelihood import Rows
 from glrsim.estimator.points import make_points
 from glrsim.model.codegen import vectorised
@@ -108,8 +107,7 @@ class Glr(_ByRows):
 
         super().__init__(derivatives)
         self.density, self.stream = GlrDensity(design, derivatives.wrt), stream
-        self.draws = Draws(design.observation.inputs, samples, stream)
-        self.kept: dict[Any, Any] = {}
+        self.draws = Draws(design.observation.inputs, samples, stream, lasting=True)
         self.shares: Floats | None = None
         self.blind_steps: set[int] = set()
         self.negative_share = 0.0  # the most, over the steps so far, of the weights' total size
@@ -120,7 +118,7 @@ class Glr(_ByRows):
             self.shares = self.density.mixture(
                 values, rows[:_MIXTURE_ROWS], self.stream.child("mixture")
             ).mean(0)
-        by_pivot = self.density.by_pivot(self.draws, values, rows, self.kept)
+        by_pivot = self.density.by_pivot(self.draws, values, rows)
         density, *slopes = np.einsum("tpq,pq->qt", by_pivot, self.shares)
         if (density <= 0).all():
             self.blind_steps.add(cloud.step)

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from glrsim.arrays import Floats
+from glrsim.arrays import Floats, stacked
 from glrsim.estimator.hidden.derivatives import SHARE, Derivatives
 from glrsim.estimator.hidden.pools import Noise
 from glrsim.estimator.hidden.space import Steps
@@ -60,11 +60,3 @@ def first_particles(
     ]
     evaluate = vectorised(derivatives.start, (*space.parameters, SHARE), space.start.standards)
     return stacked(evaluate(np.append(values, share), draws), count)
-
-
-def stacked(rows: list[Floats], length: int) -> Floats:
-    """Rows, some of which may be scalars, as one array."""
-    table = np.empty((len(rows), length))
-    for line, row in zip(table, rows, strict=True):
-        line[:] = row
-    return table
