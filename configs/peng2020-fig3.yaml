@@ -1,5 +1,5 @@
 # Peng et al. (2020), Figure 3: X2 is Student's t with 2 degrees of freedom, so the tails need many samples.
-# The cells with M = 1e8 take most of the time, and are in peng2020-fig3-largest.yaml.
+# A worker needs about 2.2 GB of memory for M = 1e8.
 task: fit
 
 model: iid_linear_t
@@ -12,6 +12,7 @@ fit:
 estimator:
   - {name: glr, samples: 1e6, label: M=1e6}
   - {name: glr, samples: 1e7, label: M=1e7}
+  - {name: glr, samples: 1e8, label: M=1e8}
   - {name: exact, label: exact MLE}
   - {name: auto, sa: auto}
 

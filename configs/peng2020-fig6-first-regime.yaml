@@ -10,10 +10,11 @@ data:
 fit:
   theta: {start: 0.5, bounds: [-1, 1]}
 
-# `samples` is M, which the paper does not state for this figure. One batch serves all iterations.
+# `samples` is M, as in Figure 5. The paper's Table 1 uses 1e6. One batch serves all iterations.
 estimator:
   - {name: glr, samples: 1e5, change_of_variables: true, label: M=1e5}
   - {name: glr, samples: 1e6, change_of_variables: true, label: M=1e6}
+  - {name: glr, samples: 1e7, change_of_variables: true, label: M=1e7}
   - {name: input, label: input MLE}
   - {name: auto, sa: auto}
 

@@ -1,11 +1,11 @@
-# Peng et al. (2020), Figure 7 and Table 1: the mean of the first system times in the fitted lognormal queue.
+# Peng et al. (2020), Figure 7: each customer's mean system time in the fitted lognormal queue.
 # `glrsim reproduce` interpolates between these values of theta, at the mean estimates of Figure 6.
 task: sensitivity
 
 model: lognormal_queue
 
 horizon: 10
-measure: {mean: output}
+measure: {final: output}
 at:
   theta: [-1, -0.8, -0.6, -0.4, -0.2, 0, 0.2, 0.4, 0.6, 0.8, 1]
 

@@ -12,10 +12,11 @@ data: {simulate: 1000}   # a fresh series for each replication
 fit:
   theta: {start: 2.5, bounds: [2, 4]}
 
-# The paper gives no particle count and no number of iterations.
+# The paper gives no particle count and no number of iterations. `max_particles` limits the search for the
+# likelihood's maximum, as 100 series need less precision in each than one does.
 estimator:
-  - {name: conditional, particles: 1e3, label: GSMLE(infinity)}   # the exact kernel
-  - {name: auto, sa: auto}
+  - {name: conditional, particles: 1e4, max_particles: 4e4, label: GSMLE(infinity)}   # the exact kernel
+  - {name: auto, sa: auto, max_particles: 4e4}
 
 sa: {method: robbins_monro, gain: 1, iterations: 100, starts: uniform}
 

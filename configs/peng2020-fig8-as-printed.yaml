@@ -14,9 +14,9 @@ fit:
 
 # `samples` is the paper's M = N. It gives no particle count and no number of iterations.
 estimator:
-  - {name: glr, samples: 1e4, particles: 1e3, label: "GSMLE(10,000)"}
-  - {name: glr, samples: 1e5, particles: 1e3, label: "GSMLE(100,000)"}
-  - {name: conditional, particles: 1e3, label: GSMLE(infinity)}   # the exact kernel
+  - {name: glr, samples: 1e4, particles: 1e4, label: "GSMLE(10,000)"}
+  - {name: glr, samples: 1e5, particles: 1e4, label: "GSMLE(100,000)"}
+  - {name: conditional, particles: 1e4, label: GSMLE(infinity)}   # the exact kernel
   - {name: auto, sa: auto}
 
 sa: {method: robbins_monro, gain: 1, iterations: 100}

@@ -11,6 +11,7 @@ from glrsim.errors import GlrsimError, InputError, NotApplicableError, RunError
 if TYPE_CHECKING:
     from glrsim.api.comparing import compare
     from glrsim.api.fitting import fit
+    from glrsim.api.reproducing import reproduce
     from glrsim.api.running import explain, load, plot, run, status
     from glrsim.report.comparison import Comparison
     from glrsim.store.result import Result
@@ -29,6 +30,7 @@ __all__ = [
     "fit",
     "load",
     "plot",
+    "reproduce",
     "run",
     "status",
 ]
@@ -38,6 +40,7 @@ _HOMES = {
     "compare": "api.comparing",
     "Comparison": "report.comparison",
     "fit": "api.fitting",
+    "reproduce": "api.reproducing",
     "Result": "store.result",
     "Status": "store.status",
     **dict.fromkeys(("explain", "load", "plot", "run", "status"), "api.running"),

@@ -7,8 +7,9 @@ from glrsim.config.execution import Execution
 from glrsim.errors import InputError, listing
 from glrsim.progress import listening
 from glrsim.report.terminal import progress_bar, say
-from glrsim.runner import dask, local
+from glrsim.runner import dask
 from glrsim.runner.extras import backend_library
+from glrsim.runner.local import Processes
 from glrsim.runner.plan import Plan, UnitId
 from glrsim.runner.slurm import SlurmJobs
 from glrsim.runner.work import Record
@@ -41,14 +42,14 @@ class Computation:
         untried = [unit for unit in self.plan.units if unit not in held]
         return untried + [unit for unit in self.plan.units if unit in held and held[unit].outcome is None]
 
-    def on_workers(self) -> None:
+    def on_workers(self, processes: Processes) -> None:
         pending, finished = self.pending(), 0
         if not pending:
             return
         if self.execution.backend == "dask":
             batches = dask.execute(self.plan, pending, self.execution, self.tell)
         else:
-            batches = local.execute(self.plan, pending, self.execution.jobs)
+            batches = processes.execute(self.plan, pending, self.execution.jobs)
         with (
             closing(batches),
             progress_bar(len(pending), self.progress) as show,

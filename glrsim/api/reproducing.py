@@ -5,14 +5,15 @@ import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, Literal, Unpack
 
 import pandas as pd
 import yaml
 
 from glrsim.api import running
-from glrsim.api.options import RunOptions
+from glrsim.api.options import ExecutionFlags, RunOptions
 from glrsim.errors import InputError, listing
+from glrsim.runner.plan import plain
 from glrsim.store.directory import RunDirectory
 from glrsim.store.files import write_text
 from glrsim.store.result import Result
@@ -20,6 +21,31 @@ from glrsim.studies.catalogue import STUDIES, select
 
 RECORD = "reproduction.json"
 _OUTPUTS = ("verdicts.csv", "report.html", "tables", "figures")
+
+
+def reproduce(
+    *studies: str,
+    out: running.Location,
+    scale: Literal["quick", "full"] = "quick",
+    max_replications: int | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    force: bool = False,
+    progress: bool = False,
+    **execution: Unpack[ExecutionFlags],
+) -> pd.DataFrame:
+    """Run the papers' studies into `out`, by default all, and return the table of verdicts.
+
+    The arguments are those of `glrsim reproduce` and of `run`. A claim whose runs failed, or were left with
+    Slurm, says so in its text or has no row.
+    """
+    if scale not in ("quick", "full"):
+        raise InputError(f"unknown scale '{scale}'. Use quick or full.")
+    if max_replications is not None and max_replications < 2:
+        raise InputError("max_replications must be at least 2, as a verdict needs a standard error.")
+    options = RunOptions(execution, force, quiet=not progress)
+    for _ in run_studies(studies, Path(out), scale, max_replications, plain(overrides or {}), options):
+        pass
+    return judge(Path(out))
 
 
 def run_studies(
@@ -41,11 +67,10 @@ def run_studies(
     with TemporaryDirectory() as folder:
         runs = []
         for name in configs:
-            if found := scaled(name, scale, most_replications, overrides):
-                title, config = found
-                path = Path(folder, f"{title}.yaml")
-                path.write_text(yaml.safe_dump(config, sort_keys=False), encoding="utf-8")
-                runs.append((path, out / name))
+            title, config = scaled(name, scale, most_replications, overrides)
+            path = Path(folder, f"{title}.yaml")
+            path.write_text(yaml.safe_dump(config, sort_keys=False), encoding="utf-8")
+            runs.append((path, out / name))
         yield from running.run_all(runs, {}, options)
 
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -13,6 +14,7 @@ from glrsim.errors import InputError, RunError, listing
 from glrsim.report.terminal import say
 from glrsim.runner.collect import collect
 from glrsim.runner.interrupts import watching_for_interrupts
+from glrsim.runner.local import Processes
 from glrsim.runner.plan import Plan, make_plan
 from glrsim.store.directory import RunDirectory
 from glrsim.store.manifest import changed_versions, describe, read_manifest
@@ -65,18 +67,19 @@ def run_all(
     ]
     pairs = list(zip(plans, directories, strict=True))
     executions = [_checked(*pair, options.execution, options.force) for pair in pairs]
-    ahead: dict[int, Result] = {}
-    for index, (pair, execution) in enumerate(zip(pairs, executions, strict=True)):
-        if execution.backend == "slurm" and index:  # so that all wait in the queue side by side
-            detached = execution.model_copy(update={"detach": True})
-            ahead[index] = _carry_out(*pair, detached, options.force, progress=False)
-    for index, (pair, execution) in enumerate(zip(pairs, executions, strict=True)):
-        if index not in ahead:
-            yield _carry_out(*pair, execution, options.force, not options.quiet)
-        elif ahead[index].detached and not execution.detach:
-            yield _carry_out(*pair, execution, force=False, progress=not options.quiet)
-        else:
-            yield ahead.pop(index)
+    with closing(Processes()) as processes:
+        ahead: dict[int, Result] = {}
+        for index, (pair, execution) in enumerate(zip(pairs, executions, strict=True)):
+            if execution.backend == "slurm" and index:  # so that all wait in the queue side by side
+                detached = execution.model_copy(update={"detach": True})
+                ahead[index] = _carry_out(*pair, detached, processes, options.force, progress=False)
+        for index, (pair, execution) in enumerate(zip(pairs, executions, strict=True)):
+            if index not in ahead:
+                yield _carry_out(*pair, execution, processes, options.force, not options.quiet)
+            elif ahead[index].detached and not execution.detach:
+                yield _carry_out(*pair, execution, processes, force=False, progress=not options.quiet)
+            else:
+                yield ahead.pop(index)
 
 
 def read_document(config: Config) -> Document:
@@ -100,7 +103,10 @@ def carry_out(
     **flags: Unpack[ExecutionFlags],
 ) -> Result:
     """Compute what the directory lacks of the plan, and write its tables, figures and report."""
-    return _carry_out(plan, directory, _checked(plan, directory, flags, force), force, progress)
+    with closing(Processes()) as processes:
+        return _carry_out(
+            plan, directory, _checked(plan, directory, flags, force), processes, force, progress
+        )
 
 
 def _checked(plan: Plan, directory: RunDirectory | None, flags: ExecutionFlags, force: bool) -> Execution:
@@ -112,18 +118,23 @@ def _checked(plan: Plan, directory: RunDirectory | None, flags: ExecutionFlags, 
 
 
 def _carry_out(
-    plan: Plan, directory: RunDirectory | None, execution: Execution, force: bool, progress: bool
+    plan: Plan,
+    directory: RunDirectory | None,
+    execution: Execution,
+    processes: Processes,
+    force: bool,
+    progress: bool,
 ) -> Result:
     for note in plan.notes if progress else ():
         say(note)
     with watching_for_interrupts():
         if directory is None:
             computation = Computation(plan, execution, None, progress)
-            computation.on_workers()
+            computation.on_workers(processes)
             return _result(computation)
         with directory.locked():
             try:
-                return _carry_out_in(directory, plan, execution, force, progress)
+                return _carry_out_in(directory, plan, execution, processes, force, progress)
             except KeyboardInterrupt:
                 again = "Run the command again" + ", without --force," * force
                 say(f"Interrupted. Finished units are kept in {directory.path}. {again} to continue.")
@@ -131,7 +142,12 @@ def _carry_out(
 
 
 def _carry_out_in(
-    directory: RunDirectory, plan: Plan, execution: Execution, force: bool, progress: bool
+    directory: RunDirectory,
+    plan: Plan,
+    execution: Execution,
+    processes: Processes,
+    force: bool,
+    progress: bool,
 ) -> Result:
     if execution.backend != "slurm" and not force:
         _refuse_while_slurm_works(directory)
@@ -139,7 +155,7 @@ def _carry_out_in(
     if computation.records and (older := changed_versions(read_manifest(directory.path))):
         say(f"warning: the stored units were computed with {listing(older)}. --force computes them afresh.")
     if execution.backend != "slurm":
-        computation.on_workers()
+        computation.on_workers(processes)
     elif not computation.on_slurm(directory.slurm):
         tables = collect(plan, {})
         return Result(tables, describe(plan, computation.records, []), directory.path, detached=True)

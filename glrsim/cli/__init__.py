@@ -8,6 +8,7 @@ import click
 
 from glrsim.cli import catalogue, comparing, reproducing, running
 from glrsim.errors import GlrsimError, suggest
+from glrsim.garbage import collect_garbage_rarely
 
 
 class _Commands(click.Group):
@@ -44,3 +45,4 @@ class _Commands(click.Group):
 @click.version_option(package_name="glrsim")
 def main() -> None:
     """Sensitivities and simulated maximum likelihood for stochastic models written in YAML."""
+    collect_garbage_rarely()

@@ -8,11 +8,11 @@ import threading
 import time
 from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor, Future
-from contextlib import closing
 from typing import Any
 
 import loky
 
+from glrsim.garbage import collect_garbage_rarely
 from glrsim.runner.batches import Finished, run_here, run_on
 from glrsim.runner.interrupts import interrupts_deferred
 from glrsim.runner.plan import Plan, UnitId
@@ -27,26 +27,28 @@ def worker_count(jobs: int | None, units: int) -> int:
     return max(1, min(jobs or loky.cpu_count(), units))
 
 
-def execute(plan: Plan, pending: Sequence[UnitId], jobs: int | None) -> Finished:
-    workers = worker_count(jobs, len(pending))
-    if workers == 1:
-        yield from run_here(plan.cells, pending, plan.seed)
-        return
-    with closing(_Processes(workers)) as pool:
-        yield from run_on(pool, plan.cells, pending, plan.seed)
+class Processes:
+    """Workers that start when first needed, and serve one plan after another until they are closed.
 
-
-class _Processes:
-    """An executor for each worker, since an executor that loses one worker kills all its others."""
+    Each has its own executor, since an executor that loses one worker kills all its others.
+    """
 
     deaths: tuple[type[Exception], ...] = (loky.process_executor.TerminatedWorkerError,)
 
-    def __init__(self, workers: int) -> None:
-        self.executors = [_executor() for _ in range(workers)]
-        self.latest: list[Future[list[Record]] | None] = [None] * workers
+    def __init__(self) -> None:
+        self.executors: list[Any] = []
+        self.latest: list[Future[list[Record]] | None] = []
+
+    def execute(self, plan: Plan, pending: Sequence[UnitId], jobs: int | None) -> Finished:
+        workers = worker_count(jobs, len(pending))
+        if workers == 1:
+            return run_here(plan.cells, pending, plan.seed)
+        self.executors += [_executor() for _ in range(workers - len(self.executors))]
+        self.latest = [None] * workers
+        return run_on(self, plan.cells, pending, plan.seed)
 
     def capacity(self) -> int:
-        return len(self.executors)
+        return len(self.latest)
 
     def submit(self, packed: bytes, units: list[Unit], seed: int) -> Future[list[Record]]:
         idle = next(index for index, future in enumerate(self.latest) if future is None or future.done())
@@ -71,6 +73,7 @@ def _executor() -> Any:
 def _tie_to_parent(parent: int) -> None:
     """The parent stops its workers on Ctrl-C. If it is killed and cannot, they stop themselves."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    collect_garbage_rarely()
     if sys.platform == "linux":  # works even while compiled code holds the interpreter's lock
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     if os.name == "posix":

@@ -23,7 +23,7 @@ MISSPECIFIED = ("peng2020-fig6-switching", "peng2020-fig6-first-regime")
 STUDIES = (
     _study("peng2020-fig1", "Peng et al. (2020), Figure 1: trajectories for normal inputs"),
     _study("peng2020-fig2", "Peng et al. (2020), Figure 2: normal inputs, over data sets"),
-    _study("peng2020-fig3", "Peng et al. (2020), Figure 3: a heavy-tailed input", "", "largest"),
+    _study("peng2020-fig3", "Peng et al. (2020), Figure 3: a heavy-tailed input"),
     _study("peng2020-fig4", "Peng et al. (2020), Figure 4: an autoregression"),
     _study("peng2020-fig5", "Peng et al. (2020), Figure 5: trajectories for a queue"),
     _study(
@@ -34,7 +34,7 @@ STUDIES = (
     _study(
         "peng2020-fig7",
         "Peng et al. (2020), Figure 7 and Table 1: system times of fitted queues",
-        *("true", "fitted"),
+        *("true", "fitted", "table1-true", "table1-fitted"),
         needs=MISSPECIFIED,
     ),
     _study(

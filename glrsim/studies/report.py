@@ -9,9 +9,9 @@ import pandas as pd
 from glrsim.report.charts import mark_reduced
 from glrsim.report.page import TEMPLATES, drawing, embedded, save_chart
 from glrsim.store.files import write_table, write_text
+from glrsim.studies import system_times
 from glrsim.studies.catalogue import MISSPECIFIED, STUDIES, Study, config_file
 from glrsim.studies.claims import MEANINGS, Runs
-from glrsim.studies.likelihood import draw_system_times
 from glrsim.studies.scales import shortfall
 from glrsim.studies.verdicts import COLUMNS, SYSTEM_TIMES, verdict_table
 
@@ -65,7 +65,7 @@ def write_overview(out: Path, runs: Runs, scale: str, commands: list[str]) -> pd
 
 
 def _figures(out: Path, study: Study, runs: Runs, shortfalls: dict[str, str]) -> list[tuple[str, str]]:
-    if study.configs != SYSTEM_TIMES:
+    if SYSTEM_TIMES[0] not in study.configs:
         return [
             (f"{name}: {figure}. {shortfalls[name]}".strip(), embedded(path))
             for name in study.configs
@@ -76,7 +76,7 @@ def _figures(out: Path, study: Study, runs: Runs, shortfalls: dict[str, str]) ->
     if not all(name in runs and runs[name].complete for name in used):
         return []
     with drawing():
-        chart = draw_system_times(*(runs[name] for name in used))
+        chart = system_times.draw(*(runs[name] for name in used))
         if any(shortfalls[name] for name in used):
             mark_reduced(chart.figure)
         return [(chart.caption, embedded(save_chart(chart, out / "figures")))]

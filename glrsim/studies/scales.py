@@ -10,19 +10,19 @@ from glrsim.report.charts import REDUCED
 from glrsim.store.result import Result
 from glrsim.studies.catalogue import config_file
 
+QUICK_SCALE = "quick scale"
 _QUICK_REPLICATIONS = 3
 _QUICK_SAMPLES = 100_000
 _QUICK_RATING = {"data.simulate": 100, "sa.iterations": 5}
 _QUICK_KERNELS = [
-    {"name": "glr", "samples": 1e4, "particles": 200, "label": "GSMLE(10,000)"},
-    {"name": "conditional", "particles": 200, "label": "GSMLE(infinity)"},
+    {"name": "glr", "samples": 1e4, "particles": 200, "max_particles": 2048, "label": "GSMLE(10,000)"},
+    {"name": "conditional", "particles": 200, "max_particles": 2048, "label": "GSMLE(infinity)"},
     {"name": "auto", "sa": "auto", "particles": 200},
 ]
-# Changes beyond the two limits above. None leaves the config out.
-_QUICK: dict[str, dict[str, Any] | None] = {
+# Changes beyond the two limits above.
+_QUICK: dict[str, dict[str, Any]] = {
     "peng2020-fig3": {"estimator.0": {"name": "glr", "samples": 1e4, "label": "M=1e4"}}
     | {"estimator.1": {"name": "glr", "samples": 1e5, "label": "M=1e5"}},
-    "peng2020-fig3-largest": None,
     "cls-coverage": {"sweep.data.simulate": [250]},
     "cls-work": {"sweep.data.simulate": [10, 20]},
     **{
@@ -36,14 +36,12 @@ _QUICK: dict[str, dict[str, Any] | None] = {
 
 def scaled(
     name: str, scale: str, most_replications: int | None, overrides: Mapping[str, Any] | None = None
-) -> tuple[str, dict[str, Any]] | None:
-    """The run's name, which says if it is reduced, and its config. None if this scale leaves it out."""
+) -> tuple[str, dict[str, Any]]:
+    """The run's name, which says if it is reduced, and its config."""
     shipped = load_config(config_file(name)).data
     config = dict(shipped)
     if scale == "quick":
-        if (changes := _QUICK.get(name, {})) is None:
-            return None
-        config = _with_few_samples(overridden(config, changes))
+        config = _with_few_samples(overridden(config, _QUICK.get(name, {})))
         most_replications = most_replications or _QUICK_REPLICATIONS
     config = overridden(config, overrides or {})
     if most_replications and config.get("replications", 1) > most_replications:
@@ -70,7 +68,7 @@ def shortfall(name: str, run: Result, scale: str) -> str:
     shipped = load_config(config_file(name)).data
     wanted = int(shipped.get("replications", 1))
     asked = int(run.info["config"].get("replications", 1))
-    parts = ["quick scale"] * (scale == "quick" and run.info["name"].endswith(REDUCED))
+    parts = [QUICK_SCALE] * (scale == "quick" and run.info["name"].endswith(REDUCED))
     if scale == "full":
         shipped["model"] = expand_model(shipped["model"])
         ran = {

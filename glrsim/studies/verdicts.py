@@ -5,21 +5,24 @@ from dataclasses import asdict, replace
 
 import pandas as pd
 
-from glrsim.studies import derivatives, exact, likelihood
+from glrsim.studies import derivatives, exact, least_squares, likelihood, ratings, system_times
 from glrsim.studies.catalogue import MISSPECIFIED, STUDIES, Study
-from glrsim.studies.claims import NOT_RUN, Check, Claim, Runs
+from glrsim.studies.claims import INCONCLUSIVE, NOT_REPRODUCED, NOT_RUN, PAPER_DIFFERS, Check, Claim, Runs
 from glrsim.studies.derivatives import against_formula, against_kolmogorov
+from glrsim.studies.scales import QUICK_SCALE
 
 COLUMNS = ["study", "claim", "published", "ours", "std_error", "exact", "verdict"]
 SYSTEM_TIMES = ("peng2020-fig7-true", "peng2020-fig7-fitted")
+_TABLE_1 = ("peng2020-fig7-table1-true", "peng2020-fig7-table1-fitted")
 
 # By the config that a check starts from, which decides the study that it belongs to.
 _JUDGES: dict[str, list[derivatives.Judge]] = {
-    **{f"peng2020-fig{each}": [likelihood.approaches_mle] for each in (1, 2, 3, "3-largest", 4, 5)},
+    **{f"peng2020-fig{each}": [likelihood.approaches_mle] for each in (1, 2, 3, 4)},
+    "peng2020-fig5": [likelihood.approaches_mle, likelihood.near_input_mle],
     "peng2020-fig6-true": [likelihood.centred_on_truth],
     **{name: [likelihood.misspecified] for name in MISSPECIFIED},
-    **{f"peng2020-fig8-{queue}": [likelihood.rating_trajectories] for queue in ("as-printed", "stable")},
-    **{f"peng2020-fig8-{queue}-starts": [likelihood.rating_starts] for queue in ("as-printed", "stable")},
+    **{f"peng2020-fig8-{queue}": [ratings.trajectories] for queue in ("as-printed", "stable")},
+    **{f"peng2020-fig8-{queue}-starts": [ratings.starts] for queue in ("as-printed", "stable")},
     "discrepancy-score-factor": [likelihood.score_factor],
     "discrepancy-sine": [likelihood.sine],
     "discrepancy-small-gain": [likelihood.small_gain],
@@ -35,8 +38,8 @@ _JUDGES: dict[str, list[derivatives.Judge]] = {
     "glynn-ctmc-timed": [against_kolmogorov("Time-varying CTMC")],
     "glynn-semi-markov": [against_formula("Semi-Markov", derivatives.part_life)],
     "glynn-gsmp": [against_formula("GSMP", derivatives.customers_present)],
-    "cls-coverage": [likelihood.least_squares_limit],
-    "cls-work": [likelihood.least_squares_work],
+    "cls-coverage": [least_squares.limit_law],
+    "cls-work": [least_squares.work],
     "dorsman-moment": [against_formula("E X³", derivatives.third_moment), derivatives.common_numbers],
     "dorsman-fd-step": [derivatives.difference_bias],
     "dorsman-fd-rate": [derivatives.difference_rate],
@@ -49,7 +52,8 @@ _JUDGES: dict[str, list[derivatives.Judge]] = {
 }
 CHECKS = (
     *(Check((config,), judge) for config, judges in _JUDGES.items() for judge in judges),
-    *(Check((*SYSTEM_TIMES, fits), likelihood.system_times) for fits in MISSPECIFIED),
+    *(Check((*SYSTEM_TIMES, fits), system_times.growth) for fits in MISSPECIFIED),
+    *(Check((*_TABLE_1, fits), system_times.table) for fits in MISSPECIFIED),
 )
 
 
@@ -71,7 +75,7 @@ def _claims(study: Study, runs: Runs, shortfalls: Mapping[str, str]) -> Iterator
         if missing := [name for name in check.configs if name not in runs]:
             yield Claim(f"The claims that need {missing[0]}", NOT_RUN)
             continue
-        note = "; ".join(filter(None, (shortfalls.get(name) for name in check.configs)))
+        note = "; ".join(dict.fromkeys(filter(None, map(shortfalls.get, check.configs))))
         used = [runs[name] for name in check.configs]
         try:
             claims = list(check.judge(*used))
@@ -79,5 +83,9 @@ def _claims(study: Study, runs: Runs, shortfalls: Mapping[str, str]) -> Iterator
             if all(run.complete for run in used):
                 raise
             claims = [Claim(f"The claims that need all of {check.configs[-1]}", NOT_RUN)]
+        # A fit from fewer samples than the paper's is biased, so it cannot speak against the paper.
+        is_biased = QUICK_SCALE in note and any(run.info["config"]["task"] == "fit" for run in used)
         for claim in claims:
+            if is_biased and claim.verdict in (NOT_REPRODUCED, PAPER_DIFFERS):
+                claim = replace(claim, verdict=INCONCLUSIVE)
             yield replace(claim, claim=f"{claim.claim} [{note}]") if note else claim

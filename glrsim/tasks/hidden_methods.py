@@ -77,16 +77,11 @@ class HiddenMethod:
         if isinstance(self.search, RobbinsMonro):
             if self.search.growth:
                 raise InputError("the filter's size is fixed under robbins_monro. Remove 'growth' from 'sa'.")
-            unused = {"max_particles": "'sa: auto'. Set 'particles' instead"}
-            if not self.samples:
-                unused |= dict.fromkeys(
-                    ("reuse", "redraw_below"), "a batch of inputs. Give its size as 'samples'"
-                )
+            needs = "a batch of inputs. Give its size as 'samples'"
+            unused = {} if self.samples else dict.fromkeys(("reuse", "redraw_below"), needs)
         else:
             unused = dict.fromkeys(("reuse", "redraw_below"), "'sa: {method: robbins_monro}'")
-            if self.is_glr:
-                unused["max_particles"] = "the estimator auto. Set 'particles' instead"
-            else:
+            if not self.is_glr:
                 unused["samples"] = "glr or robbins_monro. To fix this filter's size, set 'particles'"
         for key, needs in unused.items():
             if getattr(settings, key) != type(settings).model_fields[key].default:
@@ -148,9 +143,9 @@ class HiddenMethod:
         problem = Problem(box, self.likelihoods(series), self.target.errors, name_rows)
         if isinstance(self.search, AutoSearch) and not self.design:
             return fit_auto(problem, Effort(settings.particles, settings.max_particles, settings.lag), stream)
-        filters = _Filters(self, stream)
+        filters, reference = _Filters(self, stream), Effort(most_particles=settings.max_particles)
         if not isinstance(self.search, RobbinsMonro):
-            fit = fit_by_newton(problem, filters.grouped, settings.lag, stream)
+            fit = fit_by_newton(problem, filters.grouped, replace(reference, lag=settings.lag), stream)
         else:
             chosen = quietest(problem.candidates, box.start, PILOT, stream.child("choice"))
             chosen = replace(chosen, tuning=Tuning(settings.lag))
@@ -159,7 +154,7 @@ class HiddenMethod:
             starts = make_starts(self.search.starts, box, stream.child("starts"))
             schedule = make_schedule(self.search, box)
             fit = fit_robbins_monro(
-                problem, lambda i, k: filters.single(chosen, i, k), schedule, starts, stream
+                problem, lambda i, k: filters.single(chosen, i, k), schedule, starts, reference, stream
             )
         return replace(fit, samples=self.particles, warnings=filters.warnings(name_rows) + fit.warnings)
 

@@ -116,6 +116,7 @@ def fit_robbins_monro(
     surface_at: Callable[[int, int], Surface],
     schedule: Schedule,
     starts: Sequence[Floats],
+    reference: Effort,
     stream: Stream,
 ) -> Fit:
     """`surface_at(i, k)` is the filter of iteration k from start i. The likeliest end is kept."""
@@ -130,16 +131,16 @@ def fit_robbins_monro(
     if len(ends) > 1:
         judge = problem.candidates[0].surface(2**14, stream.child("choice"))
         ends.sort(key=lambda end: -judge(end, False).loglik)
-    optimum = maximise(problem.candidates, problem.box, Effort(), stream.child("reference"), ends[0])
+    optimum = maximise(problem.candidates, problem.box, reference, stream.child("reference"), ends[0])
     remedy = "Use more particles, samples or iterations, a lag, another gain, or `sa: auto`."
-    return replace(_judged(problem, optimum, ends[0], remedy, stream), paths=paths)
+    return replace(_judged(problem, optimum, ends[0], reference, remedy, stream), paths=paths)
 
 
 def fit_by_newton(
-    problem: Problem, surface_like: Callable[[ParticleLikelihood], Surface], lag: int | None, stream: Stream
+    problem: Problem, surface_like: Callable[[ParticleLikelihood], Surface], reference: Effort, stream: Stream
 ) -> Fit:
     """Solves a noisier score's equation, with the start, tuning and curvature of the conditional filter."""
-    optimum = maximise(problem.candidates, problem.box, Effort(lag=lag), stream.child("reference"))
+    optimum = maximise(problem.candidates, problem.box, reference, stream.child("reference"))
     surface, directions, path = (
         surface_like(optimum.likelihood),
         optimum.root.curvature.directions,
@@ -152,9 +153,11 @@ def fit_by_newton(
         if distance < NEAR_ENOUGH:
             break
     remedy = "Use more samples or particles, or the conditional estimator."
-    return replace(_judged(problem, optimum, path[-1], remedy, stream), paths=[np.array(path)])
+    return replace(_judged(problem, optimum, path[-1], reference, remedy, stream), paths=[np.array(path)])
 
 
-def _judged(problem: Problem, optimum: Optimum, theta: Floats, remedy: str, stream: Stream) -> Fit:
-    reference = _report(problem, optimum, theta, Effort(), stream)
+def _judged(
+    problem: Problem, optimum: Optimum, theta: Floats, effort: Effort, remedy: str, stream: Stream
+) -> Fit:
+    reference = _report(problem, optimum, theta, effort, stream)
     return judged(reference, optimum.root.theta, optimum.root.curvature, problem.box, remedy)

@@ -1,5 +1,6 @@
 """Trajectories and boxplots of fitted parameters."""
 
+import textwrap
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from glrsim.report.charts import Chart, colour, literal, panels, series, shared_legend
 from glrsim.store.result import Result
 
+_LABEL_WIDTH = 18  # letters under one box
 _FENCE = 4  # in interquartile ranges beyond the quartiles
 
 
@@ -89,9 +91,7 @@ def _boxplots(run: Result, names: list[str]) -> Chart:
         )
         for box, group in zip(drawn["boxes"], groups.values(), strict=True):
             box.set_facecolor(shades[group["estimator"].iloc[0]] + "88")
-        axes.set_xticks(
-            range(1, len(groups) + 1), [label.replace(" (", "\n(") for label in groups], fontsize=8
-        )
+        axes.set_xticks(range(1, len(groups) + 1), list(map(_wrapped, groups)), fontsize=8)
         axes.set_ylabel(f"estimate of {literal(name)}")
         axes.grid(False, axis="x")
         _mark_truth(axes, rows)
@@ -100,6 +100,11 @@ def _boxplots(run: Result, names: list[str]) -> Chart:
     return Chart(
         "boxplots", "Estimates over the replications. A triangle counts points beyond the axis.", figure
     )
+
+
+def _wrapped(label: str) -> str:
+    lines = label.replace(" (", "\n(").splitlines()
+    return "\n".join(textwrap.fill(line, _LABEL_WIDTH) for line in lines)
 
 
 def _fence_outliers(axes: Axes, samples: list[np.ndarray]) -> None:
@@ -128,10 +133,8 @@ def _intervals(run: Result, fitted: pd.DataFrame, names: list[str]) -> Chart:
     for name, axes in zip(names, grid, strict=True):
         rows = fitted[fitted["parameter"] == name]
         for index, (label, row) in enumerate(series(run, rows)):
-            reach = (row["ci_high"] - row["estimate"]).astype(float)
-            axes.errorbar(
-                [index], row["estimate"], reach, fmt="o", capsize=4, color=colour(index), label=label
-            )
+            axes.plot([index] * 2, row[["ci_low", "ci_high"]].to_numpy(float)[0], "_-", color=colour(index))
+            axes.plot([index], row["estimate"], "o", color=colour(index), label=label)
         _mark_truth(axes, rows)
         axes.set(xticks=[], xlim=(-0.6, len(rows) - 0.4), ylabel=literal(name))
     shared_legend(figure)

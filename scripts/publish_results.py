@@ -1,6 +1,6 @@
 """Copies a directory of `glrsim reproduce` to results/paper, without what is too large for git.
 
-Usage: python results/publish.py results/reproduce-full
+Usage: python scripts/publish_results.py results/reproduce-full
 """
 
 import json
@@ -13,7 +13,7 @@ from PIL import Image
 from glrsim.api.reproducing import RECORD, judge
 from glrsim.store.files import read_stored_table
 
-TARGET = Path(__file__).parent / "paper"
+TARGET = Path(__file__).parents[1] / "results" / "paper"
 BULKY = {"diagnostics", "fitted_density", "filtered", "checks"}
 
 

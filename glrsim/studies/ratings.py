@@ -1,0 +1,51 @@
+"""Section 4.3 of Peng et al. (2020): the ratings with a hidden queue."""
+
+import math
+from collections.abc import Iterator
+
+from glrsim.store.result import Result
+from glrsim.studies.claims import Claim, Estimate, about, below, equals, exceeds, where
+from glrsim.studies.likelihood import by_estimator, fits_of
+
+_KERNEL = "GSMLE(infinity)"
+_PUBLISHED, _EXPERIMENTS = Estimate(2.86, 0.05), 100
+_CLOSE = 0.1  # about the estimate's standard error in the stable queue
+_LAST_ITERATES = 20
+
+
+def _is_stable(run: Result) -> bool:
+    return bool(run.info["config"]["model"]["parameters"]["arrival_mu"])
+
+
+def _queue(run: Result) -> str:
+    return "Stable queue" if _is_stable(run) else "Queue as printed"
+
+
+def trajectories(run: Result) -> Iterator[Claim]:
+    """Each iterate carries one filter's noise, so the last ones are averaged."""
+    label = [each for each in run.summary["estimator"] if each.startswith("GSMLE(1")][-1]
+    ours, kernel = (
+        Estimate.of_mean(where(run.trajectories, estimator=each)["value"].tail(_LAST_ITERATES))
+        for each in (label, _KERNEL)
+    )
+    distance = Estimate(abs(ours.value - kernel.value), math.hypot(ours.error, kernel.error), ours.freedom)
+    yield below(f"{_queue(run)}: {label} ends within {_CLOSE} of {_KERNEL}", distance, _CLOSE)
+
+
+def starts(run: Result) -> Iterator[Claim]:
+    values, queue = by_estimator(rows := fits_of(run)), _queue(run)
+    if _is_stable(run):
+        for label in (_KERNEL, "auto"):
+            mean = Estimate.of_mean(values[label])
+            yield equals(f"{queue}: mean of {label}", mean, float(rows["truth"].iloc[0]), scale=0.5)
+        return
+    ends = values[_KERNEL]
+    yield equals(
+        f"{queue}: mean from uniform starts", Estimate.of_mean(ends), published=_PUBLISHED, scale=0.5
+    )
+    yield about(f"{queue}: its standard error", ends.std() / math.sqrt(_EXPERIMENTS), _PUBLISHED.error)
+    begun = where(run.trajectories, estimator=_KERNEL, iteration=0).set_index("replication")["value"]
+    correlation = ends.corr(begun)
+    error = (1 - correlation**2) / math.sqrt(len(ends) - 1)
+    text = f"{queue}: the estimate follows its start, with a correlation above 0.5"
+    yield exceeds(text, Estimate(correlation, error, len(ends) - 2), 0.5)

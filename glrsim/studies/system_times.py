@@ -1,0 +1,90 @@
+"""Figure 7 and Table 1 of Peng et al. (2020): system times in the true and in the fitted queues."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from glrsim.report.charts import Chart, colour, panels, shared_legend
+from glrsim.store.result import Result
+from glrsim.studies import exact
+from glrsim.studies.claims import Claim, Estimate, equals, exceeds, where
+from glrsim.studies.likelihood import by_estimator, fits_of, simulated, variant_of
+
+_PUBLISHED = {"true": Estimate(4.3, 0.04), "output": Estimate(4.8, 0.04), "input": Estimate(2.5, 0.02)}
+_REGIME_MUS, _FITTED_MUS = (0.0, 2.0), (1.0, 1.0)
+_CUSTOMERS = range(1, 11)
+
+
+def _fitted_thetas(fits: Result) -> Iterator[tuple[str, Estimate]]:
+    values = by_estimator(rows := fits_of(fits))
+    for label in (*simulated(rows)[-2:], "auto", "input MLE"):
+        yield label, Estimate.of_mean(values[label])
+
+
+def _true_mean(true: Result, eta: float, **horizon: int) -> Estimate:
+    return Estimate.of_row(where(true.summary, {"model.parameters.eta": eta}, quantity="mean", **horizon))
+
+
+def _fitted_mean(summary: pd.DataFrame, theta: Estimate) -> Estimate:
+    """With the errors of the runs and of the fit. The logarithm of the mean is nearly linear in theta."""
+    rows = where(summary, quantity="mean").sort_values("at")
+
+    def at(value: float, column: str = "estimate") -> float:
+        return math.exp(np.interp(value, rows["at"], np.log(rows[column])))
+
+    from_fit = theta.error * exact.slope(at, theta.value)
+    return Estimate(at(theta.value), math.hypot(at(theta.value, "std_error"), from_fit))
+
+
+def table(true: Result, fitted: Result, fits: Result) -> Iterator[Claim]:
+    variant, eta = variant_of(fits)
+    expected = float(exact.mean_system_times(0, _REGIME_MUS, eta).mean())
+    yield equals(
+        f"{variant}: true mean of 10 system times", _true_mean(true, eta), expected, _PUBLISHED["true"]
+    )
+    for label, theta in _fitted_thetas(fits):
+        yield equals(
+            f"{variant}: fitted by {label}, at theta={theta.value:.3f}",
+            _fitted_mean(fitted.summary, theta),
+            float(exact.mean_system_times(theta.value, _FITTED_MUS).mean()),
+            _PUBLISHED["input" if label == "input MLE" else "output"],
+        )
+
+
+def growth(true: Result, fitted: Result, fits: Result) -> Iterator[Claim]:
+    """The paper's reading of Figure 7, at the last customer."""
+    (variant, eta), last = variant_of(fits), _CUSTOMERS[-1]
+    truth, rows = _true_mean(true, eta, horizon=last), where(fitted.summary, horizon=last)
+    expected = float(exact.mean_system_times(0, _REGIME_MUS, eta)[-1])
+    yield equals(f"{variant}: true mean system time of customer {last}", truth, expected)
+    *outputs, (_, from_inputs) = _fitted_thetas(fits)
+    rival = _fitted_mean(rows, from_inputs)
+    for label, theta in outputs:
+        ours = _fitted_mean(rows, theta)
+        gain = abs(rival.value - expected) - abs(ours.value - expected)
+        text = f"{variant}: for customer {last}, {label} comes nearer the truth than input MLE, by"
+        yield exceeds(text, Estimate(gain, math.hypot(ours.error, rival.error)))
+
+
+def draw(true: Result, fitted: Result, *variants: Result) -> Chart:
+    figure, grid = panels(len(variants))
+    for axes, fits in zip(grid, variants, strict=True):
+        variant, eta = variant_of(fits)
+        curves = {"true model": [_true_mean(true, eta, horizon=k) for k in _CUSTOMERS]}
+        for label, theta in _fitted_thetas(fits):
+            curves[f"fitted by {label}"] = [
+                _fitted_mean(where(fitted.summary, horizon=k), theta) for k in _CUSTOMERS
+            ]
+        expected = exact.mean_system_times(0, _REGIME_MUS, eta)
+        axes.plot(_CUSTOMERS, expected, ":", color="black", zorder=3, label="true model, exact")
+        for index, (label, means) in enumerate(curves.items()):
+            values, errors = [mean.value for mean in means], [mean.error for mean in means]
+            axes.errorbar(
+                _CUSTOMERS, values, errors, color=colour(index), marker="os^vD"[index], ms=4, label=label
+            )
+        axes.set(title=variant, xlabel="customer", ylabel="mean system time", xticks=_CUSTOMERS)
+    shared_legend(figure)
+    caption = "System times in the true and the fitted queues, ± one standard error of the runs and the fits."
+    return Chart("system-times", caption, figure)
