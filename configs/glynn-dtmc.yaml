@@ -18,7 +18,7 @@ wrt: win
 estimator:
   - {name: lr, samples: 1e6, baseline: false}   # the paper's (3.10)
   - {name: lr, samples: 1e6, baseline: true}
-  - {name: fd, samples: 1e6, step: 0.005}
+  - {name: fd, samples: 1e6, step: 0.01}
   - exact
 
 seed: 1

@@ -1,4 +1,4 @@
-"""Array type aliases."""
+"""Array types, and a way to build one."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -36,7 +36,8 @@ use() (
     glrsim init lognormal_queue
     glrsim run lognormal_queue.yaml --quiet --jobs 1
     test -s results/lognormal_queue/report.html
-    glrsim reproduce --help >/dev/null
+    glrsim reproduce discrepancy-sine glynn-dtmc --quiet
+    test -s results/reproduce-quick/report.html
 
     # A second process must load the compiled kernels, which rests on Numba's internals.
     glrsim init mm1k

@@ -1,6 +1,9 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
+from glrsim.garbage import collect_garbage_rarely
+
+collect_garbage_rarely()
 settings.register_profile(
     "seeded",
     derandomize=True,

@@ -38,7 +38,8 @@ def list_all() -> None:
             summaries = {
                 name: (s.__doc__ or "").partition("\n")[0] for name, s in served_by.estimators.items()
             }
-            _section(f"Estimators for task: {task} ({KINDS[kind]})", summaries)
+            served = "independent model" if task == "distribution" else KINDS[kind]
+            _section(f"Estimators for task: {task} ({served})", summaries)
     _section("Distributions", dict.fromkeys(map(signature, FAMILIES), ""))
     _section("Functions", {" ".join(FUNCTIONS): ""})
     _section("Studies", {study.name: study.title for study in STUDIES})

@@ -4,7 +4,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from glrsim.config import sensitivity
 from glrsim.config.chain_model import ChainSpec
+from glrsim.config.data import require_one_source
 from glrsim.config.parameters import FreeParameters
 from glrsim.config.sampling import SamplingSettings
 from glrsim.config.settings import (
@@ -37,12 +39,8 @@ class Lr(Auto):
     importance: dict[str, Number] | None = None
 
 
-class Fd(Auto):
-    """Finite differences with common random numbers; biased by the step."""
-
-    step: Positive | None = None
-    scheme: Literal["central", "forward"] = "central"
-    common: bool = True
+class Fd(Auto, sensitivity.Fd):
+    """Finite differences, in which each clock keeps its random numbers; biased by the step."""
 
 
 class Exact(EstimatorSettings):
@@ -134,14 +132,7 @@ class PanelSettings(FileSettings):
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
-        if sum(source is not None for source in (self.file, self.values, self.simulate)) != 1:
-            raise ValueError("give just one of 'file', 'values' and 'simulate'")
-        given = {key for key in self.model_fields_set if getattr(self, key) is not None}
-        if self.simulate is None and (stray := given & {"subjects", "seed"}):
-            raise ValueError(f"'{min(stray)}' goes with 'simulate'. Remove it")
-        of_file = {"column", "time", "time_unit", "subject", *FileSettings.model_fields}
-        if self.file is None and (stray := given & of_file):
-            raise ValueError(f"'{min(stray)}' goes with 'file'. Remove it")
+        given = require_one_source(self, {"subjects", "seed"}, {"column", "time", "time_unit", "subject"})
         if {"time", "interval"} <= given:
             raise ValueError("give 'time' or 'interval', not both")
         if self.continuous and self.values is not None:

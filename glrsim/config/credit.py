@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, field_validator
 
 from glrsim.config import sensitivity
 from glrsim.config.sampling import SamplingSettings
-from glrsim.config.settings import Count, Number, Positive, RunSettings, Seed, Settings, as_list
+from glrsim.config.settings import Count, Level, Number, Positive, RunSettings, Seed, Settings, as_list
 from glrsim.config.tables import FileSettings, Name
 
 MOST_NAMES = 10_000
@@ -130,4 +130,4 @@ class CreditSettings(RunSettings):
     model: dict[str, Any]
     wrt: Annotated[list[str], BeforeValidator(as_list)] = Field(default_factory=lambda: ["theta"])
     estimator: Any = "auto"
-    level: Annotated[Number, Field(gt=0, lt=1)] = 0.95
+    level: Level = 0.95

@@ -30,13 +30,18 @@ class DataSettings(FileSettings):
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
-        if sum(source is not None for source in (self.file, self.values, self.simulate)) != 1:
-            raise ValueError("give just one of 'file', 'values' and 'simulate'")
-        given = {key for key in self.model_fields_set if getattr(self, key) is not None}
-        if self.simulate is None and (stray := given & {"model", "seed"}):
-            raise ValueError(f"'{min(stray)}' goes with 'simulate'. Remove it")
-        if self.file is None and (stray := given & {"column", "columns", *FileSettings.model_fields}):
-            raise ValueError(f"'{min(stray)}' goes with 'file'. Remove it")
+        require_one_source(self, {"model", "seed"}, {"column", "columns"})
         if self.column and self.columns:
             raise ValueError("give 'column' or 'columns', not both")
         return self
+
+
+def require_one_source(data: FileSettings, of_simulation: set[str], of_file: set[str]) -> set[str]:
+    """Raises ValueError if a key does not go with the data's source. Returns the keys that are given."""
+    given = {key for key in data.model_fields_set if getattr(data, key) is not None}
+    if len(given & {"file", "values", "simulate"}) != 1:
+        raise ValueError("give just one of 'file', 'values' and 'simulate'")
+    for source, keys in (("simulate", of_simulation), ("file", {*of_file, *FileSettings.model_fields})):
+        if source not in given and (stray := given & keys):
+            raise ValueError(f"'{min(stray)}' goes with '{source}'. Remove it")
+    return given

@@ -9,8 +9,8 @@ from pydantic import BeforeValidator, Field, model_validator
 from glrsim.arrays import Floats
 from glrsim.config.models import ModelSpec
 from glrsim.config.sampling import SamplingSettings
-from glrsim.config.sensitivity import Fd, array_as_list
-from glrsim.config.settings import Count, Number, Positive, RunSettings, Settings, as_list, validate
+from glrsim.config.sensitivity import Fd
+from glrsim.config.settings import Count, Level, Number, Positive, RunSettings, Settings, as_list, validate
 from glrsim.errors import at_key
 
 MOST_POINTS = 100_000
@@ -46,7 +46,7 @@ class Grid(Settings):
 
 
 class _Points(Settings):
-    at: Annotated[list[Number], BeforeValidator(array_as_list), Field(max_length=MOST_POINTS)]
+    at: Annotated[list[Number], BeforeValidator(as_list), Field(max_length=MOST_POINTS)]
 
 
 def read_points(given: object) -> Floats:
@@ -89,10 +89,10 @@ ESTIMATORS: dict[str, type[SamplingSettings]] = {
 class DistributionSettings(RunSettings):
     model: ModelSpec
     at: Any = None
-    quantiles: Annotated[list[Annotated[Number, Field(gt=0, lt=1)]], BeforeValidator(array_as_list)] = Field(
+    quantiles: Annotated[list[Level], BeforeValidator(as_list)] = Field(
         default_factory=list, max_length=1_000
     )
     wrt: Annotated[list[str], BeforeValidator(as_list)] = Field(default_factory=list)
     quantities: Annotated[list[CurveName], BeforeValidator(as_list), Field(min_length=1)] | None = None
     estimator: Any = "auto"
-    level: Annotated[Number, Field(gt=0, lt=1)] = 0.95
+    level: Level = 0.95

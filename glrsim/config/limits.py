@@ -5,21 +5,12 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+from glrsim.config.environment import from_environment
 from glrsim.errors import InputError, Key
 
 MAX_UNITS = 1_000_000
 _GIGABYTE = 1e9
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
-
-def from_environment(name: str) -> float | None:
-    """A limit that the user has set."""
-    if not (text := os.environ.get(name)):
-        return None
-    with suppress(ValueError):
-        if float(text) > 0:
-            return float(text)
-    raise InputError(f"expected a number above 0, not {text!r}.", place=name)
 
 
 def memory_bytes() -> float:

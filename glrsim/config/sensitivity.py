@@ -7,17 +7,13 @@ from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_
 
 from glrsim.config.models import ModelSpec
 from glrsim.config.sampling import SamplingSettings
-from glrsim.config.settings import Count, Formula, Number, Positive, RunSettings, Settings, as_list
+from glrsim.config.settings import Count, Formula, Level, Number, Positive, RunSettings, Settings, as_list
 
 MOST_POINTS = 200
 
 
-def array_as_list(given: Any) -> object:
-    return as_list(given.tolist() if hasattr(given, "tolist") else given)
-
-
 Names = Annotated[list[str], BeforeValidator(as_list), Field(min_length=1)]
-Points = Annotated[list[Number], BeforeValidator(array_as_list), Field(min_length=1, max_length=MOST_POINTS)]
+Points = Annotated[list[Number], BeforeValidator(as_list), Field(min_length=1, max_length=MOST_POINTS)]
 
 
 class Auto(SamplingSettings):
@@ -89,7 +85,7 @@ class SensitivitySettings(RunSettings):
     horizon: Annotated[Count, Field(le=10**7)] | None = None
     measure: Measure | None = None
     estimator: Any = "auto"
-    level: Annotated[Number, Field(gt=0, lt=1)] = 0.95
+    level: Level = 0.95
 
     @field_validator("at", mode="wrap")
     @classmethod

@@ -1,13 +1,13 @@
 """The base of every config schema, and validation errors in the user's terms."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 from pydantic_core import ErrorDetails, PydanticCustomError
 
-from glrsim.errors import InputError, at_key, suggest
+from glrsim.errors import InputError, Key, at_key, suggest
 
 MAX_COUNT = 10**15
 
@@ -30,7 +30,8 @@ def _as_formula(value: object) -> object:
 
 
 def as_list(value: object) -> object:
-    """Let one item stand for a list of one."""
+    """Let one item stand for a list of one, and an array for a list."""
+    value = value.tolist() if hasattr(value, "tolist") else value
     return value if isinstance(value, list | tuple) else [value]
 
 
@@ -107,26 +108,24 @@ def _refuse_options_of_others(schemas: Mapping[str, type[S]], entry: Mapping[str
             raise InputError(f"auto has no such option. Add '{tag}: {owners[0]}'.", (key,))
 
 
-def validate_estimators(schemas: Mapping[str, type[E]], given: object) -> dict[str, E]:
-    """The entries of `estimator` by label: the name, with the options that tell namesakes apart."""
+def validate_estimators(schemas: Mapping[str, type[E]], given: object) -> tuple[dict[str, E], dict[str, Key]]:
+    """The entries of `estimator`, and their config keys, by label.
+
+    A label is the name, with the options that tell namesakes apart.
+    """
+    written: dict[Key, object] = {("estimator",): given or "auto"}
+    if isinstance(given, list | tuple):
+        written = {("estimator", index): entry for index, entry in enumerate(given)}
+    if not written:
+        raise InputError("the list is empty. Name an estimator, or remove the key.", ("estimator",))
     entries = []
-    for key, entry in estimator_entries(given):
+    for key, entry in written.items():
         with at_key(*key):
             entries.append(validate_choice(schemas, entry, "name", "estimator"))
     labelled = {entry.label or _label(entry, entries): entry for entry in entries}
     if len(labelled) < len(entries):
         raise InputError("two entries are the same. Remove one, or give each a 'label'.", ("estimator",))
-    return labelled
-
-
-def estimator_entries(given: object) -> Iterator[tuple[tuple[str | int, ...], object]]:
-    """Each entry of `estimator` with its config key."""
-    if not isinstance(given, list | tuple):
-        yield ("estimator",), given or "auto"
-    elif not given:
-        raise InputError("the list is empty. Name an estimator, or remove the key.", ("estimator",))
-    else:
-        yield from ((("estimator", index), entry) for index, entry in enumerate(given))
+    return labelled, dict(zip(labelled, written, strict=True))
 
 
 def _label(entry: EstimatorSettings, entries: list[E]) -> str:

@@ -19,7 +19,6 @@ from glrsim.model.domain import rows_in_domain
 from glrsim.streams import Stream
 
 _BLOCK = 1 << 14  # (row, sample) pairs at a time, so that every temporary stays in cache
-_NUMERIC_COST = 15
 _LEAST_LOG = -200  # of a term beside its row's largest; exp is many times slower where it underflows
 
 
@@ -191,9 +190,7 @@ class ConditionalLikelihood:
         self.coordinates = scheme.coordinates
         self.is_exact = not scheme.sampled
         self.is_smooth = all(scheme.is_smooth_in(each) for each in self.wrt)
-        self.cost = (
-            len(rows) * sum(_NUMERIC_COST if p.roots is None else len(p.roots) for p in scheme.pieces) or 1
-        )
+        self.cost = len(rows) * sum(piece.cost for piece in scheme.pieces) or 1
 
     @cached_property
     def rough(self) -> Bools:

@@ -17,6 +17,8 @@ from glrsim.estimator.rule import tidy
 from glrsim.model.definition import Input, Observation
 from glrsim.model.switches import switches
 
+_NUMERIC_COST = 15
+
 Flow = dict[sp.Symbol, sp.Expr]  # the speed of each symbol that moves
 
 
@@ -39,6 +41,11 @@ class Piece:
             self.output, self.log_factor, *(each.surface for each in self.conditions)
         ).free_symbols
         return found - {self.pivot.standard} if self.pivot else found
+
+    @property
+    def cost(self) -> int:
+        """Of one sample at one point, in evaluations of a simple formula."""
+        return _NUMERIC_COST if self.roots is None else len(self.roots)
 
     @property
     def sampled(self) -> list[Input]:

@@ -8,7 +8,7 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.model.codegen import vectorised
-from glrsim.model.definition import Observation, shape_values, standardised
+from glrsim.model.definition import Observation, draw_each, standardised
 from glrsim.streams import Stream
 
 _PAIRS = 2**21  # of a row and a sample
@@ -44,14 +44,11 @@ def predictive(
     reach = 0.08 * (np.ptp(observed) or 1.0)
     span = (observed.min() - reach, observed.max() + reach)
     pit, counts, total = np.empty(len(observed)), np.zeros(_BINS), 0
-    shapes = shape_values(observation.inputs, observation.parameters, values)
     for start in range(0, len(observed), height):
         z = observed[start : start + height]
         lines = 1 if shared else len(z)
-        samples = [
-            each.law.standard.draw(generator, lines * size, *shape).reshape(lines, size)
-            for each, shape in zip(observation.inputs, shapes, strict=True)
-        ]
+        drawn = draw_each(observation.inputs, observation.parameters, values, generator, lines * size)
+        samples = [each.reshape(lines, size) for each in drawn]
         draws = np.broadcast_to(
             evaluate(values, context[:, start : start + lines, None], samples)[0], (lines, size)
         )

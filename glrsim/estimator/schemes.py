@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import sympy as sp
 
-from glrsim.errors import NotApplicableError
+from glrsim.errors import InputError, NotApplicableError, suggest
 from glrsim.estimator.inversion import Guard, invert
 from glrsim.estimator.pieces import Piece, Scheme
 from glrsim.estimator.rule import tidy
@@ -15,6 +15,13 @@ from glrsim.model.switches import Switch, switches, take_side
 
 MIX = "mix"
 MAX_BRANCHES = 64
+
+
+def require_known_pivot(observation: Observation, pivot: str | None, which: str = "") -> None:
+    """`which` narrows down, in words, the inputs that may serve."""
+    names = [*(each.name for each in observation.inputs), MIX]
+    if pivot is not None and pivot not in names:
+        raise InputError(f"the output has no input '{pivot}'{which}. {suggest(pivot, names)}", ("pivot",))
 
 
 @lru_cache(maxsize=64)

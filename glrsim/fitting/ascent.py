@@ -12,11 +12,13 @@ import numpy as np
 from glrsim.arrays import Bools, Floats
 from glrsim.config.parameters import Box
 from glrsim.estimator.likelihood import RowEstimates, Surface
-from glrsim.fitting.geometry import free_to_move, room_along, score_directions
+from glrsim.fitting.geometry import free_to_move, room_along, scaled_gradient, score_directions
+from glrsim.fitting.line_search import LineSearch
 
 _ITERATIONS = 150
 _IDLE_STEPS, _IDLE_GAIN = 5, 1e-4
 _NEAR = 0.3  # standard errors
+_FAR_SEARCH, _NEAR_SEARCH = LineSearch(24, 24), LineSearch(0, 3)
 _SIMPLEX_EVALUATIONS = 400  # per parameter
 
 
@@ -46,7 +48,9 @@ def climb(surface: Surface, box: Box, start: Floats, tolerance: float = 1e-4, pr
         gain_needed = max(tolerance**2 / 10, 1e-14 * abs(here.loglik))
         is_inside = np.array_equal(box.project(theta + steps[0]), theta + steps[0])
         for step in steps[:1] if distance < _NEAR and is_inside else steps:
-            moved, loglik = _line_search(surface, box, theta, here.loglik, step, expand=distance > 1)
+            moved, loglik = (_FAR_SEARCH if distance > 1 else _NEAR_SEARCH)(
+                surface, box, theta, here.loglik, step
+            )
             if loglik - here.loglik > gain_needed:
                 break
         else:
@@ -64,7 +68,7 @@ def climb(surface: Surface, box: Box, start: Floats, tolerance: float = 1e-4, pr
 def _steps(
     surface: Surface, box: Box, theta: Floats, here: RowEstimates, free: Bools, probe: float
 ) -> list[Floats]:
-    """Newton's step, the outer-product step, and a scaled gradient, which no bound can turn downhill."""
+    """Newton's step, the outer-product step, and a scaled gradient."""
     directions = score_directions(here, free)
     slope = directions.T @ here.score
     curvature = np.eye(len(slope))
@@ -77,29 +81,7 @@ def _steps(
     values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
     values = np.maximum(np.abs(values), 1e-8 * np.abs(values).max(initial=1e-200))
     newton = directions @ vectors @ (vectors.T @ slope / values)
-    with np.errstate(all="ignore"):
-        gradient = np.nan_to_num(free * here.score / np.square(here.scores).sum(0))
-    return [newton, directions @ slope, gradient]
-
-
-def _line_search(
-    surface: Surface, box: Box, theta: Floats, loglik: float, step: Floats, expand: bool
-) -> tuple[Floats, float]:
-    def attempt(length: float) -> tuple[Floats, float]:
-        point = box.project(theta + length * step)
-        return point, surface(point, False).loglik
-
-    length, best = 1.0, attempt(1.0)
-    factor = 2.0 if best[1] > loglik else 0.25
-    if not expand and factor > 1:
-        return best
-    for _ in range(24 if expand else 3):
-        length *= factor
-        trial = attempt(length)
-        if best[1] > loglik and trial[1] <= best[1]:
-            break
-        best = trial
-    return best
+    return [newton, directions @ slope, scaled_gradient(here, free)]
 
 
 def crawl(surface: Surface, box: Box, start: Climb) -> Climb:

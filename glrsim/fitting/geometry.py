@@ -34,3 +34,9 @@ def room_along(box: Box, theta: Floats, direction: Floats) -> float:
     with np.errstate(all="ignore"):
         limits = np.where(direction > 0, box.high - theta, box.low - theta) / direction
     return float(limits[direction != 0].min(initial=np.inf))
+
+
+def scaled_gradient(estimates: RowEstimates, among: Bools) -> Floats:
+    """A step that no bound can turn downhill."""
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(among * estimates.score / np.square(estimates.scores).sum(0))

@@ -141,3 +141,17 @@ def shape_values(
         tuple(map(float, vectorised(each.law.shape, parameters)(values))) if each.law.shape else ()
         for each in inputs
     ]
+
+
+def draw_each(
+    inputs: Sequence[Input],
+    parameters: Sequence[sp.Symbol],
+    values: Floats,
+    generator: np.random.Generator,
+    size: int,
+) -> list[Floats]:
+    """Values of each input's standard variable."""
+    shapes = shape_values(inputs, parameters, values)
+    return [
+        each.law.standard.draw(generator, size, *shape) for each, shape in zip(inputs, shapes, strict=True)
+    ]

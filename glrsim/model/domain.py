@@ -7,7 +7,7 @@ import sympy as sp
 
 from glrsim.arrays import Bools, Floats
 from glrsim.model.codegen import vectorised
-from glrsim.model.definition import Observation, shape_values, standardised
+from glrsim.model.definition import Observation, draw_each, standardised
 from glrsim.streams import Stream
 
 _PROBES = 2_000
@@ -40,15 +40,10 @@ def undefined_because(observation: Observation, values: Floats, context: Floats)
     """Why the output is undefined for some draws of the inputs, if a fixed sample finds any."""
     known, random = _requirements(observation)
     groups = (observation.parameters, observation.context, observation.standards)
-    generator = Stream(0).generator()
     for what, result in zip(known, vectorised(known.values(), *groups[:2])(values, context), strict=True):
         if not np.all(result > 0):
             return f"{what} is not above 0"
-    shapes = shape_values(observation.inputs, observation.parameters, values)
-    draws = [
-        each.law.standard.draw(generator, _PROBES, *shape)
-        for each, shape in zip(observation.inputs, shapes, strict=True)
-    ]
+    draws = draw_each(observation.inputs, observation.parameters, values, Stream(0).generator(), _PROBES)
     evaluate = vectorised([sp.Add(*observation.standard_outputs, evaluate=False), *random.values()], *groups)
     output, *results = evaluate(values, spread_of(context)[:, :, None], draws)
     for what, result in zip(random, results, strict=True):

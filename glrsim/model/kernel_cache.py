@@ -5,7 +5,6 @@ pointing at another's code. Here a file is named by the hash of everything that 
 """
 
 import hashlib
-import os
 import pickle
 import secrets
 import sys
@@ -18,7 +17,8 @@ from typing import Any
 
 import numba
 from numba.core import caching, compiler, serialize
-from platformdirs import user_cache_path
+
+from glrsim.config.environment import cache_folder
 
 _DIGEST = hashlib.sha256().digest_size
 
@@ -26,7 +26,7 @@ _DIGEST = hashlib.sha256().digest_size
 @cache
 def cache_directory() -> Path | None:
     """GLRSIM_CACHE or the user's cache folder; None where it cannot be written."""
-    folder = Path(os.environ.get("GLRSIM_CACHE") or user_cache_path("glrsim"))
+    folder = cache_folder()
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
 
-from glrsim.config.limits import from_environment
+from glrsim.config.environment import from_environment
 from glrsim.errors import InputError
 from glrsim.model.expressions import TOO_DEEP
 

@@ -14,6 +14,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from glrsim.errors import InputError, listing
+from glrsim.runner.collect import sweep_column
 from glrsim.runner.plan import Plan
 from glrsim.runner.slurm import SlurmJobs
 from glrsim.store.files import DRAFT_NAME, cannot_write, read_stored_table, write_table, write_text
@@ -162,7 +163,13 @@ class RunDirectory:
         info = read_manifest(self.path)
         if "summary" not in info["tables"]:
             raise InputError(f"{self.path} has no results yet. Run its config again to finish it.")
-        tables = {name: read_stored_table(self.path / f"{Path(name).name}.csv") for name in info["tables"]}
+        sweep = info["config"].get("sweep") or {}
+        texts = [
+            sweep_column(key) for key, values in sweep.items() if all(isinstance(x, str) for x in values)
+        ]
+        tables = {
+            name: read_stored_table(self.path / f"{Path(name).name}.csv", texts) for name in info["tables"]
+        }
         return Result(tables, info, self.path)
 
 

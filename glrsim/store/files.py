@@ -3,7 +3,7 @@
 import os
 import re
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -55,13 +55,13 @@ def write_table(path: Path, table: pd.DataFrame) -> None:
         safe.to_csv(draft, index=False, lineterminator="\n")
 
 
-def read_stored_table(path: Path) -> pd.DataFrame:
+def read_stored_table(path: Path, text_columns: Iterable[str] = ()) -> pd.DataFrame:
     try:
         table = pd.read_csv(
             path,
             keep_default_na=False,
             na_values=[""],
-            dtype=dict.fromkeys(_TEXT_COLUMNS, object),
+            dtype=dict.fromkeys([*_TEXT_COLUMNS, *text_columns], object),
             low_memory=False,
             **_EXACT_FLOATS,
         )

@@ -11,8 +11,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from platformdirs import user_cache_path
-
+from glrsim.config.environment import cache_folder
 from glrsim.errors import RunError
 from glrsim.runner.plan import UnitId
 from glrsim.runner.work import Record
@@ -61,8 +60,7 @@ class UnitStore:
     @property
     def _refuge(self) -> Path:
         """Where units go that finished when the run's own disk was full."""
-        cache = Path(os.environ.get("GLRSIM_CACHE") or user_cache_path("glrsim"))
-        return cache / "unsaved" / hashlib.sha256(bytes(self.folder)).hexdigest()[:16]
+        return cache_folder() / "unsaved" / hashlib.sha256(bytes(self.folder)).hexdigest()[:16]
 
     def recover(self) -> None:
         """Bring back the units that a full disk turned away."""

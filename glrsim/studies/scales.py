@@ -13,7 +13,8 @@ from glrsim.studies.catalogue import config_file
 QUICK_SCALE = "quick scale"
 _QUICK_REPLICATIONS = 3
 _QUICK_SAMPLES = 100_000
-_QUICK_RATING = {"data.simulate": 100, "sa.iterations": 5}
+_ABOUT_SAMPLE_SIZE = {"dorsman-fd-rate"}  # a rate needs the whole range
+_QUICK_RATING = {"data.simulate": 100, "sa.iterations": 25}
 _QUICK_KERNELS = [
     {"name": "glr", "samples": 1e4, "particles": 200, "max_particles": 2048, "label": "GSMLE(10,000)"},
     {"name": "conditional", "particles": 200, "max_particles": 2048, "label": "GSMLE(infinity)"},
@@ -41,7 +42,8 @@ def scaled(
     shipped = load_config(config_file(name)).data
     config = dict(shipped)
     if scale == "quick":
-        config = _with_few_samples(overridden(config, _QUICK.get(name, {})))
+        config = overridden(config, _QUICK.get(name, {}))
+        config = config if name in _ABOUT_SAMPLE_SIZE else _with_few_samples(config)
         most_replications = most_replications or _QUICK_REPLICATIONS
     config = overridden(config, overrides or {})
     if most_replications and config.get("replications", 1) > most_replications:

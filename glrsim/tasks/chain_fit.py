@@ -12,7 +12,7 @@ import sympy as sp
 
 from glrsim.config import chain_tasks as schema
 from glrsim.config.parameters import make_box
-from glrsim.config.settings import EstimatorSettings, estimator_entries, validate, validate_estimators
+from glrsim.config.settings import EstimatorSettings, validate, validate_estimators
 from glrsim.config.tables import checksum
 from glrsim.errors import InputError, NotApplicableError, at_key
 from glrsim.fitting.chain.grids import Grid, Schedule, fit_on_grids, paper_schedule, practical_schedule
@@ -73,10 +73,9 @@ class ChainFitTask:
         panel = self._panel(Stream(0))  # simulated data stand in for those of the run
         self.problem = self._problem(panel)
         self.notes = [*(self.given.notes if self.given else []), *chain_notes(self.problem.space)]
-        self.entries = validate_estimators(self.estimators, settings.estimator)
-        keys = (key for key, _ in estimator_entries(settings.estimator))
-        for (label, entry), key in zip(self.entries.items(), keys, strict=True):
-            with at_key(*key):
+        self.entries, keys = validate_estimators(self.estimators, settings.estimator)
+        for label, entry in self.entries.items():
+            with at_key(*keys[label]):
                 self._check(entry)
                 if isinstance(entry, schema.ClsGrid):
                     self.notes += [f"{label}: {text}" for text in self._grid_work(entry)]

@@ -13,12 +13,13 @@ import pandas as pd
 import sympy as sp
 
 from glrsim.config import chain_tasks as schema
-from glrsim.config.settings import EstimatorSettings, estimator_entries, validate, validate_estimators
+from glrsim.config.settings import EstimatorSettings, validate, validate_estimators
 from glrsim.errors import InputError, NotApplicableError, RunError, at_key, listing, suggest
 from glrsim.estimator.averaging import Integrand
 from glrsim.estimator.chain.derivatives import best_baseline, finite_differences, likelihood_ratio
 from glrsim.estimator.chain.exact import exact_values, require_solvable
 from glrsim.estimator.chain.simulation import Simulator, window_for
+from glrsim.estimator.stencils import STENCILS
 from glrsim.model.chain import regularity
 from glrsim.model.chain.build import build_chain
 from glrsim.model.chain.definition import TIME, Chain, Measure
@@ -28,11 +29,12 @@ from glrsim.model.expressions import symbol
 from glrsim.streams import Stream
 from glrsim.tasks.base import Outcome, Summary, Tables, Unit, UnitStreams, columns
 from glrsim.tasks.chain_text import chain_notes, describe_chain, describe_score
-from glrsim.tasks.sampling import Quantity, describe_work, run_part, sampling_units, summarise_parts
+from glrsim.tasks.sampling import describe_work, run_part, sampling_units
+from glrsim.tasks.sampling_tables import Quantity, summarise_parts
 
 PART_PATHS = 1 << 20
 
-_RELATIVE_STEP = 0.05
+_RELATIVE_REACH = 0.05  # of a finite difference, beside the value
 _AUTO_EXACT_WORK = 1e8  # edges times expected events
 _USE_FD = "Use fd with a 'step' that suits it, or leave it out of 'wrt'."
 
@@ -82,15 +84,13 @@ class ChainSensitivityTask:
         if settings.measure.first_passage and settings.horizon:
             self.notes.append("A passage that has not happened by the horizon counts as the horizon.")
         self.entries: dict[str, EstimatorSettings] = {}
-        given = validate_estimators(self.estimators, settings.estimator)
-        for (label, entry), (key, _) in zip(
-            given.items(), estimator_entries(settings.estimator), strict=True
-        ):
+        given, keys = validate_estimators(self.estimators, settings.estimator)
+        for label, entry in given.items():
             self.entries[label] = self._choose(label, entry) if type(entry) is schema.Auto else entry
             try:
-                self._check(label, self.entries[label], key)
+                self._check(label, self.entries[label], keys[label])
             except InputError as error:
-                error.key = error.key or key
+                error.key = error.key or keys[label]
                 raise
 
     def _smooth_parameters(self) -> Iterator[str]:
@@ -134,7 +134,7 @@ class ChainSensitivityTask:
 
     def _check(self, label: str, entry: EstimatorSettings, key: tuple[str | int, ...]) -> None:
         if isinstance(entry, schema.Fd):
-            self._sides(entry, None)
+            self._sides(entry, self._simulator({}))
             self.notes.append(f"{label}: the standard error leaves out the bias of a finite step.")
             return
         regularity.refuse_jumps(self.chain, self.measure, self.wrt, _USE_FD)
@@ -163,23 +163,24 @@ class ChainSensitivityTask:
         return Simulator(space, self.measure, self.config.max_events, self.wrt, sampled=sampled)
 
     def _step(self, entry: schema.Fd, name: str) -> float:
-        return entry.step or _RELATIVE_STEP * (abs(self.chain.parameters[name]) or 1.0)
+        reach = max(STENCILS[entry.scheme].offsets)
+        return entry.step or _RELATIVE_REACH * (abs(self.chain.parameters[name]) or 1.0) / reach
 
-    def _sides(self, entry: schema.Fd, centre: Simulator | None) -> list[tuple[Simulator, Simulator, float]]:
+    def _sides(self, entry: schema.Fd, centre: Simulator) -> list[tuple[list[Simulator], float]]:
         sides = []
         for name in map(str, self.wrt):
             value, step = self.chain.parameters[name], self._step(entry, name)
-            low = value - step if entry.scheme == "central" else value
+            points = [value + offset * step for offset in STENCILS[entry.scheme].offsets]
             try:
-                above = self._checked_simulator({name: value + step})
-                below = centre if centre and low == value else self._checked_simulator({name: low})
+                sides.append(
+                    ([centre if x == value else self._checked_simulator({name: x}) for x in points], step)
+                )
             except InputError as error:
                 error.message = (
-                    f"fd moves {name} between {low:g} and {value + step:g}, where {error.message} "
+                    f"fd moves {name} between {points[0]:g} and {points[-1]:g}, where {error.message} "
                     "Or change fd's 'step' or 'scheme'."
                 )
                 raise
-            sides.append((below, above, value + step - low))
         return sides
 
     def units(self) -> list[Unit]:
@@ -193,7 +194,8 @@ class ChainSensitivityTask:
             return self._solve()
         if isinstance(entry, schema.Fd):
             simulator = self._simulator({})
-            values = partial(finite_differences, simulator, self._sides(entry, simulator), entry.common)
+            sides, stencil = self._sides(entry, simulator), STENCILS[entry.scheme]
+            values = partial(finite_differences, simulator, sides, stencil, entry.numbers == "common")
         else:
             assert isinstance(entry, schema.Lr)
             simulator = self._scorer(entry)

@@ -6,26 +6,20 @@ from typing import Any
 
 from glrsim.config import credit as schema
 from glrsim.config.sampling import DEFAULT_SAMPLES, SamplingSettings
-from glrsim.config.settings import estimator_entries, validate, validate_estimators
+from glrsim.config.settings import validate, validate_estimators
 from glrsim.errors import InputError, at_key, listing
 from glrsim.estimator.averaging import Chunk, Integrand
 from glrsim.estimator.credit import integrands
 from glrsim.estimator.credit.differences import Differences
 from glrsim.estimator.credit.scores import frailty_score_formula, glr_weights
-from glrsim.estimator.sensitivity.differences import error_model
+from glrsim.estimator.stencils import error_model
 from glrsim.model.credit.contracts import KthToDefault, Payoff, Tranche
 from glrsim.model.printing import show
 from glrsim.streams import Stream
 from glrsim.tasks.base import Outcome, Summary, Tables, Unit, UnitStreams
 from glrsim.tasks.credit_models import CreditModel
-from glrsim.tasks.sampling import (
-    PART_SAMPLES,
-    Quantity,
-    describe_work,
-    run_part,
-    sampling_units,
-    summarise_parts,
-)
+from glrsim.tasks.sampling import PART_SAMPLES, describe_work, run_part, sampling_units
+from glrsim.tasks.sampling_tables import Quantity, summarise_parts
 
 _WAYS = {
     "conditional": "integrates out one name's default time at a time, given the frailty and the other names",
@@ -46,13 +40,11 @@ class CreditTask:
         if settings.wrt != ["theta"]:
             raise InputError("a credit model has one parameter, its copula's. Write [theta].", ("wrt",))
         self.checksums, self.notes = self.model.checksums, list(self.model.notes)
-        self.entries = validate_estimators(schema.ESTIMATORS, settings.estimator)
+        self.entries, keys = validate_estimators(schema.ESTIMATORS, settings.estimator)
         self.part_samples = PART_SAMPLES * 10 // max(len(self.model.portfolio.rates), 10)
         self.steps: dict[str, float] = {}
-        for (key, _), (label, entry) in zip(
-            estimator_entries(settings.estimator), self.entries.items(), strict=True
-        ):
-            with at_key(*key):
+        for label, entry in self.entries.items():
+            with at_key(*keys[label]):
                 self._prepare(label, entry)
 
     def _prepare(self, label: str, entry: SamplingSettings) -> None:

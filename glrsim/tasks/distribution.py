@@ -9,11 +9,12 @@ import numpy as np
 
 from glrsim.config import distribution as schema
 from glrsim.config.sampling import DEFAULT_MAX_SAMPLES, SamplingSettings
-from glrsim.config.settings import estimator_entries, validate, validate_estimators
+from glrsim.config.settings import validate, validate_estimators
 from glrsim.errors import InputError, RunError, at_key, listing, suggest
-from glrsim.estimator.averaging import Average, Chunk, Moments
+from glrsim.estimator.averaging import Chunk
 from glrsim.estimator.distribution import quantiles
 from glrsim.estimator.distribution.curves import CDF, DENSITY, Curve, Output, integrand
+from glrsim.estimator.moments import Average, Moments
 from glrsim.model.build import build_model
 from glrsim.model.definition import Model, Observation, inputs_behind
 from glrsim.model.domain import undefined_because
@@ -22,15 +23,8 @@ from glrsim.model.printing import describe_model
 from glrsim.streams import Stream
 from glrsim.tasks.base import Outcome, Summary, Tables, Unit, UnitStreams
 from glrsim.tasks.distribution_methods import CONDITIONAL_SAMPLES, Method
-from glrsim.tasks.sampling import (
-    Quantity,
-    describe_work,
-    moment_columns,
-    run_part,
-    sampling_units,
-    summarise_parts,
-    whole_design,
-)
+from glrsim.tasks.sampling import describe_work, run_part, sampling_units, whole_design
+from glrsim.tasks.sampling_tables import Quantity, moment_columns, summarise_parts
 
 _QUANTILE_PART = -1  # the unit that finds a replication's quantiles
 _VALUES_PER_POINT = 10  # the moments that a part stores
@@ -57,11 +51,9 @@ class DistributionTask:
         self.notes = self._atom_notes()
         self.methods: dict[str, Method] = {}
         self.quantile_methods: dict[str, tuple[Method, quantiles.Windows]] = {}
-        entries = validate_estimators(schema.ESTIMATORS, settings.estimator)
-        for (key, _), (label, entry) in zip(
-            estimator_entries(settings.estimator), entries.items(), strict=True
-        ):
-            self._prepare(label, entry, key)
+        entries, keys = validate_estimators(schema.ESTIMATORS, settings.estimator)
+        for label, entry in entries.items():
+            self._prepare(label, entry, keys[label])
         self.notes = list(dict.fromkeys(self.notes))
         curves = len(settings.quantities or ()) or 2 + len(self.wrt)
         parts = sum(unit.part != _QUANTILE_PART for unit in self.units())

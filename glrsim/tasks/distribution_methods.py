@@ -9,12 +9,12 @@ import numpy as np
 from glrsim.arrays import Floats
 from glrsim.config import distribution as schema
 from glrsim.config.sampling import DEFAULT_SAMPLES, SamplingSettings
-from glrsim.errors import InputError, NotApplicableError, listing, suggest
+from glrsim.errors import NotApplicableError, listing
 from glrsim.estimator.distribution.conditional import ConditionalCurves, Conditioning
 from glrsim.estimator.distribution.curves import CDF, Curve, Estimator, Output
 from glrsim.estimator.distribution.validity import glr_terms, pivot_names
 from glrsim.estimator.pieces import Scheme
-from glrsim.estimator.schemes import MIX, candidate_schemes, make_scheme
+from glrsim.estimator.schemes import MIX, candidate_schemes, make_scheme, require_known_pivot
 from glrsim.model.definition import OBSERVED
 from glrsim.model.printing import show
 
@@ -47,11 +47,7 @@ class Method:
     ) -> None:
         self.settings, self.output, self.at = settings, output, at
         self.notes: list[str] = []
-        pivot, names = getattr(settings, "pivot", None), [each.name for each in output.observation.inputs]
-        if pivot is not None and pivot not in (*names, MIX):
-            raise InputError(
-                f"the output has no input '{pivot}'. {suggest(pivot, [*names, MIX])}", ("pivot",)
-            )
+        require_known_pivot(output.observation, getattr(settings, "pivot", None))
         self.estimator = self._with_optional(list(curves), optional)
         if isinstance(self.estimator, ConditionalCurves) and not (settings.samples or settings.target_error):
             self.settings = settings.model_copy(update={"samples": CONDITIONAL_SAMPLES})

@@ -73,6 +73,21 @@ def explain_weights(design: "GlrDesign", latex: bool) -> Iterator[str]:
         yield "  Above the median, -1{level > z} replaces 1{level <= z}."
 
 
+def explain_pieces(scheme: Scheme, latex: bool) -> Iterator[str]:
+    for piece in scheme.pieces:
+        if piece.conditions:
+            where = (f"{show(c.surface, latex)} {'>=' if c.closed else '>'} 0" for c in piece.conditions)
+            yield f"   where {' and '.join(where)}"
+        if piece.pivot is None:
+            yield f"    an atom at {show(piece.output, latex)}: its probability stands in for the density"
+            continue
+        x = show(piece.pivot.standard, latex)
+        if piece.roots is None:
+            yield f"    {x}: every root of {show(piece.output, latex)} = z, found numerically"
+        yield from (f"    {x} = {show(root.value, latex)}" for root in piece.roots or ())
+        yield f"    log density: {show(sp.expand_log(piece.log_density(), force=True), latex)}"
+
+
 def _scheme(scheme: Scheme, wrt: tuple[sp.Symbol, ...], latex: bool) -> Iterator[str]:
     if any(piece.rivals for piece in scheme.pieces):
         yield (
@@ -81,18 +96,7 @@ def _scheme(scheme: Scheme, wrt: tuple[sp.Symbol, ...], latex: bool) -> Iterator
         )
     else:
         yield f"  Pivot {listing(scheme.pivots) or 'none'}"
-        for piece in scheme.pieces:
-            if piece.conditions:
-                where = (f"{show(c.surface, latex)} {'>=' if c.closed else '>'} 0" for c in piece.conditions)
-                yield f"   where {' and '.join(where)}"
-            if piece.pivot is None:
-                yield f"    an atom at {show(piece.output, latex)}: its probability stands in for the density"
-                continue
-            x = show(piece.pivot.standard, latex)
-            if piece.roots is None:
-                yield f"    {x}: every root of {show(piece.output, latex)} = z, found numerically"
-            yield from (f"    {x} = {show(root.value, latex)}" for root in piece.roots or ())
-            yield f"    log density: {show(sp.expand_log(piece.log_density(), force=True), latex)}"
+        yield from explain_pieces(scheme, latex)
     if flowing := [each for each in wrt if not scheme.is_rough_in(each) and not scheme.is_smooth_in(each)]:
         yield (
             f"    The score in {listing(flowing)} has a likelihood-ratio term, which accounts for the jumps."

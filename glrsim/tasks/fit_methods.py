@@ -11,13 +11,13 @@ from glrsim.arrays import Floats, Ints
 from glrsim.config import fit as schema
 from glrsim.config.parameters import Box
 from glrsim.config.settings import EstimatorSettings
-from glrsim.errors import InputError, NotApplicableError, suggest
+from glrsim.errors import InputError, NotApplicableError
 from glrsim.estimator.conditional import ConditionalLikelihood
 from glrsim.estimator.input_likelihood import InputLikelihood
 from glrsim.estimator.likelihood import Likelihood, Parameters, Rows, Surface
 from glrsim.estimator.pieces import Scheme
 from glrsim.estimator.points import Sampler, group_size
-from glrsim.estimator.schemes import MIX, candidate_schemes, make_scheme
+from glrsim.estimator.schemes import candidate_schemes, make_scheme, require_known_pivot
 from glrsim.fitting import auto
 from glrsim.fitting.approximation import RatioScore, Score, TrackedScore, fit_by_steps, fit_glr_auto
 from glrsim.fitting.inference import Errors
@@ -63,11 +63,7 @@ class Method:
     ) -> None:
         self.settings, self.search, self.target = settings, search, target
         observation, pivot = target.observation, getattr(settings, "pivot", None)
-        names = [each.name for each in observation.inputs]
-        if pivot is not None and pivot not in (*names, MIX):
-            raise InputError(
-                f"the output has no input '{pivot}'. {suggest(pivot, [*names, MIX])}", ("pivot",)
-            )
+        require_known_pivot(observation, pivot)
         if isinstance(settings, schema.Auto) and not settings.reuse and isinstance(search, schema.AutoSearch):
             raise InputError(
                 "fresh samples at each iteration need 'sa: {method: robbins_monro}'.", ("reuse",)

@@ -10,7 +10,7 @@ from glrsim.errors import listing
 from glrsim.estimator.hidden.derivatives import SHARE, Derivatives
 from glrsim.fitting.hidden.search import PRECISION
 from glrsim.model.printing import show
-from glrsim.tasks.fit_explanation import explain_weights
+from glrsim.tasks.fit_explanation import explain_pieces, explain_weights
 from glrsim.tasks.hidden_methods import HiddenMethod
 
 
@@ -39,25 +39,14 @@ def explain_method(label: str, method: HiddenMethod, latex: bool) -> Iterator[st
         if len(method.options) > 1:
             yield "  A pilot run takes whichever pivot has the least variance."
         for each in method.options:
-            yield from _densities(each, latex)
+            yield f"  Pivot {listing(each.scheme.pivots) or 'none'}"
+            yield from explain_pieces(each.scheme, latex)
     yield from _tangents(derivatives, _is_the_papers(method), latex)
     yield f"  {_work(method)}"
 
 
 def _is_the_papers(method: HiddenMethod) -> bool:
     return isinstance(method.search, RobbinsMonro) and method.settings.name != "auto"
-
-
-def _densities(derivatives: Derivatives, latex: bool) -> Iterator[str]:
-    for piece in derivatives.scheme.pieces:
-        if piece.pivot is None:
-            yield f"  An atom at {show(piece.output, latex)}: its probability stands in for the density"
-            continue
-        x = show(piece.pivot.standard, latex)
-        if piece.roots is None:
-            yield f"  {x}: every root of {show(piece.output, latex)} = z, found numerically"
-        yield from (f"  {x} = {show(root.value, latex)}" for root in piece.roots or ())
-        yield f"    log weight: {show(sp.expand_log(piece.log_density(), force=True), latex)}"
 
 
 def _tangents(derivatives: Derivatives, is_the_papers: bool, latex: bool) -> Iterator[str]:

@@ -12,7 +12,7 @@ from glrsim.arrays import Floats, Ints
 from glrsim.config import hidden as schema
 from glrsim.config.fit import AutoSearch, RobbinsMonro, Search
 from glrsim.config.parameters import Box
-from glrsim.errors import InputError, NotApplicableError, listing, suggest
+from glrsim.errors import InputError, NotApplicableError, listing
 from glrsim.estimator.hidden.array_filter import ArrayFilter
 from glrsim.estimator.hidden.derivatives import Derivatives, smoothest
 from glrsim.estimator.hidden.kernels import Glr
@@ -21,7 +21,7 @@ from glrsim.estimator.hidden.passes import Tuning
 from glrsim.estimator.hidden.pools import ReusedBatch
 from glrsim.estimator.hidden.space import StateSpace
 from glrsim.estimator.likelihood import Parameters, Surface
-from glrsim.estimator.schemes import MIX, candidate_schemes, make_scheme
+from glrsim.estimator.schemes import candidate_schemes, make_scheme, require_known_pivot
 from glrsim.fitting.hidden.methods import Problem, fit_auto, fit_by_newton, fit_robbins_monro
 from glrsim.fitting.hidden.search import PILOT, Effort, groups_for
 from glrsim.fitting.hidden.tuning import quietest, tuned
@@ -90,12 +90,7 @@ class HiddenMethod:
     def _options(self) -> list[Derivatives]:
         """The ways to condition that leave the fewest parameters rough."""
         space, pivot = self.target.space, getattr(self.settings, "pivot", None)
-        names = [each.name for each in space.observation.inputs]
-        if pivot is not None and pivot not in (*names, MIX):
-            hint = suggest(pivot, [*names, MIX])
-            raise InputError(
-                f"the output has no input '{pivot}' that the state's move does not use. {hint}", ("pivot",)
-            )
+        require_known_pivot(space.observation, pivot, " that the state's move does not use")
         schemes = candidate_schemes(space.observation)
         schemes = [each for each in schemes if not any(piece.rivals for piece in each.pieces)] or schemes
         if pivot and not self.is_glr:

@@ -1,53 +1,21 @@
-"""Work units and result tables for the tasks that average over samples.
-
-A task lists its units with `sampling_units`, runs one with `run_part`, and joins them with `summarise_parts`.
-"""
+"""The work units of the tasks that average over samples."""
 
 import math
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import reduce
 from itertools import compress
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from glrsim.config.limits import require_listable
 from glrsim.config.sampling import DEFAULT_MAX_SAMPLES, DEFAULT_SAMPLES, SamplingSettings
 from glrsim.errors import RunError, listing
-from glrsim.estimator.averaging import (
-    SCRAMBLES,
-    Average,
-    Design,
-    Integrand,
-    Moments,
-    average,
-    average_to_target,
-    sobol_design,
-)
+from glrsim.estimator.averaging import SCRAMBLES, Design, Integrand, average, average_to_target, sobol_design
 from glrsim.streams import Stream
-from glrsim.tasks.base import Columns, Outcome, Summary, Tables, Unit, columns
+from glrsim.tasks.base import Outcome, Unit
+from glrsim.tasks.sampling_tables import Quantity, moment_columns, name_of
 
 PART_SAMPLES = 1 << 22
-
-_MOMENT_COLUMNS = ("count", "mean", "m2", "m3", "m4")
-_STORED = [f"{level}_{name}" for level in ("samples", "replicates") for name in _MOMENT_COLUMNS]
-
-
-@dataclass(frozen=True)
-class Quantity:
-    """What one row of an integrand's values estimates."""
-
-    quantity: str
-    parameter: str | None = None
-    at: float | None = None
-    extra: Mapping[str, Any] | None = None  # further columns of its summary row
-    is_exact: bool = False  # by derivation every sample is the true value, so a 0 is no unseen event
-
-    def row(self) -> dict[str, Any]:
-        return {"quantity": self.quantity, "parameter": self.parameter, "at": self.at, **(self.extra or {})}
 
 
 def whole_design(settings: SamplingSettings) -> Design:
@@ -118,87 +86,9 @@ def run_part(
         result = average(integrand, part_design(settings, part, part_samples), stream)
     seconds = time.thread_time() - began
     if (bad := ~np.isfinite(result.estimate + result.samples.m2)).any():
-        names = listing((_name(each.row()) for each in compress(quantities, bad)), most=3)
+        names = listing((name_of(each.row()) for each in compress(quantities, bad)), most=3)
         raise RunError(
             f"some samples of {names} are not finite. Look for a log or root of a negative number, a "
             "division by zero or an overflow in the model."
         )
     return Outcome({"moments": moment_columns(result, quantities, seconds)}, warnings)
-
-
-def moment_columns(result: Average, quantities: Sequence[Quantity], seconds: float) -> Columns:
-    table = columns({"row": index, **each.row(), "seconds": seconds} for index, each in enumerate(quantities))
-    table["is_exact"] = [int(each.is_exact) for each in quantities]
-    for level in ("samples", "replicates"):
-        for name in _MOMENT_COLUMNS:
-            values = np.broadcast_to(getattr(getattr(result, level), name), len(quantities))
-            table[f"{level}_{name}"] = [x if math.isfinite(x) else None for x in values.tolist()]
-    return table
-
-
-def summarise_parts(tables: Tables, level: float = 0.95) -> Summary:
-    """The summary pools all parts and replications; "replications" has each replication's own rows."""
-    summary, replications, warnings = [], [], []
-    for label, stacked in tables["moments"].groupby("estimator", sort=False):
-        rows, pooled = _pool(stacked, level)
-        summary.append(rows.drop(columns="replication"))
-        warnings += [f"{label}: {text}" for text in _doubts(rows, pooled.samples)]
-        if stacked["replication"].nunique() > 1:
-            replications.append(_pool(stacked, level, by=("replication", "row"))[0])
-        else:
-            replications.append(rows)
-    joined = {"summary": summary, "replications": replications}
-    return Summary({name: pd.concat(frames, ignore_index=True) for name, frames in joined.items()}, warnings)
-
-
-def _pool(stacked: pd.DataFrame, level: float, by: Sequence[str] = ("row",)) -> tuple[pd.DataFrame, Average]:
-    """One row for each value of `by`. A layer holds the k-th part of every such row, or an empty sample."""
-    groups = stacked.groupby(list(by), sort=False)
-    place, layer = groups.ngroup().to_numpy(), groups.cumcount().to_numpy()
-    layers = np.zeros((layer.max() + 1, len(_STORED), groups.ngroups))
-    layers[layer, :, place] = stacked[_STORED].to_numpy(float)
-    pooled = reduce(Average.__add__, (Average(Moments(*each[:5]), Moments(*each[5:])) for each in layers))
-    seconds, first = np.bincount(place, stacked["seconds"].to_numpy(float)), stacked[layer == 0]
-    # Samples that never saw an event, or always did, say nothing about the size of the error.
-    always = (pooled.samples.mean == 1) & first["quantity"].isin(("mean", "cdf")).to_numpy()
-    is_constant = (pooled.samples.m2 == 0) & (first["is_exact"].to_numpy() == 0)
-    saw_nothing = is_constant & ((pooled.samples.mean == 0) | always)
-    error = np.where(saw_nothing, np.nan, pooled.std_error)
-    below, above = pooled.reach(level)
-    rows = first.drop(columns=["row", "part", "is_exact", *_STORED])
-    return rows.assign(
-        estimate=pooled.estimate,
-        std_error=error,
-        ci_low=pooled.estimate - below * error,
-        ci_high=pooled.estimate + above * error,
-        seconds=seconds,
-        samples=pooled.samples.count.astype(np.int64),
-        variance=error**2 * pooled.samples.count,
-        variance_time=error**2 * seconds,
-    ), pooled
-
-
-def _doubts(rows: pd.DataFrame, samples: Moments) -> list[str]:
-    doubts = {
-        "a few samples carry most of the variance of {}, so its standard error may be far too small. "
-        "The event may be rare or the variance infinite. Take more samples, or another estimator.": (
-            samples.dominated
-        ),
-    } | {
-        f"every sample of {{}} was {value}, so it has no standard error. If it is not exactly {value}, it "
-        "rests on an event too rare for this sample.": (
-            rows["std_error"].isna() & (rows["estimate"] == value)
-        ).to_numpy()
-        for value in (0, 1)
-    }
-    return [
-        text.format(listing(map(_name, rows[holds].to_dict("records")), most=3))
-        for text, holds in doubts.items()
-        if holds.any()
-    ]
-
-
-def _name(row: Mapping[str, Any]) -> str:
-    parameter = f" in {row['parameter']}" if pd.notna(row["parameter"]) else ""
-    at = f" at {row['at']:g}" if pd.notna(row["at"]) else ""
-    return f"the {row['quantity'].replace('_', ' ')}{parameter}{at}"

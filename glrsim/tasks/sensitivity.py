@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from glrsim.config import sensitivity as schema
-from glrsim.config.settings import estimator_entries, validate, validate_estimators
+from glrsim.config.settings import validate, validate_estimators
 from glrsim.errors import at_key
 from glrsim.model.printing import describe_model
 from glrsim.tasks.base import Outcome, Summary, Tables, Unit, UnitStreams
-from glrsim.tasks.sampling import PART_SAMPLES, run_part, sampling_units, summarise_parts
+from glrsim.tasks.sampling import PART_SAMPLES, run_part, sampling_units
+from glrsim.tasks.sampling_tables import summarise_parts
 from glrsim.tasks.sensitivity_explanation import describe_measure, explain_method, reasons
 from glrsim.tasks.sensitivity_methods import Method
 from glrsim.tasks.sensitivity_subject import Subject
@@ -23,12 +24,11 @@ class SensitivityTask:
 
     def __init__(self, config: Mapping[str, Any], folder: Path) -> None:
         self.config = validate(schema.SensitivitySettings, config)
-        self.entries = validate_estimators(schema.ESTIMATORS, self.config.estimator)
+        self.entries, keys = validate_estimators(schema.ESTIMATORS, self.config.estimator)
         self.subject = Subject(self.config)
         self.methods = {}
-        keys = (key for key, _ in estimator_entries(self.config.estimator))
-        for (label, entry), key in zip(self.entries.items(), keys, strict=True):
-            with at_key(*key):
+        for label, entry in self.entries.items():
+            with at_key(*keys[label]):
                 self.methods[label] = Method(entry, self.subject)
         self.part_samples = max(4 * PART_SAMPLES // (3 + self.subject.horizon), _FEWEST_PART_SAMPLES)
         self.checksums: dict[str, str] = {}

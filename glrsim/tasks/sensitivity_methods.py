@@ -10,11 +10,13 @@ from glrsim.config.sampling import SamplingSettings
 from glrsim.errors import InputError, NotApplicableError, suggest
 from glrsim.estimator.sensitivity.choice import METHODS, Choice, best_trial, choose
 from glrsim.estimator.sensitivity.derivation import NoDerivativeError
-from glrsim.estimator.sensitivity.differences import STENCILS, error_model, pilot_step
+from glrsim.estimator.sensitivity.differences import pilot_step
 from glrsim.estimator.sensitivity.pilot import Trial
 from glrsim.estimator.sensitivity.plan import Plan
+from glrsim.estimator.stencils import STENCILS, error_model
 from glrsim.model.expressions import symbol
-from glrsim.tasks.sampling import Quantity, whole_design
+from glrsim.tasks.sampling import whole_design
+from glrsim.tasks.sampling_tables import Quantity
 from glrsim.tasks.sensitivity_subject import Point, Subject
 
 

@@ -14,7 +14,6 @@ from glrsim.config import fit as schema
 from glrsim.config.parameters import make_box
 from glrsim.config.settings import (
     EstimatorSettings,
-    estimator_entries,
     validate,
     validate_choice,
     validate_estimators,
@@ -47,10 +46,7 @@ class SeriesFit(ABC):
         self.parameters = Parameters(model.values, free)
         self.stepped = self.data.given.stepped(model)
         self.row_count = int(np.sum(~np.isnan(self.data.given.columns[0, self.stepped])))
-        self.entries = validate_estimators(self.estimators, settings.estimator)
-        self.keys = dict(
-            zip(self.entries, (key for key, _ in estimator_entries(settings.estimator)), strict=True)
-        )
+        self.entries, self.keys = validate_estimators(self.estimators, settings.estimator)
         self.search_of = {
             label: self._search(entry, self.keys[label]) for label, entry in self.entries.items()
         }

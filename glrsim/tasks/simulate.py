@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glrsim.config.data import DataSettings
-from glrsim.config.models import ModelSpec
-from glrsim.config.settings import EstimatorSettings, RunSettings, validate
+from glrsim.config.settings import EstimatorSettings, validate
+from glrsim.config.simulate import SimulateSettings
 from glrsim.errors import InputError
 from glrsim.model.printing import describe_model
 from glrsim.model.simulation import Simulator
@@ -21,19 +20,6 @@ from glrsim.tasks.data import DataSource
 
 _RUNNER_COLUMNS = ("estimator", "replication", "part")
 _MOST_STEP_MEANS = 1_000
-
-
-class SimulateSettings(RunSettings):
-    model: ModelSpec
-    data: DataSettings
-    # Accepted and unused, so that `--set task=simulate` draws the data of a fit's config.
-    fit: Any = None
-    estimator: Any = None
-    sa: Any = None
-    errors: Any = None
-    level: Any = None
-    intervals: Any = None
-    resamples: Any = None
 
 
 class SimulateTask:

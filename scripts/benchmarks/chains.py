@@ -53,7 +53,7 @@ def simpy_path(gap: Draw, service: Draw, servers: int, capacity: float) -> tuple
     return area, events
 
 
-def compare(title: str, model: str, wrt: list[str], queue: tuple[Draw, Draw, int, float]) -> Ratio:
+def compare(title: str, model: str, wrt: list[str], queue: tuple[Draw, Draw, int, float]) -> Iterator[Ratio]:
     chain = build_chain(validate(ChainSpec, builtin_model(model)))
     varied = tuple(map(symbol, wrt))
     measure = Measure(integral=symbol("state"), horizon=HORIZON)
@@ -64,19 +64,23 @@ def compare(title: str, model: str, wrt: list[str], queue: tuple[Draw, Draw, int
         lambda: results.update(theirs=[simpy_path(*queue) for _ in range(SIMPY_PATHS)]), 3, False
     )
     own_areas, (areas, events) = results["ours"].rewards[:, 0], np.array(results["theirs"]).T
-    return Ratio(
-        f"{title}, per million events, with {len(wrt)} scores",
+    work, cost = f"{title}, per million events, with {len(wrt)} scores", 1e6 * ours / results["ours"].events
+    yield Ratio(
+        work,
         "SimPy, with no score",
-        1e6 * ours / results["ours"].events,
+        cost,
         1e6 * theirs / events.sum(),
         target=50,
         agree=bool(abs(own_areas.mean() - areas.mean()) < 5 * own_areas.std() / np.sqrt(SIMPY_PATHS)),
     )
+    generator = np.random.default_rng(1)
+    floor = best_time(lambda: [generator.standard_exponential(10_000) for _ in range(100)])
+    yield Ratio(work, "floor: drawing one duration for each event", cost, floor)
 
 
 def measure() -> Iterator[Ratio]:
     numbers = random.Random(1)
     mm1k = (lambda: numbers.expovariate(0.4), lambda: numbers.expovariate(0.7), 1, 5)
-    yield compare("M/M/1/K queue", "mm1k", ["arrival", "service"], mm1k)
+    yield from compare("M/M/1/K queue", "mm1k", ["arrival", "service"], mm1k)
     ggc = (lambda: numbers.gammavariate(2, 1 / 3), lambda: numbers.lognormvariate(-0.125, 0.5), 2, np.inf)
-    yield compare("G/G/2 queue", "ggc", ["arrival", "mean_service"], ggc)
+    yield from compare("G/G/2 queue", "ggc", ["arrival", "mean_service"], ggc)

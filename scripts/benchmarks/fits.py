@@ -12,7 +12,9 @@ import numpy as np
 
 import glrsim
 from benchmarks.harness import Ratio, best_time
+from glrsim.estimator.conditional import ConditionalLikelihood
 from glrsim.estimator.draws import Draws
+from glrsim.estimator.schemes import make_scheme
 from glrsim.streams import Stream
 from glrsim.tasks.registry import make_task
 
@@ -79,8 +81,12 @@ def scores(name: str) -> Iterator[Ratio]:
     config = {"model": name, "data": {"simulate": ROWS}, "fit": ["theta"], "estimator": estimator}
     task: Any = make_task(config, Path())
     rows, stream, theta = task.row_model.rows(task.data.sample(Stream(1))), Stream(2), task.box.start
-    surface = task.methods["glr"].glr(rows).surface(SAMPLES, stream, groups=1)
-    surface(theta)
+    likelihood, first = task.methods["glr"].glr(rows), theta - 0.2
+    likelihood.surface(SAMPLES, stream, groups=1)(first)  # compiles
+    began = time.process_time()
+    surface = likelihood.surface(SAMPLES, stream, groups=1)
+    surface(first)  # the samples are sorted or indexed here, away from the value that is timed
+    preparing = time.process_time() - began
     ours, found = best_time(lambda: surface(theta), repeats=20), surface(theta).scores[:, 0]
 
     inputs = task.observation.inputs
@@ -93,9 +99,11 @@ def scores(name: str) -> Iterator[Ratio]:
     ):
         if baseline:
             agree = np.allclose(baseline(*arguments), found, rtol=1e-6, equal_nan=True)
-            yield Ratio(
-                work, against, ours, best_time(partial(baseline, *arguments), 2, warm_up=False), least, agree
-            )
+            theirs = best_time(partial(baseline, *arguments), 2, warm_up=False)
+            yield Ratio(work, against, ours, theirs, least, agree)
+            if least == target:
+                spread = f"{title}, with the drawing and ordering of the samples spread over 100 iterations"
+                yield Ratio(spread, against, ours + preparing / ITERATIONS, theirs, None, agree)
     reading = best_time(lambda: x.sum(), repeats=20)
     yield Ratio(work, "floor: reading the samples once", ours, reading)
 
@@ -127,7 +135,21 @@ def whole_fits() -> Iterator[Ratio]:
     )
 
 
+def conditional_floor() -> Ratio:
+    task: Any = make_task({"model": "iid_linear_t", "data": {"simulate": ROWS}, "fit": ["theta"]}, Path())
+    rows, samples = task.row_model.rows(task.data.sample(Stream(1))), 4_096
+    scheme = make_scheme(task.observation, "x1")
+    surface = ConditionalLikelihood(scheme, task.parameters, rows).surface(samples, Stream(2))
+    exponents = -np.random.default_rng(1).random(samples)
+    floor = best_time(lambda: [np.exp(exponents).sum() for _ in range(ROWS)])
+    work = "the conditional density and score, 4,096 points, T=1,000"
+    return Ratio(
+        work, "floor: one exponential for each pair", best_time(lambda: surface(task.box.start)), floor
+    )
+
+
 def measure() -> Iterator[Ratio]:
     for name in MODELS:
         yield from scores(name)
+    yield conditional_floor()
     yield from whole_fits()

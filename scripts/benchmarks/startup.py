@@ -1,5 +1,6 @@
 """What a user waits for at the command line, in wall seconds."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -13,10 +14,13 @@ QUEUE = Path(__file__).parents[2] / "configs" / "queue.yaml"
 
 
 def wall_time(*arguments: str) -> float:
-    times = []
+    """The first call fills the caches, Python's own bytecode among them."""
+    times, environment = [], {**os.environ, "PYTHONDONTWRITEBYTECODE": ""}
     for _ in range(4):
         began = time.perf_counter()
-        subprocess.run([sys.executable, "-m", "glrsim", *arguments], check=True, capture_output=True)
+        subprocess.run(
+            [sys.executable, "-m", "glrsim", *arguments], check=True, capture_output=True, env=environment
+        )
         times.append(time.perf_counter() - began)
     return min(times)
 

@@ -54,7 +54,13 @@ def test_dtmc_with_labels_a_random_start_and_a_parameter_in_the_measure(check):
         return sum(cost**2 * law[1] for law in laws[:5]) + p * laws[5][0]
 
     measure = {"integral": "cost^2 * (state == 'very wet')", "final": "p * (state == dry)"}
-    check(model, mean, (LR, "exact", {"name": "fd", "samples": 50_000}), horizon=5, measure=measure)
+    check(
+        model,
+        mean,
+        (LR, "exact", {"name": "fd", "scheme": "second_order", "step": 0.05, "samples": 200_000}),
+        horizon=5,
+        measure=measure,
+    )
 
 
 @pytest.mark.parametrize("horizon", [6, None])

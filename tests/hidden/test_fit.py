@@ -235,3 +235,20 @@ def test_covariates_in_the_move_and_in_the_output():
     errors, rows = np.sqrt(np.diag(np.linalg.inv(information))), glrsim.run(config).summary[:2]
     assert (abs(rows["estimate"] - exact) < 0.12 * errors).all()
     np.testing.assert_allclose(rows["std_error"], errors, rtol=0.1)
+
+
+def test_a_bootstrap_of_a_hidden_model_spreads_like_the_estimate():
+    model = {
+        "parameters": {"level": 1},
+        "inputs": {"move": "normal(0, 1)", "noise": "normal(0, 1)"},
+        "state": {"x": {"initial": 0, "next": "move"}},
+        "output": "level + x + noise",
+    }
+    z = np.random.default_rng(1).normal(1, 2**0.5, 20)
+    row = glrsim.fit(model, z, "level", intervals="bootstrap", resamples=40, level=0.5, seed=1).summary.iloc[
+        0
+    ]
+    error, ends = (2 / len(z)) ** 0.5, row[["ci_low", "ci_high"]].to_numpy(float)
+    # A bias-corrected quartile of 40 draws has a standard error of about 0.4 of their spread.
+    np.testing.assert_allclose(ends, z.mean() + error * stats.norm.ppf([0.25, 0.75]), atol=1.2 * error)
+    assert 0.6 * error < np.ptp(ends) < 2.2 * error

@@ -13,6 +13,8 @@ import pytest
 from runner.toys import FIT, assert_same, toy, wait_until
 
 import glrsim
+from glrsim.api.options import RunOptions
+from glrsim.api.running import run_all
 from glrsim.config.document import Document
 from glrsim.runner.batches import run_here
 from glrsim.runner.local import worker_count
@@ -36,6 +38,13 @@ def test_workers_run_a_closure_on_one_thread():
     totals, pids = zip(*glrsim.run(toy(hook=threads), jobs=2).replications["extra"], strict=True)
     assert set(totals) == {42}
     assert len(set(pids) - {os.getpid()}) == 2
+
+
+def test_several_configs_share_their_workers_and_leave_none(tmp_path):
+    runs = [(toy(hook=lambda unit: os.getpid()), tmp_path / name) for name in "ab"]
+    first, second = (set(run.replications["extra"]) for run in run_all(runs, {}, RunOptions({"jobs": 2})))
+    assert len(first) == 2 and second <= first
+    assert not any(map(psutil.pid_exists, first))
 
 
 def test_what_cannot_be_pickled_is_named():

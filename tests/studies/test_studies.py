@@ -8,13 +8,14 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 
+import glrsim
 from glrsim.cli import main
 from glrsim.config.document import load_config
 from glrsim.studies import claims, exact
 from glrsim.studies.catalogue import STUDIES, config_file, select
 from glrsim.studies.claims import Estimate
-from glrsim.studies.scales import scaled
-from glrsim.studies.verdicts import CHECKS, COLUMNS
+from glrsim.studies.scales import QUICK_SCALE, scaled
+from glrsim.studies.verdicts import CHECKS, COLUMNS, verdict_table
 
 CONFIGS = [name for study in STUDIES for name in study.configs]
 
@@ -105,3 +106,31 @@ def test_a_study_is_run_judged_and_redrawn_from_its_tables(tmp_path):
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "verdicts.csv"), verdicts)
     assert (tmp_path / "report.html").read_text("utf-8").count("data:image/png") == 2
     assert (tmp_path / "tables" / "glru-fig1.tex").read_text("utf-8").startswith(r"\begin{tabular}")
+
+
+def test_python_gets_the_verdicts_of_the_command(tmp_path):
+    verdicts = glrsim.reproduce("discrepancy-sine", out=tmp_path, jobs=1)
+    assert verdicts["verdict"].value_counts().to_dict() == {claims.NOT_RUN: 2, claims.REPRODUCED: 1}
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "verdicts.csv"), verdicts)
+    with pytest.raises(glrsim.InputError, match="quick or full"):
+        glrsim.reproduce(out=tmp_path, scale="large")
+
+
+def test_a_fit_from_few_samples_cannot_refute_the_paper():
+    fits = [
+        {
+            "quantity": "fitted",
+            "estimator": label,
+            "replication": k,
+            "estimate": x + k / 100,
+            "std_error": 0.1,
+        }
+        for label, x in (("M=1e4", 2), ("exact MLE", 1), ("auto", 1))
+        for k in range(3)
+    ]
+    run = glrsim.Result(
+        {"replications": pd.DataFrame(fits)}, {"sweep_columns": [], "config": {"task": "fit"}}
+    )
+    for note, verdict in (("", claims.NOT_REPRODUCED), (QUICK_SCALE, claims.INCONCLUSIVE)):
+        table = verdict_table({"peng2020-fig1": run}, {"peng2020-fig1": note})
+        assert table["verdict"].tolist() == [verdict, claims.REPRODUCED]

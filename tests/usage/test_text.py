@@ -58,3 +58,9 @@ def test_long_labels_are_cut_short_and_stay_distinct():
 )
 def test_latex_keeps_every_letter_of_a_name(name, latex):
     assert show(symbol(name), latex=True) == latex
+
+
+def test_swept_text_that_looks_like_a_number_stays_text(tmp_path):
+    config = {"task": "simulate", "model": "iid_linear_gaussian", "data": {"simulate": 5}}
+    glrsim.run({**config, "sweep": {"model.description": ["007", "1e3"]}}, tmp_path, jobs=1)
+    assert glrsim.load(tmp_path).summary["model.description"].tolist() == ["007", "1e3"]

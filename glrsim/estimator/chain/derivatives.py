@@ -7,6 +7,7 @@ import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.estimator.chain.simulation import Simulator
+from glrsim.estimator.stencils import Stencil
 
 PILOT_PATHS = 2_000
 
@@ -36,12 +37,13 @@ def best_baseline(simulator: Simulator, generator: np.random.Generator, count: i
 
 def finite_differences(
     centre: Simulator,
-    sides: Sequence[tuple[Simulator, Simulator, float]],
+    sides: Sequence[tuple[Sequence[Simulator], float]],
+    stencil: Stencil,
     common: bool,
     generator: np.random.Generator,
     count: int,
 ) -> Floats:
-    """(1 + P, count): X, then (X(above) − X(below)) / distance for each (below, above, distance)."""
+    """(1 + P, count): X, then its differences. `sides` has each parameter's simulators, and its step."""
     start = deepcopy(generator)
 
     def outcome(simulator: Simulator, numbers: np.random.Generator) -> Floats:
@@ -51,4 +53,5 @@ def finite_differences(
         return middle if simulator is centre else outcome(simulator, deepcopy(start) if common else generator)
 
     middle = outcome(centre, generator)
-    return np.array([middle, *((beside(above) - beside(below)) / gap for below, above, gap in sides)])
+    slopes = [stencil.apply(np.array([beside(each) for each in points]), step) for points, step in sides]
+    return np.array([middle, *slopes])

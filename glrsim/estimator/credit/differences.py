@@ -6,15 +6,15 @@ import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.errors import InputError
-from glrsim.estimator.averaging import Chunk, Design, Integrand, Moments, average
+from glrsim.estimator.averaging import Chunk, Design, Integrand, average
 from glrsim.estimator.credit.integrands import chunk_size
-from glrsim.estimator.sensitivity.differences import STENCILS, ErrorModel
+from glrsim.estimator.moments import Moments
+from glrsim.estimator.stencils import BIAS_PER_ERROR, STENCILS, ErrorModel
 from glrsim.model.credit.contracts import Contract
 from glrsim.model.credit.scenarios import Portfolio
 from glrsim.streams import Stream
 
 _PILOT_DRAWS = 1 << 18  # names × samples
-_BIAS_SHARE = 0.25  # of the standard error
 _HALVINGS = 12
 
 
@@ -82,6 +82,6 @@ class Differences:
         bias = (abs(found.estimate[1]) + 2 * found.std_error[1]) / (1 - 0.5**order)
         for step in wide * 0.5 ** np.arange(_HALVINGS):
             variance = average(self.integrand(step), design, stream).samples.variance[1]
-            if not variance or bias * (step / wide) ** order <= _BIAS_SHARE * error(variance, True):
+            if not variance or bias * (step / wide) ** order <= BIAS_PER_ERROR * error(variance, True):
                 break
         return float(step)

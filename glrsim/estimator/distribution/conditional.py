@@ -5,7 +5,7 @@ Write D[g, w](z) = Σ_roots w f / |∂g/∂x|, the density of a level g weighted
 | curve              | estimator                                                                        |
 | density            | D[g, 1]                                                                          |
 | cdf                | 1{g ≤ z} + Σ_roots sign(∂g/∂x) (F(root) − 1{x ≤ root})                           |
-| cdf derivative     | D[g, −∂g/∂θ] + the terms for shapes, counts and jumps of `jumps`                     |
+| cdf derivative     | D[g, −∂g/∂θ] + the terms for shapes, counts and jumps of `jumps`                 |
 | density derivative | D[g, 1] differentiated along the root; if θ moves a jump of it, Σ D[level, w]    |
 |                    | over the GLR terms of the cdf derivative, whose edge terms hold what that misses |
 
@@ -23,7 +23,7 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.errors import NotApplicableError
-from glrsim.estimator.averaging import Chunk, Moments
+from glrsim.estimator.averaging import Chunk
 from glrsim.estimator.conditional import PieceIntegrand
 from glrsim.estimator.distribution.curves import CDF, DENSITY, Curve, Output
 from glrsim.estimator.distribution.jumps import holds, score_and_crossings
@@ -33,6 +33,7 @@ from glrsim.estimator.distribution.validity import (
     require_live_pivots,
 )
 from glrsim.estimator.likelihood import Rows
+from glrsim.estimator.moments import Moments
 from glrsim.estimator.pieces import Piece, Scheme
 from glrsim.estimator.schemes import MIX, make_scheme
 from glrsim.estimator.weights import Term
@@ -42,7 +43,6 @@ from glrsim.model.switches import Step
 
 _BLOCK = 1 << 15  # (point, sample) pairs at a time, so that the temporaries stay in cache
 _LEAST_LOG_DENSITY = -600.0  # exp is many times slower where it underflows
-_NUMERIC_COST = 15
 _BASELINE_SAMPLES = 1 << 14
 
 
@@ -150,9 +150,7 @@ class Conditioning:
 
     @property
     def cost(self) -> int:
-        """Of one sample at one point, in evaluations of a simple formula."""
-        pieces = [piece for each in self.weights.values() for piece in each]
-        return sum(_NUMERIC_COST if piece.roots is None else len(piece.roots) for piece in pieces)
+        return sum(piece.cost for pieces in self.weights.values() for piece in pieces)
 
     @cached_property
     def _pieces(self) -> list[_Roots]:

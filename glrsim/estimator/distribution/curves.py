@@ -7,8 +7,9 @@ from typing import Protocol
 import numpy as np
 import sympy as sp
 
-from glrsim.arrays import Floats
-from glrsim.estimator.averaging import Chunk, Integrand, Moments
+from glrsim.arrays import Floats, stacked
+from glrsim.estimator.averaging import Chunk, Integrand
+from glrsim.estimator.moments import Moments
 from glrsim.model.codegen import vectorised
 from glrsim.model.definition import OBSERVED, Observation, shape_values
 from glrsim.streams import Stream
@@ -65,10 +66,7 @@ class Output:
     def evaluate(self, exprs: Sequence[sp.Expr], standards: Sequence[Floats]) -> Floats:
         """(expressions, samples)."""
         function = vectorised(exprs, self.observation.parameters, self.observation.standards)
-        table = np.empty((len(exprs), len(standards[0])))
-        for row, result in zip(table, function(self.values, standards), strict=True):
-            row[:] = result
-        return table
+        return stacked(function(self.values, standards), len(standards[0]))
 
     def simulate(self, standards: Sequence[Floats]) -> Floats:
         return self.evaluate([self.observation.standard_output], standards)[0]

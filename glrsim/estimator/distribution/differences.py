@@ -12,7 +12,7 @@ from glrsim.errors import InputError
 from glrsim.estimator.averaging import Chunk
 from glrsim.estimator.distribution.curves import Curve, Output
 from glrsim.estimator.distribution.steps import Step, StepEstimator
-from glrsim.estimator.sensitivity.differences import STENCILS
+from glrsim.estimator.stencils import STENCILS
 from glrsim.model.definition import OBSERVED
 from glrsim.model.domain import undefined_because
 

@@ -14,8 +14,9 @@ from scipy import special
 
 from glrsim.arrays import Bools, Floats
 from glrsim.errors import NotApplicableError, RunError
-from glrsim.estimator.averaging import Design, Moments, average, chunks
+from glrsim.estimator.averaging import Design, average, chunks
 from glrsim.estimator.distribution.curves import CDF, DENSITY, Curve, Estimator, Output, integrand
+from glrsim.estimator.moments import Moments
 from glrsim.streams import Stream
 
 FEWEST_IN_TAIL = 10  # samples beyond a quantile

@@ -11,9 +11,10 @@ import numpy as np
 
 from glrsim.arrays import Floats, Ints
 from glrsim.errors import RunError
-from glrsim.estimator.averaging import Chunk, Moments
+from glrsim.estimator.averaging import Chunk
 from glrsim.estimator.binning import Thresholds
 from glrsim.estimator.distribution.curves import Curve
+from glrsim.estimator.moments import Moments
 from glrsim.model.compilation import kernel
 
 _POWERS = 4

@@ -25,7 +25,6 @@ class Filtered:
     high: Floats
     effective_size: Floats  # (T,)
     pit: Floats  # (T,): P(Z[t] <= z[t] | earlier rows), randomised on an atom; NaN where missing
-    particles: int
 
 
 def filter_states(
@@ -64,4 +63,4 @@ def filter_states(
                 (counts * (output == cloud.observed)).sum(),
             )
             pit[t] = (below + ties[t] * (equal + 1)) / (particles + 1)
-    return Filtered(mean, low, high, size, pit, particles)
+    return Filtered(mean, low, high, size, pit)

@@ -10,7 +10,7 @@ from glrsim.estimator.hidden.derivatives import SHARE, Derivatives
 from glrsim.estimator.hidden.pools import Noise
 from glrsim.estimator.hidden.space import Steps
 from glrsim.model.codegen import vectorised
-from glrsim.model.definition import Input, shape_values
+from glrsim.model.definition import Input, draw_each
 from glrsim.streams import Stream
 
 LANES = 128  # particles are stored in blocks of this many
@@ -52,11 +52,7 @@ def first_particles(
     derivatives: Derivatives, values: Floats, count: int, share: float, stream: Stream
 ) -> Floats:
     """(states + tangents + sums of W, count)."""
-    space, generator = derivatives.space, stream.generator()
-    shapes = shape_values(space.start.inputs, space.parameters, values)
-    draws = [
-        each.law.standard.draw(generator, count, *shape)
-        for each, shape in zip(space.start.inputs, shapes, strict=True)
-    ]
+    space = derivatives.space
+    draws = draw_each(space.start.inputs, space.parameters, values, stream.generator(), count)
     evaluate = vectorised(derivatives.start, (*space.parameters, SHARE), space.start.standards)
     return stacked(evaluate(np.append(values, share), draws), count)

@@ -13,8 +13,8 @@ from glrsim.model.definition import (
     Input,
     Model,
     Observation,
+    draw_each,
     inputs_behind,
-    shape_values,
     standardised,
 )
 from glrsim.model.expressions import symbol
@@ -132,8 +132,8 @@ class StateSpace:
         )
 
         def draw(inputs: Sequence[Input]) -> None:
-            for each, shape in zip(inputs, shape_values(inputs, self.parameters, values), strict=True):
-                known[each.standard] = each.law.standard.draw(generator, count, *shape)
+            drawn = draw_each(inputs, self.parameters, values, generator, count)
+            known.update(zip((each.standard for each in inputs), drawn, strict=True))
 
         def evaluate(exprs: Sequence[sp.Expr]) -> list[Floats]:
             results = vectorised(exprs, self.parameters, known)(values, list(known.values()))

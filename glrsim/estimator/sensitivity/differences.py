@@ -1,60 +1,19 @@
-"""Finite differences, and the choice of their step (Dorsman and Mandjes 2017, VII.1)."""
+"""The choice of a finite difference's step (Dorsman and Mandjes 2017, VII.1)."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.errors import NotApplicableError, RunError
-from glrsim.estimator.averaging import SCRAMBLES
 from glrsim.estimator.sensitivity.path import Path
 from glrsim.estimator.sensitivity.pilot import pilot_rows
 from glrsim.estimator.sensitivity.walk import Pass, mean_track
+from glrsim.estimator.stencils import BIAS_PER_ERROR, ErrorModel, Stencil
 
 _LADDER = 0.4 * 0.5 ** np.arange(22)  # steps, as shares of the parameter's size
-_BIAS_PER_ERROR = 0.25  # at which a 95% interval still covers 94%
 _FEWEST_CHANGES = 30
 _ROUNDING = 1e-14
-
-ErrorModel = Callable[[float, bool], float]  # from the variance per sample, and whether it grows as h shrinks
-
-
-@dataclass(frozen=True)
-class Stencil:
-    """D = Σ weight · Z(θ + offset · h) / h, whose bias is of order h^order."""
-
-    offsets: tuple[float, ...]
-    weights: tuple[float, ...]
-    order: int
-
-    def points(self, values: Floats, index: int, step: float) -> list[Floats]:
-        return [values + offset * step * (np.arange(len(values)) == index) for offset in self.offsets]
-
-    def apply(self, outputs: Floats, step: float) -> Floats:
-        """`outputs` is (points, n). The weights sum to 0, so equal outputs give exactly 0."""
-        terms = (
-            weight * (row - outputs[0]) for weight, row in zip(self.weights[1:], outputs[1:], strict=True)
-        )
-        return sum(terms, np.zeros(1)) / step
-
-
-STENCILS = {
-    "forward": Stencil((0, 1), (-1, 1), 1),
-    "central": Stencil((-0.5, 0.5), (-1, 1), 2),
-    "second_order": Stencil((0, 1, 2), (-1.5, 2, -0.5), 2),
-}
-
-
-def error_model(samples: int, sobol: bool, target: float | None) -> ErrorModel:
-    """The standard error to expect. For Sobol points it is on the low side, which keeps the bias below it."""
-
-    def error(variance: float, is_rough: bool) -> float:
-        gain = min(SCRAMBLES / samples, 1.0) ** (0.25 if is_rough else 0.6) if sobol else 1.0
-        return target or math.sqrt(variance / samples) * gain
-
-    return error
 
 
 def pilot_step(
@@ -85,7 +44,7 @@ def pilot_step(
             variance = float(estimate.var()) if is_measured else 2 * variance
         is_rough = not is_measured or bool(halved.var() > 1.5 * estimate.var())
         floor = 1e-9 * abs(estimate.mean())  # rounding, where the estimate has no variance
-        allowed = max(_BIAS_PER_ERROR * error(variance, is_rough), floor)
+        allowed = max(BIAS_PER_ERROR * error(variance, is_rough), floor)
         if bias > allowed:
             chosen = None
         elif not chosen:  # the limit lies between this step and the one before

@@ -12,7 +12,6 @@ from glrsim.estimator.sensitivity.nodes import PayoffFunction, Total
 from glrsim.model.codegen import vectorised
 from glrsim.model.definition import PREVIOUS, Input, Model, inputs_behind, standardised
 from glrsim.model.expressions import symbol
-from glrsim.model.laws import Law
 from glrsim.model.switches import Step
 
 OUTPUT = symbol("[output]")
@@ -96,7 +95,7 @@ def make_path(
     moved = {state.symbol: state.next for state in model.states}
     # An input's law sees the moved state, unless the move itself uses that input.
     early = inputs_behind(sp.Tuple(*moved.values()), model.inputs)
-    inputs = [*early, *(_with(each, moved) for each in model.inputs if each not in early)]
+    inputs = [*early, *(each.substituted(moved) for each in model.inputs if each not in early)]
     output = model.output.xreplace(moved)
     reward = measure.xreplace({**moved, OUTPUT: output})
     moves = {PREVIOUS: output, **moved}
@@ -149,10 +148,6 @@ def _needed(
     return tuple(each for each in moves if each in reached)
 
 
-def _with(each: Input, changes: Mapping[sp.Symbol, sp.Expr]) -> Input:
-    return Input(each.name, Law(each.law.name, tuple(x.xreplace(changes) for x in each.law.arguments)))
-
-
 def _open_compounds(
     inputs: Sequence[Input], first_apart: bool
 ) -> tuple[tuple[Input, ...], tuple[tuple[Input, sp.Expr], ...], dict[sp.Symbol, sp.Expr]]:
@@ -161,7 +156,7 @@ def _open_compounds(
     sums: dict[sp.Symbol, sp.Expr] = {}
     for each in inputs:
         if not each.law.parts:
-            parts.append(_with(each, sums))
+            parts.append(each.substituted(sums))
             continue
         count_law, size_law = each.law.parts
         count, size = Input(f"N[{each.name}]", count_law), Input(f"V[{each.name}]", size_law)

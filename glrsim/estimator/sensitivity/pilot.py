@@ -9,7 +9,8 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.errors import NotApplicableError
-from glrsim.estimator.averaging import Moments, chunks
+from glrsim.estimator.averaging import chunks
+from glrsim.estimator.moments import Moments
 from glrsim.estimator.sensitivity.derivation import Derivation
 from glrsim.estimator.sensitivity.nodes import Total, nodes_of
 from glrsim.estimator.sensitivity.path import Path

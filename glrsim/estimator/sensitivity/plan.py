@@ -8,11 +8,11 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.estimator.averaging import Chunk, Integrand
-from glrsim.estimator.sensitivity.differences import Stencil
 from glrsim.estimator.sensitivity.path import Path
 from glrsim.estimator.sensitivity.pilot import best_baseline, pilot_rows
 from glrsim.estimator.sensitivity.smooth import reweighted_track
 from glrsim.estimator.sensitivity.walk import Pass, Track, mean_track, walk
+from glrsim.estimator.stencils import Stencil
 
 Place = tuple[int, int]  # a pass, and a row among its sums
 

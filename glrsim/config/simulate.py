@@ -1,0 +1,20 @@
+"""The schema of `task: simulate` for a model in the expression language."""
+
+from typing import Any
+
+from glrsim.config.data import DataSettings
+from glrsim.config.models import ModelSpec
+from glrsim.config.settings import RunSettings
+
+
+class SimulateSettings(RunSettings):
+    model: ModelSpec
+    data: DataSettings
+    # Accepted and unused, so that `--set task=simulate` draws the data of a fit's config.
+    fit: Any = None
+    estimator: Any = None
+    sa: Any = None
+    errors: Any = None
+    level: Any = None
+    intervals: Any = None
+    resamples: Any = None
