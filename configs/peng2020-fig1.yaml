@@ -11,6 +11,7 @@ fit:
 estimator:
   - {name: glr, samples: 1e4, label: M=1e4}
   - {name: glr, samples: 1e5, label: M=1e5}
+  - {name: glr, samples: 1e5, upper_tail: true, label: upper tail (1e5)}   # not in the paper
   - {name: exact, label: exact MLE}
   - {name: auto, sa: auto}
 

@@ -13,6 +13,7 @@ estimator:
   - {name: glr, samples: 1e5, change_of_variables: true, label: M=1e5}
   - {name: glr, samples: 1e6, change_of_variables: true, label: M=1e6}
   - {name: glr, samples: 1e7, change_of_variables: true, label: M=1e7}
+  - {name: glr, samples: 1e6, change_of_variables: true, upper_tail: true, label: upper tail (1e6)}   # not in the paper
   - {name: input, label: input MLE}
   - {name: auto, sa: auto}
 

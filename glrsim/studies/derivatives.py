@@ -9,7 +9,18 @@ import pandas as pd
 
 from glrsim.store.result import Result
 from glrsim.studies import exact
-from glrsim.studies.claims import Claim, Estimate, about, below, cells, equals, exceeds, where
+from glrsim.studies.claims import (
+    NOT_REPRODUCED,
+    REPRODUCED,
+    Claim,
+    Estimate,
+    about,
+    below,
+    cells,
+    equals,
+    exceeds,
+    where,
+)
 
 Judge = Callable[[Result], Iterator[Claim]]
 _SAMPLES = "estimator.samples"
@@ -157,4 +168,8 @@ def credit(run: Result, published: dict[tuple[str, float], float] | None = None)
 
 def clayton_table(run: Result) -> Iterator[Claim]:
     glr = {("GLR", 1e4): -0.187, ("GLR", 1e5): -0.185, ("GLR", 1e6): -0.181}
-    return credit(run, {**glr, ("FDC(0.1)", 1e6): -0.176, ("FDC(0.01)", 1e6): -0.189})
+    yield from credit(run, {**glr, ("FDC(0.1)", 1e6): -0.176, ("FDC(0.01)", 1e6): -0.189})
+    variances = _derivatives(run).groupby("estimator")["variance"].last()
+    ratio = variances["FDC(0.01)"] / variances["GLR"]
+    verdict = REPRODUCED if 10 <= ratio <= 50 else NOT_REPRODUCED
+    yield Claim("FDC(0.01) has 10 to 50 times the variance of GLR", verdict, ratio)

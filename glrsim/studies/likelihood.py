@@ -43,6 +43,27 @@ def approaches_mle(run: Result) -> Iterator[Claim]:
             )
 
 
+def mean_trajectories(run: Result) -> Iterator[Claim]:
+    """The paper finds the MLE within the error band of each mean trajectory of Figure 1."""
+    values = by_estimator(rows := fits_of(run))
+    for label in simulated(rows):
+        mean = Estimate.of_mean(values[label])
+        yield equals(f"The mean of {label} agrees with the MLE", mean, float(values["exact MLE"].mean()))
+    fewer, more = (values[label].std() for label in simulated(rows))
+    error = fewer / more / math.sqrt(len(values) - 1)
+    yield exceeds("More samples give a smaller standard error: ratio", Estimate(fewer / more, error), 1)
+
+
+def upper_tail(run: Result) -> Iterator[Claim]:
+    """Shows that the rows far above the median are what keeps the paper's estimator from the MLE."""
+    values = by_estimator(rows := fits_of(run))
+    distance = values.sub(values["auto"], axis=0).abs().div(by_estimator(rows, "std_error")["auto"], axis=0)
+    for label in values.filter(like="upper tail"):
+        plain = f"M={label.partition('(')[2].rstrip(')')}"
+        gain = Estimate.of_mean(distance[plain] - distance[label])
+        yield exceeds(f"With upper_tail, {plain} ends nearer the MLE: gain, in s.e.", gain)
+
+
 def near_input_mle(run: Result) -> Iterator[Claim]:
     values, label = by_estimator(rows := fits_of(run)), simulated(rows)[-1]
     distance = (values[label] - values["input MLE"]).abs() / by_estimator(rows, "std_error")["input MLE"]

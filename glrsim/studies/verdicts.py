@@ -17,8 +17,9 @@ _TABLE_1 = ("peng2020-fig7-table1-true", "peng2020-fig7-table1-fitted")
 
 # By the config that a check starts from, which decides the study that it belongs to.
 _JUDGES: dict[str, list[derivatives.Judge]] = {
-    **{f"peng2020-fig{each}": [likelihood.approaches_mle] for each in (1, 2, 3, 4)},
-    "peng2020-fig5": [likelihood.approaches_mle, likelihood.near_input_mle],
+    "peng2020-fig1": [likelihood.approaches_mle, likelihood.mean_trajectories, likelihood.upper_tail],
+    **{f"peng2020-fig{each}": [likelihood.approaches_mle] for each in (2, 3, 4)},
+    "peng2020-fig5": [likelihood.approaches_mle, likelihood.near_input_mle, likelihood.upper_tail],
     "peng2020-fig6-true": [likelihood.centred_on_truth],
     **{name: [likelihood.misspecified] for name in MISSPECIFIED},
     **{f"peng2020-fig8-{queue}": [ratings.trajectories] for queue in ("as-printed", "stable")},

@@ -132,5 +132,5 @@ def test_a_fit_from_few_samples_cannot_refute_the_paper():
         {"replications": pd.DataFrame(fits)}, {"sweep_columns": [], "config": {"task": "fit"}}
     )
     for note, verdict in (("", claims.NOT_REPRODUCED), (QUICK_SCALE, claims.INCONCLUSIVE)):
-        table = verdict_table({"peng2020-fig1": run}, {"peng2020-fig1": note})
+        table = verdict_table({"peng2020-fig2": run}, {"peng2020-fig2": note})
         assert table["verdict"].tolist() == [verdict, claims.REPRODUCED]
