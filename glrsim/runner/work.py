@@ -1,6 +1,7 @@
 """Runs work units. This is all that a worker does."""
 
 import pickle
+import sys
 import threading
 import time
 from collections.abc import Sequence
@@ -10,7 +11,7 @@ from importlib.metadata import version
 
 import cloudpickle
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS now: a thread limit reaches only loaded libraries)
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from glrsim.errors import GlrsimError, InputError, RunError
 from glrsim.model.expressions import TOO_DEEP
@@ -42,13 +43,19 @@ def run_batch(cell: Cell, units: Sequence[Unit], seed: int) -> list[Record]:
     """Stops short if the units prove slow, so that a kill never costs much finished work."""
     records = []
     # One thread everywhere: sums then round alike in a worker and in the main process.
-    with threadpool_limits(1), limited_derivation():
+    with _thread_pools(len(sys.modules)).limit(limits=1), limited_derivation():
         deadline = time.monotonic() + 2 * BATCH_SECONDS
         for unit in units:
             records.append(_run_unit(cell, unit, seed))
             if time.monotonic() > deadline:
                 break
     return records
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """Finding them takes milliseconds, so they are looked for again only after an import."""
+    return ThreadpoolController()
 
 
 def _run_unit(cell: Cell, unit: Unit, seed: int) -> Record:

@@ -11,7 +11,7 @@ from glrsim.store.result import Result
 
 _ORDER = ("cdf", "density", "cdf_derivative", "density_derivative", "quantile", "quantile_derivative")
 _FEWEST_FOR_A_BAND = 10
-_DECADES = 4  # shown below the lowest of the estimators' peak variances
+_DECADES = 10  # shown below the lowest of the estimators' peak variances
 
 
 def draw(run: Result) -> Iterator[Chart]:
@@ -32,7 +32,7 @@ def draw(run: Result) -> Iterator[Chart]:
         _scale_variances(right, table)
         title = quantity.replace("_", " ") + (f" in {literal(parameter)}" if parameter else "")
         position = "level" if quantity.startswith("quantile") else "z"
-        left.set(title=title, xlabel=position)
+        left.set(title=title, xlabel=position, ylabel="estimate")
         right.set(title=title, xlabel=position, ylabel="variance per sample")
     shared_legend(estimates)
     shared_legend(variances)

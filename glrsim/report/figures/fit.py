@@ -2,16 +2,20 @@
 
 import textwrap
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from glrsim.report.charts import Chart, colour, literal, panels, series, shared_legend
+from glrsim.report.charts import Chart, colour, literal, panels, series, shared_legend, short_key
+from glrsim.report.tables import sweep_value
 from glrsim.store.result import Result
 
 _LABEL_WIDTH = 18  # letters under one box
+_MOST_CELLS = 3
 _FENCE = 4  # in interquartile ranges beyond the quartiles
 
 
@@ -30,23 +34,11 @@ def draw(run: Result) -> Iterator[Chart]:
 
 
 def _trajectories(run: Result, fitted: pd.DataFrame, names: list[str], repeated: bool) -> Chart:
-    figure, grid = panels(len(names))
-    for name, axes in zip(names, grid, strict=True):
-        paths = dict(series(run, run.trajectories[run.trajectories["parameter"] == name]))
-        rows, last = fitted[fitted["parameter"] == name], run.trajectories["iteration"].max()
-        for index, (label, final) in enumerate(series(run, rows)):
-            if label in paths:
-                _paths(axes, paths[label], label, colour(index), last)
-            else:
-                axes.axhline(final["estimate"].iloc[0], color=colour(index), linestyle="--", label=label)
-            if not repeated and len(rows) == 1 and final["ci_low"].notna().all():
-                low, high = final[["ci_low", "ci_high"]].iloc[0]
-                axes.axhspan(
-                    low, high, color=colour(index), alpha=0.12, linewidth=0, label="confidence interval"
-                )
-        _mark_truth(axes, rows)
-        axes.set(xlabel="iteration", ylabel=literal(name))
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    cells = list(_cells(run, fitted))
+    figure, grid = panels(len(names) * len(cells))
+    for (name, (title, own, finals)), axes in zip(product(names, cells), grid, strict=True):
+        _trajectory_panel(axes, own, finals[finals["parameter"] == name], name, repeated)
+        axes.set_title(title)
     shared_legend(figure)
     caption = (
         "Mean iterate over the replications, ± one standard error."
@@ -56,14 +48,45 @@ def _trajectories(run: Result, fitted: pd.DataFrame, names: list[str], repeated:
     return Chart("trajectories", caption, figure)
 
 
-def _paths(axes: Axes, rows: pd.DataFrame, label: str, shade: str, last: int) -> None:
+def _cells(run: Result, fitted: pd.DataFrame) -> Iterator[tuple[str, Result, pd.DataFrame]]:
+    """A panel for each of a few sweep cells, as their lines would otherwise be too many to tell apart."""
+    keys = run.info["sweep_columns"]
+    count = len(fitted[keys].drop_duplicates()) if keys else 1
+    if not 1 < count <= _MOST_CELLS or fitted["estimator"].nunique() == 1:
+        yield "", run, fitted
+        return
+    for values, finals in fitted.groupby(keys, sort=False, dropna=False):
+        paths = run.trajectories.merge(finals[keys].head(1))
+        title = ", ".join(f"{short_key(k)}={sweep_value(v)}" for k, v in zip(keys, values, strict=True))
+        yield literal(title), replace(run, tables={"summary": finals, "trajectories": paths}), finals
+
+
+def _trajectory_panel(axes: Axes, run: Result, rows: pd.DataFrame, name: str, repeated: bool) -> None:
+    paths = dict(series(run, run.trajectories[run.trajectories["parameter"] == name]))
+    for index, (label, final) in enumerate(series(run, rows)):
+        if label in paths:
+            _paths(axes, paths[label], label, index, run.trajectories["iteration"].max())
+        else:
+            axes.axhline(final["estimate"].iloc[0], color=colour(index), linestyle="--", label=label)
+        if not repeated and len(rows) == 1 and final["ci_low"].notna().all():
+            low, high = final[["ci_low", "ci_high"]].iloc[0]
+            axes.axhspan(low, high, color=colour(index), alpha=0.12, linewidth=0, label="confidence interval")
+    _mark_truth(axes, rows)
+    axes.set(xlabel="iteration", ylabel=literal(name))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
+
+
+def _paths(axes: Axes, rows: pd.DataFrame, label: str, index: int, last: int) -> None:
+    shade, dashes = colour(index), (4 * index, (4, 4))  # equal lines take turns, and both show
     for _, from_start in rows.groupby("start"):
         # A fit that stopped early stays at its last iterate.
         values = from_start.pivot(index="iteration", columns="replication", values="value").ffill()
         mean, error = values.mean(axis=1), values.sem(axis=1)
         axes.plot(mean, color=shade, label=label, marker="o" if len(mean) <= 25 else "", markersize=3.5)
         if mean.index[-1] < last:  # a fit that is done early is the reference for the others
-            axes.plot([mean.index[-1], last], [mean.iloc[-1]] * 2, color=shade, linestyle="--", linewidth=1)
+            axes.plot(
+                [mean.index[-1], last], [mean.iloc[-1]] * 2, color=shade, linestyle=dashes, linewidth=1.2
+            )
         if values.shape[1] > 1:
             axes.fill_between(mean.index, mean - error, mean + error, color=shade, alpha=0.2, linewidth=0)
 
