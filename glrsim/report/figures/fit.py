@@ -84,9 +84,7 @@ def _paths(axes: Axes, rows: pd.DataFrame, label: str, index: int, last: int) ->
         mean, error = values.mean(axis=1), values.sem(axis=1)
         axes.plot(mean, color=shade, label=label, marker="o" if len(mean) <= 25 else "", markersize=3.5)
         if mean.index[-1] < last:  # a fit that is done early is the reference for the others
-            axes.plot(
-                [mean.index[-1], last], [mean.iloc[-1]] * 2, color=shade, linestyle=dashes, linewidth=1.2
-            )
+            axes.plot([0, last], [mean.iloc[-1]] * 2, color=shade, linestyle=dashes, linewidth=1.2)
         if values.shape[1] > 1:
             axes.fill_between(mean.index, mean - error, mean + error, color=shade, alpha=0.2, linewidth=0)
 
