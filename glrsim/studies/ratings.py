@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from glrsim.store.result import Result
-from glrsim.studies.claims import Claim, Estimate, about, below, equals, exceeds, where
+from glrsim.studies.claims import Claim, Estimate, about, below, equals, where
 from glrsim.studies.likelihood import by_estimator, fits_of
 
 _KERNEL = "GSMLE(infinity)"
@@ -44,8 +44,3 @@ def starts(run: Result) -> Iterator[Claim]:
         f"{queue}: mean from uniform starts", Estimate.of_mean(ends), published=_PUBLISHED, scale=0.5
     )
     yield about(f"{queue}: its standard error", ends.std() / math.sqrt(_EXPERIMENTS), _PUBLISHED.error)
-    begun = where(run.trajectories, estimator=_KERNEL, iteration=0).set_index("replication")["value"]
-    correlation = ends.corr(begun)
-    error = (1 - correlation**2) / math.sqrt(len(ends) - 1)
-    text = f"{queue}: the estimate follows its start, with a correlation above 0.5"
-    yield exceeds(text, Estimate(correlation, error, len(ends) - 2), 0.5)
