@@ -15,11 +15,14 @@ from glrsim.store.files import read_stored_table
 
 TARGET = Path(__file__).parents[1] / "results" / "paper"
 BULKY = {"diagnostics", "fitted_density", "filtered", "checks"}
+MEAN_TRAJECTORIES = {"peng2020-fig1", "peng2020-fig5"}  # the other replicated studies show boxplots
 
 
 def publish_run(source: Path, target: Path) -> None:
     info = json.loads((source / "run.json").read_text("utf-8"))
-    dropped = BULKY | ({"replications"} if info["config"]["task"] == "distribution" else set())
+    dropped = BULKY | ({"replications"} if info["config"]["task"] != "fit" else set())
+    if info["config"].get("replications", 1) > 1 and source.name not in MEAN_TRAJECTORIES:
+        dropped |= {"trajectories"}
     for key in ("tables", "figures"):
         info[key] = [name for name in info[key] if name not in dropped]
     info["files"] = [name for name in info["files"] if Path(name).stem not in dropped]
