@@ -15,6 +15,8 @@ from glrsim.estimator.draws import CHUNK, Draws
 from glrsim.estimator.event_sums import Binned, Gridded, Indexed, Pairwise, Sorted, event_sums
 from glrsim.estimator.glr import GlrDesign, density_and_gradient
 from glrsim.estimator.likelihood import Rows
+from glrsim.estimator.plane_index import PlaneIndex, PlaneKernels
+from glrsim.estimator.separation import separate_plane
 from glrsim.model.codegen import vectorised
 from glrsim.model.definition import shape_values
 from glrsim.model.expressions import symbol
@@ -137,3 +139,18 @@ def test_the_lookup_table_places_keys_as_a_binary_search_does(thresholds, keys):
     places = np.empty(len(keys), np.uint32)
     Thresholds(np.array(thresholds)).place(keys, places)
     np.testing.assert_array_equal(places, np.searchsorted(np.sort(thresholds), keys))
+
+
+slopes = st.floats(-50, 50) | st.just(0.0)
+
+
+@given(st.integers(1, 6000), slopes, st.lists(st.tuples(st.floats(-20, 20), slopes), min_size=1, max_size=5))
+def test_an_index_of_any_size_counts_the_samples_under_any_line(size, shear, lines):
+    observation, values = observation_of("iid_linear_t"), built("iid_linear_t").values
+    u, v = observation.standards
+    plane = separate_plane(u + THETA * v, [sp.S.One], {u, v}, {THETA})
+    draws = Draws(observation.inputs, size, Stream(size))
+    x, y = np.hstack(list(draws.chunks([(), (2.0,)])))
+    intercepts, slopes = np.transpose(lines)[:, None]
+    counts = PlaneIndex(PlaneKernels(plane, observation), draws, values, shear).sums(intercepts, slopes)
+    np.testing.assert_array_equal(counts[:, 0], (x <= intercepts.T - slopes.T * y).sum(1))
