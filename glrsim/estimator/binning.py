@@ -33,9 +33,9 @@ class Thresholds:
         _place(keys, self.sorted, self.first, places)
 
     def places(self, keys: Floats) -> np.ndarray:
-        places = np.empty(len(keys), np.uint32)
-        self.place(keys, places)
-        return places
+        places = np.empty(keys.size, np.uint32)
+        self.place(keys.ravel(), places)
+        return places.reshape(keys.shape)
 
 
 @kernel

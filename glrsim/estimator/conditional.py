@@ -165,10 +165,10 @@ class ConditionalDensity:
             sums *= np.exp(log_scale - new_scale)[:, None]
             log_scale[:] = new_scale
             terms -= new_scale[:, None]
-            counted = True if terms.min() > _LEAST_LOG else terms > _LEAST_LOG
-            if counted is True:
+            if terms.min() > _LEAST_LOG:
                 np.exp(terms, out=terms)
             else:
+                counted = terms > _LEAST_LOG
                 np.exp(np.maximum(terms, _LEAST_LOG, out=terms), out=terms)
                 terms *= counted
             grouped = terms.reshape(by_group)

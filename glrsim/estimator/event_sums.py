@@ -98,8 +98,7 @@ class Sorted(Binned):
 
     def column_sums(self, draws: Draws, values: Floats, thresholds: Floats) -> tuple[Floats, Floats]:
         def sort() -> tuple[Thresholds, Floats]:
-            chunks = self.columns.chunks(draws, values)
-            whole = np.hstack([buffer[:, :size].copy() for buffer, size in chunks])
+            whole = self.columns.whole(draws, values)
             order, running = np.argsort(whole[0]), np.zeros((draws.size + 1, self.width))
             for index, column in enumerate(whole[1:]):
                 np.cumsum(column[order], out=running[1:, index])

@@ -5,7 +5,6 @@ surely on one side, where running sums serve. Only the samples beside the line a
 """
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 import sympy as sp
@@ -98,11 +97,11 @@ class PlaneIndex:
     def __init__(self, kernels: PlaneKernels, draws: Draws, values: Floats, shear: float) -> None:
         self.loops, self.constants = compiled(kernels.source), kernels.body.constants(values)
 
-        def chunks(size: int) -> Iterator[tuple[Floats, int]]:
-            return kernels.stored.chunks(Draws(draws.inputs, size, draws.stream, kept_bytes=0), values)
+        def unkept(size: int) -> Draws:
+            return Draws(draws.inputs, size, draws.stream, kept_bytes=0)
 
         pilot_size = min(int(np.clip(draws.size // 16, *_PILOT)), draws.size)
-        u, v = np.hstack([buffer[:2, :size].copy() for buffer, size in chunks(pilot_size)])
+        u, v = kernels.stored.whole(unkept(pilot_size), values)[:2]
         if not np.isfinite(u.sum() + v.sum()):
             raise UnindexableError
         self.shear = shear if abs(shear) * _spread(v) <= _MOST_SHEAR * _spread(u) else 0.0
@@ -115,7 +114,7 @@ class PlaneIndex:
         room = (np.sqrt(seen) + 3.5) ** 2 * (draws.size / pilot_size)  # seven standard deviations over
         bounds = _TILE * np.r_[0, np.cumsum(room // _TILE + 2, dtype=np.int64)]
         self.samples, ends = np.empty((kernels.stored.count, bounds[-1])), bounds[:-1].copy()
-        for buffer, size in chunks(draws.size):
+        for buffer, size in kernels.stored.chunks(unkept(draws.size), values):
             if not _deal(buffer, strips.places(buffer[1, :size]), self.samples, ends, bounds[1:] - _TILE):
                 raise UnindexableError
         self.edges = np.r_[strips.sorted[0], strips.sorted[:-1], strips.sorted[-2]]
@@ -144,7 +143,7 @@ class PlaneIndex:
         intercepts, slopes = intercepts.take(order, 1), slopes.take(order, 1)
         heights = (self.shear - slopes)[:, None] * self.edges[:, None]
         heights += intercepts[:, None]
-        crossings = self.cells.places(heights.ravel()).reshape(heights.shape)
+        crossings = self.cells.places(heights)
         below = np.zeros((len(order), len(self.total)))
         self.loops.add(
             self.constants, self.samples, self.starts, self.running, crossings, intercepts, slopes, below

@@ -64,6 +64,10 @@ class SampleColumns:
                 )
             yield buffer, chunk.shape[1]
 
+    def whole(self, draws: Draws, values: Floats) -> Floats:
+        """(columns, samples)."""
+        return np.hstack([buffer[:, :size].copy() for buffer, size in self.chunks(draws, values)])
+
 
 def by_row(exprs: Sequence[sp.Expr], observation: Observation, values: Floats, rows: Rows) -> Floats:
     """(expressions, T)."""

@@ -2,7 +2,7 @@
 
 import math
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -89,6 +89,10 @@ def short_key(key: str) -> str:
     return "T" if key == "data.simulate" else key.rsplit(".")[-1]
 
 
+def cell_settings(keys: Iterable[str], values: Iterable[object]) -> list[str]:
+    return [f"{short_key(key)}={sweep_value(value)}" for key, value in zip(keys, values, strict=True)]
+
+
 def mark_reduced(figure: Figure) -> None:
     figure.suptitle("Reduced: a smaller run than the paper's", x=0.99, ha="right", size=8, color="#666666")
 
@@ -97,7 +101,4 @@ def series(run: Result, table: pd.DataFrame, separator: str = ", ") -> Iterator[
     """The rows of each estimator and sweep cell, with a label that names what varies."""
     swept = [key for key in run.info["sweep_columns"] if run.summary[key].nunique(dropna=False) > 1]
     for (*values, estimator), rows in table.groupby([*swept, "estimator"], sort=False, dropna=False):
-        settings = [
-            f"{short_key(key)}={sweep_value(value)}" for key, value in zip(swept, values, strict=True)
-        ]
-        yield _escaped(separator.join(map(_shortened, [estimator, *settings]))), rows
+        yield _escaped(separator.join(map(_shortened, [estimator, *cell_settings(swept, values)]))), rows

@@ -26,12 +26,17 @@ def simulated(rows: pd.DataFrame) -> list[str]:
     return [label for label in rows["estimator"].unique() if label.startswith("M=")]
 
 
+def _distances(rows: pd.DataFrame, reference: str) -> pd.DataFrame:
+    """Of every estimator from the reference, in the reference's standard errors."""
+    values = by_estimator(rows)
+    return values.sub(values[reference], axis=0).abs().div(by_estimator(rows, "std_error")[reference], axis=0)
+
+
 def approaches_mle(run: Result) -> Iterator[Claim]:
-    """Distances are in the MLE's own standard errors. Where it has no closed form, `auto` stands for it."""
+    """Where the MLE has no closed form, `auto` stands for it."""
     for cell, rows in cells(run, fits_of(run)):
-        values, labels = by_estimator(rows), simulated(rows)
-        mle = "exact MLE" if "exact MLE" in values else "auto"
-        distance = values.sub(values[mle], axis=0).abs().div(by_estimator(rows, "std_error")[mle], axis=0)
+        mle = "exact MLE" if "exact MLE" in set(rows["estimator"]) else "auto"
+        distance, labels = _distances(rows, mle), simulated(rows)
         if labels[1:]:
             gain = Estimate.of_mean(distance[labels[0]] - distance[labels[-1]])
             yield exceeds(f"{labels[-1]} ends nearer the MLE than {labels[0]}{cell}: gain, in s.e.", gain)
@@ -56,17 +61,16 @@ def mean_trajectories(run: Result) -> Iterator[Claim]:
 
 def upper_tail(run: Result) -> Iterator[Claim]:
     """Shows that the rows far above the median are what keeps the paper's estimator from the MLE."""
-    values = by_estimator(rows := fits_of(run))
-    distance = values.sub(values["auto"], axis=0).abs().div(by_estimator(rows, "std_error")["auto"], axis=0)
-    for label in values.filter(like="upper tail"):
+    distance = _distances(fits_of(run), "auto")
+    for label in distance.filter(like="upper tail"):
         plain = f"M={label.partition('(')[2].rstrip(')')}"
         gain = Estimate.of_mean(distance[plain] - distance[label])
         yield exceeds(f"With upper_tail, {plain} ends nearer the MLE: gain, in s.e.", gain)
 
 
 def near_input_mle(run: Result) -> Iterator[Claim]:
-    values, label = by_estimator(rows := fits_of(run)), simulated(rows)[-1]
-    distance = (values[label] - values["input MLE"]).abs() / by_estimator(rows, "std_error")["input MLE"]
+    label = simulated(rows := fits_of(run))[-1]
+    distance = _distances(rows, "input MLE")[label]
     yield below(f"{label} ends within 1 s.e. of the input MLE", Estimate.of_mean(distance), 1)
 
 

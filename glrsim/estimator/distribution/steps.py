@@ -75,9 +75,7 @@ class StepEstimator:
             )
             if np.isnan(levels.min()):
                 raise RunError("the output is undefined for some samples, as in a log of a negative number.")
-            places = np.empty(levels.shape, np.uint32)
-            for row, place in zip(levels, places, strict=True):
-                thresholds.place(row, place)
+            places = thresholds.places(levels)
             for steps, bins in zip(self.steps, binned, strict=True):
                 _add_steps(steps, places, weights, bins)
         running = binned.cumsum(2).swapaxes(1, 2)

@@ -10,8 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from glrsim.report.charts import Chart, colour, literal, panels, series, shared_legend, short_key
-from glrsim.report.tables import sweep_value
+from glrsim.report.charts import Chart, cell_settings, colour, literal, panels, series, shared_legend
 from glrsim.store.result import Result
 
 _LABEL_WIDTH = 18  # letters under one box
@@ -57,7 +56,7 @@ def _cells(run: Result, fitted: pd.DataFrame) -> Iterator[tuple[str, Result, pd.
         return
     for values, finals in fitted.groupby(keys, sort=False, dropna=False):
         paths = run.trajectories.merge(finals[keys].head(1))
-        title = ", ".join(f"{short_key(k)}={sweep_value(v)}" for k, v in zip(keys, values, strict=True))
+        title = ", ".join(cell_settings(keys, values))
         yield literal(title), replace(run, tables={"summary": finals, "trajectories": paths}), finals
 
 
