@@ -5,8 +5,8 @@ import numpy as np
 import glrsim
 from glrsim.config.models import ModelSpec, expand_model
 from glrsim.config.settings import validate
+from glrsim.likelihood.rows.model import RowModel
 from glrsim.model.build import build_model
-from glrsim.tasks.observations import RowModel
 
 
 def built(model):

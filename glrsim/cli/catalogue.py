@@ -25,7 +25,7 @@ def list_all() -> None:
     """List the built-in models, estimators, distributions, functions and studies."""
     from glrsim.config.models import builtin_model, builtin_names
     from glrsim.model.expressions import FUNCTIONS
-    from glrsim.model.laws import FAMILIES, signature
+    from glrsim.model.laws.catalogue import FAMILIES, signature
     from glrsim.studies.catalogue import STUDIES
     from glrsim.tasks.registry import KINDS, TASKS, task_class
 

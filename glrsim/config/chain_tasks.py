@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from glrsim.config import sensitivity
 from glrsim.config.chain_model import ChainSpec
 from glrsim.config.data import require_one_source
+from glrsim.config.files import FileSettings, Name
 from glrsim.config.parameters import FreeParameters
 from glrsim.config.sampling import SamplingSettings
 from glrsim.config.settings import (
@@ -21,41 +22,40 @@ from glrsim.config.settings import (
     Settings,
     as_list,
 )
-from glrsim.config.tables import FileSettings, Name
 
 MAX_EVENTS = 10_000_000
 
 
-class Auto(SamplingSettings):
+class ChainAuto(SamplingSettings):
     """exact for a small finite chain, and otherwise lr."""
 
     sampler: Literal["random"] = "random"  # a path takes no fixed number of draws
 
 
-class Lr(Auto):
+class ChainLr(ChainAuto):
     """The likelihood ratio estimator of Glynn (1989), with a baseline or importance sampling."""
 
     baseline: bool | None = None
     importance: dict[str, Number] | None = None
 
 
-class Fd(Auto, sensitivity.Fd):
+class ChainFd(ChainAuto, sensitivity.Fd):
     """Finite differences, in which each clock keeps its random numbers; biased by the step."""
 
 
-class Exact(EstimatorSettings):
+class ChainExact(EstimatorSettings):
     """Solves Kolmogorov's equations of a finite dtmc or ctmc."""
 
 
 SENSITIVITY_ESTIMATORS: dict[str, type[EstimatorSettings]] = {
-    "auto": Auto,
-    "lr": Lr,
-    "fd": Fd,
-    "exact": Exact,
+    "auto": ChainAuto,
+    "lr": ChainLr,
+    "fd": ChainFd,
+    "exact": ChainExact,
 }
 
 
-class MeasureSpec(Settings):
+class ChainMeasureSpec(Settings):
     final: Formula | None = None
     integral: Formula | None = None
     first_passage: Formula | None = None
@@ -69,7 +69,7 @@ class MeasureSpec(Settings):
 
 class ChainSensitivitySettings(RunSettings):
     model: ChainSpec
-    measure: MeasureSpec
+    measure: ChainMeasureSpec
     horizon: Positive | None = None
     until: Formula | None = None
     max_events: Count = MAX_EVENTS

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, field_validator
 
 from glrsim.config import sensitivity
+from glrsim.config.files import FileSettings, Name
 from glrsim.config.sampling import SamplingSettings
 from glrsim.config.settings import Count, Level, Number, Positive, RunSettings, Seed, Settings, as_list
-from glrsim.config.tables import FileSettings, Name
 
 MOST_NAMES = 10_000
 
@@ -88,41 +88,41 @@ class PayoffSpec(CreditSpec):
 CONTRACTS: dict[str, type[CreditSpec]] = {"cdo": CdoSpec, "bds": BdsSpec}
 
 
-class Auto(SamplingSettings):
+class CreditAuto(SamplingSettings):
     """conditional on Sobol points; for a Python payoff, lr with a baseline."""
 
     sampler: Literal["random", "sobol"] = "sobol"
 
 
-class Conditional(SamplingSettings):
+class CreditConditional(SamplingSettings):
     """Integrates out one name's default time at a time."""
 
 
-class Glr(SamplingSettings):
+class CreditGlr(SamplingSettings):
     """The GLR estimator with uniform inputs, as Peng, Fu, Hu, L'Ecuyer and Tuffin give it."""
 
 
-class Lr(sensitivity.Lr):
+class CreditLr(sensitivity.Lr):
     """The score of the frailty and of the defaults that the contract sees."""
 
 
-class Ipa(SamplingSettings):
+class CreditIpa(SamplingSettings):
     """The pathwise derivative; valid only for the premium leg under a continuous frailty."""
 
 
-class Fd(sensitivity.Fd):
+class CreditFd(sensitivity.Fd):
     """Finite differences, which have a bias."""
 
     numbers: Literal["common", "independent", "own_frailty"] = "common"  # type: ignore[assignment]
 
 
 ESTIMATORS: dict[str, type[SamplingSettings]] = {
-    "auto": Auto,
-    "conditional": Conditional,
-    "glr": Glr,
-    "lr": Lr,
-    "ipa": Ipa,
-    "fd": Fd,
+    "auto": CreditAuto,
+    "conditional": CreditConditional,
+    "glr": CreditGlr,
+    "lr": CreditLr,
+    "ipa": CreditIpa,
+    "fd": CreditFd,
 }
 
 

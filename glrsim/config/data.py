@@ -4,8 +4,8 @@ from typing import Any, Self
 
 from pydantic import field_validator, model_validator
 
+from glrsim.config.files import FileSettings, Name
 from glrsim.config.settings import Count, Seed
-from glrsim.config.tables import FileSettings, Name
 
 
 class DataSettings(FileSettings):

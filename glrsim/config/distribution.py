@@ -18,7 +18,7 @@ MOST_POINTS = 100_000
 CurveName = Literal["cdf", "density", "cdf_derivative", "density_derivative"]
 
 
-class Grid(Settings):
+class PointGrid(Settings):
     start: Number = Field(alias="from")
     to: Number
     step: Positive | None = None
@@ -53,25 +53,25 @@ def read_points(given: object) -> Floats:
     """The distinct points of `at`, in the order given."""
     if isinstance(given, dict):
         with at_key("at"):
-            points = validate(Grid, given).values().tolist()
+            points = validate(PointGrid, given).values().tolist()
     else:
         points = validate(_Points, {"at": given}).at
     return np.array(list(dict.fromkeys(points)), dtype=float) + 0.0
 
 
-class Auto(SamplingSettings):
+class CurveAuto(SamplingSettings):
     """conditional on Sobol points, or glr where that does not apply or would be slow."""
 
     sampler: Literal["random", "sobol"] = "sobol"
 
 
-class Conditional(SamplingSettings):
+class CurveConditional(SamplingSettings):
     """Solves the output for one input, and averages that input's law over the others."""
 
     pivot: str | None = None
 
 
-class Glr(SamplingSettings):
+class CurveGlr(SamplingSettings):
     """The GLR estimator, with edge terms, by one pivot or by the best mix of them."""
 
     pivot: str | None = None
@@ -79,9 +79,9 @@ class Glr(SamplingSettings):
 
 
 ESTIMATORS: dict[str, type[SamplingSettings]] = {
-    "auto": Auto,
-    "conditional": Conditional,
-    "glr": Glr,
+    "auto": CurveAuto,
+    "conditional": CurveConditional,
+    "glr": CurveGlr,
     "fd": Fd,
 }
 

@@ -65,7 +65,7 @@ SEARCHES: dict[str, type[Search]] = {
 }
 
 
-class Auto(EstimatorSettings):
+class RowAuto(EstimatorSettings):
     """The conditional estimator, with the pivot and the sample size chosen for you."""
 
     samples: Count | None = None
@@ -74,14 +74,14 @@ class Auto(EstimatorSettings):
     sa: Any = None
 
 
-class Conditional(Auto):
+class RowConditional(RowAuto):
     """Solves the output for one input, and averages that input's density over the others."""
 
     pivot: str | None = None
     sampler: Literal["sobol", "random"] = "sobol"
 
 
-class Glr(Auto):
+class RowGlr(RowAuto):
     """The generalized likelihood ratio estimator of Peng et al. (2020)."""
 
     pivot: str | None = None
@@ -89,7 +89,7 @@ class Glr(Auto):
     change_of_variables: bool = False
 
 
-class Exact(EstimatorSettings):
+class RowExact(EstimatorSettings):
     """Baseline: the maximum likelihood estimate, in closed form or by quadrature."""
 
 
@@ -98,10 +98,10 @@ class InputMle(EstimatorSettings):
 
 
 ESTIMATORS: dict[str, type[EstimatorSettings]] = {
-    "auto": Auto,
-    "conditional": Conditional,
-    "glr": Glr,
-    "exact": Exact,
+    "auto": RowAuto,
+    "conditional": RowConditional,
+    "glr": RowGlr,
+    "exact": RowExact,
     "input": InputMle,
 }
 

@@ -10,7 +10,7 @@ from glrsim.config.settings import Count, EstimatorSettings, Number
 Particles = Annotated[Count, Field(ge=16, le=2**24)]
 
 
-class Auto(EstimatorSettings):
+class ParticleAuto(EstimatorSettings):
     """A particle filter with a fixed-lag score; the lag and the particle count are chosen for you."""
 
     particles: Particles | None = None
@@ -22,18 +22,22 @@ class Auto(EstimatorSettings):
     sa: Any = None
 
 
-class Conditional(Auto):
+class ParticleConditional(ParticleAuto):
     """Weights from the output solved for one input. With robbins_monro, GSMLE(∞) of Peng et al. (2020)."""
 
     pivot: str | None = None
 
 
-class Glr(Conditional):
+class ParticleGlr(ParticleConditional):
     """Weights and their derivatives by GLR, as in Section 3.2 of Peng et al. (2020)."""
 
     upper_tail: bool = False
     change_of_variables: bool = False
 
 
-ESTIMATORS: dict[str, type[Auto]] = {"auto": Auto, "conditional": Conditional, "glr": Glr}
+ESTIMATORS: dict[str, type[ParticleAuto]] = {
+    "auto": ParticleAuto,
+    "conditional": ParticleConditional,
+    "glr": ParticleGlr,
+}
 SEARCHES: dict[str, type[Search]] = {"auto": AutoSearch, "robbins_monro": RobbinsMonro}

@@ -60,7 +60,7 @@ ESTIMATORS: dict[str, type[SamplingSettings]] = {
 }
 
 
-class Measure(Settings):
+class StepMeasureSpec(Settings):
     """An expression of a step: its value at the last step, or its mean or total over all steps."""
 
     final: Formula | Callable[..., Any] | None = None
@@ -83,7 +83,7 @@ class SensitivitySettings(RunSettings):
     wrt: Names | None = None
     at: dict[str, Points] | Points | None = None
     horizon: Annotated[Count, Field(le=10**7)] | None = None
-    measure: Measure | None = None
+    measure: StepMeasureSpec | None = None
     estimator: Any = "auto"
     level: Level = 0.95
 

@@ -1,1 +1,1 @@
-"""Estimators of densities, expectations and their derivatives."""
+"""Estimators of expectations and their derivatives."""

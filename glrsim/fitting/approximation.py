@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from glrsim.arrays import Floats, Ints
-from glrsim.estimator.likelihood import GROUPS, Likelihood, RowEstimates, Surface
 from glrsim.fitting import auto
 from glrsim.fitting.methods import Problem, fit_at, imprecision, judged
 from glrsim.fitting.result import Fit
 from glrsim.fitting.robbins_monro import Schedule, robbins_monro
 from glrsim.fitting.two_timescale import ScoreTracker, scaled_score
+from glrsim.likelihood.base import GROUPS, Likelihood, Objective, RowEstimates
 from glrsim.streams import Stream
 
 _GLR_SAMPLES = (2**16, 2**25)
@@ -70,7 +70,7 @@ def _row_warnings(problem: Problem, scores: Sequence[Score]) -> list[str]:
 
 def fit_by_steps(
     problem: Problem,
-    surface_at: Callable[[int], Surface],
+    surface_at: Callable[[int], Objective],
     new_score: Callable[[], Score],
     schedule: Schedule,
     starts: Sequence[Floats],

@@ -11,9 +11,9 @@ import numpy as np
 
 from glrsim.arrays import Bools, Floats
 from glrsim.config.parameters import Box
-from glrsim.estimator.likelihood import RowEstimates, Surface
 from glrsim.fitting.geometry import free_to_move, room_along, scaled_gradient, score_directions
 from glrsim.fitting.line_search import LineSearch
+from glrsim.likelihood.base import Objective, RowEstimates
 
 _ITERATIONS = 150
 _IDLE_STEPS, _IDLE_GAIN = 5, 1e-4
@@ -33,7 +33,7 @@ class Climb:
         return self.path[-1]
 
 
-def climb(surface: Surface, box: Box, start: Floats, tolerance: float = 1e-4, probe: float = 0.01) -> Climb:
+def climb(surface: Objective, box: Box, start: Floats, tolerance: float = 1e-4, probe: float = 0.01) -> Climb:
     """Stops within `tolerance` standard errors of a maximum. Curvature is measured over `probe` of them."""
     path, here, idle = [start], surface(start), 0
     for _ in range(_ITERATIONS):
@@ -66,7 +66,7 @@ def climb(surface: Surface, box: Box, start: Floats, tolerance: float = 1e-4, pr
 
 
 def _steps(
-    surface: Surface, box: Box, theta: Floats, here: RowEstimates, free: Bools, probe: float
+    surface: Objective, box: Box, theta: Floats, here: RowEstimates, free: Bools, probe: float
 ) -> list[Floats]:
     """Newton's step, the outer-product step, and a scaled gradient."""
     directions = score_directions(here, free)
@@ -84,7 +84,7 @@ def _steps(
     return [newton, directions @ slope, scaled_gradient(here, free)]
 
 
-def crawl(surface: Surface, box: Box, start: Climb) -> Climb:
+def crawl(surface: Objective, box: Box, start: Climb) -> Climb:
     """Nelder and Mead's search, for a maximum at a kink or a cliff, where the gradient misleads."""
     from scipy import optimize  # slow to import
 

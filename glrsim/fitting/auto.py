@@ -13,12 +13,12 @@ import numpy as np
 from glrsim.arrays import Floats, Ints
 from glrsim.config.parameters import Box
 from glrsim.errors import RunError
-from glrsim.estimator.differences import Differenced
-from glrsim.estimator.likelihood import GROUPS, Likelihood, RowEstimates, Surface, variance_of_mean
 from glrsim.fitting.ascent import Climb, climb, crawl
 from glrsim.fitting.geometry import free_to_move, score_directions
 from glrsim.fitting.inference import Curvature, measure_curvature
 from glrsim.fitting.starts import promising_starts
+from glrsim.likelihood.base import GROUPS, Likelihood, Objective, RowEstimates, variance_of_mean
+from glrsim.likelihood.differences import Differenced
 from glrsim.streams import Stream
 
 PRECISION = 0.02  # of the statistical error
@@ -49,7 +49,7 @@ class Effort:
 @dataclass(frozen=True)
 class Optimum:
     likelihood: Likelihood
-    surface: Surface
+    surface: Objective
     samples: int
     path: list[Floats]
     estimates: RowEstimates
@@ -69,7 +69,7 @@ class Optimum:
 
 def scored_surface(
     likelihood: Likelihood, box: Box, samples: int, stream: Stream, groups: int = GROUPS
-) -> Surface:
+) -> Objective:
     """A surface whose scores are valid in every free parameter."""
     surface = likelihood.surface(samples, stream, groups)
     return Differenced(surface, likelihood.rough, box.low, box.high) if likelihood.rough.any() else surface
@@ -144,7 +144,7 @@ def _settle(
     return Optimum(likelihood, surface, samples, found.path, found.estimates, curvature, settled)
 
 
-def _newton(surface: Surface, box: Box, start: Climb, curvature: Curvature, exact: bool) -> Climb:
+def _newton(surface: Objective, box: Box, start: Climb, curvature: Curvature, exact: bool) -> Climb:
     """Newton's steps with one curvature. They need no log-likelihood, which may be bumpy."""
     path, here = list(start.path), start.estimates
     for _ in range(0 if curvature.fault else 30):
@@ -165,7 +165,7 @@ def _newton(surface: Surface, box: Box, start: Climb, curvature: Curvature, exac
 
 
 def _climb_or_crawl(
-    surface: Surface, box: Box, start: Floats, likelihood: Likelihood, tolerance: float
+    surface: Objective, box: Box, start: Floats, likelihood: Likelihood, tolerance: float
 ) -> Climb:
     found = climb(surface, box, start, tolerance, probe_for(likelihood))
     return found if found.settled or not np.isfinite(found.estimates.loglik) else crawl(surface, box, found)

@@ -4,7 +4,7 @@ import numpy as np
 
 from glrsim.arrays import Bools, Floats
 from glrsim.config.parameters import Box
-from glrsim.estimator.likelihood import RowEstimates
+from glrsim.likelihood.base import RowEstimates
 
 _RIDGE = 1e-12
 

@@ -9,8 +9,8 @@ from scipy import linalg
 from glrsim.arrays import Bools, Floats
 from glrsim.config.parameters import Box
 from glrsim.errors import listing
-from glrsim.estimator.likelihood import RowEstimates, Surface, variance_of_mean
 from glrsim.fitting.geometry import room_along, score_directions
+from glrsim.likelihood.base import Objective, RowEstimates, variance_of_mean
 
 Errors = Literal["information", "sandwich"]
 
@@ -61,7 +61,7 @@ class Curvature:
 
 
 def measure_curvature(
-    surface: Surface, box: Box, theta: Floats, here: RowEstimates, probe: float = 0.05
+    surface: Objective, box: Box, theta: Floats, here: RowEstimates, probe: float = 0.05
 ) -> Curvature:
     """By central differences of the score, `probe` standard errors to each side."""
     on_bound = (theta <= box.low) | (theta >= box.high)
@@ -107,7 +107,9 @@ def _identified_directions(here: RowEstimates, among: Bools) -> tuple[Floats, Bo
     return directions @ vectors[:, shares <= 1], inert | (flat > 0.05 * flat.max(0)).any(1)
 
 
-def _score_slope(surface: Surface, box: Box, theta: Floats, direction: Floats, probe: float) -> Floats | None:
+def _score_slope(
+    surface: Objective, box: Box, theta: Floats, direction: Floats, probe: float
+) -> Floats | None:
     """(G, P): each group's estimate. None if the data become impossible right beside the estimate."""
     ahead, behind = (min(probe, room_along(box, theta, way)) for way in (direction, -direction))
     smallest = _SMALLEST_PROBE * (ahead + behind)
@@ -139,7 +141,7 @@ def parameter_warnings(
 
 
 def curvature_warnings(
-    curvature: Curvature, surface: Surface, box: Box, theta: Floats, loglik: float
+    curvature: Curvature, surface: Objective, box: Box, theta: Floats, loglik: float
 ) -> list[str]:
     errors = np.where(curvature.reliable, np.linalg.norm(curvature.directions, axis=1), np.nan)
     why = "Other values fit the data equally well, so there is no standard error. Fix or remove a parameter."
@@ -163,7 +165,7 @@ def curvature_warnings(
 
 
 def _is_nearly_quadratic(
-    curvature: Curvature, surface: Surface, box: Box, theta: Floats, loglik: float
+    curvature: Curvature, surface: Objective, box: Box, theta: Floats, loglik: float
 ) -> bool:
     """One standard error to either side, a quadratic has dropped by a half on average."""
     for direction in curvature.directions.T:

@@ -9,9 +9,9 @@ from scipy import special
 from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
 from glrsim.errors import RunError
-from glrsim.estimator.likelihood import RowEstimates, Surface
 from glrsim.fitting.ascent import climb, crawl
 from glrsim.fitting.result import Fit
+from glrsim.likelihood.base import Objective, RowEstimates
 from glrsim.progress import report_progress
 
 _DOUBLINGS = 24
@@ -44,7 +44,7 @@ class _Profile:
     """The root of twice the drop in the profile log-likelihood, which is nearly linear in the parameter."""
 
     def __init__(
-        self, surface: Surface, box: Box, centre: Floats, index: int, top: float, noise: float
+        self, surface: Objective, box: Box, centre: Floats, index: int, top: float, noise: float
     ) -> None:
         self.surface, self.index, self.top, self.noise = surface, index, top, noise
         self.others = others = np.arange(len(centre)) != index

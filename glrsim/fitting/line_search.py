@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
-from glrsim.estimator.likelihood import Surface
+from glrsim.likelihood.base import Objective
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class LineSearch:
     least_gain: float = 0.0
 
     def __call__(
-        self, surface: Surface, box: Box, theta: Floats, loglik: float, step: Floats
+        self, surface: Objective, box: Box, theta: Floats, loglik: float, step: Floats
     ) -> tuple[Floats, float]:
         def attempt(length: float) -> tuple[Floats, float]:
             point = box.project(theta + length * step)

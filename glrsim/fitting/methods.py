@@ -7,10 +7,10 @@ import numpy as np
 
 from glrsim.arrays import Floats, Ints
 from glrsim.config.parameters import Box
-from glrsim.estimator.likelihood import Likelihood, RowEstimates
 from glrsim.fitting import auto
 from glrsim.fitting.inference import Curvature, Errors, curvature_warnings
 from glrsim.fitting.result import Fit
+from glrsim.likelihood.base import Likelihood, RowEstimates
 from glrsim.streams import Stream
 
 NEAR_ENOUGH = 0.25  # standard errors from the maximum; adds 3% to the total error

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from glrsim.arrays import Floats
-from glrsim.estimator.likelihood import Surface
+from glrsim.likelihood.base import Objective
 
 
 @dataclass(frozen=True)
@@ -20,5 +20,5 @@ class Fit:
     paths: list[Floats]  # the iterates from each start, (iterations + 1, parameters)
     warnings: list[str] = field(default_factory=list)
     offset: Floats | None = None  # estimate minus the likelihood's maximiser, where that was measured
-    surface: Surface | None = None  # an accurate estimate of the likelihood, for further study
+    surface: Objective | None = None  # an accurate estimate of the likelihood, for further study
     interval: Floats | None = None  # (parameters, 2), in place of the estimate ± its errors

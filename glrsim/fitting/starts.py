@@ -4,7 +4,7 @@ import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
-from glrsim.estimator.likelihood import Surface
+from glrsim.likelihood.base import Objective
 from glrsim.streams import Stream
 
 _TRIALS_PER_PARAMETER = 12
@@ -31,7 +31,7 @@ def scattered(box: Box, count: int, stream: Stream, flip_signs: bool = False) ->
     return points
 
 
-def promising_starts(surface: Surface, box: Box, count: int, stream: Stream) -> list[Floats]:
+def promising_starts(surface: Objective, box: Box, count: int, stream: Stream) -> list[Floats]:
     """The best few of many scattered points; none if the data are impossible at all of them."""
     for trials, flip_signs in ((_TRIALS_PER_PARAMETER * len(box.start), False), (_DESPERATE_TRIALS, True)):
         points = scattered(box, trials, stream, flip_signs)

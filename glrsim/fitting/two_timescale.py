@@ -3,7 +3,7 @@
 import numpy as np
 
 from glrsim.arrays import Floats, Ints
-from glrsim.estimator.likelihood import RowEstimates
+from glrsim.likelihood.base import RowEstimates
 
 
 class ScoreTracker:

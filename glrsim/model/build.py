@@ -1,4 +1,4 @@
-"""Builds a Model from its specification, resolving names in any order."""
+"""Builds a Process from its specification, resolving names in any order."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
@@ -8,13 +8,13 @@ import sympy as sp
 from glrsim.config.models import ModelSpec
 from glrsim.errors import InputError, at_key
 from glrsim.model.codegen import vectorised
-from glrsim.model.definition import PREVIOUS, Input, Model, State, previous_symbols, standardised
 from glrsim.model.expressions import CONSTANTS, Scope, read_expression, symbol, translate
-from glrsim.model.laws import Law, is_law, read_law
+from glrsim.model.laws.catalogue import Law, is_law, read_law
+from glrsim.model.process import PREVIOUS, Input, Process, State, previous_symbols, standardised
 from glrsim.model.syntax import is_name, names_in, parse
 
 
-def build_model(spec: ModelSpec, covariates: Sequence[str] = ()) -> Model:
+def build_model(spec: ModelSpec, covariates: Sequence[str] = ()) -> Process:
     """`covariates` are further names that expressions may use. Errors carry a key within `spec`."""
     _check_names(spec)
     scope = _Scope(spec, covariates)
@@ -34,7 +34,7 @@ def build_model(spec: ModelSpec, covariates: Sequence[str] = ()) -> Model:
         firsts = _each(spec.initial, "initial", lambda k, text: _initial(scope.previous[k].name, text, scope))
     used = standardised(sp.Tuple(*outputs, *(state.next for state in states)), scope.inputs).free_symbols
     used = used.union(*(each.law.free_symbols for each in scope.inputs))
-    model = Model(
+    model = Process(
         spec.name,
         dict(spec.parameters),
         tuple(scope.inputs),

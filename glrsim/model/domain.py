@@ -7,7 +7,7 @@ import sympy as sp
 
 from glrsim.arrays import Bools, Floats
 from glrsim.model.codegen import vectorised
-from glrsim.model.definition import Observation, draw_each, standardised
+from glrsim.model.process import Observation, draw_each, standardised
 from glrsim.streams import Stream
 
 _PROBES = 2_000

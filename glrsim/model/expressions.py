@@ -9,7 +9,7 @@ import sympy as sp
 
 from glrsim.errors import InputError, suggest
 from glrsim.model.switches import Floor, Larger, Magnitude, Select, Smaller, Step
-from glrsim.model.syntax import COMPARISONS, Call, Chain, Literal, Name, Node, Prefix, parse
+from glrsim.model.syntax import COMPARISONS, Call, Infix, Literal, Name, Node, Prefix, parse
 
 Scope = Mapping[str, sp.Expr]
 
@@ -87,7 +87,7 @@ def _translate(node: Node, scope: Scope) -> sp.Expr:
             return -_translate(operand, scope)
         case Prefix(_, operand):
             return 1 - _truth(operand, scope)
-        case Chain():
+        case Infix():
             return _checked(_chain(node, scope))
         case Call():
             return _checked(_call(node, scope))
@@ -138,7 +138,7 @@ def _truth(node: Node, scope: Scope) -> sp.Expr:
     """0 or 1; any number but 0 counts as true."""
     value = _translate(node, scope)
     is_logical = (isinstance(node, Prefix) and node.operator == "not") or (
-        isinstance(node, Chain) and node.rest[0][0] in (*COMPARISONS, "and", "or")
+        isinstance(node, Infix) and node.rest[0][0] in (*COMPARISONS, "and", "or")
     )
     is_step = isinstance(value, Step) or isinstance(1 - value, Step)
     return value if is_logical or is_step else _compare("!=", value, sp.S.Zero)
@@ -157,7 +157,7 @@ def _compare(operator: str, left: sp.Expr, right: sp.Expr) -> sp.Expr:
     return outcomes[operator]
 
 
-def _chain(node: Chain, scope: Scope) -> sp.Expr:
+def _chain(node: Infix, scope: Scope) -> sp.Expr:
     operators = [operator for operator, _ in node.rest]
     operands = [node.first, *(operand for _, operand in node.rest)]
     if operators[0] == "and":

@@ -7,8 +7,8 @@ import sympy as sp
 from sympy.printing.latex import LatexPrinter, greek_letters_set
 from sympy.printing.str import StrPrinter
 
-from glrsim.model.definition import OBSERVED, Input, Model
-from glrsim.model.laws import Law
+from glrsim.model.laws.catalogue import Law
+from glrsim.model.process import OBSERVED, Input, Process
 from glrsim.model.switches import Floor, Larger, Magnitude, Select, Smaller, Step
 
 _TEXT = {
@@ -76,7 +76,7 @@ def show_law(law: Law) -> str:
     return f"{law.name}({', '.join(f'{name}={show(x)}' for name, x in law.named_arguments.items())})"
 
 
-def describe_model(model: Model, latex: bool = False) -> list[str]:
+def describe_model(model: Process, latex: bool = False) -> list[str]:
     def start(value: Input | sp.Expr) -> str:
         return show_law(value.law) if isinstance(value, Input) else show(value, latex)
 

@@ -9,7 +9,7 @@ import sympy as sp
 from glrsim.arrays import Floats, Ints
 from glrsim.errors import RunError
 from glrsim.model.codegen import scalar_source, vectorised
-from glrsim.model.definition import Input, Model, shape_values, standardised
+from glrsim.model.process import Input, Process, shape_values, standardised
 from glrsim.streams import Stream
 
 _RECURSION = """
@@ -43,7 +43,7 @@ class Series:
         order = np.argsort(self.subjects, kind="stable")
         return np.split(order, np.flatnonzero(np.diff(self.subjects[order])) + 1)
 
-    def stepped(self, model: Model) -> Ints:
+    def stepped(self, model: Process) -> Ints:
         """The rows that a likelihood steps through, one subject after another."""
         skipped = int(model.conditions_on_first_row)
         return np.concatenate([rows[skipped:] for rows in self.runs])
@@ -52,7 +52,7 @@ class Series:
 class Simulator:
     """Derives once what every series needs."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Process) -> None:
         self.model = model
         self.carried = (*model.previous, *(state.symbol for state in model.states))
         self.is_recursive = model.is_markov or bool(model.states)
@@ -147,7 +147,7 @@ class Simulator:
         return 0.0 if start is None else vectorised([start], model.parameter_symbols)(model.values)[0]
 
 
-def draw_standards(inputs: Sequence[Input], model: Model, size: int, stream: Stream) -> Floats:
+def draw_standards(inputs: Sequence[Input], model: Process, size: int, stream: Stream) -> Floats:
     """(inputs, size). Each input has its own stream, so a longer series extends a shorter one."""
     shapes = shape_values(inputs, model.parameter_symbols, model.values)
     draws = [

@@ -39,7 +39,7 @@ class Prefix:
 
 
 @dataclass(frozen=True)
-class Chain:
+class Infix:
     """Operands joined by operators of one precedence; flat, so that a long sum is not a deep tree."""
 
     first: "Node"
@@ -53,7 +53,7 @@ class Call:
     keywords: tuple[tuple[str, "Node"], ...]
 
 
-Node = Literal | Name | Prefix | Chain | Call
+Node = Literal | Name | Prefix | Infix | Call
 
 _PRECEDENCE = {
     "or": 1,
@@ -80,7 +80,7 @@ def names_in(node: Node) -> Iterator[str]:
             yield name
         case Prefix(_, operand):
             yield from names_in(operand)
-        case Chain(first, rest):
+        case Infix(first, rest):
             for operand in (first, *(each for _, each in rest)):
                 yield from names_in(operand)
         case Call(_, arguments, keywords):
@@ -136,7 +136,7 @@ class _Parser:
             rest = []
             while _PRECEDENCE.get(self.peek()) == level:
                 rest.append((self.take(), self.expression(right, depth + 1)))
-            node = Chain(node, tuple(rest))
+            node = Infix(node, tuple(rest))
         return node
 
     def operand(self, depth: int) -> Node:

@@ -123,7 +123,7 @@ def cells(run: Result, table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]
 
 
 @dataclass(frozen=True)
-class Check:
+class Evidence:
     """Claims that `judge` derives from the runs of some configs, which it receives in this order."""
 
     configs: tuple[str, ...]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from glrsim.studies import derivatives, exact, least_squares, likelihood, ratings, system_times
 from glrsim.studies.catalogue import MISSPECIFIED, STUDIES, Study
-from glrsim.studies.claims import INCONCLUSIVE, NOT_REPRODUCED, NOT_RUN, PAPER_DIFFERS, Check, Claim, Runs
+from glrsim.studies.claims import INCONCLUSIVE, NOT_REPRODUCED, NOT_RUN, PAPER_DIFFERS, Claim, Evidence, Runs
 from glrsim.studies.derivatives import against_formula, against_kolmogorov
 from glrsim.studies.scales import QUICK_SCALE
 
@@ -52,9 +52,9 @@ _JUDGES: dict[str, list[derivatives.Judge]] = {
     "dorsman-many-values": [against_formula("E X³ from one sample", derivatives.third_moment)],
 }
 CHECKS = (
-    *(Check((config,), judge) for config, judges in _JUDGES.items() for judge in judges),
-    *(Check((*SYSTEM_TIMES, fits), system_times.growth) for fits in MISSPECIFIED),
-    *(Check((*_TABLE_1, fits), system_times.table) for fits in MISSPECIFIED),
+    *(Evidence((config,), judge) for config, judges in _JUDGES.items() for judge in judges),
+    *(Evidence((*SYSTEM_TIMES, fits), system_times.growth) for fits in MISSPECIFIED),
+    *(Evidence((*_TABLE_1, fits), system_times.table) for fits in MISSPECIFIED),
 )
 
 

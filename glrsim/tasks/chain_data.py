@@ -6,11 +6,11 @@ import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.config.chain_tasks import MAX_EVENTS, PanelSettings
-from glrsim.config.tables import Table, checksum, read_table
+from glrsim.data.files.tables import Table, checksum, read_table
 from glrsim.errors import InputError, at_key, suggest
-from glrsim.estimator.chain.simulation import Simulator, window_for
-from glrsim.fitting.chain.panel import Panel
-from glrsim.model.chain.definition import Chain, Measure, Variable
+from glrsim.estimator.chain.simulation import ChainSimulator, window_for
+from glrsim.likelihood.chain.transitions import Panel
+from glrsim.model.chain.definition import Chain, ChainMeasure, StateVariable
 from glrsim.model.chain.regularity import require_stopping
 from glrsim.model.chain.space import Space
 from glrsim.streams import Stream
@@ -19,12 +19,12 @@ MOST_SIMULATED_ROWS = 10_000_000
 
 
 class SimulatedPanels:
-    """Paths from the initial law, seen at `times`, or else at the start, at every jump and at the end."""
+    """ChainPaths from the initial law, seen at `times`, or else at the start, at every jump and at the end."""
 
     def __init__(
         self,
         chain: Chain,
-        measure: Measure,
+        measure: ChainMeasure,
         subjects: int,
         times: Floats | None,
         max_events: int = MAX_EVENTS,
@@ -32,7 +32,7 @@ class SimulatedPanels:
         self.measure, self.subjects, self.times, self.max_events = measure, subjects, times, max_events
         self.space = Space(chain, chain.values, window=window_for(measure))
         require_stopping(self.space, measure)
-        Simulator(self.space, measure, max_events).initial()
+        ChainSimulator(self.space, measure, max_events).initial()
 
     @classmethod
     def of(cls, chain: Chain, data: PanelSettings, max_events: int = MAX_EVENTS) -> "SimulatedPanels":
@@ -45,11 +45,15 @@ class SimulatedPanels:
             raise InputError("a dtmc takes a whole number of steps.", ("data", "interval"))
         times = np.arange(data.simulate + 1, dtype=float) * data.interval
         return cls(
-            chain, Measure(horizon=times[-1]), data.subjects, None if data.continuous else times, max_events
+            chain,
+            ChainMeasure(horizon=times[-1]),
+            data.subjects,
+            None if data.continuous else times,
+            max_events,
         )
 
     def draw(self, stream: Stream) -> Panel:
-        simulator = Simulator(self.space, self.measure, self.max_events)
+        simulator = ChainSimulator(self.space, self.measure, self.max_events)
         paths = simulator.paths(stream.generator(), self.subjects, traced=True)
         bounds = np.searchsorted(paths.trace[:, 0], np.arange(self.subjects + 1))
         all_times, all_states = [], []
@@ -126,7 +130,7 @@ class GivenPanel:
         self.checksums[str(data.file)] = checksum(points, times, names)
         return Panel(points, times, subjects)
 
-    def _column(self, table: Table, variable: Variable) -> Floats:
+    def _column(self, table: Table, variable: StateVariable) -> Floats:
         given, names = self.data.column, [each.name for each in self.chain.variables]
         if isinstance(given, dict):
             for name in set(given) - set(names):
@@ -138,7 +142,7 @@ class GivenPanel:
             column = given or (variable.name if len(names) > 1 or table.has(variable.name) else None)
         return self._coded(variable, table.labels(column)) if variable.is_labelled else table.numbers(column)
 
-    def _coded(self, variable: Variable, cells: list[str]) -> Floats:
+    def _coded(self, variable: StateVariable, cells: list[str]) -> Floats:
         labels = {label: code for label, code in self.chain.names.labels.items() if code in variable.listed}
         codes = np.empty(len(cells))
         for row, cell in enumerate(cells):

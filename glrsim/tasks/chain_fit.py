@@ -13,17 +13,24 @@ import sympy as sp
 from glrsim.config import chain_tasks as schema
 from glrsim.config.parameters import make_box
 from glrsim.config.settings import EstimatorSettings, validate, validate_estimators
-from glrsim.config.tables import checksum
+from glrsim.data.files.tables import checksum
 from glrsim.errors import InputError, NotApplicableError, at_key
-from glrsim.fitting.chain.grids import Grid, Schedule, fit_on_grids, paper_schedule, practical_schedule
+from glrsim.fitting.chain.grids import (
+    GridSchedule,
+    SearchedGrid,
+    fit_on_grids,
+    paper_schedule,
+    practical_schedule,
+)
 from glrsim.fitting.chain.least_squares import fit_least_squares, residuals_and_slopes
-from glrsim.fitting.chain.likelihood import fit_likelihood, panel_rows, transforms
-from glrsim.fitting.chain.panel import Panel, Transitions
 from glrsim.fitting.chain.problem import Problem
 from glrsim.fitting.chain.simulated_means import SimulatedMeans, function_table
 from glrsim.fitting.intervals import with_profile_intervals
+from glrsim.likelihood.chain.likelihood import fit_likelihood, panel_rows, transforms
+from glrsim.likelihood.chain.transitions import Panel, Transitions
 from glrsim.model.chain.build import build_chain
 from glrsim.model.chain.definition import equal
+from glrsim.model.chain.printing import chain_notes, describe_chain
 from glrsim.model.chain.regularity import refuse_jumps
 from glrsim.model.chain.space import Space
 from glrsim.model.chain.tables import edge_weights, row_sums
@@ -41,7 +48,6 @@ from glrsim.tasks.base import (
     replicated,
 )
 from glrsim.tasks.chain_data import GivenPanel, SimulatedPanels
-from glrsim.tasks.chain_text import chain_notes, describe_chain
 from glrsim.tasks.fit_tables import fit_outcome, summarise_fits
 
 _PRACTICAL_GRIDS = 10
@@ -157,7 +163,7 @@ class ChainFitTask:
             elif not self.continuous:
                 panel_rows(problem, space.values, self.wrt)
 
-    def _schedule(self, entry: schema.ClsGrid, observations: int) -> Schedule:
+    def _schedule(self, entry: schema.ClsGrid, observations: int) -> GridSchedule:
         if entry.schedule == "practical":
             return practical_schedule(len(self.wrt), entry.iterations or _PRACTICAL_GRIDS, entry.samples)
         delta = entry.delta or _PAPER_DELTA
@@ -197,7 +203,7 @@ class ChainFitTask:
         entry, panel = self.entries[unit.estimator], self._panel(streams.data)
         problem = self.problem if self.given else self._problem(panel)
         began = time.perf_counter()
-        grids: list[Grid] = []
+        grids: list[SearchedGrid] = []
         if isinstance(entry, schema.ClsGrid):
             means = SimulatedMeans(problem, self._functions(entry))
             fit, grids = fit_on_grids(means, self._schedule(entry, len(problem.data)), streams.own)
@@ -239,7 +245,7 @@ class ChainFitTask:
         states = np.array([self.chain.show(point) for point in points.T])[which.ravel()]
         return checksum(states.tolist(), panel.gaps, [float(self.continuous)])
 
-    def _grid_table(self, grids: list[Grid]) -> Columns:
+    def _grid_table(self, grids: list[SearchedGrid]) -> Columns:
         return columns(
             {"iteration": number, "parameter": name, "low": low, "high": high, "best": best}
             | {"points": grid.points, "paths": grid.paths}

@@ -15,20 +15,20 @@ import sympy as sp
 from glrsim.config import chain_tasks as schema
 from glrsim.config.settings import EstimatorSettings, validate, validate_estimators
 from glrsim.errors import InputError, NotApplicableError, RunError, at_key, listing, suggest
-from glrsim.estimator.averaging import Integrand
 from glrsim.estimator.chain.derivatives import best_baseline, finite_differences, likelihood_ratio
 from glrsim.estimator.chain.exact import exact_values, require_solvable
-from glrsim.estimator.chain.simulation import Simulator, window_for
-from glrsim.estimator.stencils import STENCILS
+from glrsim.estimator.chain.simulation import ChainSimulator, window_for
 from glrsim.model.chain import regularity
 from glrsim.model.chain.build import build_chain
-from glrsim.model.chain.definition import TIME, Chain, Measure
+from glrsim.model.chain.definition import TIME, Chain, ChainMeasure
+from glrsim.model.chain.printing import chain_notes, describe_chain, describe_score
 from glrsim.model.chain.space import Space
 from glrsim.model.chain.tables import edge_weights, initial_law
 from glrsim.model.expressions import symbol
+from glrsim.sampling.averaging import Integrand
+from glrsim.sampling.differences import STENCILS
 from glrsim.streams import Stream
 from glrsim.tasks.base import Outcome, Summary, Tables, Unit, UnitStreams, columns
-from glrsim.tasks.chain_text import chain_notes, describe_chain, describe_score
 from glrsim.tasks.sampling import describe_work, run_part, sampling_units
 from glrsim.tasks.sampling_tables import Quantity, summarise_parts
 
@@ -40,8 +40,8 @@ _USE_FD = "Use fd with a 'step' that suits it, or leave it out of 'wrt'."
 
 
 def read_measure(
-    chain: Chain, spec: schema.MeasureSpec | None, horizon: float | None, until: str | None
-) -> Measure:
+    chain: Chain, spec: schema.ChainMeasureSpec | None, horizon: float | None, until: str | None
+) -> ChainMeasure:
     """Without `spec`, only where paths end."""
     passage = spec and spec.first_passage
     if passage and until:
@@ -60,7 +60,7 @@ def read_measure(
         if formula := getattr(spec, name, None):
             with at_key("measure", name):
                 parts[name] = chain.names.read(formula)
-    return Measure(**parts, until=condition, horizon=horizon or math.inf, until_key=key)
+    return ChainMeasure(**parts, until=condition, horizon=horizon or math.inf, until_key=key)
 
 
 class ChainSensitivityTask:
@@ -86,7 +86,7 @@ class ChainSensitivityTask:
         self.entries: dict[str, EstimatorSettings] = {}
         given, keys = validate_estimators(self.estimators, settings.estimator)
         for label, entry in given.items():
-            self.entries[label] = self._choose(label, entry) if type(entry) is schema.Auto else entry
+            self.entries[label] = self._choose(label, entry) if type(entry) is schema.ChainAuto else entry
             try:
                 self._check(label, self.entries[label], keys[label])
             except InputError as error:
@@ -108,11 +108,11 @@ class ChainSensitivityTask:
                 f"the model has no parameter '{name}'. {suggest(name, self.chain.parameters)}", key
             )
 
-    def _simulator(self, changes: Mapping[str, float]) -> Simulator:
+    def _simulator(self, changes: Mapping[str, float]) -> ChainSimulator:
         space = Space(self.chain, self.chain.values_with(changes), window=window_for(self.measure))
-        return Simulator(space, self.measure, self.config.max_events)
+        return ChainSimulator(space, self.measure, self.config.max_events)
 
-    def _checked_simulator(self, changes: Mapping[str, float]) -> Simulator:
+    def _checked_simulator(self, changes: Mapping[str, float]) -> ChainSimulator:
         simulator = self._simulator(changes)
         regularity.require_stopping(simulator.space, self.measure)
         simulator.initial()
@@ -121,19 +121,19 @@ class ChainSensitivityTask:
     def _varied_space(self) -> Space:
         return Space(self.chain, self.chain.values, self.wrt, window_for(self.measure))
 
-    def _choose(self, label: str, entry: schema.Auto) -> EstimatorSettings:
+    def _choose(self, label: str, entry: schema.ChainAuto) -> EstimatorSettings:
         space, chain = self.space, self.chain
         if not (chain.clocks or chain.is_timed or entry.samples or entry.target_error) and space.is_finite:
             fastest = 1.0 if chain.is_discrete else edge_weights(space, chain.values).max(initial=0)
             work = len(space.source) * (self.measure.horizon * fastest if self.config.horizon else 1e3)
             if work <= _AUTO_EXACT_WORK and not (self.measure.integral + self.measure.final).has(TIME):
                 self.notes.append(f"{label}: exact, as the chain is finite and small.")
-                return schema.Exact(name="exact")
+                return schema.ChainExact(name="exact")
         self.notes.append(f"{label}: lr, the likelihood ratio estimator with a baseline.")
-        return validate(schema.Lr, {**entry.model_dump(exclude_unset=True), "name": "lr"})
+        return validate(schema.ChainLr, {**entry.model_dump(exclude_unset=True), "name": "lr"})
 
     def _check(self, label: str, entry: EstimatorSettings, key: tuple[str | int, ...]) -> None:
-        if isinstance(entry, schema.Fd):
+        if isinstance(entry, schema.ChainFd):
             self._sides(entry, self._simulator({}))
             self.notes.append(f"{label}: the standard error leaves out the bias of a finite step.")
             return
@@ -142,7 +142,7 @@ class ChainSensitivityTask:
         regularity.refuse_kinks(space, self.measure, self.wrt, _USE_FD)
         edge_weights(space, space.values, self.wrt, space.probe_times())
         initial_law(space, space.values, self.wrt)
-        if not isinstance(entry, schema.Lr):
+        if not isinstance(entry, schema.ChainLr):
             require_solvable(space)
             regularity.require_stopping(space, self.measure)
             return
@@ -152,21 +152,23 @@ class ChainSensitivityTask:
         regularity.refuse_structural(self.chain, tilted, "Leave it out of 'importance'.")
         self._scorer(entry).initial()
 
-    def _scorer(self, entry: schema.Lr) -> Simulator:
+    def _scorer(self, entry: schema.ChainLr) -> ChainSimulator:
         if not entry.importance:
-            return Simulator(self._varied_space(), self.measure, self.config.max_events, self.wrt)
+            return ChainSimulator(self._varied_space(), self.measure, self.config.max_events, self.wrt)
         varied, sampled = (
             (*self.wrt, *map(symbol, entry.importance)),
             self.chain.values_with(entry.importance),
         )
         space = Space(self.chain, self.chain.values, varied, window_for(self.measure))
-        return Simulator(space, self.measure, self.config.max_events, self.wrt, sampled=sampled)
+        return ChainSimulator(space, self.measure, self.config.max_events, self.wrt, sampled=sampled)
 
-    def _step(self, entry: schema.Fd, name: str) -> float:
+    def _step(self, entry: schema.ChainFd, name: str) -> float:
         reach = max(STENCILS[entry.scheme].offsets)
         return entry.step or _RELATIVE_REACH * (abs(self.chain.parameters[name]) or 1.0) / reach
 
-    def _sides(self, entry: schema.Fd, centre: Simulator) -> list[tuple[list[Simulator], float]]:
+    def _sides(
+        self, entry: schema.ChainFd, centre: ChainSimulator
+    ) -> list[tuple[list[ChainSimulator], float]]:
         sides = []
         for name in map(str, self.wrt):
             value, step = self.chain.parameters[name], self._step(entry, name)
@@ -184,27 +186,29 @@ class ChainSensitivityTask:
         return sides
 
     def units(self) -> list[Unit]:
-        sampled = {label: entry for label, entry in self.entries.items() if isinstance(entry, schema.Auto)}
+        sampled = {
+            label: entry for label, entry in self.entries.items() if isinstance(entry, schema.ChainAuto)
+        }
         solved = [Unit(label, 1) for label in self.entries if label not in sampled]
         return [*sampling_units(sampled, self.config.replications, PART_PATHS), *solved]
 
     def run(self, unit: Unit, streams: UnitStreams) -> Outcome:
         entry = self.entries[unit.estimator]
-        if not isinstance(entry, schema.Auto):
+        if not isinstance(entry, schema.ChainAuto):
             return self._solve()
-        if isinstance(entry, schema.Fd):
+        if isinstance(entry, schema.ChainFd):
             simulator = self._simulator({})
             sides, stencil = self._sides(entry, simulator), STENCILS[entry.scheme]
             values = partial(finite_differences, simulator, sides, stencil, entry.numbers == "common")
         else:
-            assert isinstance(entry, schema.Lr)
+            assert isinstance(entry, schema.ChainLr)
             simulator = self._scorer(entry)
             values = partial(likelihood_ratio, simulator, self._baseline(entry, simulator, streams.own))
         simulator.paths(streams.own.generator(), 0)  # so that compiling is not timed
         integrand = Integrand(lambda chunk: values(chunk.generator, chunk.size), dimensions=0)
         return run_part(integrand, self.quantities, entry, unit.part, streams.own.child("paths"), PART_PATHS)
 
-    def _baseline(self, entry: schema.Lr, simulator: Simulator, stream: Stream) -> np.ndarray:
+    def _baseline(self, entry: schema.ChainLr, simulator: ChainSimulator, stream: Stream) -> np.ndarray:
         # Under an importance law, the paths that miss the rare event have the wildest weights.
         if entry.baseline or (entry.baseline is None and not entry.importance):
             return best_baseline(simulator, stream.child("pilot").generator())
@@ -237,10 +241,10 @@ class ChainSensitivityTask:
         lines = describe_chain(self.space, latex)
         for label, entry in self.entries.items():
             lines += ["", f"{label}: {type(entry).__doc__}"]
-            if isinstance(entry, schema.Lr):
+            if isinstance(entry, schema.ChainLr):
                 lines += describe_score(self.space, self.wrt, latex)
-            if isinstance(entry, schema.Fd):
+            if isinstance(entry, schema.ChainFd):
                 lines += [f"  {entry.scheme} step of {self._step(entry, str(p)):g} in {p}" for p in self.wrt]
-            if isinstance(entry, schema.Auto):
+            if isinstance(entry, schema.ChainAuto):
                 lines.append(f"  {describe_work(entry)}")
         return "\n".join(lines)

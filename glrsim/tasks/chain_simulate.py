@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glrsim.config.chain_tasks import ChainSimulateSettings, MeasureSpec
+from glrsim.config.chain_tasks import ChainMeasureSpec, ChainSimulateSettings
 from glrsim.config.settings import EstimatorSettings, validate
 from glrsim.errors import InputError
-from glrsim.fitting.chain.panel import Panel
+from glrsim.likelihood.chain.transitions import Panel
 from glrsim.model.chain.build import build_chain
+from glrsim.model.chain.printing import chain_notes, describe_chain
 from glrsim.tasks.base import Outcome, Summary, Tables, Unit, UnitStreams, columns, replicated
 from glrsim.tasks.chain_data import SimulatedPanels
 from glrsim.tasks.chain_sensitivity import read_measure
-from glrsim.tasks.chain_text import chain_notes, describe_chain
 
 _OWN_COLUMNS = ("estimator", "replication", "part", "subject")
 
@@ -30,7 +30,7 @@ class ChainSimulateTask:
         self.config = settings = validate(ChainSimulateSettings, config)
         self.chain = chain = build_chain(settings.model)
         if settings.data is None:
-            spec = None if settings.measure is None else validate(MeasureSpec, settings.measure)
+            spec = None if settings.measure is None else validate(ChainMeasureSpec, settings.measure)
             ends = read_measure(
                 chain, spec if spec and spec.first_passage else None, settings.horizon, settings.until
             )
@@ -97,5 +97,5 @@ class ChainSimulateTask:
     def explain(self, latex: bool) -> str:
         source = self.source
         seen = "at every event" if source.times is None else f"at {len(source.times):,} times"
-        work = f"Paths in each replication: {source.subjects:,}, recorded {seen}."
+        work = f"ChainPaths in each replication: {source.subjects:,}, recorded {seen}."
         return "\n".join([*describe_chain(source.space, latex), "", work])

@@ -8,16 +8,16 @@ from glrsim.config import credit as schema
 from glrsim.config.sampling import DEFAULT_SAMPLES, SamplingSettings
 from glrsim.config.settings import validate, validate_estimators
 from glrsim.errors import InputError, at_key, listing
-from glrsim.estimator.averaging import Chunk, Integrand
 from glrsim.estimator.credit import integrands
 from glrsim.estimator.credit.differences import Differences
 from glrsim.estimator.credit.scores import frailty_score_formula, glr_weights
-from glrsim.estimator.stencils import error_model
-from glrsim.model.credit.contracts import KthToDefault, Payoff, Tranche
+from glrsim.model.credit.build import CreditModel
+from glrsim.model.credit.contracts import CustomPayoff, KthToDefault, Tranche
 from glrsim.model.printing import show
+from glrsim.sampling.averaging import Chunk, Integrand
+from glrsim.sampling.differences import error_model
 from glrsim.streams import Stream
 from glrsim.tasks.base import Outcome, Summary, Tables, Unit, UnitStreams
-from glrsim.tasks.credit_models import CreditModel
 from glrsim.tasks.sampling import PART_SAMPLES, describe_work, run_part, sampling_units
 from glrsim.tasks.sampling_tables import Quantity, summarise_parts
 
@@ -48,7 +48,7 @@ class CreditTask:
                 self._prepare(label, entry)
 
     def _prepare(self, label: str, entry: SamplingSettings) -> None:
-        if isinstance(entry, schema.Fd):
+        if isinstance(entry, schema.CreditFd):
             differences = self._differences(entry)
             error = error_model(
                 entry.samples or DEFAULT_SAMPLES, entry.sampler == "sobol", entry.target_error
@@ -58,26 +58,26 @@ class CreditTask:
                 differences.require(self.steps[label])
             if entry.step is None:
                 self.notes.append(f"{label}: a pilot run chose the step {self.steps[label]:.3g}.")
-        elif isinstance(entry, schema.Auto):
+        elif isinstance(entry, schema.CreditAuto):
             why = (
                 "lr with a baseline, which needs to know nothing about the payoff"
-                if isinstance(self.model.contract, Payoff)
+                if isinstance(self.model.contract, CustomPayoff)
                 else "conditional, which is unbiased across the payment's jumps and has the least variance"
             )
             self.notes.append(f"{label}: uses {why}.")
         self._integrand(label, None)
 
-    def _differences(self, entry: schema.Fd) -> Differences:
+    def _differences(self, entry: schema.CreditFd) -> Differences:
         return Differences(self.model.portfolio, self.model.contract, entry.scheme, entry.numbers)
 
     def _method(self, entry: SamplingSettings) -> str:
-        if isinstance(entry, schema.Auto):
-            return "lr" if isinstance(self.model.contract, Payoff) else "conditional"
+        if isinstance(entry, schema.CreditAuto):
+            return "lr" if isinstance(self.model.contract, CustomPayoff) else "conditional"
         return entry.name
 
     def _integrand(self, label: str, pilot: Stream | None) -> Integrand:
         entry, portfolio, contract = self.entries[label], self.model.portfolio, self.model.contract
-        if isinstance(entry, schema.Fd):
+        if isinstance(entry, schema.CreditFd):
             return self._differences(entry).integrand(self.steps[label])
         method = self._method(entry)
         if method == "lr":
@@ -116,7 +116,7 @@ class CreditTask:
         yield f"  generator psi(x) = {show(portfolio.copula.generator, latex)}"
         yield f"  {len(portfolio.rates):,} names"
         yield f"  default rates {listing(f'{x:.4g}' for x in portfolio.rates)}"
-        if not isinstance(contract, Payoff):
+        if not isinstance(contract, CustomPayoff):
             yield f"  losses {listing(f'{x:.4g}' for x in self.model.losses)}"
             yield f"  maturity {contract.maturity:g}"
         if isinstance(contract, Tranche):
@@ -128,7 +128,7 @@ class CreditTask:
                 yield f"  premiums {listing(f'{amount:g} at {date:g}' for amount, date in due)}"
 
     def _describe(self, label: str, entry: SamplingSettings, latex: bool) -> Iterator[str]:
-        if isinstance(entry, schema.Fd):
+        if isinstance(entry, schema.CreditFd):
             yield f"  {entry.scheme} differences, step {self.steps[label]:.3g}, {entry.numbers} numbers."
             return
         method, copula = self._method(entry), self.model.portfolio.copula

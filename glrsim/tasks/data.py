@@ -11,7 +11,7 @@ from glrsim.arrays import Floats, Ints
 from glrsim.config.data import DataSettings
 from glrsim.config.models import ModelSpec, expand_model
 from glrsim.config.settings import validate
-from glrsim.config.tables import checksum, read_table
+from glrsim.data.files.tables import checksum, read_table
 from glrsim.errors import InputError, at_key, listing
 from glrsim.model.build import build_model
 from glrsim.model.simulation import Series, Simulator

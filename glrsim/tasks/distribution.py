@@ -11,15 +11,15 @@ from glrsim.config import distribution as schema
 from glrsim.config.sampling import DEFAULT_MAX_SAMPLES, SamplingSettings
 from glrsim.config.settings import validate, validate_estimators
 from glrsim.errors import InputError, RunError, at_key, listing, suggest
-from glrsim.estimator.averaging import Chunk
-from glrsim.estimator.distribution import quantiles
-from glrsim.estimator.distribution.curves import CDF, DENSITY, Curve, Output, integrand
-from glrsim.estimator.moments import Average, Moments
+from glrsim.estimator.curves import quantiles
+from glrsim.estimator.curves.base import CDF, DENSITY, Curve, Output, integrand
 from glrsim.model.build import build_model
-from glrsim.model.definition import Model, Observation, inputs_behind
 from glrsim.model.domain import undefined_because
 from glrsim.model.expressions import symbol
 from glrsim.model.printing import describe_model
+from glrsim.model.process import Observation, Process, inputs_behind
+from glrsim.sampling.averaging import Chunk
+from glrsim.sampling.moments import Average, Moments
 from glrsim.streams import Stream
 from glrsim.tasks.base import Outcome, Summary, Tables, Unit, UnitStreams
 from glrsim.tasks.distribution_methods import CONDITIONAL_SAMPLES, Method
@@ -50,7 +50,7 @@ class DistributionTask:
         self.checksums: dict[str, str] = {}
         self.notes = self._atom_notes()
         self.methods: dict[str, Method] = {}
-        self.quantile_methods: dict[str, tuple[Method, quantiles.Windows]] = {}
+        self.quantile_methods: dict[str, tuple[Method, quantiles.QuantileWindows]] = {}
         entries, keys = validate_estimators(schema.ESTIMATORS, settings.estimator)
         for label, entry in entries.items():
             self._prepare(label, entry, keys[label])
@@ -179,15 +179,18 @@ class DistributionTask:
     def explain(self, latex: bool) -> str:
         lines = describe_model(self.model, latex)
         for label, method in self.methods.items():
-            lines += ["", f"Estimator {label}, at {len(self.at):,} points: {describe_work(method.settings)}"]
+            lines += [
+                "",
+                f"CurveEstimator {label}, at {len(self.at):,} points: {describe_work(method.settings)}",
+            ]
             lines += method.explain(latex)
         for label, (method, _) in self.quantile_methods.items():
-            lines += ["", f"Estimator {label}, for the quantiles: {describe_work(method.settings)}"]
+            lines += ["", f"CurveEstimator {label}, for the quantiles: {describe_work(method.settings)}"]
             lines += method.explain(latex)
         return "\n".join(lines)
 
 
-def _output(model: Model) -> Output:
+def _output(model: Process) -> Output:
     if model.is_markov:
         raise InputError(
             "the output depends on 'previous', so each step has its own distribution. Put a parameter in its "

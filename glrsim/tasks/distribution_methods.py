@@ -9,17 +9,17 @@ import numpy as np
 from glrsim.arrays import Floats
 from glrsim.config import distribution as schema
 from glrsim.config.sampling import DEFAULT_SAMPLES, SamplingSettings
+from glrsim.derive.pieces import Scheme
+from glrsim.derive.schemes import MIX, candidate_schemes, make_scheme, require_known_pivot
 from glrsim.errors import NotApplicableError, listing
-from glrsim.estimator.distribution.conditional import ConditionalCurves, Conditioning
-from glrsim.estimator.distribution.curves import CDF, Curve, Estimator, Output
-from glrsim.estimator.distribution.validity import glr_terms, pivot_names
-from glrsim.estimator.pieces import Scheme
-from glrsim.estimator.schemes import MIX, candidate_schemes, make_scheme, require_known_pivot
-from glrsim.model.definition import OBSERVED
+from glrsim.estimator.curves.base import CDF, Curve, CurveEstimator, Output
+from glrsim.estimator.curves.conditional import ConditionalCurves, Conditioning
+from glrsim.estimator.curves.validity import glr_terms, pivot_names
 from glrsim.model.printing import show
+from glrsim.model.process import OBSERVED
 
 if TYPE_CHECKING:
-    from glrsim.estimator.distribution.glr import GlrCurves
+    from glrsim.estimator.curves.glr import GlrCurves
 
 CONDITIONAL_SAMPLES = 1 << 16
 
@@ -51,7 +51,7 @@ class Method:
         self.estimator = self._with_optional(list(curves), optional)
         if isinstance(self.estimator, ConditionalCurves) and not (settings.samples or settings.target_error):
             self.settings = settings.model_copy(update={"samples": CONDITIONAL_SAMPLES})
-        if isinstance(settings, schema.Auto) or (isinstance(settings, schema.Fd) and not settings.step):
+        if isinstance(settings, schema.CurveAuto) or (isinstance(settings, schema.Fd) and not settings.step):
             self.notes.insert(0, self.summary())
 
     @property
@@ -62,7 +62,7 @@ class Method:
             return all(piece.pivot for way in self.estimator.ways for piece in way.scheme.pieces)
         return False
 
-    def _with_optional(self, curves: list[Curve], optional: Sequence[Curve]) -> Estimator:
+    def _with_optional(self, curves: list[Curve], optional: Sequence[Curve]) -> CurveEstimator:
         with suppress(NotApplicableError):
             return self._build(curves)
         kept = [curve for curve in curves if curve not in optional]
@@ -75,13 +75,13 @@ class Method:
                 self.notes.append(f"the {curve} is left out, as {refusal.message}")
         return estimator
 
-    def _build(self, curves: Sequence[Curve]) -> Estimator:
+    def _build(self, curves: Sequence[Curve]) -> CurveEstimator:
         settings = self.settings
         if isinstance(settings, schema.Fd):
             return self._differences(settings, curves)
-        if isinstance(settings, schema.Auto):
+        if isinstance(settings, schema.CurveAuto):
             return self._auto(curves)
-        builders: dict[str, Callable[[], Estimator]] = {
+        builders: dict[str, Callable[[], CurveEstimator]] = {
             "glr": lambda: self._glr(
                 curves, getattr(settings, "pivot", None), getattr(settings, "upper_tail", False)
             ),
@@ -103,7 +103,7 @@ class Method:
                 return "Use another pivot." if name == own else f"Use the {name} estimator."
         return _LAST_RESORT
 
-    def _auto(self, curves: Sequence[Curve]) -> Estimator:
+    def _auto(self, curves: Sequence[Curve]) -> CurveEstimator:
         try:
             conditional = self._conditional(curves, None)
         except NotApplicableError as refusal:
@@ -126,7 +126,7 @@ class Method:
         return conditional
 
     def _glr(self, curves: Sequence[Curve], pivot: str | None, upper_tail: bool) -> "GlrCurves":
-        from glrsim.estimator.distribution.glr import GlrCurves  # imports Numba, which is slow
+        from glrsim.estimator.curves.glr import GlrCurves  # imports Numba, which is slow
 
         def checked(name: str) -> str:
             for curve in curves:
@@ -158,8 +158,8 @@ class Method:
         variances = np.nan_to_num(np.einsum("ctkk->ck", covariance), nan=1e200, posinf=1e200) + 1e-30
         return ways[int(np.argmin(np.log(variances).mean(0) + np.log([way.cost for way in ways])))]
 
-    def _differences(self, settings: schema.Fd, curves: Sequence[Curve]) -> Estimator:
-        from glrsim.estimator.distribution.differences import DifferencedCurves, pilot_steps
+    def _differences(self, settings: schema.Fd, curves: Sequence[Curve]) -> CurveEstimator:
+        from glrsim.estimator.curves.differences import DifferencedCurves, pilot_steps
 
         moved = list(dict.fromkeys(symbol for curve in curves for symbol in curve.derivatives))
         if settings.step:
@@ -182,7 +182,7 @@ class Method:
             name, pivots = "glr", [f"the pivot '{pivot}'" for pivot in estimator.pivots]  # type: ignore[attr-defined]
         mixed = "the best mix of " * (len(pivots) > 1) + listing(pivots)
         return f"uses {name} with {mixed}" + (
-            f", as {self.reason}." if isinstance(settings, schema.Auto) else "."
+            f", as {self.reason}." if isinstance(settings, schema.CurveAuto) else "."
         )
 
     def explain(self, latex: bool) -> Iterator[str]:

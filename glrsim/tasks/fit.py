@@ -10,10 +10,11 @@ from glrsim.arrays import Floats
 from glrsim.config import fit as schema
 from glrsim.config.limits import require_memory
 from glrsim.errors import InputError, NotApplicableError, RunError, at_key
-from glrsim.estimator.input_likelihood import inputs_to_observe
-from glrsim.estimator.predictive import predictive
 from glrsim.fitting.auto import ImpossibleRowsError
 from glrsim.fitting.result import Fit
+from glrsim.likelihood.rows.inputs import inputs_to_observe
+from glrsim.likelihood.rows.model import RowModel, refuse_without_smooth_likelihood
+from glrsim.likelihood.rows.predictive import predictive
 from glrsim.model.domain import undefined_because
 from glrsim.model.expressions import symbol
 from glrsim.model.simulation import Series
@@ -21,7 +22,6 @@ from glrsim.streams import Stream
 from glrsim.tasks.base import Columns, Outcome
 from glrsim.tasks.fit_explanation import explain_method, why
 from glrsim.tasks.fit_methods import CONDITIONAL_SAMPLES, Method, Target
-from glrsim.tasks.observations import RowModel, refuse_without_smooth_likelihood
 from glrsim.tasks.series_fit import SeriesFit
 
 

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING
 import sympy as sp
 
 from glrsim.config import fit as schema
+from glrsim.derive.pieces import Scheme
 from glrsim.errors import listing
-from glrsim.estimator.input_likelihood import informative_inputs
-from glrsim.estimator.pieces import Scheme
 from glrsim.fitting.auto import PRECISION
+from glrsim.likelihood.rows.inputs import informative_inputs
 from glrsim.model.printing import show
 from glrsim.tasks.fit_methods import CONDITIONAL_SAMPLES, GLR_SAMPLES, Method
 
 if TYPE_CHECKING:
-    from glrsim.estimator.glr import GlrDesign
+    from glrsim.likelihood.rows.glr import GlrDesign
 
 
 def why(method: Method) -> str:
@@ -36,7 +36,7 @@ def why(method: Method) -> str:
     points = {"sobol": "scrambled Sobol points", "random": "random points"}[
         getattr(settings, "sampler", "sobol")
     ]
-    way = "by quadrature" if isinstance(settings, schema.Exact) else f"over {points}"
+    way = "by quadrature" if isinstance(settings, schema.RowExact) else f"over {points}"
     if not pivots:
         return f"the output takes a few fixed values, whose probabilities are averaged {way}."
     return (
@@ -47,7 +47,7 @@ def why(method: Method) -> str:
 def explain_method(label: str, method: Method, latex: bool) -> Iterator[str]:
     yield f"Estimator {label}: {why(method)}"
     if method.design:
-        from glrsim.estimator.glr import GlrDensity  # imports Numba, which is slow
+        from glrsim.likelihood.rows.glr import GlrDensity  # imports Numba, which is slow
 
         yield from explain_weights(method.design, latex)
         engines = GlrDensity(method.design, method.target.wrt).engines
@@ -110,12 +110,12 @@ def _scheme(scheme: Scheme, wrt: tuple[sp.Symbol, ...], latex: bool) -> Iterator
 def _work(method: Method) -> str:
     settings, search = method.settings, method.search
     samples = getattr(settings, "samples", None)
-    if isinstance(search, schema.Stepping) and isinstance(settings, schema.Auto):
+    if isinstance(search, schema.Stepping) and isinstance(settings, schema.RowAuto):
         samples = samples or (GLR_SAMPLES if method.design else CONDITIONAL_SAMPLES)
         size = f"{samples:,}" + f" * k^{search.growth:g}" * bool(search.growth)
         kind = "fresh" if method.is_fresh else "reused"
         return f"{search.method}: {search.iterations:,} iterations from each start, on {size} {kind} samples."
-    if not isinstance(settings, schema.Auto) or not (method.design or method.schemes[0].sampled):
+    if not isinstance(settings, schema.RowAuto) or not (method.design or method.schemes[0].sampled):
         return "Newton's method from several starts."
     if samples:
         return f"Newton's method from several starts, on {samples:,} samples."

@@ -11,25 +11,25 @@ from glrsim.arrays import Floats, Ints
 from glrsim.config import fit as schema
 from glrsim.config.parameters import Box
 from glrsim.config.settings import EstimatorSettings
+from glrsim.derive.pieces import Scheme
+from glrsim.derive.schemes import candidate_schemes, make_scheme, require_known_pivot
 from glrsim.errors import InputError, NotApplicableError
-from glrsim.estimator.conditional import ConditionalLikelihood
-from glrsim.estimator.input_likelihood import InputLikelihood
-from glrsim.estimator.likelihood import Likelihood, Parameters, Rows, Surface
-from glrsim.estimator.pieces import Scheme
-from glrsim.estimator.points import Sampler, group_size
-from glrsim.estimator.schemes import candidate_schemes, make_scheme, require_known_pivot
 from glrsim.fitting import auto
 from glrsim.fitting.approximation import RatioScore, Score, TrackedScore, fit_by_steps, fit_glr_auto
 from glrsim.fitting.inference import Errors
 from glrsim.fitting.methods import Problem, fit_auto
 from glrsim.fitting.result import Fit
 from glrsim.fitting.two_timescale import ScoreTracker
-from glrsim.model.definition import Observation
+from glrsim.likelihood.base import Likelihood, Objective, Parameters, Rows
+from glrsim.likelihood.rows.conditional import ConditionalLikelihood
+from glrsim.likelihood.rows.inputs import InputLikelihood
+from glrsim.model.process import Observation
+from glrsim.sampling.points import Sampler, group_size
 from glrsim.streams import Stream
 from glrsim.tasks.searches import make_schedule, make_starts
 
 if TYPE_CHECKING:
-    from glrsim.estimator.glr import GlrDesign, GlrLikelihood
+    from glrsim.likelihood.rows.glr import GlrDesign, GlrLikelihood
 
 GLR_SAMPLES = 100_000
 CONDITIONAL_SAMPLES = 4_096
@@ -64,22 +64,26 @@ class Method:
         self.settings, self.search, self.target = settings, search, target
         observation, pivot = target.observation, getattr(settings, "pivot", None)
         require_known_pivot(observation, pivot)
-        if isinstance(settings, schema.Auto) and not settings.reuse and isinstance(search, schema.AutoSearch):
+        if (
+            isinstance(settings, schema.RowAuto)
+            and not settings.reuse
+            and isinstance(search, schema.AutoSearch)
+        ):
             raise InputError(
                 "fresh samples at each iteration need 'sa: {method: robbins_monro}'.", ("reuse",)
             )
         self.is_fresh = isinstance(search, schema.TwoTimescale) or bool(getattr(search, "growth", 0))
-        if isinstance(settings, schema.Auto):
+        if isinstance(settings, schema.RowAuto):
             if self.is_fresh and settings.reuse and "reuse" in settings.model_fields_set:
                 raise InputError(
                     "two_timescale and 'growth' draw fresh samples at each iteration. Remove it.", ("reuse",)
                 )
             self.is_fresh |= not settings.reuse
-        self.design = self._design(settings, context) if isinstance(settings, schema.Glr) else None
+        self.design = self._design(settings, context) if isinstance(settings, schema.RowGlr) else None
         self.schemes: list[Scheme] = candidate_schemes(observation)
-        if isinstance(settings, schema.Conditional) and pivot:
+        if isinstance(settings, schema.RowConditional) and pivot:
             self.schemes = [make_scheme(observation, pivot)]
-        if isinstance(settings, schema.Exact):
+        if isinstance(settings, schema.RowExact):
             self.schemes = [
                 each for each in self.schemes if len(set(each.coordinates)) <= _MOST_QUADRATURE_INPUTS
             ]
@@ -89,8 +93,8 @@ class Method:
                     "this output has more. Use auto, whose simulation error is reported."
                 )
 
-    def _design(self, settings: schema.Glr, context: Floats) -> "GlrDesign":
-        from glrsim.estimator import glr  # imports Numba, which is slow
+    def _design(self, settings: schema.RowGlr, context: Floats) -> "GlrDesign":
+        from glrsim.likelihood.rows import glr  # imports Numba, which is slow
 
         target = self.target
         if target.observation.companions:
@@ -107,7 +111,7 @@ class Method:
     ) -> Fit:
         settings, search, target = self.settings, self.search, self.target
         problem = Problem(target.box, self._likelihoods(rows, inputs), target.errors, name_rows)
-        if not isinstance(settings, schema.Auto):
+        if not isinstance(settings, schema.RowAuto):
             return fit_auto(problem, auto.Effort(precision=_EXACT_PRECISION), stream)
         effort = auto.Effort(settings.samples, settings.max_samples)
         if not isinstance(search, schema.Stepping):
@@ -146,26 +150,28 @@ class Method:
     @property
     def sampler(self) -> Sampler:
         return (
-            "grid" if isinstance(self.settings, schema.Exact) else getattr(self.settings, "sampler", "sobol")
+            "grid"
+            if isinstance(self.settings, schema.RowExact)
+            else getattr(self.settings, "sampler", "sobol")
         )
 
     def _conditional(self, schemes: list[Scheme], rows: Rows, sampler: Sampler) -> list[Likelihood]:
         return [ConditionalLikelihood(scheme, self.target.parameters, rows, sampler) for scheme in schemes]
 
     def glr(self, rows: Rows) -> "GlrLikelihood":
-        from glrsim.estimator.glr import GlrLikelihood
+        from glrsim.likelihood.rows.glr import GlrLikelihood
 
         assert self.design
         return GlrLikelihood(self.design, self.target.parameters, rows)
 
     def _batches(
         self,
-        settings: schema.Auto,
+        settings: schema.RowAuto,
         search: schema.Stepping,
         own: Sequence[Likelihood],
         rows: Rows,
         stream: Stream,
-    ) -> tuple[int | None, Callable[[int], Surface]]:
+    ) -> tuple[int | None, Callable[[int], Objective]]:
         """The samples of the last iteration, and the surface of each."""
         box, glr = self.target.box, self.glr(rows) if self.design else None
         chosen = glr or auto.Pilot(own, box, stream.child("pivot")).quietest(box.start)
@@ -176,7 +182,7 @@ class Method:
             )
             return group_size(wanted, 1, "random" if glr else self.sampler)
 
-        def batch(k: int) -> Surface:
+        def batch(k: int) -> Objective:
             if glr:
                 return glr.surface(size(k), stream.child("batch", k), 1, reused=not self.is_fresh)
             return auto.scored_surface(chosen, box, size(k), stream.child("batch", k), 1)

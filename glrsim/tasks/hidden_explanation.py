@@ -6,8 +6,8 @@ from typing import Any
 import sympy as sp
 
 from glrsim.config.fit import RobbinsMonro
+from glrsim.derive.tangents import SHARE, Derivatives
 from glrsim.errors import listing
-from glrsim.estimator.hidden.derivatives import SHARE, Derivatives
 from glrsim.fitting.hidden.search import PRECISION
 from glrsim.model.printing import show
 from glrsim.tasks.fit_explanation import explain_pieces, explain_weights

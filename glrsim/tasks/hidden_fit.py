@@ -10,21 +10,21 @@ import sympy as sp
 from glrsim.arrays import Floats
 from glrsim.config import hidden as schema
 from glrsim.config.limits import require_memory
+from glrsim.derive.schemes import candidate_schemes
 from glrsim.errors import InputError, NotApplicableError, RunError, at_key, listing
-from glrsim.estimator.hidden.filtered import filter_states
-from glrsim.estimator.hidden.space import StateSpace
-from glrsim.estimator.schemes import candidate_schemes
 from glrsim.fitting.auto import REFIT_PRECISION
 from glrsim.fitting.hidden.search import PILOT, Effort, LostError, maximise
-from glrsim.fitting.hidden.tuning import quietest
 from glrsim.fitting.result import Fit
+from glrsim.likelihood.particle.filtered import filter_states
+from glrsim.likelihood.particle.tuning import quietest
+from glrsim.likelihood.rows.model import refuse_bare_jumps
 from glrsim.model.printing import show
 from glrsim.model.simulation import Series
+from glrsim.model.state_space import StateSpace
 from glrsim.streams import Stream
 from glrsim.tasks.base import Outcome, as_lists
 from glrsim.tasks.hidden_explanation import explain_method, why
 from glrsim.tasks.hidden_methods import HiddenMethod, Target
-from glrsim.tasks.observations import refuse_bare_jumps
 from glrsim.tasks.series_fit import SeriesFit
 
 _SHOWN_PARTICLES = (1_000, 10_000)  # in the pass that gives the filtered state
@@ -59,12 +59,12 @@ class HiddenFitTask(SeriesFit):
         context = self.space.typical_context(start, self.space.covariates(self.data.given), Stream(0))
         self.methods = {}
         for label, entry in self.entries.items():
-            assert isinstance(entry, schema.Auto)
+            assert isinstance(entry, schema.ParticleAuto)
             with at_key(*self.keys[label]):
                 self.methods[label] = HiddenMethod(entry, self.search_of[label], self.target, context)
                 self._require_room(entry)
 
-    def _require_room(self, entry: schema.Auto) -> None:
+    def _require_room(self, entry: schema.ParticleAuto) -> None:
         """Two generations of particles carry each state and score; a batch holds each input."""
         carried = 2 + len(self.model.states) + len(self.box.names)
         for key, width in (("particles", 2 * carried), ("samples", 2 * len(self.model.inputs))):

@@ -12,28 +12,28 @@ from glrsim.arrays import Floats, Ints
 from glrsim.config import hidden as schema
 from glrsim.config.fit import AutoSearch, RobbinsMonro, Search
 from glrsim.config.parameters import Box
+from glrsim.derive.schemes import candidate_schemes, make_scheme, require_known_pivot
+from glrsim.derive.tangents import Derivatives, smoothest
 from glrsim.errors import InputError, NotApplicableError, listing
-from glrsim.estimator.hidden.array_filter import ArrayFilter
-from glrsim.estimator.hidden.derivatives import Derivatives, smoothest
-from glrsim.estimator.hidden.kernels import Glr
-from glrsim.estimator.hidden.likelihood import ParticleLikelihood, conditional_filter
-from glrsim.estimator.hidden.passes import Tuning
-from glrsim.estimator.hidden.pools import ReusedBatch
-from glrsim.estimator.hidden.space import StateSpace
-from glrsim.estimator.likelihood import Parameters, Surface
-from glrsim.estimator.schemes import candidate_schemes, make_scheme, require_known_pivot
 from glrsim.fitting.hidden.methods import Problem, fit_auto, fit_by_newton, fit_robbins_monro
 from glrsim.fitting.hidden.search import PILOT, Effort, groups_for
-from glrsim.fitting.hidden.tuning import quietest, tuned
 from glrsim.fitting.inference import Errors
 from glrsim.fitting.result import Fit
-from glrsim.model.definition import OBSERVED
+from glrsim.likelihood.base import Objective, Parameters
+from glrsim.likelihood.particle.array_filter import ArrayFilter
+from glrsim.likelihood.particle.kernels import GlrKernel
+from glrsim.likelihood.particle.likelihood import ParticleLikelihood, conditional_filter
+from glrsim.likelihood.particle.passes import Tuning
+from glrsim.likelihood.particle.pools import ReusedBatch
+from glrsim.likelihood.particle.tuning import quietest, tuned
+from glrsim.model.process import OBSERVED
 from glrsim.model.simulation import Series
+from glrsim.model.state_space import StateSpace
 from glrsim.streams import Stream
 from glrsim.tasks.searches import make_schedule, make_starts
 
 if TYPE_CHECKING:
-    from glrsim.estimator.glr import GlrDesign
+    from glrsim.likelihood.rows.glr import GlrDesign
 
 _PARTICLES = {RobbinsMonro: 1_000, AutoSearch: 2**15}
 _GLR_SAMPLES = {RobbinsMonro: 100_000, AutoSearch: 1_000_000}
@@ -57,9 +57,11 @@ class Target:
 class HiddenMethod:
     """`context` holds typical states, at which GLR weights are checked."""
 
-    def __init__(self, settings: schema.Auto, search: Search, target: Target, context: Floats) -> None:
+    def __init__(
+        self, settings: schema.ParticleAuto, search: Search, target: Target, context: Floats
+    ) -> None:
         self.settings, self.search, self.target = settings, search, target
-        self.is_glr = isinstance(settings, schema.Glr)
+        self.is_glr = isinstance(settings, schema.ParticleGlr)
         self._check_options()
         self.options = self._options()
         rough = listing(
@@ -70,7 +72,7 @@ class HiddenMethod:
                 f"the state's move or the observation's density jumps in {rough}, so the score that this "
                 "method carries along each particle would be wrong. Use the estimator auto with 'sa: auto'."
             )
-        self.design = self._design(settings, context) if isinstance(settings, schema.Glr) else None
+        self.design = self._design(settings, context) if isinstance(settings, schema.ParticleGlr) else None
 
     def _check_options(self) -> None:
         settings = self.settings
@@ -99,8 +101,8 @@ class HiddenMethod:
         fewest = min((each.rough for each in options), key=sum)
         return [each for each in options if (each.rough == fewest).all()]
 
-    def _design(self, settings: schema.Glr, context: Floats) -> "GlrDesign":
-        from glrsim.estimator import glr  # imports Numba, which is slow
+    def _design(self, settings: schema.ParticleGlr, context: Floats) -> "GlrDesign":
+        from glrsim.likelihood.rows import glr  # imports Numba, which is slow
 
         derivatives, observation = self.options[0], self.target.space.observation
         if any(piece.pivot is None for piece in derivatives.scheme.pieces):
@@ -159,7 +161,7 @@ class _Filters:
 
     def __init__(self, method: HiddenMethod, stream: Stream) -> None:
         self.method, self.stream = method, stream
-        self.kernel: Glr | None = None
+        self.kernel: GlrKernel | None = None
         self.batch: ReusedBatch | None = None
         self.negative_share = 0.0
         self.blind_steps: set[int] = set()
@@ -170,14 +172,14 @@ class _Filters:
             return likelihood
         if self.kernel is None or not method.settings.reuse:
             self._note_faults()
-            self.kernel = Glr(method.options[0], method.design, method.samples, stream.child("output"))
+            self.kernel = GlrKernel(method.options[0], method.design, method.samples, stream.child("output"))
         return replace(likelihood, filter=ArrayFilter(method.options[0], self.kernel))
 
-    def grouped(self, likelihood: ParticleLikelihood) -> Surface:
+    def grouped(self, likelihood: ParticleLikelihood) -> Objective:
         particles, stream = self.method.particles, self.stream.child("filters")
         return self._with_kernel(likelihood, stream).surface(particles, stream, min(4, groups_for(particles)))
 
-    def single(self, likelihood: ParticleLikelihood, start: int, iteration: int) -> Surface:
+    def single(self, likelihood: ParticleLikelihood, start: int, iteration: int) -> Objective:
         method, settings = self.method, self.method.settings
         stream = self.stream.child("filter", start, iteration)
         likelihood = self._with_kernel(likelihood, stream)

@@ -11,7 +11,7 @@ from pydantic.fields import FieldInfo
 
 from glrsim.config.credit import CONTRACTS
 from glrsim.config.data import DataSettings
-from glrsim.config.distribution import Grid
+from glrsim.config.distribution import PointGrid
 from glrsim.config.execution import NOT_IN_CONFIGS, Execution
 from glrsim.config.models import ModelSpec, builtin_model, builtin_names
 from glrsim.config.settings import Seed, Settings
@@ -26,7 +26,7 @@ _SCALAR = {"type": ["string", "number", "boolean"]}
 
 
 def config_schema() -> Schema:
-    writer = _Writer()
+    writer = _SchemaWriter()
     tasks = list(dict.fromkeys(task for task, _ in TASKS))
     by_task = []
     for task in tasks:
@@ -64,7 +64,7 @@ def _summary(settings: type[Settings]) -> str:
     return (settings.__doc__ or "").partition("\n")[0]
 
 
-class _Writer:
+class _SchemaWriter:
     """No key is required, since a built-in, a sweep or `--set` may supply it."""
 
     def __init__(self) -> None:
@@ -82,7 +82,7 @@ class _Writer:
             one = self.define(f"{task}.{kind}.estimator", entry)
             keys |= {"estimator": _any_of(one, {"type": "array", "items": one}), **search}
         if task == "distribution":
-            keys["at"] = _any_of(self.of(Grid), self.of(float), self.of(list[float]), {"type": "null"})
+            keys["at"] = _any_of(self.of(PointGrid), self.of(float), self.of(list[float]), {"type": "null"})
         execution = {key: form for key, form in self.keys(Execution).items() if key not in NOT_IN_CONFIGS}
         execution["time"] = {"type": ["string", "integer", "null"]}
         return _closed(

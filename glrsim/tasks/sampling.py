@@ -10,7 +10,7 @@ import numpy as np
 from glrsim.config.limits import require_listable
 from glrsim.config.sampling import DEFAULT_MAX_SAMPLES, DEFAULT_SAMPLES, SamplingSettings
 from glrsim.errors import RunError, listing
-from glrsim.estimator.averaging import SCRAMBLES, Design, Integrand, average, average_to_target, sobol_design
+from glrsim.sampling.averaging import SCRAMBLES, Design, Integrand, average, average_to_target, sobol_design
 from glrsim.streams import Stream
 from glrsim.tasks.base import Outcome, Unit
 from glrsim.tasks.sampling_tables import Quantity, moment_columns, name_of

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from glrsim.errors import listing
-from glrsim.estimator.moments import Average, Moments
+from glrsim.sampling.moments import Average, Moments
 from glrsim.tasks.base import Columns, Summary, Tables, columns
 
 _MOMENT_COLUMNS = ("count", "mean", "m2", "m3", "m4")

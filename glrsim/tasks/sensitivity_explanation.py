@@ -2,8 +2,8 @@
 
 import sympy as sp
 
-from glrsim.estimator.sensitivity.path import OUTPUT
-from glrsim.estimator.sensitivity.pilot import Trial
+from glrsim.estimator.paths.pilot import Trial
+from glrsim.model.path import OUTPUT
 from glrsim.model.printing import show
 from glrsim.tasks.sampling import describe_work
 from glrsim.tasks.sensitivity_methods import Decision, Method

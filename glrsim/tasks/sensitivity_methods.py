@@ -7,14 +7,14 @@ import sympy as sp
 
 from glrsim.config import sensitivity as schema
 from glrsim.config.sampling import SamplingSettings
+from glrsim.derive.paths.derivation import NoDerivativeError
 from glrsim.errors import InputError, NotApplicableError, suggest
-from glrsim.estimator.sensitivity.choice import METHODS, Choice, best_trial, choose
-from glrsim.estimator.sensitivity.derivation import NoDerivativeError
-from glrsim.estimator.sensitivity.differences import pilot_step
-from glrsim.estimator.sensitivity.pilot import Trial
-from glrsim.estimator.sensitivity.plan import Plan
-from glrsim.estimator.stencils import STENCILS, error_model
+from glrsim.estimator.paths.choice import METHODS, Choice, best_trial, choose
+from glrsim.estimator.paths.differences import pilot_step
+from glrsim.estimator.paths.pilot import Trial
+from glrsim.estimator.paths.readings import Readings
 from glrsim.model.expressions import symbol
+from glrsim.sampling.differences import STENCILS, error_model
 from glrsim.tasks.sampling import whole_design
 from glrsim.tasks.sampling_tables import Quantity
 from glrsim.tasks.sensitivity_subject import Point, Subject
@@ -36,7 +36,7 @@ class Method:
         self.settings, self.subject = settings, subject
         self.differences = settings if isinstance(settings, schema.Fd) else schema.Fd(name="fd")
         self.path = subject.path(settings.name)
-        self.plan = Plan(self.path, common=self.differences.numbers == "common")
+        self.plan = Readings(self.path, common=self.differences.numbers == "common")
         self.quantities: list[Quantity] = []
         self.decisions: list[Decision] = []
         self._check_pivots()

@@ -10,16 +10,17 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.config.sensitivity import Measure, SensitivitySettings
+from glrsim.config.sensitivity import SensitivitySettings, StepMeasureSpec
+from glrsim.derive.paths.phantoms import ready_for_pivots
+from glrsim.derive.paths.track import mean_track
 from glrsim.errors import InputError, RunError, at_key, suggest
-from glrsim.estimator.sensitivity.nodes import Payoff
-from glrsim.estimator.sensitivity.path import OUTPUT, Path, make_path
-from glrsim.estimator.sensitivity.phantoms import ready_for_pivots
-from glrsim.estimator.sensitivity.pilot import pilot_rows
-from glrsim.estimator.sensitivity.walk import Pass, mean_track
+from glrsim.estimator.paths.pilot import pilot_rows
+from glrsim.estimator.paths.walk import Pass
 from glrsim.model.build import build_model, model_scope
-from glrsim.model.definition import PREVIOUS
 from glrsim.model.expressions import Scope, read_expression
+from glrsim.model.nodes import Payoff
+from glrsim.model.path import OUTPUT, StagedPath, make_path
+from glrsim.model.process import PREVIOUS
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Subject:
         if callable(written):
             with at_key("model", "output"):
                 self.model = replace(self.model, output=self._call(written, scope))
-        given = settings.measure or Measure(mean="output")
+        given = settings.measure or StepMeasureSpec(mean="output")
         self.aggregate, text = next((key, value) for key, value in given if value is not None)
         with at_key("measure", self.aggregate):
             names: Scope = ChainMap(scope, {"output": OUTPUT})  # type: ignore[arg-type]
@@ -53,7 +54,7 @@ class Subject:
         self.wrt = self._parameters(settings)
         self.points = list(self._points(settings))
 
-    def path(self, method: str = "fd") -> Path:
+    def path(self, method: str = "fd") -> StagedPath:
         """In the form that gives the method the most inputs to choose its pivots from."""
         aggregate: Any = self.aggregate
         first_apart = method in ("auto", "conditional")
@@ -150,7 +151,7 @@ class _ByName:
         )
 
 
-def _require_defined(path: Path, values: Floats, where: str = "") -> None:
+def _require_defined(path: StagedPath, values: Floats, where: str = "") -> None:
     if what := path.outside_domain(values):
         raise InputError(f"{where}{what} is not above 0.")
     try:

@@ -19,9 +19,9 @@ from glrsim.config.settings import (
     validate_estimators,
 )
 from glrsim.errors import InputError, Key, at_key
-from glrsim.estimator.likelihood import Parameters
 from glrsim.fitting.intervals import with_bootstrap_intervals, with_profile_intervals
 from glrsim.fitting.result import Fit
+from glrsim.likelihood.base import Parameters
 from glrsim.model.printing import describe_model
 from glrsim.model.simulation import Series, Simulator
 from glrsim.streams import Stream

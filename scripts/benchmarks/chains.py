@@ -11,9 +11,9 @@ from benchmarks.harness import Ratio, best_time
 from glrsim.config.chain_model import ChainSpec
 from glrsim.config.models import builtin_model
 from glrsim.config.settings import validate
-from glrsim.estimator.chain.simulation import Simulator
+from glrsim.estimator.chain.simulation import ChainSimulator
 from glrsim.model.chain.build import build_chain
-from glrsim.model.chain.definition import Measure
+from glrsim.model.chain.definition import ChainMeasure
 from glrsim.model.chain.space import Space
 from glrsim.model.expressions import symbol
 
@@ -56,8 +56,8 @@ def simpy_path(gap: Draw, service: Draw, servers: int, capacity: float) -> tuple
 def compare(title: str, model: str, wrt: list[str], queue: tuple[Draw, Draw, int, float]) -> Iterator[Ratio]:
     chain = build_chain(validate(ChainSpec, builtin_model(model)))
     varied = tuple(map(symbol, wrt))
-    measure = Measure(integral=symbol("state"), horizon=HORIZON)
-    simulator = Simulator(Space(chain, chain.values, varied, HORIZON), measure, 10**7, varied)
+    measure = ChainMeasure(integral=symbol("state"), horizon=HORIZON)
+    simulator = ChainSimulator(Space(chain, chain.values, varied, HORIZON), measure, 10**7, varied)
     results: dict[str, Any] = {}
     ours = best_time(lambda: results.update(ours=simulator.paths(np.random.default_rng(1), OUR_PATHS)))
     theirs = best_time(

@@ -12,9 +12,9 @@ import numpy as np
 
 import glrsim
 from benchmarks.harness import Ratio, best_time
-from glrsim.estimator.conditional import ConditionalLikelihood
-from glrsim.estimator.draws import Draws
-from glrsim.estimator.schemes import make_scheme
+from glrsim.derive.schemes import make_scheme
+from glrsim.likelihood.rows.conditional import ConditionalLikelihood
+from glrsim.sampling.draws import Draws
 from glrsim.streams import Stream
 from glrsim.tasks.registry import make_task
 

@@ -18,16 +18,16 @@ from scipy import stats
 from benchmarks.harness import Ratio, best_time
 from glrsim.arrays import Floats
 from glrsim.config.models import ModelSpec
-from glrsim.estimator.hidden.derivatives import smoothest
-from glrsim.estimator.hidden.likelihood import ParticleLikelihood, conditional_filter
-from glrsim.estimator.hidden.space import StateSpace
-from glrsim.estimator.likelihood import Parameters
-from glrsim.estimator.schemes import candidate_schemes
+from glrsim.derive.schemes import candidate_schemes
+from glrsim.derive.tangents import smoothest
 from glrsim.fitting.hidden.search import groups_for
-from glrsim.fitting.hidden.tuning import FIRST_GUESS
+from glrsim.likelihood.base import Parameters
+from glrsim.likelihood.particle.likelihood import ParticleLikelihood, conditional_filter
+from glrsim.likelihood.particle.tuning import FIRST_GUESS
 from glrsim.model.build import build_model
 from glrsim.model.kernel_cache import cache_directory
 from glrsim.model.simulation import Series, Simulator
+from glrsim.model.state_space import StateSpace
 from glrsim.streams import Stream
 
 STEPS = 1_000

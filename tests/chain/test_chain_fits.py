@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import linalg, optimize, sparse
 
 import glrsim
-from glrsim.fitting.chain.expectations import expectations
+from glrsim.likelihood.chain.expectations import expectations
 from glrsim.report.figures.chain import draw
 
 BOUNDS = {"arrival": {"bounds": [0.05, 2]}, "service": {"bounds": [0.05, 2]}}

@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from openpyxl import Workbook
 
+from glrsim.config.files import FileSettings
 from glrsim.config.settings import validate
-from glrsim.config.tables import FileSettings, checksum, read_table
+from glrsim.data.files.tables import checksum, read_table
 from glrsim.errors import InputError
 
 

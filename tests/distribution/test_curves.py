@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 import glrsim
-from glrsim.estimator.averaging import Chunk
-from glrsim.estimator.distribution.curves import CDF
-from glrsim.estimator.distribution.steps import Step, StepEstimator
+from glrsim.estimator.curves.base import CDF
+from glrsim.estimator.curves.steps import Indicator, StepEstimator
+from glrsim.sampling.averaging import Chunk
 
 PHI, COUNTS = special.ndtr, np.arange(40)
 NORMALS = {"a": "normal()", "b": "normal()"}
@@ -214,7 +214,7 @@ def test_binning_gives_the_moments_that_broadcasting_does(seed, candidates, term
     generator = np.random.default_rng(seed)
     levels, weights = generator.normal(size=(2, terms, 50)).round(1)  # rounded, so that levels and points tie
     at, owners = generator.normal(size=points).round(1), np.arange(terms) % candidates
-    estimator = StepEstimator({CDF: [Step(owner, j, j) for j, owner in enumerate(owners)]}, 1)
+    estimator = StepEstimator({CDF: [Indicator(owner, j, j) for j, owner in enumerate(owners)]}, 1)
     estimator.levels_and_weights = lambda chunk: (levels, weights)
     shares = generator.random((1, points, estimator.candidates))
     values = np.einsum("tj,tjm->tm", shares[0][:, owners], (levels <= at[:, None, None]) * weights)

@@ -5,13 +5,13 @@ from support import built, observation_of, simulated
 from zoo import ZOO
 
 from glrsim.config.parameters import Box
-from glrsim.estimator.conditional import ConditionalLikelihood
-from glrsim.estimator.likelihood import Parameters, Rows, variance_of_mean
-from glrsim.estimator.schemes import candidate_schemes, make_scheme
+from glrsim.derive.schemes import candidate_schemes, make_scheme
 from glrsim.fitting.auto import scored_surface
+from glrsim.likelihood.base import Parameters, Rows, variance_of_mean
+from glrsim.likelihood.rows.conditional import ConditionalLikelihood
+from glrsim.likelihood.rows.model import RowModel
 from glrsim.model.simulation import Series
 from glrsim.streams import Stream
-from glrsim.tasks.observations import RowModel
 
 
 def evaluate(scheme, values, rows, samples=2**14, sampler="sobol"):

@@ -10,16 +10,16 @@ from hypothesis import strategies as st
 from support import built, observation_of
 
 from glrsim import RunError
-from glrsim.estimator.binning import Thresholds
-from glrsim.estimator.draws import CHUNK, Draws
-from glrsim.estimator.event_sums import Binned, Gridded, Indexed, Pairwise, Sorted, event_sums
-from glrsim.estimator.glr import GlrDesign, density_and_gradient
-from glrsim.estimator.likelihood import Rows
-from glrsim.estimator.plane_index import PlaneIndex, PlaneKernels
-from glrsim.estimator.separation import separate_plane
+from glrsim.derive.separation import separate_plane
+from glrsim.likelihood.base import Rows
+from glrsim.likelihood.rows.event_sums import Binned, Gridded, Indexed, Pairwise, Sorted, event_sums
+from glrsim.likelihood.rows.glr import GlrDesign, density_and_gradient
+from glrsim.likelihood.rows.plane_index import PlaneIndex, PlaneKernels
 from glrsim.model.codegen import vectorised
-from glrsim.model.definition import shape_values
 from glrsim.model.expressions import symbol
+from glrsim.model.process import shape_values
+from glrsim.sampling.binning import Thresholds
+from glrsim.sampling.draws import CHUNK, Draws
 from glrsim.streams import Stream
 
 THETA = symbol("theta")

@@ -7,14 +7,14 @@ from scipy import stats
 from support import assert_within_errors, built, observation_of
 
 from glrsim import NotApplicableError
-from glrsim.estimator.draws import Draws
-from glrsim.estimator.glr import GlrDensity, GlrDesign, density_and_gradient, valid_pivots
-from glrsim.estimator.likelihood import Rows
-from glrsim.estimator.weights import derive
+from glrsim.derive.weights import derive
+from glrsim.likelihood.base import Rows
+from glrsim.likelihood.rows.glr import GlrDensity, GlrDesign, density_and_gradient, valid_pivots
 from glrsim.model.codegen import vectorised
-from glrsim.model.definition import OBSERVED, PREVIOUS, shape_values
 from glrsim.model.expressions import symbol
+from glrsim.model.process import OBSERVED, PREVIOUS, shape_values
 from glrsim.model.switches import Larger
+from glrsim.sampling.draws import Draws
 from glrsim.streams import Stream
 
 THETA = symbol("theta")

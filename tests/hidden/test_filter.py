@@ -17,12 +17,12 @@ from hidden.references import (
 )
 from scipy import stats
 
-from glrsim.estimator.hidden.array_filter import ArrayFilter
-from glrsim.estimator.hidden.kernels import Glr, conditional_kernel
-from glrsim.estimator.hidden.likelihood import corrected_loglik
-from glrsim.estimator.hidden.passes import Tuning
-from glrsim.estimator.likelihood import variance_of_mean
-from glrsim.fitting.hidden.tuning import tuned
+from glrsim.likelihood.base import variance_of_mean
+from glrsim.likelihood.particle.array_filter import ArrayFilter
+from glrsim.likelihood.particle.kernels import GlrKernel, conditional_kernel
+from glrsim.likelihood.particle.likelihood import corrected_loglik
+from glrsim.likelihood.particle.passes import Tuning
+from glrsim.likelihood.particle.tuning import tuned
 from glrsim.streams import Stream
 
 THETA = np.array([0.7, 0.8, 0.9])
@@ -212,7 +212,7 @@ def test_glr_weights_and_their_derivatives_in_the_state_match_kalman():
     method, likelihood = task.methods["glr"], likelihood_of(task)
     runs = []
     for seed in range(16):  # a batch each, so that the spread includes GLR's own noise
-        kernel = Glr(method.options[0], method.design, 200_000, Stream(seed))
+        kernel = GlrKernel(method.options[0], method.design, 200_000, Stream(seed))
         glr = replace(likelihood, filter=ArrayFilter(method.options[0], kernel))
         estimates = glr.surface(4096, Stream(seed, ("filter",)), 1)(THETA)
         runs.append([estimates.loglik, *estimates.score])

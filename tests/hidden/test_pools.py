@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from glrsim.estimator.hidden.pools import ReusedBatch, Stratified, systematic
+from glrsim.likelihood.particle.pools import ReusedBatch, Stratified, systematic
 from glrsim.streams import Stream
 
 

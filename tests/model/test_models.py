@@ -6,7 +6,7 @@ from support import assert_within_errors, built, simulated
 import glrsim
 from glrsim import InputError, RunError
 from glrsim.model.codegen import vectorised
-from glrsim.model.definition import shape_values
+from glrsim.model.process import shape_values
 
 LAWS = {
     "normal(mean=a, sd=2 * a)": stats.norm(1.5, 3),

@@ -10,8 +10,8 @@ from sensitivity.cases import CASES, EXP, UNIFORM, Case, Phi, build, derivatives
 
 import glrsim
 from glrsim.config.sampling import SamplingSettings
-from glrsim.estimator.averaging import Design, Integrand, average, chunks
-from glrsim.estimator.moments import Moments
+from glrsim.sampling.averaging import Design, Integrand, average, chunks
+from glrsim.sampling.moments import Moments
 from glrsim.streams import Stream
 from glrsim.tasks.sampling import part_count, part_design, whole_design
 

@@ -13,8 +13,8 @@ from glrsim import InputError
 from glrsim.config.models import ModelSpec
 from glrsim.model.build import build_model
 from glrsim.model.codegen import vectorised
+from glrsim.model.laws.standard import POISSON
 from glrsim.model.simulation import Series, Simulator
-from glrsim.model.standard import POISSON
 from glrsim.streams import Stream
 
 COUNTS = {

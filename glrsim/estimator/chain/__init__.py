@@ -1,1 +1,1 @@
-"""Paths of chains and event systems, and the derivatives of their measures."""
+"""ChainPaths of chains and event systems, and the derivatives of their measures."""

@@ -6,14 +6,14 @@ from copy import deepcopy
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.estimator.chain.simulation import Simulator
-from glrsim.estimator.stencils import Stencil
+from glrsim.estimator.chain.simulation import ChainSimulator
+from glrsim.sampling.differences import Stencil
 
 PILOT_PATHS = 2_000
 
 
 def likelihood_ratio(
-    simulator: Simulator, baseline: Floats, generator: np.random.Generator, count: int
+    simulator: ChainSimulator, baseline: Floats, generator: np.random.Generator, count: int
 ) -> Floats:
     """(1 + P, count): L X, then L (X′ + (X − b) H), after Glynn (1989), (3.7) and (4.2).
 
@@ -25,7 +25,9 @@ def likelihood_ratio(
     return values if simulator.sampled is None else values * np.exp(paths.scores[:, 0])
 
 
-def best_baseline(simulator: Simulator, generator: np.random.Generator, count: int = PILOT_PATHS) -> Floats:
+def best_baseline(
+    simulator: ChainSimulator, generator: np.random.Generator, count: int = PILOT_PATHS
+) -> Floats:
     """The b of least variance, E[L² (X′ + X H) H] / E[L² H²], from paths that are then thrown away."""
     paths = simulator.paths(generator, count)
     values, scores = simulator.outcomes(paths), paths.scores.T[1:]
@@ -36,8 +38,8 @@ def best_baseline(simulator: Simulator, generator: np.random.Generator, count: i
 
 
 def finite_differences(
-    centre: Simulator,
-    sides: Sequence[tuple[Sequence[Simulator], float]],
+    centre: ChainSimulator,
+    sides: Sequence[tuple[Sequence[ChainSimulator], float]],
     stencil: Stencil,
     common: bool,
     generator: np.random.Generator,
@@ -46,10 +48,10 @@ def finite_differences(
     """(1 + P, count): X, then its differences. `sides` has each parameter's simulators, and its step."""
     start = deepcopy(generator)
 
-    def outcome(simulator: Simulator, numbers: np.random.Generator) -> Floats:
+    def outcome(simulator: ChainSimulator, numbers: np.random.Generator) -> Floats:
         return simulator.outcomes(simulator.paths(numbers, count))[0]
 
-    def beside(simulator: Simulator) -> Floats:
+    def beside(simulator: ChainSimulator) -> Floats:
         return middle if simulator is centre else outcome(simulator, deepcopy(start) if common else generator)
 
     middle = outcome(centre, generator)

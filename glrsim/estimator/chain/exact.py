@@ -13,7 +13,7 @@ from scipy.sparse.linalg import expm_multiply, splu
 
 from glrsim.arrays import Floats, Ints
 from glrsim.errors import NotApplicableError, RunError
-from glrsim.model.chain.definition import TIME, Measure
+from glrsim.model.chain.definition import TIME, ChainMeasure
 from glrsim.model.chain.regularity import stopping_states, visited_states
 from glrsim.model.chain.space import Space
 from glrsim.model.chain.tables import Symbols, edge_weights, initial_law, state_function
@@ -30,7 +30,7 @@ def require_solvable(space: Space) -> None:
         raise NotApplicableError("exact needs finitely many states. Give the range an end, or use lr.")
 
 
-def exact_values(space: Space, measure: Measure, wrt: Symbols) -> Floats:
+def exact_values(space: Space, measure: ChainMeasure, wrt: Symbols) -> Floats:
     """The mean, then its derivative in each parameter."""
     is_timed = space.chain.is_timed or (measure.integral + measure.final * (measure.until or 0)).has(TIME)
     if math.isfinite(measure.horizon):
@@ -69,7 +69,7 @@ def _times(left: Floats, right: Floats) -> Floats:
 
 
 class _Flow:
-    def __init__(self, space: Space, measure: Measure, wrt: Symbols) -> None:
+    def __init__(self, space: Space, measure: ChainMeasure, wrt: Symbols) -> None:
         require_solvable(space)
         self.space, self.measure, self.wrt = space, measure, wrt
         stops, visited = stopping_states(space, measure), visited_states(space, measure)
@@ -127,7 +127,7 @@ class _Flow:
         if not steps < 1e11:
             raise RunError(
                 "the stopping condition takes over 1e11 events to reach, so rounding would spoil the "
-                "answer. Measure one cycle instead: stop also on a return to the start.",
+                "answer. ChainMeasure one cycle instead: stop also on a return to the start.",
                 self.measure.until_key,
             )
         value = solve(gain[0])

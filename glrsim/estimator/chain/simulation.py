@@ -12,7 +12,7 @@ from glrsim.errors import InputError, Key, NotApplicableError, RunError
 from glrsim.estimator.chain import kernels
 from glrsim.estimator.chain.draws import normalisers
 from glrsim.model.chain.curves import Curves, Sampler, interpolate, steps
-from glrsim.model.chain.definition import TIME, Measure
+from glrsim.model.chain.definition import TIME, ChainMeasure
 from glrsim.model.chain.regularity import stopping_states
 from glrsim.model.chain.space import Space
 from glrsim.model.chain.tables import (
@@ -31,7 +31,7 @@ _NO_CURVES = Curves(np.zeros(0), np.zeros((0, 0, 0, 0)))
 
 
 @dataclass(frozen=True)
-class Paths:
+class ChainPaths:
     """States are indices into the simulator's space as it is after the walk."""
 
     first: Ints
@@ -43,7 +43,7 @@ class Paths:
     trace: Floats  # (events, 3): the path, the time and the new state; empty unless asked for
 
 
-def window_for(measure: Measure) -> float:
+def window_for(measure: ChainMeasure) -> float:
     return measure.horizon if math.isfinite(measure.horizon) else FIRST_WINDOW
 
 
@@ -51,8 +51,8 @@ def path_keys(generator: np.random.Generator, count: int) -> np.ndarray:
     return generator.integers(0, 2**64, count, dtype=np.uint64)
 
 
-class Simulator:
-    """Paths at the parameter `values`; with `sampled`, drawn under those values instead and weighted.
+class ChainSimulator:
+    """ChainPaths at the parameter `values`; with `sampled`, drawn under those values instead and weighted.
 
     If a path leaves the enumerated part of an open range or of time, the space grows and the same keys are
     walked again, so nothing is ever truncated.
@@ -64,7 +64,7 @@ class Simulator:
     def __init__(
         self,
         space: Space,
-        measure: Measure,
+        measure: ChainMeasure,
         max_events: int,
         wrt: Symbols = (),
         values: Floats | None = None,
@@ -74,7 +74,7 @@ class Simulator:
         self.values = space.values if values is None else values
         self._prepare(space)
 
-    def paths(self, generator: np.random.Generator, count: int, traced: bool = False) -> Paths:
+    def paths(self, generator: np.random.Generator, count: int, traced: bool = False) -> ChainPaths:
         """From the initial law."""
         keys, chances = path_keys(generator, count), generator.random(count)
 
@@ -85,7 +85,7 @@ class Simulator:
 
         return self._walk(keys, begin, np.full(count, self.measure.horizon), traced)
 
-    def paths_from(self, keys: np.ndarray, points: Floats, which: Ints, horizons: Floats) -> Paths:
+    def paths_from(self, keys: np.ndarray, points: Floats, which: Ints, horizons: Floats) -> ChainPaths:
         """Path i starts in the state `points[:, which[i]]`."""
 
         def begin() -> tuple[Ints, Floats]:
@@ -93,7 +93,7 @@ class Simulator:
 
         return self._walk(keys, begin, horizons, False)
 
-    def outcomes(self, paths: Paths) -> Floats:
+    def outcomes(self, paths: ChainPaths) -> Floats:
         """(1 + P, paths): the measure X, then its own slopes X′."""
         key, times = ("measure", "final"), paths.time[:, None]
         final = state_function(self.space, self.measure.final, key, self.wrt, paths.last, times)
@@ -110,7 +110,7 @@ class Simulator:
 
     def _walk(
         self, keys: np.ndarray, begin: Callable[[], tuple[Ints, Floats]], horizons: Floats, traced: bool
-    ) -> Paths:
+    ) -> ChainPaths:
         trace = np.empty((0, 3))
         while True:
             first, scores = begin()
@@ -120,7 +120,7 @@ class Simulator:
             if status == kernels.DONE and traced and count > len(trace):
                 trace = np.empty((count, 3))
             elif status == kernels.DONE:
-                return Paths(first, last, time, scores, rewards, count, trace)
+                return ChainPaths(first, last, time, scores, rewards, count, trace)
             elif status == kernels.ENDLESS:
                 limit = f"{self.max_events:,} events ('max_events')"
                 raise self._endless(f"was in state {self.space.show(count)} and had not ended within {limit}")

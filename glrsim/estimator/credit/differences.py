@@ -6,12 +6,12 @@ import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.errors import InputError
-from glrsim.estimator.averaging import Chunk, Design, Integrand, average
 from glrsim.estimator.credit.integrands import chunk_size
-from glrsim.estimator.moments import Moments
-from glrsim.estimator.stencils import BIAS_PER_ERROR, STENCILS, ErrorModel
 from glrsim.model.credit.contracts import Contract
 from glrsim.model.credit.scenarios import Portfolio
+from glrsim.sampling.averaging import Chunk, Design, Integrand, average
+from glrsim.sampling.differences import BIAS_PER_ERROR, STENCILS, ErrorModel
+from glrsim.sampling.moments import Moments
 from glrsim.streams import Stream
 
 _PILOT_DRAWS = 1 << 18  # names × samples

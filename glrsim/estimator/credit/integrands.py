@@ -6,13 +6,13 @@ import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.errors import NotApplicableError
-from glrsim.estimator.averaging import CHUNK, Chunk, Design, Integrand, average
 from glrsim.estimator.credit.conditional import value_and_derivative
 from glrsim.estimator.credit.scores import frailty_score_formula, glr_weight, glr_weights, lr_weight
 from glrsim.model.codegen import vectorised
-from glrsim.model.credit.contracts import Contract, KthToDefault, Payoff
+from glrsim.model.credit.contracts import Contract, CustomPayoff, KthToDefault
 from glrsim.model.credit.copulas import THETA, Y
 from glrsim.model.credit.scenarios import Portfolio, Scenarios
+from glrsim.sampling.averaging import CHUNK, Chunk, Design, Integrand, average
 from glrsim.streams import Stream
 
 _CELLS = 1 << 16  # names × samples at a time, so that the temporaries stay in cache
@@ -31,7 +31,7 @@ def _integrand(portfolio: Portfolio, values: Callable[[Floats], Floats], spare: 
 
 
 def conditional(portfolio: Portfolio, contract: Contract) -> Integrand:
-    if isinstance(contract, Payoff):
+    if isinstance(contract, CustomPayoff):
         raise NotApplicableError(
             "conditional needs to know where the payment jumps, which a Python payoff does not tell. Use lr."
         )
@@ -44,7 +44,7 @@ def conditional(portfolio: Portfolio, contract: Contract) -> Integrand:
 
 def ipa(portfolio: Portfolio, contract: Contract) -> Integrand:
     """Where the payment has no jumps, the conditional estimator has only its pathwise term left."""
-    if isinstance(contract, Payoff):
+    if isinstance(contract, CustomPayoff):
         cause = "a Python payoff cannot be differentiated, and may jump"
     elif not isinstance(contract, KthToDefault) or contract.losses.any():
         cause = "the payment jumps as theta moves a default across the maturity"

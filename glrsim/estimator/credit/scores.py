@@ -6,14 +6,14 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
+from glrsim.derive import rule
 from glrsim.errors import NotApplicableError
-from glrsim.estimator import rule
 from glrsim.model.codegen import vectorised
 from glrsim.model.credit.contracts import Contract, KthToDefault, Tranche
 from glrsim.model.credit.copulas import THETA, Copula, X, Y
 from glrsim.model.credit.scenarios import Scenarios
-from glrsim.model.definition import Input
-from glrsim.model.laws import Law
+from glrsim.model.laws.catalogue import Law
+from glrsim.model.process import Input
 
 U = sp.Symbol("u", positive=True)
 

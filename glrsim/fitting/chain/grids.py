@@ -23,7 +23,7 @@ _CLOSE = 0.25  # standard errors, within which the objective is as good as quadr
 
 
 @dataclass(frozen=True)
-class Stage:
+class GridStage:
     """One grid, in the unit cube."""
 
     spacing: float
@@ -32,18 +32,18 @@ class Stage:
 
 
 @dataclass(frozen=True)
-class Schedule:
-    stages: tuple[Stage, ...]
+class GridSchedule:
+    stages: tuple[GridStage, ...]
     is_literal: bool
     samples: int  # paths for each observation, for the slopes at the end
 
-    def offsets(self, stage: Stage, size: int) -> Floats:
+    def offsets(self, stage: GridStage, size: int) -> Floats:
         """(points, P). Beyond four parameters, the practical grid keeps to the axes."""
         if self.is_literal or size <= 4:
             return np.array(list(product(range(-stage.reach, stage.reach + 1), repeat=size)), dtype=float)
         return np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
 
-    def points(self, stage: Stage, size: int) -> int:
+    def points(self, stage: GridStage, size: int) -> int:
         return (2 * stage.reach + 1) ** size if self.is_literal or size <= 4 else 2 * size + 1
 
     def most_paths(self, size: int, observations: int, cells: int) -> int:
@@ -56,7 +56,7 @@ class Schedule:
 
 
 @dataclass(frozen=True)
-class Grid:
+class SearchedGrid:
     """A grid as it was searched, in the parameters' own units."""
 
     low: Floats
@@ -66,27 +66,31 @@ class Grid:
     paths: int
 
 
-def paper_schedule(observations: int, delta: float, iterations: int, samples: int) -> Schedule:
-    """Grid i has spacing n^(−(i+1)δ), ⌊n^(2δ)⌋ points each way and ⌊n^(4(i+2)δ)⌋ runs at each."""
+def paper_schedule(observations: int, delta: float, iterations: int, samples: int) -> GridSchedule:
+    """SearchedGrid i has spacing n^(−(i+1)δ), ⌊n^(2δ)⌋ points each way and ⌊n^(4(i+2)δ)⌋ runs at each."""
 
     def floor_power(exponent: float) -> int:
         return math.floor(math.exp(min(exponent * math.log(observations), 100)) * (1 + 1e-13))
 
     stages = (
-        Stage(observations ** (-(i + 1) * delta), floor_power(2 * delta), floor_power(4 * (i + 2) * delta))
+        GridStage(
+            observations ** (-(i + 1) * delta), floor_power(2 * delta), floor_power(4 * (i + 2) * delta)
+        )
         for i in range(1, iterations + 1)
     )
-    return Schedule(tuple(stages), True, samples)
+    return GridSchedule(tuple(stages), True, samples)
 
 
-def practical_schedule(size: int, iterations: int, samples: int) -> Schedule:
+def practical_schedule(size: int, iterations: int, samples: int) -> GridSchedule:
     """The first grid spans the bounds. Each further one is half as wide, and has more runs up to a limit."""
     reach = 2 if size <= 2 else 1
-    stages = (Stage(0.5 ** (i + 1) / reach, reach, min(4 << i, samples // 16)) for i in range(iterations))
-    return Schedule(tuple(stages), False, samples)
+    stages = (GridStage(0.5 ** (i + 1) / reach, reach, min(4 << i, samples // 16)) for i in range(iterations))
+    return GridSchedule(tuple(stages), False, samples)
 
 
-def fit_on_grids(means: SimulatedMeans, schedule: Schedule, stream: Stream) -> tuple[Fit, list[Grid]]:
+def fit_on_grids(
+    means: SimulatedMeans, schedule: GridSchedule, stream: Stream
+) -> tuple[Fit, list[SearchedGrid]]:
     box, grids = means.problem.box, _search_grids(means, schedule, stream)
     path = [grid.best for grid in grids]
     if schedule.is_literal:
@@ -123,7 +127,7 @@ def _from_cube(box: Box, points: Floats, is_literal: bool) -> Floats:
     return np.where(points >= 1, box.high, box.project(theta))
 
 
-def _search_grids(means: SimulatedMeans, schedule: Schedule, stream: Stream) -> list[Grid]:
+def _search_grids(means: SimulatedMeans, schedule: GridSchedule, stream: Stream) -> list[SearchedGrid]:
     box, literal, grids = means.problem.box, schedule.is_literal, []
     centre = np.full(len(box.names), 0.0 if literal else 0.5)
     for number, stage in enumerate(schedule.stages):
@@ -140,13 +144,15 @@ def _search_grids(means: SimulatedMeans, schedule: Schedule, stream: Stream) -> 
             raise RunError("the model is invalid at every point of the first grid. Narrow the bounds.")
         best = int(np.argmin(objective))
         centre = cube[best]
-        grids.append(Grid(points.min(0), points.max(0), points[best], len(points), means.paths - before))
+        grids.append(
+            SearchedGrid(points.min(0), points.max(0), points[best], len(points), means.paths - before)
+        )
         report_progress(0.8 * (number + 1) / len(schedule.stages))
     return grids
 
 
 def _correct(
-    means: SimulatedMeans, schedule: Schedule, path: list[Floats], stream: Stream
+    means: SimulatedMeans, schedule: GridSchedule, path: list[Floats], stream: Stream
 ) -> tuple[Linearisation, bool]:
     """Gauss–Newton steps, added to `path`: a grid's best point can lie far along a narrow valley."""
     box, runs = means.problem.box, means.counts * schedule.stages[-1].runs

@@ -9,12 +9,12 @@ from glrsim.arrays import Bools, Floats
 from glrsim.config.parameters import Box
 from glrsim.errors import RunError
 from glrsim.fitting.ascent import Climb
-from glrsim.fitting.chain.expectations import expectations, transition_matrices
 from glrsim.fitting.chain.problem import Problem, search
 from glrsim.fitting.geometry import free_to_move
 from glrsim.fitting.inference import parameter_warnings
 from glrsim.fitting.methods import UNSETTLED
 from glrsim.fitting.result import Fit
+from glrsim.likelihood.chain.expectations import expectations, transition_matrices
 from glrsim.model.chain.tables import Symbols
 from glrsim.streams import Stream
 

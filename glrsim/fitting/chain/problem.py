@@ -8,10 +8,10 @@ import numpy as np
 from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
 from glrsim.errors import InputError
-from glrsim.estimator.likelihood import RowEstimates, Surface
 from glrsim.fitting.ascent import Climb, climb
-from glrsim.fitting.chain.panel import Transitions
 from glrsim.fitting.starts import promising_starts
+from glrsim.likelihood.base import Objective, RowEstimates
+from glrsim.likelihood.chain.transitions import Transitions
 from glrsim.model.chain.space import Space
 from glrsim.model.chain.tables import Symbols, edge_weights
 from glrsim.streams import Stream
@@ -54,7 +54,7 @@ class Problem:
                     bounds[index] = edge
         return replace(self, box=replace(box, low=low, high=high))
 
-    def surface(self, rows: Callable[[Floats, Symbols], tuple[Floats, Floats]]) -> Surface:
+    def surface(self, rows: Callable[[Floats, Symbols], tuple[Floats, Floats]]) -> Objective:
         """From a function that gives the rows' terms and scores. Where the model is invalid they are NaN."""
 
         def evaluate(theta: Floats, gradient: bool = True) -> RowEstimates:
@@ -69,7 +69,7 @@ class Problem:
         return evaluate
 
 
-def search(surface: Surface, box: Box, is_sound: Callable[[Climb], bool], stream: Stream) -> list[Climb]:
+def search(surface: Objective, box: Box, is_sound: Callable[[Climb], bool], stream: Stream) -> list[Climb]:
     """Climbs, the best first. Scattered starts are tried only if the first climb ends in doubt."""
     scaled = [box.project(box.start * scale) for scale in _SCALES]
     climbs = [climb(surface, box, max(scaled, key=lambda start: surface(start, False).loglik))]

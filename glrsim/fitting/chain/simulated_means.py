@@ -9,10 +9,10 @@ import sympy as sp
 from glrsim.arrays import Floats, Ints
 from glrsim.config.chain_tasks import MAX_EVENTS
 from glrsim.errors import NotApplicableError
-from glrsim.estimator.chain.simulation import Simulator, path_keys
+from glrsim.estimator.chain.simulation import ChainSimulator, path_keys
 from glrsim.fitting.chain.least_squares import Linearisation, linearise
 from glrsim.fitting.chain.problem import Problem
-from glrsim.model.chain.definition import Measure
+from glrsim.model.chain.definition import ChainMeasure
 from glrsim.model.chain.space import Space
 from glrsim.model.chain.tables import Symbols, state_function
 from glrsim.streams import Stream
@@ -61,10 +61,10 @@ class SimulatedMeans:
             slopes[group][:, :, ~held] = gradient[self.cell]
         return linearise(box, theta, residuals, slopes, held)
 
-    def _simulator(self, theta: Floats, wrt: Symbols) -> Simulator:
-        return Simulator(self.space, Measure(), MAX_EVENTS, wrt, self.problem.values(theta))
+    def _simulator(self, theta: Floats, wrt: Symbols) -> ChainSimulator:
+        return ChainSimulator(self.space, ChainMeasure(), MAX_EVENTS, wrt, self.problem.values(theta))
 
-    def _means(self, simulator: Simulator, runs: Ints, stream: Stream) -> tuple[Floats, Floats]:
+    def _means(self, simulator: ChainSimulator, runs: Ints, stream: Stream) -> tuple[Floats, Floats]:
         """g (cells, F), and ∇g (cells, F, P) as the covariance of f with the score."""
         generator, cells = stream.generator(), len(runs)
         # Sums of the products of (1, f − f(start)) with (1, score).

@@ -6,9 +6,9 @@ import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
-from glrsim.estimator.likelihood import RowEstimates, Surface
 from glrsim.fitting.geometry import free_to_move, scaled_gradient, score_directions
 from glrsim.fitting.line_search import LineSearch
+from glrsim.likelihood.base import Objective, RowEstimates
 
 _ITERATIONS = 40
 _NEAR = 0.5  # standard errors
@@ -26,7 +26,7 @@ class Climb:
         return self.path[-1]
 
 
-def climb(surface: Surface, box: Box, start: Floats) -> Climb:
+def climb(surface: Objective, box: Box, start: Floats) -> Climb:
     """Steps by the outer product of the rows' scores, or failing that by a scaled gradient."""
     path, here = [start], surface(start)
     for _ in range(_ITERATIONS * here.usable):

@@ -6,15 +6,15 @@ import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
-from glrsim.estimator.likelihood import RowEstimates, Surface, variance_of_mean
 from glrsim.fitting.inference import Curvature, measure_curvature
+from glrsim.likelihood.base import Objective, RowEstimates, variance_of_mean
 
 _RIDGE = 3  # along a ridge, the parameters move this many times farther together than alone, in squares
 _MOST_CORRECTION = 0.5
 
 
 def probe_curvature(
-    surface: Surface, box: Box, theta: Floats, here: RowEstimates, probe: float
+    surface: Objective, box: Box, theta: Floats, here: RowEstimates, probe: float
 ) -> tuple[Curvature, float]:
     """The curvature, and the largest third derivative, in standard errors, that shows beyond noise.
 

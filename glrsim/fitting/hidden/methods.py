@@ -7,8 +7,6 @@ import numpy as np
 
 from glrsim.arrays import Floats, Ints
 from glrsim.config.parameters import Box
-from glrsim.estimator.hidden.likelihood import ParticleLikelihood, corrected_loglik
-from glrsim.estimator.likelihood import RowEstimates, Surface
 from glrsim.fitting.hidden.search import (
     PRECISION,
     ROW_ERROR,
@@ -22,6 +20,8 @@ from glrsim.fitting.inference import Errors, curvature_warnings
 from glrsim.fitting.methods import LOGLIK_ERROR, NEAR_ENOUGH, UNSETTLED, judged
 from glrsim.fitting.result import Fit
 from glrsim.fitting.robbins_monro import Schedule, robbins_monro
+from glrsim.likelihood.base import Objective, RowEstimates
+from glrsim.likelihood.particle.likelihood import ParticleLikelihood, corrected_loglik
 from glrsim.streams import Stream
 
 _TOLERATED_NOISE = 0.1  # of the statistical error; the standard error is about as uncertain
@@ -89,7 +89,7 @@ def _final_pass(optimum: Optimum, theta: Floats, effort: Effort, stream: Stream)
     return optimum.surface(particles, stream)(theta, False)
 
 
-def _integrated(optimum: Optimum, stream: Stream) -> Surface:
+def _integrated(optimum: Optimum, stream: Stream) -> Objective:
     """The change in log-likelihood from the centre, by the midpoint rule on the less noisy score."""
     centre, surface = (
         optimum.root.centre,
@@ -104,7 +104,7 @@ def _integrated(optimum: Optimum, stream: Stream) -> Surface:
     return evaluate
 
 
-def _score(surface: Surface, theta: Floats) -> Floats:
+def _score(surface: Objective, theta: Floats) -> Floats:
     estimates = surface(theta)
     if not estimates.usable:
         raise LostError(estimates, theta)
@@ -113,7 +113,7 @@ def _score(surface: Surface, theta: Floats) -> Floats:
 
 def fit_robbins_monro(
     problem: Problem,
-    surface_at: Callable[[int, int], Surface],
+    surface_at: Callable[[int, int], Objective],
     schedule: Schedule,
     starts: Sequence[Floats],
     reference: Effort,
@@ -137,7 +137,10 @@ def fit_robbins_monro(
 
 
 def fit_by_newton(
-    problem: Problem, surface_like: Callable[[ParticleLikelihood], Surface], reference: Effort, stream: Stream
+    problem: Problem,
+    surface_like: Callable[[ParticleLikelihood], Objective],
+    reference: Effort,
+    stream: Stream,
 ) -> Fit:
     """Solves a noisier score's equation, with the start, tuning and curvature of the conditional filter."""
     optimum = maximise(problem.candidates, problem.box, reference, stream.child("reference"))

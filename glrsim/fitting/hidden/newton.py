@@ -11,10 +11,10 @@ import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
-from glrsim.estimator.likelihood import RowEstimates, Surface, variance_of_mean
 from glrsim.fitting.geometry import free_to_move, score_directions
 from glrsim.fitting.hidden.curvature import probe_curvature
 from glrsim.fitting.inference import Curvature, measure_curvature
+from glrsim.likelihood.base import Objective, RowEstimates, variance_of_mean
 
 # In standard errors:
 _LONGEST_STEP = 2.0
@@ -56,7 +56,7 @@ def clear_gain(new: RowEstimates, old: RowEstimates) -> float:
     return new.loglik - old.loglik - 0.3 - 3 * math.sqrt(2) * new.loglik_error
 
 
-def settle(surface: Surface, box: Box, path: list[Floats], last: Root | None, steps: int) -> Root:
+def settle(surface: Objective, box: Box, path: list[Floats], last: Root | None, steps: int) -> Root:
     """Steps until one is within the noise. `last` was found with fewer particles."""
     path, here, probe = list(path), surface(path[-1]), last.probe if last else _PROBES[1]
     # Curvature is the dearest thing to measure, so the old one serves for a first step.
@@ -94,7 +94,7 @@ def settle(surface: Surface, box: Box, path: list[Floats], last: Root | None, st
 
 
 def _advance(
-    surface: Surface, box: Box, path: list[Floats], here: RowEstimates, step: Floats
+    surface: Objective, box: Box, path: list[Floats], here: RowEstimates, step: Floats
 ) -> RowEstimates | None:
     """Extends the path by the step, or by a part of it if the whole is clearly for the worse."""
     for length in (1, 1 / 3, 1 / 9):

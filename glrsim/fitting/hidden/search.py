@@ -13,12 +13,12 @@ import numpy as np
 from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
 from glrsim.errors import RunError
-from glrsim.estimator.hidden.likelihood import ParticleLikelihood
-from glrsim.estimator.likelihood import GROUPS, RowEstimates, Surface
 from glrsim.fitting.hidden.climbing import Climb, climb
 from glrsim.fitting.hidden.newton import Root, clear_gain, settle
-from glrsim.fitting.hidden.tuning import FIRST_GUESS, Differences, quietest, tuned
 from glrsim.fitting.starts import promising_starts
+from glrsim.likelihood.base import GROUPS, Objective, RowEstimates
+from glrsim.likelihood.particle.likelihood import ParticleLikelihood
+from glrsim.likelihood.particle.tuning import FIRST_GUESS, Differences, quietest, tuned
 from glrsim.progress import report_progress
 from glrsim.streams import Stream
 
@@ -60,7 +60,7 @@ class Optimum:
     root: Root
     differences: Differences
 
-    def surface(self, particles: int, stream: Stream) -> Surface:
+    def surface(self, particles: int, stream: Stream) -> Objective:
         plain = self.likelihood.surface(particles, stream, groups_for(particles))
         return self.differences.around(plain, self.root.theta, attempts=0)
 

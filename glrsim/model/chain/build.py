@@ -10,9 +10,18 @@ import sympy as sp
 from glrsim.config.chain_model import ChainSpec, RangeSpec, TransitionSpec
 from glrsim.config.settings import validate
 from glrsim.errors import GlrsimError, InputError, Key, at_key, listing, suggest
-from glrsim.model.chain.definition import CLOCK_FAMILIES, TIME, Chain, Clock, Move, Names, Variable, equal
+from glrsim.model.chain.definition import (
+    CLOCK_FAMILIES,
+    TIME,
+    Chain,
+    Clock,
+    Move,
+    Names,
+    StateVariable,
+    equal,
+)
 from glrsim.model.expressions import FUNCTIONS, symbol, translate
-from glrsim.model.laws import read_law
+from glrsim.model.laws.catalogue import read_law
 from glrsim.model.switches import Select
 from glrsim.model.syntax import Call, is_name, parse
 
@@ -22,7 +31,7 @@ _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 def build_chain(spec: ChainSpec) -> Chain:
     """Errors carry the key within the whole config, as do those that the chain gives later."""
     with at_key("model"):
-        builder = _Builder(spec)
+        builder = _ChainBuilder(spec)
         clocks = tuple(builder.clocks())
         moves = tuple(builder.move(entry, index) for index, entry in enumerate(spec.transitions))
         with at_key("initial"):
@@ -41,7 +50,7 @@ def build_chain(spec: ChainSpec) -> Chain:
     )
 
 
-class _Builder:
+class _ChainBuilder:
     def __init__(self, spec: ChainSpec) -> None:
         self.spec = spec
         self.scope: dict[str, sp.Expr] = {"time": TIME}
@@ -99,23 +108,23 @@ class _Builder:
                 circle = f"the definitions of {listing(pending)} go round in a circle. Break it."
                 raise own[0] if own else InputError(circle, ("let",))
 
-    def variable(self, name: str, domain: Any, key: Key) -> Variable:
+    def variable(self, name: str, domain: Any, key: Key) -> StateVariable:
         with at_key(*key):
             if isinstance(domain, Mapping):
                 ends = validate(RangeSpec, domain)
                 low, high = self.names.read(ends.low), None if ends.to is None else self.names.read(ends.to)
                 if sp.Tuple(low, high or 0).free_symbols - set(map(symbol, self.spec.parameters)):
                     raise InputError("the ends of a range may depend on parameters only.")
-                return Variable(name, low=low, high=high)
+                return StateVariable(name, low=low, high=high)
             if not isinstance(domain, list | tuple) or not domain:
                 raise InputError("expected a list of states, or a range such as {from: 0, to: 10}.")
             is_labelled = not all(map(_is_number, domain))
             listed = [float(self.labels[str(state)] if is_labelled else state) for state in domain]
             if len(set(listed)) < len(listed):
                 raise InputError("a state is listed twice. Remove one.")
-            return Variable(name, tuple(sorted(listed)), is_labelled)
+            return StateVariable(name, tuple(sorted(listed)), is_labelled)
 
-    def coordinate(self, variable: Variable, given: Any, must_exist: bool = False) -> sp.Expr:
+    def coordinate(self, variable: StateVariable, given: Any, must_exist: bool = False) -> sp.Expr:
         if variable.is_labelled and str(given) in self.labels:
             value = self.names.read(str(self.labels[str(given)]))
         elif variable.is_labelled and (
@@ -128,7 +137,7 @@ class _Builder:
             raise InputError(f"'{given}' is not among the states. Add it to 'states', or correct it.")
         return _timeless(value)
 
-    def by_variable(self, given: Any) -> dict[Variable, Any]:
+    def by_variable(self, given: Any) -> dict[StateVariable, Any]:
         known = {variable.name: variable for variable in self.variables}
         if not isinstance(given, Mapping):
             if len(known) > 1:

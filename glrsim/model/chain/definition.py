@@ -21,7 +21,7 @@ _QUOTED = re.compile(r"""'([^']*)'|"([^"]*)\"""")
 
 
 @dataclass(frozen=True)
-class Variable:
+class StateVariable:
     """One coordinate of the state: the values in `listed`, or the whole numbers from `low` to `high`."""
 
     name: str
@@ -95,7 +95,7 @@ class Chain:
     name: str
     kind: Kind
     parameters: Mapping[str, float]
-    variables: tuple[Variable, ...]
+    variables: tuple[StateVariable, ...]
     moves: tuple[Move, ...]
     events: tuple[str, ...]
     clocks: tuple[Clock, ...]
@@ -129,7 +129,7 @@ class Chain:
     def values_with(self, changes: Mapping[str, float]) -> Floats:
         return np.array(list({**self.parameters, **changes}.values()), dtype=float)
 
-    def written(self, variable: Variable, value: float) -> str | int | float:
+    def written(self, variable: StateVariable, value: float) -> str | int | float:
         """A coordinate as the user writes it."""
         for label, code in self.names.labels.items() if variable.is_labelled else ():
             if code == value:
@@ -144,7 +144,7 @@ class Chain:
 
 
 @dataclass(frozen=True)
-class Measure:
+class ChainMeasure:
     """final(Y(T), T) + ∫ integral(Y(t), t) dt over [0, T], where T is the horizon or the stopping time."""
 
     final: sp.Expr = sp.S.Zero

@@ -8,7 +8,7 @@ import sympy as sp
 
 from glrsim.arrays import Bools
 from glrsim.errors import InputError, Key, NotApplicableError
-from glrsim.model.chain.definition import TIME, Chain, Measure
+from glrsim.model.chain.definition import TIME, Chain, ChainMeasure
 from glrsim.model.chain.space import BEYOND, Space
 from glrsim.model.chain.tables import Symbols, edge_weights, initial_law
 from glrsim.model.switches import switches
@@ -26,7 +26,7 @@ def _structure(chain: Chain) -> Iterator[tuple[str, sp.Basic, Key]]:
         yield "the support of this duration", sp.Tuple(*clock.support), clock.key
 
 
-def _numbers(chain: Chain, measure: Measure | None) -> Iterator[tuple[sp.Expr, Key]]:
+def _numbers(chain: Chain, measure: ChainMeasure | None) -> Iterator[tuple[sp.Expr, Key]]:
     yield from ((move.weight, (*move.key, chain.weight_name)) for move in chain.moves)
     yield from ((argument, clock.key) for clock in chain.clocks for argument in clock.arguments)
     if measure is not None:
@@ -44,7 +44,7 @@ def refuse_structural(chain: Chain, parameters: Symbols, remedy: str) -> None:
                 raise NotApplicableError(message, key)
 
 
-def refuse_jumps(chain: Chain, measure: Measure | None, wrt: Symbols, remedy: str) -> None:
+def refuse_jumps(chain: Chain, measure: ChainMeasure | None, wrt: Symbols, remedy: str) -> None:
     refuse_structural(chain, wrt, remedy)
     for parameter in wrt:
         if measure is not None and measure.until is not None and measure.until.has(parameter):
@@ -54,7 +54,7 @@ def refuse_jumps(chain: Chain, measure: Measure | None, wrt: Symbols, remedy: st
                 raise NotApplicableError(f"this jumps as {parameter} changes. {remedy}", key)
 
 
-def refuse_kinks(space: Space, measure: Measure, wrt: Symbols, remedy: str) -> None:
+def refuse_kinks(space: Space, measure: ChainMeasure, wrt: Symbols, remedy: str) -> None:
     """min(state, c) has no derivative in c at a whole number, as the chain sits on the kink."""
     times = np.linspace(0, space.window, 2)
     for parameter in wrt:
@@ -71,7 +71,7 @@ def refuse_kinks(space: Space, measure: Measure, wrt: Symbols, remedy: str) -> N
                     raise NotApplicableError(f"{message} {remedy}", key)
 
 
-def stopping_states(space: Space, measure: Measure) -> Bools:
+def stopping_states(space: Space, measure: ChainMeasure) -> Bools:
     if measure.until is None:
         return np.zeros(len(space), dtype=bool)
     holds = space.evaluate([measure.until])[0, :, 0]
@@ -80,7 +80,7 @@ def stopping_states(space: Space, measure: Measure) -> Bools:
     return holds > 0
 
 
-def visited_states(space: Space, measure: Measure) -> Bools:
+def visited_states(space: Space, measure: ChainMeasure) -> Bools:
     """The states that a path may be in, the one where it stops included, if the varied parameters move."""
     starts = (initial_law(space, space.values) != 0)[0] | (
         space.evaluate([sp.S(space.chain.initial).diff(p) for p in space.varied])[:, :, 0] != 0
@@ -88,7 +88,7 @@ def visited_states(space: Space, measure: Measure) -> Bools:
     return space.reachable(starts, ~stopping_states(space, measure)[space.source])
 
 
-def require_stopping(space: Space, measure: Measure) -> None:
+def require_stopping(space: Space, measure: ChainMeasure) -> None:
     """By the graph of the moves. What the graph cannot show, the limit on a path's events catches."""
     if measure.until is None:
         return

@@ -12,7 +12,7 @@ from scipy.sparse import csgraph
 from glrsim.arrays import Bools, Floats, Ints
 from glrsim.errors import InputError
 from glrsim.model.chain.curves import require_room
-from glrsim.model.chain.definition import TIME, Chain, Variable
+from glrsim.model.chain.definition import TIME, Chain, StateVariable
 from glrsim.model.codegen import vectorised
 from glrsim.model.switches import Floor, switches
 
@@ -176,7 +176,7 @@ class Space:
         breaks = self.breaks([move.weight for move in self.chain.moves])
         return breaks[:-1] if self.chain.is_discrete else breaks[:-1] + np.diff(breaks) / math.e
 
-    def _axis(self, index: int, variable: Variable) -> Floats:
+    def _axis(self, index: int, variable: StateVariable) -> Floats:
         if variable.listed:
             return np.array(variable.listed)
         ends = [variable.low, variable.low if variable.high is None else variable.high]

@@ -10,7 +10,7 @@ from glrsim.arrays import Floats, Ints
 from glrsim.errors import InputError, Key, NotApplicableError, listing
 from glrsim.model.chain.definition import CLOCK_FAMILIES, Clock
 from glrsim.model.chain.space import Space, with_slopes
-from glrsim.model.laws import signature
+from glrsim.model.laws.catalogue import signature
 
 Symbols = tuple[sp.Symbol, ...]
 

@@ -87,7 +87,7 @@ class KthToDefault:
 
 
 @dataclass(frozen=True, eq=False)
-class Payoff:
+class CustomPayoff:
     """Any function from (samples, names) default times to (samples,) payments."""
 
     function: Callable[[Floats], Any]
@@ -106,4 +106,4 @@ class Payoff:
         return payments
 
 
-Contract = Tranche | KthToDefault | Payoff
+Contract = Tranche | KthToDefault | CustomPayoff

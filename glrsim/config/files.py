@@ -1,0 +1,64 @@
+"""The keys that name a data file and say how it is written."""
+
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, BeforeValidator, model_validator
+
+from glrsim.config.settings import Settings
+
+_CHARACTERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": "."}
+
+
+def _character(given: object) -> object:
+    return _CHARACTERS.get(given.lower(), given) if isinstance(given, str) else given
+
+
+def _delimiter(given: object) -> object:
+    character = _character(given)
+    if not isinstance(character, str) or len(character) != 1 or character in '"\r\n\0':
+        raise ValueError(f"expected one character, or tab, space, comma or semicolon; found {given!r}")
+    return character
+
+
+def _decimal(given: object) -> object:
+    if (mark := _character(given)) not in (".", ","):
+        raise ValueError(f"expected '.' or ',' in quotes, or point or comma; found {given!r}")
+    return mark
+
+
+def _encoding(name: str) -> str:
+    try:
+        "a".encode(name)
+    except (LookupError, ValueError):
+        raise ValueError(f"unknown encoding '{name}'. Use a name like utf-8, cp1250 or shift_jis") from None
+    return name
+
+
+def _header(given: object) -> object:
+    if not isinstance(given, bool) and not (isinstance(given, int) and given >= 1):
+        raise ValueError(f"expected the header's line, counted from 1, or false for none; found {given!r}")
+    return given
+
+
+def _as_name(given: object) -> object:
+    return str(given) if type(given) is int else given
+
+
+Name = Annotated[str, BeforeValidator(_as_name)]  # of a sheet or a column, which may be called 2024
+
+
+class FileSettings(Settings):
+    """A file, and the facts about it that cannot always be told from its content."""
+
+    file: str | None = None
+    sheet: Name | None = None
+    header: Annotated[bool | int, BeforeValidator(_header)] | None = None
+    delimiter: Annotated[str, BeforeValidator(_delimiter)] | None = None
+    decimal: Annotated[str, BeforeValidator(_decimal)] | None = None
+    encoding: Annotated[Name, AfterValidator(_encoding)] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _file_name_alone(cls, given: object) -> object:
+        return {"file": given} if isinstance(given, str) else given

@@ -1,0 +1,1 @@
+"""Text files and workbooks as tables, in the ways that people save them."""

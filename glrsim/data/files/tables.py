@@ -1,0 +1,260 @@
+"""The one reader for data, panel and portfolio files."""
+
+import hashlib
+import json
+import os.path
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from glrsim.arrays import Floats
+from glrsim.config.decoding import MEGABYTE, decode, read_bytes
+from glrsim.config.files import FileSettings
+from glrsim.data.files.cells import (
+    CellError,
+    StoredNumber,
+    choose_mark,
+    read_labels,
+    read_numbers,
+    shown_mark,
+)
+from glrsim.data.files.dates import SECONDS, is_moment, read_moments, seconds_in
+from glrsim.data.files.grid import Grid, split_text
+from glrsim.data.files.layout import find_layout, fold
+from glrsim.data.files.workbook import is_workbook, read_sheet
+from glrsim.errors import InputError, listing, suggest
+
+MAX_BYTES = 250 * MEGABYTE
+
+
+class Table:
+    """A file's data rows. A column is interpreted only when it is asked for."""
+
+    def __init__(self, grid: Grid, settings: FileSettings) -> None:
+        self._grid = grid
+        self._settings = settings
+        self._layout = layout = find_layout(grid, settings.header, _named_in(settings))
+        self._rows = layout.rows
+        self._positions = [
+            position
+            for position, name in enumerate(layout.names)
+            if name or any(row[position].strip() for row in layout.rows)
+        ]
+        self.columns = [
+            layout.names[position] or f"column {number}" for number, position in enumerate(self._positions, 1)
+        ]
+        self.lines = layout.lines
+        self.notes = grid.notes
+        if layout.blank_lines:
+            self.notes.append(self._blank_note("skipped"))
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def place(self, row: int) -> str:
+        """The file and line of a data row, counted from 0."""
+        return self._grid.place(self.lines[row])
+
+    def has(self, column: str) -> bool:
+        return bool(self._matches(column))
+
+    def numbers(self, column: str | None, *, allow_missing: bool = False) -> Floats:
+        """A column of finite numbers; None names the only column. Missing cells are NaN if allowed.
+
+        In a one-column file, `allow_missing` turns empty lines into rows, so read `lines` afterwards.
+        """
+        index = self._find(column)
+        if allow_missing and len(self.columns) == 1:
+            self._keep_blank_rows()
+        values = self._numbers(index, allow_missing)
+        self._check_for_total(index, values)
+        return values
+
+    def labels(self, column: str | None) -> list[str]:
+        """A column of names, such as states or subjects."""
+        index = self._find(column)
+        with self._reading(index) as cells:
+            return read_labels(cells, partial(self._note, index))
+
+    def times(self, column: str | None, unit: str | None = None) -> Floats:
+        """Numbers as they are; dates as the time since the column's earliest, in `unit`."""
+        index = self._find(column)
+        seconds = None if unit is None else seconds_in(unit)
+        first = self._rows[0][self._positions[index]].strip()
+        if not is_moment(first):
+            values = self._numbers(index, allow_missing=False)
+            _refuse_packed_dates(values, self.columns[index])
+            if seconds not in (None, SECONDS["days"]) and values.min() > 25_000 and values.max() < 60_000:
+                self._note(
+                    index, f"taken as {unit}; if these are a spreadsheet's dates, format them as dates"
+                )
+            return values
+        if seconds is None:
+            raise InputError(
+                f"column '{self.columns[index]}' holds dates or clock times such as '{first}', so it needs "
+                f"a time unit: {listing(SECONDS)}."
+            )
+        with self._reading(index) as cells:
+            return read_moments(cells, self._settings.date_order, partial(self._note, index)) / seconds
+
+    def _matches(self, column: str) -> list[int]:
+        exact = [index for index, name in enumerate(self.columns) if name == column]
+        return exact or [index for index, name in enumerate(self.columns) if fold(name) == fold(column)]
+
+    def _find(self, column: str | None) -> int:
+        name = self._grid.name
+        if column is None:
+            if len(self.columns) == 1 or (len(self.columns) == 2 and self._has_row_numbers()):
+                return len(self.columns) - 1
+            if len(self) == 1 and self._layout.header_line is None:
+                raise InputError("all the values are on one line. Put each on its own.", place=self.place(0))
+            valued = [index for index in range(len(self.columns)) if self._has_values(index)]
+            if len(valued) == 1 and self._grid.delimiter != " ":  # "5 min" and "2 h" are not 5 and 2
+                self._note(valued[0], "chosen as the only column with numbers")
+                return valued[0]
+            raise InputError(f"{name} has {len(self.columns)} columns. Name one of: {listing(self.columns)}.")
+        matches = self._matches(column)
+        if len(matches) > 1:
+            raise InputError(f"{name} has {len(matches)} columns named '{column}'. Rename all but one.")
+        if matches:
+            return matches[0]
+        if self._layout.header_line is None and len(self.columns) == 1:
+            self._note(0, f"taken as '{column}', being the only column")
+            return 0
+        raise InputError(
+            f"{name} has no column '{column}'. {suggest(column, self.columns)}{self._header_hint()}"
+        )
+
+    def _has_row_numbers(self) -> bool:
+        """Whether the first column is the unnamed index that pandas and R write."""
+        if self._layout.header_line is None or self._layout.names[self._positions[0]]:
+            return False
+        return all(cell.isdigit() for cell in self._cells(0))
+
+    def _has_values(self, index: int) -> bool:
+        return any(character.isdigit() for cell in self._cells(index) for character in cell)
+
+    def _header_hint(self) -> str:
+        line, word = self._layout.header_line, self._grid.line_word
+        if line == 1:
+            return ""
+        found = "No header was found" if line is None else f"The names were taken from {word} {line}"
+        return f" {found}; if that is wrong, add 'header:' with its {word} number beside 'file'."
+
+    def _cells(self, index: int) -> list[str]:
+        position = self._positions[index]
+        if self._grid.line_word == "row":  # stripping would turn a workbook's numbers into plain text
+            cells = (row[position] for row in self._rows)
+            return [cell if isinstance(cell, StoredNumber) else cell.strip() for cell in cells]
+        return [row[position].strip() for row in self._rows]
+
+    @contextmanager
+    def _reading(self, index: int) -> Iterator[list[str]]:
+        cells = self._cells(index)
+        try:
+            yield cells
+        except CellError as error:
+            cell, column = cells[error.row], self.columns[index]
+            shown = repr(cell if len(cell) <= 40 else f"{cell[:37]}...") if cell else "the empty cell"
+            reason = "repeats the header. Remove the row." if cell == column else error.message
+            raise InputError(f"{shown} in column '{column}' {reason}", place=self.place(error.row)) from None
+
+    def _numbers(self, index: int, allow_missing: bool) -> Floats:
+        with self._reading(index) as cells:
+            mark = self._settings.decimal or choose_mark(cells, self._grid.delimiter, self._mark_elsewhere)
+            if mark == "," and not self._settings.decimal and self._grid.delimiter is None:
+                self._note(index, "',' is read as the decimal mark")
+            return read_numbers(cells, mark, allow_missing, partial(self._note, index))
+
+    def _mark_elsewhere(self) -> str | None:
+        rows = self._rows[:1000]
+        marks = {shown_mark(row[position] for row in rows) for position in self._positions} - {None}
+        return marks.pop() if len(marks) == 1 else None
+
+    def _keep_blank_rows(self) -> None:
+        blank = self._layout.blank_lines
+        if not blank or len(self._rows) > len(self._layout.rows):
+            return
+        if len(self.lines) > 3 and (np.diff(self.lines) == 2).all():
+            return  # the file is double-spaced
+        by_line = dict.fromkeys(blank, ("",) * len(self._layout.names))
+        by_line.update(zip(self.lines, self._rows, strict=True))
+        self.lines = sorted(by_line)
+        self._rows = [by_line[line] for line in self.lines]
+        self.notes[self.notes.index(self._blank_note("skipped"))] = self._blank_note("read as missing")
+
+    def _blank_note(self, fate: str) -> str:
+        blank = self._layout.blank_lines
+        noun = self._grid.line_word + "s" * (len(blank) > 1)
+        return f"{self._grid.name}: empty {noun} {listing(blank, most=5)} {fate}."
+
+    def _check_for_total(self, index: int, values: Floats) -> None:
+        """A total with no label would be fitted as one enormous observation."""
+        above = values[:-1][np.abs(values[:-1]) > 0]
+        with np.errstate(all="ignore"):
+            if len(above) < 3 or not np.isclose(above.sum(), values[-1], rtol=1e-7, atol=0) or not values[-1]:
+                return
+        # Among a few small whole numbers the match can be chance.
+        if len(above) >= 8 and abs(values[-1]) > 2 * np.abs(above).max():
+            message = f"{values[-1]:g} in column '{self.columns[index]}' is the sum of the values above it."
+            raise InputError(f"{message} Remove this total.", place=self.place(len(self) - 1))
+        if np.abs(above).max() < abs(values[-1]) or values[-1] % 1:
+            self._note(index, "the last value equals the sum of the others; remove it if it is a total")
+
+    def _note(self, index: int, text: str) -> None:
+        note = f"{self._grid.name}, column '{self.columns[index]}': {text}."
+        if note not in self.notes:
+            self.notes.append(note)
+
+
+def _named_in(settings: FileSettings) -> list[str]:
+    """The text under the keys that a task has added, such as `column`."""
+    added = settings.model_fields_set - FileSettings.model_fields.keys()
+    return [value for key in added if isinstance(value := getattr(settings, key), str) and value.strip()]
+
+
+def _refuse_packed_dates(values: Floats, column: str) -> None:
+    """Differences of dates written as 20240131 are not times."""
+    if values.min() >= 19000101 and values.max() <= 21001231 and not (values % 1).any():
+        month, day = values // 100 % 100, values % 100
+        if ((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all():
+            raise InputError(f"column '{column}' holds dates like {values[0]:.0f}. Write them as 2024-01-31.")
+
+
+def read_table(settings: FileSettings, folder: Path) -> Table:
+    """Read `settings.file`, which is relative to `folder`."""
+    if not settings.file:
+        raise InputError("'file' is missing. Add it.")
+    name = settings.file
+    if "://" in name:
+        raise InputError(f"'{name}' is a web address. Download the file and give its path.")
+    path = folder / os.path.expanduser(name.replace("\\", "/"))  # noqa: PTH111  (Path's raises on "~$a.xlsx")
+    content = read_bytes(path, "data file", MAX_BYTES)
+    if is_workbook(content, name):
+        return Table(read_sheet(content, name, settings.sheet), settings)
+    if settings.sheet is not None:
+        raise InputError(f"{name} is a text file, which has no sheets. Remove 'sheet'.")
+    text, guessed = decode(content, name, settings.encoding)
+    grid = split_text(text, name, settings.delimiter, settings.decimal)
+    if guessed:
+        remedy = "If names look wrong, add 'encoding:' beside 'file'"
+        grid.notes.insert(0, f"{name}: not UTF-8, so read as Windows-1252. {remedy}.")
+    return Table(grid, settings)
+
+
+def checksum(*arrays: NDArray[Any] | Sequence[float] | Sequence[str]) -> str:
+    """SHA-256 of the values read, so the same for every way of saving one table."""
+    digest = hashlib.sha256()
+    for array in arrays:
+        if len(array) and isinstance(array[0], str):
+            digest.update(json.dumps(list(array)).encode())
+        else:
+            values = np.asarray(array, dtype=float) + 0.0  # -0.0 becomes 0.0
+            digest.update(repr(values.shape).encode())
+            digest.update(np.where(np.isnan(values), np.nan, values).astype("<f8").tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,1 @@
+"""Symbolic derivations: branches, roots, crossings and weights. Nothing here draws a number."""

@@ -1,0 +1,1 @@
+"""Derivatives of a reward that is added up along a path."""

@@ -1,0 +1,198 @@
+"""A stage in a choice of coordinates, and where it jumps.
+
+An input is *native* if its parameters stay in its density, and is otherwise a transform of its standard
+variable, which moves them into the reward. That choice alone tells IPA from LR.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import sympy as sp
+
+from glrsim.derive.rule import Variable
+from glrsim.model.nodes import Payoff, Total, nodes_of
+from glrsim.model.path import Stage, user_name
+from glrsim.model.printing import show
+from glrsim.model.process import Input, standardised
+from glrsim.model.switches import Floor, Select, Switch, take_side
+
+Coordinates = Callable[[Input, Stage], bool]  # whether an input is native
+
+_MOST_OPERATIONS_TO_CANCEL = 300
+
+
+def all_standard(each: Input, stage: Stage) -> bool:
+    return False
+
+
+def native_geometric(each: Input, stage: Stage) -> bool:
+    return each.law.name == "geometric"
+
+
+def native_counts(each: Input, stage: Stage) -> bool:
+    return not each.law.is_continuous
+
+
+def native_unless_linked(each: Input, stage: Stage) -> bool:
+    """An input whose law mentions another is transformed, so that the other can be a pivot."""
+    is_linked = any(other.symbol in each.law.free_symbols for other in stage.inputs)
+    return native_counts(each, stage) or (all_native(each, stage) and not is_linked)
+
+
+def all_native(each: Input, stage: Stage) -> bool:
+    """But for an input whose support moves."""
+    return all(edge.is_number for edge in each.law.support)
+
+
+@dataclass(frozen=True)
+class Jump:
+    surface: sp.Expr
+    node: sp.Expr
+
+
+class Frame:
+    def __init__(self, stage: Stage, carried: Sequence[sp.Symbol], coordinates: Coordinates) -> None:
+        self.stage, self.carried = stage, tuple(carried)
+        self.transformed = [each for each in stage.inputs if not coordinates(each, stage)]
+        self.variables = [self._variable(each) for each in stage.inputs]
+        self.reward = without_plateaus(self.from_inputs(stage.reward))
+        self.moves = [without_plateaus(self.from_inputs(move)) for move in stage.moves]
+        self.log_density = sp.Add(*(each.log_density for each in self.variables))
+        self.continuous = [
+            each
+            for each in self.variables
+            if (each.input.law.standard if each.input in self.transformed else each.input.law).is_continuous
+        ]
+        # Moving an input that another's density mentions would change that density too.
+        self.pivots = [
+            each
+            for each in self.continuous
+            if each.input in stage.singles
+            and not any(other.log_density.has(each.symbol) for other in self.variables if other is not each)
+        ]
+
+    def _variable(self, each: Input) -> Variable:
+        law = each.law
+        if each in self.transformed:
+            own, density, support = (
+                each.standard,
+                law.standard_log_density(each.standard),
+                law.standard.support,
+            )
+        else:
+            own, density, support = each.symbol, law.log_density(each.symbol), law.support
+        if each in self.stage.sizes:
+            density = Total(dict(self.stage.counts)[each], density)
+        return Variable(each, own, self.from_inputs(density), support)
+
+    def from_inputs(self, expr: sp.Expr) -> sp.Expr:
+        return standardised(expr, self.transformed)
+
+    def to_standard(self, expr: sp.Expr) -> sp.Expr:
+        return standardised(sp.S(expr), self.stage.inputs)
+
+    def spreads(self, surface: sp.Expr, but: Variable | None = None) -> bool:
+        """Whether the surface may have a density. If not, a small move carries no probability across it."""
+        symbols = [*(each.symbol for each in self.continuous if each is not but), *self.carried]
+        return any(moves_with(surface, each) for each in symbols)
+
+    def moved_jumps(self, exprs: Sequence[sp.Expr], mover: sp.Symbol) -> list[Jump]:
+        """The jumps that a pathwise derivative in `mover` would miss."""
+        return [
+            jump
+            for jump in jumps(*exprs)
+            if moves_with(jump.surface, mover)
+            and (isinstance(jump.node, Payoff) or self.spreads(jump.surface))
+        ]
+
+    def describe(self, jump: Jump) -> str:
+        if isinstance(jump.node, Payoff):
+            return "an argument of the payoff function, which may jump anywhere"
+        for each in self.transformed:
+            if not each.law.is_continuous and self.from_inputs(each.symbol).has(jump.node):
+                return f"the jumps of the discrete input '{user_name(each)}'"
+        return f"the jump in {show(jump.node)}"
+
+
+@lru_cache(maxsize=256)
+def frame_of(stage: Stage, carried: tuple[sp.Symbol, ...], coordinates: Coordinates) -> Frame:
+    return Frame(stage, carried, coordinates)
+
+
+@lru_cache(maxsize=4096)
+def moves_with(expr: sp.Expr, mover: sp.Symbol) -> bool:
+    """Whether the derivative that holds almost everywhere is not 0."""
+    return expr.has(mover) and expr.diff(mover) != 0
+
+
+@lru_cache(maxsize=512)
+def jumps(*exprs: sp.Expr) -> tuple[Jump, ...]:
+    """One for each surface across which some expression is not seen to be continuous."""
+    found: dict[object, Jump] = {}
+    for node in nodes_of(sp.Tuple(*exprs), Switch | Floor | Payoff):
+        if isinstance(node, Payoff):
+            found.update({(node, surface): Jump(surface, node) for surface in node.args})
+        elif isinstance(node, Floor):
+            found[node] = Jump(node.surface, node)
+        elif node.jumps and not {node.surface, -node.surface} & set(found):  # noqa: SIM102
+            if not all(_is_seamless(expr, node.surface) for expr in exprs):
+                found[node.surface] = Jump(node.surface, node)
+    return tuple(found.values())
+
+
+def without_plateaus(expr: sp.Expr) -> sp.Expr:
+    """Rewrites a test that can rest exactly on its threshold, as max(x, 0) == 0 does, arm by arm."""
+
+    def split(surface: sp.Expr, above: sp.Expr, below: sp.Expr) -> sp.Expr | None:
+        for inner in reversed(nodes_of(surface, Switch)):
+            condition, *values = inner.parts(*inner.args)
+            arms = [surface.xreplace({inner: value}).as_content_primitive()[1] for value in values]
+            if 0 in arms:
+                tests = [split(arm, above, below) for arm in arms]
+                whole = (
+                    Select(a, above, below) if t is None else t for a, t in zip(arms, tests, strict=True)
+                )
+                return Select(condition, *whole)
+        return None
+
+    def rewritten(node: Switch) -> sp.Expr:
+        parts = split(*node.parts(*node.args))
+        return node if parts is None else parts
+
+    return expr.replace(lambda node: isinstance(node, Switch) and node.jumps, rewritten, simultaneous=False)
+
+
+def gap(expr: sp.Expr, surface: sp.Expr) -> sp.Expr:
+    """How much `expr` rises as the surface turns positive."""
+    return take_side(expr, surface, True) - take_side(expr, surface, False)
+
+
+def _is_seamless(expr: sp.Expr, surface: sp.Expr) -> bool:
+    """Whether both sides and the surface itself agree, as in if(x > a, x - a, 0) but not in x == a."""
+    on_surface = expr.replace(
+        lambda node: isinstance(node, Switch) and node.surface in (surface, -surface),
+        lambda node: node.parts(*node.args)[2],
+        simultaneous=False,
+    )
+    return all(_vanishes(take_side(expr, surface, side) - on_surface, surface) for side in (True, False))
+
+
+def _vanishes(difference: sp.Expr, surface: sp.Expr) -> bool:
+    # Another jump may lie on the same surface, where its value says nothing of either side.
+    others = [node for node in nodes_of(difference, Switch | Floor) if node.jumps]
+    difference = difference.xreplace({node: sp.Dummy(real=True) for node in others})
+    for each in sorted(surface.free_symbols, key=str):
+        shift, rest = surface.as_independent(each, as_Add=True)
+        slope, factor = rest.as_independent(each, as_Add=False)
+        if factor == each and (slope.is_number or shift != 0):
+            return is_zero(difference.xreplace({each: -shift / slope}))
+    return difference == 0
+
+
+def is_zero(expr: sp.Expr) -> bool:
+    """True only if it is; False may also mean that this was not seen."""
+    if expr.is_number or sp.count_ops(expr) > _MOST_OPERATIONS_TO_CANCEL:
+        return expr == 0
+    opaque = {node: sp.Dummy() for node in nodes_of(expr, Switch | Floor | Payoff | Total)}
+    return sp.expand(sp.together(expr.xreplace(opaque)).as_numer_denom()[0]) == 0

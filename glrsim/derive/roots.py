@@ -1,0 +1,119 @@
+"""Solves output = z for one input in closed form, by undoing the output's operations in turn."""
+
+from dataclasses import dataclass
+
+import sympy as sp
+
+from glrsim.model.laws.standard import NORMAL
+from glrsim.model.process import OBSERVED, Input
+from glrsim.model.switches import Larger, Magnitude, Step
+
+_ONE_TO_ONE = {  # function: (inverse, what must be positive for a value to be in its range)
+    sp.log: (sp.exp, None),
+    sp.sinh: (sp.asinh, None),
+    sp.asinh: (sp.sinh, None),
+    sp.atanh: (sp.tanh, None),
+    sp.tanh: (sp.atanh, lambda y: 1 - y**2),
+    sp.atan: (sp.tan, lambda y: sp.pi**2 / 4 - y**2),
+}
+
+
+@dataclass(frozen=True)
+class Guard:
+    """A root exists only where `surface` is positive."""
+
+    surface: sp.Expr
+    closed: bool = False  # or zero
+    fades: bool = False  # no density jumps across the surface, as when it dies out smoothly there
+
+    @property
+    def edge(self) -> sp.Expr:
+        """The surface without the scale factors and powers, which cannot move its zero."""
+        return _sign_part(self.surface)
+
+
+def _sign_part(surface: sp.Expr) -> sp.Expr:
+    if surface.is_Mul:
+        return sp.Mul(*(_sign_part(factor) for factor in surface.args if factor.has(OBSERVED)))
+    return _sign_part(surface.base) if surface.is_Pow else surface
+
+
+@dataclass(frozen=True)
+class Root:
+    value: sp.Expr  # of the pivot's standard variable
+    guards: tuple[Guard, ...]
+
+
+def invert(output: sp.Expr, pivot: Input) -> tuple[Root, ...] | None:
+    """Every root of output = OBSERVED inside the pivot's support, or None if there is no closed form."""
+    roots = _undo(output, pivot, OBSERVED, ())
+    if roots is None:
+        return None
+    low, high = pivot.law.standard.support
+    inside = []
+    for root in roots:
+        edges = [root.value - low] * low.is_finite + [high - root.value] * high.is_finite
+        inside.append(Root(root.value, (*root.guards, *(Guard(edge, closed=True) for edge in edges))))
+    return tuple(inside)
+
+
+def _undo(expr: sp.Expr, pivot: Input, target: sp.Expr, guards: tuple[Guard, ...]) -> list[Root] | None:
+    x = pivot.standard
+    if expr == x:
+        return [Root(target, guards)]
+    if expr.is_Add:
+        return _undo_sum(expr, pivot, target, guards)
+    if expr.is_Mul:
+        factor, rest = expr.as_independent(x, as_Add=False)
+        rest = sp.powsimp(rest, combine="exp")
+        return None if rest.is_Mul else _undo(rest, pivot, target / factor, guards)
+    if expr.func is sp.exp:
+        exponent = expr.args[0]
+        fades = pivot.law.standard is NORMAL and not exponent.diff(x).has(x)
+        return _undo(exponent, pivot, sp.log(target), (*guards, Guard(target, fades=fades)))
+    if expr.is_Pow:
+        return _undo_power(expr.base, expr.exp, pivot, target, guards)
+    if expr.func in _ONE_TO_ONE:
+        inverse, in_range = _ONE_TO_ONE[expr.func]
+        guards = (*guards, Guard(in_range(target))) if in_range else guards
+        return _undo(expr.args[0], pivot, inverse(target), guards)
+    return None
+
+
+def _undo_sum(expr: sp.Expr, pivot: Input, target: sp.Expr, guards: tuple[Guard, ...]) -> list[Root] | None:
+    x = pivot.standard
+    shift, rest = expr.as_independent(x, as_Add=True)
+    if not rest.is_Add:
+        return _undo(rest, pivot, target - shift, guards)
+    if not (slope := expr.diff(x)).has(x):
+        return [Root((target - expr.xreplace({x: 0})) / slope, guards)]
+    factors, shapes = zip(*(term.as_independent(x, as_Add=False) for term in rest.args), strict=True)
+    return (
+        _undo(shapes[0], pivot, (target - shift) / sp.Add(*factors), guards)
+        if len(set(shapes)) == 1
+        else None
+    )
+
+
+def _undo_power(
+    base: sp.Expr, exponent: sp.Expr, pivot: Input, target: sp.Expr, guards: tuple[Guard, ...]
+) -> list[Root] | None:
+    x = pivot.standard
+    positive = (*guards, Guard(target))
+    if not base.has(x):
+        return _undo(exponent * sp.log(base), pivot, sp.log(target), positive)
+    if exponent.has(x):
+        return None
+    if exponent == -1:
+        return _undo(base, pivot, 1 / target, guards)
+    if exponent.is_Integer and exponent % 2:
+        size = Larger(Magnitude(target), sp.Float(1e-300)) ** (1 / exponent)
+        return _undo(base, pivot, (2 * Step(target) - 1) * size, guards)
+    size = sp.Pow(target, 1 / exponent)
+    keeps_sign = base.func is sp.exp or (base == x and pivot.law.standard.support[0] == 0)
+    if keeps_sign or (exponent.is_number and not exponent.is_Integer):
+        return _undo(base, pivot, size, positive)
+    if not exponent.is_Integer:  # a parameter, which may well be a whole number
+        return None
+    above, below = (_undo(base, pivot, sign * size, positive) for sign in (1, -1))
+    return None if above is None or below is None else above + below

@@ -1,0 +1,116 @@
+"""The one rule behind IPA, LR, GLR and GLR-U.
+
+Write an output as h(x, θ) φ(g(x, θ)), with h and g smooth and φ holding the jumps. With one pivot input
+per component of g, and v = (∂g/∂x_pivot)^-1 ∂g/∂θ,
+
+    d/dθ E[hφ] = E[φ (∂h/∂θ + h ∂log f/∂θ − div(hv) − hv·∇log f)] + Σ_pivots [E(φ h v_i f_i)] over the edges.
+
+This is Theorem 2 of Peng et al. (2020), with the factor h that their ∂log f/∂θ lacks, and with edge terms.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import sympy as sp
+
+from glrsim.errors import NotApplicableError
+from glrsim.model.process import Input, standardised
+
+_MOST_OPERATIONS_TO_EXPAND = 400
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An input, as a variable of integration whose support is fixed."""
+
+    input: Input
+    symbol: sp.Symbol
+    log_density: sp.Expr
+    support: tuple[sp.Expr, sp.Expr]
+
+
+class Coordinates:
+    """Keeps an input's parameters in its density where that is possible.
+
+    An input whose support moves, or whose law involves more than parameters, is replaced by its
+    standard variable, which moves those dependencies into the output.
+    """
+
+    def __init__(self, inputs: Sequence[Input], parameters: Sequence[sp.Symbol]) -> None:
+        self.native = [
+            each
+            for each in inputs
+            if each.law.free_symbols <= set(parameters) and all(edge.is_number for edge in each.law.support)
+        ]
+        self.transformed = [each for each in inputs if each not in self.native]
+        self.variables = tuple(
+            Variable(each, each.symbol, each.law.log_density(each.symbol), each.law.support)
+            if each in self.native
+            else Variable(
+                each, each.standard, each.law.standard_log_density(each.standard), each.law.standard.support
+            )
+            for each in inputs
+        )
+
+    def from_inputs(self, expr: sp.Expr) -> sp.Expr:
+        return standardised(expr, self.transformed)
+
+    def to_standard(self, expr: sp.Expr) -> sp.Expr:
+        return standardised(expr, self.native)
+
+
+def velocities(levels: Sequence[sp.Expr], pivots: Sequence[Variable], wrt: sp.Symbol) -> list[sp.Expr]:
+    """v: how the pivots must move to change the levels as `wrt` does."""
+    jacobian = sp.Matrix(levels).jacobian([pivot.symbol for pivot in pivots])
+    return list(jacobian.LUsolve(sp.Matrix(levels).diff(wrt)))
+
+
+def direct_weight(factor: sp.Expr, variables: Sequence[Variable], wrt: sp.Symbol) -> sp.Expr:
+    """∂h/∂θ + h ∂log f/∂θ: the IPA and LR parts."""
+    return factor.diff(wrt) + factor * sp.Add(*(each.log_density.diff(wrt) for each in variables))
+
+
+def transport_weight(flow: sp.Expr, pivot: Variable) -> sp.Expr:
+    """−∂(hv)/∂x − hv ∂log f/∂x, for the flow hv along one pivot."""
+    return -flow.diff(pivot.symbol) - flow * pivot.log_density.diff(pivot.symbol)
+
+
+def edge_weights(flow: sp.Expr, pivot: Variable) -> list[tuple[sp.Expr, sp.Expr]]:
+    """(edge, signed hvf) for each edge of the pivot's support where that does not vanish.
+
+    At an infinite edge, or where a parameter sets the power with which the density dies out, it is taken
+    to vanish. That is an assumption, for the caller to check at the parameter's value.
+    """
+    law = pivot.input.law
+    by_power = law.shape or law.arguments[:1] * (law.name == "weibull")
+    if law.name == "lognormal" or any(not power.is_number for power in by_power):
+        return []
+    flux = sp.powsimp(flow * sp.exp(pivot.log_density))
+    found = []
+    for edge, sign in zip(pivot.support, (-1, 1), strict=True):
+        value = at_edge(flux, pivot, edge) if edge.is_finite else sp.S.Zero
+        if value.has(sp.oo, -sp.oo, sp.zoo, sp.nan, sp.Limit, sp.AccumBounds):
+            raise NotApplicableError(f"the weight is infinite where '{pivot.input.name}' is {edge}")
+        if value != 0:
+            found.append((edge, sign * value))
+    return found
+
+
+def at_edge(expr: sp.Expr, pivot: Variable, edge: sp.Expr) -> sp.Expr:
+    """The limit from inside the support; NaN if it cannot be found."""
+    value = expr.xreplace({pivot.symbol: edge})
+    if not value.has(sp.nan, sp.zoo):
+        return value
+    try:
+        return sp.limit(expr, pivot.symbol, edge, "+" if edge == pivot.support[0] else "-")
+    except (NotImplementedError, ValueError, TypeError, sp.PoleError):
+        return sp.nan
+
+
+def tidy(expr: sp.Expr) -> sp.Expr:
+    """The shorter of an expression and its expanded, refactored form."""
+    size = sp.count_ops(expr)
+    if size > _MOST_OPERATIONS_TO_EXPAND or expr.has(sp.oo, -sp.oo):
+        return expr
+    rewritten = sp.powsimp(sp.factor_terms(sp.expand(expr)), combine="exp")
+    return rewritten if sp.count_ops(rewritten) <= size else expr

@@ -1,0 +1,155 @@
+"""Plans the conditional estimator: splits the output into smooth branches and gives each a pivot."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import lru_cache
+
+import sympy as sp
+
+from glrsim.derive.pieces import Piece, Scheme
+from glrsim.derive.roots import Guard, invert
+from glrsim.derive.rule import tidy
+from glrsim.errors import InputError, NotApplicableError, suggest
+from glrsim.model.process import OBSERVED, Input, Observation
+from glrsim.model.switches import Switch, switches, take_side
+
+MIX = "mix"
+MAX_BRANCHES = 64
+
+
+def require_known_pivot(observation: Observation, pivot: str | None, which: str = "") -> None:
+    """`which` narrows down, in words, the inputs that may serve."""
+    names = [*(each.name for each in observation.inputs), MIX]
+    if pivot is not None and pivot not in names:
+        raise InputError(f"the output has no input '{pivot}'{which}. {suggest(pivot, names)}", ("pivot",))
+
+
+@lru_cache(maxsize=64)
+def make_scheme(observation: Observation, pivot: str) -> Scheme:
+    """Solve for the named input wherever the output depends on it, or for all inputs if MIX."""
+    pieces = []
+    values = [value for value, _ in observation.companions]
+    for piece in _eliminate(observation.standard_outputs, values, (), sp.S.Zero, observation.inputs, pivot):
+        pieces.append(piece)
+        if len(pieces) > MAX_BRANCHES:
+            raise NotApplicableError(
+                f"the output splits into over {MAX_BRANCHES} branches before it can be solved for an input. "
+                "Simplify its min, max and comparisons, or add a noise term."
+            )
+    if not pieces:
+        raise NotApplicableError("the output has no density.")
+    return Scheme(observation, tuple(pieces))
+
+
+def candidate_schemes(observation: Observation) -> list[Scheme]:
+    """The distinct ways to condition, with those in closed form if there are any."""
+    schemes, refusals = [], []
+    for pivot in (*(each.name for each in observation.inputs), MIX):
+        try:
+            schemes.append(make_scheme(observation, pivot))
+        except NotApplicableError as refusal:
+            refusals.append(refusal)
+    if not schemes:
+        raise refusals[0]
+    distinct = list(dict.fromkeys(schemes))
+    exact = [scheme for scheme in distinct if not scheme.sampled]
+    return exact[:1] or [scheme for scheme in distinct if not scheme.is_numeric] or distinct
+
+
+def _eliminate(
+    outputs: Sequence[sp.Expr],
+    values: Sequence[sp.Symbol],
+    conditions: tuple[Guard, ...],
+    log_factor: sp.Expr,
+    inputs: tuple[Input, ...],
+    prefer: str,
+) -> Iterator[Piece]:
+    """Solve a vector's components in turn, each for a pivot of its own.
+
+    The slopes that this meets multiply to the determinant of the Jacobian.
+    """
+    for piece in _split(outputs[0], conditions, inputs, "" if values and prefer == MIX else prefer):
+        if piece.pivot is None and (values or log_factor != 0):
+            raise NotApplicableError(
+                "a component of the output can be constant, or be decided by the others, so the "
+                "vector has no "
+                "joint density. Give each component an input of its own."
+            )
+        if not values:
+            yield replace(piece, log_factor=log_factor)
+            continue
+        if piece.roots is None or piece.pivot is None:
+            raise NotApplicableError(
+                "only the last component of the output may lack a closed-form inverse. Reorder the "
+                "components."
+            )
+        rest = sp.Tuple(*outputs[1:])
+        for side in piece.conditions[len(conditions) :]:
+            rest = take_side(rest, side.surface, True)
+        standards = [each.standard for each in inputs]
+        for root in piece.roots:
+            known = {piece.pivot.standard: root.value.xreplace({OBSERVED: values[0]}), OBSERVED: values[0]}
+            # A guard that holds no input cuts off whole rows, and no sample crosses it.
+            guards = [replace(g, fades=g.fades or not g.surface.has(*standards)) for g in root.guards]
+            yield from _eliminate(
+                [tidy(expr.xreplace(known)) for expr in rest],
+                values[1:],
+                tuple(replace(g, surface=g.surface.xreplace(known)) for g in (*piece.conditions, *guards)),
+                (log_factor + piece.log_density()).xreplace(known),
+                inputs,
+                prefer,
+            )
+
+
+def _split(
+    output: sp.Expr, conditions: tuple[Guard, ...], inputs: tuple[Input, ...], prefer: str
+) -> Iterator[Piece]:
+    present = [each for each in inputs if output.has(each.standard)]
+    if not present:
+        yield Piece(output, conditions, inputs)
+        return
+    standards = [each.standard for each in present]
+    counts = {each.standard: 0 for each in present if not each.law.standard.is_continuous}
+    obstacles = {
+        each: _obstacles(output, each, standards)
+        for each in present
+        if each.standard not in counts and not _vanishes_at(output.diff(each.standard), counts)
+    }
+    wanted = [each for each in obstacles if each.name == prefer] or list(obstacles)
+    if pivots := [each for each in wanted if not obstacles[each]]:
+        solved = {each: invert(output, each) for each in pivots}
+        closed = [each for each in pivots if solved[each] is not None]
+        chosen = (closed if len(closed) > 1 else pivots) if prefer == MIX else (closed or pivots)[:1]
+        for pivot in chosen:
+            rivals = tuple(each for each in chosen if each != pivot)
+            yield Piece(output, conditions, inputs, pivot, solved[pivot], rivals)
+        return
+    splittable = [
+        obstacles[each] for each in wanted if all(isinstance(node, Switch) for node in obstacles[each])
+    ]
+    if not splittable:
+        raise NotApplicableError(
+            "every input is a count, is rounded, or is scaled by one that is, so the output may have no "
+            "density. Model the value before rounding, or add a continuous noise term."
+        )
+    # A surface that holds another switch can be zero on a whole region, so the inner one goes first.
+    node = min(splittable, key=len)[0]
+    surface = next((inner for inner in switches(node, standards) if isinstance(inner, Switch)), node).surface
+    for positive in (True, False):
+        side = Guard(surface) if positive else Guard(-surface, closed=True)
+        yield from _split(take_side(output, surface, positive), (*conditions, side), inputs, prefer)
+
+
+def _vanishes_at(slope: sp.Expr, counts: dict[sp.Symbol, int]) -> bool:
+    return slope != 0 and slope.xreplace(counts) == 0
+
+
+def _obstacles(output: sp.Expr, pivot: Input, standards: list[sp.Symbol]) -> list[sp.Expr]:
+    """Switches that the pivot moves, or that could switch the pivot off."""
+    x = pivot.standard
+    if own := switches(output, [x]):
+        return own
+    in_slope = {node.surface for node in switches(output.diff(x), standards)}
+    return [
+        node for node in switches(output, standards) if node.surface in in_slope or -node.surface in in_slope
+    ]

@@ -1,0 +1,39 @@
+"""Checks that the estimators of a distribution share."""
+
+import numpy as np
+import sympy as sp
+
+from glrsim.derive.cdf_jumps import require_no_compound
+from glrsim.derive.pieces import Scheme
+from glrsim.derive.weights import Term, derive
+from glrsim.errors import NotApplicableError
+from glrsim.estimator.curves.base import Curve, Output
+from glrsim.sampling.integrability import check_weights
+
+_PROBES = 1 << 14
+
+
+def pivot_names(output: Output) -> list[str]:
+    return [each.name for each in output.observation.inputs if each.law.is_continuous]
+
+
+def glr_terms(output: Output, curve: Curve, pivot: str) -> tuple[Term, ...]:
+    """Raises NotApplicableError with a clause that says why the pivot does not serve."""
+    require_no_compound(output.observation, curve.parameter)
+    weights = derive(output.observation, pivot, curve.derivatives)
+    check_weights(weights, output.observation, output.values, np.empty((0, 1)))
+    return weights.terms
+
+
+def require_live_pivots(output: Output, scheme: Scheme) -> None:
+    """A factor of zero, such as a parameter or a count, can switch a pivot off while other inputs act."""
+    standards = output.standards(output.pilot(_PROBES))
+    continuous = [each.standard for each in scheme.observation.inputs if not each.law.family.log_mass]
+    for piece in scheme.pieces:
+        if piece.pivot is None or not piece.output.has(*(set(continuous) - {piece.pivot.standard})):
+            continue
+        slope = piece.output.diff(piece.pivot.standard)
+        factor = sp.factor_terms(slope).as_independent(piece.pivot.standard, as_Add=False)[0]
+        is_zero = output.evaluate([factor, slope], standards) == 0
+        if is_zero[0].any() or is_zero[1].mean() > 0.5:
+            raise NotApplicableError(f"the output does not always change with '{piece.pivot.name}'")

@@ -1,0 +1,124 @@
+"""Finds the valid forms of an estimator for one parameter, and the best among them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+import sympy as sp
+
+from glrsim.arrays import Floats
+from glrsim.derive.paths.conditional import ConditionalRule
+from glrsim.derive.paths.derivation import Derivation, NoDerivativeError, PivotRule, derive
+from glrsim.derive.paths.frame import Coordinates, native_counts, native_geometric, native_unless_linked
+from glrsim.derive.paths.glr import GlrRule
+from glrsim.derive.paths.phantoms import LOT
+from glrsim.derive.paths.smooth import derive_ipa, derive_lr
+from glrsim.errors import NotApplicableError
+from glrsim.estimator.paths.pilot import Trial, try_out
+from glrsim.model.path import StagedPath, user_name
+
+METHODS = ("ipa", "conditional", "lr", "glr")
+
+_MOST_FIRST_PIVOTS = 4
+_WITH_PIVOTS = {
+    "conditional": (ConditionalRule, (native_geometric, native_counts)),
+    "glr": (GlrRule, (native_unless_linked, native_counts)),
+}
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What `auto` found. Without a valid trial, finite differences are all that is left."""
+
+    trials: list[Trial] = field(default_factory=list)  # best first
+    refusals: dict[str, str] = field(default_factory=dict)
+
+
+def best_trial(
+    path: StagedPath,
+    values: Floats,
+    wrt: sp.Symbol,
+    method: str,
+    pivots: Sequence[str] = (),
+    baseline: float | None = 0.0,
+) -> Trial:
+    """Raises NotApplicableError with a clause that says why not."""
+    trials: list[Trial] = []
+    refusals, tried = [], set()
+    for forms in _forms(path, wrt, method, tuple(pivots)):
+        for form in forms:
+            if isinstance(form, str):
+                refusals.append(form)
+            elif form not in tried:
+                tried.add(form)
+                try:
+                    trials.append(try_out(path, values, method, form, baseline))
+                except NoDerivativeError:
+                    raise
+                except NotApplicableError as refusal:
+                    refusals.append(refusal.message)
+        # GLR keeps parameters in the densities, as its papers do, unless only the other coordinates work.
+        if method == "glr" and trials:
+            break
+    if not trials:
+        raise NotApplicableError(refusals[0])
+    return min(trials, key=lambda trial: trial.rank)
+
+
+def _forms(
+    path: StagedPath, wrt: sp.Symbol, method: str, pivots: tuple[str, ...]
+) -> Iterator[list[Derivation | str]]:
+    """For each choice of coordinates, a derivation for each input that is tried first as the pivot."""
+    if method not in _WITH_PIVOTS:
+        yield [_derived({"ipa": derive_ipa, "lr": derive_lr}[method], path, wrt)]
+        return
+    step_rule, options = _WITH_PIVOTS[method]
+    names = [user_name(each) for each in path.singles if each.law.is_continuous and each != LOT]
+    orders = [pivots] if pivots or not names else [(name,) for name in names[::-1][:_MOST_FIRST_PIVOTS]]
+    for coordinates in options:
+        forms = []
+        for first in orders:
+            forms.append(
+                form := _derived(_with_pivots, step_rule, path, wrt, coordinates, first, bool(pivots))
+            )
+            if isinstance(form, Derivation) and not form.pivots:
+                break
+        yield forms
+
+
+def _with_pivots(
+    step_rule: type[PivotRule],
+    path: StagedPath,
+    wrt: sp.Symbol,
+    coordinates: Coordinates,
+    first: Sequence[str],
+    only: bool,
+) -> Derivation:
+    return derive(path, coordinates, step_rule(wrt, first, only))
+
+
+@lru_cache(maxsize=512)
+def _derived(make: Callable[..., Derivation], *arguments: Any) -> Derivation | str:
+    """The derivation, or why there is none. Neither depends on the parameters' values."""
+    try:
+        return make(*arguments)
+    except NotApplicableError as refusal:
+        return refusal.message
+
+
+def choose(path: StagedPath, values: Floats, wrt: sp.Symbol, baseline: float | None = None) -> Choice:
+    """Every method, at its best pivot and baseline. Raises NoDerivativeError."""
+    choice = Choice()
+    for method in METHODS:
+        try:
+            choice.trials.append(best_trial(path, values, wrt, method, baseline=baseline))
+        except NoDerivativeError:
+            raise
+        except NotApplicableError as refusal:
+            choice.refusals[method] = refusal.message
+    # Where GLR or conditioning comes to the same thing as a simpler method, the simpler name is kept.
+    choice.trials.sort(
+        key=lambda trial: (trial.rank, not trial.derivation.pivots and trial.method in _WITH_PIVOTS)
+    )
+    return choice

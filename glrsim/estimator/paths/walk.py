@@ -1,0 +1,130 @@
+"""Simulates a chunk of paths, at one or more parameter values, and adds up what the tracks ask for."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from glrsim.arrays import Floats
+from glrsim.derive.paths.track import Track
+from glrsim.errors import RunError
+from glrsim.model.nodes import Program
+from glrsim.model.path import Stage, StagedPath
+from glrsim.model.process import Input, shape_values, standardised
+from glrsim.sampling.averaging import CHUNK, Chunk, Integrand
+
+MOST_SOBOL_INPUTS = 256  # later draws are pseudo-random, which keeps memory flat in the horizon
+
+Shape = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Pass:
+    values: Floats
+    tracks: tuple[Track, ...]
+
+
+def walk(path: StagedPath, passes: Sequence[Pass], common: bool = True) -> Integrand:
+    """The sums of every track of every pass, in order. The passes share their numbers if `common`."""
+    walkers = [_Walker(path, each) for each in passes]
+    groups = [walkers] if common else [[each] for each in walkers]
+    draws = sum(len(stage.singles) * stage.repeats for stage in path.stages) * len(groups)
+
+    def values(chunk: Chunk) -> Floats:
+        net = iter(() if chunk.net is None else chunk.net)
+        for walker in walkers:
+            walker.start(chunk.size)
+        for index, stage in enumerate(path.stages):
+            shapes = [[walker.shapes[index] for walker in group] for group in groups]
+            for _ in range(stage.repeats):
+                for group, own in zip(groups, shapes, strict=True):
+                    noise = _Noise(stage, own, chunk, net)
+                    for walker in group:
+                        walker.step(index, noise)
+        return np.concatenate([walker.sums for walker in walkers])
+
+    rows = sum(walker.row_count for walker in walkers)
+    return Integrand(values, min(draws, MOST_SOBOL_INPUTS), CHUNK if rows <= 32 else CHUNK // 4)
+
+
+class _Noise:
+    """One step's standard variables. Where passes differ in a shape, they share the uniform behind it."""
+
+    def __init__(
+        self, stage: Stage, shapes: Sequence[dict[str, Shape]], chunk: Chunk, net: Iterator[Floats]
+    ) -> None:
+        self.stage, self.n, generator = stage, chunk.size, chunk.generator
+        options = {each.name: {own[each.name] for own in shapes} for each in stage.inputs}
+        self.varies = {name: len(own) > 1 for name, own in options.items()}
+        self.drawn = {
+            each.name: _draw(
+                each, options[each.name], self.varies[each.name], generator, self.n, next(net, None)
+            )
+            for each in stage.singles
+        }
+        self.seeds = {each.name: generator.integers(1 << 63) for each in stage.sizes}
+
+    def singles(self, shapes: dict[str, Shape]) -> list[Floats]:
+        return [self.drawn[each.name][shapes[each.name]] for each in self.stage.singles]
+
+    def sizes(self, each: Input, shape: Shape) -> Iterator[Floats]:
+        generator = np.random.Generator(np.random.SFC64(self.seeds[each.name]))
+        while True:
+            yield _draw(each, {shape}, self.varies[each.name], generator, self.n, None)[shape]
+
+
+def _draw(
+    each: Input,
+    shapes: set[Shape],
+    invert: bool,
+    generator: np.random.Generator,
+    n: int,
+    uniform: Floats | None,
+) -> dict[Shape, Floats]:
+    standard = each.law.standard
+    if uniform is None and not invert:
+        return {shape: standard.draw(generator, n, *shape) for shape in shapes}
+    uniform = Chunk(1, n, generator).uniforms[0] if uniform is None else uniform
+    return {shape: standard.at_uniform(uniform, *shape) for shape in shapes}
+
+
+class _Walker:
+    def __init__(self, path: StagedPath, own: Pass) -> None:
+        self.path, self.values = path, own.values
+        self.row_count = sum(len(track.rows[0]) for track in own.tracks)
+        remembering = [track for track in own.tracks if track.memory]
+        self.memory = [*path.carried, *(each for track in remembering for each in track.memory)]
+        self.shapes, self.programs, self.requirements, self.adding = [], [], [], []
+        for index, stage in enumerate(path.stages):
+            shapes = shape_values(stage.inputs, path.parameters, own.values)
+            self.shapes.append({each.name: shape for each, shape in zip(stage.inputs, shapes, strict=True)})
+            random = {k: x for k, x in stage.requirements.items() if x.free_symbols - set(path.parameters)}
+            self.requirements.append(list(random))
+            rows = [row for track in own.tracks for row in track.rows[index]]
+            self.adding.append([place for place, row in enumerate(rows) if row != 0])
+            exprs = [*random.values(), *(row for row in rows if row != 0)]
+            if stage is not path.stages[-1]:
+                exprs += [standardised(move, stage.inputs) for move in stage.moves]
+                exprs += [update for track in remembering for update in track.updates[index]]
+            variables = [*(each.standard for each in stage.singles), *self.memory]
+            sizes = [each.standard for each in stage.sizes]
+            self.programs.append(Program(exprs, path.parameters, variables, sizes, path.payoff))
+
+    def start(self, n: int) -> None:
+        self.sums = np.zeros((self.row_count, n))
+        self.state: list[Any] = [np.float64(0)] * len(self.memory)
+
+    def step(self, index: int, noise: _Noise) -> None:
+        shapes = self.shapes[index]
+        sizes = {each.standard: noise.sizes(each, shapes[each.name]) for each in noise.stage.sizes}
+        results = iter(
+            self.programs[index](self.values, [*noise.singles(shapes), *self.state], sizes, noise.n)
+        )
+        for what in self.requirements[index]:
+            if np.any(next(results) < 0):
+                raise RunError(f"{what} is negative for some draws. Change the model so that it cannot be.")
+        with np.errstate(all="ignore"):
+            for place in self.adding[index]:
+                self.sums[place] += next(results)
+        self.state = list(results)

@@ -1,0 +1,130 @@
+"""What every estimator of a likelihood returns, and how a fit calls it."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from glrsim.arrays import Bools, Floats, Ints
+from glrsim.streams import Stream
+
+GROUPS = 16  # independent groups of samples, whose spread gives the simulation error
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The data: T observations, and the C context values known for each."""
+
+    observed: Floats  # (T,)
+    context: Floats  # (C, T)
+
+    def __len__(self) -> int:
+        return len(self.observed)
+
+    def __getitem__(self, which: slice | Ints) -> "Rows":
+        return Rows(self.observed[which], self.context[:, which])
+
+
+@dataclass(frozen=True)
+class RowEstimates:
+    """Each row's log density and score at one parameter value.
+
+    The two `noise` arrays hold each of G groups' first-order deviation from the pooled figure.
+    """
+
+    log_density: Floats  # (T,); -inf where the estimate is zero, NaN where it is negative or undefined
+    scores: Floats  # (T, P); P is 0 if the gradient was not asked for
+    density_noise: Floats  # (G, T)
+    score_noise: Floats  # (G, T, P)
+    signed_density: Floats | None = None  # from estimators whose estimate can be negative
+
+    @classmethod
+    def exact(cls, log_density: Floats, scores: Floats) -> "RowEstimates":
+        return cls(log_density, scores, np.zeros((1, *log_density.shape)), np.zeros((1, *scores.shape)))
+
+    @classmethod
+    def from_groups(
+        cls, density: Floats, gradient: Floats, log_scale: Floats | float = 0.0
+    ) -> "RowEstimates":
+        """From each group's density (G, T) and its gradient (G, T, P), both divided by exp(log_scale)."""
+        with np.errstate(all="ignore"):
+            pooled = density.mean(0)
+            scores = gradient.mean(0) / pooled[:, None]
+            score_noise = (gradient - scores * density[:, :, None]) / pooled[:, None]
+            signed = pooled * np.exp(log_scale) if (pooled < 0).any() else None
+            return cls(np.log(pooled) + log_scale, scores, density / pooled - 1, score_noise, signed)
+
+    @property
+    def density(self) -> Floats:
+        return np.exp(self.log_density) if self.signed_density is None else self.signed_density
+
+    @property
+    def bad_rows(self) -> Ints:
+        return np.flatnonzero(~np.isfinite(self.log_density))
+
+    @property
+    def loglik(self) -> float:
+        """-inf if any row is bad, so that such a point loses every comparison."""
+        return -np.inf if len(self.bad_rows) else float(self.log_density.sum())
+
+    @property
+    def usable(self) -> bool:
+        return bool(np.isfinite(self.loglik) and np.isfinite(self.scores).all())
+
+    @property
+    def score(self) -> Floats:
+        return self.scores.sum(0)
+
+    @property
+    def loglik_error(self) -> float:
+        return float(np.sqrt(variance_of_mean(self.density_noise.sum(1))))
+
+    @property
+    def row_errors(self) -> Floats:
+        """The relative standard error of each row's density."""
+        return np.sqrt(variance_of_mean(self.density_noise))
+
+
+def variance_of_mean(deviations: Floats) -> Floats:
+    """From the groups' deviations along the first axis. One group stands for an exact figure."""
+    groups = len(deviations)
+    return np.square(deviations).sum(0) / max(groups * (groups - 1), 1)
+
+
+class Objective(Protocol):
+    """A likelihood with its samples held fixed: a deterministic function of the free parameters."""
+
+    def __call__(self, theta: Floats, gradient: bool = True) -> RowEstimates: ...
+
+
+class Likelihood(Protocol):
+    @property
+    def is_exact(self) -> bool:
+        """Whether nothing is left to simulate."""
+
+    @property
+    def rough(self) -> Bools:
+        """The free parameters that have no valid score, and need differences."""
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the scores are the gradient of the estimate itself, and not only unbiased."""
+
+    @property
+    def cost(self) -> float:
+        """Of one sample for all rows, in evaluations of a simple formula."""
+
+    def surface(self, samples: int, stream: Stream, groups: int = GROUPS) -> Objective: ...
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """All of a model's parameter values, and which of them are free."""
+
+    values: Floats
+    free: Ints
+
+    def at(self, theta: Floats) -> Floats:
+        values = self.values.copy()
+        values[self.free] = theta
+        return values

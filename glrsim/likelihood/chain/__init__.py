@@ -1,0 +1,1 @@
+"""Likelihoods of a Markov chain's observed states."""

@@ -1,0 +1,1 @@
+"""Likelihoods of rows whose past is known from the data."""

@@ -1,0 +1,152 @@
+"""Finds every root of output = z in one input, where there is no closed form.
+
+The input's range is cut at the output's turning points and poles, found on a grid of quantiles, and
+each monotone stretch is searched by a safeguarded Newton iteration.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import sympy as sp
+
+from glrsim.arrays import Floats
+from glrsim.model.codegen import scalar_source
+from glrsim.model.process import Input, Observation
+
+# Off-centre, so that no node falls on a turning point at zero.
+GRID_SCORES = np.concatenate([[-37, -25, -17, -12], np.linspace(-8.5, 8.5, 700) + 0.003, [12, 17, 25, 37]])
+
+_SOURCE = """
+@kernel
+def output(y, p, c, x, t, n):
+    {output}
+
+@kernel
+def turning(y, p, c, x, t, n):
+    {turning}
+
+@kernel
+def cut(grid, p, c, x, t, n, ends, cells):
+    count, first, sign = 0, 0, np.nan
+    for i in range(len(grid)):
+        now = np.sign(turning(grid[i], p, c, x, t, n))
+        if not np.isfinite(output(grid[i], p, c, x, t, n)[0]) or np.isnan(now):
+            if not np.isnan(sign):
+                cells[count, 1], ends[count, 1] = i - 1, grid[i - 1]
+                count += 1
+            sign = np.nan
+        elif np.isnan(sign):
+            cells[count, 0], ends[count, 0], sign = i, grid[i], now
+        elif now != 0 and now != sign:
+            low, high = grid[i - 1], grid[i]
+            for _ in range(44):
+                middle = 0.5 * (low + high)
+                if np.sign(turning(middle, p, c, x, t, n)) == now:
+                    high = middle
+                else:
+                    low = middle
+            cells[count, 1], ends[count, 1] = i - 1, low
+            count += 1
+            cells[count, 0], ends[count, 0], sign = i, high, now
+    if not np.isnan(sign):
+        cells[count, 1], ends[count, 1] = len(grid) - 1, grid[-1]
+        count += 1
+    return count
+
+@kernel
+def solve(z, sign, low, high, first, last, grid, p, c, x, t, n):
+    while first <= last:
+        middle = (first + last) // 2
+        if sign * (output(grid[middle], p, c, x, t, n)[0] - z) < 0:
+            low, first = grid[middle], middle + 1
+        else:
+            high, last = grid[middle], middle - 1
+    y = 0.5 * (low + high)
+    for _ in range(200):
+        value, slope = output(y, p, c, x, t, n)
+        step = (value - z) / slope
+        if abs(step) <= 1e-10 * abs(y):
+            return y - step
+        if sign * (value - z) < 0:
+            low = y
+        else:
+            high = y
+        y = y - step if low < y - step < high else 0.5 * (low + high)
+        if y == low or y == high:
+            break
+    return y
+
+@kernel
+def roots(z, grid, p, c, x, found):
+    ends, values = np.empty((len(grid) + 1, 2)), np.empty((len(grid) + 1, 2))
+    cells = np.empty((len(grid) + 1, 2), np.int64)
+    most, stretches = 0, 0
+    for n in range(found.shape[2]):
+        for t in range(len(z)):
+            if (t == 0 and (n == 0 or {cuts_by_sample})) or {cuts_by_row}:
+                stretches = cut(grid, p, c, x, t, n, ends, cells)
+            if t == 0 or {values_by_row}:
+                for k in range(stretches):
+                    for side in range(2):
+                        values[k, side] = output(ends[k, side], p, c, x, t, n)[0]
+            count = 0
+            for k in range(stretches):
+                if (values[k, 0] < z[t]) != (values[k, 1] < z[t]):
+                    if count < len(found):
+                        sign = 1.0 if values[k, 0] < z[t] else -1.0
+                        found[count, t, n] = solve(
+                            z[t], sign, ends[k, 0], ends[k, 1], cells[k, 0], cells[k, 1], grid, p, c, x, t, n
+                        )
+                    count += 1
+            most = max(most, count)
+    return most
+"""
+
+
+class NumericRoots:
+    def __init__(
+        self, output: sp.Expr, pivot: Input, observation: Observation, sampled: Sequence[sp.Symbol]
+    ) -> None:
+        from glrsim.model.compilation import indented
+
+        x = pivot.standard
+        slope = output.diff(x)
+        turning = slope * sp.Mul(*_denominators(output, x))
+        names = {s: f"p[{i}]" for i, s in enumerate(observation.parameters)}
+        names |= {s: f"c[{i}, t]" for i, s in enumerate(observation.context)}
+        names |= {s: f"x[{i}, n]" for i, s in enumerate(sampled)} | {x: "y"}
+
+        def body(*exprs: sp.Expr) -> str:
+            lines, results = scalar_source(exprs, names, "v")
+            return indented([*lines, f"return {', '.join(results)}"], 1)
+
+        self.source = _SOURCE.format(
+            output=body(output, slope),
+            turning=body(turning),
+            cuts_by_sample=turning.has(*(set(sampled) - {x})),
+            cuts_by_row=turning.has(*observation.context),
+            values_by_row=output.has(*observation.context),
+        )
+
+    def __call__(
+        self, observed: Floats, grid: Floats, values: Floats, context: Floats, samples: Floats
+    ) -> Floats:
+        """(most roots of any pair, rows, samples), padded with NaN. `grid` is the pivot at GRID_SCORES."""
+        from glrsim.model.compilation import compiled
+
+        # Fresh C arrays: Numba compiles again for a view or a read-only array.
+        arguments = [np.array(each, order="C") for each in (observed, grid, values, context, samples)]
+        room = 2
+        while True:
+            found = np.full((room, len(observed), samples.shape[1]), np.nan)
+            needed = compiled(self.source).roots(*arguments, found)
+            if needed <= room:
+                return found[:needed]
+            room = needed
+
+
+def _denominators(expr: sp.Expr, x: sp.Symbol) -> list[sp.Expr]:
+    """Expressions that change sign at a pole, where the slope need not."""
+    odd_powers = [node for node in expr.atoms(sp.Pow) if node.exp.is_negative and node.exp.is_odd]
+    found = {node.base for node in odd_powers} | {sp.cos(node.args[0]) for node in expr.atoms(sp.tan)}
+    return sorted((part for part in found if part.has(x)), key=sp.default_sort_key)

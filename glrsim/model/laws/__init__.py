@@ -1,0 +1,1 @@
+"""The distributions that an input or a clock may have."""

@@ -1,0 +1,171 @@
+"""A model with `state`, split into the state's start, its move and its observation."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from glrsim.arrays import Bools, Floats
+from glrsim.model.codegen import vectorised
+from glrsim.model.expressions import symbol
+from glrsim.model.process import PREVIOUS, Input, Observation, Process, draw_each, inputs_behind, standardised
+from glrsim.model.simulation import Series
+from glrsim.streams import Stream
+
+_TYPICAL_STEPS = 5
+
+
+@dataclass(frozen=True)
+class StateMove:
+    """The state's new components, in the standard variables of `inputs` and the state before.
+
+    A count, such as a Bernoulli input, keeps its own symbol: it is held still while a derivative is
+    taken, and its probability is differentiated instead. `counts` says how each is drawn.
+    """
+
+    values: tuple[sp.Expr, ...]
+    inputs: tuple[Input, ...]
+    counts: Mapping[sp.Symbol, sp.Expr]
+    log_law: sp.Expr  # of what is held still
+
+    @classmethod
+    def of(
+        cls, values: Sequence[sp.Expr], inputs: Sequence[Input], renamed: Mapping[sp.Symbol, sp.Symbol]
+    ) -> "StateMove":
+        counts = [each for each in inputs if each.law.family.log_mass and not each.law.shape]
+        others = [each for each in inputs if each not in counts]
+        masses = standardised(sp.Add(*(each.law.log_density(each.symbol) for each in counts)), others)
+        return cls(
+            tuple(standardised(value, others).xreplace(renamed) for value in values),
+            tuple(inputs),
+            {each.symbol: standardised(each.symbol, inputs).xreplace(renamed) for each in counts},
+            masses.xreplace(renamed) + shape_log_density(inputs),
+        )
+
+    @property
+    def standards(self) -> tuple[sp.Symbol, ...]:
+        return tuple(each.standard for each in self.inputs)
+
+
+@dataclass(frozen=True)
+class Steps:
+    """The rows that a filter steps through."""
+
+    observed: Floats  # NaN where missing
+    given: Floats  # (1 + covariates, T): `previous`, then the covariates
+
+    def __len__(self) -> int:
+        return len(self.observed)
+
+    @property
+    def seen(self) -> Bools:
+        return ~np.isnan(self.observed)
+
+
+class StateSpace:
+    """Z[t] = g(X[t]; S[t]), S[t] = h(Y[t]; S[t-1]): Peng et al. (2020), equation 4.
+
+    An input that both h and g use belongs to the move, and is context for the observation.
+    """
+
+    def __init__(self, model: Process) -> None:
+        self.model, self.parameters = model, model.parameter_symbols
+        self.states = tuple(state.symbol for state in model.states)
+        self.given = (PREVIOUS, *model.covariates)
+        self.before = tuple(symbol(f"before[{state.name}]") for state in model.states)
+        self.skipped = int(model.conditions_on_first_row)
+        self.start = _start([state.initial for state in model.states])
+        earlier = dict(zip(self.states, self.before, strict=True))
+        moves = [state.next for state in model.states]
+        driving = inputs_behind(sp.Tuple(*moves), model.inputs)
+        self.move = StateMove.of(moves, driving, earlier)
+        shared = {each.symbol: standardised(each.symbol, model.inputs).xreplace(earlier) for each in driving}
+        own = tuple(
+            each.substituted(shared)
+            for each in inputs_behind(model.output, model.inputs)
+            if each not in driving
+        )
+        output = model.output.xreplace(shared)
+        known = (*self.states, *self.before, *self.move.standards, *self.given)
+        used = standardised(output, own).free_symbols
+        context = tuple(s for s in known if s in used or s == self.states[0])
+        self.observation = Observation(output, own, self.parameters, context)
+        required = [
+            *(x.xreplace(earlier) for x in _positive(driving, model.inputs)),
+            *_positive([*own, *self.start.inputs], own),
+        ]
+        self.fixed_requirements = tuple(x for x in required if x.free_symbols <= set(self.parameters))
+        self.random_requirements = tuple(x for x in required if x not in self.fixed_requirements)
+
+    def is_defined(self, values: Floats) -> bool:
+        """Whether the arguments of the inputs' laws are valid, as far as the parameters alone decide."""
+        return all(x > 0 for x in vectorised(self.fixed_requirements, self.parameters)(values))
+
+    @property
+    def not_random(self) -> set[sp.Symbol]:
+        """The components, before and after a move, that the parameters and the data alone decide."""
+        noise = {*self.start.standards, *self.start.counts, *self.move.standards, *self.move.counts}
+        for _ in self.states:
+            for k, pair in enumerate(zip(self.before, self.states, strict=True)):
+                if (self.start.values[k].free_symbols | self.move.values[k].free_symbols) & noise:
+                    noise.update(pair)
+        return {*self.before, *self.states} - noise
+
+    def typical_context(self, values: Floats, covariates: Floats, stream: Stream, count: int = 200) -> Floats:
+        """(context, rows): what the observation is given, over the first steps of independent paths."""
+        generator, known = stream.generator(), {s: np.zeros(count) for s in (PREVIOUS, *self.states)}
+        known |= dict(
+            zip(
+                self.model.covariates,
+                covariates[:, generator.integers(covariates.shape[1], size=count)],
+                strict=True,
+            )
+        )
+
+        def draw(inputs: Sequence[Input]) -> None:
+            drawn = draw_each(inputs, self.parameters, values, generator, count)
+            known.update(zip((each.standard for each in inputs), drawn, strict=True))
+
+        def evaluate(exprs: Sequence[sp.Expr]) -> list[Floats]:
+            results = vectorised(exprs, self.parameters, known)(values, list(known.values()))
+            return [result + np.zeros(count) for result in results]
+
+        for move in (self.start, *[self.move] * _TYPICAL_STEPS):
+            if move is self.move and self.observation.standards[0] in known:
+                (known[PREVIOUS],) = evaluate([self.observation.standard_output])
+            known |= {before: known[state] for before, state in zip(self.before, self.states, strict=True)}
+            draw([*move.inputs, *(self.observation.inputs if move is self.move else ())])
+            moved = evaluate([value.xreplace(move.counts) for value in move.values])
+            known |= dict(zip(self.states, moved, strict=True))
+        return np.array([known[s] for s in self.observation.context])
+
+    def covariates(self, series: Series) -> Floats:
+        """(covariates, T)."""
+        columns = [series.covariates[each.name] for each in self.model.covariates]
+        return np.reshape(columns, (len(columns), len(series.output)))
+
+    def steps(self, series: Floats, values: Floats, covariates: Iterable[Floats] = ()) -> Steps:
+        """Without a fixed `initial`, the first row of a model that uses `previous` serves only as that."""
+        first = 0.0
+        if isinstance(self.model.initial, sp.Expr):
+            (first,) = vectorised([self.model.initial], self.parameters)(values)
+        return Steps(
+            series[self.skipped :], np.array([np.append(first, series[:-1]), *covariates])[:, self.skipped :]
+        )
+
+
+def _start(initials: Sequence[Input | sp.Expr]) -> StateMove:
+    inputs = tuple(each for each in initials if isinstance(each, Input))
+    return StateMove.of([each.symbol if isinstance(each, Input) else each for each in initials], inputs, {})
+
+
+def shape_log_density(inputs: Iterable[Input]) -> sp.Expr:
+    """The part of the standard variables' log density that a parameter can change. A compound has none."""
+    shaped = (each for each in inputs if each.law.shape and not each.law.parts)
+    return sp.Add(*(each.law.standard_log_density(each.standard) for each in shaped))
+
+
+def _positive(inputs: Iterable[Input], among: Sequence[Input]) -> list[sp.Expr]:
+    arguments = (standardised(x, among) for each in inputs for x in each.law.positive.values())
+    return [x for x in arguments if not x.is_positive]

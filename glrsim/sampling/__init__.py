@@ -1,0 +1,1 @@
+"""Random and Sobol points, averages over them, and finite-difference steps."""

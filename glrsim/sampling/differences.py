@@ -1,0 +1,50 @@
+"""The finite differences that every kind of model shares, and the error that their step is held to."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from glrsim.arrays import Floats
+from glrsim.sampling.averaging import SCRAMBLES
+
+BIAS_PER_ERROR = 0.25  # at which a 95% interval still covers 94%
+
+ErrorModel = Callable[[float, bool], float]  # from the variance per sample, and whether it grows as h shrinks
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """D = Σ weight · Z(θ + offset · h) / h, whose bias is of order h^order."""
+
+    offsets: tuple[float, ...]
+    weights: tuple[float, ...]
+    order: int
+
+    def points(self, values: Floats, index: int, step: float) -> list[Floats]:
+        return [values + offset * step * (np.arange(len(values)) == index) for offset in self.offsets]
+
+    def apply(self, outputs: Floats, step: float) -> Floats:
+        """`outputs` is (points, n). The weights sum to 0, so equal outputs give exactly 0."""
+        terms = (
+            weight * (row - outputs[0]) for weight, row in zip(self.weights[1:], outputs[1:], strict=True)
+        )
+        return sum(terms, np.zeros(1)) / step
+
+
+STENCILS = {
+    "forward": Stencil((0, 1), (-1, 1), 1),
+    "central": Stencil((-0.5, 0.5), (-1, 1), 2),
+    "second_order": Stencil((0, 1, 2), (-1.5, 2, -0.5), 2),
+}
+
+
+def error_model(samples: int, sobol: bool, target: float | None) -> ErrorModel:
+    """The standard error to expect. For Sobol points it is on the low side, which keeps the bias below it."""
+
+    def error(variance: float, is_rough: bool) -> float:
+        gain = min(SCRAMBLES / samples, 1.0) ** (0.25 if is_rough else 0.6) if sobol else 1.0
+        return target or math.sqrt(variance / samples) * gain
+
+    return error
