@@ -11,8 +11,9 @@ from glrsim.errors import GlrsimError, InputError, NotApplicableError, RunError
 if TYPE_CHECKING:
     from glrsim.api.comparing import compare
     from glrsim.api.fitting import fit
+    from glrsim.api.plotting import plot
     from glrsim.api.reproducing import reproduce
-    from glrsim.api.running import explain, load, plot, run, status
+    from glrsim.api.running import explain, load, run, status
     from glrsim.report.comparison import Comparison
     from glrsim.store.result import Result
     from glrsim.store.status import Status
@@ -40,10 +41,11 @@ _HOMES = {
     "compare": "api.comparing",
     "Comparison": "report.comparison",
     "fit": "api.fitting",
+    "plot": "api.plotting",
     "reproduce": "api.reproducing",
     "Result": "store.result",
     "Status": "store.status",
-    **dict.fromkeys(("explain", "load", "plot", "run", "status"), "api.running"),
+    **dict.fromkeys(("explain", "load", "run", "status"), "api.running"),
 }
 
 

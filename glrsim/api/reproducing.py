@@ -96,7 +96,7 @@ def _record(out: Path) -> dict[str, Any]:
         raise InputError(f"cannot read {out / RECORD}. Restore it, or choose another directory.") from None
 
 
-def _finished(out: Path) -> list[str]:
+def finished_studies(out: Path) -> list[str]:
     manifests = {name: RunDirectory(out / name).manifest() for study in STUDIES for name in study.configs}
     return [name for name, stored in manifests.items() if stored and "summary" in stored["tables"]]
 
@@ -105,11 +105,6 @@ def judge(out: Path) -> pd.DataFrame:
     """Write the verdicts and the page for every study that the directory holds. Returns the verdicts."""
     from glrsim.studies.report import write_overview
 
-    return write_overview(out, {name: running.load(out / name) for name in _finished(out)}, **_record(out))
-
-
-def redraw(out: Path) -> list[Path]:
-    """Every run's figures, and then the verdicts and the page."""
-    paths = [path for name in _finished(out) for path in running.plot(out / name)]
-    judge(out)
-    return [out / "report.html", *paths]
+    return write_overview(
+        out, {name: running.load(out / name) for name in finished_studies(out)}, **_record(out)
+    )

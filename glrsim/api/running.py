@@ -160,7 +160,7 @@ def _carry_out_in(
         tables = collect(plan, {})
         return Result(tables, describe(plan, computation.records, []), directory.path, detached=True)
     result = directory.write(_result(computation))
-    _write_report(directory)
+    draw_report(directory)
     return result
 
 
@@ -188,22 +188,7 @@ def status(directory: Location) -> Status:
     return read_status(RunDirectory(Path(directory)))
 
 
-def plot(directory: Location) -> list[Path]:
-    """Draw a run's figures and report again, from its CSV files. Returns the page and the PNG files.
-
-    For the directory of `glrsim reproduce`, this draws every study and the overall report.
-    """
-    from glrsim.api.reproducing import RECORD, redraw
-
-    if Path(directory, RECORD).is_file():
-        return redraw(Path(directory))
-    run_directory = RunDirectory(Path(directory))
-    read_manifest(run_directory.path)  # no lock file is left in a directory that is not a run
-    with run_directory.locked():
-        return _write_report(run_directory)
-
-
-def _write_report(directory: RunDirectory) -> list[Path]:
+def draw_report(directory: RunDirectory) -> list[Path]:
     from glrsim.report.page import write_report  # Matplotlib is slow to import
 
     return write_report(directory)

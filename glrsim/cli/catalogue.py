@@ -23,22 +23,16 @@ def _section(title: str, entries: Mapping[str, str]) -> None:
 @click.command("list")
 def list_all() -> None:
     """List the built-in models, estimators, distributions, functions and studies."""
+    from glrsim.config.forms import FORMS, NOUNS
     from glrsim.config.models import builtin_model, builtin_names
     from glrsim.model.expressions import FUNCTIONS
-    from glrsim.model.laws.catalogue import FAMILIES, signature
+    from glrsim.model.laws.families import FAMILIES, signature
     from glrsim.studies.catalogue import STUDIES
-    from glrsim.tasks.registry import KINDS, TASKS, task_class
 
     _section("Models", {name: builtin_model(name).get("description", "") for name in builtin_names()})
-    listed = set()
-    for task, kind in TASKS:
-        served_by = task_class(task, kind)
-        if served_by not in listed and served_by.estimators:
-            listed.add(served_by)
-            summaries = {
-                name: (s.__doc__ or "").partition("\n")[0] for name, s in served_by.estimators.items()
-            }
-            served = "independent model" if task == "distribution" else KINDS[kind]
+    for (task, kind), form in FORMS.items():
+        if summaries := {name: (s.__doc__ or "").partition("\n")[0] for name, s in form.estimators.items()}:
+            served = "independent model" if task == "distribution" else NOUNS[kind]
             _section(f"Estimators for task: {task} ({served})", summaries)
     _section("Distributions", dict.fromkeys(map(signature, FAMILIES), ""))
     _section("Functions", {" ".join(FUNCTIONS): ""})
@@ -74,6 +68,6 @@ def schema() -> None:
 
 
 def _schema_text() -> str:
-    from glrsim.tasks.json_schema import config_schema
+    from glrsim.config.json_schema import config_schema
 
     return json.dumps(config_schema(), indent=1) + "\n"

@@ -86,7 +86,7 @@ def explain(config: Path, overrides: dict[str, Any], latex: bool) -> None:
 @click.argument("run_dir", type=click.Path(path_type=Path))
 def plot(run_dir: Path) -> None:
     """Draw a run's figures and report again, from its CSV files."""
-    from glrsim.api import running
+    from glrsim.api import plotting
 
-    for path in running.plot(run_dir):
+    for path in plotting.plot(run_dir):
         click.echo(path)

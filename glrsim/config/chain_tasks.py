@@ -6,9 +6,8 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from glrsim.config import sensitivity
 from glrsim.config.chain_model import ChainSpec
-from glrsim.config.data import require_one_source
-from glrsim.config.files import FileSettings, Name
-from glrsim.config.parameters import FreeParameters
+from glrsim.config.data import PanelSettings
+from glrsim.config.fit import FitKeys
 from glrsim.config.sampling import SamplingSettings
 from glrsim.config.settings import (
     Count,
@@ -18,10 +17,10 @@ from glrsim.config.settings import (
     Number,
     Positive,
     RunSettings,
-    Seed,
     Settings,
     as_list,
 )
+from glrsim.config.simulate import SimulateKeys
 
 MAX_EVENTS = 10_000_000
 
@@ -85,7 +84,7 @@ class AutoFit(EstimatorSettings):
 class Mle(EstimatorSettings):
     """Maximum likelihood, for states seen at discrete times or a path seen continuously."""
 
-    errors: Literal["information", "sandwich"] = "information"
+    errors: Literal["information", "sandwich"] | None = None  # outranks the fit's own
 
 
 class Cls(EstimatorSettings):
@@ -118,38 +117,13 @@ FIT_ESTIMATORS: dict[str, type[EstimatorSettings]] = {
 }
 
 
-class PanelSettings(FileSettings):
-    column: Name | dict[str, Name] | None = None
-    time: Name | None = None
-    time_unit: str | None = None
-    subject: Name | None = None
-    values: list[Any] | None = None
-    simulate: Count | None = None
-    subjects: Count = 1
-    seed: Seed | None = None
-    interval: Positive = 1.0
-    continuous: bool = False
-
-    @model_validator(mode="after")
-    def _has_one_source(self) -> Self:
-        given = require_one_source(self, {"subjects", "seed"}, {"column", "time", "time_unit", "subject"})
-        if {"time", "interval"} <= given:
-            raise ValueError("give 'time' or 'interval', not both")
-        if self.continuous and self.values is not None:
-            raise ValueError("a path seen continuously needs a file with the 'time' of each jump")
-        return self
-
-
-class ChainFitSettings(RunSettings):
+class ChainFitSettings(FitKeys):
     model: ChainSpec
     data: PanelSettings
-    fit: FreeParameters
     estimator: Any = "mle"
-    level: Level = 0.95
-    intervals: Literal["wald", "profile"] = "wald"
 
 
-class ChainSimulateSettings(RunSettings):
+class ChainSimulateSettings(SimulateKeys):
     model: ChainSpec
     data: PanelSettings | None = None
     horizon: Positive | None = None
@@ -158,7 +132,3 @@ class ChainSimulateSettings(RunSettings):
     # Accepted and unused, so that `--set task=simulate` draws the paths of any other config.
     measure: Any = None
     wrt: Any = None
-    fit: Any = None
-    estimator: Any = None
-    level: Any = None
-    intervals: Any = None

@@ -106,9 +106,9 @@ ESTIMATORS: dict[str, type[EstimatorSettings]] = {
 }
 
 
-class FitSettings(RunSettings):
-    model: ModelSpec
-    data: DataSettings
+class FitKeys(RunSettings):
+    """What a fit takes, whatever its model."""
+
     fit: FreeParameters
     estimator: Any = "auto"
     sa: Any = "auto"
@@ -116,3 +116,8 @@ class FitSettings(RunSettings):
     level: Level = 0.95
     intervals: Literal["wald", "profile", "bootstrap"] = "wald"
     resamples: Annotated[Count, Field(ge=40, le=100_000)] = 400  # for the bootstrap
+
+
+class FitSettings(FitKeys):
+    model: ModelSpec
+    data: DataSettings

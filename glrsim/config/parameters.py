@@ -8,7 +8,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import BeforeValidator, field_validator
 
-from glrsim.arrays import Floats
+from glrsim.arrays import Bools, Floats
 from glrsim.config.settings import Number, Settings
 from glrsim.errors import InputError, suggest
 
@@ -46,6 +46,9 @@ class Box:
 
     def project(self, theta: Floats) -> Floats:
         return np.clip(theta, self.low, self.high)
+
+    def on_bound(self, theta: Floats) -> Bools:
+        return (theta <= self.low) | (theta >= self.high)
 
     def describe(self) -> list[str]:
         rows = zip(self.names, self.start, self.low, self.high, strict=True)

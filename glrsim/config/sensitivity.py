@@ -75,7 +75,7 @@ class StepMeasureSpec(Settings):
 
 
 class PayoffModelSpec(ModelSpec):
-    output: Formula | Callable[..., Any]  # type: ignore[assignment]
+    output: Formula | list[Formula] | Callable[..., Any]  # type: ignore[assignment]
 
 
 class SensitivitySettings(RunSettings):

@@ -1,4 +1,4 @@
-"""The schema of `task: simulate` for a model in the expression language."""
+"""The schema of `task: simulate`."""
 
 from typing import Any
 
@@ -7,9 +7,7 @@ from glrsim.config.models import ModelSpec
 from glrsim.config.settings import RunSettings
 
 
-class SimulateSettings(RunSettings):
-    model: ModelSpec
-    data: DataSettings
+class SimulateKeys(RunSettings):
     # Accepted and unused, so that `--set task=simulate` draws the data of a fit's config.
     fit: Any = None
     estimator: Any = None
@@ -18,3 +16,8 @@ class SimulateSettings(RunSettings):
     level: Any = None
     intervals: Any = None
     resamples: Any = None
+
+
+class SimulateSettings(SimulateKeys):
+    model: ModelSpec
+    data: DataSettings

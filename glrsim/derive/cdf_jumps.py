@@ -1,19 +1,16 @@
 """The parts of a cdf's derivative that moving the output along its path does not show."""
 
 from collections.abc import Iterator
+from itertools import product
 
 import sympy as sp
 
-from glrsim.derive.roots import Guard, invert
+from glrsim.derive.coordinates import Coordinates, all_standard
+from glrsim.derive.crossings import UnsolvedError, crossings, moves_with
 from glrsim.derive.weights import Term
 from glrsim.errors import NotApplicableError
-from glrsim.model.process import OBSERVED, Observation, standardised
-from glrsim.model.switches import Select, Step, Switch, switches, take_side
-
-
-def holds(guards: tuple[Guard, ...]) -> sp.Expr:
-    """1 where every guard holds, else 0."""
-    return sp.Mul(*(1 - Step(-each.surface) if each.closed else Step(each.surface) for each in guards))
+from glrsim.model.process import Observation, standardised
+from glrsim.model.switches import Switch, switches, take_side
 
 
 def score_and_crossings(observation: Observation, parameter: sp.Symbol) -> tuple[sp.Expr, list[Term]]:
@@ -39,40 +36,43 @@ def score_and_crossings(observation: Observation, parameter: sp.Symbol) -> tuple
     terms = [
         Term(standardised(term.level, counts), standardised(term.weight, counts))
         for surface in surfaces
-        for term in _crossings(output, surface, observation, parameter)
+        for term in _crossing_terms(output, surface, observation, parameter)
     ]
     return standardised(sp.Add(*log_densities).diff(parameter), inputs), terms
 
 
-def _crossings(
+def _crossing_terms(
     output: sp.Expr, surface: sp.Expr, observation: Observation, parameter: sp.Symbol
 ) -> Iterator[Term]:
-    """Probability crosses s = 0 at the rate f(x*) ∂s/∂θ / |∂s/∂x|, from the output below to that above."""
-    inputs, standards = observation.inputs, observation.standards
+    """What crosses the surface leaves the output on one side of it, and joins that on the other."""
+    inputs = observation.inputs
     counts = [s for each in inputs if not each.law.is_continuous for s in (each.symbol, each.standard)]
-    for pivot in (each for each in inputs if each.law.is_continuous and surface.has(each.standard)):
-        x, slope = pivot.standard, surface.diff(pivot.standard)
-        # Where a count or a switch sets the slope to zero, the surface is crossed by other inputs alone.
-        may_vanish = switches(slope, standards) or slope.has(*counts)
-        roots = None if switches(surface, [x]) or may_vanish else invert(surface, pivot)
-        if roots is None:
-            continue
-        rate = sp.exp(pivot.law.standard_log_density(x)) * surface.diff(parameter) / sp.Abs(slope)
-        for root in roots:
-            at_root = {x: root.value.xreplace({OBSERVED: sp.S.Zero})}
-            exists = holds(root.guards).xreplace({OBSERVED: sp.S.Zero})
-            for sign in (1, -1):
-                side = take_side(output, surface, sign > 0)
-                if any(
-                    n.jumps and sp.simplify(n.surface.xreplace(at_root)) == 0 for n in switches(side, [x])
-                ):
-                    raise NotApplicableError("two jumps of the output coincide, written in different ways")
-                yield Term(
-                    Select(exists, side.xreplace(at_root), sp.oo),
-                    Select(exists, sign * rate.xreplace(at_root), 0),
-                )
-        return
-    raise NotApplicableError(f"'{parameter}' moves a jump inside the output that no input can be solved for")
+    # Where a count sets the slope to zero, the surface is crossed by other inputs alone.
+    options = [
+        each
+        for each in Coordinates([x for x in inputs if x.law.is_continuous], all_standard).variables
+        if not surface.diff(each.symbol).has(*counts)
+    ]
+    try:
+        found = [
+            each
+            for branch in crossings(surface, options, lambda x: moves_with(x, parameter))
+            for each in branch
+        ]
+        if any(each.branch.guards for each in found):  # no pilot here would show a root that lies on a kink
+            raise UnsolvedError
+    except UnsolvedError:
+        raise NotApplicableError(
+            f"'{parameter}' moves a jump inside the output that no input can be solved for"
+        ) from None
+    for crossing, sign in product(found, (1, -1)):
+        side = take_side(output, surface, sign > 0)
+        others = (node.surface for node in switches(side, [crossing.pivot.symbol]) if node.jumps)
+        if any(sp.simplify(other.xreplace(crossing.at_root)) == 0 for other in others):
+            raise NotApplicableError("two jumps of the output coincide, written in different ways")
+        yield Term(
+            crossing.where_crossed(side, sp.oo), crossing.where_crossed(sign * crossing.rate(parameter))
+        )
 
 
 def require_no_compound(observation: Observation, parameter: sp.Symbol | None) -> None:

@@ -5,8 +5,8 @@ from functools import reduce
 
 import sympy as sp
 
+from glrsim.derive.branches import Guard, where
 from glrsim.derive.pieces import Piece, Scheme
-from glrsim.derive.roots import Guard
 from glrsim.model.process import OBSERVED
 from glrsim.model.state_space import shape_log_density
 from glrsim.model.switches import Larger, Magnitude, Select, switches
@@ -35,28 +35,21 @@ def _terms(scheme: Scheme, wrt: Sequence[sp.Symbol]) -> Iterator[tuple[sp.Expr, 
     for piece in scheme.pieces:
         if piece.pivot is None:
             on_atom = Guard(-_off_atom(piece).surface, closed=True)
-            yield _guarded(sp.S.Zero, [on_atom, *piece.conditions]), [sp.S.Zero] * len(wrt)
+            yield where([on_atom, *piece.conditions], sp.S.Zero, LOG_ZERO), [sp.S.Zero] * len(wrt)
             continue
         for root in piece.roots or ():
             at_root = {piece.pivot.standard: root.value}
-            conditions = [Guard(each.surface.xreplace(at_root), each.closed) for each in piece.conditions]
+            conditions = [each.at(at_root) for each in piece.conditions]
             yield (
-                _guarded(piece.log_density().xreplace(at_root), [*off_atoms, *root.guards, *conditions]),
+                where(
+                    [*off_atoms, *root.guards, *conditions], piece.log_density().xreplace(at_root), LOG_ZERO
+                ),
                 [piece.score(each).xreplace(at_root) for each in wrt],
             )
 
 
 def _off_atom(piece: Piece) -> Guard:
     return Guard(Magnitude(OBSERVED - piece.output) - 1e-12 * Magnitude(piece.output))
-
-
-def _guarded(log_density: sp.Expr, guards: Sequence[Guard]) -> sp.Expr:
-    for guard in reversed(guards):
-        if guard.closed:
-            log_density = Select(-guard.surface, LOG_ZERO, log_density)
-        else:
-            log_density = Select(guard.surface, log_density, LOG_ZERO)
-    return log_density
 
 
 def jump_surfaces(exprs: Iterable[sp.Expr]) -> list[sp.Expr]:

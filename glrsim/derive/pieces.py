@@ -12,7 +12,8 @@ from itertools import count
 
 import sympy as sp
 
-from glrsim.derive.roots import Guard, Root
+from glrsim.derive.branches import Guard
+from glrsim.derive.roots import Root
 from glrsim.derive.rule import tidy
 from glrsim.model.process import Input, Observation
 from glrsim.model.switches import switches

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
+from glrsim.derive.branches import Guard
 from glrsim.model.laws.standard import NORMAL
 from glrsim.model.process import OBSERVED, Input
 from glrsim.model.switches import Larger, Magnitude, Step
@@ -16,26 +17,6 @@ _ONE_TO_ONE = {  # function: (inverse, what must be positive for a value to be i
     sp.tanh: (sp.atanh, lambda y: 1 - y**2),
     sp.atan: (sp.tan, lambda y: sp.pi**2 / 4 - y**2),
 }
-
-
-@dataclass(frozen=True)
-class Guard:
-    """A root exists only where `surface` is positive."""
-
-    surface: sp.Expr
-    closed: bool = False  # or zero
-    fades: bool = False  # no density jumps across the surface, as when it dies out smoothly there
-
-    @property
-    def edge(self) -> sp.Expr:
-        """The surface without the scale factors and powers, which cannot move its zero."""
-        return _sign_part(self.surface)
-
-
-def _sign_part(surface: sp.Expr) -> sp.Expr:
-    if surface.is_Mul:
-        return sp.Mul(*(_sign_part(factor) for factor in surface.args if factor.has(OBSERVED)))
-    return _sign_part(surface.base) if surface.is_Pow else surface
 
 
 @dataclass(frozen=True)

@@ -9,54 +9,13 @@ This is Theorem 2 of Peng et al. (2020), with the factor h that their âˆ‚log f/â
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import sympy as sp
 
+from glrsim.derive.coordinates import Variable
 from glrsim.errors import NotApplicableError
-from glrsim.model.process import Input, standardised
 
 _MOST_OPERATIONS_TO_EXPAND = 400
-
-
-@dataclass(frozen=True)
-class Variable:
-    """An input, as a variable of integration whose support is fixed."""
-
-    input: Input
-    symbol: sp.Symbol
-    log_density: sp.Expr
-    support: tuple[sp.Expr, sp.Expr]
-
-
-class Coordinates:
-    """Keeps an input's parameters in its density where that is possible.
-
-    An input whose support moves, or whose law involves more than parameters, is replaced by its
-    standard variable, which moves those dependencies into the output.
-    """
-
-    def __init__(self, inputs: Sequence[Input], parameters: Sequence[sp.Symbol]) -> None:
-        self.native = [
-            each
-            for each in inputs
-            if each.law.free_symbols <= set(parameters) and all(edge.is_number for edge in each.law.support)
-        ]
-        self.transformed = [each for each in inputs if each not in self.native]
-        self.variables = tuple(
-            Variable(each, each.symbol, each.law.log_density(each.symbol), each.law.support)
-            if each in self.native
-            else Variable(
-                each, each.standard, each.law.standard_log_density(each.standard), each.law.standard.support
-            )
-            for each in inputs
-        )
-
-    def from_inputs(self, expr: sp.Expr) -> sp.Expr:
-        return standardised(expr, self.transformed)
-
-    def to_standard(self, expr: sp.Expr) -> sp.Expr:
-        return standardised(expr, self.native)
 
 
 def velocities(levels: Sequence[sp.Expr], pivots: Sequence[Variable], wrt: sp.Symbol) -> list[sp.Expr]:
@@ -75,15 +34,13 @@ def transport_weight(flow: sp.Expr, pivot: Variable) -> sp.Expr:
     return -flow.diff(pivot.symbol) - flow * pivot.log_density.diff(pivot.symbol)
 
 
-def edge_weights(flow: sp.Expr, pivot: Variable) -> list[tuple[sp.Expr, sp.Expr]]:
+def edge_fluxes(flow: sp.Expr, pivot: Variable) -> list[tuple[sp.Expr, sp.Expr]]:
     """(edge, signed hvf) for each edge of the pivot's support where that does not vanish.
 
     At an infinite edge, or where a parameter sets the power with which the density dies out, it is taken
     to vanish. That is an assumption, for the caller to check at the parameter's value.
     """
-    law = pivot.input.law
-    by_power = law.shape or law.arguments[:1] * (law.name == "weibull")
-    if law.name == "lognormal" or any(not power.is_number for power in by_power):
+    if pivot.input.law.fades_at_edges:
         return []
     flux = sp.powsimp(flow * sp.exp(pivot.log_density))
     found = []

@@ -2,19 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import sympy as sp
 
+from glrsim.derive.branches import MAX_BRANCHES, Branch, Guard, split
 from glrsim.derive.pieces import Piece, Scheme
-from glrsim.derive.roots import Guard, invert
+from glrsim.derive.roots import invert
 from glrsim.derive.rule import tidy
 from glrsim.errors import InputError, NotApplicableError, suggest
 from glrsim.model.process import OBSERVED, Input, Observation
 from glrsim.model.switches import Switch, switches, take_side
 
 MIX = "mix"
-MAX_BRANCHES = 64
 
 
 def require_known_pivot(observation: Observation, pivot: str | None, which: str = "") -> None:
@@ -68,7 +68,8 @@ def _eliminate(
 
     The slopes that this meets multiply to the determinant of the Jacobian.
     """
-    for piece in _split(outputs[0], conditions, inputs, "" if values and prefer == MIX else prefer):
+    solve = partial(_solve, inputs=inputs, prefer="" if values and prefer == MIX else prefer)
+    for piece in split(Branch(outputs[0], conditions), solve):
         if piece.pivot is None and (values or log_factor != 0):
             raise NotApplicableError(
                 "a component of the output can be constant, or be decided by the others, so the "
@@ -94,20 +95,19 @@ def _eliminate(
             yield from _eliminate(
                 [tidy(expr.xreplace(known)) for expr in rest],
                 values[1:],
-                tuple(replace(g, surface=g.surface.xreplace(known)) for g in (*piece.conditions, *guards)),
+                tuple(g.at(known) for g in (*piece.conditions, *guards)),
                 (log_factor + piece.log_density()).xreplace(known),
                 inputs,
                 prefer,
             )
 
 
-def _split(
-    output: sp.Expr, conditions: tuple[Guard, ...], inputs: tuple[Input, ...], prefer: str
-) -> Iterator[Piece]:
+def _solve(branch: Branch, inputs: tuple[Input, ...], prefer: str) -> list[Piece] | Switch:
+    """The branch's pieces, one for each pivot that shares it, or the switch that hides a pivot."""
+    output, conditions = branch.expr, branch.guards
     present = [each for each in inputs if output.has(each.standard)]
     if not present:
-        yield Piece(output, conditions, inputs)
-        return
+        return [Piece(output, conditions, inputs)]
     standards = [each.standard for each in present]
     counts = {each.standard: 0 for each in present if not each.law.standard.is_continuous}
     obstacles = {
@@ -120,10 +120,10 @@ def _split(
         solved = {each: invert(output, each) for each in pivots}
         closed = [each for each in pivots if solved[each] is not None]
         chosen = (closed if len(closed) > 1 else pivots) if prefer == MIX else (closed or pivots)[:1]
-        for pivot in chosen:
-            rivals = tuple(each for each in chosen if each != pivot)
-            yield Piece(output, conditions, inputs, pivot, solved[pivot], rivals)
-        return
+        return [
+            Piece(output, conditions, inputs, pivot, solved[pivot], tuple(x for x in chosen if x != pivot))
+            for pivot in chosen
+        ]
     splittable = [
         obstacles[each] for each in wanted if all(isinstance(node, Switch) for node in obstacles[each])
     ]
@@ -134,10 +134,7 @@ def _split(
         )
     # A surface that holds another switch can be zero on a whole region, so the inner one goes first.
     node = min(splittable, key=len)[0]
-    surface = next((inner for inner in switches(node, standards) if isinstance(inner, Switch)), node).surface
-    for positive in (True, False):
-        side = Guard(surface) if positive else Guard(-surface, closed=True)
-        yield from _split(take_side(output, surface, positive), (*conditions, side), inputs, prefer)
+    return next((inner for inner in switches(node, standards) if isinstance(inner, Switch)), node)
 
 
 def _vanishes_at(slope: sp.Expr, counts: dict[sp.Symbol, int]) -> bool:

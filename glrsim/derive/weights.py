@@ -4,12 +4,14 @@ Each derivative of F(z) = E[1{g ≤ z}] is a sum of terms E[1{level ≤ z} weigh
 gives the density, and differentiating that in a parameter gives the density's derivative.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import sympy as sp
 
 from glrsim.derive import rule
+from glrsim.derive.coordinates import Coordinates, Variable, all_native
 from glrsim.errors import NotApplicableError
 from glrsim.model.laws.standard import NORMAL
 from glrsim.model.process import OBSERVED, Input, Observation
@@ -41,7 +43,7 @@ class Weights:
     integrations: tuple[Integration, ...]
 
 
-def derive(
+def derive_weights(
     observation: Observation, pivot: str, derivatives: tuple[sp.Symbol, ...], tilt: bool = False
 ) -> Weights:
     """F differentiated in each symbol in turn: OBSERVED, a parameter or a context symbol.
@@ -55,7 +57,10 @@ def derive(
 
 @lru_cache(maxsize=256)
 def _derive_standard(observation: Observation, pivot: str, derivatives: tuple[sp.Symbol, ...]) -> Weights:
-    coordinates = rule.Coordinates(observation.inputs, observation.parameters)
+    def is_native(each: Input, inputs: Sequence[Input]) -> bool:
+        return each.law.free_symbols <= set(observation.parameters) and all_native(each, inputs)
+
+    coordinates = Coordinates(observation.inputs, is_native)
     terms = [Term(coordinates.from_inputs(observation.output), sp.S.One)]
     integrations: list[Integration] = []
     for wrt in derivatives:
@@ -74,7 +79,7 @@ def _derive_standard(observation: Observation, pivot: str, derivatives: tuple[sp
 
 
 def _differentiate(
-    term: Term, wrt: sp.Symbol, preferred: str, coordinates: rule.Coordinates, integrations: list[Integration]
+    term: Term, wrt: sp.Symbol, preferred: str, coordinates: Coordinates, integrations: list[Integration]
 ) -> list[Term]:
     free = [each for each in coordinates.variables if each.input.name not in dict(term.edges)]
     symbols = [each.symbol for each in free]
@@ -88,7 +93,7 @@ def _differentiate(
         return [replace(term, weight=weight)]
     pivot = _choose_pivot(term, preferred, free)
     flow = term.weight * rule.velocities([level], [pivot], wrt)[0]
-    transport, edges = rule.transport_weight(flow, pivot), rule.edge_weights(flow, pivot)
+    transport, edges = rule.transport_weight(flow, pivot), rule.edge_fluxes(flow, pivot)
     integrations.append(
         Integration(pivot.input, level.diff(pivot.symbol), transport, sp.Add(*(w for _, w in edges)))
     )
@@ -101,7 +106,7 @@ def _differentiate(
     ]
 
 
-def _choose_pivot(term: Term, preferred: str, free: list[rule.Variable]) -> rule.Variable:
+def _choose_pivot(term: Term, preferred: str, free: list[Variable]) -> Variable:
     """The pivot asked for. An edge term has used that one up, and takes any other."""
     options = [each for each in free if term.edges or each.input.name == preferred]
     objections = [_objection(term, each, [other.symbol for other in free]) for each in options]
@@ -113,7 +118,7 @@ def _choose_pivot(term: Term, preferred: str, free: list[rule.Variable]) -> rule
     raise NotApplicableError(objections[0] or "")
 
 
-def _objection(term: Term, pivot: rule.Variable, symbols: list[sp.Symbol]) -> str | None:
+def _objection(term: Term, pivot: Variable, symbols: list[sp.Symbol]) -> str | None:
     name, slope = pivot.input.name, term.level.diff(pivot.symbol)
     if not pivot.input.law.is_continuous:
         return f"'{name}' has no density"

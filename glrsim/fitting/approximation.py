@@ -6,15 +6,18 @@ from dataclasses import replace
 import numpy as np
 
 from glrsim.arrays import Floats, Ints
-from glrsim.fitting import auto
-from glrsim.fitting.methods import Problem, fit_at, imprecision, judged
+from glrsim.fitting.driver import Effort, FitProblem, account, imprecision, maximise
+from glrsim.fitting.pilot import Pilot
+from glrsim.fitting.policy import Optimum, StepPolicy
 from glrsim.fitting.result import Fit
 from glrsim.fitting.robbins_monro import Schedule, robbins_monro
 from glrsim.fitting.two_timescale import ScoreTracker, scaled_score
-from glrsim.likelihood.base import GROUPS, Likelihood, Objective, RowEstimates
+from glrsim.likelihood.base import Likelihood, Objective, RowEstimates
 from glrsim.streams import Stream
 
+NEAR_ENOUGH = 0.25  # standard errors from the maximum; adds 3% to the total error
 _GLR_SAMPLES = (2**16, 2**25)
+_JUDGING_SAMPLES = 2**13  # to compare the ends of several starts
 _NEWTON_STEPS = 6
 _LONGEST_STEP = 3  # standard errors
 
@@ -57,7 +60,7 @@ class TrackedScore:
 Score = RatioScore | TrackedScore
 
 
-def _row_warnings(problem: Problem, scores: Sequence[Score]) -> list[str]:
+def _row_warnings(problem: FitProblem, scores: Sequence[Score]) -> list[str]:
     rows = np.unique(np.concatenate([score.bad_rows for score in scores]))
     if not len(rows):
         return []
@@ -69,69 +72,100 @@ def _row_warnings(problem: Problem, scores: Sequence[Score]) -> list[str]:
 
 
 def fit_by_steps(
-    problem: Problem,
-    surface_at: Callable[[int], Objective],
+    problem: FitProblem,
+    objective_at: Callable[[int, int], Objective],
     new_score: Callable[[], Score],
     schedule: Schedule,
     starts: Sequence[Floats],
+    reference: Effort,
     stream: Stream,
 ) -> Fit:
-    """`surface_at(k)` gives the samples of iteration k. Of several starts, the likeliest end is kept."""
+    """`objective_at(i, k)` has the samples of iteration k from start i. The likeliest end is kept."""
 
-    def path_from(start: Floats, score: Score) -> Floats:
-        return robbins_monro(lambda theta, k: score(surface_at(k)(theta), k), problem.box, start, schedule)
+    def path_from(index: int, score: Score) -> Floats:
+        return robbins_monro(
+            lambda theta, k: score(objective_at(index, k)(theta), k), problem.box, starts[index], schedule
+        )
 
     scores = [new_score() for _ in starts]
-    paths = list(map(path_from, starts, scores))
+    paths = list(map(path_from, range(len(starts)), scores))
     ends = [schedule.estimate(path) for path in paths]
     if len(ends) > 1:
-        pilot = auto.Pilot(problem.references, problem.box, stream.child("choice"))
-        surface = pilot.quietest(ends[0]).surface(4096, stream.child("choice"))
-        ends.sort(key=lambda end: -surface(end, False).loglik)
-    optimum = auto.maximise(
-        problem.references, problem.box, stream.child("reference"), auto.Effort(), ends[0]
-    )
-    fit = _against(
-        problem, optimum, ends[0], "Use more samples or iterations, another gain, or `sa: auto`.", stream
-    )
+        judge = Pilot(problem.candidates, problem.box, stream.child("choice")).quietest(ends[0])
+        objective = judge.objective(_JUDGING_SAMPLES, stream.child("choice"))
+        ends.sort(key=lambda end: -objective(end, False).loglik)
+    policy, optimum = maximise(problem, reference, stream.child("reference"), ends[0])
+    remedy = f"Use more {policy.likelihood.unit} or iterations, another gain, or `sa: auto`."
+    fit = _judged(account(problem, policy, optimum, ends[0], reference, stream), policy, optimum, remedy)
     return replace(fit, paths=paths, warnings=_row_warnings(problem, scores) + fit.warnings)
 
 
-def _against(problem: Problem, optimum: auto.Optimum, theta: Floats, remedy: str, stream: Stream) -> Fit:
-    drop = optimum.estimates.loglik - optimum.surface(theta, False).loglik
-    reference = fit_at(problem, optimum, theta, stream)
-    return judged(reference, optimum.theta, optimum.curvature, problem.box, remedy, np.sqrt(2 * max(drop, 0)))
+def _judged(fit: Fit, policy: StepPolicy, optimum: Optimum, remedy: str) -> Fit:
+    """Takes a noisy method's distance from the likelihood's maximum as its simulation error.
+
+    A noisy score's own spread misses its ratio bias and any iterations left undone; this distance does not.
+    """
+    offset, curvature, box = fit.estimate - optimum.theta, optimum.curvature, policy.box
+    distance = float(np.linalg.norm(np.linalg.lstsq(curvature.directions, offset, rcond=None)[0]))
+    if not policy.likelihood.is_bumpy:  # another measure, for where the curvature gives none
+        drop = optimum.estimates.loglik - optimum.objective(fit.estimate, False).loglik
+        distance = max(distance, np.sqrt(2 * max(drop, 0)))
+    stuck = np.array(box.names)[box.on_bound(fit.estimate) & ~curvature.on_bound]
+    warnings = [f"the estimate of {name} sits on its bound, but the maximum does not." for name in stuck]
+    if distance > NEAR_ENOUGH:
+        warnings.append(
+            f"the estimate is over {NEAR_ENOUGH} standard errors from the likelihood's maximum. {remedy}"
+        )
+    return replace(
+        fit,
+        mc_error=np.hypot(offset, np.nan_to_num(fit.mc_error)),
+        converged=bool(fit.converged and distance <= NEAR_ENOUGH),
+        warnings=fit.warnings + warnings,
+        offset=offset,
+    )
 
 
-def fit_glr_auto(problem: Problem, glr: Likelihood, effort: auto.Effort, stream: Stream) -> Fit:
+def fit_by_newton(
+    problem: FitProblem,
+    objective_like: Callable[[Likelihood, int], Objective],
+    effort: Effort,
+    reference: Effort,
+    stream: Stream,
+) -> Fit:
     """Solves the GLR score equation by Newton's method, on a sample that grows as needed.
 
-    GLR's own log-likelihood is too noisy to climb, so the start and the curvature come from the references.
+    GLR's own log-likelihood is too noisy to climb, so the start and the curvature come from the problem's
+    likelihood. `objective_like` gets that, as it was tuned, and the number of samples.
     """
-    optimum = auto.maximise(problem.references, problem.box, stream.child("reference"), auto.Effort())
+    policy, optimum = maximise(problem, reference, stream.child("reference"))
     curvature, scale = optimum.curvature, optimum.curvature.std_errors(optimum.estimates)
-    most = effort.samples or effort.most_samples or _GLR_SAMPLES[1]
+    most, aim = effort.cap or _GLR_SAMPLES[1], effort.precision or policy.precision
     samples = effort.samples or min(_GLR_SAMPLES[0], most)
     while True:
         score, path = RatioScore(), list(optimum.path)
-        surface = glr.surface(samples, stream.child(samples), GROUPS)
+        objective = objective_like(policy.likelihood, samples)
         for _ in range(_NEWTON_STEPS):
-            here = surface(path[-1])
+            here = objective(path[-1])
             slope = curvature.directions.T @ score(here)
             distance = float(np.linalg.norm(slope))
-            step = curvature.directions @ slope / max(1, distance / _LONGEST_STEP)
-            path.append(problem.box.project(path[-1] + step))
+            path.append(
+                problem.box.project(
+                    path[-1] + curvature.directions @ slope / max(1, distance / _LONGEST_STEP)
+                )
+            )
             noise = curvature.spread(here)
             share = np.inf if score.seen else float(np.nan_to_num(noise / scale).max())
-            if distance < 0.2 * min(share, 1) or (share > effort.precision and samples < most):
+            tolerance = NEAR_ENOUGH if policy.likelihood.is_bumpy else min(share, 1) / 5
+            if distance < tolerance or (share > aim and samples < most):
                 break
-        if share <= effort.precision or samples >= most:
+        if share <= aim or samples >= most:
             break
-        samples = min(most, int(samples * min(64, 1.5 * (share / effort.precision) ** 2)))
-    fit = _against(problem, optimum, path[-1], "Use more samples, or the conditional estimator.", stream)
+        samples = min(most, int(samples * min(64, 1.5 * (share / aim) ** 2)))
+    remedy = f"Use more {policy.likelihood.unit}, or the conditional estimator."
+    fit = _judged(account(problem, policy, optimum, path[-1], reference, stream), policy, optimum, remedy)
     mc_error = np.fmax(fit.mc_error, noise)
     share = float(np.nan_to_num(mc_error / scale).max()) if score.seen else share
-    shortfall = [imprecision(share, samples, effort)] * (share > effort.precision)
+    shortfall = [imprecision(share, aim, samples, policy.likelihood.unit, effort)] * (share > aim)
     return replace(
         fit,
         mc_error=mc_error,

@@ -9,17 +9,28 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glrsim.arrays import Bools, Floats
+from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
-from glrsim.fitting.geometry import free_to_move, room_along, scaled_gradient, score_directions
+from glrsim.fitting.geometry import free_to_move, room_along, scaled_gradient
 from glrsim.fitting.line_search import LineSearch
 from glrsim.likelihood.base import Objective, RowEstimates
 
-_ITERATIONS = 150
-_IDLE_STEPS, _IDLE_GAIN = 5, 1e-4
-_NEAR = 0.3  # standard errors
+_IDLE_STEPS, _IDLE_GAIN = 5, 1e-4  # so many steps in a row that gain so little end a climb
+_NEAR = 0.3  # standard errors, within which a simulated objective may be too bumpy for a line search
 _FAR_SEARCH, _NEAR_SEARCH = LineSearch(24, 24), LineSearch(0, 3)
+_ROUNDING = 1e-14  # of the log-likelihood
+_FLATTEST = 1e-8  # curvature, beside the largest
 _SIMPLEX_EVALUATIONS = 400  # per parameter
+
+
+@dataclass(frozen=True)
+class Gait:
+    """How to climb."""
+
+    tolerance: float  # in standard errors from the maximum
+    probe: float  # the standard errors over which curvature is measured; 0 for no Newton steps
+    search: LineSearch = _FAR_SEARCH
+    iterations: int = 150
 
 
 @dataclass(frozen=True)
@@ -33,58 +44,54 @@ class Climb:
         return self.path[-1]
 
 
-def climb(surface: Objective, box: Box, start: Floats, tolerance: float = 1e-4, probe: float = 0.01) -> Climb:
-    """Stops within `tolerance` standard errors of a maximum. Curvature is measured over `probe` of them."""
-    path, here, idle = [start], surface(start), 0
-    for _ in range(_ITERATIONS):
-        if not here.usable:
-            return Climb(path, here, False)
+def climb(objective: Objective, box: Box, start: Floats, gait: Gait) -> Climb:
+    """Towards the nearest maximum."""
+    path, here, idle = [start], objective(start), 0
+    for _ in range(gait.iterations * here.usable):
         theta = path[-1]
-        free = free_to_move(box, theta, here.score)
-        steps = _steps(surface, box, theta, here, free, probe)
+        steps = _steps(objective, box, theta, here, gait.probe)
         distance = np.sqrt(max(float(here.score @ steps[0]), 0.0))
-        if distance < tolerance:
+        if distance < gait.tolerance:
             return Climb(path, here, True)
-        gain_needed = max(tolerance**2 / 10, 1e-14 * abs(here.loglik))
+        gain_needed = max(gait.search.least_gain, gait.tolerance**2 / 10, _ROUNDING * abs(here.loglik))
         is_inside = np.array_equal(box.project(theta + steps[0]), theta + steps[0])
+        search = gait.search if distance > 1 or not gait.probe else _NEAR_SEARCH
         for step in steps[:1] if distance < _NEAR and is_inside else steps:
-            moved, loglik = (_FAR_SEARCH if distance > 1 else _NEAR_SEARCH)(
-                surface, box, theta, here.loglik, step
-            )
-            if loglik - here.loglik > gain_needed:
+            moved, loglik = search(objective, box, theta, here.loglik, step)
+            if loglik - here.loglik > gain_needed and (there := objective(moved)).usable:
                 break
         else:
-            # Near the top, a simulated surface is too bumpy for a line search to improve on.
             return Climb(path, here, distance < _NEAR)
         # Along a ridge of equally good values, steps can go on gaining next to nothing.
         idle = idle + 1 if loglik - here.loglik < _IDLE_GAIN else 0
-        path.append(moved)
-        here = surface(moved)
+        path, here = [*path, moved], there
         if idle == _IDLE_STEPS:
             return Climb(path, here, distance < _NEAR)
     return Climb(path, here, False)
 
 
-def _steps(
-    surface: Objective, box: Box, theta: Floats, here: RowEstimates, free: Bools, probe: float
-) -> list[Floats]:
+def _steps(objective: Objective, box: Box, theta: Floats, here: RowEstimates, probe: float) -> list[Floats]:
     """Newton's step, the outer-product step, and a scaled gradient."""
-    directions = score_directions(here, free)
+    free = free_to_move(box, theta, here.score)
+    directions = here.directions(free)
     slope = directions.T @ here.score
+    plain = [directions @ slope, scaled_gradient(here, free)]
+    if not probe:
+        return plain
     curvature = np.eye(len(slope))
     for index, direction in enumerate(directions.T):
         signed = max(direction, -direction, key=lambda way: min(room_along(box, theta, way), probe))
         length = min(probe, room_along(box, theta, signed))
-        if length > 0 and (there := surface(theta + length * signed)).usable:
+        if length > 0 and (there := objective(theta + length * signed)).usable:
             sign = 1.0 if signed is direction else -1.0
             curvature[index] = sign * directions.T @ (here.score - there.score) / length
     values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-    values = np.maximum(np.abs(values), 1e-8 * np.abs(values).max(initial=1e-200))
+    values = np.maximum(np.abs(values), _FLATTEST * np.abs(values).max(initial=1e-200))
     newton = directions @ vectors @ (vectors.T @ slope / values)
-    return [newton, directions @ slope, scaled_gradient(here, free)]
+    return [newton, *plain]
 
 
-def crawl(surface: Objective, box: Box, start: Climb) -> Climb:
+def crawl(objective: Objective, box: Box, start: Climb) -> Climb:
     """Nelder and Mead's search, for a maximum at a kink or a cliff, where the gradient misleads."""
     from scipy import optimize  # slow to import
 
@@ -94,7 +101,7 @@ def crawl(surface: Objective, box: Box, start: Climb) -> Climb:
     scale = np.where(np.isfinite(scale), scale, 0.1 * np.maximum(np.abs(theta), 1))
     size = len(theta)
     found = optimize.minimize(
-        lambda shift: -surface(box.project(theta + scale * shift), False).loglik,
+        lambda shift: -objective(box.project(theta + scale * shift), False).loglik,
         np.zeros(size),
         method="Nelder-Mead",
         options={
@@ -105,4 +112,4 @@ def crawl(surface: Objective, box: Box, start: Climb) -> Climb:
         },
     )
     top = box.project(theta + scale * found.x)
-    return Climb([*start.path, top], surface(top), bool(found.success))
+    return Climb([*start.path, top], objective(top), bool(found.success))

@@ -6,27 +6,10 @@ from glrsim.arrays import Bools, Floats
 from glrsim.config.parameters import Box
 from glrsim.likelihood.base import RowEstimates
 
-_RIDGE = 1e-12
-
 
 def free_to_move(box: Box, theta: Floats, score: Floats) -> Bools:
     """False for a parameter that the score presses against its bound."""
     return ~(((theta <= box.low) & (score <= 0)) | ((theta >= box.high) & (score >= 0)))
-
-
-def score_directions(estimates: RowEstimates, among: Bools) -> Floats:
-    """(P, K): directions along which the outer product of the rows' scores is the identity.
-
-    Parameters outside `among`, and those with no effect on any row, do not move.
-    """
-    scale = np.abs(estimates.scores).max(0)
-    moving = among & (scale > 0)
-    scaled = estimates.scores[:, moving] / scale[moving]
-    lengths = np.linalg.norm(scaled, axis=0)
-    values, vectors = np.linalg.eigh((scaled / lengths).T @ (scaled / lengths))
-    directions = np.zeros((len(scale), moving.sum()))
-    directions[moving] = vectors / np.sqrt(np.maximum(values, _RIDGE)) / (scale[moving] * lengths)[:, None]
-    return directions
 
 
 def room_along(box: Box, theta: Floats, direction: Floats) -> float:

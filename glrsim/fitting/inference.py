@@ -9,7 +9,7 @@ from scipy import linalg
 from glrsim.arrays import Bools, Floats
 from glrsim.config.parameters import Box
 from glrsim.errors import listing
-from glrsim.fitting.geometry import room_along, score_directions
+from glrsim.fitting.geometry import room_along
 from glrsim.likelihood.base import Objective, RowEstimates, variance_of_mean
 
 Errors = Literal["information", "sandwich"]
@@ -56,21 +56,18 @@ class Curvature:
         steps = estimates.score_noise.sum(1) @ self.directions @ self.directions.T
         return np.where(self.reliable, np.sqrt(variance_of_mean(steps)), np.nan)
 
-    def mc_errors(self, estimates: RowEstimates) -> Floats:
-        return np.hypot(self.spread(estimates), self.newton_step(estimates))
-
 
 def measure_curvature(
-    surface: Objective, box: Box, theta: Floats, here: RowEstimates, probe: float = 0.05
+    objective: Objective, box: Box, theta: Floats, here: RowEstimates, probe: float = 0.05
 ) -> Curvature:
     """By central differences of the score, `probe` standard errors to each side."""
-    on_bound = (theta <= box.low) | (theta >= box.high)
+    on_bound = box.on_bound(theta)
     if not here.usable:
         return Curvature(np.zeros((len(theta), 0)), on_bound, np.zeros_like(on_bound), "cliff")
     directions, unidentified = _identified_directions(here, ~on_bound)
     # The scores give only a first scale: under a wrong model the curvature can be far from their spread.
     for _ in range(6):
-        slopes = [_score_slope(surface, box, theta, direction, probe) for direction in directions.T]
+        slopes = [_score_slope(objective, box, theta, direction, probe) for direction in directions.T]
         if any(slope is None for slope in slopes):
             return Curvature(directions[:, :0], on_bound, unidentified, "cliff")
         by_group = (
@@ -90,7 +87,7 @@ def measure_curvature(
 
 def _identified_directions(here: RowEstimates, among: Bools) -> tuple[Floats, Bools]:
     """Drop directions in which no row's density changes by more than rounding and simulation noise."""
-    directions = score_directions(here, among)
+    directions = here.directions(among)
     inert = among & ~directions.any(1)
     if not directions.size:
         return directions, inert
@@ -108,13 +105,13 @@ def _identified_directions(here: RowEstimates, among: Bools) -> tuple[Floats, Bo
 
 
 def _score_slope(
-    surface: Objective, box: Box, theta: Floats, direction: Floats, probe: float
+    objective: Objective, box: Box, theta: Floats, direction: Floats, probe: float
 ) -> Floats | None:
     """(G, P): each group's estimate. None if the data become impossible right beside the estimate."""
     ahead, behind = (min(probe, room_along(box, theta, way)) for way in (direction, -direction))
     smallest = _SMALLEST_PROBE * (ahead + behind)
     while ahead + behind > smallest:
-        front, back = (surface(box.project(theta + length * direction)) for length in (ahead, -behind))
+        front, back = (objective(box.project(theta + length * direction)) for length in (ahead, -behind))
         if front.usable and back.usable:
             rise = front.score - back.score + (front.score_noise - back.score_noise).sum(1)
             return rise / (ahead + behind)
@@ -141,7 +138,7 @@ def parameter_warnings(
 
 
 def curvature_warnings(
-    curvature: Curvature, surface: Objective, box: Box, theta: Floats, loglik: float
+    curvature: Curvature, objective: Objective, box: Box, theta: Floats, loglik: float
 ) -> list[str]:
     errors = np.where(curvature.reliable, np.linalg.norm(curvature.directions, axis=1), np.nan)
     why = "Other values fit the data equally well, so there is no standard error. Fix or remove a parameter."
@@ -156,7 +153,7 @@ def curvature_warnings(
             "the log-likelihood does not curve down in every direction here, so the estimate is not "
             "identified or not at a maximum, and has no standard error. Try another start or other bounds."
         )
-    elif not _is_nearly_quadratic(curvature, surface, box, theta, loglik):
+    elif not _is_nearly_quadratic(curvature, objective, box, theta, loglik):
         warnings.append(
             "the log-likelihood is far from quadratic within one standard error of the estimate, so the "
             "errors and intervals are rough guides only. More data or fewer parameters would help."
@@ -165,12 +162,12 @@ def curvature_warnings(
 
 
 def _is_nearly_quadratic(
-    curvature: Curvature, surface: Objective, box: Box, theta: Floats, loglik: float
+    curvature: Curvature, objective: Objective, box: Box, theta: Floats, loglik: float
 ) -> bool:
     """One standard error to either side, a quadratic has dropped by a half on average."""
     for direction in curvature.directions.T:
         if min(room_along(box, theta, direction), room_along(box, theta, -direction)) >= 1:
-            drop = loglik - np.mean([surface(theta + way, False).loglik for way in (direction, -direction)])
+            drop = loglik - np.mean([objective(theta + way, False).loglik for way in (direction, -direction)])
             if not 0.25 < drop < 1:
                 return False
     return True

@@ -8,8 +8,8 @@ from scipy import special
 
 from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
-from glrsim.errors import RunError
-from glrsim.fitting.ascent import climb, crawl
+from glrsim.errors import GlrsimError
+from glrsim.fitting.ascent import Gait, climb, crawl
 from glrsim.fitting.result import Fit
 from glrsim.likelihood.base import Objective, RowEstimates
 from glrsim.progress import report_progress
@@ -20,9 +20,9 @@ _MOST_FAILED_SHARE = 0.02
 
 def with_profile_intervals(fit: Fit, box: Box, level: float) -> Fit:
     """The values at which the log-likelihood, maximised over the others, is half a χ²(1) quantile down."""
-    assert fit.surface is not None
+    assert fit.objective is not None
     centre = fit.estimate if fit.offset is None else fit.estimate - fit.offset
-    top, critical = fit.surface(centre), float(special.ndtri(0.5 + level / 2))
+    top, critical = fit.objective(centre), float(special.ndtri(0.5 + level / 2))
     noise = float(np.nan_to_num(top.loglik_error))
     with np.errstate(all="ignore"):
         scales = np.where(np.isfinite(fit.std_error), fit.std_error, 1 / np.linalg.norm(top.scores, axis=0))
@@ -30,7 +30,7 @@ def with_profile_intervals(fit: Fit, box: Box, level: float) -> Fit:
     for index, name in enumerate(box.names):
         step = critical * (scales[index] if np.isfinite(scales[index]) else 1.0)
         for side, bound in enumerate((box.low[index], box.high[index])):
-            profile = _Profile(fit.surface, box, centre, index, top.loglik, noise)
+            profile = _Profile(fit.objective, box, centre, index, top.loglik, noise)
             ends[index, side] = _crossing(profile, centre[index], (2 * side - 1) * step, bound, critical)
             if ends[index, side] == bound:
                 warnings.append(
@@ -44,16 +44,16 @@ class _Profile:
     """The root of twice the drop in the profile log-likelihood, which is nearly linear in the parameter."""
 
     def __init__(
-        self, surface: Objective, box: Box, centre: Floats, index: int, top: float, noise: float
+        self, objective: Objective, box: Box, centre: Floats, index: int, top: float, noise: float
     ) -> None:
-        self.surface, self.index, self.top, self.noise = surface, index, top, noise
+        self.objective, self.index, self.top, self.noise = objective, index, top, noise
         self.others = others = np.arange(len(centre)) != index
         self.box = Box(tuple(np.array(box.names)[others]), centre[others], box.low[others], box.high[others])
         self.solved = {float(centre[index]): centre[others]}
 
     def __call__(self, value: float) -> float:
         def held(theta: Floats, gradient: bool = True) -> RowEstimates:
-            found = self.surface(np.insert(theta, self.index, value), gradient)
+            found = self.objective(np.insert(theta, self.index, value), gradient)
             if not gradient:
                 return found
             return replace(
@@ -62,7 +62,7 @@ class _Profile:
 
         start = self.solved[min(self.solved, key=lambda known: abs(known - value))]
         if self.others.any():
-            found = climb(held, self.box, start, max(1e-3, self.noise), probe=0.3 if self.noise else 0.01)
+            found = climb(held, self.box, start, Gait(max(1e-3, self.noise), 0.3 if self.noise else 0.01))
             if not found.settled and np.isfinite(found.estimates.loglik) and not self.noise:
                 found = crawl(held, self.box, found)
             loglik = found.estimates.loglik
@@ -100,7 +100,7 @@ def with_bootstrap_intervals(fit: Fit, refit: Callable[[int], Floats], resamples
     for number in range(resamples):
         try:
             estimates.append(refit(number))
-        except RunError as error:
+        except GlrsimError as error:
             failures.append(error.message)
         report_progress((number + 1) / resamples)
     ends, warnings = np.full((len(fit.estimate), 2), np.nan), list(fit.warnings)

@@ -16,11 +16,11 @@ class LineSearch:
     least_gain: float = 0.0
 
     def __call__(
-        self, surface: Objective, box: Box, theta: Floats, loglik: float, step: Floats
+        self, objective: Objective, box: Box, theta: Floats, loglik: float, step: Floats
     ) -> tuple[Floats, float]:
         def attempt(length: float) -> tuple[Floats, float]:
             point = box.project(theta + length * step)
-            return point, surface(point, False).loglik
+            return point, objective(point, False).loglik
 
         best = attempt(1.0)
         factor, tries = (2.0, self.doublings) if best[1] > loglik else (0.25, self.quarterings)

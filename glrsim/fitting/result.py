@@ -2,8 +2,12 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from glrsim.arrays import Floats
 from glrsim.likelihood.base import Objective
+
+Arrays = dict[str, np.ndarray]  # a table's columns
 
 
 @dataclass(frozen=True)
@@ -20,5 +24,6 @@ class Fit:
     paths: list[Floats]  # the iterates from each start, (iterations + 1, parameters)
     warnings: list[str] = field(default_factory=list)
     offset: Floats | None = None  # estimate minus the likelihood's maximiser, where that was measured
-    surface: Objective | None = None  # an accurate estimate of the likelihood, for further study
+    objective: Objective | None = None  # an accurate estimate of the likelihood, for further study
     interval: Floats | None = None  # (parameters, 2), in place of the estimate ± its errors
+    tables: dict[str, Arrays] = field(default_factory=dict)  # of the method's own, by name

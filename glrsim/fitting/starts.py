@@ -31,12 +31,12 @@ def scattered(box: Box, count: int, stream: Stream, flip_signs: bool = False) ->
     return points
 
 
-def promising_starts(surface: Objective, box: Box, count: int, stream: Stream) -> list[Floats]:
+def promising_starts(objective: Objective, box: Box, count: int, stream: Stream) -> list[Floats]:
     """The best few of many scattered points; none if the data are impossible at all of them."""
     for trials, flip_signs in ((_TRIALS_PER_PARAMETER * len(box.start), False), (_DESPERATE_TRIALS, True)):
         points = scattered(box, trials, stream, flip_signs)
-        logliks = np.array([surface(point, False).loglik for point in points])
+        logliks = np.array([objective(point, False).loglik for point in points])
         best = [index for index in np.argsort(-logliks)[:count] if np.isfinite(logliks[index])]
-        if best or np.isfinite(surface(box.start, False).loglik):
+        if best or np.isfinite(objective(box.start, False).loglik):
             break
     return [points[index] for index in best]

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+import sympy as sp
 
 from glrsim.arrays import Bools, Floats, Ints
 from glrsim.streams import Stream
 
 GROUPS = 16  # independent groups of samples, whose spread gives the simulation error
+_RIDGE = 1e-12  # the least eigenvalue of the scores' correlations that rounding leaves meaningful
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,22 @@ class RowEstimates:
         """The relative standard error of each row's density."""
         return np.sqrt(variance_of_mean(self.density_noise))
 
+    def directions(self, among: Bools | bool = True) -> Floats:
+        """(P, K): directions along which the outer product of the rows' scores is the identity.
+
+        Parameters outside `among`, and those with no effect on any row, do not move.
+        """
+        scale = np.abs(self.scores).max(0)
+        moving = among & (scale > 0)
+        scaled = self.scores[:, moving] / scale[moving]
+        lengths = np.linalg.norm(scaled, axis=0)
+        values, vectors = np.linalg.eigh((scaled / lengths).T @ (scaled / lengths))
+        directions = np.zeros((len(scale), moving.sum()))
+        directions[moving] = (
+            vectors / np.sqrt(np.maximum(values, _RIDGE)) / (scale[moving] * lengths)[:, None]
+        )
+        return directions
+
 
 def variance_of_mean(deviations: Floats) -> Floats:
     """From the groups' deviations along the first axis. One group stands for an exact figure."""
@@ -98,33 +116,38 @@ class Objective(Protocol):
 
 
 class Likelihood(Protocol):
-    @property
-    def is_exact(self) -> bool:
-        """Whether nothing is left to simulate."""
+    """The likelihood of one data set. A fit knows nothing else of a model."""
 
-    @property
-    def rough(self) -> Bools:
-        """The free parameters that have no valid score, and need differences."""
+    rough: Bools  # the free parameters that have no valid score, and need differences
+    cost: float  # of one sample for all rows, in evaluations of a simple formula
+    is_exact: bool = False  # nothing is left to simulate
+    is_smooth: bool = False  # the scores are the gradient of the estimate itself, and not only unbiased
+    is_bumpy: bool = False  # however the numbers are shared, the estimate jumps by as much as its noise
+    is_dear_afar: bool = False  # an absurd parameter value may take long to evaluate
+    unit: str = "samples"  # what is counted, as the estimator's options call it
 
-    @property
-    def is_smooth(self) -> bool:
-        """Whether the scores are the gradient of the estimate itself, and not only unbiased."""
+    def objective(self, samples: int, stream: Stream, groups: int = GROUPS) -> Objective:
+        """On `samples` in all, split into independent groups."""
 
-    @property
-    def cost(self) -> float:
-        """Of one sample for all rows, in evaluations of a simple formula."""
-
-    def surface(self, samples: int, stream: Stream, groups: int = GROUPS) -> Objective: ...
+    def tuned(self, theta: Floats, samples: int, stream: Stream) -> "Likelihood":
+        """With the settings that a pilot run finds best near `theta`, if it has any."""
+        return self
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """All of a model's parameter values, and which of them are free."""
+    """All of a model's parameters, and which of them are free."""
 
+    symbols: tuple[sp.Symbol, ...]
     values: Floats
     free: Ints
 
+    @property
+    def wrt(self) -> tuple[sp.Symbol, ...]:
+        return tuple(self.symbols[index] for index in self.free)
+
     def at(self, theta: Floats) -> Floats:
+        """All the values, given the free ones."""
         values = self.values.copy()
         values[self.free] = theta
         return values

@@ -3,23 +3,28 @@
 import numpy as np
 
 from glrsim.arrays import Bools, Floats
-from glrsim.likelihood.base import Objective, RowEstimates
+from glrsim.config.parameters import Box
+from glrsim.likelihood.base import Objective, RowEstimates, variance_of_mean
 
-# In standard errors. Wide enough to span many small jumps; the bias, a sixth of its square times the
-# likelihood's skewness, stays well under 1% of a standard error.
-STEP = 0.2
 _ATTEMPTS = 30
+_FIRST_STEP = 0.01  # of the parameter's size
+_MOST_GROWTH = 10  # of a step in one attempt; a thousandfold in all
 
 
 class Differenced:
-    """A surface whose rough parameters' scores are secants, on common random numbers."""
+    """An objective whose rough parameters' scores are secants, on common random numbers.
 
-    def __init__(self, surface: Objective, rough: Bools, low: Floats, high: Floats) -> None:
-        self.surface, self.rough, self.low, self.high = surface, rough, low, high
-        self.steps: dict[int, float] = {}
+    They reach `width` standard errors to each side. `steps` remembers how far that is, and may be shared.
+    """
+
+    def __init__(
+        self, objective: Objective, rough: Bools, box: Box, width: float, steps: dict[int, float]
+    ) -> None:
+        self.objective, self.rough, self.low, self.high = objective, rough, box.low, box.high
+        self.width, self.steps = width, steps
 
     def __call__(self, theta: Floats, gradient: bool = True) -> RowEstimates:
-        centre = self.surface(theta, gradient and not self.rough.all())
+        centre = self.objective(theta, gradient and not self.rough.all())
         if not gradient:
             return centre
         scores = np.full((len(centre.log_density), len(theta)), np.nan)
@@ -32,9 +37,9 @@ class Differenced:
         return RowEstimates(centre.log_density, scores, centre.density_noise, noise)
 
     def _secant(self, theta: Floats, index: int, centre: RowEstimates) -> tuple[Floats, Floats]:
-        """Adjusts the step until it is near STEP standard errors, and remembers it."""
-        step = self.steps.get(index, 0.01 * (abs(theta[index]) or 1.0))
-        ceiling = min((self.high[index] - self.low[index]) / 2, 1e3 * step)
+        """Adjusts the step until it is near `width` standard errors, and remembers it."""
+        step = self.steps.get(index, _FIRST_STEP * (abs(theta[index]) or 1.0))
+        ceiling = min((self.high[index] - self.low[index]) / 2, _MOST_GROWTH**3 * step)
         for _ in range(_ATTEMPTS):
             room = min(theta[index] - self.low[index], self.high[index] - theta[index])
             reach = min(step, max(room, step / 4))  # stay symmetric near a bound, if that leaves a step
@@ -46,7 +51,8 @@ class Differenced:
                 continue
             scores = (above.log_density - below.log_density) / (right - left)
             noise = (above.density_noise - below.density_noise) / (right - left)
-            wanted = min(STEP / max(float(np.linalg.norm(scores)), 1e-300), 10 * step, ceiling)
+            information = max(float(scores @ scores - variance_of_mean(noise).sum()), 1e-300)
+            wanted = min(self.width / information**0.5, _MOST_GROWTH * step, ceiling)
             if step / 2 < wanted < step * 2:
                 self.steps[index] = step
                 return scores, noise
@@ -60,5 +66,5 @@ class Differenced:
         """The point on one side, or the centre if the data are impossible there."""
         moved = theta.copy()
         moved[index] = np.clip(theta[index] + shift, self.low[index], self.high[index])
-        estimates = self.surface(moved, False)
+        estimates = self.objective(moved, False)
         return (moved[index], estimates) if np.isfinite(estimates.loglik) else (theta[index], centre)

@@ -9,7 +9,8 @@ from glrsim.config.models import ModelSpec
 from glrsim.errors import InputError, at_key
 from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import CONSTANTS, Scope, read_expression, symbol, translate
-from glrsim.model.laws.catalogue import Law, is_law, read_law
+from glrsim.model.laws.law import Law
+from glrsim.model.laws.reading import is_law, read_law
 from glrsim.model.process import PREVIOUS, Input, Process, State, previous_symbols, standardised
 from glrsim.model.syntax import is_name, names_in, parse
 
@@ -104,7 +105,9 @@ class _Scope(Mapping[str, sp.Expr]):
             *map(str, self.previous),
         }
         self.covariates = [
-            symbol(name) for name in dict.fromkeys(covariates) if name not in {*own, *CONSTANTS}
+            symbol(name)
+            for name in dict.fromkeys(covariates)
+            if is_name(name) and name not in {*own, *CONSTANTS}
         ]
         given = (*map(symbol, spec.state), *self.previous, *self.covariates)
         self.known = {**self.parameters, **{each.name: each for each in given}}

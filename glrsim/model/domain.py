@@ -7,7 +7,7 @@ import sympy as sp
 
 from glrsim.arrays import Bools, Floats
 from glrsim.model.codegen import vectorised
-from glrsim.model.process import Observation, draw_each, standardised
+from glrsim.model.process import Observation, draw_each, requirements
 from glrsim.streams import Stream
 
 _PROBES = 2_000
@@ -15,16 +15,10 @@ _PROBES = 2_000
 
 @lru_cache(maxsize=64)
 def _requirements(observation: Observation) -> tuple[dict[str, sp.Expr], dict[str, sp.Expr]]:
-    """What must be positive, by description: those known for a row, and those that are random."""
-    known: dict[str, sp.Expr] = {}
-    random: dict[str, sp.Expr] = {}
-    for each in observation.inputs:
-        for argument, expr in each.law.positive.items():
-            expr = standardised(expr, observation.inputs)
-            if not expr.is_number:
-                kind = random if expr.has(*observation.standards) else known
-                kind[f"'{argument}' of the input '{each.name}'"] = expr
-    return known, random
+    """Those that are known for a row, and those that are random."""
+    every = requirements(observation.inputs, observation.inputs)
+    random = {what: expr for what, expr in every.items() if expr.has(*observation.standards)}
+    return {what: expr for what, expr in every.items() if what not in random}, random
 
 
 def rows_in_domain(observation: Observation, values: Floats, context: Floats) -> Bools:

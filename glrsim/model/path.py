@@ -11,7 +11,7 @@ from glrsim.arrays import Floats
 from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import symbol
 from glrsim.model.nodes import PayoffFunction, Total
-from glrsim.model.process import PREVIOUS, Input, Process, inputs_behind, standardised
+from glrsim.model.process import Input, Process, requirements
 from glrsim.model.switches import Step
 
 OUTPUT = symbol("[output]")
@@ -41,13 +41,7 @@ class Stage:
 
     @cached_property
     def requirements(self) -> dict[str, sp.Expr]:
-        """The arguments that must be positive, by description."""
-        return {
-            f"'{argument}' of the input '{user_name(each)}'": standardised(expr, self.inputs)
-            for each in self.inputs
-            for argument, expr in each.law.positive.items()
-            if not expr.is_number
-        }
+        return requirements(self.inputs, self.inputs)
 
 
 @dataclass(frozen=True)
@@ -75,11 +69,6 @@ class StagedPath:
         return None
 
 
-def user_name(each: Input) -> str:
-    """The name in the config: a compound's parts are called N[name], V[name] and V1[name]."""
-    return each.name.rpartition("[")[2].rstrip("]")
-
-
 def make_path(
     model: Process,
     measure: sp.Expr = OUTPUT,
@@ -92,18 +81,11 @@ def make_path(
 
     With `first_apart`, a compound's first size is an input of its own, which can be a pivot.
     """
-    moved = {state.symbol: state.next for state in model.states}
-    # An input's law sees the moved state, unless the move itself uses that input.
-    early = inputs_behind(sp.Tuple(*moved.values()), model.inputs)
-    inputs = [*early, *(each.substituted(moved) for each in model.inputs if each not in early)]
-    output = model.output.xreplace(moved)
-    reward = measure.xreplace({**moved, OUTPUT: output})
-    moves = {PREVIOUS: output, **moved}
+    transition = model.transition
+    inputs, moves = transition.inputs, transition.carried
+    reward = measure.xreplace({**transition.moved, OUTPUT: transition.outputs[0]})
     carried = _needed(reward, moves, inputs)
-    starts = {
-        PREVIOUS: sp.nan if model.initial is None else model.initial,
-        **{state.symbol: state.initial for state in model.states},
-    }
+    starts = {each: sp.nan if start is None else start for each, start in model.starts.items()}
 
     def stage(
         given: Sequence[Input], new: Sequence[sp.Expr], earned: sp.Expr, weight: sp.Expr, repeats: int = 1

@@ -7,7 +7,7 @@ import sympy as sp
 from sympy.printing.latex import LatexPrinter, greek_letters_set
 from sympy.printing.str import StrPrinter
 
-from glrsim.model.laws.catalogue import Law
+from glrsim.model.laws.law import Law
 from glrsim.model.process import OBSERVED, Input, Process
 from glrsim.model.switches import Floor, Larger, Magnitude, Select, Smaller, Step
 

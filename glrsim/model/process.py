@@ -1,7 +1,7 @@
-"""A model as symbolic expressions."""
+"""A model in the expression language, and what one step of it does."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ import sympy as sp
 from glrsim.arrays import Floats
 from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import symbol
-from glrsim.model.laws.catalogue import Law
+from glrsim.model.laws.law import Law
 
 PREVIOUS = symbol("previous")
 OBSERVED = symbol("[z]")
@@ -30,7 +30,7 @@ class Input:
         return symbol(self.name)
 
     def substituted(self, change: Mapping[sp.Symbol, sp.Expr]) -> "Input":
-        return Input(self.name, Law(self.law.name, tuple(x.xreplace(change) for x in self.law.arguments)))
+        return Input(self.name, Law(self.law.family, tuple(x.xreplace(change) for x in self.law.arguments)))
 
     @cached_property
     def standard(self) -> sp.Symbol:
@@ -48,6 +48,16 @@ class State:
     @property
     def symbol(self) -> sp.Symbol:
         return symbol(self.name)
+
+
+@dataclass(frozen=True)
+class Transition:
+    """One step, in terms of its inputs and of the values that were carried into it."""
+
+    inputs: tuple[Input, ...]
+    outputs: tuple[sp.Expr, ...]
+    moved: Mapping[sp.Symbol, sp.Expr]  # each state after the move
+    carried: Mapping[sp.Symbol, sp.Expr]  # what the next step gets: `previous`, then the states
 
 
 @dataclass(frozen=True)
@@ -87,10 +97,49 @@ class Process:
     def values(self) -> Floats:
         return np.array(list(self.parameters.values()), dtype=float)
 
-    @property
+    @cached_property
     def is_markov(self) -> bool:
+        """Whether a step uses the output before it."""
         used = [self.output, *(state.next for state in self.states)]
         return any(standardised(expr, self.inputs).has(*self.previous) for expr in used)
+
+    @property
+    def is_recursive(self) -> bool:
+        return self.is_markov or bool(self.states)
+
+    @cached_property
+    def move_inputs(self) -> tuple[Input, ...]:
+        """Those that the states' move uses. Their laws see the states before it, and all others after it."""
+        return inputs_behind(sp.Tuple(*(state.next for state in self.states)), self.inputs)
+
+    @cached_property
+    def transition(self) -> Transition:
+        moved = {state.symbol: state.next for state in self.states}
+        later = (each.substituted(moved) for each in self.inputs if each not in self.move_inputs)
+        outputs = tuple(output.xreplace(moved) for output in self.outputs)
+        carried = {**dict(zip(self.previous, outputs, strict=True)), **moved}
+        return Transition((*self.move_inputs, *later), outputs, moved, carried)
+
+    @property
+    def starts(self) -> dict[sp.Symbol, Input | sp.Expr | None]:
+        """What is carried into the first step."""
+        firsts = dict(zip(self.previous, self.initials, strict=True))
+        return firsts | {state.symbol: state.initial for state in self.states}
+
+    @cached_property
+    def hidden_states(self) -> frozenset[sp.Symbol]:
+        """Those that something random reaches. The others are known from the data and the parameters."""
+        hidden = {
+            s.symbol
+            for s in self.states
+            if isinstance(s.initial, Input) or inputs_behind(s.next, self.inputs)
+        }
+        for _ in self.states:
+            hidden |= {state.symbol for state in self.states if state.next.free_symbols & hidden}
+        return frozenset(hidden)
+
+    def with_values(self, values: Floats) -> "Process":
+        return replace(self, parameters=dict(zip(self.parameters, values.tolist(), strict=True)))
 
 
 @dataclass(frozen=True)
@@ -155,3 +204,18 @@ def draw_each(
     return [
         each.law.standard.draw(generator, size, *shape) for each, shape in zip(inputs, shapes, strict=True)
     ]
+
+
+def requirements(inputs: Iterable[Input], among: Sequence[Input]) -> dict[str, sp.Expr]:
+    """The laws' arguments that must be positive, by description, in the standard variables of `among`."""
+    return {
+        f"'{argument}' of the input '{user_name(each)}'": standardised(expr, among)
+        for each in inputs
+        for argument, expr in each.law.positive.items()
+        if not expr.is_number
+    }
+
+
+def user_name(each: Input) -> str:
+    """The name in the config: a compound's parts are called N[name], V[name] and V1[name]."""
+    return each.name.rpartition("[")[2].rstrip("]")

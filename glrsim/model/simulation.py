@@ -1,15 +1,16 @@
-"""Simulates series from a model."""
+"""Simulates series from a process."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 import sympy as sp
 
-from glrsim.arrays import Floats, Ints
+from glrsim.arrays import Floats
+from glrsim.data.dataset import Dataset, Observed
 from glrsim.errors import RunError
 from glrsim.model.codegen import scalar_source, vectorised
-from glrsim.model.process import Input, Process, shape_values, standardised
+from glrsim.model.process import Input, Process, requirements, shape_values, standardised
 from glrsim.streams import Stream
 
 _RECURSION = """
@@ -20,60 +21,17 @@ def recurse(p, x, out):
 """
 
 
-@dataclass(frozen=True)
-class Series:
-    """T rows, which may belong to several independent subjects."""
-
-    output: Floats  # (T,), or (T, components)
-    inputs: dict[str, Floats] = field(default_factory=dict)
-    states: dict[str, Floats] = field(default_factory=dict)  # after each step's move
-    covariates: dict[str, Floats] = field(default_factory=dict)
-    subjects: Ints | None = None
-
-    @property
-    def columns(self) -> Floats:
-        """(components, T)."""
-        return np.atleast_2d(self.output.T)
-
-    @property
-    def runs(self) -> list[Ints]:
-        """Each subject's rows, in order."""
-        if self.subjects is None:
-            return [np.arange(len(self.output))]
-        order = np.argsort(self.subjects, kind="stable")
-        return np.split(order, np.flatnonzero(np.diff(self.subjects[order])) + 1)
-
-    def stepped(self, model: Process) -> Ints:
-        """The rows that a likelihood steps through, one subject after another."""
-        skipped = int(model.conditions_on_first_row)
-        return np.concatenate([rows[skipped:] for rows in self.runs])
-
-
 class Simulator:
     """Derives once what every series needs."""
 
     def __init__(self, model: Process) -> None:
-        self.model = model
-        self.carried = (*model.previous, *(state.symbol for state in model.states))
-        self.is_recursive = model.is_markov or bool(model.states)
-        moves = {state.symbol: standardised(state.next, model.inputs) for state in model.states}
-        # An input's law sees the moved state, unless the move itself uses that input.
-        moving = {s for move in moves.values() for s in move.free_symbols}
-        seen_by = {each: {} if each.standard in moving else moves for each in model.inputs}
-        drawn = {
-            each.symbol: standardised(each.symbol, model.inputs).xreplace(seen_by[each])
-            for each in model.inputs
-        }
-        self.inputs = list(drawn.values())
-        self.step = [*(output.xreplace({**moves, **drawn}) for output in model.outputs), *moves.values()]
-        self.positive = {
-            f"'{argument}' of the input '{each.name}'": expr.xreplace({**seen_by[each], **drawn})
-            for each in model.inputs
-            for argument, expr in each.law.positive.items()
-            if not expr.free_symbols <= set(model.parameter_symbols)
-        }
+        self.model, transition = model, model.transition
+        self.carried = tuple(transition.carried)
+        self.step = [standardised(expr, transition.inputs) for expr in transition.carried.values()]
+        self.inputs = [standardised(each.symbol, transition.inputs) for each in model.inputs]
+        self.positive = requirements(transition.inputs, transition.inputs)
         self.by_step = [*(each.standard for each in model.inputs), *model.covariates]
-        self.source = self._source() if self.is_recursive else ""
+        self.source = self._source() if model.is_recursive else ""
 
     def _source(self) -> str:
         from glrsim.model.compilation import indented  # Numba is slow to import
@@ -85,45 +43,43 @@ class Simulator:
         lines += [f"out[{i}, t + 1] = {result}" for i, result in enumerate(results)]
         return _RECURSION.format(body=indented(lines, 2))
 
-    def fill(self, layout: Series, stream: Stream, keep_first: bool = False) -> Series:
+    def fill(self, layout: Dataset, stream: Stream, keep_first: bool = False) -> Dataset:
         """New values on the layout's rows, subjects and covariates. Each subject's first may be kept."""
-        model, count = self.model, len(layout.output)
-        runs = layout.runs if self.is_recursive else [np.arange(count)]
-        names = [*(each.name for each in model.inputs), *(state.name for state in model.states)]
+        model, count = self.model, len(layout)
+        runs = layout.runs if model.is_recursive else [np.arange(count)]
+        names = [*(state.name for state in model.states), *(each.name for each in model.inputs)]
         outputs, others = np.empty((len(model.outputs), count)), np.full((len(names), count), np.nan)
         for number, rows in enumerate(runs):
             previous = None
             if keep_first:
-                previous = outputs[:, rows[0]] = layout.columns[:, rows[0]]
+                previous = outputs[:, rows[0]] = layout.values[:, rows[0]]
                 rows = rows[1:]
             covariates = {name: values[rows] for name, values in layout.covariates.items()}
             own = stream.child("subject", number) if number else stream
             outputs[:, rows], others[:, rows] = self._run(len(rows), covariates, previous, own)
         return replace(
-            layout,
-            output=outputs[0] if len(outputs) == 1 else outputs.T,
-            inputs=dict(zip(names[: len(model.inputs)], others, strict=False)),
-            states=dict(zip(names[len(model.inputs) :], others[len(model.inputs) :], strict=True)),
+            layout, observed=Observed.points(outputs), latent=dict(zip(names, others, strict=True))
         )
 
-    def like(self, series: Series, stream: Stream) -> Series:
+    def like(self, data: Dataset, stream: Stream) -> Dataset:
         """A replica that keeps all that a fit takes as given, and the same values missing."""
-        replica = self.fill(series, stream, self.model.conditions_on_first_row)
-        return replace(replica, output=np.where(np.isnan(series.output), np.nan, replica.output))
+        replica = self.fill(data, stream, self.model.conditions_on_first_row)
+        return replace(
+            replica, observed=Observed.points(np.where(np.isnan(data.values), np.nan, replica.values))
+        )
 
     def _run(
         self, steps: int, covariates: Mapping[str, Floats], previous: Floats | None, stream: Stream
     ) -> tuple[Floats, Floats]:
-        """The outputs, and the inputs followed by the states, each with one row per name."""
+        """The outputs, and the states followed by the inputs, each with one row per name."""
         model, values, width = self.model, self.model.values, len(self.model.outputs)
         draws = draw_standards(model.inputs, model, steps, stream)
         given = np.vstack([draws, *(covariates[each.name] for each in model.covariates)])
         carried = np.zeros((len(self.carried), steps + 1))
-        starts = [*model.initials, *(state.initial for state in model.states)]
-        carried[:, 0] = [self._start(start, stream) for start in starts]
+        carried[:, 0] = [self._start(start, stream) for start in model.starts.values()]
         if previous is not None:
             carried[:width, 0] = previous
-        if self.is_recursive:
+        if model.is_recursive:
             from glrsim.model.compilation import compiled
 
             compiled(self.source).recurse(values, given, carried)
@@ -131,12 +87,12 @@ class Simulator:
         evaluate = vectorised(exprs, model.parameter_symbols, self.by_step, self.carried)
         results = np.array([np.broadcast_to(x, steps) for x in evaluate(values, given, carried[:, :-1])])
         outputs, inputs, margins = np.split(results, [width, width + len(self.inputs)])
-        if not self.is_recursive:
+        if not model.is_recursive:
             carried[:width, 1:] = outputs
         for what, margin in zip(self.positive, margins, strict=True):
             _require(margin > 0, f"{what} is not above 0")
         _require(np.asarray(np.isfinite(carried[:, 1:]).all(0)), "the model's value is not finite")
-        return carried[:width, 1:], np.vstack([inputs, carried[width:, 1:]])
+        return carried[:width, 1:], np.vstack([carried[width:, 1:], inputs])
 
     def _start(self, start: Input | sp.Expr | None, stream: Stream) -> float:
         model = self.model

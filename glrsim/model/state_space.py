@@ -9,8 +9,16 @@ import sympy as sp
 from glrsim.arrays import Bools, Floats
 from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import symbol
-from glrsim.model.process import PREVIOUS, Input, Observation, Process, draw_each, inputs_behind, standardised
-from glrsim.model.simulation import Series
+from glrsim.model.process import (
+    PREVIOUS,
+    Input,
+    Observation,
+    Process,
+    draw_each,
+    inputs_behind,
+    requirements,
+    standardised,
+)
 from glrsim.streams import Stream
 
 _TYPICAL_STEPS = 5
@@ -78,7 +86,7 @@ class StateSpace:
         self.start = _start([state.initial for state in model.states])
         earlier = dict(zip(self.states, self.before, strict=True))
         moves = [state.next for state in model.states]
-        driving = inputs_behind(sp.Tuple(*moves), model.inputs)
+        driving = model.move_inputs
         self.move = StateMove.of(moves, driving, earlier)
         shared = {each.symbol: standardised(each.symbol, model.inputs).xreplace(earlier) for each in driving}
         own = tuple(
@@ -92,9 +100,10 @@ class StateSpace:
         context = tuple(s for s in known if s in used or s == self.states[0])
         self.observation = Observation(output, own, self.parameters, context)
         required = [
-            *(x.xreplace(earlier) for x in _positive(driving, model.inputs)),
-            *_positive([*own, *self.start.inputs], own),
+            *(x.xreplace(earlier) for x in requirements(driving, model.inputs).values()),
+            *requirements([*own, *self.start.inputs], own).values(),
         ]
+        required = [x for x in required if not x.is_positive]
         self.fixed_requirements = tuple(x for x in required if x.free_symbols <= set(self.parameters))
         self.random_requirements = tuple(x for x in required if x not in self.fixed_requirements)
 
@@ -103,14 +112,11 @@ class StateSpace:
         return all(x > 0 for x in vectorised(self.fixed_requirements, self.parameters)(values))
 
     @property
-    def not_random(self) -> set[sp.Symbol]:
-        """The components, before and after a move, that the parameters and the data alone decide."""
-        noise = {*self.start.standards, *self.start.counts, *self.move.standards, *self.move.counts}
-        for _ in self.states:
-            for k, pair in enumerate(zip(self.before, self.states, strict=True)):
-                if (self.start.values[k].free_symbols | self.move.values[k].free_symbols) & noise:
-                    noise.update(pair)
-        return {*self.before, *self.states} - noise
+    def known(self) -> set[sp.Symbol]:
+        """All that the parameters and the data decide, with such states before and after their move."""
+        pairs = zip(self.before, self.states, strict=True)
+        states = (each for pair in pairs if pair[1] not in self.model.hidden_states for each in pair)
+        return {*self.parameters, *self.given, *states}
 
     def typical_context(self, values: Floats, covariates: Floats, stream: Stream, count: int = 200) -> Floats:
         """(context, rows): what the observation is given, over the first steps of independent paths."""
@@ -140,11 +146,6 @@ class StateSpace:
             known |= dict(zip(self.states, moved, strict=True))
         return np.array([known[s] for s in self.observation.context])
 
-    def covariates(self, series: Series) -> Floats:
-        """(covariates, T)."""
-        columns = [series.covariates[each.name] for each in self.model.covariates]
-        return np.reshape(columns, (len(columns), len(series.output)))
-
     def steps(self, series: Floats, values: Floats, covariates: Iterable[Floats] = ()) -> Steps:
         """Without a fixed `initial`, the first row of a model that uses `previous` serves only as that."""
         first = 0.0
@@ -164,8 +165,3 @@ def shape_log_density(inputs: Iterable[Input]) -> sp.Expr:
     """The part of the standard variables' log density that a parameter can change. A compound has none."""
     shaped = (each for each in inputs if each.law.shape and not each.law.parts)
     return sp.Add(*(each.law.standard_log_density(each.standard) for each in shaped))
-
-
-def _positive(inputs: Iterable[Input], among: Sequence[Input]) -> list[sp.Expr]:
-    arguments = (standardised(x, among) for each in inputs for x in each.law.positive.values())
-    return [x for x in arguments if not x.is_positive]

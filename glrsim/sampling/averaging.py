@@ -8,6 +8,7 @@ from functools import cached_property, reduce
 import numpy as np
 
 from glrsim.arrays import Floats
+from glrsim.config.sampling import DEFAULT_SAMPLES, SamplingSettings
 from glrsim.progress import report_progress
 from glrsim.sampling.moments import Average, Moments
 from glrsim.streams import Stream
@@ -71,6 +72,12 @@ def sobol_design(samples: int, scrambles: int | None = None) -> Design:
         points = 1 << max((samples // SCRAMBLES).bit_length() - 1, 0)
     points = min(points, MOST_SOBOL_POINTS)
     return Design(points, max(scrambles or 2, math.ceil(samples / points)))
+
+
+def whole_design(settings: SamplingSettings) -> Design:
+    """Of one replication, unless a target decides its size."""
+    samples = settings.samples or DEFAULT_SAMPLES
+    return sobol_design(samples, settings.scrambles) if settings.sampler == "sobol" else Design(samples)
 
 
 def _shifted_and_folded(net: Floats, shift: Floats) -> Floats:

@@ -7,10 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.sampling.averaging import SCRAMBLES
+from glrsim.config.sampling import SamplingSettings
+from glrsim.sampling.averaging import SCRAMBLES, whole_design
 
 BIAS_PER_ERROR = 0.25  # at which a 95% interval still covers 94%
 
+# Beyond the usual square root, the powers of a net's size by which Sobol points lower the error.
+_SOBOL_GAIN_ROUGH, _SOBOL_GAIN_SMOOTH = 0.25, 0.6
 ErrorModel = Callable[[float, bool], float]  # from the variance per sample, and whether it grows as h shrinks
 
 
@@ -40,11 +43,12 @@ STENCILS = {
 }
 
 
-def error_model(samples: int, sobol: bool, target: float | None) -> ErrorModel:
+def error_model(settings: SamplingSettings) -> ErrorModel:
     """The standard error to expect. For Sobol points it is on the low side, which keeps the bias below it."""
+    samples = whole_design(settings).samples
 
     def error(variance: float, is_rough: bool) -> float:
-        gain = min(SCRAMBLES / samples, 1.0) ** (0.25 if is_rough else 0.6) if sobol else 1.0
-        return target or math.sqrt(variance / samples) * gain
+        power = (_SOBOL_GAIN_ROUGH if is_rough else _SOBOL_GAIN_SMOOTH) * (settings.sampler == "sobol")
+        return settings.target_error or math.sqrt(variance / samples) * min(SCRAMBLES / samples, 1.0) ** power
 
     return error

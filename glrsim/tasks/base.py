@@ -1,12 +1,14 @@
 """What the runner needs from a task."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import pandas as pd
 
 from glrsim.config.limits import require_listable
+from glrsim.config.settings import EstimatorSettings, validate_estimators
+from glrsim.errors import GlrsimError
 from glrsim.streams import Stream
 
 Columns = dict[str, list[Any]]  # plain Python values, so that a result can be stored as JSON
@@ -43,7 +45,7 @@ class Summary:
 class Task(Protocol):
     """One sweep cell, checked and ready to run.
 
-    A task is built as `Task(config, folder)`, where `folder` is what relative paths start from.
+    A task is built as `Task(settings, folder)`, where `folder` is what relative paths start from.
     Building reads every file and raises every InputError; running touches no file. Tasks are pickled.
     One whose tables can be large also has `stored_values`: how many cells they will hold, at the least.
     """
@@ -84,3 +86,23 @@ def replicated(labels: Iterable[str], replications: int) -> list[Unit]:
     listed = list(labels)
     require_listable(len(listed) * replications)
     return [Unit(label, number) for label in listed for number in range(1, replications + 1)]
+
+
+Prepared = TypeVar("Prepared")
+
+
+def prepare_each(
+    settings: Any, schemas: Mapping[str, type[EstimatorSettings]], prepare: Callable[[Any], Prepared]
+) -> dict[str, Prepared]:
+    """Each entry of `estimator`, by label. An error is the entry's, unless it names another key."""
+    entries, keys = validate_estimators(schemas, settings.estimator)
+    prepared = {}
+    for label, entry in entries.items():
+        try:
+            prepared[label] = prepare(entry)
+        except GlrsimError as error:
+            is_own = not error.key or error.key[0] not in type(settings).model_fields
+            if not error.place and (is_own or getattr(entry, str(error.key[0]), None)):
+                error.key = (*keys[label], *error.key)
+            raise
+    return prepared

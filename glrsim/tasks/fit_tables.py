@@ -10,7 +10,7 @@ from scipy import special
 
 from glrsim.fitting.checks import FEWEST_ROWS, check_distribution, check_independence
 from glrsim.fitting.result import Fit
-from glrsim.tasks.base import Outcome, Summary, Tables, columns
+from glrsim.tasks.base import Columns, Summary, Tables, columns
 
 _VERDICTS = {
     ("distribution", False): "The data are consistent with the model's distribution ({p}).",
@@ -27,31 +27,15 @@ _VERDICTS = {
 }
 
 
-def fit_outcome(
-    fit: Fit,
-    names: Sequence[str],
-    *,
-    observations: int,
-    seconds: float,
-    level: float = 0.95,
-    truth: Mapping[str, float] | None = None,
-    data_checksum: str | None = None,
-) -> Outcome:
-    """`truth` holds the values that simulated data were drawn with.
-
-    `data_checksum` is of what the log-likelihood explains; only fits that share it can be compared.
-    """
+def estimate_rows(
+    fit: Fit, names: Sequence[str], level: float, truth: Mapping[str, float], shared: Mapping[str, Any]
+) -> list[dict[str, Any]]:
+    """`truth` holds the values that simulated data were drawn with."""
     reach = special.ndtri(0.5 + level / 2) * fit.std_error
     ends = (
         np.transpose([fit.estimate - reach, fit.estimate + reach]) if fit.interval is None else fit.interval
     )
-    shared = {
-        "seconds": seconds,
-        "converged": fit.converged,
-        "samples": fit.samples,
-        "observations": observations,
-    }
-    rows: list[dict[str, Any]] = [
+    return [
         {
             "quantity": "fitted",
             "parameter": name,
@@ -61,28 +45,34 @@ def fit_outcome(
             "ci_high": float(ends[index, 1]),
             "mc_error": float(fit.mc_error[index]),
             **shared,
-            "truth": (truth or {}).get(name, math.nan),
+            "truth": truth.get(name, math.nan),
             "offset": math.nan if fit.offset is None else float(fit.offset[index]),
         }
         for index, name in enumerate(names)
     ]
-    error = float(fit.loglik_error)
-    rows.append(
-        {"quantity": "loglik", "estimate": float(fit.loglik), "std_error": error, "mc_error": error, **shared}
-    )
-    rows[-1]["data_checksum"] = data_checksum and f"sha256:{data_checksum[:16]}"
-    iterates = columns(
+
+
+def loglik_row(fit: Fit, data_checksum: str | None, shared: Mapping[str, Any]) -> dict[str, Any]:
+    """Only fits that share the checksum can be compared."""
+    row = {"quantity": "loglik", "estimate": float(fit.loglik), **shared}
+    errors = dict.fromkeys(("std_error", "mc_error"), float(fit.loglik_error))
+    return {**row, **errors, "data_checksum": data_checksum and f"sha256:{data_checksum[:16]}"}
+
+
+def trajectories(fit: Fit, names: Sequence[str]) -> Columns:
+    return columns(
         {"start": start, "iteration": iteration, "parameter": name, "value": value}
         for start, path in enumerate(fit.paths, 1)
         for iteration, theta in enumerate(path.tolist())
         for name, value in zip(names, theta, strict=True)
     )
-    return Outcome({"replications": columns(rows), "trajectories": iterates}, fit.warnings)
 
 
 def summarise_fits(tables: Tables, *, one_data_set: bool, level: float = 0.95) -> Summary:
     """One row per estimator and quantity. Tables other than `replications` pass through."""
     kept = {name: table.drop(columns="part") for name, table in tables.items()}
+    if "data_checksum" not in kept["replications"]:  # no estimator has a log-likelihood
+        kept["replications"]["data_checksum"] = None
     groups = kept["replications"].groupby(["estimator", "quantity", "parameter"], sort=False, dropna=False)
     rows = [_summary_row(group, one_data_set, level) for _, group in groups]
     checks = _checks(kept["diagnostics"]) if "diagnostics" in kept else pd.DataFrame()

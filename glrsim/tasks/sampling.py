@@ -2,25 +2,27 @@
 
 import math
 import time
-from collections.abc import Mapping, Sequence
 from itertools import compress
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from glrsim.config.forms import FORMS
 from glrsim.config.limits import require_listable
-from glrsim.config.sampling import DEFAULT_MAX_SAMPLES, DEFAULT_SAMPLES, SamplingSettings
+from glrsim.config.sampling import DEFAULT_MAX_SAMPLES, SamplingSettings
 from glrsim.errors import RunError, listing
-from glrsim.sampling.averaging import SCRAMBLES, Design, Integrand, average, average_to_target, sobol_design
+from glrsim.estimator.plan import PART_SAMPLES, Question, SampledPlan, SolvedPlan
+from glrsim.sampling.averaging import (
+    SCRAMBLES,
+    Design,
+    average,
+    average_to_target,
+    whole_design,
+)
 from glrsim.streams import Stream
-from glrsim.tasks.base import Outcome, Unit
-from glrsim.tasks.sampling_tables import Quantity, moment_columns, name_of
-
-PART_SAMPLES = 1 << 22
-
-
-def whole_design(settings: SamplingSettings) -> Design:
-    samples = settings.samples or DEFAULT_SAMPLES
-    return sobol_design(samples, settings.scrambles) if settings.sampler == "sobol" else Design(samples)
+from glrsim.tasks.base import Outcome, Summary, Tables, Unit, UnitStreams, columns, prepare_each
+from glrsim.tasks.sampling_tables import moment_columns, name_of, summarise_parts
 
 
 def part_count(settings: SamplingSettings, part_samples: int = PART_SAMPLES) -> int:
@@ -39,17 +41,69 @@ def part_design(settings: SamplingSettings, part: int, part_samples: int = PART_
     return Design(design.points, share) if design.scrambles else Design(share)
 
 
-def sampling_units(
-    entries: Mapping[str, SamplingSettings], replications: int, part_samples: int = PART_SAMPLES
-) -> list[Unit]:
-    """Lower `part_samples` where a sample is costly, and give `run_part` the same number."""
-    require_listable(replications * sum(part_count(each, part_samples) for each in entries.values()))
-    return [
-        Unit(label, replication, part)
-        for label, settings in entries.items()
-        for replication in range(1, replications + 1)
-        for part in range(part_count(settings, part_samples))
-    ]
+class SamplingTask:
+    """What the tasks that estimate expectations share."""
+
+    def __init__(self, settings: Any, question: Question) -> None:
+        self.settings, self.question, self.checksums = settings, question, dict(question.checksums)
+        self.plans = prepare_each(settings, FORMS[settings.task, question.form].estimators, question.prepare)
+
+    @property
+    def notes(self) -> list[str]:
+        return [
+            *self.question.notes,
+            *(f"{label}: {x}" for label, plan in self.plans.items() for x in plan.notes),
+        ]
+
+    def units(self) -> list[Unit]:
+        replications = self.settings.replications
+        sampled = {label: plan for label, plan in self.plans.items() if isinstance(plan, SampledPlan)}
+        parts = {
+            label: part_count(plan.settings, plan.part_samples) * bool(plan.quantities)
+            for label, plan in sampled.items()
+        }
+        require_listable(replications * sum(parts.values()))
+        units = [
+            Unit(label, n + 1, part)
+            for label in parts
+            for n in range(replications)
+            for part in range(parts[label])
+        ]
+        return units + [Unit(label, 1) for label in self.plans if label not in sampled]
+
+    def run(self, unit: Unit, streams: UnitStreams) -> Outcome:
+        plan, began = self.plans[unit.estimator], time.thread_time()
+        if isinstance(plan, SampledPlan):
+            return _run_part(plan, unit.part, streams.own)
+        assert isinstance(plan, SolvedPlan)
+        values, seconds = plan.solve().tolist(), time.thread_time() - began
+        rows = (
+            {**quantity.row(), "estimate": x, "std_error": 0.0, "ci_low": x, "ci_high": x, "seconds": seconds}
+            for quantity, x in zip(plan.quantities, values, strict=True)
+        )
+        return Outcome({"exact": columns(rows)})
+
+    def summarise(self, tables: Tables) -> Summary:
+        pooled = summarise_parts(tables, self.settings.level) if "moments" in tables else Summary({})
+        rows = [pooled.tables["summary"]] if pooled.tables else []
+        rows += [tables["exact"].drop(columns=["replication", "part"])] if "exact" in tables else []
+        order = list(self.plans).index
+        summary = pd.concat(rows).sort_values(
+            "estimator", key=lambda labels: labels.map(order), kind="stable"
+        )
+        warnings = [
+            f"{label}: {text}" for label, plan in self.plans.items() for text in dict.fromkeys(plan.warnings)
+        ]
+        return Summary(
+            {**pooled.tables, "summary": summary.reset_index(drop=True)}, pooled.warnings + warnings
+        )
+
+    def explain(self, latex: bool) -> str:
+        lines = list(self.question.describe(latex))
+        for label, plan in self.plans.items():
+            work = describe_work(plan.settings) if isinstance(plan, SampledPlan) else "nothing is simulated"
+            lines += ["", f"Estimator {label}: {work}", *plan.explain(latex)]
+        return "\n".join(lines)
 
 
 def describe_work(settings: SamplingSettings) -> str:
@@ -61,15 +115,9 @@ def describe_work(settings: SamplingSettings) -> str:
     return f"{design.points:,} random samples"
 
 
-def run_part(
-    integrand: Integrand,
-    quantities: Sequence[Quantity],
-    settings: SamplingSettings,
-    part: int,
-    stream: Stream,
-    part_samples: int = PART_SAMPLES,
-) -> Outcome:
+def _run_part(plan: SampledPlan, part: int, stream: Stream) -> Outcome:
     """The table "moments". Raises RunError if a value is not finite."""
+    settings, quantities, integrand = plan.settings, plan.quantities, plan.integrand(stream)
     if settings.sampler == "sobol":
         import scipy.stats  # noqa: F401  (so that the import is not timed)
     began, warnings = time.thread_time(), []
@@ -83,7 +131,7 @@ def run_part(
                 f"target of {settings.target_error:g}. Raise 'max_samples' or the target."
             )
     else:
-        result = average(integrand, part_design(settings, part, part_samples), stream)
+        result = average(integrand, part_design(settings, part, plan.part_samples), stream)
     seconds = time.thread_time() - began
     if (bad := ~np.isfinite(result.estimate + result.samples.m2)).any():
         names = listing((name_of(each.row()) for each in compress(quantities, bad)), most=3)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
@@ -10,25 +9,12 @@ import numpy as np
 import pandas as pd
 
 from glrsim.errors import listing
+from glrsim.estimator.plan import Quantity
 from glrsim.sampling.moments import Average, Moments
 from glrsim.tasks.base import Columns, Summary, Tables, columns
 
 _MOMENT_COLUMNS = ("count", "mean", "m2", "m3", "m4")
 _STORED = [f"{level}_{name}" for level in ("samples", "replicates") for name in _MOMENT_COLUMNS]
-
-
-@dataclass(frozen=True)
-class Quantity:
-    """What one row of an integrand's values estimates."""
-
-    quantity: str
-    parameter: str | None = None
-    at: float | None = None
-    extra: Mapping[str, Any] | None = None  # further columns of its summary row
-    is_exact: bool = False  # by derivation every sample is the true value, so a 0 is no unseen event
-
-    def row(self) -> dict[str, Any]:
-        return {"quantity": self.quantity, "parameter": self.parameter, "at": self.at, **(self.extra or {})}
 
 
 def moment_columns(result: Average, quantities: Sequence[Quantity], seconds: float) -> Columns:

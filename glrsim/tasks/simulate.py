@@ -1,102 +1,182 @@
-"""`task: simulate`: series drawn from a model, in a file that a fit can read."""
+"""`task: simulate`: series or paths drawn from a model, in a file that a fit can read."""
 
 import math
 import time
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from glrsim.config.settings import EstimatorSettings, validate
+from glrsim.config.chain_tasks import ChainMeasureSpec, ChainSimulateSettings
+from glrsim.config.settings import validate
 from glrsim.config.simulate import SimulateSettings
 from glrsim.errors import InputError
+from glrsim.model.chain.build import build_chain
+from glrsim.model.chain.measure import read_measure
+from glrsim.model.chain.printing import chain_notes, describe_chain
 from glrsim.model.printing import describe_model
-from glrsim.model.simulation import Simulator
-from glrsim.tasks.base import Outcome, Summary, Tables, Unit, UnitStreams, as_lists, replicated
-from glrsim.tasks.data import DataSource
+from glrsim.streams import Stream
+from glrsim.tasks.base import (
+    Columns,
+    Outcome,
+    Summary,
+    Tables,
+    Unit,
+    UnitStreams,
+    as_lists,
+    columns,
+    replicated,
+)
+from glrsim.tasks.sources import series_source, simulated_panels
 
 _RUNNER_COLUMNS = ("estimator", "replication", "part")
 _MOST_STEP_MEANS = 1_000
 
 
 class SimulateTask:
-    settings = SimulateSettings
-    estimators: ClassVar[dict[str, type[EstimatorSettings]]] = {}
-
-    def __init__(self, config: Mapping[str, Any], folder: Path) -> None:
-        self.config = settings = validate(SimulateSettings, config)
-        if settings.data.simulate is None:
-            raise InputError("say how many steps to draw, as in 'data: {simulate: 100}'.", ("data",))
-        if settings.data.seed is not None and settings.replications > 1:
-            raise InputError(
-                "this would make all replications equal. Use the top-level 'seed'.", ("data", "seed")
-            )
-        self.data = DataSource(settings.model, settings.data, folder)
-        self.checksums, self.notes = self.data.checksums, self.data.notes
-        model = self.simulator.model
-        width = len(_RUNNER_COLUMNS) + len(model.outputs) + len(model.inputs) + len(model.states)
-        self.stored_values = len(self.data) * settings.replications * width
+    def __init__(self, settings: SimulateSettings | ChainSimulateSettings, folder: Path) -> None:
+        self.replications, self.checksums = settings.replications, dict[str, str]()
+        self.rows = (
+            _Paths(settings) if isinstance(settings, ChainSimulateSettings) else _Series(settings, folder)
+        )
+        self.notes, self.stored_values = self.rows.notes, self.rows.cells * self.replications
 
     def units(self) -> list[Unit]:
-        return replicated(["simulation"], self.config.replications)
+        return replicated(["simulation"], self.replications)
 
     def run(self, unit: Unit, streams: UnitStreams) -> Outcome:
         began = time.perf_counter()
-        series = self.data.sample(streams.data)
-        table = {
-            "step": np.arange(1, len(self.data) + 1),
-            **dict(zip(self.outputs, series.columns, strict=True)),
-        }
-        if series.subjects is not None:
-            table["subject"] = series.subjects + 1
-        for name, values in {**series.covariates, **series.states, **series.inputs}.items():
-            table[f"{name}_" if name in (*table, *_RUNNER_COLUMNS) else name] = values
-        means = {
-            **{name: [float(table[name].mean())] for name in self.outputs},
-            "seconds": [time.perf_counter() - began],
-        }
-        return Outcome({"data": as_lists(table), "replications": means})
+        table, means = self.rows.draw(unit.replication, streams.data)
+        seconds = time.perf_counter() - began
+        return Outcome({"data": table, "replications": columns({**row, "seconds": seconds} for row in means)})
 
     def summarise(self, tables: Tables) -> Summary:
         data, means = (
             tables["data"].drop(columns=["estimator", "part"]),
             tables["replications"].drop(columns="part"),
         )
-        lacks_error = len(means) == 1 and self.simulator.is_recursive
-        rows: list[dict[str, Any]] = []
-        for name in self.outputs:
-            found = [_mean(means[name] if len(means) > 1 or lacks_error else data[name])]
-            if len(means) > 1 and len(self.data) <= _MOST_STEP_MEANS:
-                found += [{"at": step, **_mean(values)} for step, values in data.groupby("step")[name]]
-            rows += [{**row, "parameter": name if self.outputs[1:] else None} for row in found]
-        summary = pd.DataFrame(rows).assign(
-            estimator="simulation", quantity="mean", seconds=means["seconds"].sum()
-        )
-        warning = "the steps of one series are dependent, so its mean has no error. Add 'replications'."
-        if len(data) == 1:
-            warning, lacks_error = "one value has no error. Add steps or 'replications'.", True
-        return Summary({"summary": summary, "data": data, "replications": means}, [warning] * lacks_error)
-
-    @property
-    def simulator(self) -> Simulator:
-        assert self.data.simulator
-        return self.data.simulator
-
-    @property
-    def outputs(self) -> list[str]:
-        count = len(self.simulator.model.outputs)
-        return ["output"] if count == 1 else [f"output_{number + 1}" for number in range(count)]
+        rows, warnings = self.rows.summarise(data, means)
+        summary = pd.DataFrame(rows).assign(estimator="simulation", quantity="mean")
+        return Summary({"summary": summary, "data": data, "replications": means}, warnings)
 
     def explain(self, latex: bool) -> str:
-        return "\n".join(
-            [*describe_model(self.simulator.model, latex), "", f"Each series has {len(self.data):,} steps."]
+        return "\n".join(self.rows.describe(latex))
+
+
+class _Series:
+    """A row for each step."""
+
+    def __init__(self, settings: SimulateSettings, folder: Path) -> None:
+        if settings.data.simulate is None:
+            raise InputError("say how many steps to draw, as in 'data: {simulate: 100}'.", ("data",))
+        if settings.data.seed is not None and settings.replications > 1:
+            raise InputError(
+                "this would make all replications equal. Use the top-level 'seed'.", ("data", "seed")
+            )
+        _, self.model, self.source = series_source(settings.model, settings.data, folder)
+        self.notes, self.steps, count = self.source.notes, settings.data.simulate, len(self.model.outputs)
+        self.outputs = ["output"] if count == 1 else [f"output_{number + 1}" for number in range(count)]
+        self.cells = self.steps * (
+            len(_RUNNER_COLUMNS) + count + len(self.model.inputs) + len(self.model.states)
         )
+
+    def draw(self, replication: int, stream: Stream) -> tuple[Columns, list[dict[str, Any]]]:
+        data = self.source.sample(stream)
+        table = {"step": np.arange(1, self.steps + 1), **dict(zip(self.outputs, data.values, strict=True))}
+        if data.subjects is not None:
+            table["subject"] = data.subjects + 1
+        for name, values in {**data.covariates, **data.latent}.items():
+            table[f"{name}_" if name in (*table, *_RUNNER_COLUMNS) else name] = values
+        return as_lists(table), [{name: float(table[name].mean()) for name in self.outputs}]
+
+    def summarise(self, data: pd.DataFrame, means: pd.DataFrame) -> tuple[list[dict[str, Any]], list[str]]:
+        lacks_error, rows = len(means) == 1 and self.model.is_recursive, []
+        for name in self.outputs:
+            found = [_mean(means[name] if len(means) > 1 or lacks_error else data[name])]
+            if len(means) > 1 and self.steps <= _MOST_STEP_MEANS:
+                found += [{"at": step, **_mean(values)} for step, values in data.groupby("step")[name]]
+            shared = {"parameter": name if self.outputs[1:] else None, "seconds": means["seconds"].sum()}
+            rows += [row | shared for row in found]
+        if len(data) == 1:
+            return rows, ["one value has no error. Add steps or 'replications'."]
+        return rows, [
+            "the steps of one series are dependent, so its mean has no error. Add 'replications'."
+        ] * lacks_error
+
+    def describe(self, latex: bool) -> list[str]:
+        return [*describe_model(self.model, latex), "", f"Each series has {self.steps:,} steps."]
+
+
+class _Paths:
+    """A row for each event of a chain, or for each time at which it is seen."""
+
+    def __init__(self, settings: ChainSimulateSettings) -> None:
+        from glrsim.estimator.chain.panels import SimulatedPanels  # imports Numba, which is slow
+
+        self.chain, data = build_chain(settings.model), settings.data
+        if data is None:
+            spec = None if settings.measure is None else validate(ChainMeasureSpec, settings.measure)
+            ends = read_measure(
+                self.chain, spec if spec and spec.first_passage else None, settings.horizon, settings.until
+            )
+            self.source = SimulatedPanels(self.chain, ends, 1, None, settings.max_events)
+        elif data.simulate is None or settings.horizon or settings.until:
+            raise InputError("give either 'data: {simulate: 100}', or a 'horizon' or 'until'.", ("data",))
+        elif data.seed is not None:
+            raise InputError("use the top-level 'seed' here.", ("data", "seed"))
+        else:
+            self.source = simulated_panels(self.chain, data, settings.max_events)
+        self.notes = chain_notes(self.source.space)
+        self.cells = ((data.simulate or 1) * data.subjects if data else 1) * (3 + len(self.chain.variables))
+
+    def draw(self, replication: int, stream: Stream) -> tuple[Columns, list[dict[str, Any]]]:
+        data, means = self.source(stream), []
+        assert data.subjects is not None
+        # Numbered through, so that a fit to the whole file keeps the replications apart.
+        table = as_lists(
+            {"subject": data.subjects + 1 + (replication - 1) * self.source.subjects, "time": data.times}
+        )
+        for variable, values in zip(self.chain.variables, data.values, strict=True):
+            written = {
+                x: self.chain.written(variable, x) for x in (*np.unique(values).tolist(), *variable.listed)
+            }
+            is_taken = variable.name in (*_RUNNER_COLUMNS, "subject")
+            table[variable.name + "_" * is_taken] = [written[x] for x in values.tolist()]
+            # Its average over time, holding each row until the next; for a label, its share.
+            held = values[data.pairs[0]]
+            shares = {f"{variable.name} == {written[x]}": held == x for x in variable.listed}
+            for name, each in (shares if variable.is_labelled else {variable.name: held}).items():
+                mean = float(np.average(each, weights=data.gaps)) if len(each) else np.nan
+                means.append({"quantity": "mean", "parameter": name, "estimate": mean})
+        return table, means
+
+    def summarise(self, data: pd.DataFrame, means: pd.DataFrame) -> tuple[list[dict[str, Any]], list[str]]:
+        rows = [
+            {"parameter": name, **_mean(own["estimate"].dropna()), "seconds": own["seconds"].sum()}
+            for name, own in means.groupby("parameter", sort=False)
+        ]
+        warnings = ["the averages over one replication have no error. Add 'replications'."] * (
+            means["replication"].nunique() == 1
+        )
+        if instant := means.loc[means["estimate"].isna(), "replication"].nunique():
+            warnings.append(f"{instant:,} paths stopped at time 0, and so are in no average over time.")
+        return rows, warnings
+
+    def describe(self, latex: bool) -> list[str]:
+        source = self.source
+        seen = "at every event" if source.times is None else f"at {len(source.times):,} times"
+        return [
+            *describe_chain(source.space, latex),
+            "",
+            f"Paths in each replication: {source.subjects:,}, recorded {seen}.",
+        ]
 
 
 def _mean(values: pd.Series) -> dict[str, float]:
+    if values.empty:
+        return dict.fromkeys(("estimate", "std_error", "ci_low", "ci_high"), math.nan)
     scale = 2.0 ** (math.frexp(values.abs().max())[1] - 1)  # so that no square overflows
     mean, error = values.mean(), (values / scale).std() * scale / math.sqrt(len(values))
     reach = special.stdtrit(len(values) - 1, 0.975) * error

@@ -80,16 +80,16 @@ def scores(name: str) -> Iterator[Ratio]:
     estimator = {"name": "glr", "samples": SAMPLES, **options}
     config = {"model": name, "data": {"simulate": ROWS}, "fit": ["theta"], "estimator": estimator}
     task: Any = make_task(config, Path())
-    rows, stream, theta = task.row_model.rows(task.data.sample(Stream(1))), Stream(2), task.box.start
-    likelihood, first = task.methods["glr"].glr(rows), theta - 0.2
-    likelihood.surface(SAMPLES, stream, groups=1)(first)  # compiles
+    rows, stream, theta = task.rung.row_model.rows(task.source.sample(Stream(1))), Stream(2), task.box.start
+    likelihood, first = task.plans["glr"].glr(task.source.sample(Stream(1))), theta - 0.2
+    likelihood.objective(SAMPLES, stream, groups=1)(first)  # compiles
     began = time.process_time()
-    surface = likelihood.surface(SAMPLES, stream, groups=1)
+    surface = likelihood.objective(SAMPLES, stream, groups=1)
     surface(first)  # the samples are sorted or indexed here, away from the value that is timed
     preparing = time.process_time() - began
     ours, found = best_time(lambda: surface(theta), repeats=20), surface(theta).scores[:, 0]
 
-    inputs = task.observation.inputs
+    inputs = task.rung.observation.inputs
     x = np.hstack(list(Draws(inputs, SAMPLES, stream.child(0)).chunks([()] * len(inputs))))
     arguments = (theta[0], x, rows.observed, rows.context[0] if len(rows.context) else 0 * rows.observed)
     work = f"the paper's score, {title}, M=1e6, T=1,000"
@@ -137,9 +137,9 @@ def whole_fits() -> Iterator[Ratio]:
 
 def conditional_floor() -> Ratio:
     task: Any = make_task({"model": "iid_linear_t", "data": {"simulate": ROWS}, "fit": ["theta"]}, Path())
-    rows, samples = task.row_model.rows(task.data.sample(Stream(1))), 4_096
-    scheme = make_scheme(task.observation, "x1")
-    surface = ConditionalLikelihood(scheme, task.parameters, rows).surface(samples, Stream(2))
+    rows, samples = task.rung.row_model.rows(task.source.sample(Stream(1))), 4_096
+    scheme = make_scheme(task.rung.observation, "x1")
+    surface = ConditionalLikelihood(scheme, task.rung.request.parameters, rows).objective(samples, Stream(2))
     exponents = -np.random.default_rng(1).random(samples)
     floor = best_time(lambda: [np.exp(exponents).sum() for _ in range(ROWS)])
     work = "the conditional density and score, 4,096 points, T=1,000"

@@ -18,15 +18,16 @@ from scipy import stats
 from benchmarks.harness import Ratio, best_time
 from glrsim.arrays import Floats
 from glrsim.config.models import ModelSpec
+from glrsim.data.dataset import Dataset, Observed
 from glrsim.derive.schemes import candidate_schemes
 from glrsim.derive.tangents import smoothest
-from glrsim.fitting.hidden.search import groups_for
+from glrsim.fitting.noisy import groups_for
 from glrsim.likelihood.base import Parameters
 from glrsim.likelihood.particle.likelihood import ParticleLikelihood, conditional_filter
 from glrsim.likelihood.particle.tuning import FIRST_GUESS
 from glrsim.model.build import build_model
 from glrsim.model.kernel_cache import cache_directory
-from glrsim.model.simulation import Series, Simulator
+from glrsim.model.simulation import Simulator
 from glrsim.model.state_space import StateSpace
 from glrsim.streams import Stream
 
@@ -64,7 +65,10 @@ print(json.dumps([min(times), np.mean(logliks)]))
 
 
 def measure() -> Iterator[Ratio]:
-    python, series = _interpreter(), Simulator(MODEL).fill(Series(np.zeros(4 * STEPS)), Stream(1)).output
+    python, series = (
+        _interpreter(),
+        Simulator(MODEL).fill(Dataset(Observed.points(np.zeros(4 * STEPS))), Stream(1)).values[0],
+    )
     short, times = series[:STEPS], {}
     exact = _exact_loglik(short)
     for count, target in TARGETS.items():
@@ -98,9 +102,9 @@ def measure() -> Iterator[Ratio]:
 def _our_loglik(series: Floats, count: int, groups: int = 1) -> float:
     """Includes drawing the random numbers."""
     derivatives = smoothest(SPACE, candidate_schemes(SPACE.observation)[0], MODEL.parameter_symbols)
-    parameters = Parameters(MODEL.values, np.arange(3))
+    parameters = Parameters(MODEL.parameter_symbols, MODEL.values, np.arange(3))
     likelihood = ParticleLikelihood(conditional_filter(derivatives), parameters, series, FIRST_GUESS)
-    estimates = likelihood.surface(count, Stream(2), groups)(MODEL.values)
+    estimates = likelihood.objective(count, Stream(2), groups)(MODEL.values)
     assert estimates.usable
     return estimates.loglik
 

@@ -5,20 +5,22 @@ from support import built, observation_of, simulated
 from zoo import ZOO
 
 from glrsim.config.parameters import Box
+from glrsim.data.dataset import Dataset, Observed
 from glrsim.derive.schemes import candidate_schemes, make_scheme
-from glrsim.fitting.auto import scored_surface
+from glrsim.fitting.smooth import SmoothSteps
 from glrsim.likelihood.base import Parameters, Rows, variance_of_mean
 from glrsim.likelihood.rows.conditional import ConditionalLikelihood
 from glrsim.likelihood.rows.model import RowModel
-from glrsim.model.simulation import Series
 from glrsim.streams import Stream
 
 
 def evaluate(scheme, values, rows, samples=2**14, sampler="sobol"):
     count = len(values)
-    likelihood = ConditionalLikelihood(scheme, Parameters(values, np.arange(count)), rows, sampler)
+    likelihood = ConditionalLikelihood(
+        scheme, Parameters(scheme.observation.parameters, values, np.arange(count)), rows, sampler
+    )
     box = Box(("",) * count, values, np.full(count, -np.inf), np.full(count, np.inf))
-    return scored_surface(likelihood, box, samples, Stream(1))(values)
+    return SmoothSteps(likelihood, box).objective(samples, Stream(1))(values)
 
 
 @pytest.mark.parametrize(
@@ -34,7 +36,7 @@ def test_every_pivot_gives_the_exact_density_and_score_despite_jumps(name):
     exact = np.transpose([(up - down) / 2e-6 for up, down in sides])
     scale = np.linalg.norm(exact, axis=0)
     for scheme in candidate_schemes(row_model.observation):
-        found = evaluate(scheme, model.values, row_model.rows(Series(z)))
+        found = evaluate(scheme, model.values, row_model.rows(Dataset(Observed.points(z))))
         error = np.sqrt(variance_of_mean(found.score_noise.sum(1)))
         assert found.loglik_error < 0.1
         assert abs(found.loglik - case.loglik(z, model.values)) < 4.5 * found.loglik_error + 1e-6

@@ -7,9 +7,9 @@ from scipy import stats
 from support import assert_within_errors, built, observation_of
 
 from glrsim import NotApplicableError
-from glrsim.derive.weights import derive
+from glrsim.derive.weights import derive_weights
 from glrsim.likelihood.base import Rows
-from glrsim.likelihood.rows.glr import GlrDensity, GlrDesign, density_and_gradient, valid_pivots
+from glrsim.likelihood.rows.glr import GlrDensity, GlrDesign, density_and_gradient
 from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import symbol
 from glrsim.model.process import OBSERVED, PREVIOUS, shape_values
@@ -22,7 +22,9 @@ THETA = symbol("theta")
 
 def paper_terms(name, pivot, tilt=False):
     observation = observation_of(name)
-    return [derive(observation, pivot, quantity, tilt).terms for quantity in density_and_gradient([THETA])]
+    return [
+        derive_weights(observation, pivot, quantity, tilt).terms for quantity in density_and_gradient([THETA])
+    ]
 
 
 def assert_weights(terms, level, *weights):
@@ -73,7 +75,7 @@ def estimates(spec, pivot, quantities, points, size=40_000):
     for group in range(16):
         samples = np.hstack(list(Draws(observation.inputs, size, Stream(1, (group,))).chunks(shapes)))
         for k, quantity in enumerate(quantities):
-            for term in derive(observation, pivot, quantity).terms:
+            for term in derive_weights(observation, pivot, quantity).terms:
                 function = vectorised(
                     [term.level, term.weight], observation.parameters, observation.standards
                 )
@@ -123,7 +125,7 @@ def test_weights_of_three_orders_are_unbiased(name):
     ]
     assert_within_errors(estimates(spec, pivot, quantities, points), exact, cap=0.02)
     design = GlrDesign(observation_of(spec), tuple(quantities), ())
-    assert valid_pivots(design, pivot, built(spec).values, np.zeros((0, 1))) == (pivot,)
+    assert design.with_valid_pivots(pivot, built(spec).values, np.zeros((0, 1))).pivots == (pivot,)
 
 
 @pytest.mark.parametrize(
@@ -141,7 +143,7 @@ def test_weights_of_three_orders_are_unbiased(name):
 def test_invalid_weights_are_refused(inputs, output, cause):
     design = GlrDesign(observation_of(model(inputs, output)), density_and_gradient([THETA]), ())
     with pytest.raises(NotApplicableError, match=f"{cause}.*conditional"):
-        valid_pivots(design, None, np.ones(1), np.zeros((0, 1)))
+        design.with_valid_pivots(None, np.ones(1), np.zeros((0, 1)))
 
 
 def glr_groups(pivots, upper_tail, points):

@@ -76,13 +76,13 @@ def task_for(model, data, fit=None, **keys):
 
 
 def series_of(task):
-    return task.data.sample(Stream(0)).output.copy()
+    return task.source.sample(Stream(0)).values[0].copy()
 
 
 def likelihood_of(task):
-    return next(iter(task.methods.values())).likelihoods(task.data.sample(Stream(0)))[0]
+    return next(iter(task.plans.values())).likelihoods(task.source.sample(Stream(0)))[0]
 
 
 def outcome_of(task, seed=1, replication=2):
     """Only replication 1 has the filtered state."""
-    return task.run(Unit(next(iter(task.methods)), replication), UnitStreams(Stream(seed), Stream(0)))
+    return task.run(Unit(next(iter(task.plans)), replication), UnitStreams(Stream(seed), Stream(0)))

@@ -17,12 +17,11 @@ from hidden.references import (
 )
 from scipy import stats
 
+from glrsim.fitting.noisy import corrected_loglik
 from glrsim.likelihood.base import variance_of_mean
 from glrsim.likelihood.particle.array_filter import ArrayFilter
 from glrsim.likelihood.particle.kernels import GlrKernel, conditional_kernel
-from glrsim.likelihood.particle.likelihood import corrected_loglik
 from glrsim.likelihood.particle.passes import Tuning
-from glrsim.likelihood.particle.tuning import tuned
 from glrsim.streams import Stream
 
 THETA = np.array([0.7, 0.8, 0.9])
@@ -41,7 +40,7 @@ def on_arrays(likelihood):
 
 def assert_matches(likelihood, loglik, theta, particles=2**16, most_noise=0.15):
     """`most_noise` caps the errors: the score's as a share of its statistical spread."""
-    estimates = likelihood.surface(particles, Stream(1))(np.array(theta, dtype=float))
+    estimates = likelihood.objective(particles, Stream(1))(np.array(theta, dtype=float))
     value, error = corrected_loglik(estimates)
     assert abs(value - loglik(theta)) < 4 * error < 4 * most_noise
     errors = np.sqrt(variance_of_mean(estimates.score_noise.sum(1)))
@@ -59,7 +58,7 @@ def test_likelihood_and_score_match_kalman(linear, tuning, missing):
 
 
 def test_each_rows_score_is_that_of_its_predictive_density(linear):
-    estimates = replace(linear, tuning=Tuning(8, 0.3)).surface(2**17, Stream(2))(THETA)
+    estimates = replace(linear, tuning=Tuning(8, 0.3)).objective(2**17, Stream(2))(THETA)
     exact = gradient(lambda theta: linear_kalman(linear.series, theta)[0], THETA).reshape(-1, 3)
     errors = np.sqrt(variance_of_mean(estimates.score_noise))
     assert np.all(np.abs(estimates.scores - exact) < 6 * errors)
@@ -69,7 +68,9 @@ def test_each_rows_score_is_that_of_its_predictive_density(linear):
 @pytest.mark.parametrize("particles", [4 * 128, 4 * 77])
 def test_compiled_and_array_filters_agree_on_the_same_numbers(linear, particles):
     compiled = replace(linear, tuning=Tuning(4, 0.3))
-    ours, theirs = (each.surface(particles, Stream(3), 4)(THETA) for each in (compiled, on_arrays(compiled)))
+    ours, theirs = (
+        each.objective(particles, Stream(3), 4)(THETA) for each in (compiled, on_arrays(compiled))
+    )
     np.testing.assert_allclose(ours.log_density, theirs.log_density, atol=1e-9)
     np.testing.assert_allclose(ours.scores, theirs.scores, atol=1e-8)
 
@@ -77,7 +78,7 @@ def test_compiled_and_array_filters_agree_on_the_same_numbers(linear, particles)
 def test_the_logliks_error_is_honest(linear):
     exact = linear_kalman(linear.series, THETA)[0].sum()
     values, errors = np.transpose(
-        [corrected_loglik(linear.surface(2048, Stream(seed))(THETA)) for seed in range(100)]
+        [corrected_loglik(linear.objective(2048, Stream(seed))(THETA)) for seed in range(100)]
     )
     assert abs(values.mean() - exact) < 4 * values.std() / 10
     assert 0.75 < values.std() / errors.mean() < 1.3
@@ -86,10 +87,10 @@ def test_the_logliks_error_is_honest(linear):
 def test_the_tuned_scores_variance_is_linear_in_the_length_even_for_a_random_walk():
     theta = np.array([1.0, 0.7, 0.8])
     walk = likelihood_of(task_for({**LINEAR, "parameters": {"rho": 1, "step": 0.7, "noise": 0.8}}, 1600))
-    chosen = tuned(replace(walk, series=walk.series[:200]), theta, 4096, None, Stream(1)).tuning
+    chosen = replace(walk, series=walk.series[:200]).tuned(theta, 4096, Stream(1)).tuning
 
     def growth(tuning):
-        estimates = replace(walk, tuning=tuning).surface(64 * 256, Stream(4), 64)(theta)
+        estimates = replace(walk, tuning=tuning).objective(64 * 256, Stream(4), 64)(theta)
         noise = estimates.score_noise[:, :, 1]
         return noise.sum(1).var() / noise[:, :200].sum(1).var()
 
@@ -100,7 +101,7 @@ def test_a_slowly_forgetting_state_gets_a_longer_lag(linear):
     def lag(theta):
         model = {**LINEAR, "parameters": dict(zip(LINEAR["parameters"], theta, strict=True))}
         likelihood = replace(linear, series=series_of(task_for(model, 400)))
-        return tuned(likelihood, np.array(theta), 8192, None, Stream(1)).tuning.lag
+        return likelihood.tuned(np.array(theta), 8192, Stream(1)).tuning.lag
 
     assert lag([0.3, 0.7, 0.8]) <= 8 < 32 <= lag([0.99, 0.04, 0.8])
 
@@ -209,12 +210,12 @@ def test_a_shape_in_the_moves_law_has_a_score():
 
 def test_glr_weights_and_their_derivatives_in_the_state_match_kalman():
     task = task_for(LINEAR, 20, estimator={"name": "glr", "upper_tail": True})
-    method, likelihood = task.methods["glr"], likelihood_of(task)
+    method, likelihood = task.plans["glr"], likelihood_of(task)
     runs = []
     for seed in range(16):  # a batch each, so that the spread includes GLR's own noise
         kernel = GlrKernel(method.options[0], method.design, 200_000, Stream(seed))
         glr = replace(likelihood, filter=ArrayFilter(method.options[0], kernel))
-        estimates = glr.surface(4096, Stream(seed, ("filter",)), 1)(THETA)
+        estimates = glr.objective(4096, Stream(seed, ("filter",)), 1)(THETA)
         runs.append([estimates.loglik, *estimates.score])
 
     def loglik(theta):

@@ -13,7 +13,7 @@ import glrsim
 from glrsim.config.document import load_config
 from glrsim.config.parameters import Box
 from glrsim.errors import InputError, NotApplicableError, RunError
-from glrsim.fitting.hidden.curvature import probe_curvature
+from glrsim.fitting.wide_probes import probe_curvature
 from glrsim.likelihood.base import RowEstimates
 from glrsim.report.figures.hidden import draw
 from glrsim.tasks.registry import make_task

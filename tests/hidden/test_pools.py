@@ -31,7 +31,7 @@ def space_driven_by(law):
         "state": {"s": {"initial": 0, "next": "s / 2 + y"}},
         "output": "s + x",
     }
-    return task_for(model, 10).space
+    return task_for(model, 10).rung.space
 
 
 @pytest.mark.parametrize(

@@ -10,10 +10,10 @@ from sensitivity.cases import CASES, EXP, UNIFORM, Case, Phi, build, derivatives
 
 import glrsim
 from glrsim.config.sampling import SamplingSettings
-from glrsim.sampling.averaging import Design, Integrand, average, chunks
+from glrsim.sampling.averaging import Design, Integrand, average, chunks, whole_design
 from glrsim.sampling.moments import Moments
 from glrsim.streams import Stream
-from glrsim.tasks.sampling import part_count, part_design, whole_design
+from glrsim.tasks.sampling import part_count, part_design
 
 VALUES = st.lists(st.floats(-100, 100), min_size=1, max_size=30)
 
@@ -118,7 +118,7 @@ def test_parts_pool_into_one_row():
 
 @pytest.mark.parametrize("sampler", ["random", "sobol"])
 def test_memory_is_flat_in_the_samples(sampler):
-    integrand = build(CASES["threshold"].config("glr")).methods["glr"].plan.integrand()
+    integrand = build(CASES["threshold"].config("glr")).plans["glr"].readings.integrand()
 
     def peak(points):
         tracemalloc.start()

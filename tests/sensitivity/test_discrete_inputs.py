@@ -11,10 +11,11 @@ from sensitivity.cases import CLAIMS, claims_tail
 
 from glrsim import InputError
 from glrsim.config.models import ModelSpec
+from glrsim.data.dataset import Dataset, Observed
 from glrsim.model.build import build_model
 from glrsim.model.codegen import vectorised
 from glrsim.model.laws.standard import POISSON
-from glrsim.model.simulation import Series, Simulator
+from glrsim.model.simulation import Simulator
 from glrsim.streams import Stream
 
 COUNTS = {
@@ -25,7 +26,7 @@ COUNTS = {
 
 
 def simulated(model, size):
-    return Simulator(model).fill(Series(np.zeros(size)), Stream(1)).output
+    return Simulator(model).fill(Dataset(Observed.points(np.zeros(size))), Stream(1)).values[0]
 
 
 def model_of(law):

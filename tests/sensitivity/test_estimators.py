@@ -103,7 +103,7 @@ def test_variances_of_common_and_independent_numbers_are_those_of_dorsman_and_ma
 def test_the_pilot_step_shrinks_as_the_sixth_root_of_the_samples():
     def step(samples):
         task = build(CASES["moment"].config({"name": "fd", "numbers": "independent", "samples": samples}))
-        return task.methods["fd"].decisions[0].step
+        return task.plans["fd"].decisions[0].step
 
     assert step(10**4) / step(10**10) == pytest.approx(10, rel=0.3)
 
@@ -131,7 +131,7 @@ def test_many_parameter_values_in_a_recursive_model(entry):
 def test_lr_reweights_one_sample_of_a_compound():
     case, at = CASES["claim size"], np.array([0.8, 1.3])
     config = case.config({"name": "lr", "samples": 100_000}, at=at)
-    assert len(build(config).methods["lr"].plan.passes) == 1
+    assert len(build(config).plans["lr"].readings.passes) == 1
     exact = [(case.mean(t + 1e-5) - case.mean(t - 1e-5)) / 2e-5 for t in at]
     assert_near(derivatives(tables(config)["summary"]), exact, 0.02)
 
@@ -143,8 +143,8 @@ def test_parameters_share_one_pass_and_each_gets_its_own_method():
         "output": "price * n * (x < level)",
     }
     config = {"task": "sensitivity", "model": model, "estimator": {"samples": 50_000}}
-    method = build(config).methods["auto"]
-    assert len(method.plan.passes) == 1
+    method = build(config).plans["auto"]
+    assert len(method.readings.passes) == 1
     assert [each.trial.method for each in method.decisions] == ["lr", "conditional", "ipa"]
     exact = [3 * Phi(1.5), 6 * np.exp(-(1.5**2) / 2) / np.sqrt(2 * np.pi), 2 * Phi(1.5)]
     assert_near(derivatives(tables(config)["summary"]), exact, 0.04)

@@ -14,8 +14,8 @@ U = np.random.default_rng(1).uniform(0.001, 0.999, (2, 500))
 
 def samples(inputs, output, t, estimator, **model):
     """The derivative's samples, when each input is its quantile at a row of U."""
-    (method,) = build(Case(inputs, output, t, Phi, "", model).config(estimator)).methods.values()
-    return method.plan.integrand().values(Chunk(2, U.shape[1], np.random.default_rng(0), U))[1]
+    (method,) = build(Case(inputs, output, t, Phi, "", model).config(estimator)).plans.values()
+    return method.readings.integrand().values(Chunk(2, U.shape[1], np.random.default_rng(0), U))[1]
 
 
 def payoff(x):

@@ -121,8 +121,8 @@ def test_every_kind_of_model_is_explained(name):
 
 def test_a_pickled_task_has_the_same_plan():
     task = build(CASES["claim level"].config("auto"))
-    assert pickle.loads(pickle.dumps(task)).methods["auto"].plan.passes[0].tracks == (
-        task.methods["auto"].plan.passes[0].tracks
+    assert pickle.loads(pickle.dumps(task)).plans["auto"].readings.passes[0].tracks == (
+        task.plans["auto"].readings.passes[0].tracks
     )
 
 

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 import glrsim
 from glrsim.config.document import load_config
+from glrsim.config.forms import FORMS, written_as
 from glrsim.config.models import builtin_file, builtin_names
 from glrsim.config.overrides import overridden
 from glrsim.errors import InputError
-from glrsim.tasks.registry import model_kind, task_class
 
 WRONG = [
     *(None, True, 0, -1, 0.5, 1e300, 10**30, math.inf, math.nan, "", "word", "a\0b"),
@@ -40,12 +40,12 @@ def schema_keys(schema, prefix=""):
 def places(name):
     """Each key that the built-in has or could have, with the config in which it has a meaning."""
     config = load_config(builtin_file(name)).data
-    served_by = task_class(config["task"], model_kind(config["model"]))
+    served_by = FORMS[config["task"], "hidden" if "state" in config["model"] else written_as(config["model"])]
     keys = [*dotted_keys(config), *schema_keys(served_by.settings), "sweep", "sweep.level", "execution.time"]
     found = [(config, key) for key in dict.fromkeys(keys)]
     for key, tag, schemas in (
         ("estimator", "name", served_by.estimators),
-        ("sa", "method", getattr(served_by, "searches", {})),
+        ("sa", "method", served_by.searches),
     ):
         for choice, schema in schemas.items():
             entry = {tag: choice} | ({"gain": 1} if "gain" in schema.model_fields else {})

@@ -5,8 +5,8 @@ import yaml
 from jsonschema import Draft7Validator
 
 from glrsim.config.document import load_config
+from glrsim.config.json_schema import config_schema
 from glrsim.config.models import BUILTINS
-from glrsim.tasks.json_schema import config_schema
 
 CONFIGS = sorted([*BUILTINS.glob("*.yaml"), *(Path(__file__).parents[2] / "configs").rglob("*.yaml")])
 

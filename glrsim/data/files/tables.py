@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from glrsim.arrays import Floats
 from glrsim.config.decoding import MEGABYTE, decode, read_bytes
 from glrsim.config.files import FileSettings
+from glrsim.data.dataset import Origin
 from glrsim.data.files.cells import (
     CellError,
     StoredNumber,
@@ -59,6 +60,11 @@ class Table:
     def place(self, row: int) -> str:
         """The file and line of a data row, counted from 0."""
         return self._grid.place(self.lines[row])
+
+    @property
+    def origin(self) -> Origin:
+        """As it is after the columns have been read."""
+        return Origin(f"{self._grid.name}, {self._grid.line_word} ", self.lines, self._settings.file)
 
     def has(self, column: str) -> bool:
         return bool(self._matches(column))

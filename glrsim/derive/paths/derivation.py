@@ -14,79 +14,17 @@ from dataclasses import dataclass, replace
 
 import sympy as sp
 
-from glrsim.derive import rule
-from glrsim.derive.paths.frame import Coordinates, Frame, frame_of
+from glrsim.derive.coordinates import NativeRule
+from glrsim.derive.paths.frame import Frame, frame_of
 from glrsim.derive.paths.phantoms import Fork, Phantoms, Values
+from glrsim.derive.paths.step_rule import Grounds, Handover, Local, NoDerivativeError, Probe, StepRule, is_nil
 from glrsim.derive.paths.track import Track
 from glrsim.derive.weights import Integration
-from glrsim.errors import NotApplicableError
 from glrsim.model.expressions import symbol
 from glrsim.model.nodes import nodes_of
-from glrsim.model.path import StagedPath, user_name
+from glrsim.model.path import StagedPath
 from glrsim.model.printing import show
 from glrsim.model.switches import Floor, Magnitude, Select, Step, Switch
-
-
-class NoDerivativeError(NotApplicableError):
-    """The expected value itself has a jump or a kink at these parameter values."""
-
-
-@dataclass(frozen=True)
-class Probe:
-    """An objection that stands if each expression is positive somewhere in a pilot run."""
-
-    signs: tuple[sp.Expr, ...]
-    objection: str
-    error: type[NotApplicableError] = NotApplicableError
-
-
-def is_nil(expr: sp.Expr) -> sp.Expr:
-    """1 where it is exactly 0."""
-    return 1 - Step(Magnitude(expr))
-
-
-def edge_probe(sign: sp.Expr, pivot: rule.Variable, wrt: sp.Symbol) -> Probe:
-    return Probe(
-        (sign,),
-        f"at this value of '{wrt}', a jump lies exactly on the edge of the support of "
-        f"'{user_name(pivot.input)}', so the mean has no derivative there",
-        NoDerivativeError,
-    )
-
-
-@dataclass(frozen=True)
-class Grounds:
-    """The pivots that an estimate uses, and what must be checked at the parameters' values."""
-
-    pivots: tuple[str, ...] = ()
-    probes: tuple[Probe, ...] = ()
-    integrations: tuple[Integration, ...] = ()
-
-    def while_moving(self, speed: sp.Expr) -> "Grounds":
-        """Objections count only on paths where the mover has some speed."""
-        probes = (
-            replace(p, signs=tuple(Select(Magnitude(speed), s, 0) for s in p.signs)) for p in self.probes
-        )
-        return replace(self, probes=tuple(probes))
-
-
-@dataclass(frozen=True)
-class Local:
-    """An unbiased estimate of the derivative of one step's expected reward."""
-
-    value: sp.Expr
-    control: sp.Expr  # has mean 0; it is what `value` would be if the reward were 1
-    grounds: Grounds = Grounds()
-
-
-@dataclass(frozen=True)
-class Handover:
-    """What a step passes on to the later ones, for each unit that a parameter or carried value moves."""
-
-    slopes: tuple[sp.Expr, ...]  # of the new carried values
-    score: sp.Expr
-    forks: tuple[Fork, ...] = ()
-    grounds: Grounds = Grounds()
 
 
 @dataclass(frozen=True)
@@ -97,95 +35,79 @@ class Derivation:
     integrations: tuple[Integration, ...]
 
 
-class StepRule:
-    """∂h/∂θ + h ∂log f/∂θ, which is all there is where no jump moves. Subclasses deal with jumps.
-
-    A `mover` is the parameter, or a carried value that moves with it.
-    """
-
-    def __init__(self, wrt: sp.Symbol) -> None:
-        self.wrt = wrt
-
-    def estimate(self, frame: Frame, mover: sp.Symbol) -> Local:
-        self.refuse_jumps(frame, [frame.reward], mover, "which a pathwise derivative misses")
-        return direct(frame, mover)
-
-    def hand_over(self, frame: Frame, mover: sp.Symbol) -> Handover:
-        self.refuse_jumps(frame, frame.moves, mover, "on which later steps depend")
-        return direct_handover(frame, mover)
-
-    def refuse_jumps(self, frame: Frame, exprs: Sequence[sp.Expr], mover: sp.Symbol, remark: str) -> None:
-        for jump in frame.moved_jumps(exprs, mover):
-            raise NotApplicableError(f"'{self.wrt}' moves {frame.describe(jump)}, {remark}")
-
-
-class PivotRule(StepRule):
-    """`first` names the inputs to try first as pivots, or with `only`, the only ones."""
-
-    def __init__(self, wrt: sp.Symbol, first: Sequence[str], only: bool) -> None:
-        super().__init__(wrt)
-        self.first, self.only = first, only
-
-    def options(self, frame: Frame) -> list[rule.Variable]:
-        named = [each for name in self.first for each in frame.pivots if user_name(each.input) == name]
-        return named if self.only else [*named, *(each for each in frame.pivots if each not in named)]
-
-
-def direct(frame: Frame, mover: sp.Symbol) -> Local:
-    return Local(rule.direct_weight(frame.reward, frame.variables, mover), frame.log_density.diff(mover))
-
-
-def direct_handover(frame: Frame, mover: sp.Symbol) -> Handover:
-    return Handover(tuple(move.diff(mover) for move in frame.moves), frame.log_density.diff(mover))
-
-
-def derive(path: StagedPath, coordinates: Coordinates, step_rule: StepRule) -> Derivation:
+def derive(path: StagedPath, is_native: NativeRule, step_rule: StepRule) -> Derivation:
     """Raises NotApplicableError with a clause that says why not."""
-    wrt, frames = step_rule.wrt, [frame_of(stage, path.carried, coordinates) for stage in path.stages]
-    handovers = _handovers(path, frames[:-1] if path.carried else [], step_rule)
-    tangents = {each: symbol(f"d[{each},{wrt}]") for each in handovers if each != wrt}
-    speeds = {wrt: sp.S.One, **tangents}
-    every = [each for own in handovers.values() for each in own]
-    scores = [symbol(f"score[{wrt}]")] * any(each.score != 0 for each in every)
-    score = sp.Add(*scores)
-    phantoms = Phantoms(path.carried, wrt) if any(each.forks for each in every) else None
-
-    def along(slopes: Iterable[sp.Expr]) -> sp.Expr:
-        return sp.Add(*map(_times_speed, slopes, speeds.values()))
-
-    rows, updates, grounds = [], [], []
-    for index, frame in enumerate(frames):
-        stage, standard = frame.stage, frame.to_standard
-        for mover in speeds:
-            step_rule.refuse_jumps(frame, [frame.log_density], mover, "inside the law of an input")
-        own = [step_rule.estimate(frame, mover) for mover in speeds]
-        value = standard(along(each.value for each in own) + frame.reward * score)
-        control = standard(along(each.control for each in own) + score)
-        rows.append(
-            (stage.weight * (value + (phantoms.gain(stage) if phantoms else 0)), stage.weight * control)
-        )
-        passed = [handovers[mover][index] for mover in speeds] if frame.moves else []
-        if passed:
-            new = [along(each.slopes[path.carried.index(moved)] for each in passed) for moved in tangents]
-            new += [each + along(x.score for x in passed) for each in scores]
-            forked = phantoms.updates(stage, _joined(passed, speeds.values(), frame)) if phantoms else ()
-            updates.append((*map(standard, new), *forked))
-        ties = _singularities(frame, lambda expr: along(expr.diff(mover) for mover in speeds), wrt)
-        grounds.append((index, Grounds(probes=tuple(ties))))
-        for found in ([x.grounds for x in own], [x.grounds for x in passed]):
-            grounds += [(index, x.while_moving(v)) for x, v in zip(found, speeds.values(), strict=False)]
+    frames = [frame_of(stage, path.carried, is_native) for stage in path.stages]
+    chaining = _Chaining(path, frames, step_rule)
+    rows, updates, grounds = zip(
+        *(chaining.stage(index, frame) for index, frame in enumerate(frames)), strict=True
+    )
     probes = (
         (index, replace(probe, signs=tuple(map(frames[index].to_standard, probe.signs))))
-        for index, each in grounds
+        for index, own in enumerate(grounds)
+        for each in own
         for probe in each.probes
     )
-    memory = (*tangents.values(), *scores, *(phantoms.memory if phantoms else ()))
+    every = [each for own in grounds for each in own]
     return Derivation(
-        Track(tuple(rows), memory, tuple(updates)),
-        tuple(dict.fromkeys(name for _, each in grounds for name in each.pivots)),
+        Track(rows, chaining.memory, updates[:-1] if path.carried else ()),
+        tuple(dict.fromkeys(name for each in every for name in each.pivots)),
         tuple(dict.fromkeys(probes)),
-        tuple(dict.fromkeys(step for _, each in grounds for step in each.integrations)),
+        tuple(dict.fromkeys(step for each in every for step in each.integrations)),
     )
+
+
+class _Chaining:
+    """The tangents T, the score S and the phantom paths that one parameter needs along a path."""
+
+    def __init__(self, path: StagedPath, frames: Sequence[Frame], step_rule: StepRule) -> None:
+        self.carried, self.rule, wrt = path.carried, step_rule, step_rule.wrt
+        self.handovers = _handovers(path, frames[:-1] if path.carried else [], step_rule)
+        self.tangents = {each: symbol(f"d[{each},{wrt}]") for each in self.handovers if each != wrt}
+        self.speeds = {wrt: sp.S.One, **self.tangents}
+        every = [each for own in self.handovers.values() for each in own]
+        self.scores = [symbol(f"score[{wrt}]")] * any(each.score != 0 for each in every)
+        self.phantoms = Phantoms(path.carried, wrt) if any(each.forks for each in every) else None
+        self.memory = (
+            *self.tangents.values(),
+            *self.scores,
+            *(self.phantoms.memory if self.phantoms else ()),
+        )
+
+    def along(self, slopes: Iterable[sp.Expr]) -> sp.Expr:
+        """The total rate of change, from the slope in each mover."""
+        return sp.Add(*map(_times_speed, slopes, self.speeds.values()))
+
+    def stage(self, index: int, frame: Frame) -> tuple[Values, Values, list[Grounds]]:
+        """What a step adds to the derivative and the control, the new memory, and the grounds for both."""
+        for mover in self.speeds:
+            self.rule.refuse_jumps(frame, [frame.log_density], mover, "inside the law of an input")
+        own = [self.rule.estimate(frame, mover) for mover in self.speeds]
+        passed = [self.handovers[mover][index] for mover in self.speeds] if frame.moves else []
+        ties = _singularities(frame, lambda expr: self.along(map(expr.diff, self.speeds)), self.rule.wrt)
+        grounds = [Grounds(probes=tuple(ties))]
+        for found in ([x.grounds for x in own], [x.grounds for x in passed]):
+            grounds += map(Grounds.while_moving, found, self.speeds.values())
+        return self._added(frame, own), self._updates(frame, passed) if passed else (), grounds
+
+    def _added(self, frame: Frame, own: Sequence[Local]) -> Values:
+        stage, score = frame.stage, sp.Add(*self.scores)
+        value = frame.to_standard(self.along(each.value for each in own) + frame.reward * score)
+        control = frame.to_standard(self.along(each.control for each in own) + score)
+        return stage.weight * (
+            value + (self.phantoms.gain(stage) if self.phantoms else 0)
+        ), stage.weight * control
+
+    def _updates(self, frame: Frame, passed: Sequence[Handover]) -> Values:
+        new = [
+            self.along(each.slopes[self.carried.index(moved)] for each in passed) for moved in self.tangents
+        ]
+        new += [each + self.along(x.score for x in passed) for each in self.scores]
+        forks = _joined(passed, self.speeds.values(), frame)
+        return (
+            *map(frame.to_standard, new),
+            *(self.phantoms.updates(frame.stage, forks) if self.phantoms else ()),
+        )
 
 
 def _handovers(

@@ -1,48 +1,20 @@
-"""A stage in a choice of coordinates, and where it jumps.
+"""A stage in a choice of coordinates, and where it jumps."""
 
-An input is *native* if its parameters stay in its density, and is otherwise a transform of its standard
-variable, which moves them into the reward. That choice alone tells IPA from LR.
-"""
-
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import sympy as sp
 
-from glrsim.derive.rule import Variable
+from glrsim.derive.coordinates import Coordinates, NativeRule, Variable
+from glrsim.derive.crossings import moves_with
 from glrsim.model.nodes import Payoff, Total, nodes_of
-from glrsim.model.path import Stage, user_name
+from glrsim.model.path import Stage
 from glrsim.model.printing import show
-from glrsim.model.process import Input, standardised
+from glrsim.model.process import user_name
 from glrsim.model.switches import Floor, Select, Switch, take_side
 
-Coordinates = Callable[[Input, Stage], bool]  # whether an input is native
-
 _MOST_OPERATIONS_TO_CANCEL = 300
-
-
-def all_standard(each: Input, stage: Stage) -> bool:
-    return False
-
-
-def native_geometric(each: Input, stage: Stage) -> bool:
-    return each.law.name == "geometric"
-
-
-def native_counts(each: Input, stage: Stage) -> bool:
-    return not each.law.is_continuous
-
-
-def native_unless_linked(each: Input, stage: Stage) -> bool:
-    """An input whose law mentions another is transformed, so that the other can be a pivot."""
-    is_linked = any(other.symbol in each.law.free_symbols for other in stage.inputs)
-    return native_counts(each, stage) or (all_native(each, stage) and not is_linked)
-
-
-def all_native(each: Input, stage: Stage) -> bool:
-    """But for an input whose support moves."""
-    return all(edge.is_number for edge in each.law.support)
 
 
 @dataclass(frozen=True)
@@ -51,11 +23,15 @@ class Jump:
     node: sp.Expr
 
 
-class Frame:
-    def __init__(self, stage: Stage, carried: Sequence[sp.Symbol], coordinates: Coordinates) -> None:
+class Frame(Coordinates):
+    """A stage's reward, moves and density in its variables."""
+
+    def __init__(self, stage: Stage, carried: Sequence[sp.Symbol], is_native: NativeRule) -> None:
         self.stage, self.carried = stage, tuple(carried)
-        self.transformed = [each for each in stage.inputs if not coordinates(each, stage)]
-        self.variables = [self._variable(each) for each in stage.inputs]
+        super().__init__(stage.inputs, is_native)
+        for each, count in stage.counts:
+            own = self.variables[index := stage.inputs.index(each)]
+            self.variables[index] = replace(own, log_density=Total(self.from_inputs(count), own.log_density))
         self.reward = without_plateaus(self.from_inputs(stage.reward))
         self.moves = [without_plateaus(self.from_inputs(move)) for move in stage.moves]
         self.log_density = sp.Add(*(each.log_density for each in self.variables))
@@ -71,26 +47,6 @@ class Frame:
             if each.input in stage.singles
             and not any(other.log_density.has(each.symbol) for other in self.variables if other is not each)
         ]
-
-    def _variable(self, each: Input) -> Variable:
-        law = each.law
-        if each in self.transformed:
-            own, density, support = (
-                each.standard,
-                law.standard_log_density(each.standard),
-                law.standard.support,
-            )
-        else:
-            own, density, support = each.symbol, law.log_density(each.symbol), law.support
-        if each in self.stage.sizes:
-            density = Total(dict(self.stage.counts)[each], density)
-        return Variable(each, own, self.from_inputs(density), support)
-
-    def from_inputs(self, expr: sp.Expr) -> sp.Expr:
-        return standardised(expr, self.transformed)
-
-    def to_standard(self, expr: sp.Expr) -> sp.Expr:
-        return standardised(sp.S(expr), self.stage.inputs)
 
     def spreads(self, surface: sp.Expr, but: Variable | None = None) -> bool:
         """Whether the surface may have a density. If not, a small move carries no probability across it."""
@@ -116,14 +72,8 @@ class Frame:
 
 
 @lru_cache(maxsize=256)
-def frame_of(stage: Stage, carried: tuple[sp.Symbol, ...], coordinates: Coordinates) -> Frame:
-    return Frame(stage, carried, coordinates)
-
-
-@lru_cache(maxsize=4096)
-def moves_with(expr: sp.Expr, mover: sp.Symbol) -> bool:
-    """Whether the derivative that holds almost everywhere is not 0."""
-    return expr.has(mover) and expr.diff(mover) != 0
+def frame_of(stage: Stage, carried: tuple[sp.Symbol, ...], is_native: NativeRule) -> Frame:
+    return Frame(stage, carried, is_native)
 
 
 @lru_cache(maxsize=512)

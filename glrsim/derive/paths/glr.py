@@ -10,7 +10,10 @@ from dataclasses import dataclass
 import sympy as sp
 
 from glrsim.derive import rule
-from glrsim.derive.paths.derivation import (
+from glrsim.derive.coordinates import Variable
+from glrsim.derive.crossings import moves_with
+from glrsim.derive.paths.frame import Frame, is_zero, jumps
+from glrsim.derive.paths.step_rule import (
     Grounds,
     Handover,
     Local,
@@ -20,11 +23,9 @@ from glrsim.derive.paths.derivation import (
     edge_probe,
     is_nil,
 )
-from glrsim.derive.paths.frame import Frame, is_zero, jumps, moves_with
-from glrsim.derive.rule import Variable
 from glrsim.derive.weights import Integration
 from glrsim.errors import NotApplicableError, listing
-from glrsim.model.path import user_name
+from glrsim.model.process import user_name
 from glrsim.model.switches import Magnitude, Step, switches
 
 _NEAR_ZERO, _NEAR_ONE = sp.Float(1e-100), sp.Float(1 - 1e-15)
@@ -162,7 +163,7 @@ def _motion(
             tuple(levels),
             determinant,
             rule.tidy(rule.transport_weight(v, x)),
-            tuple(rule.edge_weights(v, x)),
+            tuple(rule.edge_fluxes(v, x)),
         )
         for x, v in zip(pivots, velocities, strict=True)
         if v != 0

@@ -12,15 +12,17 @@ from itertools import accumulate
 
 import sympy as sp
 
-from glrsim.derive.paths.frame import jumps, moves_with
+from glrsim.derive.crossings import moves_with
+from glrsim.derive.paths.frame import jumps
 from glrsim.model.expressions import symbol
-from glrsim.model.laws.catalogue import Law
+from glrsim.model.laws.families import FAMILIES
+from glrsim.model.laws.law import Law
 from glrsim.model.nodes import nodes_of
 from glrsim.model.path import Stage, StagedPath
 from glrsim.model.process import Input, standardised
 from glrsim.model.switches import Magnitude, Select, Step, Switch
 
-LOT = Input("[lot]", Law("uniform", (sp.S.Zero, sp.S.One)))  # picks the pair to keep
+LOT = Input("[lot]", Law(FAMILIES["uniform"], (sp.S.Zero, sp.S.One)))  # picks the pair to keep
 
 Values = tuple[sp.Expr, ...]
 

@@ -2,12 +2,15 @@
 
 import sympy as sp
 
-from glrsim.derive.paths.derivation import Derivation, StepRule, derive
-from glrsim.derive.paths.frame import all_native, all_standard, frame_of
+from glrsim.derive.coordinates import all_native, all_standard
+from glrsim.derive.paths.derivation import Derivation, derive
+from glrsim.derive.paths.frame import frame_of
+from glrsim.derive.paths.step_rule import StepRule
 from glrsim.derive.paths.track import Track
 from glrsim.errors import NotApplicableError
 from glrsim.model.expressions import symbol
-from glrsim.model.path import StagedPath, user_name
+from glrsim.model.path import StagedPath
+from glrsim.model.process import user_name
 
 
 def derive_ipa(path: StagedPath, wrt: sp.Symbol) -> Derivation:

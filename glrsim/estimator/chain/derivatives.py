@@ -25,7 +25,7 @@ def likelihood_ratio(
     return values if simulator.sampled is None else values * np.exp(paths.scores[:, 0])
 
 
-def best_baseline(
+def path_baseline(
     simulator: ChainSimulator, generator: np.random.Generator, count: int = PILOT_PATHS
 ) -> Floats:
     """The b of least variance, E[L² (X′ + X H) H] / E[L² H²], from paths that are then thrown away."""

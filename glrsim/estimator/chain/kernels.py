@@ -12,8 +12,9 @@ import math
 import numpy as np
 
 from glrsim.arrays import Bools, Floats, Ints
-from glrsim.estimator.chain.draws import duration, log_kernel, subkey, uniform
+from glrsim.model.chain.clocks import draw_clock
 from glrsim.model.compilation import kernel
+from glrsim.model.laws.kernel_draws import subkey, uniform
 
 DONE, TOO_DEEP, TOO_LATE, ENDLESS = range(4)
 
@@ -212,8 +213,7 @@ def clock_paths(
     copies: Ints,
     family: Ints,
     arguments: Floats,
-    sampled: Floats,
-    draw_terms: Floats,
+    constants: Floats,
     reward: Floats,
     reward_breaks: Floats,
     timed_reward: Floats,
@@ -237,18 +237,13 @@ def clock_paths(
             for event in range(kinds):
                 for copy in range(running[event], copies[state, event]):
                     law, key = family[state, event], subkey(streams[event], 2 * drawn[event])
-                    a, b = sampled[state, event, 0], sampled[state, event, 1]
-                    x, log_x, log_rest = duration(key, law, a, b)
+                    x, log_ratio, slopes = draw_clock(key, law, constants, state, event, is_tilted)
                     due[event, copy] = time + x
                     drawn[event] += 1
-                    own_a, own_b = arguments[state, event, 0, 0], arguments[state, event, 1, 0]
-                    log_f, by_a, by_b = log_kernel(law, x, log_x, log_rest, own_a, own_b)
-                    if is_tilted:
-                        log_g = log_kernel(law, x, log_x, log_rest, a, b)[0]
-                        scores[path, 0] += log_f - log_g + draw_terms[state, event, 0]
+                    scores[path, 0] += log_ratio
                     for k in range(1, scores.shape[1]):
-                        slope = by_a * arguments[state, event, 0, k] + by_b * arguments[state, event, 1, k]
-                        scores[path, k] += slope + draw_terms[state, event, k]
+                        for j in range(len(slopes)):
+                            scores[path, k] += slopes[j] * arguments[state, event, j, k]
                 running[event] = copies[state, event]
                 for copy in range(running[event]):
                     if due[event, copy] < soonest:

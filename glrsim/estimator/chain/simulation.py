@@ -10,19 +10,12 @@ import numpy as np
 from glrsim.arrays import Floats, Ints
 from glrsim.errors import InputError, Key, NotApplicableError, RunError
 from glrsim.estimator.chain import kernels
-from glrsim.estimator.chain.draws import normalisers
-from glrsim.model.chain.curves import Curves, Sampler, interpolate, steps
+from glrsim.model.chain.clocks import clock_constants, clock_table
+from glrsim.model.chain.curves import Curves, OfTime, interpolate, steps
 from glrsim.model.chain.definition import TIME, ChainMeasure
 from glrsim.model.chain.regularity import stopping_states
 from glrsim.model.chain.space import Space
-from glrsim.model.chain.tables import (
-    Symbols,
-    clock_table,
-    edge_weights,
-    initial_law,
-    row_sums,
-    state_function,
-)
+from glrsim.model.chain.tables import Symbols, edge_weights, initial_law, row_sums, state_function
 
 FIRST_WINDOW = 8.0
 
@@ -85,13 +78,15 @@ class ChainSimulator:
 
         return self._walk(keys, begin, np.full(count, self.measure.horizon), traced)
 
-    def paths_from(self, keys: np.ndarray, points: Floats, which: Ints, horizons: Floats) -> ChainPaths:
+    def paths_from(
+        self, keys: np.ndarray, points: Floats, which: Ints, horizons: Floats, traced: bool = False
+    ) -> ChainPaths:
         """Path i starts in the state `points[:, which[i]]`."""
 
         def begin() -> tuple[Ints, Floats]:
             return self.space.locate(points)[which], np.zeros((len(keys), 1 + len(self.wrt)))
 
-        return self._walk(keys, begin, horizons, False)
+        return self._walk(keys, begin, horizons, traced)
 
     def outcomes(self, paths: ChainPaths) -> Floats:
         """(1 + P, paths): the measure X, then its own slopes X′."""
@@ -194,7 +189,7 @@ class ChainSimulator:
         reward[:, going] = values
         return reward
 
-    def _curves(self, sample: Sampler, exprs: list[Any]) -> Curves:
+    def _curves(self, sample: OfTime, exprs: list[Any]) -> Curves:
         if not any(expr.has(TIME) for expr in exprs):
             return steps(sample, np.array([0, self.space.window], dtype=float))
         return (steps if self.space.chain.is_discrete else interpolate)(sample, self.space.breaks(exprs))
@@ -225,11 +220,10 @@ class ChainSimulator:
 
     def _clock_tables(self) -> tuple[Any, ...]:
         share, jump_terms, _ = self._jumps()
-        copies, family, own = clock_table(self.space, self.values, self.wrt)
-        sampled = (own if self.sampled is None else clock_table(self.space, self.sampled).arguments)[..., 0]
-        rest = normalisers(family, own[..., 0, 0], own[..., 1, 0])
-        draw_terms = np.einsum("sea,seak->sek", rest[..., 1:], own, order="C")
-        draw_terms[..., 0] = rest[..., 0] - normalisers(family, sampled[..., 0], sampled[..., 1])[..., 0]
+        own = clock_table(self.space, self.values, self.wrt)
+        constants = clock_constants(
+            own, own if self.sampled is None else clock_table(self.space, self.sampled)
+        )
         if self.measure.integral.has(TIME):
             reward, curves = (
                 np.zeros((0, 0)),
@@ -237,8 +231,7 @@ class ChainSimulator:
             )
         else:
             reward, curves = self._reward()[:, :, 0].T.copy(), _NO_CURVES
-        laws = (copies, family, own, sampled.copy(), draw_terms)
-        return share, jump_terms, *laws, reward, *curves, self.sampled is not None
+        return share, jump_terms, *own, constants, reward, *curves, self.sampled is not None
 
 
 def _log_terms(own: Floats, sampled: Floats) -> Floats:

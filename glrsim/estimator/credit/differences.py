@@ -1,21 +1,23 @@
 """Finite differences in the copula's parameter."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.errors import InputError
+from glrsim.errors import InputError, NotApplicableError
 from glrsim.estimator.credit.integrands import chunk_size
 from glrsim.model.credit.contracts import Contract
 from glrsim.model.credit.scenarios import Portfolio
-from glrsim.sampling.averaging import Chunk, Design, Integrand, average
-from glrsim.sampling.differences import BIAS_PER_ERROR, STENCILS, ErrorModel
-from glrsim.sampling.moments import Moments
+from glrsim.sampling.averaging import Chunk, Integrand
+from glrsim.sampling.differences import ErrorModel, Stencil
+from glrsim.sampling.step_choice import StepPilot
 from glrsim.streams import Stream
 
 _PILOT_DRAWS = 1 << 18  # names × samples
-_HALVINGS = 12
+_FEWEST_PILOT_SAMPLES = 1024
+_RUNGS = 12  # each tabulates the frailty anew
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,12 +26,12 @@ class Differences:
 
     portfolio: Portfolio
     contract: Contract
-    scheme: str
+    stencil: Stencil
     numbers: str
 
     def fits(self, step: float) -> bool:
         copula, theta = self.portfolio.copula, self.portfolio.theta
-        return all(copula.allows(theta + k * step) for k in STENCILS[self.scheme].offsets)
+        return all(copula.allows(theta + k * step) for k in self.stencil.offsets)
 
     def require(self, step: float) -> None:
         if not self.fits(step):
@@ -39,49 +41,46 @@ class Differences:
                 f"range of the {copula.name} copula. Use a smaller step, or another scheme."
             )
 
+    def _payments(self, thetas: Sequence[float], chunk: Chunk) -> Floats:
+        """(thetas, samples). Each further run takes new uniforms for what it does not share."""
+        size, paid = len(self.portfolio.rates) + 1, []
+        for run, theta in enumerate(thetas):
+            first = run * size * (self.numbers == "independent")
+            frailty = size + run - 1 if run and self.numbers == "own_frailty" else first
+            scenarios = replace(self.portfolio, theta=theta).scenarios(
+                chunk.uniforms[frailty], chunk.uniforms[first + 1 : first + size]
+            )
+            paid.append(self.contract.value(scenarios))
+        return np.array(paid)
+
+    def _dimensions(self, runs: int) -> int:
+        size = len(self.portfolio.rates) + 1
+        return {"common": size, "independent": runs * size, "own_frailty": size + runs - 1}[self.numbers]
+
     def integrand(self, step: float) -> Integrand:
-        names, stencil = len(self.portfolio.rates), STENCILS[self.scheme]
-        # The rows of uniforms for the frailty and the names of each run. The mean's run is at θ itself.
-        runs = {}
-        for index, k in enumerate(dict.fromkeys([0, *stencil.offsets])):
-            if self.numbers == "independent":
-                runs[k] = index * (names + 1), slice(index * (names + 1) + 1, (index + 1) * (names + 1))
-            else:
-                runs[k] = (
-                    (names + index if index and self.numbers == "own_frailty" else 0),
-                    slice(1, names + 1),
-                )
+        offsets = list(dict.fromkeys([0, *self.stencil.offsets]))  # the mean's run is at θ itself
 
         def values(chunk: Chunk) -> Floats:
-            paid = {}
-            for k, (frailty, own) in runs.items():
-                moved = replace(self.portfolio, theta=self.portfolio.theta + k * step)
-                paid[k] = self.contract.value(moved.scenarios(chunk.uniforms[frailty], chunk.uniforms[own]))
-            return np.stack([paid[0], stencil.apply(np.array([paid[k] for k in stencil.offsets]), step)])
+            paid = self._payments([self.portfolio.theta + k * step for k in offsets], chunk)
+            return np.stack(
+                [paid[0], self.stencil.apply(paid[[offsets.index(k) for k in self.stencil.offsets]], step)]
+            )
 
-        dimensions = max(max(frailty + 1, own.stop) for frailty, own in runs.values())
-        return Integrand(values, dimensions, chunk_size(self.portfolio))
+        return Integrand(values, self._dimensions(len(offsets)), chunk_size(self.portfolio))
+
+    def _pilot_outputs(self, points: list[Floats]) -> Floats | None:
+        thetas = [float(point[0]) for point in points]
+        if not all(map(self.portfolio.copula.allows, thetas)):
+            return None
+        size = max(_PILOT_DRAWS // len(self.portfolio.rates), _FEWEST_PILOT_SAMPLES)
+        return self._payments(
+            thetas, Chunk(self._dimensions(len(thetas)), size, Stream(0, ("step",)).generator())
+        )
 
     def pilot_step(self, error: ErrorModel) -> float:
-        """The largest of a halving series of steps whose bias is a small share of the standard error.
-
-        The bias is extrapolated from two wide steps on common numbers, with two standard errors added.
-        """
-        order, wide = STENCILS[self.scheme].order, max(self.portfolio.theta, 0.5) / 2
-        for _ in range(_HALVINGS):
-            wide /= 1 if self.fits(wide) else 2
-        self.require(wide)
-        design, stream = Design(max(_PILOT_DRAWS // len(self.portfolio.rates), 1024)), Stream(0, ("step",))
-        shared = replace(self, numbers="common")
-        first, second = shared.integrand(wide), shared.integrand(wide / 2)
-
-        def gap(chunk: Chunk) -> Moments:
-            return Moments.of(np.subtract(first.values(chunk), second.values(chunk)))  # type: ignore[arg-type]
-
-        found = average(replace(first, values=gap), design, stream)
-        bias = (abs(found.estimate[1]) + 2 * found.std_error[1]) / (1 - 0.5**order)
-        for step in wide * 0.5 ** np.arange(_HALVINGS):
-            variance = average(self.integrand(step), design, stream).samples.variance[1]
-            if not variance or bias * (step / wide) ** order <= BIAS_PER_ERROR * error(variance, True):
-                break
-        return float(step)
+        shared, theta = replace(self, numbers="common")._pilot_outputs, np.array([self.portfolio.theta])
+        pilot = StepPilot(shared, theta, 0, "theta", self.stencil, rungs=_RUNGS)
+        try:
+            return pilot.choose(error, None if self.numbers == "common" else self._pilot_outputs)
+        except NotApplicableError as refusal:
+            raise NotApplicableError(f"{refusal.message}. Use another scheme.") from None

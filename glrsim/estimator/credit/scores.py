@@ -7,12 +7,14 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.derive import rule
+from glrsim.derive.coordinates import Variable
 from glrsim.errors import NotApplicableError
 from glrsim.model.codegen import vectorised
 from glrsim.model.credit.contracts import Contract, KthToDefault, Tranche
 from glrsim.model.credit.copulas import THETA, Copula, X, Y
 from glrsim.model.credit.scenarios import Scenarios
-from glrsim.model.laws.catalogue import Law
+from glrsim.model.laws.families import FAMILIES
+from glrsim.model.laws.law import Law
 from glrsim.model.process import Input
 
 U = sp.Symbol("u", positive=True)
@@ -25,11 +27,11 @@ def glr_weights(copula: Copula) -> tuple[sp.Expr, sp.Expr]:
     The level ψ(−log(u) / Y) of each name holds its own uniform only, so the Jacobian is diagonal.
     """
     zero, one = sp.S.Zero, sp.S.One
-    pivot = rule.Variable(Input("u", Law("uniform", (zero, one))), U, zero, (zero, one))
+    pivot = Variable(Input("u", Law(FAMILIES["uniform"], (zero, one))), U, zero, (zero, one))
     (velocity,) = rule.velocities([copula.generator.xreplace({X: -sp.log(U) / Y})], [pivot], THETA)
     r = _in_argument(velocity)
     flow = r.xreplace({X: -sp.log(U) / Y})
-    if rule.edge_weights(flow, pivot):
+    if rule.edge_fluxes(flow, pivot):
         raise NotApplicableError(f"the GLR weight of the {copula.name} copula has an edge term. Use lr.")
     return r, _in_argument(rule.transport_weight(flow, pivot))
 

@@ -5,7 +5,7 @@ Write D[g, w](z) = Σ_roots w f / |∂g/∂x|, the density of a level g weighted
 | curve              | estimator                                                                        |
 | density            | D[g, 1]                                                                          |
 | cdf                | 1{g ≤ z} + Σ_roots sign(∂g/∂x) (F(root) − 1{x ≤ root})                           |
-| cdf derivative     | D[g, −∂g/∂θ] + the terms for shapes, counts and jumps of `jumps`                 |
+| cdf derivative     | D[g, −∂g/∂θ] + the terms for shapes, counts and jumps of `cdf_jumps`             |
 | density derivative | D[g, 1] differentiated along the root; if θ moves a jump of it, Σ D[level, w]    |
 |                    | over the GLR terms of the cdf derivative, whose edge terms hold what that misses |
 
@@ -22,7 +22,8 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.derive.cdf_jumps import holds, score_and_crossings
+from glrsim.derive.branches import where
+from glrsim.derive.cdf_jumps import score_and_crossings
 from glrsim.derive.pieces import Piece, Scheme
 from glrsim.derive.schemes import MIX, make_scheme
 from glrsim.derive.weights import Term
@@ -56,7 +57,7 @@ class _Roots(PieceIntegrand):
         self.own = observation.inputs.index(piece.pivot)
         (self.shape,) = shape_values([piece.pivot], observation.parameters, output.values)
         x, root = piece.pivot.standard, sp.Symbol("[root]", real=True)
-        applies = holds(piece.conditions)
+        applies = where(piece.conditions, sp.S.One)
         direction = 2 * Step(piece.output.diff(x)) - 1 if cdf >= 0 else sp.S.Zero
         exprs = [
             sp.S(each).xreplace({x: root})

@@ -21,7 +21,7 @@ from glrsim.streams import Stream
 
 FEWEST_IN_TAIL = 10  # samples beyond a quantile
 MOST_EXTREME_LEVEL = 1e-5
-GROUPS = 32
+JACKKNIFE_GROUPS = 32
 
 _NODES = np.linspace(-1.0, 1.0, 7)
 _FIT = np.linalg.pinv(polynomial.polyvander(_NODES, 3))  # values at the nodes -> a cubic's coefficients
@@ -84,7 +84,7 @@ def estimate_quantiles(
 def _on_windows(
     estimator: CurveEstimator, levels: Floats, windows: QuantileWindows, design: Design, stream: Stream
 ) -> Quantiles:
-    groups = design.scrambles or GROUPS
+    groups = design.scrambles or JACKKNIFE_GROUPS
     each = Design(design.points, 1) if design.scrambles else Design(-(-design.points // groups))
     values = integrand(estimator, windows.points, design.samples, stream.child("shares"))
     found = [average(values, each, stream.child(group)).samples for group in range(groups)]

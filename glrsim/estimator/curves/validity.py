@@ -5,7 +5,7 @@ import sympy as sp
 
 from glrsim.derive.cdf_jumps import require_no_compound
 from glrsim.derive.pieces import Scheme
-from glrsim.derive.weights import Term, derive
+from glrsim.derive.weights import Term, derive_weights
 from glrsim.errors import NotApplicableError
 from glrsim.estimator.curves.base import Curve, Output
 from glrsim.sampling.integrability import check_weights
@@ -20,7 +20,7 @@ def pivot_names(output: Output) -> list[str]:
 def glr_terms(output: Output, curve: Curve, pivot: str) -> tuple[Term, ...]:
     """Raises NotApplicableError with a clause that says why the pivot does not serve."""
     require_no_compound(output.observation, curve.parameter)
-    weights = derive(output.observation, pivot, curve.derivatives)
+    weights = derive_weights(output.observation, pivot, curve.derivatives)
     check_weights(weights, output.observation, output.values, np.empty((0, 1)))
     return weights.terms
 

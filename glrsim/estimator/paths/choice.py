@@ -8,21 +8,23 @@ from typing import Any
 import sympy as sp
 
 from glrsim.arrays import Floats
+from glrsim.derive.coordinates import NativeRule, native_counts, native_if_floored, native_unless_linked
 from glrsim.derive.paths.conditional import ConditionalRule
-from glrsim.derive.paths.derivation import Derivation, NoDerivativeError, PivotRule, derive
-from glrsim.derive.paths.frame import Coordinates, native_counts, native_geometric, native_unless_linked
+from glrsim.derive.paths.derivation import Derivation, derive
 from glrsim.derive.paths.glr import GlrRule
 from glrsim.derive.paths.phantoms import LOT
 from glrsim.derive.paths.smooth import derive_ipa, derive_lr
+from glrsim.derive.paths.step_rule import NoDerivativeError, PivotRule
 from glrsim.errors import NotApplicableError
 from glrsim.estimator.paths.pilot import Trial, try_out
-from glrsim.model.path import StagedPath, user_name
+from glrsim.model.path import StagedPath
+from glrsim.model.process import user_name
 
 METHODS = ("ipa", "conditional", "lr", "glr")
 
 _MOST_FIRST_PIVOTS = 4
 _WITH_PIVOTS = {
-    "conditional": (ConditionalRule, (native_geometric, native_counts)),
+    "conditional": (ConditionalRule, (native_if_floored, native_counts)),
     "glr": (GlrRule, (native_unless_linked, native_counts)),
 }
 
@@ -76,12 +78,10 @@ def _forms(
     step_rule, options = _WITH_PIVOTS[method]
     names = [user_name(each) for each in path.singles if each.law.is_continuous and each != LOT]
     orders = [pivots] if pivots or not names else [(name,) for name in names[::-1][:_MOST_FIRST_PIVOTS]]
-    for coordinates in options:
+    for is_native in options:
         forms = []
         for first in orders:
-            forms.append(
-                form := _derived(_with_pivots, step_rule, path, wrt, coordinates, first, bool(pivots))
-            )
+            forms.append(form := _derived(_with_pivots, step_rule, path, wrt, is_native, first, bool(pivots)))
             if isinstance(form, Derivation) and not form.pivots:
                 break
         yield forms
@@ -91,11 +91,11 @@ def _with_pivots(
     step_rule: type[PivotRule],
     path: StagedPath,
     wrt: sp.Symbol,
-    coordinates: Coordinates,
+    is_native: NativeRule,
     first: Sequence[str],
     only: bool,
 ) -> Derivation:
-    return derive(path, coordinates, step_rule(wrt, first, only))
+    return derive(path, is_native, step_rule(wrt, first, only))
 
 
 @lru_cache(maxsize=512)

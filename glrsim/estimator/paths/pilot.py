@@ -29,9 +29,9 @@ _DRAWS = 1 << 19
 _OPERATIONS_PER_DRAW = 8
 
 
-def pilot_rows(path: StagedPath, passes: Sequence[Pass]) -> Floats:
+def pilot_rows(path: StagedPath, passes: Sequence[Pass], common: bool = True) -> Floats:
     """The same numbers whatever the run's seed, so that a config always gets the same estimator."""
-    integrand = walk(path, passes)
+    integrand = walk(path, passes, common)
     size = min(_SAMPLES, max(_FEWEST_SAMPLES, _DRAWS // path.steps))
     return np.hstack(
         [np.asarray(integrand.values(chunk)) for chunk in chunks(0, size, False, Stream(0, ("pilot",)))]

@@ -7,43 +7,27 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from glrsim.arrays import Bools, Floats, Ints
+from glrsim.data.dataset import Dataset
+from glrsim.errors import InputError
+from glrsim.likelihood.base import Parameters
+from glrsim.model.chain.definition import Chain
 from glrsim.model.chain.space import Space
-
-
-@dataclass(frozen=True)
-class Panel:
-    """Rows in the order in which they were given. A subject's rows need not be adjacent."""
-
-    points: Floats  # (variables, rows)
-    times: Floats
-    subjects: Ints
-
-    @cached_property
-    def pairs(self) -> tuple[Ints, Ints]:
-        """The earlier and the later row of each pair."""
-        order = np.argsort(self.subjects, kind="stable")
-        same = np.diff(self.subjects[order]) == 0
-        return order[:-1][same], order[1:][same]
-
-    @cached_property
-    def gaps(self) -> Floats:
-        earlier, later = self.pairs
-        return self.times[later] - self.times[earlier]
+from glrsim.model.chain.tables import edge_weights
 
 
 @dataclass(frozen=True)
 class Transitions:
-    """A panel's pairs, with the states as indices into a space."""
+    """The data's pairs, with the states as indices into a space."""
 
     source: Ints
     target: Ints
     gaps: Floats
 
     @classmethod
-    def of(cls, panel: Panel, space: Space) -> "Transitions":
-        states, (earlier, later) = space.locate(panel.points), panel.pairs
+    def of(cls, data: Dataset, space: Space) -> "Transitions":
+        states, (earlier, later) = space.locate(data.values), data.pairs
         # Gaps that differ by rounding alone, as 0.3 − 0.2 and 0.1 do, then share their work.
-        mantissa, exponent = np.frexp(panel.gaps)
+        mantissa, exponent = np.frexp(data.gaps)
         return cls(states[earlier], states[later], np.ldexp(np.round(mantissa * 2**36), exponent - 36))
 
     def __len__(self) -> int:
@@ -70,3 +54,38 @@ class Transitions:
             later = csgraph.breadth_first_order(graph, state, return_predecessors=False)
             forbidden[rows] = ~np.isin(self.target[rows], later, kind="table")
         return forbidden
+
+
+class ObservedChain:
+    """The states that the data lead to, and the moves seen. Raises InputError for a forbidden one."""
+
+    def __init__(
+        self, chain: Chain, parameters: Parameters, start: Floats, data: Dataset, continuous: bool
+    ) -> None:
+        self.parameters, self.data, self.continuous = parameters, data, continuous and not chain.is_discrete
+        self.space = space = Space(chain, parameters.at(start), parameters.wrt, roots=data.values)
+        edge_weights(space, space.values, parameters.wrt)
+        for row in np.flatnonzero(space.locate(data.values) < 0)[:1]:
+            message = f"{chain.show(data.values[:, row])} is not among the model's states."
+            raise InputError(f"{message} Add it to 'states', or correct the row.", place=data.place(row))
+        self.moves = moves = Transitions.of(data, space)
+        in_one_move = (moves.gaps == 1) if chain.is_discrete else self.continuous
+        forbidden = moves.forbidden(space, False) | (in_one_move & moves.forbidden(space, True))
+        for pair in np.flatnonzero(forbidden)[:1]:
+            others = f" (and {forbidden.sum() - 1:,} more of the observed moves)" * bool(forbidden.sum() > 1)
+            raise InputError(
+                f"the model forbids {self.name_move(pair)}{others}. Add a transition, or correct the row.",
+                place=data.place(data.pairs[1][pair]),
+            )
+
+    def name_move(self, pair: int) -> str:
+        before, after = (self.space.chain.show(self.data.values[:, rows[pair]]) for rows in self.data.pairs)
+        return f"the move from state {before} to {after}"
+
+    def is_valid(self, theta: Floats) -> bool:
+        """Whether no rate or probability is out of its range."""
+        try:
+            edge_weights(self.space, self.parameters.at(theta))
+        except InputError:
+            return False
+        return True

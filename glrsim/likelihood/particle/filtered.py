@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from glrsim.arrays import Floats
+from glrsim.data.dataset import Dataset
 from glrsim.derive.pieces import Scheme
 from glrsim.derive.tangents import smoothest
 from glrsim.likelihood.particle.array_filter import ArrayFilter
@@ -14,6 +15,9 @@ from glrsim.likelihood.particle.passes import Tuning
 from glrsim.likelihood.particle.pools import Stratified, Windows
 from glrsim.model.state_space import StateSpace, Steps
 from glrsim.streams import Stream
+
+_PARTICLES = (1_000, 10_000)
+_MOST_WORK = 2e7  # particle steps, in NumPy
 
 
 @dataclass(frozen=True)
@@ -64,3 +68,40 @@ def filter_states(
             )
             pit[t] = (below + ties[t] * (equal + 1)) / (particles + 1)
     return Filtered(mean, low, high, size, pit)
+
+
+def filter_tables(
+    space: StateSpace, scheme: Scheme, values: Floats, data: Dataset, level: float, stream: Stream
+) -> dict[str, dict[str, np.ndarray]]:
+    """The tables `filtered` and `diagnostics`."""
+    particles, model = int(np.clip(_MOST_WORK / len(data), *_PARTICLES)), space.model
+    covariates = data.covariate_table(model.covariates)
+    parts = [
+        filter_states(
+            space,
+            scheme,
+            values,
+            space.steps(data.values[0, rows], values, covariates[:, rows]),
+            particles,
+            level,
+            stream.child(k),
+        )
+        for k, rows in enumerate(data.runs)
+    ]
+
+    def joined(name: str) -> Floats:
+        return np.concatenate([getattr(part, name) for part in parts])
+
+    names, rows = [state.name for state in model.states], data.in_order(model.conditions_on_first_row)
+    seen = ~np.isnan(observed := data.values[0, rows])
+    filtered = {
+        "row": np.tile(rows + 1, len(names)),
+        "state": np.repeat(names, len(rows)),
+        **{name: joined(name).T.ravel() for name in ("mean", "low", "high")},
+        "ess": np.tile(joined("effective_size"), len(names)),
+        "particles": np.full(len(rows) * len(names), particles),
+    }
+    return {
+        "filtered": filtered,
+        "diagnostics": {"row": rows[seen] + 1, "observed": observed[seen], "pit": joined("pit")[seen]},
+    }

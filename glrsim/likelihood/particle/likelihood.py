@@ -1,45 +1,64 @@
 """The likelihood of a series and its score, from independent filters whose spread gives the error."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
 import numpy as np
-from scipy import special
 
 from glrsim.arrays import Bools, Floats
 from glrsim.derive.tangents import Derivatives
-from glrsim.likelihood.base import GROUPS, Objective, Parameters, RowEstimates, variance_of_mean
+from glrsim.likelihood.base import GROUPS, Likelihood, Objective, Parameters, RowEstimates
 from glrsim.likelihood.particle.array_filter import ArrayFilter
 from glrsim.likelihood.particle.compiled_filter import compiled_filter
 from glrsim.likelihood.particle.kernels import Numeric
 from glrsim.likelihood.particle.passes import LANES, Filter, Tuning
 from glrsim.likelihood.particle.pools import Source, Stratified, Windows
+from glrsim.likelihood.particle.tuning import FIRST_GUESS, best_tuning
 from glrsim.streams import Stream
+
+_TUNING_PARTICLES = 2048  # with fewer, noise hides the bias of a lag
 
 
 def conditional_filter(derivatives: Derivatives) -> Filter:
+    """The compiled filter, unless the output must be solved numerically."""
     if derivatives.scheme.is_numeric:
         return ArrayFilter(derivatives, Numeric(derivatives))
     return compiled_filter(derivatives)
 
 
-@dataclass(frozen=True)
-class ParticleLikelihood:
+@dataclass(frozen=True, eq=False)
+class ParticleLikelihood(Likelihood):
     """Rows are the filter's steps. A missing row's log density is 0 but for noise."""
 
     filter: Filter
     parameters: Parameters
     series: Floats
-    tuning: Tuning = Tuning()  # noqa: RUF009 (frozen)
+    tuning: Tuning = FIRST_GUESS
     cuts: tuple[int, ...] = ()  # the positions at which another, independent series begins
     covariates: tuple[Floats, ...] = ()
+    fixed_lag: int | None = None  # which tuning must keep
 
-    @property
-    def rough(self) -> Bools:
-        """The free parameters whose score is left as NaN."""
+    is_bumpy = True
+    unit = "particles"
+
+    @cached_property
+    def rough(self) -> Bools:  # type: ignore[override]
         return self.filter.derivatives.rough
 
-    def surface(
+    @cached_property
+    def cost(self) -> float:  # type: ignore[override]
+        return len(self.series) * self.filter.cost
+
+    def tuned(self, theta: Floats, samples: int, stream: Stream) -> "ParticleLikelihood":
+        def smooth_part(tuning: Tuning) -> RowEstimates:
+            found = replace(self, tuning=tuning).objective(max(samples, _TUNING_PARTICLES), stream)(theta)
+            return replace(
+                found, scores=found.scores[:, ~self.rough], score_noise=found.score_noise[..., ~self.rough]
+            )
+
+        return replace(self, tuning=best_tuning(cache(smooth_part), self.filter.derivatives, self.fixed_lag))
+
+    def objective(
         self, particles: int, stream: Stream, groups: int = GROUPS, source: Source | None = None
     ) -> Objective:
         """`particles` is the total over the groups."""
@@ -76,44 +95,3 @@ class ParticleLikelihood:
                 return RowEstimates(mean, slope, log_density - mean, scores - slope)
 
         return evaluate
-
-
-def corrected_loglik(estimates: RowEstimates) -> tuple[float, float]:
-    """The log-likelihood and its standard error.
-
-    A filter is unbiased for the likelihood, so its log falls short. The groups are therefore averaged
-    before the log is taken. The error is the larger of those of the two ways of averaging.
-    """
-    deviations = estimates.density_noise.sum(1)
-    excess = special.logsumexp(deviations) - np.log(len(deviations))
-    error = np.sqrt(variance_of_mean(np.expm1(deviations - excess)))
-    return float(estimates.loglik + excess), max(float(error), estimates.loglik_error)
-
-
-def row_information(estimates: RowEstimates) -> Floats:
-    """The sum of each parameter's squared row scores, without the part that is simulation noise."""
-    groups = len(estimates.score_noise)
-    noise = np.square(estimates.score_noise).sum((0, 1)) / max(groups * (groups - 1), 1)
-    return np.square(estimates.scores).sum(0) - noise
-
-
-def with_differences(
-    surface: Objective, widths: Floats, rough: Bools, clip: Callable[[Floats], Floats]
-) -> Objective:
-    """Fills in the rough parameters' scores by central differences, one-sided beside an impossible value."""
-
-    def evaluate(theta: Floats, gradient: bool = True) -> RowEstimates:
-        here = surface(theta, gradient)
-        for index in np.flatnonzero(rough) if gradient and np.isfinite(here.loglik) else ():
-            ends = []
-            for way in (1, -1):
-                point = clip(theta + way * widths * (np.arange(len(theta)) == index))
-                there = surface(point, False)
-                ends.append((point[index], there) if np.isfinite(there.loglik) else (theta[index], here))
-            (high, ahead), (low, behind) = ends
-            if high > low:
-                here.scores[:, index] = (ahead.log_density - behind.log_density) / (high - low)
-                here.score_noise[:, :, index] = (ahead.density_noise - behind.density_noise) / (high - low)
-        return here
-
-    return evaluate

@@ -1,16 +1,16 @@
 """The conditional estimator: the density of the output given all inputs but a pivot, averaged."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from glrsim.arrays import Bools, Floats
+from glrsim.arrays import Floats
+from glrsim.derive.branches import Guard
 from glrsim.derive.pieces import Piece, Scheme
-from glrsim.derive.roots import Guard
-from glrsim.likelihood.base import GROUPS, Objective, Parameters, RowEstimates, Rows
+from glrsim.likelihood.base import GROUPS, Likelihood, Objective, Parameters, RowEstimates, Rows
 from glrsim.likelihood.rows.numeric_roots import GRID_SCORES, NumericRoots
 from glrsim.model.codegen import vectorised
 from glrsim.model.domain import rows_in_domain
@@ -181,22 +181,21 @@ class ConditionalDensity:
                 sums[index, :, part[0]] += added
 
 
-class ConditionalLikelihood:
+class ConditionalLikelihood(Likelihood):
+    """Of rows whose context is known, by one scheme."""
+
     def __init__(
         self, scheme: Scheme, parameters: Parameters, rows: Rows, sampler: Sampler = "sobol"
     ) -> None:
         self.scheme, self.parameters, self.rows, self.sampler = scheme, parameters, rows, sampler
-        self.wrt = tuple(scheme.observation.parameters[index] for index in parameters.free)
+        self.wrt = parameters.wrt
         self.coordinates = scheme.coordinates
         self.is_exact = not scheme.sampled
         self.is_smooth = all(scheme.is_smooth_in(each) for each in self.wrt)
         self.cost = len(rows) * sum(piece.cost for piece in scheme.pieces) or 1
+        self.rough = np.array([self.scheme.is_rough_in(each) for each in self.wrt])
 
-    @cached_property
-    def rough(self) -> Bools:
-        return np.array([self.scheme.is_rough_in(each) for each in self.wrt])
-
-    def surface(self, samples: int, stream: Stream, groups: int = GROUPS) -> Objective:
+    def objective(self, samples: int, stream: Stream, groups: int = GROUPS) -> Objective:
         points = make_points(len(set(self.coordinates)), samples, groups, self.sampler, stream)
         density = ConditionalDensity(self.scheme, Points(points.scores[self.coordinates], points.log_weight))
 

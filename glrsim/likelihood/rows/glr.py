@@ -1,16 +1,17 @@
 """The GLR estimator of a density and its derivatives (Peng et al. 2020, Section 3.1)."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
+from glrsim.derive.printing import explain_terms
 from glrsim.derive.schemes import MIX
-from glrsim.derive.weights import Weights, derive
+from glrsim.derive.weights import Weights, derive_weights
 from glrsim.errors import NotApplicableError
-from glrsim.likelihood.base import GROUPS, Objective, Parameters, RowEstimates, Rows
+from glrsim.likelihood.base import GROUPS, Likelihood, Objective, Parameters, RowEstimates, Rows
 from glrsim.likelihood.rows.event_sums import EventSums, event_sums
 from glrsim.model.codegen import vectorised
 from glrsim.model.process import OBSERVED, Observation, shape_values
@@ -18,7 +19,7 @@ from glrsim.sampling.draws import KEPT_BYTES, Draws
 from glrsim.sampling.integrability import check_weights
 from glrsim.streams import Stream
 
-Quantity = tuple[sp.Symbol, ...]  # the symbols in which the distribution function is differentiated
+Differentiation = tuple[sp.Symbol, ...]  # the symbols in which the distribution function is differentiated
 
 _PILOT_SAMPLES = 4096
 _PILOT_ROWS = 16  # at a time
@@ -29,13 +30,13 @@ class GlrDesign:
     """Which derivatives are estimated, and how."""
 
     observation: Observation
-    quantities: tuple[Quantity, ...]
+    quantities: tuple[Differentiation, ...]
     pivots: tuple[str, ...]  # several are mixed
     upper_tail: bool = False
     tilt: bool = False
 
     def weights(self, pivot: str) -> list[Weights]:
-        return [derive(self.observation, pivot, quantity, self.tilt) for quantity in self.quantities]
+        return [derive_weights(self.observation, pivot, quantity, self.tilt) for quantity in self.quantities]
 
     def events(self) -> dict[sp.Expr, dict[tuple[int, int], sp.Expr]]:
         """The weights under each level, by (pivot, quantity)."""
@@ -47,35 +48,38 @@ class GlrDesign:
                     under[i, k] = under.get((i, k), 0) + term.weight
         return events
 
-    def check(self, values: Floats, context: Floats) -> None:
+    def with_valid_pivots(self, wanted: str | None, values: Floats, context: Floats) -> "GlrDesign":
+        """The pivot asked for; all valid ones for MIX; by default the first valid one."""
+        names = [each.name for each in self.observation.inputs]
+        valid, objections = [], []
+        for name in [wanted] if wanted in names else names:
+            try:
+                for weights in self.weights(name):
+                    check_weights(weights, self.observation, values, context)
+            except NotApplicableError as objection:
+                objections.append(f"with the pivot '{name}', {objection.message}")
+                continue
+            valid.append(name)
+            if wanted != MIX:
+                break
+        if not valid:
+            other = "another pivot, or " * (wanted in names and len(names) > 1)
+            raise NotApplicableError(
+                f"glr does not apply: {'; '.join(objections)}. Use {other}the conditional estimator."
+            )
+        return replace(self, pivots=tuple(valid))
+
+    def explain(self, latex: bool) -> Iterator[str]:
+        names = ["density p(z)" if len(each) == 1 else f"dp/d{each[1]}" for each in self.quantities]
         for pivot in self.pivots:
-            for weights in self.weights(pivot):
-                check_weights(weights, self.observation, values, context)
+            terms = (each.terms for each in self.weights(pivot))
+            yield from explain_terms(pivot, dict(zip(names, terms, strict=True)), latex)
+        if self.upper_tail:
+            yield "  Above the median, -1{level > z} replaces 1{level <= z}."
 
 
-def density_and_gradient(wrt: Sequence[sp.Symbol]) -> tuple[Quantity, ...]:
+def density_and_gradient(wrt: Sequence[sp.Symbol]) -> tuple[Differentiation, ...]:
     return ((OBSERVED,), *((OBSERVED, each) for each in wrt))
-
-
-def valid_pivots(design: GlrDesign, wanted: str | None, values: Floats, context: Floats) -> tuple[str, ...]:
-    """The pivot asked for; all valid ones for MIX; by default the first valid one."""
-    names = [each.name for each in design.observation.inputs]
-    valid, objections = [], []
-    for name in [wanted] if wanted in names else names:
-        try:
-            GlrDesign(design.observation, design.quantities, (name,), tilt=design.tilt).check(values, context)
-        except NotApplicableError as objection:
-            objections.append(f"with the pivot '{name}', {objection.message}")
-            continue
-        valid.append(name)
-        if wanted != MIX:
-            break
-    if not valid:
-        other = "another pivot, or " * (wanted in names and len(names) > 1)
-        raise NotApplicableError(
-            f"glr does not apply: {'; '.join(objections)}. Use {other}the conditional estimator."
-        )
-    return tuple(valid)
 
 
 class GlrDensity:
@@ -147,17 +151,18 @@ class GlrDensity:
         return per_sample @ per_sample.swapaxes(-1, -2) / samples.shape[1]
 
 
-class GlrLikelihood:
-    is_exact = is_smooth = False
+class GlrLikelihood(Likelihood):
+    """Its scores are unbiased, but its log-likelihood is too noisy to climb."""
+
     cost = 1.0
 
     def __init__(self, design: GlrDesign, parameters: Parameters, rows: Rows) -> None:
         self.parameters, self.rows = parameters, rows
-        self.density = GlrDensity(design, tuple(design.observation.parameters[i] for i in parameters.free))
+        self.density = GlrDensity(design, parameters.wrt)
         self.rough = np.zeros(len(parameters.free), dtype=bool)
         self.calls, self.shares = 0, np.ones((1, 1, 1))
 
-    def surface(self, samples: int, stream: Stream, groups: int = GROUPS, reused: bool = True) -> Objective:
+    def objective(self, samples: int, stream: Stream, groups: int = GROUPS, reused: bool = True) -> Objective:
         inputs = self.density.design.observation.inputs
         size, kept_bytes = -(-samples // groups), KEPT_BYTES // groups * reused
         batches = [

@@ -7,7 +7,7 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.errors import NotApplicableError
-from glrsim.likelihood.base import GROUPS, Objective, Parameters, RowEstimates
+from glrsim.likelihood.base import GROUPS, Likelihood, Objective, Parameters, RowEstimates
 from glrsim.model.codegen import vectorised
 from glrsim.model.process import Input, Observation
 from glrsim.streams import Stream
@@ -30,14 +30,16 @@ def inputs_to_observe(observation: Observation, wrt: Sequence[sp.Symbol]) -> lis
     return [each.name for each in observation.inputs if each in informative or each.symbol in mentioned]
 
 
-class InputLikelihood:
+class InputLikelihood(Likelihood):
+    """Of the inputs' own values, in closed form."""
+
     is_exact = is_smooth = True
     cost = 1.0
 
     def __init__(
         self, observation: Observation, parameters: Parameters, context: Floats, inputs: Mapping[str, Floats]
     ) -> None:
-        wrt = [observation.parameters[index] for index in parameters.free]
+        wrt = parameters.wrt
         informative = informative_inputs(observation, wrt)
         log_density = sp.Add(*(each.law.log_density(each.symbol) for each in informative))
         margins = [expr for each in informative for expr in _margins(each)]
@@ -51,7 +53,7 @@ class InputLikelihood:
         self.parameters = parameters
         self.rough = np.zeros(len(wrt), dtype=bool)
 
-    def surface(self, samples: int, stream: Stream, groups: int = GROUPS) -> Objective:
+    def objective(self, samples: int, stream: Stream, groups: int = GROUPS) -> Objective:
         def evaluate(theta: Floats, gradient: bool = True) -> RowEstimates:
             results = np.broadcast_arrays(
                 self.columns[-1], *self.function(self.parameters.at(theta), self.columns)

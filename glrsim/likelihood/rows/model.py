@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import sympy as sp
 
+from glrsim.data.dataset import Dataset
 from glrsim.derive.schemes import candidate_schemes
 from glrsim.errors import NotApplicableError, at_key
 from glrsim.likelihood.base import Rows
@@ -12,7 +13,6 @@ from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import symbol
 from glrsim.model.printing import show
 from glrsim.model.process import Observation, Process, inputs_behind
-from glrsim.model.simulation import Series
 from glrsim.model.switches import Select, switches
 
 _FIRST_ROW = symbol("[first row]")
@@ -41,23 +41,25 @@ class RowModel:
             outputs[-1], inputs, model.parameter_symbols, (*context, *self.components), companions
         )
 
-    def rows(self, series: Series) -> Rows:
-        model, columns = self.model, series.columns
-        before = np.empty(columns.shape[1], dtype=int)
-        for rows in series.runs:
-            before[rows] = np.append(-1, rows[:-1])
+    def rows(self, data: Dataset) -> Rows:
+        """Those that the likelihood explains, one subject after another."""
+        model, columns = self.model, data.values
+        before = np.full(len(data), -1)
+        before[data.pairs[1]] = data.pairs[0]
         firsts = [each if isinstance(each, sp.Expr) else sp.S.Zero for each in model.initials]
         first = np.array(vectorised(firsts, model.parameter_symbols)(model.values), dtype=float)
         known = {
             **dict(
                 zip(model.previous, np.where(before < 0, first[:, None], columns[:, before]), strict=True)
             ),
-            **{each: series.covariates[each.name] for each in model.covariates},
+            **{each: data.covariates[each.name] for each in model.covariates},
             **dict(zip(self.components, columns, strict=False)),
             _FIRST_ROW: before < 0,
         }
         context = np.array([known[each] for each in self.observation.context], dtype=float)
-        return Rows(columns[-1], context.reshape(-1, len(before)))[series.stepped(model)]
+        return Rows(columns[-1], context.reshape(-1, len(before)))[
+            data.in_order(model.conditions_on_first_row)
+        ]
 
 
 def refuse_without_smooth_likelihood(observation: Observation, wrt: Sequence[sp.Symbol]) -> None:

@@ -21,7 +21,7 @@ from glrsim.model.chain.definition import (
     equal,
 )
 from glrsim.model.expressions import FUNCTIONS, symbol, translate
-from glrsim.model.laws.catalogue import read_law
+from glrsim.model.laws.reading import read_law
 from glrsim.model.switches import Select
 from glrsim.model.syntax import Call, is_name, parse
 
@@ -212,17 +212,13 @@ class _ChainBuilder:
 
     def clock(self, key: Key, event: int, copies: sp.Expr, given: Any) -> Clock:
         node = parse(self.names.unquoted(_formula(given)))
-        if isinstance(node, Call) and node.name not in FUNCTIONS:
-            law = read_law(node, self.scope)
-            family, arguments = law.name, law.arguments
-        else:
-            family, arguments = "constant", (translate(node, self.scope),)
-        if family not in CLOCK_FAMILIES:
-            raise InputError(
-                f"a duration cannot be {family}. Use a number, or {listing(CLOCK_FAMILIES[1:])}."
-            )
+        law = read_law(node, self.scope) if isinstance(node, Call) and node.name not in FUNCTIONS else None
+        if law and law.family not in CLOCK_FAMILIES:
+            allowed = listing(family.name for family in CLOCK_FAMILIES)
+            raise InputError(f"a duration cannot be {law.name}. Use a number, or {allowed}.")
+        arguments = law.arguments if law else (translate(node, self.scope),)
         _timeless(sp.Tuple(copies, *arguments))
-        return Clock(("model", *key), event, copies, family, arguments)
+        return Clock(("model", *key), event, copies, arguments, law)
 
     def initial(self, given: Any) -> sp.Expr:
         names = {variable.name for variable in self.variables}

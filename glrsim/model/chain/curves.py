@@ -16,7 +16,7 @@ _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1)).T
 _TO_POWERS = np.linalg.inv(polynomial.polyvander(_NODES, len(_NODES) - 1)).T
 _MOST_HALVINGS = 400
 
-Sampler = Callable[[Floats], Floats]  # times (T,) to values (K, rows, T)
+OfTime = Callable[[Floats], Floats]  # times (T,) to values (K, rows, T)
 
 
 class Curves(NamedTuple):
@@ -35,12 +35,12 @@ class Curves(NamedTuple):
         return Curves(self.breaks, np.ascontiguousarray(powers))
 
 
-def steps(sample: Sampler, breaks: Floats) -> Curves:
+def steps(sample: OfTime, breaks: Floats) -> Curves:
     """Constant on each piece, at the value that it starts with."""
     return Curves(breaks, np.ascontiguousarray(sample(breaks[:-1]).transpose(1, 2, 0)[..., None]))
 
 
-def interpolate(sample: Sampler, breaks: Floats) -> Curves:
+def interpolate(sample: OfTime, breaks: Floats) -> Curves:
     """Halves the pieces until Chebyshev's interpolant has nine digits, or a piece holds next to no area."""
     starts, widths, held = breaks[:-1], np.diff(breaks), 0
     kept_starts, kept_values, negligible = [], [], None

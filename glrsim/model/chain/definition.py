@@ -12,10 +12,18 @@ from glrsim.arrays import Floats
 from glrsim.config.chain_model import Kind
 from glrsim.errors import InputError, Key, suggest
 from glrsim.model.expressions import read_expression, symbol
+from glrsim.model.laws.families import FAMILIES
+from glrsim.model.laws.law import Law
 from glrsim.model.switches import Step
 
 TIME = symbol("time")
-CLOCK_FAMILIES = ("constant", "exponential", "uniform", "lognormal", "gamma", "weibull", "beta")
+CLOCK_FAMILIES = tuple(
+    family
+    for family in FAMILIES.values()
+    if family.inverse
+    and family.standard.in_kernel
+    and family.support(*map(symbol, family.defaults))[0] != -sp.oo
+)
 
 _QUOTED = re.compile(r"""'([^']*)'|"([^"]*)\"""")
 
@@ -55,13 +63,13 @@ class Clock:
     key: Key
     event: int
     copies: sp.Expr
-    family: str
-    arguments: tuple[sp.Expr, ...]
+    arguments: tuple[sp.Expr, ...]  # the law's, or else the one fixed duration
+    law: Law | None = None
 
     @property
     def support(self) -> tuple[sp.Expr, ...]:
-        """The arguments that set where the law has its mass."""
-        return self.arguments if self.family in ("constant", "uniform") else ()
+        """What sets where the law has its mass."""
+        return self.law.support if self.law else self.arguments
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from glrsim.errors import listing
 from glrsim.model.chain.definition import Move
 from glrsim.model.chain.space import Space
 from glrsim.model.chain.tables import Symbols
-from glrsim.model.printing import show
+from glrsim.model.printing import show, show_law
 from glrsim.model.switches import Select
 
 _KINDS = {
@@ -46,7 +46,7 @@ def describe_chain(space: Space, latex: bool) -> list[str]:
     lines = [f"Model: {chain.name}, a {_KINDS[chain.kind]} with {size}"]
     lines += [f"  {name} = {value:g}" for name, value in chain.parameters.items()]
     for clock in chain.clocks:
-        law = f"{clock.family}({', '.join(show(argument, latex) for argument in clock.arguments)})"
+        law = show_law(clock.law) if clock.law else show(clock.arguments[0], latex)
         lines.append(f"  {'.'.join(map(str, clock.key[1:]))}: {law}")
     for index, (move, edges) in enumerate(zip(chain.moves, space.edges_of, strict=True)):
         sources = _states(space, space.source[edges]) or "no state"

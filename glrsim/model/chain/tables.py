@@ -1,27 +1,17 @@
 """A chain's rates, probabilities and clocks as checked numbers, with their slopes in the parameters."""
 
-from typing import NamedTuple
-
 import numpy as np
 import sympy as sp
 from scipy import sparse
 
 from glrsim.arrays import Floats, Ints
 from glrsim.errors import InputError, Key, NotApplicableError, listing
-from glrsim.model.chain.definition import CLOCK_FAMILIES, Clock
 from glrsim.model.chain.space import Space, with_slopes
-from glrsim.model.laws.catalogue import signature
 
 Symbols = tuple[sp.Symbol, ...]
 
 _SUM_TOLERANCE = 1e-9
 _ROUNDING = 1e-14  # 1 - 0.9 - 0.1 is a probability of 0
-
-
-class Clocks(NamedTuple):
-    copies: Ints  # (states, events)
-    family: Ints  # (states, events): a position in CLOCK_FAMILIES
-    arguments: Floats  # (states, events, 2, 1 + P): each argument and its slopes
 
 
 def edge_weights(space: Space, values: Floats, wrt: Symbols = (), times: Floats | None = None) -> Floats:
@@ -80,39 +70,6 @@ def state_function(
         state = space.show(row if states is None else states[row])
         raise InputError(f"{what} is not a finite number in state {state}. Guard it with if().", key)
     return values
-
-
-def clock_table(space: Space, values: Floats, wrt: Symbols = ()) -> Clocks:
-    chain, copies = space.chain, space.copies()
-    if chain.kind == "semi_markov":
-        moves_on = np.diff(space.first) > 0
-        for state in np.flatnonzero(moves_on & (copies[:, 0] != 1))[:1]:
-            message = f"state {space.show(state)} has {copies[state, 0]} holding times. Give it one."
-            raise InputError(message, ("model", "holding"))
-        copies[~moves_on] = 0
-    family, arguments = np.zeros_like(copies), np.zeros((*copies.shape, 2, 1 + len(wrt)))
-    for clock in chain.clocks:
-        states = np.flatnonzero((space.evaluate([clock.copies])[0, :, 0] > 0) & (copies[:, clock.event] > 0))
-        family[states, clock.event] = CLOCK_FAMILIES.index(clock.family)
-        for slot, argument in enumerate(clock.arguments):
-            found = space.evaluate(with_slopes(argument, wrt), states, values)
-            arguments[states, clock.event, slot] = found[:, :, 0].T
-        _check_clock(space, clock, states, arguments[states, clock.event])
-    return Clocks(copies, family, arguments)
-
-
-def _check_clock(space: Space, clock: Clock, states: Ints, arguments: Floats) -> None:
-    first, second = arguments[:, :, 0].T
-    valid, rule = {
-        "constant": (first >= 0, "A duration cannot be negative"),
-        "exponential": (first > 0, "The rate must be above 0; 'when' switches an event off"),
-        "uniform": ((first >= 0) & (second > first), "It needs 0 <= low < high"),
-        "lognormal": (second > 0, "sigma must be above 0"),
-    }.get(clock.family, ((first > 0) & (second > 0), "Both must be above 0"))
-    for row in np.flatnonzero(~(valid & np.isfinite(arguments).all((1, 2))))[:1]:
-        found = listing(f"{x:g}" for x in arguments[row, : len(clock.arguments), 0])
-        law = "the duration is" if clock.family == "constant" else f"{signature(clock.family)} is given"
-        raise InputError(f"in state {space.show(states[row])}, {law} {found}. {rule}.", clock.key)
 
 
 def _settle_zeros(weights: Floats, wrt: Symbols, is_probability: bool) -> None:

@@ -2,8 +2,8 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NoReturn
+from functools import cache
+from typing import Any, NoReturn
 
 import numpy as np
 import sympy as sp
@@ -11,54 +11,71 @@ import sympy as sp
 from glrsim.arrays import Floats
 from glrsim.errors import NotApplicableError
 from glrsim.model.codegen import vectorised
+from glrsim.model.laws.families import Family, whole_line
+from glrsim.model.laws.law import Law
 from glrsim.model.laws.standard import Standard
-
-if TYPE_CHECKING:
-    from glrsim.model.laws.catalogue import Law
 
 _BLOCK = 1 << 18  # sizes drawn at once
 
 
-@dataclass(frozen=True, eq=False)
-class RandomSum(Standard):
+class _CompoundFamily(Family):
+    def __reduce__(self) -> tuple[Callable[..., Family], tuple[Any, ...]]:
+        return compound_family, self.parts
+
+
+@cache
+def compound_family(count: Family, size: Family) -> Family:
+    """The sum is its own standard variable, whose shape is the count's arguments and then the size's."""
+    names = (*(f"count {name}" for name in count.defaults), *(f"size {name}" for name in size.defaults))
+    cut, symbols = len(count.defaults), sp.symbols(f"a:{len(names)}", real=True)
+
+    def positive(*arguments: sp.Expr) -> dict[str, sp.Expr]:
+        parts = {"count": count.positive(*arguments[:cut]), "size": size.positive(*arguments[cut:])}
+        return {f"{part} {name}": expr for part, needs in parts.items() for name, expr in needs.items()}
+
+    return _CompoundFamily(
+        f"compound {count.name} {size.name}",
+        dict.fromkeys(names),
+        _random_sum(Law(count, symbols[:cut]), Law(size, symbols[cut:])),
+        lambda s, *_: s,
+        None,
+        whole_line,
+        positive,
+        shape=names,
+        parts=(count, size),
+    )
+
+
+def _random_sum(count: Law, size: Law) -> Standard:
     """It can be drawn, but has no density and no quantile function in closed form.
 
     `at_score` therefore gives independent draws that the scores seed: they have the right law, and gain
-    nothing from Sobol points.
+    nothing from Sobol points. The laws' arguments are symbols, for which the shape gives values.
     """
+    cut = len(count.arguments)
 
-    laws: tuple["Law", ...] = ()
+    def draw(generator: np.random.Generator, n: int, *shape: float) -> Floats:
+        counts, sizes = generator.spawn(2)
+        ends = np.cumsum(_draw(count, shape[:cut], counts, n))
+        totals, needed = np.zeros(n), int(ends[-1]) if n else 0
+        for start in range(0, needed, _BLOCK):
+            owners = np.searchsorted(ends, np.arange(start, min(start + _BLOCK, needed)), side="right")
+            sums = np.bincount(owners - owners[0], _draw(size, shape[cut:], sizes, len(owners)))
+            totals[owners[0] : owners[-1] + 1] += sums
+        return totals
 
-    @classmethod
-    def of(cls, count: "Law", size: "Law") -> "RandomSum":
-        """The laws' arguments are symbols, for which the shape gives values."""
-        cut = len(count.arguments)
+    def at_score(score: Floats, *shape: float) -> Floats:
+        seed = int.from_bytes(hashlib.sha256(score.tobytes()).digest())
+        return draw(np.random.default_rng(seed), score.size, *shape).reshape(score.shape)
 
-        def draw(generator: np.random.Generator, n: int, *shape: float) -> Floats:
-            counts, sizes = generator.spawn(2)
-            ends = np.cumsum(_draw(count, shape[:cut], counts, n))
-            totals, needed = np.zeros(n), int(ends[-1]) if n else 0
-            for start in range(0, needed, _BLOCK):
-                owners = np.searchsorted(ends, np.arange(start, min(start + _BLOCK, needed)), side="right")
-                sums = np.bincount(owners - owners[0], _draw(size, shape[cut:], sizes, len(owners)))
-                totals[owners[0] : owners[-1] + 1] += sums
-            return totals
-
-        def at_score(score: Floats, *shape: float) -> Floats:
-            seed = int.from_bytes(hashlib.sha256(score.tobytes()).digest())
-            return draw(np.random.default_rng(seed), score.size, *shape).reshape(score.shape)
-
-        return cls("C", (-sp.oo, sp.oo), _no_density, draw, at_score, is_continuous=False, laws=(count, size))
-
-    def __reduce__(self) -> tuple[Callable[..., Standard], tuple["Law", ...]]:  # type: ignore[override]
-        return RandomSum.of, self.laws
+    return Standard("C", (-sp.oo, sp.oo), _no_density, draw, at_score, is_continuous=False)
 
 
 def _no_density(*_: sp.Expr) -> NoReturn:
     raise NotApplicableError("a compound input has no density in closed form")
 
 
-def _draw(law: "Law", values: Sequence[float], generator: np.random.Generator, n: int) -> Floats:
+def _draw(law: Law, values: Sequence[float], generator: np.random.Generator, n: int) -> Floats:
     shape = vectorised(law.shape, law.arguments)(values)
     standard = sp.Symbol("standard", real=True)
     transform = vectorised([law.transform(standard)], law.arguments, [standard])

@@ -29,20 +29,13 @@ class Standard:
     at_score: Callable[..., Floats]  # (s): the quantile at Φ(s), which stays accurate in both tails
     is_continuous: bool = True
     cdf: Callable[..., Floats] | None = None  # (x) in the support, for a continuous variable
+    quantile: Callable[[Floats], Floats] | None = None  # where that is cheaper than `at_score`
+    # Source that draws `s` from `key` with `kernel_draws`. It may also set `rest` to 1 − s, unrounded.
+    in_kernel: str = ""
 
     def at_uniform(self, uniform: Floats, *shape: float) -> Floats:
         """The quantile function."""
-        if self is UNIFORM:
-            return uniform
-        return -np.log1p(-uniform) if self is EXPONENTIAL else self.at_score(special.ndtri(uniform), *shape)
-
-    def __reduce__(self) -> tuple[Callable[..., "Standard"], tuple[str, ...]]:
-        return _by_letter, (self.letter,)
-
-
-def _by_letter(letter: str) -> Standard:
-    standards = (NORMAL, EXPONENTIAL, UNIFORM, GAMMA, BETA, STUDENT, POISSON)
-    return next(law for law in standards if law.letter == letter)
+        return self.quantile(uniform) if self.quantile else self.at_score(special.ndtri(uniform), *shape)
 
 
 def _by_tails(score: Floats, lower: Callable[[Floats], Floats], upper: Callable[[Floats], Floats]) -> Floats:
@@ -85,6 +78,7 @@ NORMAL = Standard(
     lambda generator, size: generator.standard_normal(size),
     lambda score: score,
     cdf=special.ndtr,
+    in_kernel="s = normal(key, np.int64(0))",
 )
 EXPONENTIAL = Standard(
     "E",
@@ -93,6 +87,8 @@ EXPONENTIAL = Standard(
     lambda generator, size: generator.standard_exponential(size),
     lambda score: -special.log_ndtr(-score),
     cdf=lambda x: -np.expm1(-np.maximum(x, 0.0)),
+    quantile=lambda u: -np.log1p(-u),
+    in_kernel="s = -math.log(uniform(key, 0))",
 )
 UNIFORM = Standard(
     "U",
@@ -101,6 +97,8 @@ UNIFORM = Standard(
     lambda generator, size: generator.random(size),
     lambda score: np.minimum(special.ndtr(score), _BELOW_ONE),
     cdf=lambda x: x,
+    quantile=lambda u: u,
+    in_kernel="s = uniform(key, 0)",
 )
 GAMMA = Standard(
     "G",
@@ -109,6 +107,7 @@ GAMMA = Standard(
     lambda generator, size, k: generator.standard_gamma(k, size),
     _gamma_at,
     cdf=lambda x, k: special.gammainc(k, x),
+    in_kernel="s = gamma(key, {0})",
 )
 BETA = Standard(
     "B",
@@ -119,6 +118,7 @@ BETA = Standard(
     lambda generator, size, a, b: generator.beta(a, b, size),
     _beta_at,
     cdf=lambda x, a, b: special.betainc(a, b, x),
+    in_kernel="s, rest = beta(key, {0}, {1})",
 )
 STUDENT = Standard(
     "T",

@@ -18,7 +18,7 @@ def draw(run: Result) -> Iterator[Chart]:
     if run.info["config"]["task"] != "simulate" or data is None:
         return
     outputs = list(run.summary["parameter"].dropna().unique()) or ["output"]
-    if set(outputs) <= set(data.columns):
+    if {*outputs, "step"} <= set(data.columns):
         yield _series(run, data.assign(estimator="simulation"), outputs)
         if run.summary["at"].notna().any():
             yield _means(run, outputs)

@@ -1,0 +1,100 @@
+"""Observations of any kind of model, as they were recorded."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from glrsim.arrays import Floats, Ints
+from glrsim.errors import listing
+
+
+class Observed(NamedTuple):
+    """Each value lies from `low` to `high`. Equal ends make it a point, and two infinite ones missing."""
+
+    low: Floats  # (components, rows)
+    high: Floats
+
+    @classmethod
+    def points(cls, values: Floats) -> "Observed":
+        """From exact values, with NaN for those that are missing."""
+        values = np.atleast_2d(values)
+        if not (missing := np.isnan(values)).any():
+            return cls(values, values)
+        return cls(np.where(missing, -np.inf, values), np.where(missing, np.inf, values))
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where the rows stand, for messages."""
+
+    place: str = "simulated row "  # completed by a row's number
+    numbers: Sequence[int] | None = None  # by default, counted from 1
+    file: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Rows in the order in which they were given. A subject's rows need not be adjacent."""
+
+    observed: Observed
+    subjects: Ints | None = None  # None: all rows are of one
+    times: Floats | None = None  # None: a subject's rows are one step apart
+    covariates: Mapping[str, Floats] = field(default_factory=dict)
+    latent: Mapping[str, Floats] = field(default_factory=dict)  # states and inputs, where those are known
+    origin: Origin = Origin()
+
+    def __len__(self) -> int:
+        return self.observed.low.shape[1]
+
+    @cached_property
+    def values(self) -> Floats:
+        """(components, rows), with NaN for what is no point."""
+        low, high = self.observed
+        return low if low is high else np.where(low == high, low, np.nan)
+
+    @cached_property
+    def runs(self) -> list[Ints]:
+        """Each subject's rows, in order."""
+        if self.subjects is None:
+            return [np.arange(len(self))]
+        order = np.argsort(self.subjects, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(self.subjects[order])) + 1)
+
+    @cached_property
+    def pairs(self) -> tuple[Ints, Ints]:
+        """The earlier and the later row of each pair of a subject's successive rows."""
+        subjects = np.zeros(len(self)) if self.subjects is None else self.subjects
+        order = np.argsort(subjects, kind="stable")
+        same = np.diff(subjects[order]) == 0
+        return order[:-1][same], order[1:][same]
+
+    @cached_property
+    def gaps(self) -> Floats:
+        """The time between the rows of each pair."""
+        earlier, later = self.pairs
+        return np.ones(len(later)) if self.times is None else self.times[later] - self.times[earlier]
+
+    def in_order(self, skip_first: bool) -> Ints:
+        """The rows of one subject after another."""
+        if skip_first:
+            return self.pairs[1]
+        return np.arange(len(self)) if self.subjects is None else np.argsort(self.subjects, kind="stable")
+
+    def covariate_table(self, names: Iterable[object]) -> Floats:
+        """(names, rows)."""
+        return np.reshape([self.covariates[str(name)] for name in names], (-1, len(self)))
+
+    def place(self, row: int) -> str:
+        """Where one row stands, for an error."""
+        return f"{self.origin.place}{row + 1 if self.origin.numbers is None else self.origin.numbers[row]}"
+
+    def name_rows(self, rows: Ints) -> str:
+        """Rows are counted from 0 here, and from 1 in the text."""
+        origin, plural = self.origin, "s" * (len(rows) > 1)
+        text = f"row{plural} {listing(rows + 1)}"
+        if origin.file and origin.numbers:
+            text += f" (line{plural} {listing(origin.numbers[row] for row in rows)} of {origin.file})"
+        return text

@@ -1,0 +1,227 @@
+"""One entry of a distribution's `estimator`: checked, chosen and explained."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+
+from glrsim.arrays import Floats
+from glrsim.config import distribution as schema
+from glrsim.config.sampling import DEFAULT_SAMPLES, SamplingSettings
+from glrsim.derive.pieces import Scheme
+from glrsim.derive.printing import explain_terms
+from glrsim.derive.schemes import MIX, candidate_schemes, make_scheme, require_known_pivot
+from glrsim.errors import NotApplicableError, listing
+from glrsim.estimator.curves.base import CDF, Curve, CurveEstimator, Output
+from glrsim.estimator.curves.conditional import ConditionalCurves, Conditioning
+from glrsim.estimator.curves.validity import glr_terms, pivot_names
+from glrsim.model.printing import show
+from glrsim.model.process import OBSERVED
+
+if TYPE_CHECKING:
+    from glrsim.estimator.curves.glr import GlrCurves
+
+CONDITIONAL_SAMPLES = 1 << 16
+
+_MOST_AUTO_WORK = 1 << 28  # of the conditional estimator: points × samples × its cost
+_PROBE_POINTS, _PROBE_SAMPLES = 9, 4096
+_LAST_RESORT = "Use fd, which has a bias, or ask for less with 'wrt' and 'quantities'."
+
+T = TypeVar("T")
+Option = TypeVar("Option")
+
+
+class CurveMethod:
+    """`optional` curves are left out, with a note, if the estimator cannot give them.
+
+    `at` holds the points asked for and those around the quantiles. Errors carry keys within the entry.
+    """
+
+    def __init__(
+        self,
+        settings: SamplingSettings,
+        output: Output,
+        curves: Sequence[Curve],
+        optional: Sequence[Curve],
+        at: Floats,
+    ) -> None:
+        self.settings, self.output, self.at = settings, output, at
+        self.notes: list[str] = []
+        require_known_pivot(output.observation, getattr(settings, "pivot", None))
+        self.estimator = self._with_optional(list(curves), optional)
+        if isinstance(self.estimator, ConditionalCurves) and not (settings.samples or settings.target_error):
+            self.settings = settings.model_copy(update={"samples": CONDITIONAL_SAMPLES})
+        if isinstance(settings, schema.CurveAuto) or (isinstance(settings, schema.Fd) and not settings.step):
+            self.notes.insert(0, self.summary())
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether no randomness is left: the only input is integrated out."""
+        observation = self.output.observation
+        if isinstance(self.estimator, ConditionalCurves) and len(observation.inputs) == 1:
+            return all(piece.pivot for way in self.estimator.ways for piece in way.scheme.pieces)
+        return False
+
+    def _with_optional(self, curves: list[Curve], optional: Sequence[Curve]) -> CurveEstimator:
+        with suppress(NotApplicableError):
+            return self._build(curves)
+        kept = [curve for curve in curves if curve not in optional]
+        estimator = self._build(kept)
+        for curve in optional:
+            try:
+                estimator = self._build([each for each in curves if each in kept or each == curve])
+                kept.append(curve)
+            except NotApplicableError as refusal:
+                self.notes.append(f"the {curve} is left out, as {refusal.message}")
+        return estimator
+
+    def _build(self, curves: Sequence[Curve]) -> CurveEstimator:
+        settings = self.settings
+        if isinstance(settings, schema.Fd):
+            return self._differences(settings, curves)
+        if isinstance(settings, schema.CurveAuto):
+            return self._auto(curves)
+        builders: dict[str, Callable[[], CurveEstimator]] = {
+            "glr": lambda: self._glr(
+                curves, getattr(settings, "pivot", None), getattr(settings, "upper_tail", False)
+            ),
+            "conditional": lambda: self._conditional(curves, getattr(settings, "pivot", None)),
+        }
+        try:
+            return builders[settings.name]()
+        except NotApplicableError as refusal:
+            raise NotApplicableError(
+                f"{settings.name} does not apply: {refusal.message}. {self._advice(curves)}"
+            ) from None
+
+    def _advice(self, curves: Sequence[Curve]) -> str:
+        """Names an estimator only after checking that it applies."""
+        own = self.settings.name
+        for name in dict.fromkeys([own, "conditional", "glr"]):
+            with suppress(NotApplicableError):
+                self._glr(curves, None, False) if name == "glr" else self._conditional(curves, None)
+                return "Use another pivot." if name == own else f"Use the {name} estimator."
+        return _LAST_RESORT
+
+    def _auto(self, curves: Sequence[Curve]) -> CurveEstimator:
+        try:
+            conditional = self._conditional(curves, None)
+        except NotApplicableError as refusal:
+            self.reason = f"conditional does not apply ({refusal.message})"
+            try:
+                return self._glr(curves, MIX, True)
+            except NotApplicableError as second:
+                raise NotApplicableError(
+                    f"no unbiased estimator applies. For conditional: {refusal.message}. For glr: "
+                    f"{second.message}. {_LAST_RESORT}"
+                ) from None
+        (way,) = conditional.ways
+        self.reason = "conditioning removes the pivot's noise"
+        samples = self.settings.samples or CONDITIONAL_SAMPLES
+        if way.scheme.sampled and len(self.at) * samples * way.cost > _MOST_AUTO_WORK:
+            with suppress(NotApplicableError):
+                glr = self._glr(curves, MIX, True)
+                self.reason = "it bins each sample once, where conditional would visit it at every point"
+                return glr
+        return conditional
+
+    def _glr(self, curves: Sequence[Curve], pivot: str | None, upper_tail: bool) -> "GlrCurves":
+        from glrsim.estimator.curves.glr import GlrCurves  # imports Numba, which is slow
+
+        def checked(name: str) -> str:
+            for curve in curves:
+                glr_terms(self.output, curve, name)
+            return name
+
+        names = pivot_names(self.output) if pivot in (None, MIX) else [pivot]
+        if list(curves) == [CDF]:  # the empirical distribution function, which needs no pivot
+            return GlrCurves(self.output, curves, [self.output.observation.inputs[0].name], False)
+        valid = _those_valid([(f"the pivot '{name}'", name) for name in names], checked)
+        return GlrCurves(self.output, curves, list(valid) if pivot == MIX else [next(valid)], upper_tail)
+
+    def _conditional(self, curves: Sequence[Curve], pivot: str | None) -> ConditionalCurves:
+        observation = self.output.observation
+        try:
+            schemes = (
+                candidate_schemes(observation) if pivot in (None, MIX) else [make_scheme(observation, pivot)]
+            )
+        except NotApplicableError as refusal:
+            raise NotApplicableError(refusal.message.partition(". ")[0].rstrip(".")) from None
+        options = [(_pivots_of(scheme), scheme) for scheme in schemes]
+        ways = list(_those_valid(options, lambda scheme: Conditioning(self.output, curves, scheme)))
+        return ConditionalCurves(ways if pivot == MIX or len(ways) == 1 else [self._quietest(ways)])
+
+    def _quietest(self, ways: list[Conditioning]) -> Conditioning:
+        """By variance × counted work, on a fixed pilot sample at a few of the points."""
+        points = np.unique(np.quantile(self.at, np.linspace(0, 1, _PROBE_POINTS), method="nearest"))
+        covariance = ConditionalCurves(ways).covariance(points, self.output.pilot(_PROBE_SAMPLES))
+        variances = np.nan_to_num(np.einsum("ctkk->ck", covariance), nan=1e200, posinf=1e200) + 1e-30
+        return ways[int(np.argmin(np.log(variances).mean(0) + np.log([way.cost for way in ways])))]
+
+    def _differences(self, settings: schema.Fd, curves: Sequence[Curve]) -> CurveEstimator:
+        from glrsim.estimator.curves.differences import DifferencedCurves, pilot_steps
+
+        moved = list(dict.fromkeys(symbol for curve in curves for symbol in curve.derivatives))
+        if settings.step:
+            steps = dict.fromkeys(moved, settings.step)
+        else:
+            wrt = [symbol for symbol in moved if symbol != OBSERVED]
+            found = pilot_steps(self.output, wrt, settings.scheme, settings.samples or DEFAULT_SAMPLES)
+            steps = {symbol: found[symbol] for symbol in moved}
+        self.steps = steps
+        return DifferencedCurves(self.output, curves, settings.scheme, steps, settings.numbers == "common")
+
+    def summary(self) -> str:
+        settings, estimator = self.settings, self.estimator
+        if isinstance(settings, schema.Fd):
+            steps = listing(f"{step:.3g} in {show(symbol)}" for symbol, step in self.steps.items()) or "none"
+            return f"takes {settings.scheme} differences on {settings.numbers} numbers, with steps {steps}."
+        if isinstance(estimator, ConditionalCurves):
+            name, pivots = "conditional", [_pivots_of(way.scheme) for way in estimator.ways]
+        else:
+            name, pivots = "glr", [f"the pivot '{pivot}'" for pivot in estimator.pivots]  # type: ignore[attr-defined]
+        mixed = "the best mix of " * (len(pivots) > 1) + listing(pivots)
+        return f"uses {name} with {mixed}" + (
+            f", as {self.reason}." if isinstance(settings, schema.CurveAuto) else "."
+        )
+
+    def explain(self, latex: bool) -> Iterator[str]:
+        yield f"  It {self.summary()}"
+        estimator = self.estimator
+        if isinstance(estimator, ConditionalCurves):
+            for piece in (piece for way in estimator.ways for piece in way.scheme.pieces if piece.pivot):
+                assert piece.pivot
+                roots = (
+                    " or ".join(show(root.value, latex) for root in piece.roots or ())
+                    or "its numerical roots"
+                )
+                yield f"  {show(piece.output, latex)} = z at {show(piece.pivot.standard, latex)} = {roots}"
+        for pivot in getattr(estimator, "pivots", ()):
+            terms = {str(curve): glr_terms(self.output, curve, pivot) for curve in estimator.curves}
+            yield from explain_terms(pivot, terms, latex)
+
+
+def _pivots_of(scheme: Scheme) -> str:
+    joint = " sharing each root" * any(piece.rivals for piece in scheme.pieces)
+    names = " and ".join(f"'{name}'" for name in scheme.pivots)
+    return f"the pivot{'s' * (len(scheme.pivots) > 1)} {names}{joint}" if names else "no pivot"
+
+
+def _those_valid(options: list[tuple[str, Option]], build: Callable[[Option], T]) -> Iterator[T]:
+    """Raises NotApplicableError, with each distinct objection, if no option can be built."""
+    objections: dict[str, list[str]] = {}
+    found = False
+    for name, option in options:
+        try:
+            built = build(option)
+        except NotApplicableError as objection:
+            objections.setdefault(objection.message, []).append(name)
+            continue
+        found = True
+        yield built
+    if not found:
+        clauses = [
+            f"with {names[0]}, {text}" if len(names) == 1 else text for text, names in objections.items()
+        ]
+        raise NotApplicableError("; ".join(clauses) or "no input has a density")

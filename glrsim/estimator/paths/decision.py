@@ -1,0 +1,69 @@
+"""How one derivative is estimated, and why."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from glrsim.config.sensitivity import Fd
+from glrsim.estimator.paths.choice import Choice
+from glrsim.estimator.paths.pilot import Trial
+from glrsim.model.printing import show
+
+
+@dataclass(frozen=True)
+class Decision:
+    """How one derivative is estimated: by a trial's track, or by differences with a step."""
+
+    parameter: str
+    at: float | None
+    trial: Trial | None = None
+    step: float | None = None
+    choice: Choice = field(default_factory=Choice)
+
+
+def reasons(decisions: Sequence[Decision]) -> list[str]:
+    """Why `auto` chose as it did; once for each parameter and choice."""
+    found: dict[tuple[str, str], str] = {}
+    for each in decisions:
+        name = _name(each.trial) if each.trial else "fd"
+        where = "" if each.at is None else f" at {each.at:g}"
+        found.setdefault((each.parameter, name), f"{name} for {each.parameter}{where}: {_why(each)}")
+    return list(found.values())
+
+
+def _name(trial: Trial) -> str:
+    pivots = trial.derivation.pivots
+    options = [f"pivot {', '.join(pivots)}"] * bool(pivots) + ["with a baseline"] * bool(trial.baseline)
+    return f"{trial.method} ({', '.join(options)})" if options else trial.method
+
+
+def _why(decision: Decision) -> str:
+    choice = decision.choice
+    if not choice.trials:
+        return "no unbiased estimator applies; `glrsim explain` says why."
+    best, *others = choice.trials
+    if not others:
+        return "it is the only unbiased estimator that applies."
+    names = ", ".join(each.method for each in others)
+    if best.rank[0]:
+        return f"it applies, and a pilot run saw too little to rank it against {names}."
+    return f"in a pilot run, none of {names} had less variance for its work."
+
+
+def explain_decision(decision: Decision, own: Fd, latex: bool) -> list[str]:
+    trial, heading = decision.trial, f"  Derivative in {decision.parameter}"
+    if trial is None:
+        source = "" if own.step else ", from a pilot run"
+        lines = [
+            f"{heading}: {own.scheme} differences, {own.numbers} numbers, step {decision.step:.3g}{source}"
+        ]
+    else:
+        track = trial.track
+        lines = [f"{heading}: {_name(trial)}", f"    adds {show(track.rows[-1][0], latex)}"]
+        if track.memory:
+            updates = zip(track.memory, track.updates[-1], strict=True)
+            lines += [f"    carries {name} <- {show(update, latex)}" for name, update in updates]
+    for each in decision.choice.trials:
+        lines.append(
+            f"    {_name(each)}: variance {each.moments.variance[0]:.3g} per sample in the pilot run"
+        )
+    return lines + [f"    not {name}: {why}" for name, why in decision.choice.refusals.items()]

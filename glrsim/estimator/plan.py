@@ -1,0 +1,77 @@
+"""The shape of an estimate of expectations, whatever the model: a question, and a plan for each estimator."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any, ClassVar
+
+from glrsim.arrays import Floats
+from glrsim.config.sampling import SamplingSettings
+from glrsim.sampling.averaging import Chunk, Integrand
+from glrsim.streams import Stream
+
+PART_SAMPLES = 1 << 22  # in one unit of work, which then takes seconds
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """What one row of an integrand's values estimates."""
+
+    quantity: str
+    parameter: str | None = None
+    at: float | None = None
+    extra: Mapping[str, Any] | None = None  # further columns of its summary row
+    is_exact: bool = False  # by derivation every sample is the true value, so a 0 is no unseen event
+
+    def row(self) -> dict[str, Any]:
+        return {"quantity": self.quantity, "parameter": self.parameter, "at": self.at, **(self.extra or {})}
+
+
+class EstimatePlan(ABC):
+    """One entry of `estimator`: checked against the model, derived, and able to explain itself."""
+
+    part_samples = PART_SAMPLES  # fewer where a sample is costly
+
+    def __init__(self, settings: Any, quantities: Sequence[Quantity] = ()) -> None:
+        self.settings, self.quantities = settings, list(quantities)
+        self.notes: list[str] = []  # for before the run
+        self.warnings: list[str] = []  # for beside its result
+
+    @abstractmethod
+    def explain(self, latex: bool) -> Iterable[str]: ...
+
+
+class SampledPlan(EstimatePlan):
+    settings: SamplingSettings
+
+    @abstractmethod
+    def integrand(self, stream: Stream) -> Integrand:
+        """One row for each quantity. `stream` serves a pilot whose samples are not used again."""
+
+
+class SolvedPlan(EstimatePlan):
+    @abstractmethod
+    def solve(self) -> Floats:
+        """The exact value of each quantity."""
+
+
+class Question(ABC):
+    """A model and what is asked of it. Building one raises InputError for any mistake in either."""
+
+    form: ClassVar[str]  # whose estimators it takes
+    notes: Sequence[str] = ()
+    checksums: Mapping[str, str] = MappingProxyType({})
+
+    @abstractmethod
+    def prepare(self, settings: Any) -> EstimatePlan:
+        """Raises NotApplicableError with the cause, and what to use instead."""
+
+    @abstractmethod
+    def describe(self, latex: bool) -> Iterable[str]: ...
+
+
+def warmed(integrand: Integrand, stream: Stream) -> Integrand:
+    """After a first call, which derives or compiles and should not count as sampling time."""
+    integrand.values(Chunk(integrand.dimensions, 2, stream.child("warm-up").generator()))
+    return integrand

@@ -1,1 +1,0 @@
-"""Fits a Markov chain to observed states."""

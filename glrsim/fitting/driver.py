@@ -1,0 +1,146 @@
+"""Maximum likelihood with nothing to tune, and an honest account of the result.
+
+A pilot locates the maximum. The sample then grows until the simulation error is a small share of the
+statistical one.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from glrsim.arrays import Floats, Ints
+from glrsim.config.parameters import Box
+from glrsim.errors import RunError
+from glrsim.fitting.inference import Errors, curvature_warnings
+from glrsim.fitting.pilot import Pilot
+from glrsim.fitting.policy import ROW_ERROR, Optimum, StepPolicy
+from glrsim.fitting.result import Fit
+from glrsim.likelihood.base import Likelihood, RowEstimates
+from glrsim.progress import report_progress
+from glrsim.streams import Stream
+
+UNSETTLED = "the search did not settle on a maximum. Try another start, or add bounds."
+_FIRST_GROWTH = 4  # from the pilot's sample
+_GROWTH_TO_FIXED = 64  # a small sample takes the long steps before the user's own takes the last
+_TOLERATED_LOGLIK_ERROR = 0.5  # beyond it, the log of a mean is too skewed for a standard error
+
+
+class ImpossibleDataError(RunError):
+    """No parameter value was found under which every row has a positive density and a score."""
+
+    def __init__(self, estimates: RowEstimates, theta: Floats) -> None:
+        super().__init__("some rows are impossible under the model")
+        self.estimates, self.theta = estimates, theta
+
+
+@dataclass(frozen=True)
+class Effort:
+    """What the user has fixed."""
+
+    samples: int | None = None
+    most_samples: int | None = None
+    precision: float | None = None  # by default, the policy's
+
+    @property
+    def cap(self) -> int | None:
+        return self.samples or self.most_samples
+
+
+@dataclass(frozen=True)
+class FitProblem:
+    box: Box
+    candidates: Sequence[Likelihood]  # estimators of one likelihood, of which the quietest is used
+    errors: Errors
+    name_rows: Callable[[Ints], str]
+
+
+def maximise(
+    problem: FitProblem, effort: Effort, stream: Stream, near: Floats | None = None
+) -> tuple[StepPolicy, Optimum]:
+    """With `near`, only that start is tried. Raises ImpossibleDataError."""
+    pilot = Pilot(problem.candidates, problem.box, stream.child("pilot"), effort.cap)
+    policy, found = pilot.search(near)
+    if policy.most_pilot_samples and not found.estimates.usable:  # the pilot has already tried more
+        raise ImpossibleDataError(found.estimates, found.theta)
+    most, first = effort.cap or policy.affordable(), _FIRST_GROWTH * pilot.samples[policy]
+    samples = min(first, most)
+    policy.likelihood = policy.likelihood.tuned(found.theta, samples, stream.child("tuning"))
+    optimum = None
+    while not optimum or samples > optimum.samples:
+        optimum = policy.settle(
+            samples, stream.child(samples), optimum.path if optimum else found.path, optimum
+        )
+        if policy.likelihood.is_exact:
+            break
+        if effort.samples:
+            samples = min(most, _GROWTH_TO_FIXED * samples)
+        elif (excess := policy.excess(optimum, effort.precision or policy.precision)) > 1:
+            samples = policy.grown(samples, excess, most)
+        report_progress(0.9 * math.log(max(optimum.samples / first, 1)) / math.log(max(most / first, 2)))
+    if len(optimum.estimates.bad_rows) or (policy.likelihood.is_bumpy and not optimum.estimates.usable):
+        raise ImpossibleDataError(optimum.estimates, optimum.centre)
+    return policy, optimum
+
+
+def fit_auto(problem: FitProblem, effort: Effort, stream: Stream) -> Fit:
+    """The estimate at the maximum. Raises ImpossibleDataError."""
+    policy, optimum = maximise(problem, effort, stream)
+    fit = account(problem, policy, optimum, optimum.theta, effort, stream)
+    aim, share = effort.precision or policy.precision, optimum.noise_share
+    if policy.likelihood.is_exact or share <= aim * policy.tolerated / policy.precision:
+        return fit
+    shortfall = imprecision(share, aim, optimum.samples, policy.likelihood.unit, effort)
+    return replace(fit, converged=fit.converged and bool(effort.samples), warnings=[*fit.warnings, shortfall])
+
+
+def account(
+    problem: FitProblem, policy: StepPolicy, optimum: Optimum, theta: Floats, effort: Effort, stream: Stream
+) -> Fit:
+    """The errors at the optimum, the log-likelihood at `theta`, and the reasons to doubt either."""
+    curvature, estimates, likelihood = optimum.curvature, optimum.estimates, policy.likelihood
+    shape = policy.shape(optimum, stream.child("shape"))
+    warnings = curvature_warnings(curvature, shape, problem.box, optimum.centre, estimates.loglik)
+    warnings += [UNSETTLED] * (not optimum.settled)
+    loglik, loglik_error = policy.loglik(optimum, theta, effort.cap, stream.child("loglik"))
+    remedy = f"raise the estimator's {'' if effort.samples else 'max_'}{likelihood.unit}"
+    loose = np.flatnonzero(~(estimates.row_errors <= 2 * ROW_ERROR))
+    if len(loose):
+        warnings.append(
+            f"few {likelihood.unit} reach {problem.name_rows(loose)}, so the estimate, the log-likelihood "
+            "and "
+            f"their errors are unreliable. Check those values, give the noise heavier tails, or {remedy}."
+        )
+    elif likelihood.is_bumpy and not loglik_error <= _TOLERATED_LOGLIK_ERROR:
+        warnings.append(f"the log-likelihood is too noisy for its error to be reliable. To use it, {remedy}.")
+    return Fit(
+        estimate=theta,
+        std_error=curvature.std_errors(estimates, problem.errors),
+        mc_error=np.zeros_like(theta) if likelihood.is_exact else optimum.mc_errors,
+        loglik=loglik if np.isfinite(loglik) else np.nan,
+        loglik_error=loglik_error,
+        converged=optimum.settled and not len(loose),
+        samples=None if likelihood.is_exact else optimum.samples,
+        paths=[np.array(optimum.path)],
+        warnings=warnings,
+        objective=optimum.objective,
+    )
+
+
+def imprecision(share: float, aim: float, samples: int, unit: str, effort: Effort) -> str:
+    """The warning for a simulation error that stayed too large."""
+    return (
+        f"with {samples:,} {unit} the simulation error is {share:.1%} of the statistical error, above the "
+        f"aim of {aim:.1%}. Raise the estimator's {'' if effort.samples else 'max_'}{unit}."
+    )
+
+
+def describe_search(samples: int | None, unit: str, precision: float) -> str:
+    """What `fit_auto` will do, for `glrsim explain`."""
+    if samples:
+        return f"Newton's method from several starts, on {samples:,} {unit}."
+    return (
+        f"Newton's method from several starts; the {unit} grow until the simulation error is under "
+        f"{precision:.0%} of the statistical error."
+    )

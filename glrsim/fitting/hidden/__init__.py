@@ -1,1 +1,0 @@
-"""Maximum likelihood on a particle filter."""

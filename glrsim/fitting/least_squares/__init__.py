@@ -1,0 +1,1 @@
+"""Conditional least squares for a Markov chain."""

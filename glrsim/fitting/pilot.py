@@ -1,0 +1,132 @@
+"""Locates the highest maximum on small samples, from several starts."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from glrsim.arrays import Floats
+from glrsim.config.parameters import Box
+from glrsim.fitting.ascent import Climb, climb
+from glrsim.fitting.inference import measure_curvature
+from glrsim.fitting.noisy import NoisySteps
+from glrsim.fitting.policy import StepPolicy
+from glrsim.fitting.smooth import SmoothSteps
+from glrsim.fitting.starts import promising_starts
+from glrsim.likelihood.base import Likelihood, variance_of_mean
+from glrsim.streams import Stream
+
+_OTHER_STARTS = 2
+_SCOUT_TOLERANCE = 0.3  # standard errors: enough to tell which hill a start leads to
+_TIE = 0.01  # in log-likelihood; the user's start keeps it, as between a scale and its negative
+_CHANGES_OF_CANDIDATE = 3
+_HOPELESS_ERROR = 2  # in a log-likelihood, beyond which a climb follows its noise
+
+
+def policy_for(likelihood: Likelihood, box: Box) -> StepPolicy:
+    """The one that suits the likelihood's noise."""
+    return (NoisySteps if likelihood.is_bumpy else SmoothSteps)(likelihood, box)
+
+
+class Pilot:
+    """Compares starts, and `candidates` that estimate one likelihood in different ways."""
+
+    def __init__(
+        self, candidates: Sequence[Likelihood], box: Box, stream: Stream, most: int | None = None
+    ) -> None:
+        self.box, self.stream, self.most = box, stream, most or math.inf
+        policies = [policy_for(each, box) for each in candidates]
+        self.samples = {each: min(each.pilot_samples, most or each.pilot_samples) for each in policies}
+        self.objectives = {
+            each: each.objective(n, stream, each.pilot_groups) for each, n in self.samples.items()
+        }
+
+    def quietest(self, theta: Floats) -> StepPolicy:
+        """The candidate with the fewest impossible rows, and then the least noisy scores for its cost."""
+        if len(self.objectives) == 1:
+            return next(iter(self.objectives))
+        estimates = {each: objective(theta) for each, objective in self.objectives.items()}
+        usable = [each for each in estimates if estimates[each].usable]
+        if not usable:
+            return min(estimates, key=lambda each: len(estimates[each].bad_rows))
+        directions = estimates[min(usable, key=lambda each: estimates[each].row_errors.max())].directions()
+
+        def work(each: StepPolicy) -> float:
+            found = estimates[each]
+            # A density that few samples reach can hide its score's noise, so it counts too.
+            variance = variance_of_mean(found.score_noise @ directions).sum() + np.mean(found.row_errors**2)
+            return variance * self.samples[each] * each.likelihood.cost * each.passes
+
+        return min(usable, key=work)
+
+    def search(self, near: Floats | None) -> tuple[StepPolicy, Climb]:
+        """With `near`, other starts are tried only if the data are impossible there."""
+        policy, best = self._ascend(self.box.start if near is None else near)
+        if not np.isfinite(best.estimates.loglik) or (
+            near is None and self._is_worth_exploring(policy, best)
+        ):
+            policy, best = self._explore(policy, best)
+        while 4 * self.samples[policy] <= min(self.most, policy.most_pilot_samples) and self._is_lost(
+            policy, best
+        ):
+            self.samples[policy] = samples = 4 * self.samples[policy]
+            self.objectives[policy] = policy.objective(
+                samples, self.stream.child(samples), policy.pilot_groups
+            )
+            found = climb(self.objectives[policy], self.box, best.theta, policy.gait)
+            best = replace(found, path=best.path + found.path[1:])
+        return policy, self._with_signs_of_start(policy, best)
+
+    def _is_lost(self, policy: StepPolicy, best: Climb) -> bool:
+        is_cheap = 64 * self.samples[policy] <= min(self.most, policy.affordable())
+        return not best.estimates.usable or (best.estimates.loglik_error > _HOPELESS_ERROR and is_cheap)
+
+    def _is_worth_exploring(self, policy: StepPolicy, best: Climb) -> bool:
+        if not (policy.likelihood.is_dear_afar and best.settled):
+            return True
+        return not measure_curvature(
+            self.objectives[policy], self.box, best.theta, best.estimates
+        ).reliable.all()
+
+    def _explore(self, policy: StepPolicy, best: Climb) -> tuple[StepPolicy, Climb]:
+        first = best.path[0]
+        scout = min(self.objectives, key=lambda each: each.likelihood.cost * self.samples[each])
+        scout = scout if np.isfinite(self.objectives[scout](best.theta, False).loglik) else policy
+        gait = replace(scout.gait, tolerance=max(scout.gait.tolerance, _SCOUT_TOLERANCE))
+        for start in promising_starts(self.objectives[scout], self.box, _OTHER_STARTS, self.stream):
+            rough = climb(self.objectives[scout], self.box, start, gait)
+            if _on_one_hill(best, self.objectives[policy](rough.theta, False).loglik, rough.theta):
+                continue
+            other, found = self._ascend(rough.theta)
+            is_better = found.estimates.loglik > best.estimates.loglik + _TIE
+            is_rescue = found.estimates.usable and not best.estimates.usable
+            if is_rescue or (is_better and other.is_clearly_above(found.estimates, best.estimates)):
+                policy, best = other, replace(found, path=[first, *rough.path, *found.path[1:]])
+        return policy, best
+
+    def _ascend(self, start: Floats) -> tuple[StepPolicy, Climb]:
+        path, policy = [start], self.quietest(start)
+        for _ in range(_CHANGES_OF_CANDIDATE):
+            used = policy
+            found = climb(self.objectives[used], self.box, path[-1], used.gait)
+            path += found.path[1:]
+            if len(found.path) == 1 or (policy := self.quietest(path[-1])) is used:
+                break
+        return used, replace(found, path=path)
+
+    def _with_signs_of_start(self, policy: StepPolicy, found: Climb) -> Climb:
+        """Undo a change of sign that does not matter, as in sigma * noise."""
+        for index in np.flatnonzero(found.theta * self.box.start < 0):
+            mirrored = np.where(np.arange(len(found.theta)) == index, -found.theta, found.theta)
+            if np.array_equal(self.box.project(mirrored), mirrored):
+                there = self.objectives[policy](mirrored)
+                if there.usable and not policy.is_clearly_above(found.estimates, there):
+                    found = Climb([*found.path, mirrored], there, found.settled)
+        return found
+
+
+def _on_one_hill(top: Climb, loglik_there: float, theta: Floats) -> bool:
+    """Whether `theta` is within a standard error of the maximum, and no higher."""
+    distance = np.linalg.norm(top.estimates.scores @ (theta - top.theta))
+    return bool(top.estimates.usable and distance < 1 and loglik_there < top.estimates.loglik + 0.1)

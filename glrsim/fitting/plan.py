@@ -1,0 +1,199 @@
+"""The shape of a fit, whatever its model: a rung of the likelihood ladder, and a plan for each estimator."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+
+from glrsim.arrays import Floats, Ints
+from glrsim.config.fit import FitKeys, Search, Stepping, TwoTimescale
+from glrsim.config.parameters import Box
+from glrsim.config.settings import EstimatorSettings
+from glrsim.data.dataset import Dataset
+from glrsim.data.files.tables import checksum
+from glrsim.data.source import DataSource
+from glrsim.errors import InputError, RunError
+from glrsim.fitting.approximation import RatioScore, Score, TrackedScore, fit_by_steps
+from glrsim.fitting.driver import Effort, FitProblem, ImpossibleDataError, fit_auto, maximise
+from glrsim.fitting.intervals import with_bootstrap_intervals, with_profile_intervals
+from glrsim.fitting.result import Arrays, Fit
+from glrsim.fitting.searches import make_schedule, make_starts
+from glrsim.fitting.two_timescale import ScoreTracker
+from glrsim.likelihood.base import Likelihood, Objective, Parameters
+from glrsim.model.printing import describe_model
+from glrsim.model.process import Process
+from glrsim.model.simulation import Simulator
+from glrsim.streams import Stream
+
+REFIT_PRECISION = (
+    0.1  # of the statistical error: enough for a bootstrap, whose spread it widens by half a percent
+)
+
+
+@dataclass(frozen=True)
+class FitRequest:
+    """What all the estimators of one fit share."""
+
+    parameters: Parameters
+    box: Box
+    source: DataSource
+    settings: FitKeys
+
+    @property
+    def start(self) -> Floats:
+        """All the parameters' values there."""
+        return self.parameters.at(self.box.start)
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """Tables that show a fitted model beside the data."""
+
+    tables: dict[str, Arrays]
+    warnings: list[str] = field(default_factory=list)
+
+
+class Rung(ABC):
+    """A model of one structure, checked for fitting. Building it raises InputError with the cause."""
+
+    form: ClassVar[str]  # whose estimators it takes
+    noun = "usable observations"
+    skips_first: bool  # whether each subject's first row is taken as given
+
+    def __init__(self, request: FitRequest) -> None:
+        self.request, self.notes = request, list[str]()
+        if (count := self.count(request.source.layout)) <= len(request.box.names):
+            raise InputError(
+                f"{count} {self.noun} cannot fit {len(request.box.names)} parameters. Give more.", ("data",)
+            )
+
+    def count(self, data: Dataset) -> int:
+        """Of the rows that the likelihood explains."""
+        return int(np.sum(~np.isnan(data.values[0, data.in_order(self.skips_first)])))
+
+    def name_rows(self, data: Dataset, explained: Ints) -> str:
+        """From their places among the rows that the likelihood steps through."""
+        return data.name_rows(data.in_order(self.skips_first)[explained])
+
+    @abstractmethod
+    def prepare(self, settings: Any, search: Search) -> "FitPlan":
+        """Raises NotApplicableError with the cause, and what to use instead."""
+
+    @abstractmethod
+    def describe(self, latex: bool) -> list[str]:
+        """The model, for `glrsim explain`."""
+
+    @abstractmethod
+    def checksum(self, data: Dataset) -> str:
+        """Of what the likelihood explains, which two fits must share to be compared."""
+
+    @abstractmethod
+    def replicas(self, data: Dataset, values: Floats) -> Callable[[Stream], Dataset]:
+        """Draws data at these parameter values, with all that the fit takes as given kept."""
+
+    @abstractmethod
+    def why_impossible(self, error: ImpossibleDataError, data: Dataset) -> str:
+        """The cause and the remedy, in the user's terms."""
+
+
+class SeriesRung(Rung):
+    """For a model in the expression language."""
+
+    def __init__(self, model: Process, request: FitRequest) -> None:
+        self.model, self.skips_first = model, model.conditions_on_first_row
+        super().__init__(request)
+        if self.skips_first:
+            first = "the first row" if request.source.layout.subjects is None else "each subject's first row"
+            self.notes.append(f"The fit conditions on {first}, as the model fixes no 'initial'.")
+
+    def describe(self, latex: bool) -> list[str]:
+        return describe_model(self.model, latex)
+
+    def checksum(self, data: Dataset) -> str:
+        return checksum(data.values[0] if len(data.values) == 1 else data.values.T)
+
+    def replicas(self, data: Dataset, values: Floats) -> Callable[[Stream], Dataset]:
+        return partial(Simulator(self.model.with_values(values)).like, data)
+
+
+class FitPlan(ABC):
+    """One entry of `estimator` with its optimiser: checked, derived and ready for data."""
+
+    has_loglik = explains_output = True
+
+    def __init__(self, rung: Rung, settings: EstimatorSettings, search: Search) -> None:
+        self.rung, self.request, self.settings, self.search = rung, rung.request, settings, search
+        self.notes = list[str]()
+
+    @abstractmethod
+    def likelihoods(self, data: Dataset) -> Sequence[Likelihood]:
+        """Estimators of the likelihood that can be climbed."""
+
+    @abstractmethod
+    def summary(self) -> str:
+        """One sentence on how the likelihood is estimated."""
+
+    def explain(self, latex: bool) -> Iterable[str]:
+        """The derivation and the work ahead."""
+        return ()
+
+    @abstractmethod
+    def diagnose(self, data: Dataset, fit: Fit, stream: Stream) -> Diagnosis: ...
+
+    def problem(self, data: Dataset) -> FitProblem:
+        errors = getattr(self.settings, "errors", None) or self.request.settings.errors
+        return FitProblem(
+            self.request.box, self.likelihoods(data), errors, partial(self.rung.name_rows, data)
+        )
+
+    def fit(self, data: Dataset, stream: Stream) -> Fit:
+        """Raises ImpossibleDataError."""
+        return fit_auto(self.problem(data), Effort(), stream)
+
+    def refit(self, data: Dataset, near: Floats, stream: Stream) -> Floats:
+        """The estimate alone, to a tenth of its standard error."""
+        return maximise(self.problem(data), Effort(precision=REFIT_PRECISION), stream, near)[1].theta
+
+    def fit_with_intervals(self, data: Dataset, stream: Stream) -> Fit:
+        """Raises RunError."""
+        try:
+            fit = self.fit(data, stream)
+        except ImpossibleDataError as error:
+            raise RunError(self.rung.why_impossible(error, data)) from None
+        settings, own = self.request.settings, stream.child("intervals")
+        if settings.intervals == "profile":
+            return with_profile_intervals(fit, self.request.box, settings.level)
+        if settings.intervals == "wald":
+            return fit
+        draw = self.rung.replicas(data, self.request.parameters.at(fit.estimate))
+
+        def refit(number: int) -> Floats:
+            return self.refit(draw(own.child("data", number)), fit.estimate, own.child("fit", number))
+
+        return with_bootstrap_intervals(fit, refit, settings.resamples, settings.level)
+
+    def fit_by_steps(
+        self,
+        problem: FitProblem,
+        objective_at: Callable[[int, int], Objective],
+        reference: Effort,
+        stream: Stream,
+    ) -> Fit:
+        """By the fixed steps that `sa` asks for."""
+        search = self.search
+        assert isinstance(search, Stepping)
+
+        def new_score() -> Score:
+            if isinstance(search, TwoTimescale):
+                return TrackedScore(
+                    ScoreTracker(search.tracking_exponent, search.tracking_gain), search.gain is None
+                )
+            return RatioScore()
+
+        starts = make_starts(search.starts, problem.box, stream.child("starts"))
+        return fit_by_steps(
+            problem, objective_at, new_score, make_schedule(search, problem.box), starts, reference, stream
+        )

@@ -1,0 +1,104 @@
+"""Steps on a likelihood that fixed points make a smooth function, or nearly one."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from glrsim.arrays import Floats
+from glrsim.fitting.ascent import Climb, Gait, climb, crawl
+from glrsim.fitting.geometry import free_to_move
+from glrsim.fitting.inference import Curvature, measure_curvature
+from glrsim.fitting.policy import LOGLIK_ERROR, Optimum, StepPolicy
+from glrsim.likelihood.base import Objective
+from glrsim.streams import Stream
+
+_MOST_WORK = 2**28  # (row, sample) pairs per evaluation
+_SAMPLES = (2**12, 2**22)
+_SOBOL_RATE = 1.3  # halving the error takes about 2^1.3 times the points
+_MOST_DOUBLINGS = 3  # at a time, as the error is itself an estimate
+_LOGLIK_GROWTH = 16  # of the sample, for the log-likelihood alone
+_NEWTON_STEPS = 30
+_CONTRACTION = 0.8  # a step that leaves more of the distance shows that the curvature does not hold
+
+
+class SmoothSteps(StepPolicy):
+    precision = tolerated = 0.02
+    margin = 0.7
+    curvature_error = 0.04
+    # Wide enough to span many small jumps; the bias, a sixth of its square times the likelihood's skewness,
+    # stays well under 1% of a standard error.
+    width = 0.2
+    bump = 1e-6
+    pilot_groups = 8
+    rechecks = (1, 1)
+
+    @property
+    def gait(self) -> Gait:
+        likelihood = self.likelihood
+        if likelihood.is_smooth:
+            return Gait(1e-3 if likelihood.is_exact else 0.03, 0.05)
+        return Gait(0.1, 0.4 if likelihood.rough.any() else 0.2)
+
+    def affordable(self) -> int:
+        pairs = self.likelihood.cost * self.passes
+        return int(np.clip(2 ** math.floor(math.log2(_MOST_WORK / pairs)), *_SAMPLES))
+
+    def grown(self, samples: int, excess: float, most: int) -> int:
+        return min(most, samples * 2 ** min(_MOST_DOUBLINGS, math.ceil(_SOBOL_RATE * math.log2(excess))))
+
+    def settle(self, samples: int, stream: Stream, path: list[Floats], last: Optimum | None) -> Optimum:
+        objective, box, exact = self.objective(samples, stream), self.box, self.likelihood.is_exact
+        here = objective(path[-1])
+        if last and self._can_reuse(last):
+            curvature = last.curvature
+        else:
+            curvature = measure_curvature(objective, box, path[-1], here, self.gait.probe)
+        found = self._newton(objective, Climb(path, here, False), curvature)
+        is_stale = not found.settled or curvature.distance(here) > (0.001 if exact else 0.1)
+        if not found.settled:
+            again = climb(objective, box, found.theta, replace(self.gait, tolerance=1e-5 if exact else 0.01))
+            if not again.settled and np.isfinite(again.estimates.loglik):
+                again = crawl(objective, box, again)
+            found = replace(again, path=found.path + again.path[1:])
+        if is_stale:
+            curvature = measure_curvature(objective, box, found.theta, found.estimates, self.gait.probe)
+        settled = found.settled and curvature.fault != "not a maximum"
+        return Optimum(objective, samples, found.path, found.theta, found.estimates, curvature, settled)
+
+    def _can_reuse(self, last: Optimum) -> bool:
+        """Curvature is the dearest thing to measure, and needs less precision than the estimate."""
+        curvature = last.curvature
+        is_sound = last.settled and not curvature.fault and not curvature.unidentified.any()
+        return is_sound and curvature.relative_error < self.curvature_error / 2
+
+    def _newton(self, objective: Objective, start: Climb, curvature: Curvature) -> Climb:
+        """Newton's steps with one curvature. They need no log-likelihood, which may be bumpy."""
+        path, here, box = list(start.path), start.estimates, self.box
+        for _ in range(0 if curvature.fault else _NEWTON_STEPS):
+            distance, noise = curvature.distance(here), curvature.noise(here)
+            if distance > 1 or (curvature.on_bound & free_to_move(box, path[-1], here.score)).any():
+                break
+            if distance < (1e-6 if self.likelihood.is_exact else max(1e-4, noise / 4)):
+                return Climb(path, here, True)
+            moved = box.project(path[-1] + curvature.newton_step(here))
+            if box.on_bound(moved)[~curvature.on_bound].any():
+                break
+            there = objective(moved)
+            if not there.usable or curvature.distance(there) > _CONTRACTION * distance:
+                return Climb(path, here, distance < max(0.01, 3 * noise))
+            path.append(moved)
+            here = there
+        return Climb(path, here, False)
+
+    def loglik(
+        self, optimum: Optimum, theta: Floats, most: int | None, stream: Stream
+    ) -> tuple[float, float]:
+        # An error that all rows share hardly moves the estimate, but adds up in the log-likelihood.
+        growth = min(2 * optimum.estimates.loglik_error / LOGLIK_ERROR, _LOGLIK_GROWTH)
+        samples = min(growth * optimum.samples, most or self.affordable())
+        if growth > 2 and samples > optimum.samples:
+            found = self.likelihood.objective(int(samples), stream)(theta, False)
+        else:
+            found = optimum.estimates if theta is optimum.theta else optimum.objective(theta, False)
+        return found.loglik, found.loglik_error

@@ -1,0 +1,79 @@
+"""A family of distributions with its arguments."""
+
+from dataclasses import dataclass
+
+import sympy as sp
+
+from glrsim.model.laws.families import Family
+from glrsim.model.laws.standard import Standard
+
+
+@dataclass(frozen=True)
+class Law:
+    """A family with its arguments."""
+
+    family: Family
+    arguments: tuple[sp.Expr, ...]
+
+    @property
+    def name(self) -> str:
+        return self.family.name
+
+    @property
+    def parts(self) -> tuple["Law", ...]:
+        """The laws of a compound's count and sizes; nothing for another law."""
+        if not self.family.parts:
+            return ()
+        count, size = self.family.parts
+        return Law(count, self.arguments[: len(count.defaults)]), Law(
+            size, self.arguments[len(count.defaults) :]
+        )
+
+    @property
+    def fades_at_edges(self) -> bool:
+        """Whether the density surely dies out at its edges, or does so by a power that a parameter sets."""
+        powers = (self.named_arguments[name] for name in (*self.family.shape, *self.family.edge_powers))
+        return self.family.fades or not all(power.is_number for power in powers)
+
+    @property
+    def standard(self) -> Standard:
+        return self.family.standard
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether the input has a density. If not, its standard variable still may: see `standard`."""
+        return self.family.inverse is not None
+
+    @property
+    def named_arguments(self) -> dict[str, sp.Expr]:
+        return dict(zip(self.family.defaults, self.arguments, strict=True))
+
+    @property
+    def shape(self) -> tuple[sp.Expr, ...]:
+        return tuple(self.named_arguments[name] for name in self.family.shape)
+
+    @property
+    def support(self) -> tuple[sp.Expr, sp.Expr]:
+        return self.family.support(*self.arguments)
+
+    @property
+    def positive(self) -> dict[str, sp.Expr]:
+        return self.family.positive(*self.arguments)
+
+    @property
+    def free_symbols(self) -> set[sp.Symbol]:
+        return sp.Tuple(*self.arguments).free_symbols
+
+    def transform(self, standard_value: sp.Expr) -> sp.Expr:
+        return self.family.transform(standard_value, *self.arguments)
+
+    def standard_log_density(self, standard_value: sp.Expr) -> sp.Expr:
+        return self.standard.log_density(standard_value, *self.shape)
+
+    def log_density(self, value: sp.Symbol) -> sp.Expr:
+        """Valid inside the support. For a count it is the log of the probability; a compound has none."""
+        if self.family.inverse is None:
+            return (self.family.log_mass or self.standard.log_density)(value, *self.arguments)
+        inverse = self.family.inverse(value, *self.arguments)
+        slope = sp.expand_log(sp.log(inverse.diff(value)), force=True)  # every factor is positive
+        return self.standard_log_density(inverse) + slope

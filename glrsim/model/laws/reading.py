@@ -1,0 +1,60 @@
+"""Reads a law from its parsed call."""
+
+from typing import Any
+
+import sympy as sp
+
+from glrsim.errors import InputError, listing, suggest
+from glrsim.model.expressions import Scope, translate
+from glrsim.model.laws.compound import compound_family
+from glrsim.model.laws.families import FAMILIES, signature
+from glrsim.model.laws.law import Law
+from glrsim.model.syntax import Call, Node
+
+_COUNTS = [name for name, family in FAMILIES.items() if family.log_mass]
+
+
+def is_law(node: Node) -> bool:
+    """Whether the expression is a call of a distribution."""
+    return isinstance(node, Call) and node.name in FAMILIES
+
+
+def read_law(node: Node, scope: Scope) -> Law:
+    """Raises InputError with the law's signature if the call is wrong."""
+    if not isinstance(node, Call):
+        raise InputError(
+            "expected a distribution, such as normal(mean=0, sd=1). Formulas belong under 'let'."
+        )
+    if node.name not in FAMILIES:
+        raise InputError(f"unknown distribution '{node.name}'. {suggest(node.name, FAMILIES)}")
+    family, usage = FAMILIES[node.name], f"Write {signature(node.name)}."
+    if len(node.arguments) > min(family.unnamed, len(family.defaults)):
+        raise InputError(f"name the arguments of {node.name}. {usage}")
+    given: dict[str, Any] = {}
+    for keyword, argument in (*zip(family.defaults, node.arguments, strict=False), *node.keywords):
+        if keyword not in family.defaults and keyword not in family.alternatives:
+            hint = suggest(keyword, [*family.defaults, *family.alternatives])
+            raise InputError(f"{node.name} has no argument '{keyword}'. {hint}")
+        target, convert = family.alternatives.get(keyword, (keyword, sp.S))
+        if target in given:
+            raise InputError(f"'{target}' is given twice. {usage}")
+        given[target] = argument if node.name == "compound" else convert(translate(argument, scope))
+    for name, default in family.defaults.items():
+        if name not in given and default is None:
+            raise InputError(f"{node.name} needs '{name}'. {usage}")
+    if node.name == "compound":
+        return _read_compound(given["count"], given["size"], scope)
+    return Law(family, tuple(sp.S(given.get(name, default)) for name, default in family.defaults.items()))
+
+
+def _read_compound(count_node: Node, size_node: Node, scope: Scope) -> Law:
+    if not isinstance(count_node, Call) or not isinstance(size_node, Call):
+        raise InputError(
+            "write both laws in place, as in compound(count=poisson(mean=3), size=exponential(rate=1))."
+        )
+    count, size = read_law(count_node, scope), read_law(size_node, scope)
+    if count.name not in _COUNTS:
+        raise InputError(f"the count of a compound must be a whole number. Choose from: {listing(_COUNTS)}.")
+    if size.parts:
+        raise InputError("the size of a compound cannot be a compound. Choose another distribution.")
+    return Law(compound_family(count.family, size.family), (*count.arguments, *size.arguments))

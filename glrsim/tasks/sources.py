@@ -1,0 +1,92 @@
+"""Builds a model together with its data, as the data decide which covariates it may name."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from glrsim.config.chain_model import ChainSpec
+from glrsim.config.chain_tasks import MAX_EVENTS
+from glrsim.config.data import DataSettings, PanelSettings
+from glrsim.config.models import ModelSpec, expand_model
+from glrsim.config.settings import validate
+from glrsim.data.reading import Component, DataReader
+from glrsim.data.source import DataSource
+from glrsim.errors import InputError, at_key, listing
+from glrsim.model.build import build_model
+from glrsim.model.chain.build import build_chain
+from glrsim.model.chain.definition import Chain, ChainMeasure
+from glrsim.model.process import Process
+from glrsim.model.simulation import Simulator
+from glrsim.streams import Stream
+
+if TYPE_CHECKING:
+    from glrsim.estimator.chain.panels import SimulatedPanels
+
+MAX_STEPS = 10_000_000  # simulated rows in one data set
+
+
+def series_source(
+    spec: ModelSpec, settings: DataSettings, folder: Path
+) -> tuple[Process, Process, DataSource]:
+    """The model, the one that simulated data are drawn from, and the data."""
+    reader = DataReader(settings, folder)
+    with at_key("model"):
+        drawn_from = model = build_model(spec, reader.covariates_on_offer())
+    if (settings.simulate or 0) > MAX_STEPS:
+        raise InputError(
+            f"a series may have {MAX_STEPS:,} steps at most. Use 'replications'.", ("data", "simulate")
+        )
+    if settings.model is not None:
+        with at_key("data", "model"):
+            drawn_from = build_model(
+                validate(ModelSpec, expand_model(settings.model)), reader.covariates_on_offer()
+            )
+            if len(drawn_from.outputs) != len(model.outputs):
+                raise InputError("this model and the fitted one need the same number of outputs.")
+    if settings.simulate and drawn_from.is_markov and drawn_from.initial is None:
+        reader.notes.append("The simulated model has no 'initial', so its first 'previous' is 0.")
+    names = dict.fromkeys(each.name for each in (*model.covariates, *drawn_from.covariates))
+    layout = reader.series(len(model.outputs), names, allow_missing=bool(model.states))
+    if names:
+        reader.notes.append(f"Covariates from the data: {listing(names)}.")
+    if not settings.simulate:
+        return model, model, DataSource(layout, reader)
+    layout = replace(layout, latent={each.name: np.empty(0) for each in drawn_from.inputs})
+    fixed = None if settings.seed is None else Stream(settings.seed, ("data", 1))
+    draw = partial(Simulator(drawn_from).fill, layout)
+    return model, drawn_from, DataSource(layout, reader, draw, fixed, drawn_from.parameters)
+
+
+def panel_source(spec: ChainSpec, settings: PanelSettings, folder: Path) -> tuple[Chain, DataSource]:
+    """The chain, and its states as they were seen."""
+    chain, reader = build_chain(spec), DataReader(settings, folder)
+    if settings.simulate:
+        draw = simulated_panels(chain, settings, MAX_EVENTS)
+        fixed = None if settings.seed is None else Stream(settings.seed, ("data",))
+        return chain, DataSource(draw(fixed or Stream(0)), reader, draw, fixed, chain.parameters)
+    labels = chain.names.labels.items()
+    components = [
+        Component(
+            each.name,
+            {label: code for label, code in labels if code in each.listed} if each.is_labelled else None,
+        )
+        for each in chain.variables
+    ]
+    return chain, DataSource(reader.panel(components, chain.is_discrete), reader)
+
+
+def simulated_panels(chain: Chain, settings: PanelSettings, max_events: int) -> "SimulatedPanels":
+    """What `data.simulate` asks of a chain."""
+    from glrsim.estimator.chain.panels import SimulatedPanels  # imports Numba, which is slow
+
+    assert settings.simulate is not None
+    if settings.simulate * settings.subjects > MAX_STEPS:
+        raise InputError(f"this is over {MAX_STEPS:,} rows. Ask for fewer.", ("data", "simulate"))
+    if chain.is_discrete and settings.interval % 1:
+        raise InputError("a dtmc takes a whole number of steps.", ("data", "interval"))
+    times = np.arange(settings.simulate + 1, dtype=float) * settings.interval
+    visits = None if settings.continuous else times
+    return SimulatedPanels(chain, ChainMeasure(horizon=times[-1]), settings.subjects, visits, max_events)
