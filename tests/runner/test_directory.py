@@ -10,7 +10,7 @@ from runner.toys import FIT, assert_same, toy
 import glrsim
 from glrsim.store.directory import RunDirectory
 
-FORMAT_1 = Path(__file__).parent / "format-1"
+FORMAT_1 = Path(__file__).parents[1] / "released" / "format-1"
 
 
 def run(config, out="out", **options):

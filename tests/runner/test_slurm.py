@@ -128,7 +128,7 @@ def test_a_refused_submission_gives_slurms_reason():
 
 def test_the_sbatch_example_runs(monkeypatch):
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    shutil.copy(Path(__file__).parent / "format-1" / "study.yaml", ".")
+    shutil.copy(Path(__file__).parents[1] / "released" / "format-1" / "study.yaml", ".")
     command = ["sbatch", "--parsable", "--cpus-per-task=1", SCRIPTS / "run.sbatch", "study.yaml"]
     job = subprocess.check_output(command, text=True).strip()
     wait_until(lambda: not subprocess.check_output(["squeue", "--noheader", f"--jobs={job}"]))
