@@ -1,9 +1,14 @@
 """Runs the examples in the README and the manual, and follows their links."""
 
 import re
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
+from credit.exact import default_sets, with_derivative
+from scipy import special, stats
+from scipy.optimize import brentq
 
 import glrsim
 from glrsim.config.document import load_config
@@ -46,11 +51,65 @@ def test_a_config_runs(page, text):
     assert result.summary["estimate"].notna().all()
 
 
+def assert_mean_and_derivative(summary, exact, caps):
+    rows = summary.set_index("quantity").loc[["mean", "derivative"]]
+    np.testing.assert_array_less(rows["std_error"], caps)
+    np.testing.assert_array_less(abs(rows["estimate"] - exact), 4.5 * rows["std_error"])
+
+
+def check_gamma_fit(namespace, table, warnings, tests):
+    waits = namespace["waits"]
+
+    def loglik(shape, rate):
+        return stats.gamma.logpdf(waits, shape, scale=1 / rate).sum()
+
+    shape, _, scale = stats.gamma.fit(waits, floc=0)
+    top = loglik(shape, 1 / scale)
+    profiles = {
+        "shape": (shape, lambda a: loglik(a, a / waits.mean())),
+        "rate": (
+            1 / scale,
+            lambda b: loglik(brentq(lambda a: special.digamma(a) - np.log(b * waits).mean(), 0.01, 100), b),
+        ),
+    }
+    for name, (best, profile) in profiles.items():
+        row = table.set_index("parameter").loc[name]
+        assert row["estimate"] == pytest.approx(best, rel=1e-4)
+        assert row["ci_low"] < best < row["ci_high"]
+        drops = [2 * (top - profile(row[end])) for end in ("ci_low", "ci_high")]
+        assert drops == pytest.approx([stats.chi2.ppf(0.95, 1)] * 2, rel=0.01)
+    assert any("reject the model's distribution" in message for message in warnings)
+    assert namespace["gamma"].warnings == []
+    statistic = 2 * (top - loglik(1, 1 / waits.mean()))
+    expected = [[1, statistic, stats.chi2.sf(statistic, 1)]]
+    np.testing.assert_allclose(tests[["df", "statistic", "p_value"]], expected, rtol=1e-4)
+
+
+def check_two_defaults(namespace, summary):
+    def chance(theta):
+        sets, chances = default_sets("clayton", theta, np.full(3, 2.0), np.array([0.1, 0.2, 0.3]))
+        return chances[sets.sum(1) >= 2].sum()
+
+    assert_mean_and_derivative(summary, with_derivative(chance, 0.5), [5e-4, 1.5e-3])
+
+
+def check_price_bands(namespace, summary):
+    z = np.log(np.array([90, 100, 110]) / 100) / 0.2
+    exact = [stats.norm.sf(z).sum(), stats.norm.pdf(z).sum() / (0.2 * 100)]
+    assert_mean_and_derivative(summary, exact, [2.5e-3, 1e-4])
+
+
+# Each takes an example's variables and what it printed. A new example needs an entry.
+CHECKS = {"python": check_gamma_fit, "credit": check_two_defaults, "sensitivities": check_price_bands}
+
+
 @pytest.mark.parametrize(("page", "text"), blocks("python", "import glrsim"))
-def test_a_program_runs(page, text):
-    namespace = {}
+def test_a_program_prints_the_right_answers(page, text, monkeypatch):
+    monkeypatch.setattr(glrsim, "run", partial(glrsim.run, overrides={"seed": 1}, jobs=1))
+    printed = []
+    namespace = {"print": printed.append}
     exec(compile(text, page.name, "exec"), namespace)
-    assert namespace["glrsim"] is glrsim
+    CHECKS[page.stem](namespace, *printed)
 
 
 def test_the_readmes_fit_recovers_the_queue():
