@@ -8,18 +8,8 @@ from glrsim.config import sensitivity
 from glrsim.config.chain_model import ChainSpec
 from glrsim.config.data import PanelSettings
 from glrsim.config.fit import FitKeys
-from glrsim.config.sampling import SamplingSettings
-from glrsim.config.settings import (
-    Count,
-    EstimatorSettings,
-    Formula,
-    Level,
-    Number,
-    Positive,
-    RunSettings,
-    Settings,
-    as_list,
-)
+from glrsim.config.sampling import EstimateKeys, SamplingSettings
+from glrsim.config.settings import Count, EstimatorSettings, Formula, Number, Positive, Settings, as_list
 from glrsim.config.simulate import SimulateKeys
 
 MAX_EVENTS = 10_000_000
@@ -66,15 +56,13 @@ class ChainMeasureSpec(Settings):
         return self
 
 
-class ChainSensitivitySettings(RunSettings):
+class ChainSensitivitySettings(EstimateKeys):
     model: ChainSpec
     measure: ChainMeasureSpec
     horizon: Positive | None = None
     until: Formula | None = None
     max_events: Count = MAX_EVENTS
     wrt: Annotated[list[str], BeforeValidator(as_list)] | None = None
-    estimator: Any = "auto"
-    level: Level = 0.95
 
 
 class AutoFit(EstimatorSettings):

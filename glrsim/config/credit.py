@@ -7,8 +7,8 @@ from pydantic import BeforeValidator, Field, field_validator
 
 from glrsim.config import sensitivity
 from glrsim.config.files import FileSettings, Name
-from glrsim.config.sampling import SamplingSettings
-from glrsim.config.settings import Count, Level, Number, Positive, RunSettings, Seed, Settings, as_list
+from glrsim.config.sampling import EstimateKeys, SamplingSettings
+from glrsim.config.settings import Count, Number, Positive, Seed, Settings, as_list
 
 MOST_NAMES = 10_000
 
@@ -126,8 +126,6 @@ ESTIMATORS: dict[str, type[SamplingSettings]] = {
 }
 
 
-class CreditSettings(RunSettings):
+class CreditSettings(EstimateKeys):
     model: dict[str, Any]
     wrt: Annotated[list[str], BeforeValidator(as_list)] = Field(default_factory=lambda: ["theta"])
-    estimator: Any = "auto"
-    level: Level = 0.95

@@ -8,9 +8,9 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from glrsim.arrays import Floats
 from glrsim.config.models import ModelSpec
-from glrsim.config.sampling import SamplingSettings
+from glrsim.config.sampling import EstimateKeys, SamplingSettings
 from glrsim.config.sensitivity import Fd
-from glrsim.config.settings import Count, Level, Number, Positive, RunSettings, Settings, as_list, validate
+from glrsim.config.settings import Count, Level, Number, Positive, Settings, as_list, validate
 from glrsim.errors import at_key
 
 MOST_POINTS = 100_000
@@ -86,7 +86,7 @@ ESTIMATORS: dict[str, type[SamplingSettings]] = {
 }
 
 
-class DistributionSettings(RunSettings):
+class DistributionSettings(EstimateKeys):
     model: ModelSpec
     at: Any = None
     quantiles: Annotated[list[Level], BeforeValidator(as_list)] = Field(
@@ -94,5 +94,3 @@ class DistributionSettings(RunSettings):
     )
     wrt: Annotated[list[str], BeforeValidator(as_list)] = Field(default_factory=list)
     quantities: Annotated[list[CurveName], BeforeValidator(as_list), Field(min_length=1)] | None = None
-    estimator: Any = "auto"
-    level: Level = 0.95

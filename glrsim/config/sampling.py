@@ -1,10 +1,10 @@
 """The options that every Monte Carlo average takes."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from glrsim.config.settings import Count, EstimatorSettings, Positive
+from glrsim.config.settings import Count, EstimatorSettings, Level, Positive, RunSettings
 
 DEFAULT_SAMPLES = 1_000_000
 DEFAULT_MAX_SAMPLES = 1_000_000_000
@@ -30,3 +30,10 @@ class SamplingSettings(EstimatorSettings):
         if self.scrambles and self.sampler != "sobol":
             raise ValueError("'scrambles' needs 'sampler: sobol'")
         return self
+
+
+class EstimateKeys(RunSettings):
+    """What the tasks that estimate expectations take, whatever their model."""
+
+    estimator: Any = "auto"
+    level: Level = 0.95

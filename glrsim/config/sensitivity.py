@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_validator
 
 from glrsim.config.models import ModelSpec
-from glrsim.config.sampling import SamplingSettings
-from glrsim.config.settings import Count, Formula, Level, Number, Positive, RunSettings, Settings, as_list
+from glrsim.config.sampling import EstimateKeys, SamplingSettings
+from glrsim.config.settings import Count, Formula, Number, Positive, Settings, as_list
 
 MOST_POINTS = 200
 
@@ -78,14 +78,12 @@ class PayoffModelSpec(ModelSpec):
     output: Formula | list[Formula] | Callable[..., Any]  # type: ignore[assignment]
 
 
-class SensitivitySettings(RunSettings):
+class SensitivitySettings(EstimateKeys):
     model: PayoffModelSpec
     wrt: Names | None = None
     at: dict[str, Points] | Points | None = None
     horizon: Annotated[Count, Field(le=10**7)] | None = None
     measure: StepMeasureSpec | None = None
-    estimator: Any = "auto"
-    level: Level = 0.95
 
     @field_validator("at", mode="wrap")
     @classmethod

@@ -11,6 +11,8 @@ from glrsim.streams import Stream
 
 @dataclass
 class DataSource:
+    """With `draw`, the data are simulated."""
+
     layout: Dataset  # the given rows, or rows like those that will be simulated
     reader: DataReader | None  # while the task is being built
     draw: Callable[[Stream], Dataset] | None = None

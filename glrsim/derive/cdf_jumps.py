@@ -76,6 +76,7 @@ def _crossing_terms(
 
 
 def require_no_compound(observation: Observation, parameter: sp.Symbol | None) -> None:
+    """Raises NotApplicableError with a clause if the parameter is inside one."""
     for each in observation.inputs:
         if each.law.parts and parameter in each.law.free_symbols:
             raise NotApplicableError(f"'{parameter}' is in the compound '{each.name}', which has no density")

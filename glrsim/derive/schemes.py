@@ -1,8 +1,9 @@
 """Plans the conditional estimator: splits the output into smooth branches and gives each a pivot."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
+from typing import TypeVar
 
 import sympy as sp
 
@@ -150,3 +151,26 @@ def _obstacles(output: sp.Expr, pivot: Input, standards: list[sp.Symbol]) -> lis
     return [
         node for node in switches(output, standards) if node.surface in in_slope or -node.surface in in_slope
     ]
+
+
+Option = TypeVar("Option")
+Built = TypeVar("Built")
+
+
+def those_valid(options: list[tuple[str, Option]], build: Callable[[Option], Built]) -> Iterator[Built]:
+    """Raises NotApplicableError, with each distinct objection, if no option can be built."""
+    objections: dict[str, list[str]] = {}
+    found = False
+    for name, option in options:
+        try:
+            built = build(option)
+        except NotApplicableError as objection:
+            objections.setdefault(objection.message, []).append(name)
+            continue
+        found = True
+        yield built
+    if not found:
+        clauses = [
+            f"with {names[0]}, {text}" if len(names) == 1 else text for text, names in objections.items()
+        ]
+        raise NotApplicableError("; ".join(clauses) or "no input has a density")

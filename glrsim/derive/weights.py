@@ -20,6 +20,8 @@ from glrsim.model.switches import switches
 
 @dataclass(frozen=True)
 class Term:
+    """E[1{level ≤ z} weight]."""
+
     level: sp.Expr
     weight: sp.Expr
     edges: tuple[tuple[str, sp.Expr], ...] = ()  # inputs held at an edge of their support

@@ -43,6 +43,8 @@ class EstimatePlan(ABC):
 
 
 class SampledPlan(EstimatePlan):
+    """Averages over samples."""
+
     settings: SamplingSettings
 
     @abstractmethod
@@ -51,6 +53,8 @@ class SampledPlan(EstimatePlan):
 
 
 class SolvedPlan(EstimatePlan):
+    """Simulates nothing."""
+
     @abstractmethod
     def solve(self) -> Floats:
         """The exact value of each quantity."""

@@ -11,8 +11,7 @@ import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
-from glrsim.fitting.geometry import free_to_move, room_along, scaled_gradient
-from glrsim.fitting.line_search import LineSearch
+from glrsim.fitting.geometry import LineSearch, free_to_move, room_along, scaled_gradient
 from glrsim.likelihood.base import Objective, RowEstimates
 
 _IDLE_STEPS, _IDLE_GAIN = 5, 1e-4  # so many steps in a row that gain so little end a climb

@@ -38,10 +38,12 @@ def check_distribution(pit: Floats) -> Check:
 
 
 def lags_for(count: int) -> int:
+    """How many autocorrelations so many rows can show."""
     return max(1, min(_MOST_LAGS, count // 5))
 
 
 def autocorrelation(values: Floats, lags: int) -> Floats:
+    """At the lags from 1 on."""
     centred = values - values.mean()
     products = np.array([centred[lag:] @ centred[:-lag] for lag in range(1, lags + 1)])
     return products / max(float(centred @ centred), 1e-300)

@@ -10,9 +10,8 @@ from scipy import special
 
 from glrsim.arrays import Floats
 from glrsim.fitting.ascent import Gait
-from glrsim.fitting.geometry import free_to_move
+from glrsim.fitting.geometry import LineSearch, free_to_move
 from glrsim.fitting.inference import Curvature, measure_curvature
-from glrsim.fitting.line_search import LineSearch
 from glrsim.fitting.policy import LOGLIK_ERROR, Optimum, StepPolicy
 from glrsim.fitting.wide_probes import probe_curvature
 from glrsim.likelihood.base import GROUPS, Objective, RowEstimates, variance_of_mean

@@ -20,7 +20,7 @@ from glrsim.fitting.approximation import RatioScore, Score, TrackedScore, fit_by
 from glrsim.fitting.driver import Effort, FitProblem, ImpossibleDataError, fit_auto, maximise
 from glrsim.fitting.intervals import with_bootstrap_intervals, with_profile_intervals
 from glrsim.fitting.result import Arrays, Fit
-from glrsim.fitting.searches import make_schedule, make_starts
+from glrsim.fitting.robbins_monro import make_schedule, make_starts
 from glrsim.fitting.two_timescale import ScoreTracker
 from glrsim.likelihood.base import Likelihood, Objective, Parameters
 from glrsim.model.printing import describe_model

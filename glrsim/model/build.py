@@ -8,7 +8,7 @@ import sympy as sp
 from glrsim.config.models import ModelSpec
 from glrsim.errors import InputError, at_key
 from glrsim.model.codegen import vectorised
-from glrsim.model.expressions import CONSTANTS, Scope, read_expression, symbol, translate
+from glrsim.model.expressions import CONSTANTS, Scope, in_order_of_need, read_expression, symbol, translate
 from glrsim.model.laws.law import Law
 from glrsim.model.laws.reading import is_law, read_law
 from glrsim.model.process import PREVIOUS, Input, Process, State, previous_symbols, standardised
@@ -124,22 +124,9 @@ class _Scope(Mapping[str, sp.Expr]):
             return self.known[name]
         if name not in self.spec.inputs and name not in self.spec.let:
             raise KeyError(name)
-        # A stack of our own, as a chain of definitions may be longer than Python's.
-        pending = {name: self._needs(name)}
-        while pending:
-            last = next(reversed(pending))
-            needed = next((each for each in pending[last] if each not in self.known), None)
-            if needed is None:
-                with at_key(*self._key(last)):
-                    self.known[last] = self._define(last)
-                del pending[last]
-            elif needed in pending:
-                circle = " -> ".join([*list(pending)[list(pending).index(needed) :], needed])
-                raise InputError(
-                    f"the definitions go round in a circle: {circle}. Break it.", self._key(last)
-                )
-            else:
-                pending[needed] = self._needs(needed)
+        for each in in_order_of_need(name, self._needs, self._key, self.known):
+            with at_key(*self._key(each)):
+                self.known[each] = self._define(each)
         return self.known[name]
 
     def _key(self, name: str) -> tuple[str, str]:

@@ -1,13 +1,13 @@
 """Turns a parsed expression into SymPy, through a whitelist of names and functions."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from fractions import Fraction
 from functools import reduce
 
 import sympy as sp
 
-from glrsim.errors import InputError, suggest
+from glrsim.errors import InputError, Key, suggest
 from glrsim.model.switches import Floor, Larger, Magnitude, Select, Smaller, Step
 from glrsim.model.syntax import COMPARISONS, Call, Infix, Literal, Name, Node, Prefix, parse
 
@@ -54,6 +54,7 @@ def symbol(name: str) -> sp.Symbol:
 
 
 def read_expression(text: str, scope: Scope) -> sp.Expr:
+    """Raises InputError for text that is no expression of the names in `scope`."""
     return translate(parse(text), scope)
 
 
@@ -201,3 +202,20 @@ def _call(node: Call, scope: Scope) -> sp.Expr:
     if isinstance(1 - condition, Step):
         return Select((1 - condition).surface, values[2], values[1])
     return Select(condition.surface if isinstance(condition, Step) else condition, *values[1:])
+
+
+def in_order_of_need(
+    name: str, needs: Callable[[str], Iterator[str]], key: Callable[[str], Key], known: Collection[str]
+) -> Iterator[str]:
+    """The definitions that `name` rests on, and then itself. The caller adds each to `known`."""
+    pending = {} if name in known else {name: needs(name)}  # our own stack, as it may be deeper than Python's
+    while pending:
+        last = next(reversed(pending))
+        needed = next((each for each in pending[last] if each not in known), None)
+        if needed is None:
+            yield pending.popitem()[0]
+        elif needed in pending:
+            circle = " -> ".join([*list(pending)[list(pending).index(needed) :], needed])
+            raise InputError(f"the definitions go round in a circle: {circle}. Break it.", key(last))
+        else:
+            pending[needed] = needs(needed)

@@ -46,6 +46,8 @@ class Stage:
 
 @dataclass(frozen=True)
 class StagedPath:
+    """The steps of a path, grouped into stages that are alike."""
+
     parameters: tuple[sp.Symbol, ...]
     carried: tuple[sp.Symbol, ...]
     stages: tuple[Stage, ...]

@@ -64,6 +64,7 @@ def _latex_name(name: str) -> str:
 
 
 def show(expr: sp.Expr, latex: bool = False) -> str:
+    """In the model language's own notation, or as LaTeX."""
     expr = sp.S(expr).xreplace({OBSERVED: sp.Symbol("z")})
     decimals = {x: sp.Float(x, 15) for x in expr.atoms(sp.Rational) if x.q > 4 and 10**12 % x.q == 0}
     expr = expr.xreplace(decimals)
@@ -77,6 +78,8 @@ def show_law(law: Law) -> str:
 
 
 def describe_model(model: Process, latex: bool = False) -> list[str]:
+    """Its parameters, inputs, states and output."""
+
     def start(value: Input | sp.Expr) -> str:
         return show_law(value.law) if isinstance(value, Input) else show(value, latex)
 

@@ -22,6 +22,8 @@ def previous_symbols(components: int) -> tuple[sp.Symbol, ...]:
 
 @dataclass(frozen=True)
 class Input:
+    """A random variable that each step draws afresh."""
+
     name: str
     law: Law
 
@@ -61,11 +63,28 @@ class Transition:
 
 
 @dataclass(frozen=True)
-class Process:
-    """`let` names are already substituted. An input comes after those that its law mentions."""
+class Model:
+    """What a process and a chain share."""
 
     name: str
     parameters: Mapping[str, float]
+
+    @property
+    def parameter_symbols(self) -> tuple[sp.Symbol, ...]:
+        return tuple(map(symbol, self.parameters))
+
+    @property
+    def values(self) -> Floats:
+        return np.array(list(self.parameters.values()), dtype=float)
+
+    def values_with(self, changes: Mapping[str, float]) -> Floats:
+        return np.array(list({**self.parameters, **changes}.values()), dtype=float)
+
+
+@dataclass(frozen=True)
+class Process(Model):
+    """`let` names are already substituted. An input comes after those that its law mentions."""
+
     inputs: tuple[Input, ...]
     output: sp.Expr  # of the states after the move; a Tuple for a vector
     states: tuple[State, ...] = ()
@@ -88,14 +107,6 @@ class Process:
     def conditions_on_first_row(self) -> bool:
         """Without a fixed `initial`, the first observation serves only as `previous`."""
         return self.is_markov and not all(isinstance(each, sp.Expr) for each in self.initials)
-
-    @property
-    def parameter_symbols(self) -> tuple[sp.Symbol, ...]:
-        return tuple(map(symbol, self.parameters))
-
-    @property
-    def values(self) -> Floats:
-        return np.array(list(self.parameters.values()), dtype=float)
 
     @cached_property
     def is_markov(self) -> bool:

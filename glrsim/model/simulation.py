@@ -1,6 +1,6 @@
 """Simulates series from a process."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +10,7 @@ from glrsim.arrays import Floats
 from glrsim.data.dataset import Dataset, Observed
 from glrsim.errors import RunError
 from glrsim.model.codegen import scalar_source, vectorised
-from glrsim.model.process import Input, Process, requirements, shape_values, standardised
+from glrsim.model.process import Input, Process, draw_each, requirements, standardised
 from glrsim.streams import Stream
 
 _RECURSION = """
@@ -73,7 +73,9 @@ class Simulator:
     ) -> tuple[Floats, Floats]:
         """The outputs, and the states followed by the inputs, each with one row per name."""
         model, values, width = self.model, self.model.values, len(self.model.outputs)
-        draws = draw_standards(model.inputs, model, steps, stream)
+        draws = np.reshape(
+            [self._draw(each, steps, stream) for each in model.inputs], (len(model.inputs), steps)
+        )
         given = np.vstack([draws, *(covariates[each.name] for each in model.covariates)])
         carried = np.zeros((len(self.carried), steps + 1))
         carried[:, 0] = [self._start(start, stream) for start in model.starts.values()]
@@ -94,23 +96,18 @@ class Simulator:
         _require(np.asarray(np.isfinite(carried[:, 1:]).all(0)), "the model's value is not finite")
         return carried[:width, 1:], np.vstack([carried[width:, 1:], inputs])
 
-    def _start(self, start: Input | sp.Expr | None, stream: Stream) -> float:
+    def _draw(self, each: Input, size: int, stream: Stream) -> Floats:
+        """Each input has its own stream, so a longer series extends a shorter one."""
         model = self.model
-        if isinstance(start, Input):
-            draw = draw_standards([start], model, 1, stream)[:, 0]
-            expr = standardised(start.symbol, [start])
-            return vectorised([expr], model.parameter_symbols, [start.standard])(model.values, draw)[0]
-        return 0.0 if start is None else vectorised([start], model.parameter_symbols)(model.values)[0]
+        return draw_each(
+            [each], model.parameter_symbols, model.values, stream.child(each.name).generator(), size
+        )[0]
 
-
-def draw_standards(inputs: Sequence[Input], model: Process, size: int, stream: Stream) -> Floats:
-    """(inputs, size). Each input has its own stream, so a longer series extends a shorter one."""
-    shapes = shape_values(inputs, model.parameter_symbols, model.values)
-    draws = [
-        each.law.standard.draw(stream.child(each.name).generator(), size, *shape)
-        for each, shape in zip(inputs, shapes, strict=True)
-    ]
-    return np.reshape(draws, (len(inputs), size))
+    def _start(self, start: Input | sp.Expr | None, stream: Stream) -> float:
+        drawn = [start] if isinstance(start, Input) else []
+        expr = standardised(drawn[0].symbol, drawn) if drawn else start or sp.S.Zero
+        evaluate = vectorised([expr], self.model.parameter_symbols, [each.standard for each in drawn])
+        return evaluate(self.model.values, [self._draw(each, 1, stream)[0] for each in drawn])[0]
 
 
 def _require(holds: np.ndarray, otherwise: str) -> None:

@@ -14,14 +14,10 @@ from glrsim.model.process import (
     Input,
     Observation,
     Process,
-    draw_each,
     inputs_behind,
     requirements,
     standardised,
 )
-from glrsim.streams import Stream
-
-_TYPICAL_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -117,34 +113,6 @@ class StateSpace:
         pairs = zip(self.before, self.states, strict=True)
         states = (each for pair in pairs if pair[1] not in self.model.hidden_states for each in pair)
         return {*self.parameters, *self.given, *states}
-
-    def typical_context(self, values: Floats, covariates: Floats, stream: Stream, count: int = 200) -> Floats:
-        """(context, rows): what the observation is given, over the first steps of independent paths."""
-        generator, known = stream.generator(), {s: np.zeros(count) for s in (PREVIOUS, *self.states)}
-        known |= dict(
-            zip(
-                self.model.covariates,
-                covariates[:, generator.integers(covariates.shape[1], size=count)],
-                strict=True,
-            )
-        )
-
-        def draw(inputs: Sequence[Input]) -> None:
-            drawn = draw_each(inputs, self.parameters, values, generator, count)
-            known.update(zip((each.standard for each in inputs), drawn, strict=True))
-
-        def evaluate(exprs: Sequence[sp.Expr]) -> list[Floats]:
-            results = vectorised(exprs, self.parameters, known)(values, list(known.values()))
-            return [result + np.zeros(count) for result in results]
-
-        for move in (self.start, *[self.move] * _TYPICAL_STEPS):
-            if move is self.move and self.observation.standards[0] in known:
-                (known[PREVIOUS],) = evaluate([self.observation.standard_output])
-            known |= {before: known[state] for before, state in zip(self.before, self.states, strict=True)}
-            draw([*move.inputs, *(self.observation.inputs if move is self.move else ())])
-            moved = evaluate([value.xreplace(move.counts) for value in move.values])
-            known |= dict(zip(self.states, moved, strict=True))
-        return np.array([known[s] for s in self.observation.context])
 
     def steps(self, series: Floats, values: Floats, covariates: Iterable[Floats] = ()) -> Steps:
         """Without a fixed `initial`, the first row of a model that uses `previous` serves only as that."""

@@ -114,6 +114,7 @@ def chunks(dimensions: int, points: int, sobol: bool, stream: Stream, most: int 
 
 
 def average(integrand: Integrand, design: Design, stream: Stream) -> Average:
+    """Over the design's samples, a chunk at a time."""
     sobol, done = design.scrambles > 0, 0
 
     def moments(chunk: Chunk) -> Moments:

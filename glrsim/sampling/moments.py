@@ -91,6 +91,8 @@ class Moments:
 
 @dataclass(frozen=True)
 class Average:
+    """An estimate, with what its error and its interval need."""
+
     samples: Moments
     replicates: Moments  # of what is independent: the samples themselves, or the means of the scrambles
 
@@ -123,3 +125,10 @@ class Average:
             return 3 * (g - a / 2) / (root**2 + root + 1)  # (root − 1) / a, which also holds at a = 0
 
         return np.maximum(t, inverse(t)), np.maximum(t, -inverse(-t))
+
+
+def best_baseline(values: Floats, control: Floats) -> float:
+    """The b that minimises the variance of values − b · control. Any constant leaves the mean as it is."""
+    spread = float(np.var(control))
+    is_usable = np.isfinite(spread) and spread > 1e-24 * np.mean(values**2)
+    return float(np.mean((values - values.mean()) * control) / spread) if is_usable else 0.0

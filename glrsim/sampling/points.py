@@ -18,6 +18,8 @@ _MOST_SCORE = 37.0  # beyond it a normal tail probability underflows
 
 @dataclass(frozen=True)
 class Points:
+    """Weighted points, whose mean in each group is an unbiased estimate."""
+
     scores: Floats  # (dimensions, groups, n): each input is its quantile at Φ(score)
     log_weight: Floats  # (groups, n)
 
@@ -40,6 +42,7 @@ def sobol_points(dimensions: int, size: int, stream: Stream) -> Floats:
 
 
 def make_points(dimensions: int, samples: int, groups: int, sampler: Sampler, stream: Stream) -> Points:
+    """At least `samples` of them in all."""
     if not dimensions:
         return Points(np.zeros((0, 1, 1)), np.zeros((1, 1)))
     size = group_size(samples, groups, sampler)

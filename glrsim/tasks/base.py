@@ -26,12 +26,16 @@ class Unit:
 
 @dataclass(frozen=True)
 class Outcome:
+    """What one unit stores."""
+
     tables: dict[str, Columns]
     warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class UnitStreams:
+    """The randomness that a unit may use."""
+
     own: Stream  # independent between units
     data: Stream  # shared by the cells and estimators of a replication, so that comparisons are paired
 

@@ -2,7 +2,6 @@
 
 import time
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,9 +12,10 @@ from glrsim.config.parameters import make_box
 from glrsim.config.settings import EstimatorSettings, validate_choice
 from glrsim.errors import at_key
 from glrsim.fitting.plan import Diagnosis, FitRequest
+from glrsim.fitting.robbins_monro import make_schedule, make_starts
 from glrsim.fitting.rungs import rung_for
-from glrsim.fitting.searches import make_schedule, make_starts
 from glrsim.likelihood.base import Parameters
+from glrsim.model.process import Model
 from glrsim.streams import Stream
 from glrsim.tasks.base import (
     Outcome,
@@ -35,7 +35,7 @@ from glrsim.tasks.sources import panel_source, series_source
 class FitTask:
     def __init__(self, settings: FitSettings | ChainFitSettings, folder: Path) -> None:
         self.settings = settings
-        model: Any
+        model: Model
         if isinstance(settings, ChainFitSettings):
             model, self.source = panel_source(settings.model, settings.data, folder)
         else:

@@ -13,13 +13,7 @@ from glrsim.config.limits import require_listable
 from glrsim.config.sampling import DEFAULT_MAX_SAMPLES, SamplingSettings
 from glrsim.errors import RunError, listing
 from glrsim.estimator.plan import PART_SAMPLES, Question, SampledPlan, SolvedPlan
-from glrsim.sampling.averaging import (
-    SCRAMBLES,
-    Design,
-    average,
-    average_to_target,
-    whole_design,
-)
+from glrsim.sampling.averaging import SCRAMBLES, Design, average, average_to_target, whole_design
 from glrsim.streams import Stream
 from glrsim.tasks.base import Outcome, Summary, Tables, Unit, UnitStreams, columns, prepare_each
 from glrsim.tasks.sampling_tables import moment_columns, name_of, summarise_parts

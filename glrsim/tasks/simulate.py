@@ -13,8 +13,7 @@ from glrsim.config.chain_tasks import ChainMeasureSpec, ChainSimulateSettings
 from glrsim.config.settings import validate
 from glrsim.config.simulate import SimulateSettings
 from glrsim.errors import InputError
-from glrsim.model.chain.build import build_chain
-from glrsim.model.chain.measure import read_measure
+from glrsim.model.chain.build import build_chain, read_measure
 from glrsim.model.chain.printing import chain_notes, describe_chain
 from glrsim.model.printing import describe_model
 from glrsim.streams import Stream

@@ -78,7 +78,7 @@ def test_least_squares_by_matrix_and_by_grids(run, queue, panel, monkeypatch):
     assert exact["std_error"].tolist() == pytest.approx(errors, rel=1e-3)
 
     for name in ("_by_uniformisation", "_by_squaring"):
-        monkeypatch.delattr(f"glrsim.fitting.chain.expectations.{name}")
+        monkeypatch.delattr(f"glrsim.likelihood.chain.expectations.{name}")
     result = run("fit", queue, data=data, fit=BOUNDS, estimator={"name": "cls_grid", "samples": 512})
     grid = fitted(result, "cls_grid")
     assert (abs(grid["estimate"] - best.x) < 4 * grid["mc_error"]).all()

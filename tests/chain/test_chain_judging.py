@@ -48,3 +48,18 @@ def test_a_rates_profile_interval_is_the_exact_one():
 def test_a_panels_transforms_are_uniform():
     config = {"model": flip("a", "b"), "data": {"simulate": 1500}, "fit": ["a"], "seed": 1}
     assert stats.kstest(glrsim.run(config).tables["diagnostics"]["pit"], "uniform").pvalue > 0.01
+
+
+def test_a_rates_bootstrap_interval_is_near_the_exact_one():
+    row = fit(flip("a", "b"), ["a", "b"], intervals="bootstrap", resamples=100, level=0.5).summary.iloc[0]
+    exact = stats.gamma.ppf([0.25, 0.75], 60) / STAYS[::2].sum()
+    # A bias-corrected quartile of 100 draws has a standard error of about 0.27 of their spread.
+    assert [row["ci_low"], row["ci_high"]] == pytest.approx(exact, abs=0.8 * row["std_error"])
+    assert row["ci_high"] - row["ci_low"] == pytest.approx(np.ptp(exact), rel=0.4)
+
+
+def test_a_panels_bootstrap_spreads_like_its_estimate():
+    data = {"simulate": 10, "subjects": 40, "interval": 0.2}
+    config = {"model": flip("a", "b"), "data": data, "fit": ["a"], "intervals": "bootstrap", "seed": 1}
+    row = glrsim.run({**config, "resamples": 100, "level": 0.68}).summary.iloc[0]
+    assert row["ci_high"] - row["ci_low"] == pytest.approx(2 * row["std_error"], rel=0.35)

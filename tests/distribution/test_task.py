@@ -66,7 +66,9 @@ def test_a_point_that_few_samples_reach_gives_a_warning():
 def test_explain_shows_edge_terms_and_roots():
     text = glrsim.explain(config(estimator=["glr", "conditional", "fd"], quantiles=[0.5]))
     assert (
-        "level: -log(u2);  weight: 1/theta" in text and "= z at u" in text and "central differences" in text
+        "level:  -log(u2)   (edge term at u1 = 1)\n      weight: 1/theta" in text
+        and "= z at u" in text
+        and "central differences" in text
     )
 
 

@@ -23,10 +23,6 @@ FINISHED = [
     "distribution-plain",
     *(f"simulate-{kind}" for kind in ("plain", "vector", "hidden", "chain")),
 ]
-CANNOT_DRAW = pytest.mark.xfail(
-    raises=KeyError, strict=True, reason="the series figure wants a 'step' column, which a chain's data lack"
-)
-DRAWN = [pytest.param(name, marks=[CANNOT_DRAW] * (name == "simulate-chain")) for name in FINISHED]
 # The columns that say which row this is.
 LABELS = [
     *("estimator", "replication", "quantity", "parameter", "component", "check"),
@@ -120,7 +116,7 @@ def test_it_loads_whole(name):
     assert (status.done, status.failed, status.pending) == (info["units"]["total"], 0, 0)
 
 
-@pytest.mark.parametrize("name", DRAWN)
+@pytest.mark.parametrize("name", FINISHED)
 def test_it_plots(name):
     copy(name)
     shutil.rmtree("run/units")  # the manual lets a user delete them
@@ -132,7 +128,7 @@ def test_it_plots(name):
         assert path.with_suffix(".pdf").read_bytes().startswith(b"%PDF")
 
 
-@pytest.mark.parametrize("name", DRAWN)
+@pytest.mark.parametrize("name", FINISHED)
 @pytest.mark.usefixtures("blank_figures")
 def test_it_continues(name, capsys):
     copy(name)

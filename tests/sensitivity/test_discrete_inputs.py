@@ -53,7 +53,7 @@ def test_the_poisson_quantile_inverts_the_distribution_function(mean, level):
 
 def test_a_compound_has_its_law_whether_drawn_or_looked_up():
     model = pickle.loads(pickle.dumps(model_of(CLAIMS.format(3, 2))))
-    standard = pickle.loads(pickle.dumps(model.inputs[1].law.standard))
+    standard = pickle.loads(pickle.dumps(model.inputs[1].law)).standard
     scores = special.ndtri((np.arange(120_000) + 0.5) / 120_000)
     for totals in (simulated(model, 120_000), standard.at_score(scores, 3, 2)):
         for level in (0, 1, 3):

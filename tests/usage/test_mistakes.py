@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import glrsim
 from glrsim.config.document import load_config
-from glrsim.config.forms import FORMS, written_as
+from glrsim.config.forms import FORMS, form_of
 from glrsim.config.models import builtin_file, builtin_names
 from glrsim.config.overrides import overridden
 from glrsim.errors import InputError
@@ -40,7 +40,9 @@ def schema_keys(schema, prefix=""):
 def places(name):
     """Each key that the built-in has or could have, with the config in which it has a meaning."""
     config = load_config(builtin_file(name)).data
-    served_by = FORMS[config["task"], "hidden" if "state" in config["model"] else written_as(config["model"])]
+    served_by = FORMS.get((config["task"], "hidden" * ("state" in config["model"]))) or form_of(
+        config["task"], config["model"]
+    )
     keys = [*dotted_keys(config), *schema_keys(served_by.settings), "sweep", "sweep.level", "execution.time"]
     found = [(config, key) for key in dict.fromkeys(keys)]
     for key, tag, schemas in (

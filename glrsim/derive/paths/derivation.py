@@ -29,6 +29,8 @@ from glrsim.model.switches import Floor, Magnitude, Select, Step, Switch
 
 @dataclass(frozen=True)
 class Derivation:
+    """An estimator of one derivative, and what a pilot run must check of it."""
+
     track: Track  # two rows: the derivative, and a control with mean 0
     pivots: tuple[str, ...]
     probes: tuple[tuple[int, Probe], ...]  # with the stage's index

@@ -51,6 +51,8 @@ Motion = tuple[Push, ...]
 
 
 class GlrRule(PivotRule):
+    """Turns each jump that the parameter moves into a weight."""
+
     def estimate(self, frame: Frame, mover: sp.Symbol) -> Local:
         """Each term of a sum has its own pivots. As φ has derivative 0, it need not be split from h."""
         by_motion: dict[Motion, sp.Expr] = {}

@@ -20,4 +20,5 @@ class Track:
 
 
 def mean_track(path: StagedPath) -> Track:
+    """The reward itself."""
     return Track(tuple((standardised(stage.weight * stage.reward, stage.inputs),) for stage in path.stages))

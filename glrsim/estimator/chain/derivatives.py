@@ -8,6 +8,7 @@ import numpy as np
 from glrsim.arrays import Floats
 from glrsim.estimator.chain.simulation import ChainSimulator
 from glrsim.sampling.differences import Stencil
+from glrsim.sampling.moments import best_baseline
 
 PILOT_PATHS = 2_000
 
@@ -25,16 +26,11 @@ def likelihood_ratio(
     return values if simulator.sampled is None else values * np.exp(paths.scores[:, 0])
 
 
-def path_baseline(
-    simulator: ChainSimulator, generator: np.random.Generator, count: int = PILOT_PATHS
-) -> Floats:
-    """The b of least variance, E[L² (X′ + X H) H] / E[L² H²], from paths that are then thrown away."""
-    paths = simulator.paths(generator, count)
-    values, scores = simulator.outcomes(paths), paths.scores.T[1:]
-    weighted = np.exp(2 * paths.scores[:, 0]) * scores
-    spread = (weighted * scores).sum(1)
-    product = (weighted * (values[1:] + values[0] * scores)).sum(1)
-    return np.divide(product, spread, out=np.zeros_like(spread), where=spread > 0)
+def path_baseline(simulator: ChainSimulator, generator: np.random.Generator) -> Floats:
+    """The b of least variance for each parameter, from paths that are then thrown away."""
+    paths = simulator.paths(generator, PILOT_PATHS)
+    values, scores, ratio = simulator.outcomes(paths), paths.scores.T[1:], np.exp(paths.scores[:, 0])
+    return np.array(list(map(best_baseline, ratio * (values[1:] + values[0] * scores), ratio * scores)))
 
 
 def finite_differences(

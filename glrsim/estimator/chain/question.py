@@ -15,9 +15,8 @@ from glrsim.estimator.chain.exact import exact_values, require_solvable
 from glrsim.estimator.chain.simulation import ChainSimulator, window_for
 from glrsim.estimator.plan import EstimatePlan, Quantity, Question, SampledPlan, SolvedPlan
 from glrsim.model.chain import regularity
-from glrsim.model.chain.build import build_chain
+from glrsim.model.chain.build import build_chain, read_measure
 from glrsim.model.chain.definition import TIME
-from glrsim.model.chain.measure import read_measure
 from glrsim.model.chain.printing import chain_notes, describe_chain, describe_score
 from glrsim.model.chain.space import Space
 from glrsim.model.chain.tables import Symbols, edge_weights, initial_law
@@ -38,6 +37,8 @@ _USE_FD = "Use fd with a 'step' that suits it, or leave it out of 'wrt'."
 
 
 class ChainQuestion(Question):
+    """The mean of a measure of a chain's paths, and its derivatives."""
+
     form = "chain"
 
     def __init__(self, settings: schema.ChainSensitivitySettings) -> None:

@@ -41,6 +41,7 @@ def window_for(measure: ChainMeasure) -> float:
 
 
 def path_keys(generator: np.random.Generator, count: int) -> np.ndarray:
+    """One for each path, from which all its random numbers follow."""
     return generator.integers(0, 2**64, count, dtype=np.uint64)
 
 

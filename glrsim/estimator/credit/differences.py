@@ -15,7 +15,7 @@ from glrsim.sampling.differences import ErrorModel, Stencil
 from glrsim.sampling.step_choice import StepPilot
 from glrsim.streams import Stream
 
-_PILOT_DRAWS = 1 << 18  # names × samples
+_PILOT_DRAWS = 1 << 19  # names × samples
 _FEWEST_PILOT_SAMPLES = 1024
 _RUNGS = 12  # each tabulates the frailty anew
 

@@ -27,6 +27,8 @@ _WAYS = {
 
 
 class CreditQuestion(Question):
+    """A contract's value, and its derivative in theta."""
+
     form = "credit"
 
     def __init__(self, settings: schema.CreditSettings, folder: Path) -> None:

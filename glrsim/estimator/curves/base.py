@@ -9,7 +9,7 @@ import sympy as sp
 
 from glrsim.arrays import Floats, stacked
 from glrsim.model.codegen import vectorised
-from glrsim.model.process import OBSERVED, Observation, shape_values
+from glrsim.model.process import OBSERVED, Observation, draw_each, shape_values
 from glrsim.sampling.averaging import Chunk, Integrand
 from glrsim.sampling.moments import Moments
 from glrsim.streams import Stream
@@ -53,15 +53,16 @@ class Output:
         """The inputs' standard variables."""
         if chunk.net is not None:
             return self.at_uniforms(chunk.net)
-        return [each.law.standard.draw(chunk.generator, chunk.size, *shape) for each, shape in self._shaped()]
+        return draw_each(
+            self.observation.inputs, self.observation.parameters, self.values, chunk.generator, chunk.size
+        )
 
     def at_uniforms(self, uniforms: Floats) -> Sequence[Floats]:
-        pairs = zip(self._shaped(), uniforms, strict=True)
-        return [each.law.standard.at_uniform(row, *shape) for (each, shape), row in pairs]
-
-    def _shaped(self) -> zip:
         inputs = self.observation.inputs
-        return zip(inputs, shape_values(inputs, self.observation.parameters, self.values), strict=True)
+        rows = zip(
+            inputs, shape_values(inputs, self.observation.parameters, self.values), uniforms, strict=True
+        )
+        return [each.law.standard.at_uniform(row, *shape) for each, shape, row in rows]
 
     def evaluate(self, exprs: Sequence[sp.Expr], standards: Sequence[Floats]) -> Floats:
         """(expressions, samples)."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from glrsim.config import distribution as schema
 from glrsim.config.sampling import DEFAULT_SAMPLES, SamplingSettings
 from glrsim.derive.pieces import Scheme
 from glrsim.derive.printing import explain_terms
-from glrsim.derive.schemes import MIX, candidate_schemes, make_scheme, require_known_pivot
+from glrsim.derive.schemes import MIX, candidate_schemes, make_scheme, require_known_pivot, those_valid
 from glrsim.errors import NotApplicableError, listing
 from glrsim.estimator.curves.base import CDF, Curve, CurveEstimator, Output
 from glrsim.estimator.curves.conditional import ConditionalCurves, Conditioning
@@ -27,9 +27,6 @@ CONDITIONAL_SAMPLES = 1 << 16
 _MOST_AUTO_WORK = 1 << 28  # of the conditional estimator: points × samples × its cost
 _PROBE_POINTS, _PROBE_SAMPLES = 9, 4096
 _LAST_RESORT = "Use fd, which has a bias, or ask for less with 'wrt' and 'quantities'."
-
-T = TypeVar("T")
-Option = TypeVar("Option")
 
 
 class CurveMethod:
@@ -137,7 +134,7 @@ class CurveMethod:
         names = pivot_names(self.output) if pivot in (None, MIX) else [pivot]
         if list(curves) == [CDF]:  # the empirical distribution function, which needs no pivot
             return GlrCurves(self.output, curves, [self.output.observation.inputs[0].name], False)
-        valid = _those_valid([(f"the pivot '{name}'", name) for name in names], checked)
+        valid = those_valid([(f"the pivot '{name}'", name) for name in names], checked)
         return GlrCurves(self.output, curves, list(valid) if pivot == MIX else [next(valid)], upper_tail)
 
     def _conditional(self, curves: Sequence[Curve], pivot: str | None) -> ConditionalCurves:
@@ -149,7 +146,7 @@ class CurveMethod:
         except NotApplicableError as refusal:
             raise NotApplicableError(refusal.message.partition(". ")[0].rstrip(".")) from None
         options = [(_pivots_of(scheme), scheme) for scheme in schemes]
-        ways = list(_those_valid(options, lambda scheme: Conditioning(self.output, curves, scheme)))
+        ways = list(those_valid(options, lambda scheme: Conditioning(self.output, curves, scheme)))
         return ConditionalCurves(ways if pivot == MIX or len(ways) == 1 else [self._quietest(ways)])
 
     def _quietest(self, ways: list[Conditioning]) -> Conditioning:
@@ -206,22 +203,3 @@ def _pivots_of(scheme: Scheme) -> str:
     joint = " sharing each root" * any(piece.rivals for piece in scheme.pieces)
     names = " and ".join(f"'{name}'" for name in scheme.pivots)
     return f"the pivot{'s' * (len(scheme.pivots) > 1)} {names}{joint}" if names else "no pivot"
-
-
-def _those_valid(options: list[tuple[str, Option]], build: Callable[[Option], T]) -> Iterator[T]:
-    """Raises NotApplicableError, with each distinct objection, if no option can be built."""
-    objections: dict[str, list[str]] = {}
-    found = False
-    for name, option in options:
-        try:
-            built = build(option)
-        except NotApplicableError as objection:
-            objections.setdefault(objection.message, []).append(name)
-            continue
-        found = True
-        yield built
-    if not found:
-        clauses = [
-            f"with {names[0]}, {text}" if len(names) == 1 else text for text, names in objections.items()
-        ]
-        raise NotApplicableError("; ".join(clauses) or "no input has a density")

@@ -25,6 +25,8 @@ _ATOM_PROBES = 1 << 14
 
 
 class CurveQuestion(Question):
+    """The cdf, the density and their derivatives at given points, and quantiles."""
+
     form = "expression"
 
     def __init__(self, settings: schema.DistributionSettings) -> None:

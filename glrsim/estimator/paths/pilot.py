@@ -20,7 +20,7 @@ from glrsim.model.process import Observation
 from glrsim.model.switches import Select
 from glrsim.sampling.averaging import chunks
 from glrsim.sampling.integrability import check_weights
-from glrsim.sampling.moments import Moments
+from glrsim.sampling.moments import Moments, best_baseline
 from glrsim.streams import Stream
 
 _SAMPLES = 1 << 13
@@ -36,13 +36,6 @@ def pilot_rows(path: StagedPath, passes: Sequence[Pass], common: bool = True) ->
     return np.hstack(
         [np.asarray(integrand.values(chunk)) for chunk in chunks(0, size, False, Stream(0, ("pilot",)))]
     )
-
-
-def best_baseline(values: Floats, control: Floats) -> float:
-    """The b that minimises the variance of values − b · control. Any constant leaves the mean as it is."""
-    spread = float(np.var(control))
-    is_usable = np.isfinite(spread) and spread > 1e-24 * np.mean(values**2)
-    return float(np.mean((values - values.mean()) * control) / spread) if is_usable else 0.0
 
 
 @dataclass(frozen=True)

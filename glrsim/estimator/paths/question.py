@@ -32,6 +32,8 @@ _FEWEST_PART_SAMPLES = 1 << 14
 
 
 class PathQuestion(Question):
+    """The mean of a measure of a process, and its derivatives."""
+
     form = "expression"
 
     def __init__(self, settings: schema.SensitivitySettings) -> None:

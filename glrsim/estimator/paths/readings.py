@@ -9,11 +9,12 @@ import sympy as sp
 from glrsim.arrays import Floats
 from glrsim.derive.paths.smooth import reweighted_track
 from glrsim.derive.paths.track import Track, mean_track
-from glrsim.estimator.paths.pilot import best_baseline, pilot_rows
+from glrsim.estimator.paths.pilot import pilot_rows
 from glrsim.estimator.paths.walk import Pass, walk
 from glrsim.model.path import StagedPath
 from glrsim.sampling.averaging import Chunk, Integrand
 from glrsim.sampling.differences import Stencil
+from glrsim.sampling.moments import best_baseline
 
 Place = tuple[int, int]  # a pass, and a row among its sums
 

@@ -6,7 +6,6 @@ from itertools import accumulate
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.config import hidden as schema
@@ -14,9 +13,10 @@ from glrsim.config.fit import AutoSearch, RobbinsMonro, Search
 from glrsim.config.limits import require_memory
 from glrsim.data.dataset import Dataset
 from glrsim.derive.printing import explain_scheme, explain_tangents
+from glrsim.derive.regularity import refuse_without_smooth_likelihood
 from glrsim.derive.schemes import candidate_schemes, make_scheme, require_known_pivot
 from glrsim.derive.tangents import Derivatives, smoothest
-from glrsim.errors import InputError, NotApplicableError, at_key, listing
+from glrsim.errors import InputError, NotApplicableError, listing
 from glrsim.fitting.approximation import NEAR_ENOUGH, fit_by_newton
 from glrsim.fitting.driver import Effort, ImpossibleDataError, describe_search, fit_auto
 from glrsim.fitting.noisy import NoisySteps
@@ -25,12 +25,10 @@ from glrsim.fitting.plan import Diagnosis, FitPlan, FitRequest, SeriesRung
 from glrsim.fitting.result import Fit
 from glrsim.likelihood.base import Objective, RowEstimates
 from glrsim.likelihood.particle.batches import Batches
-from glrsim.likelihood.particle.filtered import filter_tables
+from glrsim.likelihood.particle.filtered import filter_tables, typical_context
 from glrsim.likelihood.particle.likelihood import ParticleLikelihood, conditional_filter
 from glrsim.likelihood.particle.passes import Tuning
 from glrsim.likelihood.particle.tuning import FIRST_GUESS
-from glrsim.likelihood.rows.model import refuse_bare_jumps
-from glrsim.model.printing import show
 from glrsim.model.process import Process
 from glrsim.model.state_space import StateSpace
 from glrsim.streams import Stream
@@ -62,7 +60,7 @@ class ParticleRung(SeriesRung):
             )
         super().__init__(model, request)
         self.space = StateSpace(model)
-        _refuse_without_density(self.space, request.parameters.wrt)
+        refuse_without_smooth_likelihood(self.space.observation, request.parameters.wrt, self.space)
         if not self.space.is_defined(request.start):
             raise InputError(
                 "at the start, a distribution has an invalid argument, such as an sd that is not above 0. "
@@ -166,10 +164,8 @@ class ParticlePlan(FitPlan):
         design = GlrDesign(
             space.observation, quantities, (), settings.upper_tail, settings.change_of_variables
         )
-        covariates = self.request.source.layout.covariate_table(space.model.covariates)
-        return design.with_valid_pivots(
-            settings.pivot, start, space.typical_context(start, covariates, Stream(0))
-        )
+        context = typical_context(space, derivatives.scheme, start, self.request.source.sample(Stream(0)))
+        return design.with_valid_pivots(settings.pivot, start, context)
 
     def likelihoods(self, data: Dataset) -> list[ParticleLikelihood]:
         order, cuts = data.in_order(False), tuple(accumulate(map(len, data.runs[:-1])))
@@ -269,24 +265,3 @@ def _or_lost(objective: Objective) -> Objective:
         return estimates
 
     return evaluate
-
-
-def _refuse_without_density(space: StateSpace, wrt: tuple[sp.Symbol, ...]) -> None:
-    observation, key = space.observation, ("model", "output")
-    if not observation.inputs:
-        raise NotApplicableError(
-            "the output has no input that the state's move does not also use, so given the state it has no "
-            "density. Add a noise term, or write the model with 'previous' instead of 'state'.",
-            key,
-        )
-    with at_key(*key):
-        pieces = candidate_schemes(observation)[0].pieces
-    for atom in (piece.output for piece in pieces if piece.pivot is None):
-        if atom.has(*wrt, *set(observation.context) - set(space.given)):
-            raise NotApplicableError(
-                f"the output equals {show(atom)} with positive probability, a value that no particle can be "
-                "expected to hit. Add a noise term.",
-                key,
-            )
-    whole = sp.Tuple(observation.standard_output, *space.move.values, *space.start.values)
-    refuse_bare_jumps(whole, wrt, whole.free_symbols - space.known)

@@ -14,6 +14,7 @@ from glrsim.config.settings import EstimatorSettings
 from glrsim.data.dataset import Dataset
 from glrsim.derive.pieces import Scheme
 from glrsim.derive.printing import explain_scheme
+from glrsim.derive.regularity import refuse_without_smooth_likelihood
 from glrsim.derive.schemes import candidate_schemes, make_scheme, require_known_pivot
 from glrsim.errors import InputError, NotApplicableError, RunError, at_key, listing
 from glrsim.fitting.approximation import fit_by_newton
@@ -25,7 +26,7 @@ from glrsim.fitting.smooth import SmoothSteps
 from glrsim.likelihood.base import Likelihood, Objective
 from glrsim.likelihood.rows.conditional import ConditionalLikelihood
 from glrsim.likelihood.rows.inputs import InputLikelihood, informative_inputs, inputs_to_observe
-from glrsim.likelihood.rows.model import RowModel, refuse_without_smooth_likelihood
+from glrsim.likelihood.rows.model import RowModel
 from glrsim.likelihood.rows.predictive import predictive
 from glrsim.model.domain import undefined_because
 from glrsim.model.process import Process

@@ -22,6 +22,8 @@ _NEGLIGIBLE = 0.01  # share of a row's weight
 
 @dataclass
 class Batches:
+    """Of one fit. They are drawn when first needed."""
+
     derivatives: Derivatives
     design: "GlrDesign | None"
     samples: int | None

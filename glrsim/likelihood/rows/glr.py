@@ -8,7 +8,7 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.derive.printing import explain_terms
-from glrsim.derive.schemes import MIX
+from glrsim.derive.schemes import MIX, those_valid
 from glrsim.derive.weights import Weights, derive_weights
 from glrsim.errors import NotApplicableError
 from glrsim.likelihood.base import GROUPS, Likelihood, Objective, Parameters, RowEstimates, Rows
@@ -50,24 +50,23 @@ class GlrDesign:
 
     def with_valid_pivots(self, wanted: str | None, values: Floats, context: Floats) -> "GlrDesign":
         """The pivot asked for; all valid ones for MIX; by default the first valid one."""
+
+        def checked(name: str) -> str:
+            for weights in self.weights(name):
+                check_weights(weights, self.observation, values, context)
+            return name
+
         names = [each.name for each in self.observation.inputs]
-        valid, objections = [], []
-        for name in [wanted] if wanted in names else names:
-            try:
-                for weights in self.weights(name):
-                    check_weights(weights, self.observation, values, context)
-            except NotApplicableError as objection:
-                objections.append(f"with the pivot '{name}', {objection.message}")
-                continue
-            valid.append(name)
-            if wanted != MIX:
-                break
-        if not valid:
+        valid = those_valid(
+            [(f"the pivot '{name}'", name) for name in ([wanted] if wanted in names else names)], checked
+        )
+        try:
+            return replace(self, pivots=tuple(valid) if wanted == MIX else (next(valid),))
+        except NotApplicableError as error:
             other = "another pivot, or " * (wanted in names and len(names) > 1)
             raise NotApplicableError(
-                f"glr does not apply: {'; '.join(objections)}. Use {other}the conditional estimator."
-            )
-        return replace(self, pivots=tuple(valid))
+                f"glr does not apply: {error.message}. Use {other}the conditional estimator."
+            ) from None
 
     def explain(self, latex: bool) -> Iterator[str]:
         names = ["density p(z)" if len(each) == 1 else f"dp/d{each[1]}" for each in self.quantities]
@@ -79,6 +78,7 @@ class GlrDesign:
 
 
 def density_and_gradient(wrt: Sequence[sp.Symbol]) -> tuple[Differentiation, ...]:
+    """The derivatives of the distribution function that a score needs."""
     return ((OBSERVED,), *((OBSERVED, each) for each in wrt))
 
 

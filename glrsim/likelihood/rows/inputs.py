@@ -25,6 +25,7 @@ def informative_inputs(observation: Observation, wrt: Sequence[sp.Symbol]) -> li
 
 
 def inputs_to_observe(observation: Observation, wrt: Sequence[sp.Symbol]) -> list[str]:
+    """The informative inputs, and those that their laws mention."""
     informative = informative_inputs(observation, wrt)
     mentioned = set().union(*(each.law.free_symbols for each in informative))
     return [each.name for each in observation.inputs if each in informative or each.symbol in mentioned]

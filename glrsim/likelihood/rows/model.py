@@ -6,14 +6,11 @@ import numpy as np
 import sympy as sp
 
 from glrsim.data.dataset import Dataset
-from glrsim.derive.schemes import candidate_schemes
-from glrsim.errors import NotApplicableError, at_key
 from glrsim.likelihood.base import Rows
 from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import symbol
-from glrsim.model.printing import show
 from glrsim.model.process import Observation, Process, inputs_behind
-from glrsim.model.switches import Select, switches
+from glrsim.model.switches import Select
 
 _FIRST_ROW = symbol("[first row]")
 
@@ -60,37 +57,3 @@ class RowModel:
         return Rows(columns[-1], context.reshape(-1, len(before)))[
             data.in_order(model.conditions_on_first_row)
         ]
-
-
-def refuse_without_smooth_likelihood(observation: Observation, wrt: Sequence[sp.Symbol]) -> None:
-    with at_key("model", "output"):
-        if not observation.inputs:
-            raise NotApplicableError("the output uses no input, so it has no density. Add a noise term.")
-        atoms = [piece.output for piece in candidate_schemes(observation)[0].pieces if piece.pivot is None]
-    refuse_bare_jumps(sp.Tuple(*observation.standard_outputs), wrt, set(observation.standards))
-    for parameter in wrt:
-        for each in observation.inputs:
-            if each.law.parts and parameter in each.law.free_symbols:
-                raise _no_gradient(
-                    parameter, f"it is inside the compound '{each.name}', which has no density"
-                )
-        for atom in atoms:
-            if atom.has(parameter):
-                raise _no_gradient(parameter, f"the output equals {show(atom)} with positive probability")
-
-
-def refuse_bare_jumps(expr: sp.Expr, wrt: Sequence[sp.Symbol], random: set[sp.Symbol]) -> None:
-    """Averaging smooths a jump only if something random moves it too."""
-    for parameter in wrt:
-        for node in switches(expr, [parameter]):
-            if node.jumps and not node.surface.free_symbols & random:
-                cause = f"the likelihood jumps as it moves {show(node)} (write a mere kink with min or max)"
-                raise _no_gradient(parameter, cause)
-
-
-def _no_gradient(parameter: sp.Symbol, cause: str) -> NotApplicableError:
-    return NotApplicableError(
-        f"no gradient can find '{parameter}': {cause}. Hold it fixed and compare log-likelihoods with "
-        f"'sweep: {{model.parameters.{parameter}: [...]}}'.",
-        ("fit", parameter.name),
-    )

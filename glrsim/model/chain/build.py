@@ -1,4 +1,4 @@
-"""Builds a Chain from its specification."""
+"""Builds a Chain, and what is measured on its paths, from their specifications."""
 
 import math
 import re
@@ -8,22 +8,24 @@ from typing import Any
 import sympy as sp
 
 from glrsim.config.chain_model import ChainSpec, RangeSpec, TransitionSpec
+from glrsim.config.chain_tasks import ChainMeasureSpec
 from glrsim.config.settings import validate
-from glrsim.errors import GlrsimError, InputError, Key, at_key, listing, suggest
+from glrsim.errors import InputError, Key, at_key, listing, suggest
 from glrsim.model.chain.definition import (
     CLOCK_FAMILIES,
     TIME,
     Chain,
+    ChainMeasure,
     Clock,
     Move,
     Names,
     StateVariable,
     equal,
 )
-from glrsim.model.expressions import FUNCTIONS, symbol, translate
+from glrsim.model.expressions import FUNCTIONS, in_order_of_need, symbol, translate
 from glrsim.model.laws.reading import read_law
 from glrsim.model.switches import Select
-from glrsim.model.syntax import Call, is_name, parse
+from glrsim.model.syntax import Call, is_name, names_in, parse
 
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 
@@ -39,8 +41,8 @@ def build_chain(spec: ChainSpec) -> Chain:
     events = tuple(spec.events) or ("holding",)
     return Chain(
         spec.name,
-        spec.kind,
         spec.parameters,
+        spec.kind,
         builder.variables,
         moves,
         events,
@@ -90,23 +92,18 @@ class _ChainBuilder:
                 if is_name(label):
                     self.declare(label, sp.Integer(code), key)
 
-    def define(self, pending: dict[str, str]) -> None:
-        """The `let` names, in whatever order they can be read."""
-        while pending:
-            faults: list[GlrsimError] = []
-            for name, text in list(pending.items()):
-                try:
-                    with at_key("let", name):
-                        self.declare(name, self.names.read(text), ())
-                    del pending[name]
-                except InputError as error:
-                    faults.append(error)
-                else:
-                    break
-            else:
-                own = [f for f in faults if not any(f"unknown name '{n}'" in f.message for n in pending)]
-                circle = f"the definitions of {listing(pending)} go round in a circle. Break it."
-                raise own[0] if own else InputError(circle, ("let",))
+    def define(self, lets: Mapping[str, str]) -> None:
+        def needs(name: str) -> Iterator[str]:
+            with at_key("let", name):
+                return (each for each in names_in(parse(self.names.unquoted(lets[name]))) if each in lets)
+
+        known: set[str] = set()
+        for name in (
+            each for top in lets for each in in_order_of_need(top, needs, lambda x: ("let", x), known)
+        ):
+            with at_key("let", name):
+                self.declare(name, self.names.read(lets[name]), ())
+            known.add(name)
 
     def variable(self, name: str, domain: Any, key: Key) -> StateVariable:
         with at_key(*key):
@@ -247,3 +244,27 @@ def _timeless(expr: sp.Expr) -> sp.Expr:
     if expr.has(TIME):
         raise InputError("only the 'rate', 'probability' and 'when' of a dtmc or ctmc may depend on 'time'.")
     return expr
+
+
+def read_measure(
+    chain: Chain, spec: ChainMeasureSpec | None, horizon: float | None, until: str | None
+) -> ChainMeasure:
+    """Without `spec`, only where paths end."""
+    passage = spec and spec.first_passage
+    if passage and until:
+        raise InputError("'first_passage' is itself the stopping condition. Remove this.", ("until",))
+    key, text = (("measure", "first_passage"), passage) if passage else (("until",), until)
+    if text is None and horizon is None:
+        raise InputError("say where paths end: add a 'horizon', an 'until' condition, or both.")
+    if chain.is_discrete and horizon and horizon % 1:
+        raise InputError("a dtmc takes a whole number of steps.", ("horizon",))
+    with at_key(*key):
+        condition = None if text is None else chain.names.condition(text)
+        if condition is not None and condition.has(TIME):
+            raise InputError("a stopping condition is about the state. Use 'horizon' to stop at a time.")
+    parts = {"integral": sp.S.One if passage else sp.S.Zero}
+    for name in ("final", "integral"):
+        if formula := getattr(spec, name, None):
+            with at_key("measure", name):
+                parts[name] = chain.names.read(formula)
+    return ChainMeasure(**parts, until=condition, horizon=horizon or math.inf, until_key=key)

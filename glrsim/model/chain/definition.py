@@ -5,7 +5,6 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
@@ -14,6 +13,7 @@ from glrsim.errors import InputError, Key, suggest
 from glrsim.model.expressions import read_expression, symbol
 from glrsim.model.laws.families import FAMILIES
 from glrsim.model.laws.law import Law
+from glrsim.model.process import Model
 from glrsim.model.switches import Step
 
 TIME = symbol("time")
@@ -97,12 +97,10 @@ class Names:
 
 
 @dataclass(frozen=True)
-class Chain:
+class Chain(Model):
     """A semi-Markov process is held as an event system with one event."""
 
-    name: str
     kind: Kind
-    parameters: Mapping[str, float]
     variables: tuple[StateVariable, ...]
     moves: tuple[Move, ...]
     events: tuple[str, ...]
@@ -111,16 +109,8 @@ class Chain:
     names: Names
 
     @property
-    def parameter_symbols(self) -> tuple[sp.Symbol, ...]:
-        return tuple(map(symbol, self.parameters))
-
-    @property
     def state_symbols(self) -> tuple[sp.Symbol, ...]:
         return tuple(variable.symbol for variable in self.variables)
-
-    @property
-    def values(self) -> Floats:
-        return np.array(list(self.parameters.values()), dtype=float)
 
     @property
     def is_timed(self) -> bool:
@@ -133,9 +123,6 @@ class Chain:
     @property
     def weight_name(self) -> str:
         return "rate" if self.kind == "ctmc" else "probability"
-
-    def values_with(self, changes: Mapping[str, float]) -> Floats:
-        return np.array(list({**self.parameters, **changes}.values()), dtype=float)
 
     def written(self, variable: StateVariable, value: float) -> str | int | float:
         """A coordinate as the user writes it."""
@@ -163,4 +150,5 @@ class ChainMeasure:
 
 
 def equal(left: sp.Expr, right: sp.Expr) -> sp.Expr:
+    """1 where they are, and 0 elsewhere."""
     return 1 - Step(left - right) - Step(right - left)

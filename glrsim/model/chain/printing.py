@@ -41,6 +41,7 @@ def _weight(move: Move) -> sp.Expr:
 
 
 def describe_chain(space: Space, latex: bool) -> list[str]:
+    """Its parameters, clocks and moves."""
     chain = space.chain
     size = f"{len(space):,} states" if space.is_finite else "no limit on its states"
     lines = [f"Model: {chain.name}, a {_KINDS[chain.kind]} with {size}"]
@@ -55,6 +56,7 @@ def describe_chain(space: Space, latex: bool) -> list[str]:
 
 
 def describe_score(space: Space, wrt: Symbols, latex: bool) -> list[str]:
+    """The likelihood ratio's score, and what each move adds to it."""
     chain = space.chain
     example, formula = _SCORES[chain.kind, chain.is_timed]
     lines = [f"  score (Glynn 1989, Example {example}): H = μ′/μ of the first state + {formula}"]

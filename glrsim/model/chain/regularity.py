@@ -45,6 +45,7 @@ def refuse_structural(chain: Chain, parameters: Symbols, remedy: str) -> None:
 
 
 def refuse_jumps(chain: Chain, measure: ChainMeasure | None, wrt: Symbols, remedy: str) -> None:
+    """Raises NotApplicableError where a parameter changes the paths or the measure abruptly."""
     refuse_structural(chain, wrt, remedy)
     for parameter in wrt:
         if measure is not None and measure.until is not None and measure.until.has(parameter):
@@ -72,6 +73,7 @@ def refuse_kinks(space: Space, measure: ChainMeasure, wrt: Symbols, remedy: str)
 
 
 def stopping_states(space: Space, measure: ChainMeasure) -> Bools:
+    """Those in which `until` holds."""
     if measure.until is None:
         return np.zeros(len(space), dtype=bool)
     holds = space.evaluate([measure.until])[0, :, 0]
