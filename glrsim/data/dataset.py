@@ -12,7 +12,10 @@ from glrsim.errors import listing
 
 
 class Observed(NamedTuple):
-    """Each value lies from `low` to `high`. Equal ends make it a point, and two infinite ones missing."""
+    """Each value lies from `low` to `high`. Equal ends make it a point, and two infinite ones missing.
+
+    Both ends are included. One that is not, as in rounding, is moved inwards by a billionth of the interval.
+    """
 
     low: Floats  # (components, rows)
     high: Floats
@@ -44,6 +47,8 @@ class Dataset:
     times: Floats | None = None  # None: a subject's rows are one step apart
     covariates: Mapping[str, Floats] = field(default_factory=dict)
     latent: Mapping[str, Floats] = field(default_factory=dict)  # states and inputs, where those are known
+    weights: Floats | None = None  # how many times each row occurred
+    window: Observed | None = None  # values outside never reach the data; each row lies inside its own
     origin: Origin = Origin()
 
     def __len__(self) -> int:

@@ -96,7 +96,7 @@ def crawl(objective: Objective, box: Box, start: Climb) -> Climb:
 
     theta, here = start.theta, start.estimates
     with np.errstate(all="ignore"):
-        scale = 1 / np.linalg.norm(here.scores, axis=0)
+        scale = 1 / np.linalg.norm(here.unit_scores, axis=0)
     scale = np.where(np.isfinite(scale), scale, 0.1 * np.maximum(np.abs(theta), 1))
     size = len(theta)
     found = optimize.minimize(

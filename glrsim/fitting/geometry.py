@@ -24,7 +24,7 @@ def room_along(box: Box, theta: Floats, direction: Floats) -> float:
 def scaled_gradient(estimates: RowEstimates, among: Bools) -> Floats:
     """A step that no bound can turn downhill."""
     with np.errstate(all="ignore"):
-        return np.nan_to_num(among * estimates.score / np.square(estimates.scores).sum(0))
+        return np.nan_to_num(among * estimates.score / np.square(estimates.unit_scores).sum(0))
 
 
 @dataclass(frozen=True)

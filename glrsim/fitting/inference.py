@@ -48,7 +48,7 @@ class Curvature:
         """From H^-1, or from the sandwich H^-1 (sum of s s') H^-1 over the rows' scores s."""
         factor = self.directions
         if errors == "sandwich":
-            factor = self.directions @ (estimates.scores @ self.directions).T
+            factor = self.directions @ (estimates.unit_scores @ self.directions).T
         return np.where(self.reliable, np.linalg.norm(factor, axis=1), np.nan)
 
     def spread(self, estimates: RowEstimates) -> Floats:
@@ -91,7 +91,7 @@ def _identified_directions(here: RowEstimates, among: Bools) -> tuple[Floats, Bo
     inert = among & ~directions.any(1)
     if not directions.size:
         return directions, inert
-    lengths = np.linalg.norm(here.scores, axis=0)
+    lengths = np.linalg.norm(here.unit_scores, axis=0)
     noise = (here.score_noise @ directions).reshape(-1, directions.shape[1])
     groups = len(here.score_noise)
     unitless = directions * lengths[:, None]

@@ -25,7 +25,9 @@ def with_profile_intervals(fit: Fit, box: Box, level: float) -> Fit:
     top, critical = fit.objective(centre), float(special.ndtri(0.5 + level / 2))
     noise = float(np.nan_to_num(top.loglik_error))
     with np.errstate(all="ignore"):
-        scales = np.where(np.isfinite(fit.std_error), fit.std_error, 1 / np.linalg.norm(top.scores, axis=0))
+        scales = np.where(
+            np.isfinite(fit.std_error), fit.std_error, 1 / np.linalg.norm(top.unit_scores, axis=0)
+        )
     ends, warnings = np.empty((len(centre), 2)), list(fit.warnings)
     for index, name in enumerate(box.names):
         step = critical * (scales[index] if np.isfinite(scales[index]) else 1.0)

@@ -128,5 +128,5 @@ class Pilot:
 
 def _on_one_hill(top: Climb, loglik_there: float, theta: Floats) -> bool:
     """Whether `theta` is within a standard error of the maximum, and no higher."""
-    distance = np.linalg.norm(top.estimates.scores @ (theta - top.theta))
+    distance = np.linalg.norm(top.estimates.unit_scores @ (theta - top.theta))
     return bool(top.estimates.usable and distance < 1 and loglik_there < top.estimates.loglik + 0.1)

@@ -39,6 +39,7 @@ class RowEstimates:
     density_noise: Floats  # (G, T)
     score_noise: Floats  # (G, T, P)
     signed_density: Floats | None = None  # from estimators whose estimate can be negative
+    weights: Floats | None = None  # how many times each row occurred; the arrays above hold their totals
 
     @classmethod
     def exact(cls, log_density: Floats, scores: Floats) -> "RowEstimates":
@@ -84,16 +85,28 @@ class RowEstimates:
     @property
     def row_errors(self) -> Floats:
         """The relative standard error of each row's density."""
-        return np.sqrt(variance_of_mean(self.density_noise))
+        return np.sqrt(variance_of_mean(self.density_noise)) / (1 if self.weights is None else self.weights)
+
+    @property
+    def unit_scores(self) -> Floats:
+        """The scores, scaled so that their outer product counts each occurrence of a row once."""
+        return self.scores if self.weights is None else self.scores / np.sqrt(self.weights)[:, None]
+
+    def weighted(self, weights: Floats | None) -> "RowEstimates":
+        """As if each row occurred so many times."""
+        if weights is None:
+            return self
+        by_row = (self.log_density * weights, self.scores * weights[:, None], self.density_noise * weights)
+        return RowEstimates(*by_row, self.score_noise * weights[:, None], weights=weights)
 
     def directions(self, among: Bools | bool = True) -> Floats:
         """(P, K): directions along which the outer product of the rows' scores is the identity.
 
         Parameters outside `among`, and those with no effect on any row, do not move.
         """
-        scale = np.abs(self.scores).max(0)
+        scale = np.abs(self.unit_scores).max(0)
         moving = among & (scale > 0)
-        scaled = self.scores[:, moving] / scale[moving]
+        scaled = self.unit_scores[:, moving] / scale[moving]
         lengths = np.linalg.norm(scaled, axis=0)
         values, vectors = np.linalg.eigh((scaled / lengths).T @ (scaled / lengths))
         directions = np.zeros((len(scale), moving.sum()))

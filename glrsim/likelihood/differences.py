@@ -34,7 +34,7 @@ class Differenced:
         if np.isfinite(centre.loglik):
             for index in np.flatnonzero(self.rough).tolist():
                 scores[:, index], noise[:, :, index] = self._secant(theta, index, centre)
-        return RowEstimates(centre.log_density, scores, centre.density_noise, noise)
+        return RowEstimates(centre.log_density, scores, centre.density_noise, noise, weights=centre.weights)
 
     def _secant(self, theta: Floats, index: int, centre: RowEstimates) -> tuple[Floats, Floats]:
         """Adjusts the step until it is near `width` standard errors, and remembers it."""
@@ -51,7 +51,10 @@ class Differenced:
                 continue
             scores = (above.log_density - below.log_density) / (right - left)
             noise = (above.density_noise - below.density_noise) / (right - left)
-            information = max(float(scores @ scores - variance_of_mean(noise).sum()), 1e-300)
+            squares = (scores**2 - variance_of_mean(noise)) / (
+                1 if centre.weights is None else centre.weights
+            )
+            information = max(float(squares.sum()), 1e-300)
             wanted = min(self.width / information**0.5, _MOST_GROWTH * step, ceiling)
             if step / 2 < wanted < step * 2:
                 self.steps[index] = step

@@ -141,6 +141,8 @@ class _Scope(Mapping[str, sp.Expr]):
         if name in self.spec.let:
             return read_expression(self.spec.let[name], self)
         law = read_law(parse(self.spec.inputs[name]), self)
+        if law.family.unshaped and law.free_symbols - set(self.parameters.values()):
+            law = Law(law.family.unshaped, law.arguments)
         self.check_law(law)
         self.inputs.append(Input(name, law))
         return symbol(name)
@@ -150,6 +152,12 @@ class _Scope(Mapping[str, sp.Expr]):
         for argument, expr in zip(law.family.shape, law.shape, strict=True):
             if expr.free_symbols - parameters:
                 raise InputError(f"'{argument}' of {name} may depend on parameters only.")
+        for argument in law.family.whole:
+            value = law.named_arguments[argument].xreplace(
+                {symbol(k): sp.S(x) for k, x in self.spec.parameters.items()}
+            )
+            if value.is_number and float(value) % 1:
+                raise InputError(f"'{argument}' of {name} must be a whole number, and is {float(value):g}.")
         for argument, expr in law.positive.items():
             if expr.free_symbols <= parameters:
                 (value,) = vectorised([expr], self.parameters.values())(list(self.spec.parameters.values()))

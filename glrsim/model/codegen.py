@@ -13,7 +13,7 @@ import sympy as sp
 from scipy import special
 
 from glrsim.model.special import LogGammaHalfStep
-from glrsim.model.switches import Floor, Larger, Magnitude, Select, Smaller, Step
+from glrsim.model.switches import CountQuantile, Floor, Larger, Magnitude, Select, Smaller, Step
 
 _SHARED = {
     **{
@@ -35,6 +35,7 @@ _ARRAY = {
     "log1p": "np.log1p({0})",
     Step: "np.heaviside({0}, 0.0)",
     Select: "select({0}, {1}, {2})",
+    CountQuantile: "counts({0}, {1}, {2})",
     sp.erf: "special.erf({0})",
     sp.erfc: "special.erfc({0})",
     sp.gamma: "special.gamma({0})",
@@ -49,6 +50,7 @@ _SCALAR = {
     "log1p": "log1p({0})",
     Step: "select({0}, 1.0, 0.0)",
     Select: "select({0}, {1}, {2})",
+    CountQuantile: "count_quantile({0}, {1}, {2})",
     sp.erf: "math.erf({0})",
     sp.erfc: "math.erfc({0})",
     sp.gamma: "math.gamma({0})",
@@ -136,6 +138,12 @@ def _select(surface: Any, above: Any, below: Any) -> Any:
     return np.where(undefined, np.nan, chosen) if undefined.any() else chosen
 
 
+def _counts(*arguments: Any) -> Any:
+    from glrsim.model.laws.counts import count_quantiles  # imports Numba, which is slow
+
+    return count_quantiles(*arguments)
+
+
 def vectorised(exprs: Iterable[sp.Expr], *groups: Iterable[sp.Symbol]) -> Callable[..., list[Any]]:
     """A NumPy function that takes one sequence of values per group of symbols.
 
@@ -159,7 +167,7 @@ def _vectorised(
         *(f"        {line}" for line in writer.lines),
         f"        return [{', '.join(results)}]",
     ]
-    namespace: dict[str, Any] = {"np": np, "special": special, "select": _select}
+    namespace: dict[str, Any] = {"np": np, "special": special, "select": _select, "counts": _counts}
     exec("\n".join(lines), namespace)
     return namespace["function"]
 

@@ -18,6 +18,7 @@ _HEADER = """import math
 import numpy as np
 from glrsim.model.compilation import kernel, select
 from glrsim.model.elementary import exp, log, log1p
+from glrsim.model.laws.counts import count_quantile
 """
 
 

@@ -43,6 +43,7 @@ UNARY: dict[str, Callable[[sp.Expr], sp.Expr]] = {
     "logistic": lambda x: 1 / (1 + sp.exp(-_inexact(x))),
     "sign": lambda x: Step(x) - Step(-x),
     "floor": Floor,
+    "round": lambda x: Floor(x + sp.S.Half),
     "ceil": lambda x: -Floor(-x),
 }
 FUNCTIONS = (*UNARY, "min", "max", "pow", "if", "where")

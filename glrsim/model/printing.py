@@ -9,7 +9,7 @@ from sympy.printing.str import StrPrinter
 
 from glrsim.model.laws.law import Law
 from glrsim.model.process import OBSERVED, Input, Process
-from glrsim.model.switches import Floor, Larger, Magnitude, Select, Smaller, Step
+from glrsim.model.switches import CountQuantile, Floor, Larger, Magnitude, Select, Smaller, Step
 
 _TEXT = {
     Step: "({0} > 0)",
@@ -18,6 +18,7 @@ _TEXT = {
     Smaller: "min({0}, {1})",
     Magnitude: "abs({0})",
     Floor: "floor({0})",
+    CountQuantile: "count({0}, {1}, {2})",
 }
 _LATEX = {
     Step: r"\mathbf{{1}}\{{{0} > 0\}}",

@@ -93,6 +93,19 @@ class Floor(sp.Function):
         return sp.S.Zero
 
 
+class CountQuantile(Floor):
+    """Of (u, a, b): the u-quantile of the law on 0, 1, … with P(k) / P(k − 1) = a + b / k (Panjer 1981)."""
+
+    @property
+    def surface(self) -> sp.Expr:
+        """It stands for all that can move a step, and has no meaning as a number."""
+        return self.args[0] + sp.E * self.args[1] + sp.pi * self.args[2]
+
+    @classmethod
+    def eval(cls, *arguments: sp.Expr) -> None:  # type: ignore[override]
+        return None
+
+
 def switches(expr: sp.Expr, moved_by: Iterable[sp.Symbol]) -> list[Switch | Floor]:
     """The switches whose surface holds one of the symbols, innermost first, in a fixed order."""
     symbols = set(moved_by)

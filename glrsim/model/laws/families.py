@@ -1,13 +1,16 @@
 """The distributions that an input may have. A new one is one more entry here."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import sympy as sp
+from scipy import special
 
+from glrsim.arrays import Floats
 from glrsim.model.laws.standard import BETA, EXPONENTIAL, GAMMA, NORMAL, POISSON, STUDENT, UNIFORM, Standard
-from glrsim.model.switches import Floor, Select, Step
+from glrsim.model.switches import CountQuantile, Floor, Larger, Select, Step
 
 Alternative = tuple[str, Callable[[sp.Expr], sp.Expr]]  # the argument it stands for, and how to convert
 
@@ -31,11 +34,14 @@ class Family:
     unnamed: int = 3  # how many arguments may go without a name; a bare rate would pass for a scale
     log_mass: Callable[..., sp.Expr] | None = None  # (value), for a law on the whole numbers
     edge_powers: tuple[str, ...] = ()  # beside the shape, what sets the density's power at its edge
+    whole: tuple[str, ...] = ()  # the arguments that must be whole numbers
     fades: bool = False  # at its edge the density dies out faster than any power
+    tails: Callable[..., tuple[Floats, Floats]] | None = None  # (k, numbers): a count's P(X ≤ k) and P(X > k)
+    unshaped: "Family | None" = None  # the same law, for a shape that is not of the parameters alone
     parts: tuple["Family", ...] = ()  # a compound's count and size
 
-    def __reduce__(self) -> tuple[Callable[..., "Family"], tuple[Any, ...]]:
-        return _family_named, (self.name,)
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        return _family_named, (self.name, self is FAMILIES[self.name])
 
 
 def whole_line(*_: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
@@ -46,8 +52,33 @@ def _half_line(*_: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
     return sp.S.Zero, sp.oo
 
 
+def _log_choose(n: sp.Expr, k: sp.Expr) -> sp.Expr:
+    return sp.loggamma(n + 1) - sp.loggamma(k + 1) - sp.loggamma(n - k + 1)
+
+
+def _times_log(count: sp.Expr, chance: sp.Expr) -> sp.Expr:
+    return Select(count, count * sp.log(chance), 0)
+
+
+def _incomplete_beta(a: Floats, b: Floats, x: Floats, rest: Floats) -> tuple[Floats, Floats]:
+    """I_x(a, b) and one minus it, each with all its digits. `rest` is 1 − x."""
+    return np.where(a > 0, special.betainc(a, b, x), 1.0), np.where(a > 0, special.betainc(b, a, rest), 0.0)
+
+
 _AS_RATE: Alternative = ("rate", lambda scale: 1 / scale)
 
+_POISSON = Family(
+    "poisson",
+    {"mean": None},
+    UNIFORM,
+    lambda s, mean: CountQuantile(s, 0, mean),
+    None,
+    _half_line,
+    lambda mean: {"mean": mean},
+    alternatives={"rate": ("mean", sp.S), "lambda": ("mean", sp.S)},
+    log_mass=POISSON.log_density,
+    tails=lambda k, mean: (special.pdtr(k, mean), special.pdtrc(k, mean)),
+)
 _LISTED = (
     Family(
         "normal",
@@ -140,6 +171,7 @@ _LISTED = (
         lambda p: (sp.S.Zero, sp.S.One),
         lambda p: {"p": p, "1 - p": 1 - p},
         log_mass=lambda x, p: Select(x, sp.log(p), sp.log(1 - p)),
+        tails=lambda k, p: (np.where(k < 1, 1 - p, 1.0), np.where(k < 1, p, 0.0)),
     ),
     Family(  # the number of trials up to and including the first success
         "geometric",
@@ -150,18 +182,37 @@ _LISTED = (
         lambda p: (sp.S.One, sp.oo),
         lambda p: {"p": p, "1 - p": 1 - p},
         log_mass=lambda x, p: (x - 1) * sp.log(1 - p) + sp.log(p),
+        tails=lambda k, p: (-np.expm1(k * np.log1p(-p)), np.exp(k * np.log1p(-p))),
     ),
+    replace(_POISSON, standard=POISSON, transform=lambda s, mean: s, shape=("mean",), unshaped=_POISSON),
     Family(
-        "poisson",
-        {"mean": None},
-        POISSON,
-        lambda s, mean: s,
+        "binomial",
+        {"n": None, "p": None},
+        UNIFORM,
+        # Where p is 1 to within rounding, the odds are held just short of infinity.
+        lambda s, n, p: CountQuantile(s, -(odds := p / Larger(1 - p, sp.Float(1e-30))), (n + 1) * odds),
+        None,
+        lambda n, p: (sp.S.Zero, n),
+        lambda n, p: {"n + 1": n + 1, "p": p, "1 - p": 1 - p},
+        alternatives={"trials": ("n", sp.S), "size": ("n", sp.S)},
+        log_mass=lambda x, n, p: _log_choose(n, x) + _times_log(x, p) + _times_log(n - x, 1 - p),
+        tails=lambda k, n, p: _incomplete_beta(np.maximum(n - k, 0), k + 1, 1 - p, p),
+        whole=("n",),
+    ),
+    Family(  # its variance is mean + mean^2 / size
+        "negative_binomial",
+        {"size": None, "mean": None},
+        UNIFORM,
+        lambda s, size, mean: CountQuantile(s, mean / (size + mean), (size - 1) * mean / (size + mean)),
         None,
         _half_line,
-        lambda mean: {"mean": mean},
-        shape=("mean",),
-        alternatives={"rate": ("mean", sp.S), "lambda": ("mean", sp.S)},
-        log_mass=POISSON.log_density,
+        lambda size, mean: {"size": size, "mean": mean},
+        alternatives={"mu": ("mean", sp.S), "n": ("size", sp.S), "shape": ("size", sp.S)},
+        unnamed=0,
+        log_mass=lambda x, size, mean: (
+            _log_choose(x + size - 1, x) - size * sp.log(1 + mean / size) - _times_log(x, 1 + size / mean)
+        ),
+        tails=lambda k, size, mean: _incomplete_beta(size, k + 1, size / (size + mean), mean / (size + mean)),
     ),
     # Only a signature: each pair of a count and a size has its own family.
     Family("compound", {"count": None, "size": None}, NORMAL, sp.S, None, whole_line, dict),
@@ -169,8 +220,8 @@ _LISTED = (
 FAMILIES = {family.name: family for family in _LISTED}
 
 
-def _family_named(name: str) -> Family:
-    return FAMILIES[name]
+def _family_named(name: str, is_listed: bool) -> Family | None:
+    return FAMILIES[name] if is_listed else FAMILIES[name].unshaped
 
 
 def signature(name: str) -> str:
