@@ -13,7 +13,7 @@ MOST_POINTS = 200
 
 
 Names = Annotated[list[str], BeforeValidator(as_list), Field(min_length=1)]
-Points = Annotated[list[Number], BeforeValidator(as_list), Field(min_length=1, max_length=MOST_POINTS)]
+AtValues = Annotated[list[Number], BeforeValidator(as_list), Field(min_length=1, max_length=MOST_POINTS)]
 
 
 class Auto(SamplingSettings):
@@ -81,7 +81,7 @@ class PayoffModelSpec(ModelSpec):
 class SensitivitySettings(EstimateKeys):
     model: PayoffModelSpec
     wrt: Names | None = None
-    at: dict[str, Points] | Points | None = None
+    at: dict[str, AtValues] | AtValues | None = None
     horizon: Annotated[Count, Field(le=10**7)] | None = None
     measure: StepMeasureSpec | None = None
 

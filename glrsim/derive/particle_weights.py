@@ -1,23 +1,44 @@
-"""The observation's conditional density as one expression, and the places where it jumps."""
+"""A particle's weight as one expression, and the places where it jumps."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 
 import sympy as sp
 
-from glrsim.derive.branches import Guard, where
+from glrsim.derive.branches import LOG_ZERO, Guard, where
+from glrsim.derive.chances import WINDOW, Chances
+from glrsim.derive.intervals import HIGH, LOW
 from glrsim.derive.pieces import Piece, Scheme
-from glrsim.model.process import OBSERVED
+from glrsim.model.process import OBSERVED, Input
 from glrsim.model.state_space import shape_log_density
-from glrsim.model.switches import Larger, Magnitude, Select, switches
-
-LOG_ZERO = -1e300  # finite, so that the difference of two is not NaN
+from glrsim.model.switches import Larger, Magnitude, Select, jump_surfaces
 
 
-def log_density_and_slopes(scheme: Scheme, wrt: Sequence[sp.Symbol]) -> tuple[sp.Expr, list[sp.Expr]]:
-    """Given the inputs that the scheme samples. On an atom, its probability stands in for the density."""
-    terms = list(_terms(scheme, wrt))
-    shapes = shape_log_density(scheme.sampled)
+def log_weight_and_slopes(
+    scheme: Scheme, chances: Chances | None, wrt: Sequence[sp.Symbol]
+) -> tuple[sp.Expr, list[sp.Expr]]:
+    """Given the inputs that are sampled: the density of an exact row, and else the probability."""
+
+    def of_interval(chances: Chances, ends: Sequence[sp.Symbol]) -> list[sp.Expr]:
+        terms = [each.xreplace(dict(zip((LOW, HIGH), ends, strict=True))) for each in chances.log_terms or ()]
+        return _log_sum(
+            [(term, [term.diff(each) for each in wrt]) for term in terms], chances.slicing.sampled, wrt
+        )
+
+    found = _log_sum(list(_terms(scheme, wrt)), scheme.sampled, wrt) if scheme.pieces else []
+    if chances and not (found and chances.are_points):
+        others = of_interval(chances, (LOW, HIGH))
+        found = [Select(HIGH - LOW, *pair) for pair in zip(others, found, strict=True)] if found else others
+    if chances and chances.is_truncated:
+        whole = of_interval(chances, WINDOW)
+        found = [Select(found[0] - LOG_ZERO, x - y, x) for x, y in zip(found, whole, strict=True)]
+    return found[0], found[1:]
+
+
+def _log_sum(
+    terms: Sequence[tuple[sp.Expr, list[sp.Expr]]], sampled: Sequence[Input], wrt: Sequence[sp.Symbol]
+) -> list[sp.Expr]:
+    """From each term's logarithm and slopes, the same of their sum."""
     if len(terms) == 1:
         total, slopes = terms[0]
     else:
@@ -27,7 +48,10 @@ def log_density_and_slopes(scheme: Scheme, wrt: Sequence[sp.Symbol]) -> tuple[sp
             sp.Add(*(Select(log - LOG_ZERO, sp.exp(log - total) * own[k], 0) for log, own in terms))
             for k in range(len(wrt))
         ]
-    return total, [slope + shapes.diff(each) for slope, each in zip(slopes, wrt, strict=True)]
+    return [
+        total,
+        *(slope + shape_log_density(sampled).diff(each) for slope, each in zip(slopes, wrt, strict=True)),
+    ]
 
 
 def _terms(scheme: Scheme, wrt: Sequence[sp.Symbol]) -> Iterator[tuple[sp.Expr, list[sp.Expr]]]:
@@ -50,11 +74,6 @@ def _terms(scheme: Scheme, wrt: Sequence[sp.Symbol]) -> Iterator[tuple[sp.Expr, 
 
 def _off_atom(piece: Piece) -> Guard:
     return Guard(Magnitude(OBSERVED - piece.output) - 1e-12 * Magnitude(piece.output))
-
-
-def jump_surfaces(exprs: Iterable[sp.Expr]) -> list[sp.Expr]:
-    whole = sp.Tuple(*exprs)
-    return [node.surface for node in switches(whole, whole.free_symbols) if node.jumps]
 
 
 def jumping_symbols(scheme: Scheme) -> set[sp.Symbol]:

@@ -18,7 +18,7 @@ from glrsim.derive.rule import tidy
 from glrsim.model.process import Input, Observation
 from glrsim.model.switches import switches
 
-_NUMERIC_COST = 15
+NUMERIC_COST = 15
 
 Flow = dict[sp.Symbol, sp.Expr]  # the speed of each symbol that moves
 
@@ -46,7 +46,7 @@ class Piece:
     @property
     def cost(self) -> int:
         """Of one sample at one point, in evaluations of a simple formula."""
-        return _NUMERIC_COST if self.roots is None else len(self.roots)
+        return NUMERIC_COST if self.roots is None else len(self.roots)
 
     @property
     def sampled(self) -> list[Input]:
@@ -181,6 +181,10 @@ class Scheme:
     @property
     def pivots(self) -> list[str]:
         return list(dict.fromkeys(piece.pivot.name for piece in self.pieces if piece.pivot))
+
+    @property
+    def cost(self) -> int:
+        return sum(piece.cost for piece in self.pieces)
 
     @property
     def is_numeric(self) -> bool:

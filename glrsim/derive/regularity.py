@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from glrsim.derive.schemes import candidate_schemes
+from glrsim.derive.crossings import moves_with
+from glrsim.derive.mixtures import OutputLaw, output_law
 from glrsim.errors import NotApplicableError, at_key
 from glrsim.model.printing import show
 from glrsim.model.process import Observation
@@ -13,21 +14,25 @@ from glrsim.model.switches import switches
 
 
 def refuse_without_smooth_likelihood(
-    observation: Observation, wrt: Sequence[sp.Symbol], space: StateSpace | None = None
+    observation: Observation,
+    wrt: Sequence[sp.Symbol],
+    space: StateSpace | None = None,
+    are_points: bool = True,
 ) -> None:
-    """With `space`, the output is observed given a hidden state."""
+    """With `space`, the output is observed given a hidden state. Intervals need no density."""
     with at_key("model", "output"):
-        if not observation.inputs:
+        if space and not observation.inputs:
             raise NotApplicableError(
                 "the output has no input that the state's move does not also use, so given the state it "
                 "has no "
                 "density. Add a noise term, or write the model with 'previous' instead of 'state'."
-                if space
-                else "the output uses no input, so it has no density. Add a noise term."
             )
-        atoms = [piece.output for piece in candidate_schemes(observation)[0].pieces if piece.pivot is None]
+        law = output_law(observation) if are_points else OutputLaw((), (), ())
+        atoms = [*law.atoms, *law.lattices]
         for atom in atoms:
-            if space and atom.has(*wrt, *set(observation.context) - set(space.given)):
+            if space and any(
+                moves_with(atom, each) for each in (*wrt, *set(observation.context) - set(space.given))
+            ):
                 raise NotApplicableError(
                     f"the output equals {show(atom)} with positive probability, a value that no particle "
                     "can be "
@@ -48,7 +53,7 @@ def refuse_without_smooth_likelihood(
                     parameter, f"it is inside the compound '{each.name}', which has no density"
                 )
         for atom in atoms:
-            if atom.has(parameter):
+            if moves_with(atom, parameter):
                 raise _no_gradient(parameter, f"the output equals {show(atom)} with positive probability")
 
 

@@ -98,3 +98,10 @@ def _undo_power(
         return None
     above, below = (_undo(base, pivot, sign * size, positive) for sign in (1, -1))
     return None if above is None or below is None else above + below
+
+
+def denominators(expr: sp.Expr, x: sp.Symbol) -> list[sp.Expr]:
+    """Expressions that change sign at a pole, where the slope need not."""
+    odd_powers = [node for node in expr.atoms(sp.Pow) if node.exp.is_negative and node.exp.is_odd]
+    found = {node.base for node in odd_powers} | {sp.cos(node.args[0]) for node in expr.atoms(sp.tan)}
+    return sorted((part for part in found if part.has(x)), key=sp.default_sort_key)

@@ -16,12 +16,13 @@ from functools import cached_property, lru_cache
 import numpy as np
 import sympy as sp
 
-from glrsim.derive.particle_weights import jump_surfaces, jumping_symbols, log_density_and_slopes
+from glrsim.derive.chances import Chances
+from glrsim.derive.particle_weights import jumping_symbols, log_weight_and_slopes
 from glrsim.derive.pieces import Scheme
 from glrsim.model.expressions import symbol
 from glrsim.model.process import Input
 from glrsim.model.state_space import StateMove, StateSpace
-from glrsim.model.switches import Select, switches
+from glrsim.model.switches import Select, jump_surfaces, switches
 
 SHARE = symbol("[share]")  # κ
 
@@ -38,8 +39,18 @@ class Derivatives:
     `rough` marks the parameters that move a jump. Nothing is derived for them.
     """
 
-    def __init__(self, space: StateSpace, scheme: Scheme, wrt: tuple[sp.Symbol, ...], transfer: bool) -> None:
+    def __init__(
+        self,
+        space: StateSpace,
+        scheme: Scheme,
+        wrt: tuple[sp.Symbol, ...],
+        transfer: bool,
+        chances: Chances | None,
+    ) -> None:
         self.space, self.scheme, self.wrt, self.transfer = space, scheme, wrt, transfer
+        self.chances, by_slices = chances, chances.slicing.sampled if chances else ()
+        self.sampled = tuple(dict.fromkeys([*scheme.sampled, *by_slices]))  # beside the move's inputs
+        self.is_numeric = scheme.is_numeric or (chances is not None and chances.log_terms is None)
         self.pivots = _pivots(space.move, space.observation.context)
         self.start_pivots = _pivots(space.start, ())
         reached = {each: self._reached(each) for each in wrt}
@@ -85,6 +96,7 @@ class Derivatives:
         jumps = sp.Tuple(*surfaces, *compounds).free_symbols
         if isinstance(space.model.initial, sp.Expr):  # enters as data, which carry no tangent
             jumps |= space.model.initial.free_symbols
+        jumps |= self.chances.jumping_symbols if self.chances else set()
         return bool(moving & (jumps | jumping_symbols(self.scheme)))
 
     @cached_property
@@ -139,8 +151,8 @@ class Derivatives:
     @cached_property
     def weight(self) -> list[sp.Expr]:
         """The log weight and W, for a scheme in closed form. NaN where a law's argument is invalid."""
-        log_weight, slopes = log_density_and_slopes(self.scheme, self.slopes)
-        unknown = set(self.space.observation.standards) - {each.standard for each in self.scheme.sampled}
+        log_weight, slopes = log_weight_and_slopes(self.scheme, self.chances, self.slopes)
+        unknown = set(self.space.observation.standards) - {each.standard for each in self.sampled}
         for required in self.space.random_requirements:
             if not required.free_symbols & unknown:
                 log_weight = Select(required, log_weight, sp.nan)
@@ -166,7 +178,9 @@ def _pivots(move: StateMove, observed: Sequence[sp.Symbol]) -> dict[int, Input]:
 
 
 @lru_cache(maxsize=32)
-def smoothest(space: StateSpace, scheme: Scheme, wrt: tuple[sp.Symbol, ...]) -> Derivatives:
+def smoothest(
+    space: StateSpace, scheme: Scheme, wrt: tuple[sp.Symbol, ...], chances: Chances | None = None
+) -> Derivatives:
     """A state without a tangent may pass through jumps, so κ is held at 1 where that rescues a parameter."""
-    options = (Derivatives(space, scheme, wrt, transfer) for transfer in (False, True))
+    options = (Derivatives(space, scheme, wrt, transfer, chances) for transfer in (False, True))
     return min(options, key=lambda each: each.rough.sum())

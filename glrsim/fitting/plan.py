@@ -15,7 +15,7 @@ from glrsim.config.settings import EstimatorSettings
 from glrsim.data.dataset import Dataset
 from glrsim.data.files.tables import checksum
 from glrsim.data.source import DataSource
-from glrsim.errors import InputError, RunError
+from glrsim.errors import InputError, RunError, listing
 from glrsim.fitting.approximation import RatioScore, Score, TrackedScore, fit_by_steps
 from glrsim.fitting.driver import Effort, FitProblem, ImpossibleDataError, fit_auto, maximise
 from glrsim.fitting.intervals import with_bootstrap_intervals, with_profile_intervals
@@ -197,3 +197,10 @@ class FitPlan(ABC):
         return fit_by_steps(
             problem, objective_at, new_score, make_schedule(search, problem.box), starts, reference, stream
         )
+
+
+def impossible_count(data: Dataset, row: int) -> InputError:
+    """The error for a value that a discrete output never takes."""
+    value = listing(f"{x:g}" for x in data.values[:, row])
+    message = f"the model's output is discrete, and cannot be {value}."
+    return InputError(f"{message} Correct the row, or leave it out with 'where'.", place=data.place(row))

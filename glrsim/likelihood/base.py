@@ -19,12 +19,15 @@ class Rows:
 
     observed: Floats  # (T,)
     context: Floats  # (C, T)
+    high: Floats | None = None  # makes each row the interval from `observed` up to this
 
     def __len__(self) -> int:
         return len(self.observed)
 
     def __getitem__(self, which: slice | Ints) -> "Rows":
-        return Rows(self.observed[which], self.context[:, which])
+        return Rows(
+            self.observed[which], self.context[:, which], None if self.high is None else self.high[which]
+        )
 
 
 @dataclass(frozen=True)

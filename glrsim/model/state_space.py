@@ -70,13 +70,14 @@ class Steps:
 class StateSpace:
     """Z[t] = g(X[t]; S[t]), S[t] = h(Y[t]; S[t-1]): Peng et al. (2020), equation 4.
 
-    An input that both h and g use belongs to the move, and is context for the observation.
+    An input that both h and g use belongs to the move, and is context for the observation. `further`
+    names what each row gives beside `previous` and the covariates.
     """
 
-    def __init__(self, model: Process) -> None:
+    def __init__(self, model: Process, further: Sequence[sp.Symbol] = ()) -> None:
         self.model, self.parameters = model, model.parameter_symbols
         self.states = tuple(state.symbol for state in model.states)
-        self.given = (PREVIOUS, *model.covariates)
+        self.given = (PREVIOUS, *model.covariates, *further)
         self.before = tuple(symbol(f"before[{state.name}]") for state in model.states)
         self.skipped = int(model.conditions_on_first_row)
         self.start = _start([state.initial for state in model.states])

@@ -96,6 +96,8 @@ class Floor(sp.Function):
 class CountQuantile(Floor):
     """Of (u, a, b): the u-quantile of the law on 0, 1, … with P(k) / P(k − 1) = a + b / k (Panjer 1981)."""
 
+    nargs = 3
+
     @property
     def surface(self) -> sp.Expr:
         """It stands for all that can move a step, and has no meaning as a number."""
@@ -123,3 +125,9 @@ def take_side(expr: sp.Expr, surface: sp.Expr, positive: bool) -> sp.Expr:
         own_surface, above, below = expr.parts(*expr.args)
         expr = above if (own_surface == surface) == positive else below
     return expr
+
+
+def jump_surfaces(exprs: Iterable[sp.Expr]) -> list[sp.Expr]:
+    """Of all the switches that may jump."""
+    whole = sp.Tuple(*exprs)
+    return [node.surface for node in switches(whole, whole.free_symbols) if node.jumps]

@@ -13,7 +13,7 @@ import numpy as np
 import glrsim
 from benchmarks.harness import Ratio, best_time
 from glrsim.derive.schemes import make_scheme
-from glrsim.likelihood.rows.conditional import ConditionalLikelihood
+from glrsim.likelihood.rows.terms import RowLikelihood, RowTerm
 from glrsim.sampling.draws import Draws
 from glrsim.streams import Stream
 from glrsim.tasks.registry import make_task
@@ -139,7 +139,9 @@ def conditional_floor() -> Ratio:
     task: Any = make_task({"model": "iid_linear_t", "data": {"simulate": ROWS}, "fit": ["theta"]}, Path())
     rows, samples = task.rung.row_model.rows(task.source.sample(Stream(1))), 4_096
     scheme = make_scheme(task.rung.observation, "x1")
-    surface = ConditionalLikelihood(scheme, task.rung.request.parameters, rows).objective(samples, Stream(2))
+    surface = RowLikelihood(
+        [RowTerm.of([scheme], np.arange(ROWS), rows)], 0, ROWS, task.rung.request.parameters
+    ).objective(samples, Stream(2))
     exponents = -np.random.default_rng(1).random(samples)
     floor = best_time(lambda: [np.exp(exponents).sum() for _ in range(ROWS)])
     work = "the conditional density and score, 4,096 points, T=1,000"

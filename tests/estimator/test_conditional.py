@@ -9,15 +9,19 @@ from glrsim.data.dataset import Dataset, Observed
 from glrsim.derive.schemes import candidate_schemes, make_scheme
 from glrsim.fitting.smooth import SmoothSteps
 from glrsim.likelihood.base import Parameters, Rows, variance_of_mean
-from glrsim.likelihood.rows.conditional import ConditionalLikelihood
 from glrsim.likelihood.rows.model import RowModel
+from glrsim.likelihood.rows.terms import RowLikelihood, RowTerm
 from glrsim.streams import Stream
 
 
 def evaluate(scheme, values, rows, samples=2**14, sampler="sobol"):
     count = len(values)
-    likelihood = ConditionalLikelihood(
-        scheme, Parameters(scheme.observation.parameters, values, np.arange(count)), rows, sampler
+    likelihood = RowLikelihood(
+        [RowTerm.of([scheme], np.arange(len(rows)), rows)],
+        0,
+        len(rows),
+        Parameters(scheme.observation.parameters, values, np.arange(count)),
+        sampler,
     )
     box = Box(("",) * count, values, np.full(count, -np.inf), np.full(count, np.inf))
     return SmoothSteps(likelihood, box).objective(samples, Stream(1))(values)

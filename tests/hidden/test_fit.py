@@ -183,7 +183,7 @@ def test_bad_input_is_explained(change, keys, message):
 
 
 def test_a_missing_previous_is_refused():
-    with pytest.raises(InputError, match="'previous', which is unknown after the empty row 3"):
+    with pytest.raises(InputError, match="'previous', which is unknown after the empty or inexact row 3"):
         task_for(LINEAR | {"output": "s + previous / 2 + noise * x"}, [1, 2, np.nan, 1, 2, 3, 1])
 
 

@@ -12,25 +12,30 @@ from glrsim.config import hidden as schema
 from glrsim.config.fit import AutoSearch, RobbinsMonro, Search
 from glrsim.config.limits import require_memory
 from glrsim.data.dataset import Dataset
+from glrsim.derive.chances import ENDS, Chances
+from glrsim.derive.intervals import CUT, candidate_slicings, explain_slicing
+from glrsim.derive.mixtures import is_discrete
+from glrsim.derive.pieces import Scheme
 from glrsim.derive.printing import explain_scheme, explain_tangents
 from glrsim.derive.regularity import refuse_without_smooth_likelihood
 from glrsim.derive.schemes import candidate_schemes, make_scheme, require_known_pivot
 from glrsim.derive.tangents import Derivatives, smoothest
-from glrsim.errors import InputError, NotApplicableError, listing
+from glrsim.errors import InputError, NotApplicableError, at_key, listing
 from glrsim.fitting.approximation import NEAR_ENOUGH, fit_by_newton
 from glrsim.fitting.driver import Effort, ImpossibleDataError, describe_search, fit_auto
 from glrsim.fitting.noisy import NoisySteps
 from glrsim.fitting.pilot import Pilot
-from glrsim.fitting.plan import Diagnosis, FitPlan, FitRequest, SeriesRung
+from glrsim.fitting.plan import Diagnosis, FitPlan, FitRequest, SeriesRung, impossible_count
 from glrsim.fitting.result import Fit
 from glrsim.likelihood.base import Objective, RowEstimates
 from glrsim.likelihood.particle.batches import Batches
 from glrsim.likelihood.particle.filtered import filter_tables, typical_context
-from glrsim.likelihood.particle.likelihood import ParticleLikelihood, conditional_filter
+from glrsim.likelihood.particle.likelihood import ParticleLikelihood, conditional_filter, filter_columns
 from glrsim.likelihood.particle.passes import Tuning
 from glrsim.likelihood.particle.tuning import FIRST_GUESS
-from glrsim.model.process import Process
+from glrsim.model.process import Observation, Process
 from glrsim.model.state_space import StateSpace
+from glrsim.model.switches import Floor
 from glrsim.streams import Stream
 
 if TYPE_CHECKING:
@@ -50,27 +55,24 @@ class ParticleRung(SeriesRung):
             raise NotApplicableError(
                 "a model with 'state' can be fitted to one output only.", ("model", "output")
             )
-        data = request.source.layout
-        missing = np.flatnonzero(np.isnan(data.values[0]))
-        if model.is_markov and len(missing):
-            raise InputError(
-                f"the model uses 'previous', which is unknown after the empty {data.name_rows(missing)}. "
-                "Fill those in, or carry the value as a state instead.",
-                ("data",),
-            )
         super().__init__(model, request)
-        self.space = StateSpace(model)
+        with at_key("data"):
+            data = request.source.sample(Stream(0)) if request.source.draw else request.source.layout
+        _refuse_unknown_past(model, data)
+        low, high = data.observed
+        self.are_points = bool(((low == high) | (np.isinf(low) & np.isinf(high))).all())
+        self.is_truncated, observation = data.window is not None, StateSpace(model).observation
+        self.is_discrete = is_discrete(observation.standard_output, observation.inputs)
+        self.needs_chances = self.is_discrete or self.is_truncated or not self.are_points
+        self.space = StateSpace(model, ENDS * self.needs_chances)
         refuse_without_smooth_likelihood(self.space.observation, request.parameters.wrt, self.space)
+        if self.is_discrete and self.are_points:
+            _refuse_impossible_counts(observation, data)
         if not self.space.is_defined(request.start):
             raise InputError(
                 "at the start, a distribution has an invalid argument, such as an sd that is not above 0. "
                 "Change the start.",
                 ("fit",),
-            )
-        if count := len(missing):
-            self.notes.append(
-                f"The filter steps over {count:,} missing observation{'s' * (count > 1)}: "
-                f"{data.name_rows(missing)}."
             )
 
     def prepare(self, settings: schema.ParticleAuto, search: Search) -> FitPlan:
@@ -144,13 +146,27 @@ class ParticlePlan(FitPlan):
 
     def _options(self) -> list[Derivatives]:
         """The ways to condition that leave the fewest parameters rough."""
-        space, pivot = self.rung.space, getattr(self.settings, "pivot", None)
+        rung, space, pivot = self.rung, self.rung.space, getattr(self.settings, "pivot", None)
         require_known_pivot(space.observation, pivot, " that the state's move does not use")
-        schemes = candidate_schemes(space.observation)
+        schemes = (
+            [Scheme(space.observation, ())] if rung.is_discrete else candidate_schemes(space.observation)
+        )
         schemes = [each for each in schemes if not any(piece.rivals for piece in each.pieces)] or schemes
-        if pivot and not self.is_glr:
+        if pivot and not self.is_glr and not rung.is_discrete:
             schemes = [make_scheme(space.observation, pivot)]
-        options = [smoothest(space, scheme, self.request.parameters.wrt) for scheme in schemes]
+        chances = None
+        if rung.needs_chances:
+            if self.is_glr:
+                raise NotApplicableError("glr estimates the density of exact, untruncated rows. Use auto.")
+            slicing = candidate_slicings(space.observation, pivot)[0]
+            if rung.is_truncated and slicing.sampled:
+                raise NotApplicableError(
+                    "with a hidden state, truncated rows need an output with one input of its own. Move the "
+                    "others into the state.",
+                    ("data", "truncated"),
+                )
+            chances = Chances(slicing, rung.are_points, rung.is_truncated)
+        options = [smoothest(space, each, self.request.parameters.wrt, chances) for each in schemes]
         fewest = min((each.rough for each in options), key=sum)
         return [each for each in options if (each.rough == fewest).all()]
 
@@ -164,13 +180,22 @@ class ParticlePlan(FitPlan):
         design = GlrDesign(
             space.observation, quantities, (), settings.upper_tail, settings.change_of_variables
         )
-        context = typical_context(space, derivatives.scheme, start, self.request.source.sample(Stream(0)))
+        context = typical_context(derivatives, start, self.request.source.sample(Stream(0)))
         return design.with_valid_pivots(settings.pivot, start, context)
 
     def likelihoods(self, data: Dataset) -> list[ParticleLikelihood]:
-        order, cuts = data.in_order(False), tuple(accumulate(map(len, data.runs[:-1])))
-        covariates, lag = tuple(data.covariate_table(self.rung.model.covariates)[:, order]), self.settings.lag
-        shared = (self.request.parameters, data.values[0, order], FIRST_GUESS, cuts, covariates, lag)
+        series, *columns = filter_columns(self.rung.space, data)[:, data.in_order(False)]
+        cuts = tuple(accumulate(map(len, data.runs[:-1])))
+        weights = None if data.weights is None else data.weights[data.in_order(self.rung.skips_first)]
+        shared = (
+            self.request.parameters,
+            series,
+            FIRST_GUESS,
+            cuts,
+            tuple(columns),
+            self.settings.lag,
+            weights,
+        )
         return [ParticleLikelihood(conditional_filter(each), *shared) for each in self.options]
 
     def _quietest(self, data: Dataset, theta: Floats, stream: Stream) -> ParticleLikelihood:
@@ -211,9 +236,9 @@ class ParticlePlan(FitPlan):
         )
 
     def diagnose(self, data: Dataset, fit: Fit, stream: Stream) -> Diagnosis:
-        scheme = self._quietest(data, fit.estimate, stream).filter.derivatives.scheme
+        derivatives = self._quietest(data, fit.estimate, stream).filter.derivatives
         values, level = self.request.parameters.at(fit.estimate), self.request.settings.level
-        tables = filter_tables(self.rung.space, scheme, values, data, level, stream)
+        tables = filter_tables(derivatives, values, data, level, stream)
         warnings = [
             f"the filtered state is empty from {self.rung.name_rows(data, np.array([row]))} on, where all of "
             f"{tables['filtered']['particles'][0]:,} weights vanished. Check that value."
@@ -225,6 +250,8 @@ class ParticlePlan(FitPlan):
         pivots = " or ".join(dict.fromkeys(name for each in self.options for name in each.scheme.pivots))
         if self.design:
             weights = f"the GLR density with the pivot {listing(self.design.pivots)}"
+        elif self.rung.is_discrete:
+            weights = "the probability of the observed value"
         elif not pivots:
             weights = "whether they reproduce the observation"
         else:
@@ -239,7 +266,9 @@ class ParticlePlan(FitPlan):
         elif len(self.options) > 1:
             yield "  A pilot run takes whichever pivot has the least variance."
         for each in () if self.design else self.options:
-            yield from explain_scheme(each.scheme, (), latex)
+            yield from explain_scheme(each.scheme, (), latex) if each.scheme.pieces else ()
+        if chances := self.options[0].chances:
+            yield from explain_slicing(chances.slicing, (), latex)
         yield from explain_tangents(self.options[0], self.is_the_papers, latex)
         lag = "no lag" if self.is_the_papers else "a lag chosen by a pilot run"
         lag = f"a lag of {self.settings.lag}" if self.settings.lag else lag
@@ -265,3 +294,29 @@ def _or_lost(objective: Objective) -> Objective:
         return estimates
 
     return evaluate
+
+
+def _refuse_unknown_past(model: Process, data: Dataset) -> None:
+    earlier, later = data.pairs
+    if model.is_markov and len(unknown := earlier[np.isnan(data.values[0, earlier])]):
+        raise InputError(
+            "the model uses 'previous', which is unknown after the empty or inexact "
+            f"{data.name_rows(unknown)}. "
+            "Beside a 'state', carry that value as a state too.",
+            ("data",),
+        )
+    for row in () if data.weights is None else later[data.weights[earlier] != data.weights[later]][:1]:
+        raise InputError(
+            "with a hidden state a row cannot occur on its own, only with its whole subject. Give all "
+            "the rows "
+            "of a subject one weight.",
+            place=data.place(row),
+        )
+
+
+def _refuse_impossible_counts(observation: Observation, data: Dataset) -> None:
+    """Where the output is plainly a count."""
+    slices, (values,) = candidate_slicings(observation)[0].slices, data.values
+    if all(each.output == (Floor(CUT) if each.is_count else 0) for each in slices):
+        for row in np.flatnonzero((values < 0) | (values % 1 > 0))[:1]:
+            raise impossible_count(data, row)

@@ -8,26 +8,31 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from glrsim.arrays import Floats
 from glrsim.config import fit as schema
 from glrsim.config.limits import require_memory
 from glrsim.config.settings import EstimatorSettings
 from glrsim.data.dataset import Dataset
+from glrsim.derive.intervals import Slicing, explain_slicing
+from glrsim.derive.mixtures import is_discrete
 from glrsim.derive.pieces import Scheme
 from glrsim.derive.printing import explain_scheme
 from glrsim.derive.regularity import refuse_without_smooth_likelihood
-from glrsim.derive.schemes import candidate_schemes, make_scheme, require_known_pivot
+from glrsim.derive.schemes import require_known_pivot
 from glrsim.errors import InputError, NotApplicableError, RunError, at_key, listing
 from glrsim.fitting.approximation import fit_by_newton
 from glrsim.fitting.driver import Effort, ImpossibleDataError, describe_search, fit_auto
 from glrsim.fitting.pilot import Pilot
-from glrsim.fitting.plan import Diagnosis, FitPlan, FitRequest, SeriesRung
+from glrsim.fitting.plan import Diagnosis, FitPlan, FitRequest, SeriesRung, impossible_count
 from glrsim.fitting.result import Arrays, Fit
 from glrsim.fitting.smooth import SmoothSteps
 from glrsim.likelihood.base import Likelihood, Objective
-from glrsim.likelihood.rows.conditional import ConditionalLikelihood
+from glrsim.likelihood.rows.cases import cases
 from glrsim.likelihood.rows.inputs import InputLikelihood, informative_inputs, inputs_to_observe
 from glrsim.likelihood.rows.model import RowModel
 from glrsim.likelihood.rows.predictive import predictive
+from glrsim.likelihood.rows.terms import evaluator
+from glrsim.likelihood.rows.ways import RowWays
 from glrsim.model.domain import undefined_because
 from glrsim.model.process import Process
 from glrsim.sampling.points import Sampler, group_size
@@ -38,7 +43,6 @@ if TYPE_CHECKING:
 
 _GLR_SAMPLES, _CONDITIONAL_SAMPLES = 100_000, 4_096  # for each of a fixed number of steps
 _EXACT_PRECISION = 0.001  # of the statistical error
-_MOST_QUADRATURE_INPUTS = 2
 _BYTES_PER_COORDINATE = 32  # a point's score, its quantile and two temporaries
 
 
@@ -49,13 +53,62 @@ class RowRung(SeriesRung):
         super().__init__(model, request)
         self.row_model = RowModel(model, request.parameters.wrt)
         self.observation = observation = self.row_model.observation
-        refuse_without_smooth_likelihood(observation, request.parameters.wrt)
-        self.context = np.zeros((0, 1))  # of typical rows
-        if observation.context:
-            with at_key("data"):
-                self.context = self.row_model.rows(request.source.sample(Stream(0))).context
-        if reason := undefined_because(observation, request.start, self.context):
+        if not observation.inputs:
+            raise NotApplicableError(
+                "the output uses no input, so it has no density. Add a noise term.", ("model", "output")
+            )
+        with at_key("data"):
+            self.typical = request.source.sample(Stream(0))
+        self.context = self.row_model.rows(self.typical).context
+        if reason := self.undefined_because(self.typical, request.start):
             raise InputError(f"at the start, {reason}. Change the model or the start.", ("fit",))
+        ways = RowWays(self.row_model, self.typical, request.parameters)
+        for form in dict.fromkeys(term.ways[0].observation for term in ways.terms):
+            refuse_without_smooth_likelihood(
+                form,
+                request.parameters.wrt,
+                are_points=any(
+                    term.ways[0].observation == form
+                    and (term.rows.high is None or (term.rows.high == term.rows.observed).any())
+                    for term in ways.terms
+                ),
+            )
+        if not ways.uncertain and not request.source.draw:
+            self._refuse_impossible_counts(ways)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "typical": None, "context": None}  # only building needs them
+
+    def undefined_because(self, data: Dataset, values: Floats) -> str | None:
+        context = self.row_model.rows(data).context
+        found = (
+            undefined_because(form, values, context[:, rows])
+            for form, rows in cases(self.observation, context, self.request.parameters)
+        )
+        return next(filter(None, found), None)
+
+    def _refuse_impossible_counts(self, ways: RowWays) -> None:
+        for term in ways.terms:
+            slicing, rows = term.ways[0], term.rows
+            if (
+                not isinstance(slicing, Slicing)
+                or term.sign < 0
+                or not is_discrete(slicing.observation.standard_output, slicing.observation.inputs)
+            ):
+                continue
+            chances = evaluator(slicing, _CONDITIONAL_SAMPLES // 16, 1, "sobol", Stream(0))(
+                self.request.start, rows
+            ).log_density
+            # A probability that only underflows at the start is no fault of the data.
+            is_odd = (
+                (rows.observed % 1 != 0)
+                | (rows.observed < 0)
+                | all(each.is_count or not each.pivot for each in slicing.slices)
+            )
+            for place in term.places[
+                ((chances == -np.inf) & is_odd & (rows.observed == rows.high))[term.copies]
+            ][:1]:
+                raise impossible_count(self.typical, ways.rows[place])
 
     def prepare(self, settings: EstimatorSettings, search: schema.Search) -> FitPlan:
         return (InputPlan if isinstance(settings, schema.InputMle) else RowPlan)(self, settings, search)
@@ -73,8 +126,7 @@ class _OnRows(FitPlan):
 
     def fit_with_intervals(self, data: Dataset, stream: Stream) -> Fit:
         fit, rung = super().fit_with_intervals(data, stream), self.rung
-        values, context = self.request.parameters.at(fit.estimate), rung.row_model.rows(data).context
-        if reason := undefined_because(rung.observation, values, context):
+        if reason := rung.undefined_because(data, self.request.parameters.at(fit.estimate)):
             raise RunError(f"at the estimate, {reason}. Narrow the bounds to where the model is defined.")
         return fit
 
@@ -116,6 +168,10 @@ class InputPlan(_OnRows):
 
     def __init__(self, rung: RowRung, settings: EstimatorSettings, search: schema.Search) -> None:
         super().__init__(rung, settings, search)
+        if rung.typical.window or rung.typical.weights is not None:
+            raise NotApplicableError(
+                "input takes no truncated or weighted rows. Use auto, which fits the output."
+            )
         self.request.source.observe_inputs(inputs_to_observe(rung.observation, self.request.parameters.wrt))
 
     def likelihoods(self, data: Dataset) -> list[Likelihood]:
@@ -141,22 +197,22 @@ class RowPlan(_OnRows):
         self.design = self._design(settings) if isinstance(settings, schema.RowGlr) else None
         self.samples: int | None = getattr(settings, "samples", None)
         self.sampler: Sampler = getattr(settings, "sampler", "sobol")
-        self.schemes = candidate_schemes(observation)
-        if isinstance(settings, schema.RowConditional) and pivot:
-            self.schemes = [make_scheme(observation, pivot)]
         if isinstance(settings, schema.RowExact):
             self.sampler, self.search = "grid", schema.AutoSearch()
-            self.schemes = [
-                each for each in self.schemes if len(set(each.coordinates)) <= _MOST_QUADRATURE_INPUTS
-            ]
-            if not self.schemes:
-                raise NotApplicableError(
-                    f"exact integrates over at most {_MOST_QUADRATURE_INPUTS} inputs beside the pivot, and "
-                    "this output has more. Use auto, whose simulation error is reported."
-                )
+        self.pivot = None if self.design else pivot
+        typical = RowWays(rung.row_model, rung.typical, self.request.parameters, self.pivot, self.sampler)
+        self.ways = list(dict.fromkeys(tuple(term.ways) for term in typical.terms))
+        self.is_sampled, self.is_uncertain = (
+            any(each[0].sampled for each in self.ways),
+            typical.uncertain is not None,
+        )
         if not self.design:  # which draws in chunks, where the conditional estimator holds all its points
             count = self._batch_size(getattr(search, "iterations", 1))
-            needed = _BYTES_PER_COORDINATE * count * min(len(scheme.sampled) for scheme in self.schemes)
+            needed = (
+                _BYTES_PER_COORDINATE
+                * count
+                * max(min(len(way.sampled) for way in each) for each in self.ways)
+            )
             remedy = "Lower 'samples'" + " or 'growth'" * bool(getattr(search, "growth", 0)) + "."
             require_memory(needed, f"{count:,} samples", remedy, ("samples",))
 
@@ -166,6 +222,11 @@ class RowPlan(_OnRows):
         rung, quantities = self.rung, density_and_gradient(self.request.parameters.wrt)
         if rung.observation.companions:
             raise NotApplicableError("glr serves a single output. For a vector, use conditional or auto.")
+        data = rung.typical
+        if np.isnan(data.values).any() or data.window or data.weights is not None:
+            raise NotApplicableError("glr needs exact, unweighted rows, with none missing. Use auto.")
+        if is_discrete(rung.observation.standard_output, rung.observation.inputs):
+            raise NotApplicableError("glr estimates a density, and this output is discrete. Use auto.")
         design = GlrDesign(
             rung.observation, quantities, (), settings.upper_tail, settings.change_of_variables
         )
@@ -176,11 +237,9 @@ class RowPlan(_OnRows):
         return math.ceil(first * iteration ** getattr(self.search, "growth", 0))
 
     def likelihoods(self, data: Dataset) -> list[Likelihood]:
-        return self._conditional(self.schemes, data, self.sampler)
-
-    def _conditional(self, schemes: list[Scheme], data: Dataset, sampler: Sampler) -> list[Likelihood]:
-        rows = self.rung.row_model.rows(data)
-        return [ConditionalLikelihood(scheme, self.request.parameters, rows, sampler) for scheme in schemes]
+        return RowWays(
+            self.rung.row_model, data, self.request.parameters, self.pivot, self.sampler
+        ).likelihoods()
 
     def glr(self, data: Dataset) -> "GlrLikelihood":
         from glrsim.likelihood.rows.glr import GlrLikelihood
@@ -214,7 +273,7 @@ class RowPlan(_OnRows):
             return draw(size(k), stream.child("batch", k), 1)
 
         problem = replace(
-            problem, candidates=self._conditional(candidate_schemes(self.rung.observation), data, "sobol")
+            problem, candidates=RowWays(self.rung.row_model, data, self.request.parameters).likelihoods()
         )
         fit = self.fit_by_steps(problem, lambda _, k: batch(k if self.is_fresh else 1), Effort(), stream)
         return replace(
@@ -225,19 +284,23 @@ class RowPlan(_OnRows):
         if self.design:
             mixed = "the least-variance mix of the pivots" if len(self.design.pivots) > 1 else "the pivot"
             return f"GLR weights with {mixed} {listing(self.design.pivots)}."
-        if not self.schemes[0].sampled:
-            pivots = listing(self.schemes[0].pivots)
-            return f"the output can be solved for {pivots} with no input left over, so the density is exact."
-        pivots = " or ".join(dict.fromkeys(name for scheme in self.schemes for name in scheme.pivots))
+        every = [way for each in self.ways for way in (each if self.is_sampled else each[:1])]
+        names = dict.fromkeys(name for way in every for name in way.pivots)
+        kinds = {"density" if isinstance(way, Scheme) else "probability" for way in every}
+        what = "each row's density or probability" if len(kinds) > 1 else f"the {kinds.pop()}"
+        unknown = " Unknown values of 'previous' are integrated out by quadrature." * self.is_uncertain
+        solved = f"the output can be solved for {(' or ' if self.is_sampled else ', ').join(names)}"
+        if not self.is_sampled:
+            cause = f"{solved} with no input left over" if names else "the output takes a few fixed values"
+            return f"{cause}, so {what} is exact.{unknown}"
         way = {
             "sobol": "over scrambled Sobol points",
             "random": "over random points",
             "grid": "by quadrature",
         }[self.sampler]
-        if not pivots:
-            return f"the output takes a few fixed values, whose probabilities are averaged {way}."
-        averaged = f"the other inputs are averaged {way}"
-        return f"conditional density, as the output can be solved for {pivots}; {averaged}."
+        if not names:
+            return f"{what} of the output is averaged {way}.{unknown}"
+        return f"{what} is conditional, as {solved}; the other inputs are averaged {way}.{unknown}"
 
     def explain(self, latex: bool) -> Iterator[str]:
         wrt = self.request.parameters.wrt
@@ -249,10 +312,15 @@ class RowPlan(_OnRows):
                 f"  The kernel {each.way}." for each in GlrDensity(self.design, wrt).engines
             )
         else:
-            if len(self.schemes) > 1:
-                yield "  A pilot run takes whichever of these has the least variance."
-            for scheme in self.schemes:
-                yield from explain_scheme(scheme, wrt, latex)
+            for ways in self.ways:
+                if len(ways) > 1:
+                    yield "  A pilot run takes whichever of these has the least variance."
+                for way in ways:
+                    yield from (
+                        explain_scheme(way, wrt, latex)
+                        if isinstance(way, Scheme)
+                        else explain_slicing(way, wrt, latex)
+                    )
         yield f"  {self._work()}"
 
     def _work(self) -> str:
@@ -262,7 +330,7 @@ class RowPlan(_OnRows):
             kind = "fresh" if self.is_fresh else "reused"
             steps = f"{search.iterations:,} iterations from each start"
             return f"{search.method}: {steps}, on {size} {kind} samples."
-        if self.sampler == "grid" or not (self.design or self.schemes[0].sampled):
+        if self.sampler == "grid" or not (self.design or self.is_sampled or self.is_uncertain):
             return "Newton's method from several starts."
         return describe_search(self.samples, "samples", SmoothSteps.precision)
 

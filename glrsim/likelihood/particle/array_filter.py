@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from glrsim.arrays import Floats, Ints, stacked
-from glrsim.derive.particle_weights import LOG_ZERO
+from glrsim.derive.branches import LOG_ZERO
 from glrsim.derive.tangents import SHARE, Derivatives
 from glrsim.likelihood.particle.passes import FilterPass, Tuning, first_particles
 from glrsim.likelihood.particle.pools import Noise, systematic

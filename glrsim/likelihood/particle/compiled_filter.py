@@ -11,7 +11,7 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, stacked
-from glrsim.derive.particle_weights import LOG_ZERO
+from glrsim.derive.branches import LOG_ZERO
 from glrsim.derive.tangents import SHARE, Derivatives
 from glrsim.likelihood.particle.passes import LANES, FilterPass, Tuning, first_particles
 from glrsim.likelihood.particle.pools import Noise
@@ -101,7 +101,7 @@ class CompiledFilter:
 
     def __init__(self, derivatives: Derivatives) -> None:
         self.derivatives, space = derivatives, derivatives.space
-        self.inputs = (*space.move.inputs, *derivatives.scheme.sampled)
+        self.inputs = (*space.move.inputs, *derivatives.sampled)
         self.standards = [each.standard for each in self.inputs]
         varying = (*derivatives.before, *derivatives.after, *self.standards)
         exprs, constants = hoist([*derivatives.move, *derivatives.weight], varying, "r")

@@ -7,19 +7,23 @@ from scipy import special
 
 from glrsim.arrays import Floats, stacked
 from glrsim.data.dataset import Dataset
-from glrsim.derive.pieces import Scheme
 from glrsim.derive.tangents import Derivatives, smoothest
 from glrsim.likelihood.particle.array_filter import ArrayFilter, FilterStep
 from glrsim.likelihood.particle.kernels import conditional_kernel, on_cloud
+from glrsim.likelihood.particle.likelihood import filter_columns
 from glrsim.likelihood.particle.passes import Tuning
 from glrsim.likelihood.particle.pools import Stratified, Windows
 from glrsim.model.domain import spread_of
-from glrsim.model.state_space import StateSpace, Steps
+from glrsim.model.state_space import Steps
 from glrsim.streams import Stream
 
 _PARTICLES = (1_000, 10_000)
 _TYPICAL_PARTICLES = 200
 _MOST_WORK = 2e7  # particle steps, in NumPy
+
+
+def _unscored(derivatives: Derivatives) -> Derivatives:
+    return smoothest(derivatives.space, derivatives.scheme, (), derivatives.chances)
 
 
 def _walk(
@@ -34,10 +38,11 @@ def _walk(
     )
 
 
-def typical_context(space: StateSpace, scheme: Scheme, values: Floats, data: Dataset) -> Floats:
+def typical_context(derivatives: Derivatives, values: Floats, data: Dataset) -> Floats:
     """(context, rows): what the observation is given, over a few unweighted steps that span the data."""
-    derivatives, covariates = smoothest(space, scheme, ()), data.covariate_table(space.model.covariates)
-    given = spread_of(space.steps(data.values[0], values, covariates).given)
+    space, derivatives = derivatives.space, _unscored(derivatives)
+    series, *columns = filter_columns(space, data)
+    given = spread_of(space.steps(np.nan_to_num(series), values, columns).given)
     context = on_cloud(space.observation.context, derivatives, ())
     walk = _walk(
         derivatives, values, Steps(np.full(given.shape[1], np.nan), given), _TYPICAL_PARTICLES, Stream(0)
@@ -70,29 +75,30 @@ def _filtered(
         if not np.isnan(cloud.observed):
             # The observation's rank among simulated ones is uniform, and never exactly 0 or 1.
             (output,), counts = simulate(values, cloud), particles * special.softmax(cloud.log_ratio)
-            below, equal = (
-                (counts * (output < cloud.observed)).sum(),
-                (counts * (output == cloud.observed)).sum(),
+            ends = (
+                cloud.given[-4:] if derivatives.chances else (cloud.observed, cloud.observed, -np.inf, np.inf)
             )
-            pit[:, t] = (below + ties[t] * (equal + 1)) / (particles + 1)
+            counts = counts * ((output >= ends[2]) & (output <= ends[3]))
+            below, inside = counts @ (output < ends[0]), counts @ ((output >= ends[0]) & (output <= ends[1]))
+            pit[:, t] = (below + ties[t] * (inside + 1)) / (counts.sum() + 1)
     return table
 
 
 def filter_tables(
-    space: StateSpace, scheme: Scheme, values: Floats, data: Dataset, level: float, stream: Stream
+    derivatives: Derivatives, values: Floats, data: Dataset, level: float, stream: Stream
 ) -> dict[str, dict[str, np.ndarray]]:
     """The tables `filtered` and `diagnostics`."""
+    space, derivatives = derivatives.space, _unscored(derivatives)
     particles, model = int(np.clip(_MOST_WORK / len(data), *_PARTICLES)), space.model
-    covariates = data.covariate_table(model.covariates)
-    derivatives = smoothest(space, scheme, ())
-    series = (space.steps(data.values[0, rows], values, covariates[:, rows]) for rows in data.runs)
+    columns = filter_columns(space, data)
+    series = (space.steps(columns[0, rows], values, columns[1:, rows]) for rows in data.runs)
     parts = [
         _filtered(derivatives, values, steps, particles, level, stream.child(k))
         for k, steps in enumerate(series)
     ]
     *by_state, pit = np.concatenate(parts, axis=2)
     names, rows = [state.name for state in model.states], data.in_order(model.conditions_on_first_row)
-    seen = ~np.isnan(observed := data.values[0, rows])
+    seen = ~np.isnan(observed := columns[0, rows])
     filtered = {
         "row": np.tile(rows + 1, len(names)),
         "state": np.repeat(names, len(rows)),

@@ -10,11 +10,10 @@ from glrsim.arrays import Floats, stacked
 from glrsim.derive.tangents import Derivatives
 from glrsim.likelihood.base import Rows
 from glrsim.likelihood.particle.array_filter import Cloud, Kernel
-from glrsim.likelihood.rows.conditional import ConditionalDensity
+from glrsim.likelihood.rows.terms import Way, evaluator
 from glrsim.model.codegen import vectorised
 from glrsim.model.process import OBSERVED, Input
 from glrsim.sampling.draws import Draws
-from glrsim.sampling.points import make_points
 from glrsim.streams import Stream
 
 if TYPE_CHECKING:
@@ -72,24 +71,38 @@ class _ByRows:
 
 
 class Numeric(_ByRows):
-    """For an output that must be solved numerically. Other inputs are averaged over fresh points."""
+    """For a weight without a closed form. Other inputs are averaged over fresh points."""
 
     def __init__(self, derivatives: Derivatives) -> None:
         super().__init__(derivatives)
         self.inputs = derivatives.space.observation.inputs
-        self.cost = 50.0 * (_NUMERIC_POINTS if derivatives.scheme.sampled else 1)
+        self.cost = 50.0 * (_NUMERIC_POINTS if derivatives.sampled else 1)
 
     def __call__(self, values: Floats, cloud: Cloud, stream: Stream) -> list[Floats]:
-        scheme = self.derivatives.scheme
-        density = ConditionalDensity(
-            scheme, make_points(len(scheme.sampled), _NUMERIC_POINTS, 1, "sobol", stream)
-        )
-        estimates = density(values, self.rows(values, cloud), self.derivatives.slopes)
-        return [estimates.log_density, *self.scores(values, cloud, estimates.scores.T)]
+        scheme, chances, rows = self.derivatives.scheme, self.derivatives.chances, self.rows(values, cloud)
+
+        def estimated(way: Way, ends: Floats | None) -> Floats:
+            own = (
+                rows
+                if ends is None
+                else Rows(np.full(len(rows), ends[0]), rows.context, np.full(len(rows), ends[1]))
+            )
+            found = evaluator(way, _NUMERIC_POINTS, 1, "sobol", stream)(values, own, self.derivatives.slopes)
+            return np.array([found.log_density, *found.scores.T])
+
+        ends, window = cloud.given[-4:-2], cloud.given[-2:]
+        if chances and (ends[0] < ends[1] or not scheme.pieces):
+            found = estimated(chances.slicing, ends)
+        else:
+            found = estimated(scheme, None)
+        if chances and chances.is_truncated:
+            with np.errstate(invalid="ignore"):
+                found = np.where(found[0] > -np.inf, found - estimated(chances.slicing, window), found)
+        return [found[0], *self.scores(values, cloud, found[1:])]
 
 
 def conditional_kernel(derivatives: Derivatives) -> Kernel:
-    return Numeric(derivatives) if derivatives.scheme.is_numeric else ClosedForm(derivatives)
+    return Numeric(derivatives) if derivatives.is_numeric else ClosedForm(derivatives)
 
 
 class GlrKernel(_ByRows):

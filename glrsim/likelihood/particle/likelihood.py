@@ -6,14 +6,17 @@ from functools import cache, cached_property
 import numpy as np
 
 from glrsim.arrays import Bools, Floats
+from glrsim.data.dataset import Dataset
 from glrsim.derive.tangents import Derivatives
 from glrsim.likelihood.base import GROUPS, Likelihood, Objective, Parameters, RowEstimates
 from glrsim.likelihood.particle.array_filter import ArrayFilter
 from glrsim.likelihood.particle.compiled_filter import compiled_filter
-from glrsim.likelihood.particle.kernels import Numeric
+from glrsim.likelihood.particle.kernels import conditional_kernel
 from glrsim.likelihood.particle.passes import LANES, Filter, Tuning
 from glrsim.likelihood.particle.pools import Source, Stratified, Windows
 from glrsim.likelihood.particle.tuning import FIRST_GUESS, best_tuning
+from glrsim.likelihood.rows.model import typical_values
+from glrsim.model.state_space import StateSpace
 from glrsim.streams import Stream
 
 _TUNING_PARTICLES = 2048  # with fewer, noise hides the bias of a lag
@@ -21,8 +24,8 @@ _TUNING_PARTICLES = 2048  # with fewer, noise hides the bias of a lag
 
 def conditional_filter(derivatives: Derivatives) -> Filter:
     """The compiled filter, unless the output must be solved numerically."""
-    if derivatives.scheme.is_numeric:
-        return ArrayFilter(derivatives, Numeric(derivatives))
+    if derivatives.is_numeric:
+        return ArrayFilter(derivatives, conditional_kernel(derivatives))
     return compiled_filter(derivatives)
 
 
@@ -37,6 +40,7 @@ class ParticleLikelihood(Likelihood):
     cuts: tuple[int, ...] = ()  # the positions at which another, independent series begins
     covariates: tuple[Floats, ...] = ()
     fixed_lag: int | None = None  # which tuning must keep
+    weights: Floats | None = None  # of the steps
 
     is_bumpy = True
     unit = "particles"
@@ -92,6 +96,15 @@ class ParticleLikelihood(Likelihood):
                     scores[group, span][:, ~self.rough] = found.scores
             with np.errstate(all="ignore"):
                 mean, slope = log_density.mean(0), scores.mean(0)
-                return RowEstimates(mean, slope, log_density - mean, scores - slope)
+                return RowEstimates(mean, slope, log_density - mean, scores - slope).weighted(self.weights)
 
         return evaluate
+
+
+def filter_columns(space: StateSpace, data: Dataset) -> Floats:
+    """What a filter reads of each row: a typical value, or NaN if missing; then its covariates and ends."""
+    (low, high), window = data.observed, data.window or np.full((2, 1, len(data)), [[[-np.inf]], [[np.inf]]])
+    values = np.where(np.isinf(low) & np.isinf(high), np.nan, typical_values(data))
+    return np.vstack([values, data.covariate_table(space.model.covariates), low, high, *window])[
+        : len(space.given)
+    ]

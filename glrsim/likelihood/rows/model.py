@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import sympy as sp
 
+from glrsim.arrays import Bools, Floats, Ints
 from glrsim.data.dataset import Dataset
 from glrsim.likelihood.base import Rows
 from glrsim.model.codegen import vectorised
@@ -32,28 +33,68 @@ class RowModel:
             outputs = tuple(output.xreplace(change) for output in outputs)
             inputs = tuple(each.substituted(change) for each in inputs)
             context.append(_FIRST_ROW)
-        self.components = [symbol(f"[z{number}]") for number in range(1, len(outputs))]
-        companions = tuple(zip(self.components, outputs, strict=False))
-        self.observation = Observation(
-            outputs[-1], inputs, model.parameter_symbols, (*context, *self.components), companions
-        )
+        self.outputs, self.inputs, self.context = outputs, inputs, tuple(context)
+        self.observation = self.observation_of(tuple(range(len(outputs))))
 
-    def rows(self, data: Dataset) -> Rows:
-        """Those that the likelihood explains, one subject after another."""
-        model, columns = self.model, data.values
-        before = np.full(len(data), -1)
-        before[data.pairs[1]] = data.pairs[0]
+    def observation_of(self, components: tuple[int, ...]) -> Observation:
+        """Of some of the outputs. The values of all but the last end its context."""
+        *others, last = (self.outputs[k] for k in components)
+        values = [symbol(f"[z{k + 1}]") for k in components[:-1]]
+        inputs = inputs_behind(sp.Tuple(*others, last), self.inputs)
+        companions = tuple(zip(values, others, strict=True))
+        return Observation(last, inputs, self.model.parameter_symbols, (*self.context, *values), companions)
+
+    def independent_groups(self, components: list[int]) -> list[list[int]]:
+        """These outputs, in groups that share no input."""
+        groups: list[list[int]] = []
+        for k in components:
+            own = set(inputs_behind(self.outputs[k], self.inputs))
+            linked = [group for group in groups if own & set(self.observation_of(tuple(group)).inputs)]
+            groups = [group for group in groups if group not in linked] + [
+                sorted([k, *(j for x in linked for j in x)])
+            ]
+        return groups
+
+    def context_of(self, data: Dataset, rows: Ints, previous: Floats, is_first: Bools) -> Floats:
+        """(C, rows), given the output before each. A subject's first row gets `initial` instead."""
+        model = self.model
         firsts = [each if isinstance(each, sp.Expr) else sp.S.Zero for each in model.initials]
         first = np.array(vectorised(firsts, model.parameter_symbols)(model.values), dtype=float)
         known = {
-            **dict(
-                zip(model.previous, np.where(before < 0, first[:, None], columns[:, before]), strict=True)
-            ),
-            **{each: data.covariates[each.name] for each in model.covariates},
-            **dict(zip(self.components, columns, strict=False)),
-            _FIRST_ROW: before < 0,
+            **dict(zip(model.previous, np.where(is_first, first[:, None], previous), strict=True)),
+            **{each: data.covariates[each.name][rows] for each in model.covariates},
+            _FIRST_ROW: is_first,
         }
-        context = np.array([known[each] for each in self.observation.context], dtype=float)
-        return Rows(columns[-1], context.reshape(-1, len(before)))[
-            data.in_order(model.conditions_on_first_row)
-        ]
+        return np.array([known[each] for each in self.context], dtype=float).reshape(-1, len(rows))
+
+    def rows(self, data: Dataset) -> Rows:
+        """Those that the likelihood explains, by subject. A typical value stands in for what is no point."""
+        values, before, rows = (
+            typical_values(data),
+            rows_before(data),
+            data.in_order(self.model.conditions_on_first_row),
+        )
+        context = self.context_of(data, rows, values[:, before[rows]], before[rows] < 0)
+        return Rows(values[-1, rows], np.vstack([context, values[:-1, rows]]))
+
+
+def rows_before(data: Dataset) -> Ints:
+    """Each row's predecessor in its subject; −1 for the first."""
+    before = np.full(len(data), -1)
+    before[data.pairs[1]] = data.pairs[0]
+    return before
+
+
+def typical_values(data: Dataset) -> Floats:
+    """An interval's middle or only end, and for a missing value a line between its neighbours."""
+    (low, high), order = data.observed, data.in_order(False)
+    if low is high:
+        return low
+    with np.errstate(invalid="ignore"):
+        values = np.where(np.isfinite(low), np.where(np.isfinite(high), (low + high) / 2, low), high)
+    for component in values:
+        if (known := np.isfinite(component[order])).any():
+            component[order] = np.interp(
+                np.arange(len(order)), np.flatnonzero(known), component[order][known]
+            )
+    return values

@@ -10,6 +10,7 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
+from glrsim.derive.roots import denominators
 from glrsim.model.codegen import scalar_source
 from glrsim.model.process import Input, Observation
 
@@ -111,7 +112,7 @@ class NumericRoots:
 
         x = pivot.standard
         slope = output.diff(x)
-        turning = slope * sp.Mul(*_denominators(output, x))
+        turning = slope * sp.Mul(*denominators(output, x))
         names = {s: f"p[{i}]" for i, s in enumerate(observation.parameters)}
         names |= {s: f"c[{i}, t]" for i, s in enumerate(observation.context)}
         names |= {s: f"x[{i}, n]" for i, s in enumerate(sampled)} | {x: "y"}
@@ -143,10 +144,3 @@ class NumericRoots:
             if needed <= room:
                 return found[:needed]
             room = needed
-
-
-def _denominators(expr: sp.Expr, x: sp.Symbol) -> list[sp.Expr]:
-    """Expressions that change sign at a pole, where the slope need not."""
-    odd_powers = [node for node in expr.atoms(sp.Pow) if node.exp.is_negative and node.exp.is_odd]
-    found = {node.base for node in odd_powers} | {sp.cos(node.args[0]) for node in expr.atoms(sp.tan)}
-    return sorted((part for part in found if part.has(x)), key=sp.default_sort_key)

@@ -12,7 +12,7 @@ from glrsim.arrays import Floats
 from glrsim.model.laws.standard import BETA, EXPONENTIAL, GAMMA, NORMAL, POISSON, STUDENT, UNIFORM, Standard
 from glrsim.model.switches import CountQuantile, Floor, Larger, Select, Step
 
-Alternative = tuple[str, Callable[[sp.Expr], sp.Expr]]  # the argument it stands for, and how to convert
+OtherName = tuple[str, Callable[[sp.Expr], sp.Expr]]  # the argument it stands for, and how to convert
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Family:
     support: Callable[..., tuple[sp.Expr, sp.Expr]]
     positive: Callable[..., dict[str, sp.Expr]]  # what must be above zero
     shape: tuple[str, ...] = ()  # the arguments of the standard variable
-    alternatives: Mapping[str, Alternative] = field(default_factory=dict)
+    alternatives: Mapping[str, OtherName] = field(default_factory=dict)
     unnamed: int = 3  # how many arguments may go without a name; a bare rate would pass for a scale
     log_mass: Callable[..., sp.Expr] | None = None  # (value), for a law on the whole numbers
     edge_powers: tuple[str, ...] = ()  # beside the shape, what sets the density's power at its edge
@@ -65,7 +65,7 @@ def _incomplete_beta(a: Floats, b: Floats, x: Floats, rest: Floats) -> tuple[Flo
     return np.where(a > 0, special.betainc(a, b, x), 1.0), np.where(a > 0, special.betainc(b, a, rest), 0.0)
 
 
-_AS_RATE: Alternative = ("rate", lambda scale: 1 / scale)
+_AS_RATE: OtherName = ("rate", lambda scale: 1 / scale)
 
 _POISSON = Family(
     "poisson",

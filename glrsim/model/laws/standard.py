@@ -29,9 +29,17 @@ class Standard:
     at_score: Callable[..., Floats]  # (s): the quantile at Φ(s), which stays accurate in both tails
     is_continuous: bool = True
     cdf: Callable[..., Floats] | None = None  # (x) in the support, for a continuous variable
+    survival: Callable[..., Floats] | None = None  # 1 − cdf, with all its digits
     quantile: Callable[[Floats], Floats] | None = None  # where that is cheaper than `at_score`
     # Source that draws `s` from `key` with `kernel_draws`. It may also set `rest` to 1 − s, unrounded.
     in_kernel: str = ""
+
+    def log_tails(self, x: Floats, *shape: float) -> tuple[Floats, Floats]:
+        """The logarithms of the cdf and of the survival function."""
+        if self is NORMAL:
+            return special.log_ndtr(x), special.log_ndtr(-x)
+        assert self.cdf and self.survival
+        return np.log(self.cdf(x, *shape)), -x if self is EXPONENTIAL else np.log(self.survival(x, *shape))
 
     def at_uniform(self, uniform: Floats, *shape: float) -> Floats:
         """The quantile function."""
@@ -78,6 +86,7 @@ NORMAL = Standard(
     lambda generator, size: generator.standard_normal(size),
     lambda score: score,
     cdf=special.ndtr,
+    survival=lambda x: special.ndtr(-x),
     in_kernel="s = normal(key, np.int64(0))",
 )
 EXPONENTIAL = Standard(
@@ -87,6 +96,7 @@ EXPONENTIAL = Standard(
     lambda generator, size: generator.standard_exponential(size),
     lambda score: -special.log_ndtr(-score),
     cdf=lambda x: -np.expm1(-np.maximum(x, 0.0)),
+    survival=lambda x: np.exp(-x),
     quantile=lambda u: -np.log1p(-u),
     in_kernel="s = -math.log(uniform(key, 0))",
 )
@@ -97,6 +107,7 @@ UNIFORM = Standard(
     lambda generator, size: generator.random(size),
     lambda score: np.minimum(special.ndtr(score), _BELOW_ONE),
     cdf=lambda x: x,
+    survival=lambda x: 1 - x,
     quantile=lambda u: u,
     in_kernel="s = uniform(key, 0)",
 )
@@ -107,6 +118,7 @@ GAMMA = Standard(
     lambda generator, size, k: generator.standard_gamma(k, size),
     _gamma_at,
     cdf=lambda x, k: special.gammainc(k, x),
+    survival=lambda x, k: special.gammaincc(k, x),
     in_kernel="s = gamma(key, {0})",
 )
 BETA = Standard(
@@ -118,6 +130,7 @@ BETA = Standard(
     lambda generator, size, a, b: generator.beta(a, b, size),
     _beta_at,
     cdf=lambda x, a, b: special.betainc(a, b, x),
+    survival=lambda x, a, b: special.betaincc(a, b, x),
     in_kernel="s, rest = beta(key, {0}, {1})",
 )
 STUDENT = Standard(
@@ -127,6 +140,7 @@ STUDENT = Standard(
     lambda generator, size, df: generator.standard_t(df, size),
     lambda score, df: _by_tails(score, lambda p: special.stdtrit(df, p), lambda p: -special.stdtrit(df, p)),
     cdf=lambda x, df: special.stdtr(df, x),
+    survival=lambda x, df: special.stdtr(df, -x),
 )
 POISSON = Standard(
     "P",

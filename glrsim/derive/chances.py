@@ -1,0 +1,84 @@
+"""A particle's probability of a count or an interval as one expression, where the pivot's law has one."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import sympy as sp
+
+from glrsim.derive.branches import LOG_ZERO, Guard, where
+from glrsim.derive.intervals import CUT, HIGH, LOW, Slice, Slicing
+from glrsim.derive.roots import invert
+from glrsim.model.expressions import symbol
+from glrsim.model.laws.standard import EXPONENTIAL, NORMAL
+from glrsim.model.process import OBSERVED, Input
+from glrsim.model.switches import Floor, Magnitude, Select, Step
+
+WINDOW = (symbol("[window low]"), symbol("[window high]"))
+ENDS = (LOW, HIGH, *WINDOW)  # what a filter is given of each row, after its covariates
+_ENDLESS = sp.Float(1e300)  # beyond it an end is open, and a slope there would be 0 × infinity
+_TAILS = {
+    NORMAL: lambda x: (sp.erfc(-x / sp.sqrt(2)) / 2, sp.erfc(x / sp.sqrt(2)) / 2),
+    EXPONENTIAL: lambda x: (1 - sp.exp(-x), sp.exp(-x)),
+}
+
+
+@dataclass(frozen=True)
+class Chances:
+    """The probabilities that a filter needs beside any density."""
+
+    slicing: Slicing
+    are_points: bool  # every row is exact or missing
+    is_truncated: bool
+
+    @cached_property
+    def log_terms(self) -> list[sp.Expr] | None:
+        """The logarithms of what adds up to P(LOW ≤ output ≤ HIGH). None if one has no closed form."""
+        found = [self._log_term(each) for each in self.slicing.slices]
+        return None if any(each is None for each in found) else found
+
+    @property
+    def jumping_symbols(self) -> set[sp.Symbol]:
+        counts = (
+            x for each in self.slicing.sampled if not each.law.standard.is_continuous for x in each.law.shape
+        )
+        return sp.Tuple(*counts, *(step for each in self.slicing.slices for step in each.steps)).free_symbols
+
+    def _log_term(self, own: Slice) -> sp.Expr | None:
+        if own.summed:
+            return None
+        if own.pivot is None:
+            return where(
+                [Guard(own.output - LOW, True), Guard(HIGH - own.output, True)], own.log_weight, LOG_ZERO
+            )
+        law = own.pivot.law
+        if own.is_count:
+            if own.output != Floor(CUT) or not self.are_points or self.is_truncated:
+                return None
+            edges = (
+                Floor(LOW) - LOW,
+                LOW - law.support[0],
+                *[law.support[1] - LOW] * (law.support[1] != sp.oo),
+            )
+            return where(
+                [Guard(each, True) for each in edges], own.log_weight + law.log_density(LOW), LOG_ZERO
+            )
+        is_monotone = len(own.cuts) == 2 and all(
+            cut.surface == own.output and len(cut.roots or ()) == 1 for cut in own.cuts
+        )
+        if not is_monotone or law.standard not in _TAILS:
+            return None
+        (below, above), (up_to, beyond) = (_tails(own.output, own.pivot, end) for end in (LOW, HIGH))
+        chance = Select(above - up_to, up_to - below, above - beyond)  # of the smaller two, for their digits
+        return Select(chance, own.log_weight + sp.log(chance), LOG_ZERO)
+
+
+def _tails(output: sp.Expr, pivot: Input, end: sp.Symbol) -> tuple[sp.Expr, sp.Expr]:
+    """P(output ≤ end) and P(output > end), for an output that is monotone in the pivot."""
+    (root,) = invert(output.xreplace({CUT: pivot.standard}), pivot) or ()
+    guards = [Guard(_ENDLESS - Magnitude(end)), *(each.at({OBSERVED: end}) for each in root.guards)]
+    # Without a root, every value of the pivot leaves the output on one side.
+    rising, is_past = output.diff(CUT).xreplace({CUT: 1}), Step(end - output.xreplace({CUT: 1}))
+    left, right = _TAILS[pivot.law.standard](root.value.xreplace({OBSERVED: end}))
+    return where(guards, Select(rising, left, right), is_past), where(
+        guards, Select(rising, right, left), 1 - is_past
+    )

@@ -1,0 +1,209 @@
+"""The likelihood of rows whose context is known: densities of exact rows, and probabilities of the others."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sympy as sp
+
+from glrsim.arrays import Bools, Floats, Ints
+from glrsim.data.dataset import Observed
+from glrsim.derive.intervals import Slicing, candidate_slicings
+from glrsim.derive.mixtures import OutputLaw, output_law
+from glrsim.derive.pieces import Scheme
+from glrsim.errors import NotApplicableError, at_key
+from glrsim.likelihood.base import GROUPS, Likelihood, Objective, Parameters, RowEstimates, Rows
+from glrsim.likelihood.rows.average import RowAverage
+from glrsim.likelihood.rows.cases import cases
+from glrsim.likelihood.rows.conditional import ConditionalDensity, is_on
+from glrsim.likelihood.rows.model import RowModel
+from glrsim.likelihood.rows.probability import IntervalProbability
+from glrsim.model.codegen import vectorised
+from glrsim.model.process import Observation
+from glrsim.sampling.points import Points, Sampler, make_points
+from glrsim.streams import Stream
+
+Way = Scheme | Slicing
+_DISTINCT_SHARE = 0.9  # with more distinct rows than this, finding the equal ones saves nothing
+_TRIAL_SAMPLES = 256
+
+
+@dataclass(frozen=True)
+class RecordedRows:
+    """Rows as they were recorded, each with what is known before it."""
+
+    observed: Observed  # (components, T)
+    context: Floats  # (C, T)
+    window: Observed | None = None
+
+    def __len__(self) -> int:
+        return self.context.shape[1]
+
+
+@dataclass(frozen=True, eq=False)
+class RowTerm:
+    """What some of the rows add to their log-likelihood, or for a truncation, take from it."""
+
+    ways: Sequence[Way]
+    places: Ints  # among all the rows
+    rows: Rows  # the distinct ones
+    copies: Ints | slice  # which of those each place has
+    sign: int = 1
+
+    @classmethod
+    def of(cls, ways: Sequence[Way], places: Ints, rows: Rows, sign: int = 1) -> "RowTerm":
+        observation = ways[0].observation
+        used = sp.Tuple(
+            *observation.standard_outputs,
+            *(value for value, _ in observation.companions),
+            *(x for each in observation.inputs for x in each.law.arguments),
+        ).free_symbols
+        ends = [rows.observed] + [rows.high] * (rows.high is not None)
+        first, copies = distinct([*ends, *rows.context[[each in used for each in observation.context]]])
+        if len(first) > _DISTINCT_SHARE * len(rows):
+            return cls(ways, places, rows, slice(None), sign)
+        return cls(ways, places, rows[first], copies, sign)
+
+
+def distinct(columns: Sequence[Any]) -> tuple[Ints, Ints]:
+    """The first of each set of equal rows, and each row's set. Hashing keeps the work linear."""
+    codes = np.zeros(len(columns[0]), dtype=np.int64)
+    for column in columns:
+        own, values = pd.factorize(column, use_na_sentinel=False)
+        codes = pd.factorize(codes * len(values) + own)[0]
+    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1)), codes
+
+
+def row_terms(
+    model: RowModel, recorded: RecordedRows, parameters: Parameters, pivot: str | None
+) -> list[RowTerm]:
+    """Raises NotApplicableError where a row's likelihood cannot be derived. A missing value adds no term."""
+    low, high = recorded.observed
+    terms: list[RowTerm] = []
+    kinds = 1 * (np.isfinite(low) | np.isfinite(high)) + (low == high)  # missing, interval, point
+    first, pattern = distinct(list(kinds))
+    for number, row in enumerate(first):
+        places = np.flatnonzero(pattern == number)
+        for group in model.independent_groups(np.flatnonzero(kinds[:, row]).tolist()):
+            if len(group) > 1 and (kinds[group, row] == 1).any():
+                raise NotApplicableError(_SHARED_INPUT, ("data",))
+            context = np.vstack([recorded.context[:, places], low[group[:-1]][:, places]])
+            rows = Rows(low[group[-1], places], context, high[group[-1], places])
+            for form, own in cases(model.observation_of(tuple(group)), context, parameters):
+                terms += _terms_of_case(
+                    form, places[own], rows[own], kinds[group[-1], row] == 2, parameters, pivot
+                )
+    return terms + (_truncation_terms(model, recorded, parameters, pivot) if recorded.window else [])
+
+
+_SHARED_INPUT = (
+    "outputs that share an input can be fitted only to exact or missing values. Fit one output at a time."
+)
+
+
+def _terms_of_case(
+    form: Observation, places: Ints, rows: Rows, are_points: bool, parameters: Parameters, pivot: str | None
+) -> Iterator[RowTerm]:
+    has_mass = np.ones(len(rows), dtype=bool)
+    if are_points:
+        with at_key("model", "output"):
+            law = output_law(form, pivot)
+        if law.schemes:
+            has_mass = _on_atoms(form, law, rows, parameters.values)
+        if not has_mass.all():
+            yield RowTerm.of(
+                law.schemes, places[~has_mass], replace(rows, high=None)[np.flatnonzero(~has_mass)]
+            )
+    if has_mass.any():
+        yield RowTerm.of(candidate_slicings(form, pivot), places[has_mass], rows[np.flatnonzero(has_mass)])
+
+
+def _on_atoms(form: Observation, law: OutputLaw, rows: Rows, values: Floats) -> Bools:
+    """Whether each exact row is a value that has a probability of its own."""
+    found = np.zeros(len(rows), dtype=bool)
+    for atom in vectorised(law.atoms, form.parameters, form.context)(values, rows.context):
+        found |= is_on(rows.observed, atom)
+    for lattice in law.lattices:
+        slicing = candidate_slicings(replace(form, output=lattice))[0]
+        found |= np.isfinite(
+            evaluator(slicing, _TRIAL_SAMPLES, 1, "sobol", Stream(0))(values, rows).log_density
+        )
+    return found
+
+
+def _truncation_terms(
+    model: RowModel, recorded: RecordedRows, parameters: Parameters, pivot: str | None
+) -> list[RowTerm]:
+    assert recorded.window
+    (low, high), terms = recorded.window, []
+    is_cut = np.isfinite(low) | np.isfinite(high)
+    for group in model.independent_groups(list(range(len(low)))):
+        if len(group) > 1 and is_cut[group].any():
+            raise NotApplicableError(_SHARED_INPUT, ("data", "truncated"))
+        is_seen = np.isfinite(recorded.observed.low[group[0]]) | np.isfinite(recorded.observed.high[group[0]])
+        if len(places := np.flatnonzero(is_cut[group[0]] & is_seen)):
+            rows = Rows(low[group[0]], recorded.context, high[group[0]])[places]
+            for form, own in cases(model.observation_of((group[0],)), rows.context, parameters):
+                terms.append(RowTerm.of(candidate_slicings(form, pivot), places[own], rows[own], -1))
+    return terms
+
+
+def evaluator(way: Way, samples: int, groups: int, sampler: Sampler, stream: Stream) -> RowAverage:
+    """A function of (values, rows, wrt), on points of its own."""
+    points = make_points(len(set(way.coordinates)), samples, groups, sampler, stream)
+    points = Points(points.scores[way.coordinates], points.log_weight)
+    return ConditionalDensity(way, points) if isinstance(way, Scheme) else IntervalProbability(way, points)
+
+
+class RowLikelihood(Likelihood):
+    """The sum of the terms, each by its way of this number."""
+
+    def __init__(
+        self,
+        terms: Sequence[RowTerm],
+        number: int,
+        size: int,
+        parameters: Parameters,
+        sampler: Sampler = "sobol",
+        weights: Floats | None = None,
+    ) -> None:
+        self.terms, self.size, self.parameters, self.sampler, self.weights = (
+            terms,
+            size,
+            parameters,
+            sampler,
+            weights,
+        )
+        self.ways = ways = [term.ways[number % len(term.ways)] for term in terms]
+        self.is_exact = not any(way.sampled for way in ways)
+        self.is_smooth = all(way.is_smooth_in(each) for way in ways for each in parameters.wrt)
+        self.rough = np.array([any(way.is_rough_in(each) for way in ways) for each in parameters.wrt])
+        self.cost = (
+            sum(len(term.rows) * way.cost for term, way in zip(terms, ways, strict=True) if way.sampled) or 1
+        )
+
+    def objective(self, samples: int, stream: Stream, groups: int = GROUPS) -> Objective:
+        evaluators = [evaluator(way, samples, groups, self.sampler, stream) for way in self.ways]
+
+        def evaluate(theta: Floats, gradient: bool = True) -> RowEstimates:
+            values, wrt = self.parameters.at(theta), self.parameters.wrt if gradient else ()
+            parts = [each(values, term.rows, wrt) for each, term in zip(evaluators, self.terms, strict=True)]
+            return self._joined(parts, 1 if self.is_exact else groups, len(wrt)).weighted(self.weights)
+
+        return evaluate
+
+    def _joined(self, parts: list[RowEstimates], groups: int, width: int) -> RowEstimates:
+        if len(parts) == 1 and len(parts[0].log_density) == self.size:
+            return parts[0]
+        log_density, scores = np.zeros(self.size), np.zeros((self.size, width))
+        noise, score_noise = np.zeros((groups, self.size)), np.zeros((groups, self.size, width))
+        with np.errstate(invalid="ignore"):
+            for part, term, way in zip(parts, self.terms, self.ways, strict=True):
+                log_density[term.places] += term.sign * part.log_density[term.copies]
+                scores[term.places] += term.sign * part.scores[term.copies]
+                if way.sampled:
+                    noise[:, term.places] += term.sign * part.density_noise[:, term.copies]
+                    score_noise[:, term.places] += term.sign * part.score_noise[:, term.copies]
+        return RowEstimates(log_density, scores, noise, score_noise)

@@ -1,0 +1,77 @@
+"""Chooses how the likelihood of a data set's rows is computed."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from glrsim.data.dataset import Dataset, Observed
+from glrsim.errors import NotApplicableError
+from glrsim.likelihood.base import Likelihood, Parameters
+from glrsim.likelihood.rows.model import RowModel
+from glrsim.likelihood.rows.terms import RecordedRows, RowLikelihood, RowTerm, row_terms
+from glrsim.sampling.points import Sampler
+
+if TYPE_CHECKING:
+    from glrsim.likelihood.rows.uncertain import UncertainRows
+
+_MOST_QUADRATURE_INPUTS = 2
+
+
+class RowWays:
+    """Raises NotApplicableError with the cause. The sampler "grid" allows only what quadrature can do."""
+
+    def __init__(
+        self,
+        model: RowModel,
+        data: Dataset,
+        parameters: Parameters,
+        pivot: str | None = None,
+        sampler: Sampler = "sobol",
+    ) -> None:
+        self.model, self.parameters, self.pivot, self.sampler = model, parameters, pivot, sampler
+        self.rows = rows = data.in_order(model.model.conditions_on_first_row)
+        self.weights = None if data.weights is None else data.weights[rows]
+        self.uncertain: UncertainRows | None = None
+        if model.model.is_markov and np.isnan(data.values[:, data.pairs[0]]).any():
+            from glrsim.likelihood.rows import uncertain  # imports Numba, which is slow
+
+            self.uncertain = uncertain.UncertainRows(model, data, parameters, self._plan)
+            self.terms = self.uncertain.terms
+        else:
+            observed, window = (
+                each and Observed(each.low[:, rows], each.high[:, rows])
+                for each in (data.observed, data.window)
+            )
+            assert observed
+            self.terms = self._plan(
+                RecordedRows(observed, model.rows(data).context[: len(model.context)], window)
+            )
+
+    def _plan(self, recorded: RecordedRows) -> list[RowTerm]:
+        terms = row_terms(self.model, recorded, self.parameters, self.pivot)
+        if self.sampler == "grid":
+            terms = [
+                replace(
+                    x, ways=[way for way in x.ways if len(set(way.coordinates)) <= _MOST_QUADRATURE_INPUTS]
+                )
+                for x in terms
+            ]
+            if not all(term.ways for term in terms):
+                raise NotApplicableError(
+                    f"exact integrates over at most {_MOST_QUADRATURE_INPUTS} inputs beside the pivot, and "
+                    "this output has more. Use auto, whose simulation error is reported."
+                )
+        return terms
+
+    def likelihoods(self) -> list[Likelihood]:
+        """One for each choice of pivots."""
+        numbers, shared = (
+            range(max(len(term.ways) for term in self.terms)),
+            (self.parameters, self.sampler, self.weights),
+        )
+        if self.uncertain is None:
+            return [RowLikelihood(self.terms, number, len(self.rows), *shared) for number in numbers]
+        from glrsim.likelihood.rows.uncertain import UncertainLikelihood
+
+        return [UncertainLikelihood(self.uncertain, number, *shared) for number in numbers]
