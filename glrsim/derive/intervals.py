@@ -124,7 +124,7 @@ def candidate_slicings(observation: Observation, pivot: str | None = None) -> tu
         found = [own for own in found if own.pivot and own.pivot.name == pivot] or found
         options.append(
             found
-            or [Slice(*alternative, steps=(alternative.output, *jump_surfaces([alternative.log_weight])))]
+            or [Slice(*alternative[:2], steps=(alternative.output, *jump_surfaces([alternative.log_weight])))]
         )
     every = [
         Slicing(observation, tuple(each[k % len(each)] for each in options))
@@ -153,8 +153,7 @@ def _sliced(alternative: Alternative, pivot: Input, observation: Observation) ->
     is_count = pivot.law.family.log_mass is not None
     if not (pivot.law.family.tails if is_count else pivot.law.standard.cdf):
         return None
-    whole = sp.Tuple(*alternative)
-    tossed = [each.standard for each in inputs if not whole.has(each.standard)]
+    whole = sp.Tuple(alternative.log_weight, alternative.output)
     change = {}
     for each in [pivot] * is_count + summed:
         if (found := _count_in(whole, each)) is None:
@@ -163,11 +162,12 @@ def _sliced(alternative: Alternative, pivot: Input, observation: Observation) ->
     log_weight, output = whole.xreplace(change if is_count else {**change, pivot.standard: CUT})
     if is_count:
         law = Law(
-            pivot.law.family, tuple(standardised(x, inputs).xreplace(change) for x in pivot.law.arguments)
+            pivot.law.family,
+            tuple(
+                alternative.after_falls(standardised(x, inputs)).xreplace(change) for x in pivot.law.arguments
+            ),
         )
         pivot = Input(pivot.name, law)
-        if law.free_symbols & set(tossed):
-            return None
     log_weight += sp.Add(*(each.law.log_density(each.symbol) for each in summed))
     if log_weight.has(CUT):
         return None

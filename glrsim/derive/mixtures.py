@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import sympy as sp
@@ -21,6 +21,10 @@ class Alternative(NamedTuple):
 
     log_weight: sp.Expr
     output: sp.Expr
+    falls: tuple[tuple[sp.Expr, bool], ...] = ()  # each coin's surface, and whether it is positive
+
+    def after_falls(self, expr: sp.Expr) -> sp.Expr:
+        return reduce(lambda so_far, fall: take_side(so_far, *fall), self.falls, expr)
 
 
 def alternatives(output: sp.Expr, inputs: Sequence[Input]) -> list[Alternative]:
@@ -32,7 +36,7 @@ def alternatives(output: sp.Expr, inputs: Sequence[Input]) -> list[Alternative]:
 
 
 def _tossed(old: Alternative, u: sp.Symbol) -> list[Alternative]:
-    whole = sp.Tuple(*old)
+    whole = sp.Tuple(old.log_weight, old.output)
     node = next(iter(switches(whole, [u])), None)
     if (
         not isinstance(node, Switch)
@@ -47,7 +51,9 @@ def _tossed(old: Alternative, u: sp.Symbol) -> list[Alternative]:
     below = Smaller(Larger(-node.surface.xreplace({u: 0}) / slope, 0), 1)
     chances = (below, 1 - below) if slope < 0 else (1 - below, below)
     return [
-        Alternative(side[0] + sp.log(p), side[1]) for side, p in zip(sides, chances, strict=True) if p != 0
+        Alternative(side[0] + sp.log(p), side[1], (*old.falls, (node.surface, positive)))
+        for side, p, positive in zip(sides, chances, (True, False), strict=True)
+        if p != 0
     ]
 
 
@@ -73,7 +79,7 @@ def output_law(observation: Observation, pivot: str | None = None) -> OutputLaw:
             (make_scheme(observation, pivot),) if pivot else tuple(candidate_schemes(observation)), (), ()
         )
     inputs, options, atoms, lattices = observation.inputs, [], [], []
-    for log_weight, output in alternatives(observation.standard_output, inputs):
+    for log_weight, output, _ in alternatives(observation.standard_output, inputs):
         if is_discrete(output, inputs):
             (lattices if output.has(*observation.standards) else atoms).append(output)
             continue
