@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 from pydantic.fields import FieldInfo
 
 from glrsim.config.credit import CONTRACTS
-from glrsim.config.data import DataSettings
+from glrsim.config.data import DataSettings, RoundingSettings, SourceSettings
 from glrsim.config.distribution import PointGrid
 from glrsim.config.execution import NOT_IN_CONFIGS, Execution
 from glrsim.config.forms import FORMS, TASKS
@@ -120,7 +120,12 @@ class _SchemaWriter:
             keys[field.alias or name] = form
         if settings is DataSettings:
             keys["model"] = _any_of({"enum": [*builtin_names(), None]}, self.of(ModelSpec))
+        if issubclass(settings, SourceSettings):
             keys["covariates"] = {"type": ["object", "array", "string", "null"]}
+            keys["missing"] = {}
+        if settings is DataSettings:
+            step = _any_of(self.of(RoundingSettings), _SCALAR, {"type": "null"})
+            keys["rounded"] = _any_of(step, {"type": "array", "items": step})
         if "averaging" in keys:
             keys["averaging"] = _any_of(keys["averaging"], {"type": "boolean"})
         return keys

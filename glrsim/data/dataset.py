@@ -10,6 +10,8 @@ import numpy as np
 from glrsim.arrays import Floats, Ints
 from glrsim.errors import listing
 
+_OPEN_END = 1e-9  # of an interval, by which an end that it excludes is moved inwards
+
 
 class Observed(NamedTuple):
     """Each value lies from `low` to `high`. Equal ends make it a point, and two infinite ones missing.
@@ -27,6 +29,40 @@ class Observed(NamedTuple):
         if not (missing := np.isnan(values)).any():
             return cls(values, values)
         return cls(np.where(missing, -np.inf, values), np.where(missing, np.inf, values))
+
+    @property
+    def is_missing(self) -> np.ndarray:
+        return np.isinf(self.low) & np.isinf(self.high)
+
+    def within(self, window: "Observed") -> tuple["Observed", "Observed"]:
+        """The parts inside the window, and the window. A missing value stays so, and gets an open one."""
+        missing = self.is_missing
+        window = Observed(np.where(missing, -np.inf, window.low), np.where(missing, np.inf, window.high))
+        return Observed(np.maximum(self.low, window.low), np.minimum(self.high, window.high)), window
+
+
+class Rounding(NamedTuple):
+    """To a multiple of `step`. A half goes up, as in the function `round`."""
+
+    step: float
+    way: str  # nearest, down or up
+
+    def recorded(self, values: Floats) -> Floats:
+        steps = values / self.step
+        whole = np.ceil(steps) if self.way == "up" else np.floor(steps + 0.5 * (self.way == "nearest"))
+        return self._multiple(whole)
+
+    def interval(self, recorded: Floats) -> tuple[Floats, Floats]:
+        """The true values that are recorded so."""
+        first = np.round(recorded / self.step) - {"down": 0, "nearest": 0.5, "up": 1}[self.way]
+        low, high, inwards = self._multiple(first), self._multiple(first + 1), _OPEN_END * self.step
+        if self.way == "up":
+            return np.where(np.isinf(low), low, np.maximum(low + inwards, np.nextafter(low, high))), high
+        return low, np.where(np.isinf(high), high, np.minimum(high - inwards, np.nextafter(high, low)))
+
+    def _multiple(self, count: Floats) -> Floats:
+        """3 / 10 is the number that 0.3 is read as, and 3 * 0.1 is not."""
+        return (count / (1 / self.step) if self.step < 1 else count * self.step) + 0.0
 
 
 @dataclass(frozen=True)
@@ -50,6 +86,7 @@ class Dataset:
     weights: Floats | None = None  # how many times each row occurred
     window: Observed | None = None  # values outside never reach the data; each row lies inside its own
     origin: Origin = Origin()
+    rounding: Sequence[Rounding | None] = ()  # of each component, for data that are to be like these
 
     def __len__(self) -> int:
         return self.observed.low.shape[1]
@@ -99,7 +136,8 @@ class Dataset:
     def name_rows(self, rows: Ints) -> str:
         """Rows are counted from 0 here, and from 1 in the text."""
         origin, plural = self.origin, "s" * (len(rows) > 1)
-        text = f"row{plural} {listing(rows + 1)}"
+        listed = np.asarray(origin.numbers)[rows] if origin.numbers and not origin.file else rows
+        text = f"row{plural} {listing(listed + 1)}"
         if origin.file and origin.numbers:
             text += f" (line{plural} {listing(origin.numbers[row] for row in rows)} of {origin.file})"
         return text

@@ -1,8 +1,6 @@
 """Makes a Dataset of what a config's `data` gives: a file, listed values, or rows to simulate."""
 
-import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from itertools import chain, repeat
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,8 +8,14 @@ import numpy as np
 
 from glrsim.arrays import Floats, Ints
 from glrsim.config.data import DataSettings, PanelSettings, SourceSettings
+from glrsim.config.syntax import indicated, parse, written
+from glrsim.data.columns import Columns, Listed
+from glrsim.data.conditions import evaluate
 from glrsim.data.dataset import Dataset, Observed, Origin
+from glrsim.data.files.cells import as_label
+from glrsim.data.files.dates import seconds_in
 from glrsim.data.files.tables import checksum, read_table
+from glrsim.data.recording import Recording, observe, recordings
 from glrsim.errors import InputError, at_key, listing, suggest
 
 _ROUNDING = 1e-9  # of a time that is written in decimals
@@ -24,55 +28,67 @@ class Component(NamedTuple):
     labels: Mapping[str, float] | None = None  # the number that each label stands for
 
 
+def output_names(count: int) -> list[str]:
+    """What conditions, and the files of `task: simulate`, call the outputs."""
+    return ["output"] if count == 1 else [f"output_{number + 1}" for number in range(count)]
+
+
 class DataReader:
-    """Errors carry the key within the whole config."""
+    """Reads one Dataset. Errors carry the key within the whole config."""
 
     def __init__(self, settings: SourceSettings, folder: Path) -> None:
         self.settings = settings
+        if unit := getattr(settings, "unit", None):
+            with at_key("data", "unit"):
+                seconds_in(unit)
         with at_key("data", "file"):
             self.table = None if settings.file is None else read_table(settings, folder)
         self.notes = self.table.notes if self.table else []
         self.checksums: dict[str, str] = {}
+        self.columns: Columns
 
     def covariates_on_offer(self) -> list[str]:
         """The names that a model's expressions may use."""
         settings = self.settings
-        assert isinstance(settings, DataSettings)
         if settings.covariates is not None or not self.table or len(self.table.columns) == 1:
             return list(settings.covariates or ())
-        taken = {str(name).strip().casefold() for name in (*settings.output_columns, settings.subject)}
+        if isinstance(settings, DataSettings):
+            own = [*settings.output_columns, settings.subject]
+        else:
+            assert isinstance(settings, PanelSettings)
+            states = settings.column.values() if isinstance(settings.column, dict) else [settings.column]
+            own = [*states, settings.subject]
+        taken = {name.strip().casefold() for name in own if isinstance(name, str)}
         names = (name for name in self.table.columns if name.casefold() not in taken)
         return [name for column in names for name in (column.lower(), column)]
 
-    def series(self, outputs: int, covariates: Iterable[str], allow_missing: bool) -> Dataset:
-        """Rows one step apart. Those that are yet to be simulated hold 0."""
+    def series(self, outputs: int, covariates: Iterable[str], in_sequence: bool) -> Dataset:
+        """Rows one step apart. Those that are yet to be simulated hold 0.
+
+        `in_sequence` says that the model links each row to the one before.
+        """
         settings = self.settings
         assert isinstance(settings, DataSettings)
         with at_key("data"):
+            ways = recordings(settings, outputs)
+            names = self._open_series(settings, outputs, in_sequence)
+            weights = self._select(in_sequence)
             if settings.simulate:
-                values = np.zeros((outputs, settings.simulate))
+                observed, window = Observed.points(np.zeros((outputs, len(self.columns)))), None
             else:
-                with at_key("columns" if settings.columns else "column" if self.table else "values"):
-                    values = self._values(
-                        [(name, None) for name in settings.output_columns] or [(None, None)], allow_missing
-                    )
-            if len(values) != outputs:
-                remedy = (
-                    "List one for each under 'columns'."
-                    if self.table
-                    else "Give each row one value for each."
-                )
-                raise InputError(
-                    f"the model has {outputs} output{'s' * (outputs > 1)} and the data {len(values)}. "
-                    f"{remedy}"
-                )
-            self._record(listing(settings.output_columns), values[0] if outputs == 1 else values.T)
-            given, count = settings.covariates or {}, values.shape[1]
-            columns = {name: self._covariate(name, given.get(name, name), count) for name in covariates}
-            subjects = self._subjects(settings.subject, count)
-        if isinstance(settings.subject, str):
-            self._record(settings.subject, subjects)
-        return Dataset(Observed.points(values), subjects, covariates=columns, origin=self._origin())
+                observed, window = self._observe(settings, names, ways)
+            columns, subjects = self._covariates(covariates), self._subjects(settings.subject)
+        data = Dataset(
+            observed,
+            subjects,
+            covariates=columns,
+            weights=weights,
+            window=window,
+            origin=self.columns.origin,
+            rounding=[way.rounding for way in ways],
+        )
+        self._note_missing(data)
+        return data
 
     def latent(self, name: str) -> Floats | None:
         """The file's column of an input's own values, if it has one."""
@@ -81,24 +97,40 @@ class DataReader:
         self._record(name, values := self.table.numbers(name))
         return values
 
-    def panel(self, components: Sequence[Component], in_steps: bool) -> Dataset:
+    def panel(
+        self, components: Sequence[Component], in_steps: bool, covariates: Iterable[str] = ()
+    ) -> Dataset:
         """A chain's states at given times, which `in_steps` must be a whole number apart."""
-        settings = self.settings
+        settings, names = self.settings, [f"[{each.name}]" for each in components]
         assert isinstance(settings, PanelSettings)
         with at_key("data"):
             with at_key("column" if self.table else "values"):
-                columns = [(self._column_of(each.name, components), each.labels) for each in components]
-                values = self._values(columns, allow_missing=False)
-                if len(values) != len(components):
+                sources = self._listed() or [self._column_of(each.name, components) for each in components]
+                if len(sources) != len(components):
                     raise InputError("give each row one value for each variable of the state.")
-            subject, count = self._named_or_found("subject"), values.shape[1]
+            self._open(dict(zip(names, sources, strict=True)), in_sequence=True)
+            for each, source in zip(components, sources, strict=True):
+                if not self.columns.has(each.name):
+                    self.columns.named[each.name] = source
+            weights = self._select(in_sequence=False)
+            with at_key("column" if self.table else "values"):
+                values = np.array([self._states(*pair) for pair in zip(names, components, strict=True)])
+            subject = self._named_or_found("subject")
             with at_key("subject"):
-                names = self.table.labels(subject) if self.table and subject else [""] * count
-            subjects = np.unique(names, return_inverse=True)[1]
+                labels = self.table.labels(subject) if self.table and subject else [""] * len(self.columns)
+            subjects = np.unique(labels, return_inverse=True)[1]
             times = self._times(settings, subjects)
-            data = Dataset(Observed.points(values), subjects, times, origin=self._origin())
+            data = Dataset(
+                Observed.points(values),
+                subjects,
+                times,
+                self._covariates(covariates),
+                weights=weights,
+                origin=self.columns.origin,
+            )
             _check_times(data, in_steps)
-        self._record("", values, times, names)
+        self._record("", values, times, labels)
+        self._note_missing(data)
         if alone := int((np.bincount(subjects) == 1).sum()):
             self.notes.append(f"Subjects seen only once, who say nothing about the moves: {alone:,}.")
         return data
@@ -107,39 +139,142 @@ class DataReader:
         if file := self.settings.file:
             self.checksums[f"{file}:{column}" if column else file] = checksum(*arrays)
 
-    def _origin(self) -> Origin:
-        if self.table:
-            return self.table.origin
-        return (
-            Origin()
-            if self.settings.values is None
-            else Origin("data.values.", range(len(self.settings.values)))
-        )
-
-    def _values(
-        self, columns: Sequence[tuple[str | None, Mapping[str, float] | None]], allow_missing: bool
-    ) -> Floats:
-        """(components, rows). Listed values bring their own number of components."""
-        if table := self.table:
-            return np.array(
-                [
-                    _coded(table.labels(name), labels, table.place)
-                    if labels
-                    else table.numbers(name, allow_missing=allow_missing)
-                    for name, labels in columns
-                ]
-            )
-        rows = [row if isinstance(row, list | tuple) else [row] for row in self.settings.values or []]
+    def _listed(self) -> list[Listed]:
+        """The components of `values`."""
+        if self.settings.values is None:
+            return []
+        rows = [row if isinstance(row, list | tuple) else [row] for row in self.settings.values]
         for index, row in enumerate(rows):
             if len(row) != len(rows[0]):
                 raise InputError(f"expected {len(rows[0])} values, as in the first row.", (index,))
-        codes = chain((labels for _, labels in columns), repeat(None))
-        return np.atleast_2d(
-            [
-                _coded(cells, labels, "data.values.{}".format) if labels else _numbers(cells, allow_missing)
-                for cells, labels in zip(zip(*rows, strict=True), codes, strict=False)
-            ]
-        )
+        return [Listed(cells, ("values",)) for cells in zip(*rows, strict=True)] or [Listed(())]
+
+    def _open(self, own: Mapping[str, str | Listed | None], in_sequence: bool) -> None:
+        settings, named = self.settings, dict(own)
+        for name, given in (settings.covariates or {}).items():
+            named[name] = given if isinstance(given, str) else Listed(given, ("covariates", name))
+        for key in ("weights", "subject"):
+            if isinstance(given := getattr(settings, key), list):
+                named[f"[{key}]"] = Listed(given, (key,))
+        if self.table and in_sequence:
+            self.table.keep_blank_rows()
+        lengths = (len(each.cells) for each in named.values() if isinstance(each, Listed))
+        count = len(self.table) if self.table else settings.simulate or next(lengths, 0)
+        origin = Origin()
+        if not self.table and not settings.simulate:
+            origin = Origin("data.values." if settings.values is not None else "data: entry ", range(count))
+        self.columns = Columns(self.table, count, named, origin, settings.missing or ())
+
+    def _open_series(self, settings: DataSettings, outputs: int, in_sequence: bool) -> list[str]:
+        """Returns the names of the recorded columns: one for each output, or two under `between`."""
+        with at_key("values"):
+            sources: Sequence[str | Listed | None] = self._listed() or settings.output_columns or [None]
+        found = len(sources) / (2 if settings.between else 1)
+        if found != outputs and not settings.simulate:
+            remedy = (
+                "List one for each under 'columns'." if self.table else "Give each row one value for each."
+            )
+            if settings.between:
+                remedy = "Under 'between', each needs two ends."
+            raise InputError(
+                f"the model has {outputs} output{'s' * (outputs > 1)} and the data {found:g}. {remedy}"
+            )
+        if settings.simulate:
+            self._open({}, in_sequence)
+            return []
+        names = [f"[{number}]" for number in range(len(sources))]
+        self._open(dict(zip(names, sources, strict=True)), in_sequence)
+        aliases = settings.output_columns if settings.between else output_names(outputs)
+        for name, alias, source in zip(names, aliases, sources, strict=False):
+            if not self.columns.has(alias):
+                self.columns.named[alias] = source
+            elif isinstance(source, str):
+                self.columns.named[name] = source if self.table else self.columns.named.get(source, source)
+        return names
+
+    def _select(self, in_sequence: bool) -> Floats | None:
+        """Leave out the rows that `where` or a weight of 0 excludes. Returns the weights."""
+        settings, columns = self.settings, self.columns
+        if settings.where is not None and not settings.simulate:
+            with at_key("where"):
+                holds = evaluate(parse(settings.where), columns)
+                if not (kept := np.abs(holds) > 0).any():
+                    raise InputError(f"this holds in none of the {len(columns):,} rows. Change it.")
+            undecided = int(np.isnan(holds).sum())
+            self.notes.append(
+                f"'where' keeps {kept.sum():,} of {len(columns):,} rows."
+                + f" A missing value leaves it undecided in {undecided:,} of the others." * (undecided > 0)
+            )
+            columns.keep(kept)
+        weights = None if settings.weights is None else self._weights(settings.weights)
+        if in_sequence and len(columns) and np.ptp(columns.rows) >= len(columns):
+            self.notes.append("The rows that are kept count as successive steps.")
+        return weights
+
+    def _weights(self, given: str | list[Any]) -> Floats:
+        with at_key("weights"):
+            weights = self.columns.numbers(given if isinstance(given, str) else "[weights]", coded=False)
+            for row in np.flatnonzero(~(weights >= 0))[:1]:
+                found = "missing" if np.isnan(weights[row]) else f"{weights[row]:g}"
+                raise InputError(
+                    f"the weight is {found}, but says how often the row occurred. Give 0 or more.",
+                    place=self.columns.place(row),
+                )
+            if not weights.any():
+                raise InputError("every weight is 0, so no row is left. Correct them.")
+        if unseen := int((weights == 0).sum()):
+            self.notes.append(f"Rows of weight 0, which are left out: {unseen:,}.")
+            self.columns.keep(weights > 0)
+        if (weights % 1).any():
+            self.notes.append(
+                f"Some weights are fractions. Standard errors take the data as {weights.sum():,.6g} rows."
+            )
+        self._record("weights", weights)
+        return weights[weights > 0]
+
+    def _observe(
+        self, settings: DataSettings, names: list[str], ways: list[Recording]
+    ) -> tuple[Observed, Observed | None]:
+        columns, key = self.columns, "columns" if settings.columns else "column" if self.table else "values"
+        with at_key("between" if settings.between else key):
+            if settings.between:
+                recorded = Observed(
+                    np.array([columns.end(name, -np.inf) for name in names[::2]]),
+                    np.array([columns.end(name, np.inf) for name in names[1::2]]),
+                )
+                values = np.vstack(recorded)
+            else:
+                recorded = Observed.points(values := np.array([columns.numbers(name) for name in names]))
+        self._record(listing(settings.output_columns), values[0] if len(values) == 1 else values.T)
+        if all(way == Recording() for way in ways) and not settings.between:
+            return recorded, None
+        observed, window = observe(recorded, ways, columns)
+        self._record("as recorded", *observed, *window or ())
+        return observed, window
+
+    def _note_missing(self, data: Dataset) -> None:
+        missing = data.observed.is_missing
+        if missing.all() and len(data):
+            raise InputError(
+                "every value is missing. Check the column, and the codes under 'missing'.", ("data",)
+            )
+        if count := int(missing.sum()):
+            rows = data.name_rows(np.flatnonzero(missing.any(0)))
+            self.notes.append(
+                f"{count:,} of {missing.size:,} values {'are' if count > 1 else 'is'} missing: {rows}."
+            )
+
+    def _states(self, name: str, component: Component) -> Floats:
+        if not component.labels:
+            return self.columns.numbers(name)
+        texts = self.columns.texts(name)
+        codes = dict.fromkeys(self.columns.no_label(name), np.nan)
+        codes |= {as_label(label): code for label, code in component.labels.items()}
+        for row, text in enumerate(texts):
+            if text not in codes:
+                hint = suggest(text, component.labels)
+                raise InputError(f"'{text}' is not among the states. {hint}", place=self.columns.place(row))
+        return np.array([codes[text] for text in texts], dtype=float)
 
     def _column_of(self, name: str, components: Sequence[Component]) -> str | None:
         given, names = self.settings.column, [each.name for each in components]
@@ -169,39 +304,66 @@ class DataReader:
             self.notes.append(
                 f"{settings.file}: no 'time' is named, so rows are taken as {settings.interval:g} apart."
             )
+        if len(subjects) < self.columns.count:
+            self.notes.append("The rows that are kept count as successive visits.")
         times = np.empty(len(subjects))
         times[np.argsort(subjects, kind="stable")] = np.arange(len(subjects)) * settings.interval
         return times
 
-    def _covariate(self, name: str, given: str | list[Any], count: int) -> Floats:
-        with at_key("covariates", name):
-            if not isinstance(given, str):
-                return _one_per_row(_numbers(given, False), count)
-            if not self.table:
-                raise InputError("with no file to take a column from, list the values: 'name: [1, 2, ...]'.")
-            self._record(given, values := self.table.numbers(given))
-        return values
+    def _covariates(self, names: Iterable[str]) -> dict[str, Floats]:
+        found, sources = {}, {}
+        for name in names:
+            column, label = indicated(name) or (name, None)
+            with at_key(*("covariates", column) * (column in (self.settings.covariates or ()))):
+                found[name] = self._numeric(column) if label is None else self.columns.is_label(column, label)
+            sources[column] = sources.get(column, False) | np.isnan(found[name])
+            if isinstance(given := self.columns.named.get(column, column), str):
+                self._record(given if label is None else name, found[name])
+        if lacking := [column for column, missing in sources.items() if missing.any()]:
+            tests = [f"not missing({written(column)})" for column in lacking]
+            where = " and ".join([f"({self.settings.where})"] * bool(self.settings.where) + tests)
+            raise InputError(
+                f"the covariate '{lacking[0]}' is missing. Fill it in, or leave such rows out by giving "
+                f"'data' the key  where: {where}",
+                place=self.columns.place(int(sources[lacking[0]].argmax())),
+            )
+        if found:
+            self.notes.append(f"Covariates from the data: {listing(sources)}.")
+        return found
 
-    def _subjects(self, given: str | list[Any] | None, count: int) -> Ints | None:
+    def _numeric(self, column: str) -> Floats:
+        try:
+            return self.columns.numbers(column)
+        except InputError:
+            values, errors = self.columns.lenient(column)
+            if not errors:  # true and false
+                return values
+            label = self.columns.texts(column)[min(errors)]
+            if np.isnan(values).all() and label[:1].isalpha():
+                raise InputError(
+                    f"the column '{column}' holds text, and the model uses it as a number. Compare it with "
+                    f"a label, as in ({written(column)} == '{label}').",
+                    place=self.columns.place(min(errors)),
+                ) from None
+            raise
+
+    def _subjects(self, given: str | list[Any] | None) -> Ints | None:
         if given is None:
             return None
         with at_key("subject"):
-            if isinstance(given, str) and not self.table:
+            if isinstance(given, str) and not self.table and not self.columns.has(given):
                 raise InputError(
                     "with no file to take a column from, list each row's subject: [a, a, b, ...]."
                 )
-            labels = self.table.labels(given) if self.table and isinstance(given, str) else map(str, given)
-            numbers: dict[str, int] = {}
-            return _one_per_row(
-                np.array([numbers.setdefault(label, len(numbers)) for label in labels]), count
-            )
-
-
-def _coded(cells: Sequence[object], labels: Mapping[str, float], place: Callable[[int], str]) -> Floats:
-    for row, cell in enumerate(map(str, cells)):
-        if cell not in labels:
-            raise InputError(f"'{cell}' is not among the states. {suggest(cell, labels)}", place=place(row))
-    return np.array([labels[str(cell)] for cell in cells], dtype=float)
+            if isinstance(given, str) and self.table:
+                labels = self.table.labels(given)
+            else:
+                labels = self.columns.texts(given if isinstance(given, str) else "[subject]")
+        numbers: dict[str, int] = {}
+        subjects = np.array([numbers.setdefault(label, len(numbers)) for label in labels], dtype=int)
+        if isinstance(given, str):
+            self._record(given, subjects)
+        return subjects
 
 
 def _check_times(data: Dataset, in_steps: bool) -> None:
@@ -218,21 +380,3 @@ def _check_times(data: Dataset, in_steps: bool) -> None:
     for pair in np.flatnonzero(in_steps & (np.abs(data.gaps - np.round(data.gaps)) > _ROUNDING))[:1]:
         message = f"a dtmc takes whole steps, but this row comes {data.gaps[pair]:g} after the last."
         raise InputError(f"{message} Count time in steps, or use a ctmc.", place=data.place(later[pair]))
-
-
-def _one_per_row(values: np.ndarray, count: int) -> np.ndarray:
-    if len(values) != count:
-        raise InputError(f"there are {len(values):,} values for {count:,} rows. Give one for each row.")
-    return values
-
-
-def _numbers(values: Sequence[Any], allow_missing: bool) -> Floats:
-    numbers = np.empty(len(values))
-    for index, value in enumerate(values):
-        try:
-            numbers[index] = math.inf if isinstance(value, bool) else value
-        except (TypeError, ValueError, OverflowError):
-            numbers[index] = math.inf
-    for index in np.flatnonzero(np.isinf(numbers) if allow_missing else ~np.isfinite(numbers))[:1]:
-        raise InputError(f"{values[index]!r} is not a finite number. Correct or remove it.", (int(index),))
-    return numbers

@@ -6,13 +6,13 @@ from typing import Any
 import sympy as sp
 
 from glrsim.config.models import ModelSpec
+from glrsim.config.syntax import is_name, names_in, parse
 from glrsim.errors import InputError, at_key
 from glrsim.model.codegen import vectorised
-from glrsim.model.expressions import CONSTANTS, Scope, in_order_of_need, read_expression, symbol, translate
+from glrsim.model.expressions import Scope, TextScope, in_order_of_need, read_expression, symbol, translate
 from glrsim.model.laws.law import Law
 from glrsim.model.laws.reading import is_law, read_law
 from glrsim.model.process import PREVIOUS, Input, Process, State, previous_symbols, standardised
-from glrsim.model.syntax import is_name, names_in, parse
 
 
 def build_model(spec: ModelSpec, covariates: Sequence[str] = ()) -> Process:
@@ -42,7 +42,7 @@ def build_model(spec: ModelSpec, covariates: Sequence[str] = ()) -> Process:
         sp.Tuple(*outputs) if outputs[1:] else outputs[0],
         tuple(states),
         tuple(firsts) if firsts[1:] else next(iter(firsts), None),
-        tuple(each for each in scope.covariates if each in used),
+        scope.known.covariates_in(used),
     )
     if firsts and not model.is_markov:
         raise InputError("nothing mentions 'previous', so this has no effect. Remove it.", ("initial",))
@@ -104,13 +104,10 @@ class _Scope(Mapping[str, sp.Expr]):
             PREVIOUS.name,
             *map(str, self.previous),
         }
-        self.covariates = [
-            symbol(name)
-            for name in dict.fromkeys(covariates)
-            if is_name(name) and name not in {*own, *CONSTANTS}
-        ]
-        given = (*map(symbol, spec.state), *self.previous, *self.covariates)
-        self.known = {**self.parameters, **{each.name: each for each in given}}
+        self.known = TextScope()
+        self.known |= self.parameters | {x.name: x for x in (*map(symbol, spec.state), *self.previous)}
+        self.known.offer(name for name in covariates if name not in own)
+        self.columns = self.known.columns
         self.inputs: list[Input] = []
 
     def __iter__(self) -> Iterator[str]:

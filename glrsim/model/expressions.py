@@ -1,15 +1,27 @@
 """Turns a parsed expression into SymPy, through a whitelist of names and functions."""
 
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from fractions import Fraction
 from functools import reduce
 
 import sympy as sp
 
+from glrsim.config.syntax import (
+    COMPARISONS,
+    Call,
+    Infix,
+    Literal,
+    Name,
+    Node,
+    Prefix,
+    Text,
+    indicated,
+    indicator_name,
+    parse,
+)
 from glrsim.errors import InputError, Key, suggest
 from glrsim.model.switches import Floor, Larger, Magnitude, Select, Smaller, Step
-from glrsim.model.syntax import COMPARISONS, Call, Infix, Literal, Name, Node, Prefix, parse
 
 Scope = Mapping[str, sp.Expr]
 
@@ -54,6 +66,32 @@ def symbol(name: str) -> sp.Symbol:
     return sp.Symbol(name, real=True)
 
 
+class TextScope(dict[str, sp.Expr]):
+    """A scope in which expressions may hold quoted text. Use it in place of a plain dict.
+
+    `offer(reader.covariates_on_offer())` adds the data's columns, after the model's own names. Then
+    `sex == 'F'` becomes a symbol of its own, which is 1 or 0 in each row. Any other quoted text is looked
+    up in `labels`, such as a chain's states. `covariates_in` finds the symbols whose names the
+    DataReader takes as `covariates`; it is the reader that refuses a label which never occurs.
+    """
+
+    def __init__(self, labels: Mapping[str, float] | None = None) -> None:
+        super().__init__()
+        self.labels = {} if labels is None else labels
+        self.columns: list[sp.Symbol] = []
+
+    def offer(self, names: Iterable[str]) -> None:
+        for name in names:
+            if name not in self and name not in CONSTANTS and not name.startswith("["):
+                self[name] = symbol(name)
+                self.columns.append(self[name])
+
+    def covariates_in(self, used: Collection[sp.Symbol]) -> tuple[sp.Symbol, ...]:
+        """Those of the symbols that the data supply, in a fixed order."""
+        indicators = sorted((each for each in used if indicated(each.name)), key=str)
+        return (*(each for each in self.columns if each in used), *indicators)
+
+
 def read_expression(text: str, scope: Scope) -> sp.Expr:
     """Raises InputError for text that is no expression of the names in `scope`."""
     return translate(parse(text), scope)
@@ -85,6 +123,8 @@ def _translate(node: Node, scope: Scope) -> sp.Expr:
             if name not in scope and name not in CONSTANTS:
                 raise InputError(f"unknown name '{name}'. {suggest(name, scope)}")
             return scope[name] if name in scope else CONSTANTS[name]
+        case Text(label):
+            return _label(label, scope)
         case Prefix("-", operand):
             return -_translate(operand, scope)
         case Prefix(_, operand):
@@ -94,6 +134,28 @@ def _translate(node: Node, scope: Scope) -> sp.Expr:
         case Call():
             return _checked(_call(node, scope))
     raise TypeError(node)
+
+
+def _label(label: str, scope: Scope) -> sp.Expr:
+    labels = getattr(scope, "labels", None)
+    if not labels:
+        raise InputError(f"text can only be compared with a column of the data, as in type == '{label}'.")
+    if label not in labels:
+        raise InputError(f"'{label}' is not the label of a state. {suggest(label, labels)}")
+    return _number(str(labels[label]))
+
+
+def _indicator(operator: str, left: Node, right: Node, scope: Scope) -> sp.Expr | None:
+    """None unless a column is compared with text."""
+    text, other = (left, right) if isinstance(left, Text) else (right, left)
+    if not isinstance(text, Text) or (column := _translate(other, scope)) not in getattr(
+        scope, "columns", ()
+    ):
+        return None
+    if operator not in ("==", "!="):
+        raise InputError("text has no order. Compare it by '==' or '!='.")
+    same = symbol(indicator_name(column.name, text.text))
+    return same if operator == "==" else 1 - same
 
 
 def _number(text: str) -> sp.Expr:
@@ -166,6 +228,10 @@ def _chain(node: Infix, scope: Scope) -> sp.Expr:
         return sp.Mul(*(_truth(operand, scope) for operand in operands))
     if operators[0] == "or":
         return 1 - sp.Mul(*(1 - _truth(operand, scope) for operand in operands))
+    if len(operators) == 1 and operators[0] in COMPARISONS:
+        indicator = _indicator(operators[0], operands[0], operands[1], scope)
+        if indicator is not None:
+            return indicator
     first, *rest = values = [_translate(operand, scope) for operand in operands]
     if operators[0] in COMPARISONS:
         return sp.Mul(*map(_compare, operators, values, rest))

@@ -14,7 +14,7 @@ from glrsim.config.models import ModelSpec, expand_model
 from glrsim.config.settings import validate
 from glrsim.data.reading import Component, DataReader
 from glrsim.data.source import DataSource
-from glrsim.errors import InputError, at_key, listing
+from glrsim.errors import InputError, at_key
 from glrsim.model.build import build_model
 from glrsim.model.chain.build import build_chain
 from glrsim.model.chain.definition import Chain, ChainMeasure
@@ -49,9 +49,7 @@ def series_source(
     if settings.simulate and drawn_from.is_markov and drawn_from.initial is None:
         reader.notes.append("The simulated model has no 'initial', so its first 'previous' is 0.")
     names = dict.fromkeys(each.name for each in (*model.covariates, *drawn_from.covariates))
-    layout = reader.series(len(model.outputs), names, allow_missing=bool(model.states))
-    if names:
-        reader.notes.append(f"Covariates from the data: {listing(names)}.")
+    layout = reader.series(len(model.outputs), names, in_sequence=model.is_recursive)
     if not settings.simulate:
         return model, model, DataSource(layout, reader)
     layout = replace(layout, latent={each.name: np.empty(0) for each in drawn_from.inputs})

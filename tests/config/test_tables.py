@@ -172,6 +172,7 @@ def test_column_errors_leave_the_place_to_the_caller(column, message):
 
 def test_empty_lines_of_a_single_column_can_be_missing_values():
     table = read("x\n1\n\nNA\n4\n\n")
+    table.keep_blank_rows()
     assert_array_equal(table.numbers(None, allow_missing=True), [1, np.nan, np.nan, 4])
     assert (len(table), table.place(3)) == (4, "d.csv, line 5")
     assert table.notes == ["d.csv: empty line 3 read as missing."]

@@ -29,8 +29,8 @@ def _spellings(*words: str) -> frozenset[str]:
     return frozenset(form for word in words for form in (word, word.lower(), word.upper(), word.title()))
 
 
-_NO_LABEL = _spellings("", "NA", "N/A", "NaN", "#N/A", "#NV", "<NA>", "null")
-MISSING = _NO_LABEL | _spellings("none", "missing", "n.a.", "NaT", ".", "..", "-", "--", "–", "—", "?")
+NO_LABEL = _spellings("", "NA", "N/A", "NaN", "#N/A", "#NV", "<NA>", "null")
+MISSING = NO_LABEL | _spellings("none", "missing", "n.a.", "NaT", ".", "..", "-", "--", "–", "—", "?")
 
 _GROUPING = " '’"
 _CURRENCY = "$€£¥"
@@ -57,7 +57,7 @@ def looks_like_value(cell: str) -> bool:
     text = cell.strip().translate(_TYPOGRAPHY)
     if not text or len(text) > 60:
         return False
-    is_word = text in _NO_LABEL or text.lower().lstrip("+-") == "inf" or text.startswith(("#DIV", "#VALUE"))
+    is_word = text in NO_LABEL or text.lower().lstrip("+-") == "inf" or text.startswith(("#DIV", "#VALUE"))
     return is_word or bool(_VALUE_LIKE.fullmatch(text) or _NAMED_DATE.fullmatch(text))
 
 
@@ -186,27 +186,60 @@ def _why_not(text: str, mark: str) -> str:
     if text.startswith("="):
         return "is a formula with no stored result. Open the file in a spreadsheet and save it again."
     if text.startswith(("<", ">", "≤", "≥")):
-        return "is a bound, and censored values cannot be used. Give a number or remove the row."
+        return "is a bound. Write the number alone, and mark such rows in a column that 'censored' tests."
+    if _DURATION.fullmatch(text):
+        return "is a duration. Beside 'file', say what to count it in, as in 'unit: minutes'."
     if text.startswith("#"):
         return "is a spreadsheet error. Correct the cell or remove the row."
     return "is not a number. Correct it (digits only, with no unit) or remove the row."
+
+
+_DURATION = re.compile(
+    r"(-?)(?:(\d+) ?(?:d|days?),? )?(\d+):([0-5]?\d)(?::([0-5]?\d))?(?:[.,](\d+))?", re.ASCII | re.I
+)
+
+
+def read_durations(cells: Sequence[str], note: Callable[[str], None]) -> Floats:
+    """Seconds, from the likes of 0:03:25 and '2 days 01:00:00', with NaN for the missing cells."""
+    seconds = {}
+    for cell in dict.fromkeys(cells):
+        if cell in MISSING or cell == "0":
+            seconds[cell] = 0.0 if cell == "0" else math.nan
+            continue
+        if len(cell) > 60 or not (match := _DURATION.fullmatch(cell.translate(_TYPOGRAPHY))):
+            raise CellError(cells.index(cell), "is not a duration. Write it like 0:03:25.")
+        sign, days, *clock, fraction = match.groups()
+        if clock[2] is None and fraction:  # a stopwatch's 3:25.4
+            clock = ["0", *clock[:2]]
+        elif clock[2] is None:
+            note("durations like 1:30 are read as hours and minutes; for minutes and seconds write 0:01:30")
+        whole = sum(
+            int(part or 0) * size for part, size in zip((days, *clock), (86_400, 3600, 60, 1), strict=True)
+        )
+        seconds[cell] = float(f"{sign}{whole}.{fraction or 0}")
+    return np.array([seconds[cell] for cell in cells])
 
 
 _WHOLE_FLOAT = re.compile(r"(-?\d+)[.,]00?")
 _ROUNDED_ID = re.compile(r"\d[.,]\d+E\+\d\d")
 
 
+def as_label(cell: str) -> str:
+    """`2.0` is `2`, since programs write whole numbers either way."""
+    whole = _WHOLE_FLOAT.fullmatch(cell)
+    return whole[1] if whole else unicodedata.normalize("NFC", str(cell)).replace("\xa0", " ")
+
+
 def read_labels(cells: Sequence[str], note: Callable[[str], None]) -> list[str]:
-    """Names of states or subjects. `2.0` is `2`, since programs write whole numbers either way."""
+    """Names of states or subjects."""
     labels = {}
     for cell in dict.fromkeys(cells):
-        if cell in _NO_LABEL:
+        if cell in NO_LABEL:
             raise missing_cell(cells.index(cell))
         if _ROUNDED_ID.fullmatch(cell):
             message = "is an identifier that a spreadsheet has rounded. Export the column as text."
             raise CellError(cells.index(cell), message)
-        whole = _WHOLE_FLOAT.fullmatch(cell)
-        labels[cell] = whole[1] if whole else unicodedata.normalize("NFC", str(cell)).replace("\xa0", " ")
+        labels[cell] = as_label(cell)
     by_case: dict[str, str] = {}
     for label in labels.values():
         if (twin := by_case.setdefault(label.casefold(), label)) != label:

@@ -6,6 +6,7 @@ import os.path
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from glrsim.data.files.cells import (
     CellError,
     StoredNumber,
     choose_mark,
+    read_durations,
     read_labels,
     read_numbers,
     shown_mark,
@@ -31,6 +33,7 @@ from glrsim.data.files.workbook import is_workbook, read_sheet
 from glrsim.errors import InputError, listing, suggest
 
 MAX_BYTES = 250 * MEGABYTE
+_TRUTHS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
 
 class Table:
@@ -69,17 +72,55 @@ class Table:
     def has(self, column: str) -> bool:
         return bool(self._matches(column))
 
-    def numbers(self, column: str | None, *, allow_missing: bool = False) -> Floats:
-        """A column of finite numbers; None names the only column. Missing cells are NaN if allowed.
+    def keep(self, kept: np.ndarray) -> None:
+        """Leave out the other rows from here on."""
+        self._rows, self.lines = list(compress(self._rows, kept)), list(compress(self.lines, kept))
 
-        In a one-column file, `allow_missing` turns empty lines into rows, so read `lines` afterwards.
+    def numbers(
+        self,
+        column: str | None,
+        *,
+        allow_missing: bool = False,
+        codes: Sequence[float | str] = (),
+        may_be_total: bool = True,
+    ) -> Floats:
+        """A column of finite numbers; None names the only column.
+
+        Missing cells, and those that hold one of the `codes`, are NaN if allowed.
         """
         index = self._find(column)
-        if allow_missing and len(self.columns) == 1:
-            self._keep_blank_rows()
-        values = self._numbers(index, allow_missing)
-        self._check_for_total(index, values)
+        values = self._numbers(index, allow_missing, codes)
+        if may_be_total and self.lines[-1] == self._layout.lines[-1]:
+            self._check_for_total(index, values)
         return values
+
+    def lenient_numbers(
+        self, column: str | None, codes: Sequence[float | str]
+    ) -> tuple[Floats, dict[int, InputError]]:
+        """With true and false as 1 and 0, and with NaN and an error for each row that cannot be read."""
+        index = self._find(column)
+        try:
+            return self._numbers(index, True, codes), {}
+        except InputError:
+            pass
+        with self._reading(index) as cells:
+            mark, read = self._mark(index, cells), dict[str, float | str]()
+        for cell in set(cells):
+            try:
+                truth = _TRUTHS.get(cell.lower())
+                read[cell] = self._read(index, [cell], mark, True, codes)[0] if truth is None else truth
+            except CellError as error:
+                read[cell] = error.message
+        found = [read[cell] for cell in cells]
+        errors = {
+            row: self._error(index, row, cells[row], x) for row, x in enumerate(found) if isinstance(x, str)
+        }
+        return np.array([np.nan if isinstance(x, str) else x for x in found]), errors
+
+    def texts(self, column: str | None, of_all_rows: bool = False) -> list[str]:
+        """The cells as they are written."""
+        position = self._positions[self._find(column)]
+        return [row[position].strip() for row in (self._layout.rows if of_all_rows else self._rows)]
 
     def labels(self, column: str | None) -> list[str]:
         """A column of names, such as states or subjects."""
@@ -165,26 +206,44 @@ class Table:
         try:
             yield cells
         except CellError as error:
-            cell, column = cells[error.row], self.columns[index]
-            shown = repr(cell if len(cell) <= 40 else f"{cell[:37]}...") if cell else "the empty cell"
-            reason = "repeats the header. Remove the row." if cell == column else error.message
-            raise InputError(f"{shown} in column '{column}' {reason}", place=self.place(error.row)) from None
+            raise self._error(index, error.row, cells[error.row], error.message) from None
 
-    def _numbers(self, index: int, allow_missing: bool) -> Floats:
+    def _error(self, index: int, row: int, cell: str, message: str) -> InputError:
+        column = self.columns[index]
+        shown = repr(cell if len(cell) <= 40 else f"{cell[:37]}...") if cell else "the empty cell"
+        reason = "repeats the header. Remove the row." if cell == column else message
+        return InputError(f"{shown} in column '{column}' {reason}", place=self.place(row))
+
+    def _numbers(self, index: int, allow_missing: bool, codes: Sequence[float | str] = ()) -> Floats:
         with self._reading(index) as cells:
-            mark = self._settings.decimal or choose_mark(cells, self._grid.delimiter, self._mark_elsewhere)
-            if mark == "," and not self._settings.decimal and self._grid.delimiter is None:
-                self._note(index, "',' is read as the decimal mark")
-            return read_numbers(cells, mark, allow_missing, partial(self._note, index))
+            return self._read(index, cells, self._mark(index, cells), allow_missing, codes)
+
+    def _mark(self, index: int, cells: list[str]) -> str:
+        mark = self._settings.decimal or choose_mark(cells, self._grid.delimiter, self._mark_elsewhere)
+        if mark == "," and not self._settings.decimal and self._grid.delimiter is None:
+            self._note(index, "',' is read as the decimal mark")
+        return mark
+
+    def _read(
+        self, index: int, cells: list[str], mark: str, allow_missing: bool, codes: Sequence[float | str]
+    ) -> Floats:
+        if words := set(map(str, codes)):
+            cells = ["" if cell in words else cell for cell in cells]
+        unit = getattr(self._settings, "unit", None)
+        if unit and any(":" in cell for cell in cells):
+            return read_durations(cells, partial(self._note, index)) / seconds_in(unit)
+        values = read_numbers(cells, mark, allow_missing, partial(self._note, index))
+        return np.where(np.isin(values, [x for x in codes if not isinstance(x, str)]), np.nan, values)
 
     def _mark_elsewhere(self) -> str | None:
         rows = self._rows[:1000]
         marks = {shown_mark(row[position] for row in rows) for position in self._positions} - {None}
         return marks.pop() if len(marks) == 1 else None
 
-    def _keep_blank_rows(self) -> None:
+    def keep_blank_rows(self) -> None:
+        """In a file of one column, take empty lines as rows whose value is missing."""
         blank = self._layout.blank_lines
-        if not blank or len(self._rows) > len(self._layout.rows):
+        if not blank or len(self.columns) > 1 or len(self._rows) > len(self._layout.rows):
             return
         if len(self.lines) > 3 and (np.diff(self.lines) == 2).all():
             return  # the file is double-spaced
@@ -220,8 +279,11 @@ class Table:
 
 def _named_in(settings: FileSettings) -> list[str]:
     """The text under the keys that a task has added, such as `column`."""
-    added = settings.model_fields_set - FileSettings.model_fields.keys()
-    return [value for key in added if isinstance(value := getattr(settings, key), str) and value.strip()]
+    added = settings.model_fields_set - FileSettings.model_fields.keys() - {"unit"}
+    ends = [name for pair in getattr(settings, "between", None) or () for name in pair]
+    return [
+        x for x in (*(getattr(settings, key) for key in added), *ends) if isinstance(x, str) and x.strip()
+    ]
 
 
 def _refuse_packed_dates(values: Floats, column: str) -> None:

@@ -10,6 +10,7 @@ import sympy as sp
 from glrsim.config.chain_model import ChainSpec, RangeSpec, TransitionSpec
 from glrsim.config.chain_tasks import ChainMeasureSpec
 from glrsim.config.settings import validate
+from glrsim.config.syntax import Call, is_name, names_in, parse
 from glrsim.errors import InputError, Key, at_key, listing, suggest
 from glrsim.model.chain.definition import (
     CLOCK_FAMILIES,
@@ -25,7 +26,6 @@ from glrsim.model.chain.definition import (
 from glrsim.model.expressions import FUNCTIONS, in_order_of_need, symbol, translate
 from glrsim.model.laws.reading import read_law
 from glrsim.model.switches import Select
-from glrsim.model.syntax import Call, is_name, names_in, parse
 
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 

@@ -4,12 +4,12 @@ from typing import Any
 
 import sympy as sp
 
+from glrsim.config.syntax import Call, Node
 from glrsim.errors import InputError, listing, suggest
 from glrsim.model.expressions import Scope, translate
 from glrsim.model.laws.compound import compound_family
 from glrsim.model.laws.families import FAMILIES, signature
 from glrsim.model.laws.law import Law
-from glrsim.model.syntax import Call, Node
 
 _COUNTS = [name for name, family in FAMILIES.items() if family.log_mass]
 

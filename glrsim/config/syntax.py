@@ -11,9 +11,11 @@ MAX_LENGTH = 20_000
 MAX_DEPTH = 60
 
 _TOKEN = re.compile(
-    r"""(?P<number>(?:[0-9](?:_?[0-9])*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+    r"""(?P<number>(?:[0-9](?:_?[0-9])*\.?[0-9]*|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?)
       | (?P<name>[^\W\d]\w*)
-      | (?P<symbol>\*\*|<=|>=|==|!=|[-+*/^%<>(),=])
+      | (?P<text>'[^']*'|"[^"]*"|‘[^’]*’|“[^”]*”)
+      | (?P<column>`[^`]+`)
+      | (?P<symbol>\*\*|<=|>=|==|!=|[-+*/^%<>(),=−×·≤≥≠])
       | (?P<other>\S)""",
     re.VERBOSE,
 )
@@ -24,6 +26,11 @@ COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
 @dataclass(frozen=True)
 class Literal:
+    text: str
+
+
+@dataclass(frozen=True)
+class Text:
     text: str
 
 
@@ -53,7 +60,7 @@ class Call:
     keywords: tuple[tuple[str, "Node"], ...]
 
 
-Node = Literal | Name | Prefix | Infix | Call
+Node = Literal | Text | Name | Prefix | Infix | Call
 
 _PRECEDENCE = {
     "or": 1,
@@ -71,6 +78,22 @@ _NOT, _SIGN = 3, 7
 
 def is_name(text: str) -> bool:
     return re.fullmatch(r"[^\W\d]\w*", text) is not None and text not in KEYWORDS
+
+
+def written(name: str) -> str:
+    """A column's name as an expression has it."""
+    return name if is_name(name) else f"`{name}`"
+
+
+def indicator_name(column: str, label: str) -> str:
+    """Of the covariate that is 1 where a column of text has this label, and 0 elsewhere."""
+    return f"[{column} == '{label}']"
+
+
+def indicated(name: str) -> tuple[str, str] | None:
+    """The column and the label, if this is an indicator's name."""
+    match = re.fullmatch(r"\[(.+?) == '(.*)'\]", name, re.DOTALL)
+    return (match[1], match[2]) if match else None
 
 
 def names_in(node: Node) -> Iterator[str]:
@@ -91,14 +114,18 @@ def names_in(node: Node) -> Iterator[str]:
 def parse(text: str) -> Node:
     if len(text) > MAX_LENGTH:
         raise InputError(f"the expression is over {MAX_LENGTH:,} characters long. Split it with 'let'.")
-    return _Parser(text.translate(_TYPESET)).whole()
+    return _Parser(text).whole()
+
+
+def _plain(token: str, kind: str | None) -> str:
+    return token if kind in ("text", "column") else "^" if token == "**" else token.translate(_TYPESET)
 
 
 class _Parser:
     def __init__(self, text: str) -> None:
         self.text = text
         self.tokens = [
-            (match.lastgroup, "^" if match.group() == "**" else match.group(), match.start())
+            (match.lastgroup, _plain(match.group(), match.lastgroup), match.start())
             for match in _TOKEN.finditer(text)
         ] + [("end", "", len(text))]
         self.position = 0
@@ -107,6 +134,8 @@ class _Parser:
         node = self.expression(0, 0)
         if self.peek() == "=":
             self.fail("'==' to compare")
+        if self.peek() in ("&", "|"):
+            self.fail("'and' or 'or'")
         if self.peek():
             self.fail("an operator such as '*'")
         return node
@@ -152,6 +181,8 @@ class _Parser:
             return node
         if kind == "number":
             return Literal(self.take().replace("_", ""))
+        if kind in ("text", "column"):
+            return (Text if kind == "text" else Name)(self.take()[1:-1])
         if kind != "name" or token in KEYWORDS:
             self.fail("a number, a name or '('")
         self.take()

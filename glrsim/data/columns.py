@@ -1,0 +1,178 @@
+"""The columns of a file, and those listed in a config, under the names that expressions use."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from glrsim.arrays import Floats, Ints
+from glrsim.data.dataset import Origin
+from glrsim.data.files.cells import NO_LABEL, as_label
+from glrsim.data.files.tables import Table
+from glrsim.errors import InputError, Key, suggest
+
+Codes = Mapping[str, Sequence[float | str]] | Sequence[float | str]
+
+
+class Listed(NamedTuple):
+    """A column that is not in the file."""
+
+    cells: Sequence[Any] | Floats
+    key: Key = ()  # under `data`
+
+
+class Columns:
+    """Each method gives the rows that are kept so far. A missing number is NaN."""
+
+    def __init__(
+        self,
+        table: Table | None,
+        count: int,
+        named: Mapping[str, str | Listed | None],
+        origin: Origin,
+        missing: Codes = (),
+    ) -> None:
+        """`named` has listed columns, and further names for the file's. `missing` has further codes."""
+        self.table, self.named, self._origin, self._missing = table, dict(named), origin, missing
+        self.rows: Ints = np.arange(count)
+        self.count = count  # before any row was left out
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def names(self) -> list[str]:
+        return [*(self.table.columns if self.table else ()), *(x for x in self.named if x[:1] != "[")]
+
+    @property
+    def origin(self) -> Origin:
+        if self.table:
+            return self.table.origin
+        if len(self) == self.count or self._origin.numbers is None:
+            return self._origin
+        return Origin(self._origin.place, self.rows.tolist())
+
+    def place(self, row: int) -> str:
+        if self.table:
+            return self.table.place(row)
+        return f"{self._origin.place}{self.rows[row] + (self._origin.numbers is None)}"
+
+    def has(self, name: str) -> bool:
+        return name in self.named or bool(self.table and self.table.has(name))
+
+    def keep(self, kept: np.ndarray) -> None:
+        self.rows = self.rows[kept]
+        if self.table:
+            self.table.keep(kept)
+
+    def numbers(self, name: str, *, coded: bool = True) -> Floats:
+        """Raises InputError at a cell that is neither a number nor missing."""
+        source, codes = self._source(name), self._codes(name) if coded else ()
+        if not isinstance(source, Listed):
+            assert self.table
+            return self.table.numbers(source, allow_missing=True, codes=codes)
+        return self._strict(source, codes)
+
+    def end(self, name: str, far: float) -> Floats:
+        """A column of limits, in which an empty cell is as good as `far`, an infinity."""
+        source, codes = self._source(name), [*self._codes(name), *_spellings_of(far), far]
+        if isinstance(source, Listed):
+            values = self._strict(source, codes)
+        else:
+            assert self.table
+            values = self.table.numbers(source, allow_missing=True, codes=codes, may_be_total=False)
+        return np.where(np.isnan(values), far, values)
+
+    def lenient(self, name: str) -> tuple[Floats, dict[int, InputError]]:
+        """The numbers, with NaN and an error to raise for each row whose cell cannot be read."""
+        source, codes = self._source(name), self._codes(name)
+        if isinstance(source, Listed):
+            return self._read_listed(source, codes, truths=True)
+        assert self.table
+        return self.table.lenient_numbers(source, codes)
+
+    def texts(self, name: str, *, of_all_rows: bool = False) -> list[str]:
+        """The cells as labels, missing ones as they are written."""
+        source = self._source(name)
+        if isinstance(source, Listed):
+            cells = source.cells if of_all_rows else [source.cells[row] for row in self.rows]
+            written = ["" if cell is None else str(cell).strip() for cell in cells]
+        else:
+            assert self.table
+            written = self.table.texts(source, of_all_rows)
+        labels = {cell: as_label(cell) for cell in set(written)}
+        return [labels[cell] for cell in written]
+
+    def no_label(self, name: str) -> frozenset[str]:
+        """The texts that stand for a missing label."""
+        return NO_LABEL | {as_label(str(code)) for code in self._codes(name)}
+
+    def is_label(self, name: str, label: str) -> Floats:
+        """1 where the column has this label, 0 where it has another, and NaN where it has none."""
+        texts, label, absent = self.texts(name), as_label(label), self.no_label(name)
+        found = set(texts)
+        if label not in found and label not in absent:
+            known = dict.fromkeys(self.texts(name, of_all_rows=True))
+            if label not in known:
+                hint = suggest(label, (each for each in known if each not in absent))
+                raise InputError(f"column '{name}' never holds '{label}'. {hint}")
+        outcome = {x: math.nan if x in absent and label not in absent else float(x == label) for x in found}
+        return np.array([outcome[text] for text in texts])
+
+    def _codes(self, name: str) -> Sequence[float | str]:
+        if not isinstance(self._missing, Mapping):
+            return self._missing
+        names = {str(each).casefold() for each in (name, self.named.get(name)) if isinstance(each, str)}
+        return [code for key, codes in self._missing.items() if key.casefold() in names for code in codes]
+
+    def _source(self, name: str) -> str | Listed | None:
+        source = self.named.get(name, name)
+        if isinstance(source, Listed):
+            if len(source.cells) != self.count:
+                raise InputError(
+                    f"there are {len(source.cells):,} values for {self.count:,} rows. Give one for each row.",
+                    place=".".join(map(str, ("data", *source.key))),
+                )
+        elif not self.table:
+            hint = f" {suggest(name, self.names)}" if name not in self.named else ""
+            raise InputError(
+                f"with no file to take the column '{name}' from, list the values under 'covariates', as in "
+                f"'{name}: [1, 2, ...]'.{hint}"
+            )
+        return source
+
+    def _strict(self, source: Listed, codes: Sequence[float | str]) -> Floats:
+        values, errors = self._read_listed(source, codes, truths=False)
+        for error in errors.values():
+            raise error
+        return values
+
+    def _read_listed(
+        self, source: Listed, codes: Sequence[float | str], truths: bool
+    ) -> tuple[Floats, dict[int, InputError]]:
+        if isinstance(source.cells, np.ndarray):
+            return source.cells[self.rows], {}
+        values, errors = np.full(len(self), np.nan), {}
+        for row, index in enumerate(self.rows.tolist()):
+            cell = source.cells[index]
+            if cell is None or cell in codes or (isinstance(cell, str) and cell in NO_LABEL):
+                continue
+            try:
+                number = math.inf if isinstance(cell, bool) and not truths else float(cell)
+            except (TypeError, ValueError, OverflowError):
+                number = math.inf
+            if math.isinf(number):
+                place = ".".join(map(str, ("data", *source.key, index)))
+                errors[row] = InputError(
+                    f"{cell!r} is not a finite number. Correct or remove it.", place=place
+                )
+            else:
+                values[row] = number
+        return values, errors
+
+
+def _spellings_of(far: float) -> list[str]:
+    signs = ("-", "−") if far < 0 else ("", "+")
+    words = ("inf", "Inf", "INF", "infinity", "Infinity", "∞")
+    return [sign + word for sign in signs for word in words]
