@@ -242,7 +242,7 @@ class UncertainLikelihood(Likelihood):
         return RowLikelihood(terms, self.number, len(trellis.recorded), self.parameters, self.sampler)
 
     def objective(self, samples: int, stream: Stream, groups: int = GROUPS) -> Objective:
-        wanted = samples**0.25 if self.is_sampled else samples**0.5 / 2
+        wanted = (samples / 2) ** 0.25 if self.is_sampled else samples**0.5 / 2
         count = 2 * int(np.clip(wanted, *_NODES) / 2)
         rules = [
             (self.rows.at(each)[0], self._pairs(each).objective(samples, stream, groups))
