@@ -52,6 +52,9 @@ def refuse_without_smooth_likelihood(
                 raise _no_gradient(
                     parameter, f"it is inside the compound '{each.name}', which has no density"
                 )
+        for each in observation.inputs:
+            if any(each.law.named_arguments[name].has(parameter) for name in each.law.family.whole):
+                raise _no_gradient(parameter, f"it sets a whole number in the law of '{each.name}'")
         for atom in atoms:
             if moves_with(atom, parameter):
                 raise _no_gradient(parameter, f"the output equals {show(atom)} with positive probability")

@@ -131,7 +131,7 @@ def _solve(branch: Branch, inputs: tuple[Input, ...], prefer: str) -> list[Piece
     if not splittable:
         raise NotApplicableError(
             "every input is a count, is rounded, or is scaled by one that is, so the output may have no "
-            "density. Model the value before rounding, or add a continuous noise term."
+            "density. Write a mixture with a bernoulli input, or give the data's step as 'rounded'."
         )
     # A surface that holds another switch can be zero on a whole region, so the inner one goes first.
     node = min(splittable, key=len)[0]

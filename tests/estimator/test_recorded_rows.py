@@ -1,13 +1,17 @@
 """The likelihood and score of counts, intervals and truncated rows, against formulas written with SciPy."""
 
+from functools import reduce
+
 import numpy as np
 import pytest
 from scipy import integrate, special, stats
 from statsmodels.tools.numdiff import approx_fprime
 
+import glrsim
 from glrsim.config.models import ModelSpec
 from glrsim.config.parameters import Box
 from glrsim.data.dataset import Dataset, Observed
+from glrsim.errors import NotApplicableError
 from glrsim.fitting.smooth import SmoothSteps
 from glrsim.likelihood.base import Parameters, variance_of_mean
 from glrsim.likelihood.rows.model import RowModel
@@ -270,3 +274,37 @@ def test_a_missing_count_is_summed_out():
     assert_matches(
         estimates(inputs, "kept + new", [np.nan, 3], samples=1024, extra={"initial": 0}), loglik, cap=1e-3
     )
+
+
+def test_a_rounded_walk_that_rests_on_an_atom():
+    z, edges = np.array([0.0, 1, 0, 0, 2, 1, 0]), np.linspace(0, 2.5, 1001)
+    places = np.append(0, (edges[1:] + edges[:-1]) / 2)
+
+    def loglik(a, b):
+        moves = np.diff(special.ndtr((edges - places[:, None] + b) / a), prepend=0)
+        return np.log(
+            reduce(lambda law, seen: law @ moves * (np.round(places) == seen), z, places == 0).sum()
+        )
+
+    found = estimates(
+        {"x": "normal(sd=a)"}, "max(0, previous + x - b)", z - 0.5, z + 0.5, 1024, {"initial": 0}
+    )
+    assert_matches(found, loglik, cap=1e-3)
+
+
+def test_a_count_that_scales_a_continuous_input_fits_once_rounded():
+    inputs, counts = {"k": "poisson(a)", "x": "exponential(mean=b)"}, np.arange(1, 40)[:, None]
+    with pytest.raises(NotApplicableError, match="'rounded'"):
+        estimates(inputs, "k * x", COUNTS)
+
+    def loglik(a, b):
+        cells = np.diff(stats.expon.cdf([[COUNTS - 0.5], [COUNTS + 0.5]], scale=b * counts), axis=0)[0]
+        return np.log((stats.poisson.pmf(counts, a) * cells).sum(0) + np.exp(-a) * (COUNTS == 0)).sum()
+
+    assert_matches(estimates(inputs, "k * x", COUNTS - 0.5, COUNTS + 0.5), loglik)
+
+
+def test_a_binomials_trials_cannot_be_fitted():
+    model = {"parameters": {"n": 9}, "inputs": {"k": "binomial(n, 0.5)"}, "output": "k"}
+    with pytest.raises(NotApplicableError, match=r"whole number.*sweep"):
+        glrsim.fit(model, COUNTS, "n")
