@@ -78,7 +78,7 @@ def output_law(observation: Observation, pivot: str | None = None) -> OutputLaw:
         return OutputLaw(
             (make_scheme(observation, pivot),) if pivot else tuple(candidate_schemes(observation)), (), ()
         )
-    inputs, options, atoms, lattices = observation.inputs, [], [], []
+    inputs, options, atoms, lattices = observation.inputs, [], list[sp.Expr](), list[sp.Expr]()
     for log_weight, output, _ in alternatives(observation.standard_output, inputs):
         if is_discrete(output, inputs):
             (lattices if output.has(*observation.standards) else atoms).append(output)

@@ -182,7 +182,7 @@ class SliceIntegrand:
 
     def _pivot_cells(self, arguments: tuple[Any, ...], shape: tuple[int, int]) -> tuple[Floats, Floats]:
         first, last, *rest = self.terms(*arguments)
-        cuts, speeds = [first, last], [[0.0] * self.count] * 2
+        cuts, speeds = [first, last], [list[Any]([0.0] * self.count)] * 2
         for solve, speed in self.solvers:
             for root in solve(*arguments):
                 is_inner = (root > first) & (root < last)
@@ -193,7 +193,7 @@ class SliceIntegrand:
         edges = np.take_along_axis(edges, order, 0)
         low, high = edges[:-1], edges[1:]
         cell, *place = np.nonzero((high > low) & self._is_inside(arguments, _within(low, high)))
-        where = (cell, *place)
+        where: Any = (cell, *place)
 
         def at_cells(x: Any) -> Any:
             return np.broadcast_to(x, shape)[tuple(place)] if np.ndim(x) else x
@@ -209,7 +209,7 @@ class SliceIntegrand:
         if self.count and not self.law.is_count:
             table = np.array([[np.broadcast_to(x, shape) for x in each] for each in speeds])
             for side, sign in ((0, -1), (1, 1)):
-                speed = table[order[cell + side, *place], :, *place].T
+                speed = table[order[cell + side, place[0], place[1]], :, place[0], place[1]].T
                 height = np.exp(self.law.height(numbers, [edges[cell + side, *place]])[0] - log_cell)
                 own += np.where((speed != 0) & (height > 0), sign * height * speed, 0)
         log_cells, scores = np.full(low.shape, -np.inf), np.zeros((self.count, *low.shape))

@@ -96,7 +96,7 @@ def _row_nodes(
     if is_last:
         return np.array([0.0, *low, *high])[:, None]
     count = count if (low != high).sum() < 2 else max(count // 2, 2)
-    each = [rule.nodes(*ends, count) for rule, *ends in zip(rules, low, high, centre, strict=True)]
+    each = [rule.nodes(low[k], high[k], centre[k], count) for k, rule in enumerate(rules)]
     picks = np.indices([own.shape[1] for own in each]).reshape(len(each), -1)
     values, weights = np.array([own[:, pick] for own, pick in zip(each, picks, strict=True)]).swapaxes(0, 1)
     return np.vstack([weights.sum(0), values, values])
