@@ -1,7 +1,7 @@
 """The columns of a file, and those listed in a config, under the names that expressions use."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +37,7 @@ class Columns:
         self.table, self.named, self._origin, self._missing = table, dict(named), origin, missing
         self.rows: Ints = np.arange(count)
         self.count = count  # before any row was left out
+        self.where: str | None = None  # the condition that chose them
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -66,9 +67,14 @@ class Columns:
         if self.table:
             self.table.keep(kept)
 
+    def how_to_drop(self, lacking: Iterable[str]) -> str:
+        """Advice for rows in which these expressions are missing."""
+        tests = [f"({self.where})"] * bool(self.where) + [f"not missing({each})" for each in lacking]
+        return f"Fill it in, or leave such rows out with this key of 'data':  where: {' and '.join(tests)}"
+
     def numbers(self, name: str, *, coded: bool = True) -> Floats:
         """Raises InputError at a cell that is neither a number nor missing."""
-        source, codes = self._source(name), self._codes(name) if coded else ()
+        source, codes = self.source(name), self._codes(name) if coded else ()
         if not isinstance(source, Listed):
             assert self.table
             return self.table.numbers(source, allow_missing=True, codes=codes)
@@ -76,7 +82,7 @@ class Columns:
 
     def end(self, name: str, far: float) -> Floats:
         """A column of limits, in which an empty cell is as good as `far`, an infinity."""
-        source, codes = self._source(name), [*self._codes(name), *_spellings_of(far), far]
+        source, codes = self.source(name), [*self._codes(name), *_spellings_of(far), far]
         if isinstance(source, Listed):
             values = self._strict(source, codes)
         else:
@@ -86,7 +92,7 @@ class Columns:
 
     def lenient(self, name: str) -> tuple[Floats, dict[int, InputError]]:
         """The numbers, with NaN and an error to raise for each row whose cell cannot be read."""
-        source, codes = self._source(name), self._codes(name)
+        source, codes = self.source(name), self._codes(name)
         if isinstance(source, Listed):
             return self._read_listed(source, codes, truths=True)
         assert self.table
@@ -94,7 +100,7 @@ class Columns:
 
     def texts(self, name: str, *, of_all_rows: bool = False) -> list[str]:
         """The cells as labels, missing ones as they are written."""
-        source = self._source(name)
+        source = self.source(name)
         if isinstance(source, Listed):
             cells = source.cells if of_all_rows else [source.cells[row] for row in self.rows]
             written = ["" if cell is None else str(cell).strip() for cell in cells]
@@ -126,7 +132,7 @@ class Columns:
         names = {str(each).casefold() for each in (name, self.named.get(name)) if isinstance(each, str)}
         return [code for key, codes in self._missing.items() if key.casefold() in names for code in codes]
 
-    def _source(self, name: str) -> str | Listed | None:
+    def source(self, name: str) -> str | Listed | None:
         source = self.named.get(name, name)
         if isinstance(source, Listed):
             if len(source.cells) != self.count:

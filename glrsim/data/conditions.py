@@ -61,8 +61,7 @@ def decide(condition: str | None, columns: Columns, needed: np.ndarray) -> np.nd
     values = evaluate(parse(condition), columns, needed)
     for row in np.flatnonzero(np.isnan(values) & needed)[:1]:
         raise InputError(
-            f'a missing value leaves "{condition}" undecided. Fill it in, or leave such rows out with '
-            f'"where: not missing({condition})".',
+            f'a missing value leaves "{condition}" undecided. {columns.how_to_drop([condition])}',
             place=columns.place(row),
         )
     return (values != 0) & needed

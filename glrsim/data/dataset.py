@@ -1,7 +1,7 @@
 """Observations of any kind of model, as they were recorded."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -34,6 +34,10 @@ class Observed(NamedTuple):
     def is_missing(self) -> np.ndarray:
         return np.isinf(self.low) & np.isinf(self.high)
 
+    def take(self, rows: Ints) -> "Observed":
+        low = self.low[:, rows]
+        return Observed(low, low if self.low is self.high else self.high[:, rows])
+
     def within(self, window: "Observed") -> tuple["Observed", "Observed"]:
         """The parts inside the window, and the window. A missing value stays so, and gets an open one."""
         missing = self.is_missing
@@ -51,6 +55,11 @@ class Rounding(NamedTuple):
         steps = values / self.step
         whole = np.ceil(steps) if self.way == "up" else np.floor(steps + 0.5 * (self.way == "nearest"))
         return self._multiple(whole)
+
+    def reaching(self, limit: Floats, upwards: bool) -> Floats:
+        """The first multiple at or beyond the limit."""
+        nearest = self._multiple(whole := np.round(limit / self.step))
+        return self._multiple(whole + (nearest < limit) if upwards else whole - (nearest > limit))
 
     def interval(self, recorded: Floats) -> tuple[Floats, Floats]:
         """The true values that are recorded so."""
@@ -87,6 +96,7 @@ class Dataset:
     window: Observed | None = None  # values outside never reach the data; each row lies inside its own
     origin: Origin = Origin()
     rounding: Sequence[Rounding | None] = ()  # of each component, for data that are to be like these
+    has_ends: bool = False  # each row came as two ends, by no rule that is known
 
     def __len__(self) -> int:
         return self.observed.low.shape[1]
@@ -96,6 +106,42 @@ class Dataset:
         """(components, rows), with NaN for what is no point."""
         low, high = self.observed
         return low if low is high else np.where(low == high, low, np.nan)
+
+    @property
+    def limits(self) -> Observed:
+        """The window, or an open one."""
+        shape = self.observed.low.shape
+        return self.window or Observed(np.broadcast_to(-np.inf, shape), np.broadcast_to(np.inf, shape))
+
+    @cached_property
+    def censored(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where a value may lie anywhere below its upper end, and where anywhere above its lower end."""
+        (low, high), limits = self.observed, self.limits
+        steps = [[rounding.step if (rounding := self.rounding_of(k)) else 0] for k in range(len(low))]
+        is_wide = (high - low > (1 + _OPEN_END) * np.array(steps)) & ~self.observed.is_missing
+        right = is_wide & (high >= limits.high)
+        return is_wide & (low <= limits.low) & ~right, right
+
+    def rounding_of(self, component: int) -> Rounding | None:
+        return self.rounding[component] if self.rounding else None
+
+    def take(self, rows: Ints) -> "Dataset":
+        """These rows, in this order."""
+        by_row = {
+            name: x[rows]
+            for name in ("subjects", "times", "weights")
+            if (x := getattr(self, name)) is not None
+        }
+        numbers = self.origin.numbers
+        return replace(
+            self,
+            observed=self.observed.take(rows),
+            covariates={name: values[rows] for name, values in self.covariates.items()},
+            latent={name: values[rows] for name, values in self.latent.items()},
+            window=self.window and self.window.take(rows),
+            origin=replace(self.origin, numbers=numbers and np.asarray(numbers)[rows].tolist()),
+            **by_row,
+        )
 
     @cached_property
     def runs(self) -> list[Ints]:

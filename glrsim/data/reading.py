@@ -15,7 +15,7 @@ from glrsim.data.dataset import Dataset, Observed, Origin
 from glrsim.data.files.cells import as_label
 from glrsim.data.files.dates import seconds_in
 from glrsim.data.files.tables import checksum, read_table
-from glrsim.data.recording import Recording, observe, recordings
+from glrsim.data.recording import Recording, observe, output_names, recordings, window_of
 from glrsim.errors import InputError, at_key, listing, suggest
 
 _ROUNDING = 1e-9  # of a time that is written in decimals
@@ -26,11 +26,6 @@ class Component(NamedTuple):
 
     name: str
     labels: Mapping[str, float] | None = None  # the number that each label stands for
-
-
-def output_names(count: int) -> list[str]:
-    """What conditions, and the files of `task: simulate`, call the outputs."""
-    return ["output"] if count == 1 else [f"output_{number + 1}" for number in range(count)]
 
 
 class DataReader:
@@ -74,7 +69,8 @@ class DataReader:
             names = self._open_series(settings, outputs, in_sequence)
             weights = self._select(in_sequence)
             if settings.simulate:
-                observed, window = Observed.points(np.zeros((outputs, len(self.columns)))), None
+                observed = Observed.points(np.zeros((outputs, len(self.columns))))
+                window = window_of(ways, self.columns)
             else:
                 observed, window = self._observe(settings, names, ways)
             columns, subjects = self._covariates(covariates), self._subjects(settings.subject)
@@ -86,6 +82,7 @@ class DataReader:
             window=window,
             origin=self.columns.origin,
             rounding=[way.rounding for way in ways],
+            has_ends=bool(settings.between),
         )
         self._note_missing(data)
         return data
@@ -206,6 +203,7 @@ class DataReader:
                 + f" A missing value leaves it undecided in {undecided:,} of the others." * (undecided > 0)
             )
             columns.keep(kept)
+            columns.where = settings.where
         weights = None if settings.weights is None else self._weights(settings.weights)
         if in_sequence and len(columns) and np.ptp(columns.rows) >= len(columns):
             self.notes.append("The rows that are kept count as successive steps.")
@@ -320,11 +318,8 @@ class DataReader:
             if isinstance(given := self.columns.named.get(column, column), str):
                 self._record(given if label is None else name, found[name])
         if lacking := [column for column, missing in sources.items() if missing.any()]:
-            tests = [f"not missing({written(column)})" for column in lacking]
-            where = " and ".join([f"({self.settings.where})"] * bool(self.settings.where) + tests)
             raise InputError(
-                f"the covariate '{lacking[0]}' is missing. Fill it in, or leave such rows out by giving "
-                f"'data' the key  where: {where}",
+                f"the covariate '{lacking[0]}' is missing. {self.columns.how_to_drop(map(written, lacking))}",
                 place=self.columns.place(int(sources[lacking[0]].argmax())),
             )
         if found:

@@ -63,6 +63,11 @@ class Recording(NamedTuple):
         return np.where(left, -np.inf, low), np.where(right, np.inf, high)
 
 
+def output_names(count: int) -> list[str]:
+    """What conditions, and the files of `task: simulate`, call the outputs."""
+    return ["output"] if count == 1 else [f"output_{number + 1}" for number in range(count)]
+
+
 def recordings(settings: DataSettings, outputs: int) -> list[Recording]:
     """One for each output. A key that is given once holds for all of them."""
     each = {}
@@ -85,15 +90,20 @@ def _rounding(given: RoundingSettings | None) -> Rounding | None:
     return next((Rounding(step, way) for way, step in given or () if step), None)
 
 
+def window_of(ways: Sequence[Recording], columns: Columns) -> Observed | None:
+    if all(way.below is None and way.above is None for way in ways):
+        return None
+    return Observed(*np.swapaxes([way.window(columns) for way in ways], 0, 1))
+
+
 def observe(
     recorded: Observed, ways: Sequence[Recording], columns: Columns
 ) -> tuple[Observed, Observed | None]:
     """What is known of the true values, and the window that each had to fall in."""
     intervals = [way.interval(low, high, columns) for way, low, high in zip(ways, *recorded, strict=True)]
     observed = Observed(*np.swapaxes(intervals, 0, 1).copy())
-    if all(way.below is None and way.above is None for way in ways):
+    if (window := window_of(ways, columns)) is None:
         return observed, None
-    window = Observed(*np.swapaxes([way.window(columns) for way in ways], 0, 1))
     inside, window = observed.within(window)
     outside = (inside.low > inside.high) | ((inside.low == inside.high) & (observed.low < observed.high))
     for row, k in np.argwhere(outside.T)[:1]:

@@ -15,6 +15,8 @@ SIGNIFICANCE = 0.01
 FEWEST_ROWS = 20
 _COMPONENTS = 4
 _MOST_LAGS = 10
+_MOST_BREAKS = 0.25  # of the changes; even a queue's waits, which jump up and drift down, have a third
+_CLEAR = 4  # standard deviations
 
 
 @dataclass(frozen=True)
@@ -60,3 +62,14 @@ def check_independence(pit: Floats) -> Check:
     weights = count * (count + 2) / (count - np.arange(1, lags + 1))
     statistic = max(float(weights @ autocorrelation(values, lags) ** 2) for values in levels_and_spreads(pit))
     return Check("independence", statistic, lags, min(1.0, 2 * float(special.chdtrc(lags, statistic))))
+
+
+def looks_sorted(values: Floats) -> bool:
+    """Whether nearly every change goes one way, as in a file sorted by value, perhaps within groups."""
+    signs = np.sign(np.diff(values))
+    rises, falls = int((signs > 0).sum()), int((signs < 0).sum())
+    if not rises or not falls:
+        return rises + falls > 0
+    # In a random order, rises less falls has a variance of about a third of their number.
+    is_clear = abs(rises - falls) > _CLEAR * np.sqrt((rises + falls) / 3)
+    return bool(is_clear and min(rises, falls) <= _MOST_BREAKS * (rises + falls))

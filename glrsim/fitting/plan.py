@@ -25,7 +25,7 @@ from glrsim.fitting.two_timescale import ScoreTracker
 from glrsim.likelihood.base import Likelihood, Objective, Parameters
 from glrsim.model.printing import describe_model
 from glrsim.model.process import Process
-from glrsim.model.simulation import Simulator
+from glrsim.model.simulation import Simulator, why_not_repeated
 from glrsim.streams import Stream
 
 REFIT_PRECISION = (
@@ -71,8 +71,10 @@ class Rung(ABC):
             )
 
     def count(self, data: Dataset) -> int:
-        """Of the rows that the likelihood explains."""
-        return int(np.sum(~np.isnan(data.values[0, data.in_order(self.skips_first)])))
+        """Of the rows that the likelihood explains, each as often as it occurred."""
+        rows = data.in_order(self.skips_first)
+        rows = rows[~data.observed.is_missing.all(0)[rows]]
+        return len(rows) if data.weights is None else round(data.weights[rows].sum())
 
     def name_rows(self, data: Dataset, explained: Ints) -> str:
         """From their places among the rows that the likelihood steps through."""
@@ -105,6 +107,10 @@ class SeriesRung(Rung):
     def __init__(self, model: Process, request: FitRequest) -> None:
         self.model, self.skips_first = model, model.conditions_on_first_row
         super().__init__(request)
+        if request.settings.intervals == "bootstrap" and (
+            why := why_not_repeated(model, request.source.layout)
+        ):
+            raise InputError(f"the bootstrap cannot copy these data, as {why}. Use profile.", ("intervals",))
         if self.skips_first:
             first = "the first row" if request.source.layout.subjects is None else "each subject's first row"
             self.notes.append(f"The fit conditions on {first}, as the model fixes no 'initial'.")
@@ -113,7 +119,12 @@ class SeriesRung(Rung):
         return describe_model(self.model, latex)
 
     def checksum(self, data: Dataset) -> str:
-        return checksum(data.values[0] if len(data.values) == 1 else data.values.T)
+        parts = [data.values[0] if len(data.values) == 1 else data.values.T]
+        if data.window or (np.isnan(data.values) & ~data.observed.is_missing).any():
+            parts += [*data.observed, *data.limits]
+        if data.weights is not None and (data.weights != 1).any():
+            parts.append(data.weights)
+        return checksum(*parts)
 
     def replicas(self, data: Dataset, values: Floats) -> Callable[[Stream], Dataset]:
         return partial(Simulator(self.model.with_values(values)).like, data)

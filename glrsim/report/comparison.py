@@ -129,7 +129,8 @@ def _shared_replications(entries: list[_Entry], warnings: list[str]) -> list[int
         if not shared or (mine["data_checksum"] != theirs["data_checksum"]).any():
             raise InputError(
                 f"{first.label} and {other.label} were fitted to different data, so their likelihoods cannot "
-                "be compared. Fit both to one file; simulated data need one model and one seed."
+                "be compared. Fit both to one file, with the same keys for how it was recorded ('where', "
+                "'rounded', 'censored' and so on); simulated data need one model and one seed."
             )
         if (mine["observations"] != theirs["observations"]).any():
             counts = [int(rows["observations"].iloc[0]) for rows in (mine, theirs)]

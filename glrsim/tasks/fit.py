@@ -11,6 +11,7 @@ from glrsim.config.forms import FORMS, Form
 from glrsim.config.parameters import make_box
 from glrsim.config.settings import EstimatorSettings, validate_choice
 from glrsim.errors import at_key
+from glrsim.fitting.coarseness import grid_warnings
 from glrsim.fitting.plan import Diagnosis, FitRequest
 from glrsim.fitting.robbins_monro import make_schedule, make_starts
 from glrsim.fitting.rungs import rung_for
@@ -36,10 +37,13 @@ class FitTask:
     def __init__(self, settings: FitSettings | ChainFitSettings, folder: Path) -> None:
         self.settings = settings
         model: Model
+        self.warnings = list[str]()
         if isinstance(settings, ChainFitSettings):
             model, self.source = panel_source(settings.model, settings.data, folder)
         else:
             model, _, self.source = series_source(settings.model, settings.data, folder)
+            if not self.source.draw:
+                self.warnings = grid_warnings(model, self.source.layout)
         box = make_box(settings.fit, model.parameters)
         free = np.array([list(model.parameters).index(name) for name in box.names])
         parameters = Parameters(model.parameter_symbols, model.values, free)
@@ -89,7 +93,8 @@ class FitTask:
         return Outcome(tables, fit.warnings + shown.warnings)
 
     def summarise(self, tables: Tables) -> Summary:
-        return summarise_fits(tables, one_data_set=self.source.is_one_data_set, level=self.settings.level)
+        summary = summarise_fits(tables, one_data_set=self.source.is_one_data_set, level=self.settings.level)
+        return Summary(summary.tables, self.warnings + summary.warnings)
 
     def explain(self, latex: bool) -> str:
         heading = f"Fit to {self.rung.count(self.source.layout):,} {self.rung.noun.removeprefix('usable ')}:"

@@ -20,10 +20,14 @@ _VERDICTS = {
     ),
     ("independence", False): "The model leaves no clear dependence between successive rows ({p}).",
     ("independence", True): (
-        "Successive rows depend on each other in a way that the model misses ({p}), so its standard errors "
-        "are unreliable. If the rows are in time order, try 'previous' or a 'state'; if the file is sorted, "
-        "that alone explains it."
+        "Successive rows depend on each other in a way that the model misses ({p}). If the rows are in time "
+        "order, the standard errors may be too small: try 'previous' or a 'state'. If they are a "
+        "cross-section, look at what the file is sorted by, which may be a covariate that the model lacks."
     ),
+}
+_UNORDERED = {
+    "sorted": "The rows look sorted by value, so they have no time order in which to test for dependence.",
+    "weighted": "Weighted rows have no time order in which to test for dependence.",
 }
 
 
@@ -86,21 +90,28 @@ def summarise_fits(tables: Tables, *, one_data_set: bool, level: float = 0.95) -
 
 def _checks(diagnostics: pd.DataFrame) -> pd.DataFrame:
     keys, rows = ["estimator", *["component"] * ("component" in diagnostics)], []
-    for values, group in diagnostics.dropna(subset="pit").groupby(keys, sort=False):
-        pit = group["pit"].to_numpy(float)
-        for check in (check_distribution(pit), check_independence(pit)) if len(pit) >= FEWEST_ROWS else ():
-            verdict = _VERDICTS[check.name, check.rejects].format(p=f"p = {check.p_value:.2g}")
-            rows.append(
-                {
-                    **dict(zip(keys, values, strict=True)),
-                    "check": check.name,
-                    "statistic": check.statistic,
-                    "df": check.df,
-                    "p_value": check.p_value,
-                    "rejects": check.rejects,
-                    "verdict": "".join(f"Output {component}: " for component in values[1:]) + verdict,
-                }
-            )
+    for values, group in diagnostics.groupby(keys, sort=False):
+        pit = group["pit"].dropna().to_numpy(float)
+        if len(pit) < FEWEST_ROWS:
+            continue
+        unordered = group["order"].iloc[0] if "order" in group else None
+        prefix = "".join(f"Output {component}: " for component in values[1:])
+        unused = f" This uses {len(pit):,} of {len(group):,} rows." * (len(pit) < len(group))
+        for check in (check_distribution(pit), check_independence(pit)):
+            verdict = _VERDICTS[check.name, check.rejects].format(p=f"p = {check.p_value:.2g}") + unused
+            row = {
+                **dict(zip(keys, values, strict=True)),
+                "check": check.name,
+                "statistic": check.statistic,
+                "df": check.df,
+                "p_value": check.p_value,
+                "rejects": check.rejects,
+                "verdict": prefix + verdict,
+            }
+            if check.name == "independence" and unordered in _UNORDERED:
+                verdict = prefix + _UNORDERED[unordered]
+                row |= {"statistic": math.nan, "p_value": math.nan, "rejects": False, "verdict": verdict}
+            rows.append(row)
     return pd.DataFrame(rows)
 
 

@@ -12,10 +12,12 @@ from scipy import special
 from glrsim.config.chain_tasks import ChainMeasureSpec, ChainSimulateSettings
 from glrsim.config.settings import validate
 from glrsim.config.simulate import SimulateSettings
+from glrsim.data.recording import output_names
 from glrsim.errors import InputError
 from glrsim.model.chain.build import build_chain, read_measure
 from glrsim.model.chain.printing import chain_notes, describe_chain
 from glrsim.model.printing import describe_model
+from glrsim.model.simulation import SimulatedSeries
 from glrsim.streams import Stream
 from glrsim.tasks.base import (
     Columns,
@@ -75,18 +77,27 @@ class _Series:
                 "this would make all replications equal. Use the top-level 'seed'.", ("data", "seed")
             )
         _, self.model, self.source = series_source(settings.model, settings.data, folder)
-        self.notes, self.steps, count = self.source.notes, settings.data.simulate, len(self.model.outputs)
-        self.outputs = ["output"] if count == 1 else [f"output_{number + 1}" for number in range(count)]
+        self.notes, self.steps, count = self.source.notes, len(self.source.layout), len(self.model.outputs)
+        self.outputs = output_names(count)
+        if settings.data.where is not None:
+            self.notes.append("Every row is written. 'where' chooses among them when the file is fitted.")
         self.cells = self.steps * (
             len(_RUNNER_COLUMNS) + count + len(self.model.inputs) + len(self.model.states)
         )
 
     def draw(self, replication: int, stream: Stream) -> tuple[Columns, list[dict[str, Any]]]:
-        data = self.source.sample(stream)
-        table = {"step": np.arange(1, self.steps + 1), **dict(zip(self.outputs, data.values, strict=True))}
+        series = self.source.draw
+        assert isinstance(series, SimulatedSeries)
+        recorded = series.recorder.written(data := series.true(self.source.fixed_stream or stream))
+        table = {"step": np.arange(1, self.steps + 1), **dict(zip(self.outputs, recorded, strict=True))}
         if data.subjects is not None:
             table["subject"] = data.subjects + 1
-        for name, values in {**data.covariates, **data.latent}.items():
+        listed = {
+            name: data.covariates.get(name, np.array(cells, dtype=object))
+            for name, cells in series.recorder.given.items()
+            if name not in data.latent and not (name == "subject" and name in table)
+        }
+        for name, values in {**listed, **data.latent}.items():
             table[f"{name}_" if name in (*table, *_RUNNER_COLUMNS) else name] = values
         return as_lists(table), [{name: float(table[name].mean()) for name in self.outputs}]
 

@@ -1,7 +1,6 @@
 """Builds a model together with its data, as the data decide which covariates it may name."""
 
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,13 +12,15 @@ from glrsim.config.data import DataSettings, PanelSettings
 from glrsim.config.models import ModelSpec, expand_model
 from glrsim.config.settings import validate
 from glrsim.data.reading import Component, DataReader
+from glrsim.data.recorder import Recorder
+from glrsim.data.resampling import one_by_one
 from glrsim.data.source import DataSource
 from glrsim.errors import InputError, at_key
 from glrsim.model.build import build_model
 from glrsim.model.chain.build import build_chain
 from glrsim.model.chain.definition import Chain, ChainMeasure
 from glrsim.model.process import Process
-from glrsim.model.simulation import Simulator
+from glrsim.model.simulation import SimulatedSeries, Simulator, why_not_repeated
 from glrsim.streams import Stream
 
 if TYPE_CHECKING:
@@ -52,9 +53,15 @@ def series_source(
     layout = reader.series(len(model.outputs), names, in_sequence=model.is_recursive)
     if not settings.simulate:
         return model, model, DataSource(layout, reader)
-    layout = replace(layout, latent={each.name: np.empty(0) for each in drawn_from.inputs})
+    if reason := why_not_repeated(drawn_from, layout):
+        raise InputError(f"{reason}. Give each subject one weight.", ("data", "weights"))
+    if layout.weights is not None and layout.weights.sum() > MAX_STEPS:
+        raise InputError(f"these ask for over {MAX_STEPS:,} rows. Lower them.", ("data", "weights"))
+    layout, copied = one_by_one(layout, by_subject=drawn_from.is_recursive)
+    unseen = (*drawn_from.states, *drawn_from.inputs)
+    layout = replace(layout, latent={each.name: np.broadcast_to(0.0, len(layout)) for each in unseen})
     fixed = None if settings.seed is None else Stream(settings.seed, ("data", 1))
-    draw = partial(Simulator(drawn_from).fill, layout)
+    draw = SimulatedSeries(Simulator(drawn_from), layout, Recorder(settings, reader.columns, layout, copied))
     return model, drawn_from, DataSource(layout, reader, draw, fixed, drawn_from.parameters)
 
 

@@ -32,7 +32,11 @@ def test_the_two_checks_fire_separately():
     assert "reject the model's distribution" in said(wrong)
     assert (rejections(right), right.warnings) == ({"distribution": False, "independence": False}, [])
     ordered = glrsim.fit(GAMMA, np.sort(WAITS), ["shape", "rate"], seed=1)
-    assert rejections(ordered) == {"distribution": False, "independence": True}
+    assert (rejections(ordered), ordered.warnings) == ({"distribution": False, "independence": False}, [])
+    assert "no time order" in ordered.tables["checks"]["verdict"].iloc[1]
+    drifting = WAITS[np.argsort(np.log(WAITS) + np.random.default_rng(2).normal(0, 0.5, len(WAITS)))]
+    drifted = glrsim.fit(GAMMA, drifting, ["shape", "rate"], seed=1)
+    assert rejections(drifted) == {"distribution": False, "independence": True}
 
 
 def test_transforms_and_density_are_the_exact_ones():

@@ -1,10 +1,10 @@
 """Fits of independent and Markov observations, where each row's context is known from the data."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,16 +18,16 @@ from glrsim.derive.regularity import refuse_without_smooth_likelihood
 from glrsim.derive.schemes import candidate_schemes, make_scheme, require_known_pivot
 from glrsim.errors import InputError, NotApplicableError, RunError, at_key, listing
 from glrsim.fitting.approximation import fit_by_newton
+from glrsim.fitting.diagnosis import diagnose_rows
 from glrsim.fitting.driver import Effort, ImpossibleDataError, describe_search, fit_auto
 from glrsim.fitting.pilot import Pilot
 from glrsim.fitting.plan import Diagnosis, FitPlan, FitRequest, SeriesRung
-from glrsim.fitting.result import Arrays, Fit
+from glrsim.fitting.result import Fit
 from glrsim.fitting.smooth import SmoothSteps
 from glrsim.likelihood.base import Likelihood, Objective
 from glrsim.likelihood.rows.conditional import ConditionalLikelihood
 from glrsim.likelihood.rows.inputs import InputLikelihood, informative_inputs, inputs_to_observe
 from glrsim.likelihood.rows.model import RowModel
-from glrsim.likelihood.rows.predictive import predictive
 from glrsim.model.domain import undefined_because
 from glrsim.model.process import Process
 from glrsim.sampling.points import Sampler, group_size
@@ -79,34 +79,7 @@ class _OnRows(FitPlan):
         return fit
 
     def diagnose(self, data: Dataset, fit: Fit, stream: Stream) -> Diagnosis:
-        observation, values = self.rung.observation, self.request.parameters.at(fit.estimate)
-        context, rows = self.rung.row_model.rows(data).context, data.in_order(self.rung.skips_first)
-        outputs, observed = (
-            [*(expr for _, expr in observation.companions), observation.output],
-            data.values[:, rows],
-        )
-        found = [
-            predictive(output, observation, values, observed[k], context, stream.child(k + 1))
-            for k, output in enumerate(outputs)
-        ]
-
-        def table(**by_component: Sequence[Any]) -> Arrays:
-            joined = {name: np.concatenate(parts) for name, parts in by_component.items()}
-            length = len(next(iter(joined.values()))) // len(outputs)
-            return (
-                {"component": np.repeat(np.arange(len(outputs)) + 1, length), **joined}
-                if outputs[1:]
-                else joined
-            )
-
-        return Diagnosis(
-            {
-                "diagnostics": table(
-                    row=[rows + 1] * len(outputs), observed=list(observed), pit=[x.pit for x in found]
-                ),
-                "fitted_density": table(at=[x.points for x in found], density=[x.density for x in found]),
-            }
-        )
+        return diagnose_rows(self.rung.row_model, self.request.parameters.at(fit.estimate), data, stream)
 
 
 class InputPlan(_OnRows):

@@ -1,64 +1,111 @@
 """The one-step-ahead law of an output, by simulating it for each row."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.model.codegen import vectorised
-from glrsim.model.process import Observation, draw_each, standardised
+from glrsim.model.process import PREVIOUS, Observation, draw_each, standardised
 from glrsim.streams import Stream
 
 _PAIRS = 2**21  # of a row and a sample
-_SAMPLES = (2**8, 2**17)
+_SAMPLES = (2**5, 2**17)
+_SHARED_PER_ROW = 32  # at which the samples that rows share add 3% to a test's variance
 _BLOCK = 2**16
-_BINS = 96
-_SIDES: tuple[Literal["left", "right"], ...] = ("left", "right")
+_KEPT = 2**19  # samples, for figures
+_PARTICLES = 2**12
 
 
 @dataclass(frozen=True)
 class Predictive:
-    pit: Floats  # each row's cdf at its value; drawn uniformly across the jump if that is an atom
-    points: Floats
-    density: Floats  # averaged over the rows, and over a narrow bin around each point
+    pit: Floats  # each row's cdf at its value; drawn uniformly across an atom or an interval
+    draws: Floats  # from the rows' laws alike
+    inside: np.ndarray  # whether each draw is in its row's window
 
 
-def predictive(
-    output: sp.Expr,
-    observation: Observation,
-    values: Floats,
-    observed: Floats,
-    context: Floats,
-    stream: Stream,
-) -> Predictive:
-    """A row's rank among its own simulated outputs is uniform under the model, however few they are."""
-    output, generator = standardised(output, observation.inputs), stream.generator()
-    evaluate = vectorised([output], observation.parameters, observation.context, observation.standards)
-    shared = not output.has(*observation.context)
-    size = (
-        max(_SAMPLES[1], 32 * len(observed)) if shared else int(np.clip(_PAIRS // len(observed), *_SAMPLES))
-    )
-    height = len(observed) if shared else max(1, _BLOCK // size)
-    reach = 0.08 * (np.ptp(observed) or 1.0)
-    span = (observed.min() - reach, observed.max() + reach)
-    pit, counts, total = np.empty(len(observed)), np.zeros(_BINS), 0
-    for start in range(0, len(observed), height):
-        z = observed[start : start + height]
-        lines = 1 if shared else len(z)
-        drawn = draw_each(observation.inputs, observation.parameters, values, generator, lines * size)
-        samples = [each.reshape(lines, size) for each in drawn]
-        draws = np.broadcast_to(
-            evaluate(values, context[:, start : start + lines, None], samples)[0], (lines, size)
+class Predictor:
+    """A row's rank among its own simulated outputs is uniform under the model, however few they are.
+
+    `ends` is (4, rows): the interval that holds each value, and then its window.
+    """
+
+    def __init__(
+        self, output: sp.Expr, observation: Observation, values: Floats, rows: int, stream: Stream
+    ) -> None:
+        self.kept = int(np.clip(_KEPT // rows, 1, _PARTICLES))  # of each row's draws, in all calls alike
+        self.output, self.observation = standardised(output, observation.inputs), observation
+        self.values, self.generator = values, stream.generator()
+        self.evaluate = vectorised(
+            [self.output], observation.parameters, observation.context, observation.standards
         )
-        if shared:
-            ordered = np.sort(draws[0])
-            below, up_to = (np.searchsorted(ordered, z, side) for side in _SIDES)
-        else:
-            below, up_to = (draws < z[:, None]).sum(1), (draws <= z[:, None]).sum(1)
-        pit[start : start + height] = (below + generator.random(len(z)) * (up_to - below + 1)) / (size + 1)
-        kept = draws if shared else draws[:, : max(16, 4 * _SAMPLES[1] // len(observed))]
-        counts, total = counts + np.histogram(kept, _BINS, span)[0], total + kept.size
-    edges = np.linspace(*span, _BINS + 1)
-    return Predictive(pit, (edges[1:] + edges[:-1]) / 2, counts / (total * np.diff(edges)))
+
+    def _draw(self, context: Floats, shape: tuple[int, int]) -> Floats:
+        observation = self.observation
+        drawn = draw_each(
+            observation.inputs, observation.parameters, self.values, self.generator, shape[0] * shape[1]
+        )
+        samples = [each.reshape(shape) for each in drawn]
+        return np.broadcast_to(self.evaluate(self.values, context, samples)[0], shape)
+
+    def _ranked(self, counts: list[np.ndarray]) -> Floats:
+        """From the number of draws under each lower end, and up to each upper one."""
+        below, up_to, before, through = counts
+        spot = self.generator.random(np.shape(below)) * (up_to - below + 1)
+        return (below - before + spot) / (through - before + 1)
+
+    def given(self, ends: Floats, context: Floats) -> Predictive:
+        """For rows whose context is known."""
+        count, shared = ends.shape[1], not self.output.has(*self.observation.context)
+        size = int(np.clip(_PAIRS // count, *_SAMPLES))
+        height = _BLOCK if shared else max(1, _BLOCK // size)
+        pit, kept, inside = np.empty(count), [], []
+        for start in range(0, count, height):
+            block = ends[:, start : start + height]
+            rows = block.shape[1]
+            if shared:
+                draws = self._draw(context[:, :1, None], (1, max(_SAMPLES[1], _SHARED_PER_ROW * rows)))
+                ordered = np.sort(draws[0])
+                counts = [
+                    np.searchsorted(ordered, x, "right" if k % 2 else "left") for k, x in enumerate(block)
+                ]
+                draws = draws[0, : draws.size // rows * rows].reshape(rows, -1)
+            else:
+                draws = self._draw(context[:, start : start + rows, None], (rows, size))
+                counts = _counted(draws, block[:, :, None])
+            pit[start : start + rows] = self._ranked(counts)
+            kept.append(few := draws[:, : self.kept].copy())
+            inside.append((few >= block[2, :, None]) & (few <= block[3, :, None]))
+        return Predictive(pit, np.concatenate(kept, None), np.concatenate(inside, None))
+
+    def filtered(self, ends: Floats, context: Floats, before: Floats, follows: np.ndarray) -> Predictive:
+        """For rows whose `previous` is known only to lie in `before`, (2, rows).
+
+        `follows` says that the previous row is the one before among these. Its draws that agree with the
+        record then serve as `previous`. Rows that nothing leads up to get NaN.
+        """
+        count, position = ends.shape[1], self.observation.context.index(PREVIOUS)
+        pit, kept, inside, agreeing = np.full(count, np.nan), [np.empty(0)], [np.empty(0, bool)], np.empty(0)
+        for row in range(count):
+            low, high = before[:, row]
+            is_known = low == high or (follows[row] and len(agreeing) > 0)
+            if is_known and low < high:
+                previous = self.generator.choice(agreeing, _PARTICLES)
+            elif np.isfinite([low, high]).all():
+                previous = self.generator.uniform(low, high, _PARTICLES)
+            else:
+                agreeing = np.empty(0)
+                continue
+            known = [*context[:position, row], previous, *context[position + 1 :, row]]
+            draws = self._draw(known, (1, _PARTICLES))[0]  # type: ignore[arg-type]
+            agreeing = draws[(draws >= ends[0, row]) & (draws <= ends[1, row])]
+            if is_known:
+                pit[row] = self._ranked(_counted(draws, ends[:, row]))
+            kept.append(few := draws[: self.kept].copy())
+            inside.append((few >= ends[2, row]) & (few <= ends[3, row]))
+        return Predictive(pit, np.concatenate(kept), np.concatenate(inside))
+
+
+def _counted(draws: Floats, ends: Floats) -> list[np.ndarray]:
+    return [((draws <= x) if k % 2 else (draws < x)).sum(-1) for k, x in enumerate(ends)]

@@ -11,6 +11,8 @@ from glrsim.report.charts import Chart, colour, panels, series, shared_legend
 from glrsim.store.result import Result
 
 _MOST_STEPS = 2_000
+_BINS = 40
+_MOST_GRID_STEPS = 1_000  # beyond which bins hide a grid
 
 
 def draw(run: Result) -> Iterator[Chart]:
@@ -40,10 +42,17 @@ def _series(run: Result, data: pd.DataFrame, outputs: list[str]) -> Chart:
 
 def _edges(values: Floats) -> Floats:
     low, high = np.quantile(values, 0.002, method="lower"), np.quantile(values, 0.998, method="higher")
+    distinct = np.unique(values[(values >= low) & (values <= high)])
+    if len(distinct) > 1:
+        step = np.diff(distinct).min()
+        steps = (distinct - low) / step
+        if steps[-1] < _MOST_GRID_STEPS and np.allclose(steps, np.round(steps), rtol=0, atol=1e-6):
+            width = np.ceil((steps[-1] + 1) / _BINS)  # each bin holds as many points of the grid
+            return low + step * (width * np.arange(np.round(steps[-1]) // width + 2) - 0.5)
     if high - low <= 1e-12 * abs(high):  # a constant, as far as bins can tell
         reach = max(0.5, 1e-6 * abs(high))
         low, high = low - reach, high + reach
-    return np.linspace(low, high, 41)
+    return np.linspace(low, high, _BINS + 1)
 
 
 def _means(run: Result, outputs: list[str]) -> Chart:
