@@ -9,6 +9,7 @@ import numpy as np
 from glrsim.arrays import Floats, Ints
 from glrsim.data.dataset import Origin
 from glrsim.data.files.cells import NO_LABEL, as_label
+from glrsim.data.files.layout import fold
 from glrsim.data.files.tables import Table
 from glrsim.errors import InputError, Key, suggest
 
@@ -123,6 +124,10 @@ class Columns:
             if label not in known:
                 hint = suggest(label, (each for each in known if each not in absent))
                 raise InputError(f"column '{name}' never holds '{label}'. {hint}")
+        for twin in sorted(x for x in found if x != label and _letters(x) == _letters(label) != ""):
+            note = f"In column '{name}', '{twin}' counts as another label than '{label}'."
+            if self.table and note not in self.table.notes:
+                self.table.notes.append(note)
         outcome = {x: math.nan if x in absent and label not in absent else float(x == label) for x in found}
         return np.array([outcome[text] for text in texts])
 
@@ -176,6 +181,10 @@ class Columns:
             else:
                 values[row] = number
         return values, errors
+
+
+def _letters(label: str) -> str:
+    return fold(label).strip(" .")
 
 
 def _spellings_of(far: float) -> list[str]:

@@ -108,11 +108,17 @@ def _checks(diagnostics: pd.DataFrame) -> pd.DataFrame:
                 "rejects": check.rejects,
                 "verdict": prefix + verdict,
             }
+            if check.name == "distribution" and not check.rejects and _is_mostly_open(group):
+                row["verdict"] += " Most rows are censored, which weakens this test: see the survival curve."
             if check.name == "independence" and unordered in _UNORDERED:
                 verdict = prefix + _UNORDERED[unordered]
                 row |= {"statistic": math.nan, "p_value": math.nan, "rejects": False, "verdict": verdict}
             rows.append(row)
     return pd.DataFrame(rows)
+
+
+def _is_mostly_open(rows: pd.DataFrame) -> bool:
+    return "low" in rows and (rows["low"].isna() != rows["high"].isna()).mean() > 0.5
 
 
 def _summary_row(fits: pd.DataFrame, one_data_set: bool, level: float) -> dict[str, Any]:

@@ -188,7 +188,7 @@ def test_the_advice_on_missing_cells_works(keys):
     with pytest.raises(InputError, match="line 5") as error:
         read(CALLS, column="wait", where=PS, **keys)
     advice = str(error.value).rpartition("where: ")[2]
-    assert_array_equal(read(CALLS, column="wait", where=advice, **keys).values, [[3, 5, 8]])
+    assert_array_equal(read(CALLS, column="wait", where=advice, **keys).observed.low, [[3, 5, 8]])
 
 
 def test_a_chains_rows():
@@ -202,3 +202,14 @@ def test_a_chains_rows():
     assert_array_equal([data.weights, *data.covariates.values()], [[2, 2, 2, 1], [1, 1, 1, 0]])
     with pytest.raises(InputError, match="'rounded' does not apply"):
         validate(PanelSettings, {**keys, "rounded": 1})
+
+
+def test_a_label_that_differs_only_in_case_gets_a_note():
+    assert "'ps' counts as another label" in source("kind,y\nPS,1\nps,2\n", column="y", where=PS).notes[0]
+
+
+@pytest.mark.parametrize(
+    "text", ['"x" "y"\n"1" 0.5 7\n"2" 1.5 9\n', "x,y\n1,7\n2,9\nMean,8\nStd. Dev.,1.4\n"]
+)
+def test_row_names_and_summaries_are_no_data(text):
+    assert_array_equal(read(text, column="y").values, [[7, 9]])

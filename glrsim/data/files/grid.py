@@ -125,7 +125,12 @@ def _is_aligned(sample: list[str]) -> bool:
     ]
     if width < 2 or not body or 2 * len(body) < len(rows) - 3:
         return False
-    return body[0] == 0 or len(rows[body[0] - 1]) == width
+    return body[0] == 0 or len(rows[body[0] - 1]) == width or _is_r_header(sample[body[0] - 1], width)
+
+
+def _is_r_header(line: str, width: int) -> bool:
+    """R quotes the names, and gives none to its column of row names."""
+    return line.startswith('"') and len(_split(line, " ")) == width - 1
 
 
 def _is_date(line: str) -> bool:

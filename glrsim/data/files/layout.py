@@ -14,7 +14,8 @@ from glrsim.errors import InputError, listing
 _SEARCHED_ROWS = 300
 _SUMMARY = re.compile(
     r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|mean|average|avg|mittelwert|moyenne"
-    r"|median|count|min|max|sd|std|stdev)\W*",
+    r"|median|count|min(imum)?|max(imum)?|sd|std|(std?|standard)[. ]*(dev(iation)?|err(or)?)"
+    r"|variance)\W*",
     re.I,
 )
 _SUBTOTAL = re.compile(r"(grand |sub-?)total\W*|total\W*", re.I)
@@ -54,6 +55,11 @@ def find_layout(grid: Grid, header: int | bool | None, wanted: Collection[str]) 
         _note_skipped(grid, [rows[start]], [lines[start]], "under the header")
         start += 1
     rows, lines = _without_comments(grid, rows[start:], lines[start:])
+    if at is not None and _has_row_names(rows, names):
+        names = ["", *names]
+        grid.notes.append(
+            f"{grid.name}: the header is one name short, so the first column is taken as row names."
+        )
     end = _end_of_data(rows, lines, sum(map(bool, names)) if at is not None else len(names))
     _note_skipped(grid, rows[end:], lines[end:], "below the table")
     rows, lines = rows[:end], lines[:end]
@@ -66,6 +72,13 @@ def find_layout(grid: Grid, header: int | bool | None, wanted: Collection[str]) 
         line for line, keep in zip(grid.lines, filled, strict=True) if not keep and top < line < lines[-1]
     ]
     return Layout(names, rows, lines, header_line, blank)
+
+
+def _has_row_names(rows: list[Row], names: list[str]) -> bool:
+    """Whether each row begins with its number, which the header leaves out, as R's write.table has it."""
+    if len(rows) < 2 or not all(len(row) == len(names) + 1 for row in rows):
+        return False
+    return all(row[0] == str(n) and row[-1].strip() for n, row in enumerate(rows, 1))
 
 
 def _locate(

@@ -105,12 +105,18 @@ class Table:
             pass
         with self._reading(index) as cells:
             mark, read = self._mark(index, cells), dict[str, float | str]()
-        for cell in set(cells):
+        distinct = dict.fromkeys(cells)
+        read |= {cell: _TRUTHS[cell.lower()] for cell in distinct if cell.lower() in _TRUTHS}
+        pending = [[cell for cell in distinct if cell not in read]]
+        while pending:  # by halves, as reading cells one at a time is slow
+            part = pending.pop()
             try:
-                truth = _TRUTHS.get(cell.lower())
-                read[cell] = self._read(index, [cell], mark, True, codes)[0] if truth is None else truth
+                read.update(zip(part, self._read(index, part, mark, True, codes).tolist(), strict=True))
             except CellError as error:
-                read[cell] = error.message
+                if len(part) > 1:
+                    pending += [part[: len(part) // 2], part[len(part) // 2 :]]
+                else:
+                    read[part[0]] = error.message
         found = [read[cell] for cell in cells]
         errors = {
             row: self._error(index, row, cells[row], x) for row, x in enumerate(found) if isinstance(x, str)
