@@ -102,7 +102,9 @@ class DataReader:
         assert isinstance(settings, PanelSettings)
         with at_key("data"):
             with at_key("column" if self.table else "values"):
-                sources = self._listed() or [self._column_of(each.name, components) for each in components]
+                sources: Sequence[str | Listed | None] = self._listed() or [
+                    self._column_of(each.name, components) for each in components
+                ]
                 if len(sources) != len(components):
                     raise InputError("give each row one value for each variable of the state.")
             self._open(dict(zip(names, sources, strict=True)), in_sequence=True)
@@ -309,7 +311,7 @@ class DataReader:
         return times
 
     def _covariates(self, names: Iterable[str]) -> dict[str, Floats]:
-        found, sources = {}, {}
+        found, sources = {}, dict[str, np.ndarray]()
         for name in names:
             column, label = indicated(name) or (name, None)
             with at_key(*("covariates", column) * (column in (self.settings.covariates or ()))):

@@ -23,7 +23,7 @@ def hazards(times: Floats, events: np.ndarray, entries: Floats, *, ties_stay: bo
 def kaplan_meier(times: Floats, events: np.ndarray, entries: Floats) -> tuple[Floats, Floats]:
     """The times of events, and the chance of outlasting each."""
     at, shares = hazards(times, events, entries, ties_stay=True)
-    return at, np.cumprod(1 - shares)
+    return at, np.cumprod(1 - shares, dtype=float)
 
 
 def turnbull(low: Floats, high: Floats, below: Floats, above: Floats) -> tuple[Floats, Floats, Floats]:

@@ -31,7 +31,7 @@ def diagnose_rows(row_model: RowModel, values: Floats, data: Dataset, stream: St
     before = np.full(len(data), -1)
     if model.is_markov:
         before[data.pairs[1]] = data.pairs[0]
-    unknown = (before[rows] >= 0) & np.isnan(data.values).any(0)[before[rows]]
+    unknown = (before[rows] >= 0) & np.isnan(data.values[:, before[rows]]).any(0)
     # The filter starts one row ahead of an unknown `previous`. A vector has none, and skips such rows.
     in_filter = (unknown | np.append(unknown[1:], False)) & (len(model.outputs) == 1)
     is_reached = np.cumsum(in_filter) <= _MOST_FILTERED

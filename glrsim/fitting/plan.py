@@ -73,7 +73,7 @@ class Rung(ABC):
     def count(self, data: Dataset) -> int:
         """Of the rows that the likelihood explains, each as often as it occurred."""
         rows = data.in_order(self.skips_first)
-        rows = rows[~data.observed.is_missing.all(0)[rows]]
+        rows = rows[~data.observed.is_missing[:, rows].all(0)]
         return len(rows) if data.weights is None else round(data.weights[rows].sum())
 
     def name_rows(self, data: Dataset, explained: Ints) -> str:

@@ -212,7 +212,7 @@ class SimulatedSeries:
 
 
 def _misses(outputs: Floats, low: Floats, high: Floats) -> np.ndarray:
-    return ((outputs < low) | (outputs > high)).any(0)
+    return np.asarray(((outputs < low) | (outputs > high)).any(0))
 
 
 def _out_of_reach(step: int) -> RunError:

@@ -58,8 +58,8 @@ def series_source(
     if layout.weights is not None and layout.weights.sum() > MAX_STEPS:
         raise InputError(f"these ask for over {MAX_STEPS:,} rows. Lower them.", ("data", "weights"))
     layout, copied = one_by_one(layout, by_subject=drawn_from.is_recursive)
-    unseen = (*drawn_from.states, *drawn_from.inputs)
-    layout = replace(layout, latent={each.name: np.broadcast_to(0.0, len(layout)) for each in unseen})
+    unseen = [each.name for each in drawn_from.states] + [each.name for each in drawn_from.inputs]
+    layout = replace(layout, latent=dict.fromkeys(unseen, np.broadcast_to(0.0, len(layout))))
     fixed = None if settings.seed is None else Stream(settings.seed, ("data", 1))
     draw = SimulatedSeries(Simulator(drawn_from), layout, Recorder(settings, reader.columns, layout, copied))
     return model, drawn_from, DataSource(layout, reader, draw, fixed, drawn_from.parameters)

@@ -55,7 +55,8 @@ def find_layout(grid: Grid, header: int | bool | None, wanted: Collection[str]) 
         _note_skipped(grid, [rows[start]], [lines[start]], "under the header")
         start += 1
     rows, lines = _without_comments(grid, rows[start:], lines[start:])
-    if at is not None and _has_row_names(rows, names):
+    # With commas, a cell too many may be a decimal comma's.
+    if at is not None and grid.delimiter != "," and _has_row_names(rows, names):
         names = ["", *names]
         grid.notes.append(
             f"{grid.name}: the header is one name short, so the first column is taken as row names."
