@@ -102,9 +102,8 @@ class DataReader:
         assert isinstance(settings, PanelSettings)
         with at_key("data"):
             with at_key("column" if self.table else "values"):
-                sources: Sequence[str | Listed | None] = self._listed() or [
-                    self._column_of(each.name, components) for each in components
-                ]
+                sources: Sequence[str | Listed | None] = self._listed()
+                sources = sources or [self._column_of(each.name, components) for each in components]
                 if len(sources) != len(components):
                     raise InputError("give each row one value for each variable of the state.")
             self._open(dict(zip(names, sources, strict=True)), in_sequence=True)
