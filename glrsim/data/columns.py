@@ -1,7 +1,7 @@
 """The columns of a file, and those listed in a config, under the names that expressions use."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from glrsim.arrays import Floats, Ints
 from glrsim.data.dataset import Origin
 from glrsim.data.files.cells import NO_LABEL, as_label
+from glrsim.data.files.layout import fold
 from glrsim.data.files.tables import Table
 from glrsim.errors import InputError, Key, suggest
 
@@ -37,6 +38,7 @@ class Columns:
         self.table, self.named, self._origin, self._missing = table, dict(named), origin, missing
         self.rows: Ints = np.arange(count)
         self.count = count  # before any row was left out
+        self.where: str | None = None  # the condition that chose them
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -66,9 +68,14 @@ class Columns:
         if self.table:
             self.table.keep(kept)
 
+    def how_to_drop(self, lacking: Iterable[str]) -> str:
+        """Advice for rows in which these expressions are missing."""
+        tests = [f"({self.where})"] * bool(self.where) + [f"not missing({each})" for each in lacking]
+        return f"Fill it in, or leave such rows out with this key of 'data':  where: {' and '.join(tests)}"
+
     def numbers(self, name: str, *, coded: bool = True) -> Floats:
         """Raises InputError at a cell that is neither a number nor missing."""
-        source, codes = self._source(name), self._codes(name) if coded else ()
+        source, codes = self.source(name), self._codes(name) if coded else ()
         if not isinstance(source, Listed):
             assert self.table
             return self.table.numbers(source, allow_missing=True, codes=codes)
@@ -76,7 +83,7 @@ class Columns:
 
     def end(self, name: str, far: float) -> Floats:
         """A column of limits, in which an empty cell is as good as `far`, an infinity."""
-        source, codes = self._source(name), [*self._codes(name), *_spellings_of(far), far]
+        source, codes = self.source(name), [*self._codes(name), *_spellings_of(far), far]
         if isinstance(source, Listed):
             values = self._strict(source, codes)
         else:
@@ -86,7 +93,7 @@ class Columns:
 
     def lenient(self, name: str) -> tuple[Floats, dict[int, InputError]]:
         """The numbers, with NaN and an error to raise for each row whose cell cannot be read."""
-        source, codes = self._source(name), self._codes(name)
+        source, codes = self.source(name), self._codes(name)
         if isinstance(source, Listed):
             return self._read_listed(source, codes, truths=True)
         assert self.table
@@ -94,7 +101,7 @@ class Columns:
 
     def texts(self, name: str, *, of_all_rows: bool = False) -> list[str]:
         """The cells as labels, missing ones as they are written."""
-        source = self._source(name)
+        source = self.source(name)
         if isinstance(source, Listed):
             cells = source.cells if of_all_rows else [source.cells[row] for row in self.rows]
             written = ["" if cell is None else str(cell).strip() for cell in cells]
@@ -117,6 +124,10 @@ class Columns:
             if label not in known:
                 hint = suggest(label, (each for each in known if each not in absent))
                 raise InputError(f"column '{name}' never holds '{label}'. {hint}")
+        for twin in sorted(x for x in found if x != label and _letters(x) == _letters(label) != ""):
+            note = f"In column '{name}', '{twin}' counts as another label than '{label}'."
+            if self.table and note not in self.table.notes:
+                self.table.notes.append(note)
         outcome = {x: math.nan if x in absent and label not in absent else float(x == label) for x in found}
         return np.array([outcome[text] for text in texts])
 
@@ -126,7 +137,7 @@ class Columns:
         names = {str(each).casefold() for each in (name, self.named.get(name)) if isinstance(each, str)}
         return [code for key, codes in self._missing.items() if key.casefold() in names for code in codes]
 
-    def _source(self, name: str) -> str | Listed | None:
+    def source(self, name: str) -> str | Listed | None:
         source = self.named.get(name, name)
         if isinstance(source, Listed):
             if len(source.cells) != self.count:
@@ -170,6 +181,10 @@ class Columns:
             else:
                 values[row] = number
         return values, errors
+
+
+def _letters(label: str) -> str:
+    return fold(label).strip(" .")
 
 
 def _spellings_of(far: float) -> list[str]:

@@ -28,7 +28,7 @@ from glrsim.fitting.pilot import Pilot
 from glrsim.fitting.plan import Diagnosis, FitPlan, FitRequest, SeriesRung, impossible_count
 from glrsim.fitting.result import Fit
 from glrsim.likelihood.base import Objective, RowEstimates
-from glrsim.likelihood.particle.batches import Batches
+from glrsim.likelihood.particle.batches import InputBatches
 from glrsim.likelihood.particle.filtered import filter_tables, typical_context
 from glrsim.likelihood.particle.likelihood import ParticleLikelihood, conditional_filter, filter_columns
 from glrsim.likelihood.particle.passes import Tuning
@@ -207,7 +207,9 @@ class ParticlePlan(FitPlan):
         settings, problem, start = self.settings, self.problem(data), self.request.box.start
         if isinstance(self.search, AutoSearch) and not self.design:
             return fit_auto(problem, Effort(settings.particles, settings.max_particles), stream)
-        batches = Batches(self.options[0], self.design, self.samples, settings.reuse, settings.redraw_below)
+        batches = InputBatches(
+            self.options[0], self.design, self.samples, settings.reuse, settings.redraw_below
+        )
         reference = Effort(most_samples=settings.max_particles)
         if isinstance(self.search, AutoSearch):
 

@@ -21,7 +21,7 @@ _NEGLIGIBLE = 0.01  # share of a row's weight
 
 
 @dataclass
-class Batches:
+class InputBatches:
     """Of one fit. They are drawn when first needed."""
 
     derivatives: Derivatives
