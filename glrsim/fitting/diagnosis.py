@@ -10,7 +10,7 @@ from glrsim.data.survival import kaplan_meier, turnbull
 from glrsim.fitting.checks import looks_sorted
 from glrsim.fitting.plan import Diagnosis
 from glrsim.fitting.result import Arrays
-from glrsim.likelihood.rows.model import RowModel
+from glrsim.likelihood.rows.model import RowModel, rows_before
 from glrsim.likelihood.rows.predictive import Predictive, Predictor
 from glrsim.streams import Stream
 
@@ -28,9 +28,7 @@ def diagnose_rows(row_model: RowModel, values: Floats, data: Dataset, stream: St
     model, observation = row_model.model, row_model.observation
     rows, context = data.in_order(model.conditions_on_first_row), row_model.rows(data).context
     copies = _copies(data, rows, model.is_markov, stream.child("copies").generator())
-    before = np.full(len(data), -1)
-    if model.is_markov:
-        before[data.pairs[1]] = data.pairs[0]
+    before = rows_before(data) if model.is_markov else np.full(len(data), -1)
     unknown = (before[rows] >= 0) & np.isnan(data.values[:, before[rows]]).any(0)
     # The filter starts one row ahead of an unknown `previous`. A vector has none, and skips such rows.
     in_filter = (unknown | np.append(unknown[1:], False)) & (len(model.outputs) == 1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.config import hidden as schema
-from glrsim.config.fit import AutoSearch, RobbinsMonro, Search
+from glrsim.config.fit import AutoSearch, FitSettings, RobbinsMonro, Search
 from glrsim.config.limits import require_memory
 from glrsim.data.dataset import Dataset
 from glrsim.derive.chances import ENDS, Chances
@@ -60,7 +60,10 @@ class ParticleRung(SeriesRung):
             data = request.source.sample(Stream(0)) if request.source.draw else request.source.layout
         _refuse_unknown_past(model, data)
         low, high = data.observed
-        self.are_points = bool(((low == high) | (np.isinf(low) & np.isinf(high))).all())
+        assert isinstance(request.settings, FitSettings)
+        # By the keys too, as one simulated data set may happen to have no censored row.
+        may_censor = bool(request.source.draw and request.settings.data.censored)
+        self.are_points = bool(((low == high) | data.observed.is_missing).all()) and not may_censor
         self.is_truncated, observation = data.window is not None, StateSpace(model).observation
         self.is_discrete = is_discrete(observation.standard_output, observation.inputs)
         self.needs_chances = self.is_discrete or self.is_truncated or not self.are_points

@@ -103,8 +103,7 @@ class ParticleLikelihood(Likelihood):
 
 def filter_columns(space: StateSpace, data: Dataset) -> Floats:
     """What a filter reads of each row: a typical value, or NaN if missing; then its covariates and ends."""
-    (low, high), window = data.observed, data.window or np.full((2, 1, len(data)), [[[-np.inf]], [[np.inf]]])
-    values = np.where(np.isinf(low) & np.isinf(high), np.nan, typical_values(data))
-    return np.vstack([values, data.covariate_table(space.model.covariates), low, high, *window])[
+    values = np.where(data.observed.is_missing, np.nan, typical_values(data))
+    return np.vstack([values, data.covariate_table(space.model.covariates), *data.observed, *data.limits])[
         : len(space.given)
     ]

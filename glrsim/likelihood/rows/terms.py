@@ -82,7 +82,7 @@ def row_terms(
     """Raises NotApplicableError where a row's likelihood cannot be derived. A missing value adds no term."""
     low, high = recorded.observed
     terms: list[RowTerm] = []
-    kinds = 1 * (np.isfinite(low) | np.isfinite(high)) + (low == high)  # missing, interval, point
+    kinds = 1 * ~recorded.observed.is_missing + (low == high)  # missing, interval, point
     first, pattern = distinct(list(kinds))
     for number, row in enumerate(first):
         places = np.flatnonzero(pattern == number)
@@ -142,7 +142,7 @@ def _truncation_terms(
     for group in model.independent_groups(list(range(len(low)))):
         if len(group) > 1 and is_cut[group].any():
             raise NotApplicableError(_SHARED_INPUT, ("data", "truncated"))
-        is_seen = np.isfinite(recorded.observed.low[group[0]]) | np.isfinite(recorded.observed.high[group[0]])
+        is_seen = ~recorded.observed.is_missing[group[0]]
         if len(places := np.flatnonzero(is_cut[group[0]] & is_seen)):
             rows = Rows(low[group[0]], recorded.context, high[group[0]])[places]
             for form, own in cases(model.observation_of((group[0],)), rows.context, parameters):

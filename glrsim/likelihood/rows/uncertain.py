@@ -65,7 +65,7 @@ class _Trellis:
         table, offsets, row = np.hstack(nodes), np.append(0, np.cumsum(sizes)), rows[shown][owner]
         left, right = table[:, offsets[source[row]] + earlier], table[:, offsets[kind[row]] + later]
         context = model.context_of(data, row, left[1 : 1 + len(low)], before[row] < 0)
-        own_window = data.window and Observed(data.window.low[:, row], data.window.high[:, row])
+        own_window = data.window and data.window.take(row)
         self.recorded = RecordedRows(Observed(*np.split(right[1:], 2)), context, own_window)
         self.log_weights, self.prior = right[0], left[0]
         self.restarts = np.append(True, before[rows[1:]] != rows[:-1])

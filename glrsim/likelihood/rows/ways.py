@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from glrsim.data.dataset import Dataset, Observed
+from glrsim.data.dataset import Dataset
 from glrsim.errors import NotApplicableError
 from glrsim.likelihood.base import Likelihood, Parameters
 from glrsim.likelihood.rows.model import RowModel
@@ -39,11 +39,7 @@ class RowWays:
             self.uncertain = uncertain.UncertainRows(model, data, parameters, self._plan)
             self.terms = self.uncertain.terms
         else:
-            observed, window = (
-                each and Observed(each.low[:, rows], each.high[:, rows])
-                for each in (data.observed, data.window)
-            )
-            assert observed
+            observed, window = data.observed.take(rows), data.window and data.window.take(rows)
             self.terms = self._plan(
                 RecordedRows(observed, model.rows(data).context[: len(model.context)], window)
             )
