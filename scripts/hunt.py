@@ -1,0 +1,75 @@
+"""Hunts for confident wrong answers: puts random models to glrsim, and checks each against an oracle.
+
+A model is answered, warned, refused, wrong (over 5 standard errors off, with no warning), crashed or hung.
+One in twenty is built to mislead. Model k depends only on k and the seed. The folder keeps each result,
+so that a hunt resumes, and the config of each model that was not simply answered.
+The exit code is 1 if any model is wrong, crashed or hung.
+"""
+
+import argparse
+import json
+import sys
+from pathlib import Path
+
+from hunting import report
+from hunting.workers import Hunt, Record, records
+
+
+def _arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--models", type=int, default=1000, help="how many")
+    parser.add_argument("--first", type=int, default=0, metavar="K", help="the first model's number")
+    parser.add_argument("--only", type=int, nargs="+", metavar="K", help="try these again, and print them")
+    parser.add_argument("--jobs", type=int, default=1, help="worker processes")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--seconds", type=float, default=40, help="of CPU, after which a model has hung")
+    parser.add_argument("--out", type=Path, help="the folder; by default results/hunt-SEED")
+    parser.add_argument("--force", action="store_true", help="try again the models that the folder holds")
+    arguments = parser.parse_args()
+    if min(arguments.models, arguments.jobs, arguments.seconds) <= 0:
+        parser.error("--models, --jobs and --seconds must be positive")
+    if min(arguments.first, arguments.seed, *(arguments.only or ())) < 0:
+        parser.error("--first, --only and --seed must not be negative")
+    return arguments
+
+
+def _held(log: Path) -> dict[int, Record]:
+    """The latest record of each model. A line that an interruption cut short is passed over."""
+    lines = log.read_text(encoding="utf-8").splitlines() if log.exists() else []
+    return {(record := json.loads(line))["model"]: record for line in lines if line.endswith("}")}
+
+
+def main() -> int:
+    arguments = _arguments()
+    hunt = Hunt(arguments.seed, arguments.out or Path(f"results/hunt-{arguments.seed}"), arguments.seconds)
+    hunt.folder.mkdir(parents=True, exist_ok=True)
+    log = hunt.folder / f"seed-{hunt.seed}.jsonl"
+    wanted = sorted(set(arguments.only or range(arguments.first, arguments.first + arguments.models)))
+    held = {} if arguments.only or arguments.force else _held(log)
+    pending = [index for index in wanted if index not in held]
+    for path in (path for index in pending for path in hunt.files(index)):
+        path.unlink()
+    try:
+        for record in records(hunt, pending, arguments.jobs):
+            held[record["model"]] = record
+            with log.open("a", encoding="utf-8") as file:
+                file.write(f"\n{json.dumps(record)}")
+            if record["outcome"] != "answered":
+                print(f"model {record['model']} ({record['kind']}): {record['outcome']}", file=sys.stderr)
+            elif not (arguments.only or record["leaks"]):
+                for path in hunt.files(record["model"]):
+                    path.unlink()
+    except KeyboardInterrupt:
+        print("Interrupted. The same command, without --force, goes on from here.", file=sys.stderr)
+        return 130
+    found = [held[index] for index in wanted]
+    for record in found:
+        if arguments.only or report.is_fault(record):
+            print(*report.details(hunt, record), sep="\n")
+    for part in (report.causes, report.calibration, report.shares):
+        print(*part(found), "", sep="\n")
+    return int(any(map(report.is_fault, found)))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
