@@ -27,7 +27,9 @@ SYNONYMS: dict[str, Callable[..., Tree]] = {
     "and": lambda a, b: call("not", call("or", call("not", a), call("not", b))),
     "if": lambda test, a, b: call("where", call("not", test), b, a),
     "where": lambda test, a, b: test * a + (number(1) - test) * b,
-    "max": lambda a, *b: call("if", call(">", a, *b), a, *b) if len(b) == 1 else call("max", call("max", *b), a),
+    "max": lambda a, *b: (
+        call("if", call(">", a, *b), a, *b) if len(b) == 1 else call("max", call("max", *b), a)
+    ),
     "min": lambda *parts: -call("max", *(-part for part in parts)),
     "abs": lambda x: call("max", x, -x),
     "sign": lambda x: call(">", x, 0) - call("<", x, 0),
@@ -39,7 +41,7 @@ SYNONYMS: dict[str, Callable[..., Tree]] = {
     "tan": lambda x: call("sin", x) / call("cos", x),
     "cos": lambda x: call("sin", x + call("pi") / 2),
     "cosh": lambda x: (call("exp", x) + call("exp", -x)) / 2,
-}  # fmt: skip
+}
 
 
 def rewritten(g: Grammar, case: Case) -> Form:

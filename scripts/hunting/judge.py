@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from itertools import combinations
 
 from hunting.case import Case, Figure, Figures, Quantity
-from hunting.oracle import EFFORTS, truths
+from hunting.oracle import efforts, truths
 from hunting.trial import Answer
 
 OUTCOMES = ("answered", "warned", "refused", "wrong", "crashed", "hung")  # from best to worst
@@ -29,7 +29,7 @@ class Verdict:
 
 
 def gap(ours: Figure | None, right: Figure) -> float:
-    """In combined standard errors, beyond the bias that is allowed for. A missing figure is infinitely far."""
+    """In combined standard errors, beyond the bias allowed for. A missing figure is infinitely far."""
     if ours is None or not math.isfinite(ours.value + ours.error):
         return math.inf
     error = math.hypot(ours.error, right.error, ROUNDING * max(abs(right.value), ROUNDING))
@@ -40,7 +40,7 @@ def judge(case: Case, answers: Sequence[Answer]) -> Verdict:
     """The worst outcome of the case's forms. An answer with a warning is measured, and is never wrong."""
     confident = [answer for answer in answers if answer.outcome == "answered"]
     right: Figures = {}
-    for effort in EFFORTS if any(answer.figures for answer in answers) else ():
+    for effort in efforts(case) if any(answer.figures for answer in answers) else ():
         right = truths(case, effort)
         if not any(DOUBTFUL < far < math.inf for each in confident for far in _gaps(each, right).values()):
             break

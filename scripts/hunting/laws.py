@@ -55,7 +55,11 @@ def _unscaled(*shapes: Values) -> tuple[tuple[Values, ...], float, float]:
 
 LAWS = {
     "normal": Law(
-        "normal", {"mean": "real", "sd": "positive"}, stats.norm, lambda m, s: ((), m, s), {"mean": 1, "sd": 1}
+        "normal",
+        {"mean": "real", "sd": "positive"},
+        stats.norm,
+        lambda m, s: ((), m, s),
+        {"mean": 1, "sd": 1},
     ),
     "lognormal": Law(
         "lognormal", {"mu": "real", "sigma": "spread"}, stats.lognorm, lambda m, s: ((s,), 0, np.exp(m))
@@ -73,7 +77,11 @@ LAWS = {
     "gamma": _gamma("rate", -1),
     "gamma by scale": _gamma("scale", 1),
     "weibull": Law(
-        "weibull", {"shape": "power", "scale": "positive"}, stats.weibull_min, lambda k, s: ((k,), 0, s), {"scale": 1}
+        "weibull",
+        {"shape": "power", "scale": "positive"},
+        stats.weibull_min,
+        lambda k, s: ((k,), 0, s),
+        {"scale": 1},
     ),
     "beta": Law("beta", {"a": "shape", "b": "shape"}, stats.beta, _unscaled),
     "student_t": Law(
@@ -93,7 +101,7 @@ LAWS = {
         stats.nbinom,
         lambda size, mean: _unscaled(size, size / (size + mean)),
     ),
-}  # fmt: skip
+}
 COUNTS = [law for law in LAWS.values() if law.is_count]
 CONTINUOUS = [LAWS["normal"]] * 3 + [law for law in LAWS.values() if not law.is_count]
 

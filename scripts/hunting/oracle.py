@@ -21,6 +21,12 @@ class Effort(NamedTuple):
 
 # A doubt goes to the next effort, whose noise and bias are both smaller.
 EFFORTS = (Effort(2**13, 0.04), Effort(2**15, 0.02), Effort(2**18, 0.005))
+# glrsim's curves are far more precise than its means.
+CURVE_EFFORTS = (Effort(2**15, 0.04), Effort(2**17, 0.02), Effort(2**19, 0.007))
+
+
+def efforts(case: Case) -> tuple[Effort, ...]:
+    return CURVE_EFFORTS if case.task == "distribution" else EFFORTS
 
 
 def truths(case: Case, effort: Effort) -> Figures:

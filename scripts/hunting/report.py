@@ -52,7 +52,8 @@ def causes(found: Sequence[Record]) -> Iterator[str]:
     for (outcome, text), group in sorted(groups.items(), key=lambda item: -len(item[1]))[:COMMONEST]:
         right = sum(max(record.get("gaps") or [math.inf]) <= WRONG for record in group)
         examples = ", ".join(str(record["model"]) for record in group[:4])
-        yield f"{len(group):4} {outcome}{f', {right} right' * (outcome == 'warned')}: {text}... (models {examples})"
+        label = f"warned, {right} of them right" if outcome == "warned" else outcome
+        yield f"{len(group):4} {label}: {text}... (models {examples})"
 
 
 def _gist(message: str) -> str:

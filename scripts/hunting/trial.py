@@ -16,6 +16,7 @@ from hunting.case import Case, Figure, Figures, Form, Quantity
 from hunting.model import Points
 from hunting.oracle import observations
 
+_PACKAGE = str(Path(glrsim.__file__).parent)
 # A unit that meets an unexpected exception fails with the exception's class before its message.
 _WRAPPED = re.compile(r"(^|: )([A-Z]\w*[a-z][A-Z]\w*|Exception): ")
 
@@ -53,8 +54,10 @@ def ask(case: Case, form: Form, path: Path) -> Answer:
             result = glrsim.run(path, jobs=1)
     except glrsim.GlrsimError as error:
         return _failed([error.message])
-    except Exception:
-        return Answer("crashed", [traceback.format_exc(limit=-3)])
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        last = ([frame for frame in frames if frame.filename.startswith(_PACKAGE)] or frames)[-1]
+        return Answer("crashed", [f"{type(error).__name__}: {error} ({last.filename}:{last.lineno})"])
     if result.failures:
         return _failed(result.failures)
     figures, simulation_errors = {}, {}
