@@ -22,7 +22,7 @@ def _arguments() -> argparse.Namespace:
     parser.add_argument("--only", type=int, nargs="+", metavar="K", help="try these again, and print them")
     parser.add_argument("--jobs", type=int, default=1, help="worker processes")
     parser.add_argument("--seed", type=int, default=1)
-    parser.add_argument("--seconds", type=float, default=40, help="of CPU, after which a model has hung")
+    parser.add_argument("--seconds", type=float, default=25, help="of CPU, after which a model has hung")
     parser.add_argument("--out", type=Path, help="the folder; by default results/hunt-SEED")
     parser.add_argument("--force", action="store_true", help="try again the models that the folder holds")
     arguments = parser.parse_args()

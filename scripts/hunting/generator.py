@@ -18,7 +18,7 @@ def _plain(_: Grammar, case: Case) -> Form:
 
 
 # How a model is put to glrsim, in percent. Two forms are also compared with each other.
-WRITINGS = {(_plain,): 65, (in_other_units,): 13, (_plain, rewritten): 14, (_plain, in_other_units): 8}
+WRITINGS = {(_plain,): 70, (in_other_units,): 13, (_plain, rewritten): 12, (_plain, in_other_units): 5}
 
 
 def generate(seed: int, index: int) -> Case:

@@ -1,10 +1,13 @@
 """Tries models in worker processes, and replaces a worker that hangs or dies."""
 
+import faulthandler
+import gc
 import multiprocessing
 import signal
 import time
 import traceback
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
@@ -29,6 +32,23 @@ class Hunt:
     def files(self, index: int) -> list[Path]:
         return sorted(self.folder.glob(f"model-{index}-*"))
 
+    def stack_file(self, index: int) -> Path:
+        return self.folder / f"model-{index}-stack.txt"
+
+
+@contextmanager
+def _limited(seconds: float, stack_file: Path) -> Iterator[None]:
+    """After so much CPU time, writes down the stack and ends the process, even inside compiled code."""
+    with stack_file.open("w") as file:
+        faulthandler.register(signal.SIGPROF, file, chain=True)
+        signal.setitimer(signal.ITIMER_PROF, seconds)
+        try:
+            yield
+        finally:
+            signal.setitimer(signal.ITIMER_PROF, 0)
+            faulthandler.unregister(signal.SIGPROF)
+    stack_file.unlink()
+
 
 def _try_model(hunt: Hunt, index: int, pipe: Connection) -> Record:
     began = time.process_time()
@@ -38,11 +58,8 @@ def _try_model(hunt: Hunt, index: int, pipe: Connection) -> Record:
         write_files(case, form, path)
     pipe.send({"task": case.task, "kind": case.kind})
     asked = time.process_time()
-    signal.setitimer(signal.ITIMER_PROF, hunt.seconds)  # unhandled, it ends even compiled code
-    try:
+    with _limited(hunt.seconds, hunt.stack_file(index)):
         answers = [ask(case, form, path) for form, path in zip(case.forms, paths, strict=True)]
-    finally:
-        signal.setitimer(signal.ITIMER_PROF, 0)
     answered = time.process_time()
     return {
         **asdict(judge(case, answers)),
@@ -54,6 +71,7 @@ def _try_model(hunt: Hunt, index: int, pipe: Connection) -> Record:
 
 def _serve(hunt: Hunt, pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    gc.set_threshold(100_000)  # as glrsim's command line does: SymPy and Numba hold a million objects
     with threadpool_limits(1):
         while True:
             try:
@@ -86,12 +104,9 @@ class _Worker:
         except (EOFError, ConnectionError):
             self.process.join()
             if self.process.exitcode == -signal.SIGPROF:
-                seconds = self.hunt.seconds
-                self.record |= {
-                    "outcome": "hung",
-                    "messages": [f"over {seconds:g} s of CPU"],
-                    "seconds": seconds,
-                }
+                seconds, stack = self.hunt.seconds, self.hunt.stack_file(self.record["model"])
+                message = f"over {seconds:g} s of CPU; {stack} shows where"
+                self.record |= {"outcome": "hung", "messages": [message], "seconds": seconds}
             else:
                 self.record |= {"outcome": "crashed", "messages": [f"exit code {self.process.exitcode}"]}
 
