@@ -12,6 +12,7 @@ from hunting.tree import Values
 
 # Modest samples keep a long hunt short. The estimator is always `auto`.
 SAMPLES = {"sensitivity": 2**16, "distribution": 2**13, "simulate": 2**14}
+_TO_WHOLE = {"nearest": np.rint, "down": np.floor, "up": np.ceil}
 
 
 class Quantity(NamedTuple):
@@ -65,8 +66,7 @@ class Recording:
     def record(self, values: Values) -> tuple[Values, Values]:
         """The recorded values, and which of them are censored."""
         if self.step:
-            whole = {"nearest": np.round, "down": np.floor, "up": np.ceil}[self.direction]
-            values = self.step * whole(values / self.step)
+            values = self.step * _TO_WHOLE[self.direction](values / self.step)
         if not self.side:
             return values, np.zeros(values.shape, bool)
         limits = np.resize(self.limits, values.shape)

@@ -66,6 +66,7 @@ def _standardised(model: Model, key: str) -> Model:
     if draw.count or not draw.law.powers or draw.names() - set(model.parameters):
         return model
     *others, last = draw.arguments
+    standard: tuple[Tree | float, ...]
     if draw.law.name == "uniform":
         standard, value = (0, 1), others[0] + (last - others[0]) * x
     elif len(draw.law.powers) == 2:

@@ -62,7 +62,7 @@ class Grammar:
         return bool(self.rng.random() < probability)
 
     def pick(self, options: Sequence[Option]) -> Option:
-        return options[self.rng.integers(len(options))]
+        return options[int(self.rng.integers(len(options)))]
 
     def weighted(self, options: Mapping[Option, float]) -> Option:
         weights = np.array(list(options.values()), float)

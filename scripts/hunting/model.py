@@ -84,7 +84,7 @@ class Model:
         uses |= {key: state.initial.names() | state.next.names() for key, state in self.states.items()}
         uses["previous"] = self.initial.names() if self.initial else set()
         used = _reached(self.outputs, uses)
-        kept = {
+        kept: dict[str, Any] = {
             part: {key: each for key, each in getattr(self, part).items() if key in used}
             for part in ("parameters", "inputs", "states", "covariates")
         }

@@ -35,7 +35,7 @@ def truths(case: Case, effort: Effort) -> Figures:
     rng = np.random.default_rng([case.seed, effort.points])
     steps = {key: effort.step * abs(case.model.parameters[key]) / case.widening**2 for key in case.wrt}
     pilot = case.measured(Points(rng, 2**10))
-    spread, size = float(pilot.std()), NETS * effort.points
+    spread, share = float(pilot.std()), 1 / (effort.points * np.sqrt(NETS))  # of one point in each net
     window = effort.step * float(np.ptp(np.quantile(pilot, [0.1, 0.9]))) / 2
 
     def statistics(points: Points, **moved: float) -> Values:
@@ -68,14 +68,14 @@ def truths(case: Case, effort: Effort) -> Figures:
             figures[Quantity(derivative, key, at)] = _slope(moved[key][:, :, column], step, grain)
 
     if case.task != "distribution":
-        add("mean", "derivative", None, 0, spread / size)
+        add("mean", "derivative", None, 0, spread * share)
     for index, point in enumerate(case.points):
         around = slice(index * len(OFFSETS), (index + 1) * len(OFFSETS))
-        add("cdf", "cdf_derivative", point, around.start + OFFSETS.index(0), 1 / size)
-        figures[Quantity("density", "", point)] = _slope(middle[:, around], window, 1 / size)
+        add("cdf", "cdf_derivative", point, around.start + OFFSETS.index(0), share)
+        figures[Quantity("density", "", point)] = _slope(middle[:, around], window, share)
         for key, step in steps.items():
             figures[Quantity("density_derivative", key, point)] = _mixed_slope(
-                moved[key][:, :, around], step, window, 1 / size
+                moved[key][:, :, around], step, window, share
             )
     for index, level in enumerate(case.levels):
         # An order statistic has a bias of the order of one spacing.

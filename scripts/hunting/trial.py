@@ -6,6 +6,7 @@ import traceback
 import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -77,11 +78,11 @@ def _failed(messages: list[str]) -> Answer:
     return Answer("crashed" if any(map(_WRAPPED.search, messages)) else "refused", messages)
 
 
-def _number(cell: object) -> float:
+def _number(cell: Any) -> float:
     return math.nan if pd.isna(cell) else float(cell)
 
 
-def _identified(case: Case, form: Form, row: dict[str, object]) -> tuple[Quantity, float, float]:
+def _identified(case: Case, form: Form, row: dict[str, Any]) -> tuple[Quantity, float, float]:
     """A row's quantity, and the unit and the offset that it is in."""
     name, at = str(row["quantity"]), None if pd.isna(row["at"]) else _number(row["at"])
     parameter = "" if pd.isna(row["parameter"]) else str(row["parameter"])
@@ -90,5 +91,5 @@ def _identified(case: Case, form: Form, row: dict[str, object]) -> tuple[Quantit
         return Quantity(name, parameter), per, 0.0
     power = {"cdf": 0, "density": -1}.get(name.removesuffix("_derivative"), 1)
     if power < 1:
-        at = min(case.points, key=lambda point: abs(form.converted(point) - at))
+        at = min(case.points, key=lambda point: abs(form.converted(point) - row["at"]))
     return Quantity(name, parameter, at), form.unit**power / per, form.offset * (name in ("mean", "quantile"))
