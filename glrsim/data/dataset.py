@@ -10,6 +10,7 @@ import numpy as np
 from glrsim.arrays import Floats, Ints
 from glrsim.errors import listing
 
+ATOM_ROUNDING = 1e-12  # relative, between a value as it is written and as a model computes it
 _OPEN_END = 1e-9  # of an interval, by which an end that it excludes is moved inwards
 
 
@@ -37,6 +38,12 @@ class Observed(NamedTuple):
     def take(self, rows: Ints) -> "Observed":
         low = self.low[:, rows]
         return Observed(low, low if self.low is self.high else self.high[:, rows])
+
+    @property
+    def loosened(self) -> "Observed":
+        """With room around each point, so that 0.07 is the atom 0.1 * 0.7."""
+        slack = np.where(self.low == self.high, ATOM_ROUNDING * np.abs(self.low), 0)
+        return Observed(self.low - slack, self.high + slack)
 
     def within(self, window: "Observed") -> tuple["Observed", "Observed"]:
         """The parts inside the window, and the window. A missing value stays so, and gets an open one."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import sympy as sp
 
 from glrsim.derive.pieces import Scheme
-from glrsim.derive.schemes import candidate_schemes, make_scheme
+from glrsim.derive.schemes import candidate_schemes, is_discrete, make_scheme
 from glrsim.model.laws.standard import UNIFORM
 from glrsim.model.process import Input, Observation
 from glrsim.model.switches import Larger, Smaller, Switch, switches, take_side
@@ -57,11 +57,6 @@ def _tossed(old: Alternative, u: sp.Symbol) -> list[Alternative]:
     ]
 
 
-def is_discrete(output: sp.Expr, inputs: Sequence[Input]) -> bool:
-    """Whether no input moves it smoothly, so that each value that it takes has a probability."""
-    return all(output.diff(each.standard) == 0 for each in inputs if not each.law.family.log_mass)
-
-
 @dataclass(frozen=True)
 class OutputLaw:
     """Where an output has a density, and where it has probabilities."""
@@ -78,14 +73,14 @@ def output_law(observation: Observation, pivot: str | None = None) -> OutputLaw:
         return OutputLaw(
             (make_scheme(observation, pivot),) if pivot else tuple(candidate_schemes(observation)), (), ()
         )
-    inputs, options, atoms, lattices = observation.inputs, [], list[sp.Expr](), list[sp.Expr]()
+    inputs, options, discrete = observation.inputs, [], []
     for log_weight, output, _ in alternatives(observation.standard_output, inputs):
         if is_discrete(output, inputs):
-            (lattices if output.has(*observation.standards) else atoms).append(output)
+            discrete.append(output)
             continue
         alone = replace(observation, output=output)
         schemes = [make_scheme(alone, pivot)] if pivot else candidate_schemes(alone)
-        atoms += [piece.output for piece in schemes[0].pieces if piece.pivot is None]
+        discrete += [piece.output for piece in schemes[0].pieces if piece.pivot is None]
         options.append(
             [[replace(x, log_factor=log_weight) for x in each.pieces if x.pivot] for each in schemes]
         )
@@ -94,8 +89,6 @@ def output_law(observation: Observation, pivot: str | None = None) -> OutputLaw:
         for k in range(max(map(len, options), default=0))
     )
     every = [Scheme(observation, tuple(pieces)) for pieces in mixed if pieces]
-    return OutputLaw(
-        tuple([each for each in every if not each.sampled][:1] or every),
-        tuple(dict.fromkeys(atoms)),
-        tuple(lattices),
-    )
+    lattices = tuple(each for each in discrete if each.has(*observation.standards))
+    atoms = tuple(dict.fromkeys(each for each in discrete if each not in lattices))
+    return OutputLaw(tuple([each for each in every if not each.sampled][:1] or every), atoms, lattices)

@@ -25,7 +25,7 @@ Flow = dict[sp.Symbol, sp.Expr]  # the speed of each symbol that moves
 
 @dataclass(frozen=True)
 class Piece:
-    """One branch and its pivot. Without a pivot the branch is constant: an atom of the output."""
+    """One branch and its pivot. Without a pivot the branch is discrete: an atom, or a count."""
 
     output: sp.Expr
     conditions: tuple[Guard, ...]

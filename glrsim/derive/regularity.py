@@ -29,6 +29,12 @@ def refuse_without_smooth_likelihood(
             )
         law = output_law(observation) if are_points else OutputLaw((), (), ())
         atoms = [*law.atoms, *law.lattices]
+        if space and law.schemes and law.lattices:
+            raise NotApplicableError(
+                "with a hidden state the output must be a count or have a density, and this one is both. "
+                "Give "
+                "the data's step as 'rounded'."
+            )
         for atom in atoms:
             if space and any(
                 moves_with(atom, each) for each in (*wrt, *set(observation.context) - set(space.given))

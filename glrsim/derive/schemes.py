@@ -107,7 +107,7 @@ def _solve(branch: Branch, inputs: tuple[Input, ...], prefer: str) -> list[Piece
     """The branch's pieces, one for each pivot that shares it, or the switch that hides a pivot."""
     output, conditions = branch.expr, branch.guards
     present = [each for each in inputs if output.has(each.standard)]
-    if not present:
+    if is_discrete(output, present):
         return [Piece(output, conditions, inputs)]
     standards = [each.standard for each in present]
     counts = {each.standard: 0 for each in present if not each.law.standard.is_continuous}
@@ -130,7 +130,7 @@ def _solve(branch: Branch, inputs: tuple[Input, ...], prefer: str) -> list[Piece
     ]
     if not splittable:
         raise NotApplicableError(
-            "every input is a count, is rounded, or is scaled by one that is, so the output may have no "
+            "every input that moves the output is also rounded, or scaled by a count, so it may have no "
             "density. Write a mixture with a bernoulli input, or give the data's step as 'rounded'."
         )
     # A surface that holds another switch can be zero on a whole region, so the inner one goes first.
@@ -174,3 +174,8 @@ def those_valid(options: list[tuple[str, Option]], build: Callable[[Option], Bui
             f"with {names[0]}, {text}" if len(names) == 1 else text for text, names in objections.items()
         ]
         raise NotApplicableError("; ".join(clauses) or "no input has a density")
+
+
+def is_discrete(output: sp.Expr, inputs: Sequence[Input]) -> bool:
+    """Whether no input moves it smoothly, so that each value that it takes has a probability."""
+    return all(output.diff(each.standard) == 0 for each in inputs if not each.law.family.log_mass)

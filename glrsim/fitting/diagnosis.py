@@ -40,7 +40,7 @@ def diagnose_rows(row_model: RowModel, values: Floats, data: Dataset, stream: St
         if not is_reached[places].any():
             continue
         predictor = Predictor(output, observation, values, is_reached[places].sum(), stream.child(k + 1))
-        ends = np.array([end[k, rows] for end in (*data.observed, *data.limits)])
+        ends = np.array([end[k, rows] for end in (*data.observed.loosened, *data.limits)])
         pit, found = np.full(len(rows), np.nan), []
         if len(chained):
             earlier = before[rows[chained]]

@@ -168,6 +168,23 @@ def test_counts_and_mixed_outputs_are_exact(inputs, output, logs):
     assert_matches(estimates(inputs, output, COUNTS), lambda a, b: logs(a, b).sum())
 
 
+def test_an_output_that_is_a_count_on_one_branch():
+    z = np.array([0.0, 3, 0.4, -1.2, 1])
+
+    def loglik(a, b):
+        return np.where(
+            z % 1, stats.norm.logpdf(z, b), stats.norm.logsf(1, b) + stats.poisson.logpmf(z, a)
+        ).sum()
+
+    assert_matches(estimates({"x": "normal(b)", "k": "poisson(a)"}, "if(x < 1, x, k)", z), loglik)
+
+
+def test_an_atom_written_with_fewer_digits_raises_no_alarm():
+    z = np.round(0.1 * np.maximum(np.random.default_rng(1).normal(0.3, 1, 400), 0.7), 8)
+    model = {"parameters": {"m": 0}, "inputs": {"x": "normal(m)"}, "output": "0.1 * max(x, 0.7)"}
+    assert glrsim.fit(model, z, "m", seed=1).warnings == []
+
+
 def test_a_count_whose_mean_is_another_input():
     found = estimates({"g": "gamma(a, rate=a)", "k": "poisson(g * (b + c))"}, "k", COUNTS)
     assert_matches(found, lambda a, b: stats.nbinom.logpmf(COUNTS, a, a / (a + b + C)).sum(), cap=0.02)

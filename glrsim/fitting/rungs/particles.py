@@ -14,11 +14,10 @@ from glrsim.config.limits import require_memory
 from glrsim.data.dataset import Dataset
 from glrsim.derive.chances import ENDS, Chances
 from glrsim.derive.intervals import CUT, candidate_slicings, explain_slicing
-from glrsim.derive.mixtures import is_discrete
 from glrsim.derive.pieces import Scheme
 from glrsim.derive.printing import explain_scheme, explain_tangents
 from glrsim.derive.regularity import refuse_without_smooth_likelihood
-from glrsim.derive.schemes import candidate_schemes, make_scheme, require_known_pivot
+from glrsim.derive.schemes import candidate_schemes, is_discrete, make_scheme, require_known_pivot
 from glrsim.derive.tangents import Derivatives, smoothest
 from glrsim.errors import InputError, NotApplicableError, at_key, listing
 from glrsim.fitting.approximation import NEAR_ENOUGH, fit_by_newton
@@ -67,8 +66,13 @@ class ParticleRung(SeriesRung):
         self.is_truncated, observation = data.window is not None, StateSpace(model).observation
         self.is_discrete = is_discrete(observation.standard_output, observation.inputs)
         self.needs_chances = self.is_discrete or self.is_truncated or not self.are_points
+        # Rounded rows are all intervals, in any data set, and need no density.
+        has_points = data.rounding_of(0) is None
+        self.has_density = has_points and not self.is_discrete
         self.space = StateSpace(model, ENDS * self.needs_chances)
-        refuse_without_smooth_likelihood(self.space.observation, request.parameters.wrt, self.space)
+        refuse_without_smooth_likelihood(
+            self.space.observation, request.parameters.wrt, self.space, has_points
+        )
         if self.is_discrete and self.are_points:
             _refuse_impossible_counts(observation, data)
         if not self.space.is_defined(request.start):
@@ -152,10 +156,10 @@ class ParticlePlan(FitPlan):
         rung, space, pivot = self.rung, self.rung.space, getattr(self.settings, "pivot", None)
         require_known_pivot(space.observation, pivot, " that the state's move does not use")
         schemes = (
-            [Scheme(space.observation, ())] if rung.is_discrete else candidate_schemes(space.observation)
+            [Scheme(space.observation, ())] if not rung.has_density else candidate_schemes(space.observation)
         )
         schemes = [each for each in schemes if not any(piece.rivals for piece in each.pieces)] or schemes
-        if pivot and not self.is_glr and not rung.is_discrete:
+        if pivot and not self.is_glr and rung.has_density:
             schemes = [make_scheme(space.observation, pivot)]
         chances = None
         if rung.needs_chances:
@@ -255,7 +259,7 @@ class ParticlePlan(FitPlan):
         pivots = " or ".join(dict.fromkeys(name for each in self.options for name in each.scheme.pivots))
         if self.design:
             weights = f"the GLR density with the pivot {listing(self.design.pivots)}"
-        elif self.rung.is_discrete:
+        elif not self.rung.has_density:
             weights = "the probability of the observed value"
         elif not pivots:
             weights = "whether they reproduce the observation"

@@ -14,11 +14,11 @@ from glrsim.config.limits import require_memory
 from glrsim.config.settings import EstimatorSettings
 from glrsim.data.dataset import Dataset
 from glrsim.derive.intervals import Slicing, explain_slicing
-from glrsim.derive.mixtures import is_discrete
+from glrsim.derive.mixtures import output_law
 from glrsim.derive.pieces import Scheme
 from glrsim.derive.printing import explain_scheme
 from glrsim.derive.regularity import refuse_without_smooth_likelihood
-from glrsim.derive.schemes import require_known_pivot
+from glrsim.derive.schemes import is_discrete, require_known_pivot
 from glrsim.errors import InputError, NotApplicableError, RunError, at_key, listing
 from glrsim.fitting.approximation import fit_by_newton
 from glrsim.fitting.diagnosis import diagnose_rows
@@ -198,8 +198,8 @@ class RowPlan(_OnRows):
         data = rung.typical
         if np.isnan(data.values).any() or data.window or data.weights is not None:
             raise NotApplicableError("glr needs exact, unweighted rows, with none missing. Use auto.")
-        if is_discrete(rung.observation.standard_output, rung.observation.inputs):
-            raise NotApplicableError("glr estimates a density, and this output is discrete. Use auto.")
+        if output_law(rung.observation).lattices:
+            raise NotApplicableError("glr estimates a density, and this output can be a count. Use auto.")
         design = GlrDesign(
             rung.observation, quantities, (), settings.upper_tail, settings.change_of_variables
         )

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from glrsim.arrays import Floats, stacked
-from glrsim.data.dataset import Dataset
+from glrsim.data.dataset import Dataset, Observed
 from glrsim.derive.tangents import Derivatives, smoothest
 from glrsim.likelihood.particle.array_filter import ArrayFilter, FilterStep
 from glrsim.likelihood.particle.kernels import conditional_kernel, on_cloud
@@ -79,7 +79,8 @@ def _filtered(
                 cloud.given[-4:] if derivatives.chances else (cloud.observed, cloud.observed, -np.inf, np.inf)
             )
             counts = counts * ((output >= ends[2]) & (output <= ends[3]))
-            below, inside = counts @ (output < ends[0]), counts @ ((output >= ends[0]) & (output <= ends[1]))
+            low_end, high_end = Observed(ends[0], ends[1]).loosened
+            below, inside = counts @ (output < low_end), counts @ ((output >= low_end) & (output <= high_end))
             pit[:, t] = (below + ties[t] * (inside + 1)) / (counts.sum() + 1)
     return table
 

@@ -8,6 +8,7 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Bools, Floats
+from glrsim.data.dataset import ATOM_ROUNDING
 from glrsim.derive.branches import Guard
 from glrsim.derive.pieces import Piece, Scheme
 from glrsim.likelihood.base import Rows
@@ -16,8 +17,6 @@ from glrsim.likelihood.rows.numeric_roots import GRID_SCORES, NumericRoots
 from glrsim.model.codegen import vectorised
 from glrsim.model.process import OBSERVED, shape_values
 from glrsim.sampling.points import Points
-
-ATOM_ROUNDING = 1e-12
 
 
 class PieceIntegrand:

@@ -8,10 +8,11 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, Ints, stacked
+from glrsim.data.dataset import Observed
 from glrsim.derive.intervals import CUT, HIGH, LOW, Cut, Slice, Slicing
 from glrsim.likelihood.base import Rows
 from glrsim.likelihood.rows.average import RowAverage, RowIntegrand
-from glrsim.likelihood.rows.conditional import ATOM_ROUNDING, pivot_grid
+from glrsim.likelihood.rows.conditional import pivot_grid
 from glrsim.likelihood.rows.numeric_roots import NumericRoots
 from glrsim.model.codegen import vectorised
 from glrsim.model.process import Input, Observation, shape_values
@@ -162,9 +163,8 @@ class SliceIntegrand:
         )
 
     def _is_inside(self, arguments: tuple[Any, ...], x: Any) -> Any:
-        (output,), (low, high) = self.output(*arguments, [x]), arguments[1][:2]
-        slack = np.where(low == high, ATOM_ROUNDING * np.abs(low), 0)
-        return (output >= low - slack) & (output <= high + slack)
+        (output,), (low, high) = self.output(*arguments, [x]), Observed(*arguments[1][:2]).loosened
+        return (output >= low) & (output <= high)
 
     def _cells(self, arguments: tuple[Any, ...], shape: tuple[int, int]) -> tuple[Floats, Floats]:
         """Each cell's log probability, (cells, rows, samples), and its scores, (P, cells, rows, samples)."""
