@@ -1,22 +1,28 @@
 """The parts of a cdf's derivative that moving the output along its path does not show."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import product
 
 import sympy as sp
 
 from glrsim.derive.coordinates import Coordinates, all_standard
-from glrsim.derive.crossings import UnsolvedError, crossings, moves_with
+from glrsim.derive.crossings import Crossing, UnsolvedError, crossings, moves_with
+from glrsim.derive.paths.frame import is_zero
 from glrsim.derive.weights import Term
 from glrsim.errors import NotApplicableError
 from glrsim.model.process import Observation, standardised
-from glrsim.model.switches import Switch, switches, take_side
+from glrsim.model.switches import Magnitude, Step, Switch, switches, take_side
+
+_BESIDE = sp.Float(1e-11)  # of a root's size: as near to a pole as rounding safely allows
 
 
-def score_and_crossings(observation: Observation, parameter: sp.Symbol) -> tuple[sp.Expr, list[Term]]:
+def score_and_crossings(
+    observation: Observation, parameter: sp.Symbol, poles: Sequence[sp.Expr] = ()
+) -> tuple[sp.Expr, list[Term]]:
     """The score of the counts and the shapes, and the terms for the other jumps that the parameter moves.
 
-    Both weigh indicators 1{level ≤ z}; the score's level is the output.
+    Both weigh indicators 1{level ≤ z}; the score's level is the output. The output has a pole where one of
+    `poles`, in standard variables, is 0.
     """
     require_no_compound(observation, parameter)
     inputs, parameters = observation.inputs, set(observation.parameters)
@@ -38,13 +44,18 @@ def score_and_crossings(observation: Observation, parameter: sp.Symbol) -> tuple
         for surface in surfaces
         for term in _crossing_terms(output, surface, observation, parameter)
     ]
+    for pole in (each for each in poles if moves_with(each, parameter)):
+        if any(
+            is_zero((pole / surface).diff(x))
+            for surface in surfaces
+            for x in pole.free_symbols & surface.free_symbols
+        ):
+            raise NotApplicableError(f"'{parameter}' moves a pole of the output that may lie on a jump")
+        terms += _pole_terms(observation, pole, parameter)
     return standardised(sp.Add(*log_densities).diff(parameter), inputs), terms
 
 
-def _crossing_terms(
-    output: sp.Expr, surface: sp.Expr, observation: Observation, parameter: sp.Symbol
-) -> Iterator[Term]:
-    """What crosses the surface leaves the output on one side of it, and joins that on the other."""
+def _solved(surface: sp.Expr, observation: Observation, parameter: sp.Symbol) -> list[Crossing]:
     inputs = observation.inputs
     counts = [s for each in inputs if not each.law.is_continuous for s in (each.symbol, each.standard)]
     # Where a count sets the slope to zero, the surface is crossed by other inputs alone.
@@ -65,7 +76,25 @@ def _crossing_terms(
         raise NotApplicableError(
             f"'{parameter}' moves a jump inside the output that no input can be solved for"
         ) from None
-    for crossing, sign in product(found, (1, -1)):
+    return found
+
+
+def _pole_terms(observation: Observation, pole: sp.Expr, parameter: sp.Symbol) -> Iterator[Term]:
+    """As for a jump. The output has no value at the pole, so its sides are taken just beside it."""
+    for crossing, sign in product(_solved(pole, observation, parameter), (1, -1)):
+        x = crossing.pivot.symbol
+        nudge = sign * (2 * Step(crossing.slope) - 1) * _BESIDE * (1 + Magnitude(x))
+        yield Term(
+            crossing.where_crossed(observation.standard_output.xreplace({x: x + nudge}), sp.oo),
+            crossing.where_crossed(sign * crossing.rate(parameter)),
+        )
+
+
+def _crossing_terms(
+    output: sp.Expr, surface: sp.Expr, observation: Observation, parameter: sp.Symbol
+) -> Iterator[Term]:
+    """What crosses the surface leaves the output on one side of it, and joins that on the other."""
+    for crossing, sign in product(_solved(surface, observation, parameter), (1, -1)):
         side = take_side(output, surface, sign > 0)
         others = (node.surface for node in switches(side, [crossing.pivot.symbol]) if node.jumps)
         if any(sp.simplify(other.xreplace(crossing.at_root)) == 0 for other in others):

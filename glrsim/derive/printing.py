@@ -1,6 +1,6 @@
 """Derivations in words and formulas, for `glrsim explain`."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence, Sized
 from typing import Any
 
 import sympy as sp
@@ -11,10 +11,12 @@ from glrsim.derive.weights import Term
 from glrsim.errors import listing
 from glrsim.model.printing import show
 
+MOST_SHOWN = 6  # of a list of like formulas
+
 
 def explain_pieces(scheme: Scheme, latex: bool) -> Iterator[str]:
     """Each branch, with its roots and its density."""
-    for piece in scheme.pieces:
+    for piece in scheme.pieces[:MOST_SHOWN]:
         if piece.conditions:
             where = (f"{show(c.surface, latex)} {'>=' if c.closed else '>'} 0" for c in piece.conditions)
             yield f"   where {' and '.join(where)}"
@@ -23,9 +25,15 @@ def explain_pieces(scheme: Scheme, latex: bool) -> Iterator[str]:
             continue
         x = show(piece.pivot.standard, latex)
         if piece.roots is None:
-            yield f"    {x}: every root of {show(piece.output, latex)} = z, found numerically"
+            yield f"    {x}: every root of {show(piece.output, latex)} = [z], found numerically"
         yield from (f"    {x} = {show(root.value, latex)}" for root in piece.roots or ())
         yield f"    log density: {show(sp.expand_log(piece.log_density(), force=True), latex)}"
+    yield from not_shown(scheme.pieces, "branches", "   ")
+
+
+def not_shown(items: Sized, what: str, indent: str) -> Iterator[str]:
+    if len(items) > MOST_SHOWN:
+        yield f"{indent}and {len(items) - MOST_SHOWN} more {what}"
 
 
 def explain_scheme(scheme: Scheme, wrt: tuple[sp.Symbol, ...], latex: bool) -> Iterator[str]:
@@ -50,25 +58,29 @@ def explain_scheme(scheme: Scheme, wrt: tuple[sp.Symbol, ...], latex: bool) -> I
 
 def explain_terms(pivot: str, quantities: Mapping[str, Sequence[Term]], latex: bool) -> Iterator[str]:
     """The GLR weights of each named quantity."""
-    yield f"  Pivot {pivot}. Each quantity is the sum of its terms E[1{{level <= z}} * weight]."
-    for name, terms in quantities.items():
+    yield f"  Pivot {pivot}. Each quantity is the sum of its terms E[1{{level <= [z]}} * weight]."
+    for name, terms in list(quantities.items())[:MOST_SHOWN]:
         yield f"    {name}"
-        for term in terms:
+        for term in terms[:MOST_SHOWN]:
             edges = listing(f"{held} = {edge}" for held, edge in term.edges)
             yield f"      level:  {show(term.level, latex)}" + f"   (edge term at {edges})" * bool(edges)
             yield f"      weight: {show(term.weight, latex)}"
+        yield from not_shown(terms, "terms", "      ")
+    yield from not_shown(quantities, "quantities", "    ")
 
 
 def explain_tangents(derivatives: Derivatives, is_the_papers: bool, latex: bool) -> Iterator[str]:
     """What a particle carries. The paper's score passes nothing on as a likelihood ratio."""
     first = len(derivatives.space.states)
-    share: Any = 0 if is_the_papers else sp.Symbol("kappa", real=True)
+    share: Any = 0 if is_the_papers else sp.Symbol("[kappa]", real=True)
     if derivatives.pairs:
         yield "  Each particle carries the derivatives of its state:"
-    for tangent, value in zip(derivatives.after[first:], derivatives.move[first:], strict=False):
+    tangents = list(zip(derivatives.after[first:], derivatives.move[first:], strict=False))
+    for tangent, value in tangents[:MOST_SHOWN]:
         yield f"    {tangent} = {show(value.xreplace({SHARE: share}), latex)}"
+    yield from not_shown(tangents, "derivatives", "    ")
     pivots = listing(each.name for each in derivatives.pivots.values())
     if derivatives.transfer:
         yield f"  The state meets a jump, so its derivative is passed to {pivots} as a likelihood ratio."
     elif derivatives.has_choice_of_share and not is_the_papers:
-        yield f"  A share kappa, chosen by a pilot run, is passed to {pivots} as a likelihood ratio."
+        yield f"  A share [kappa], chosen by a pilot run, is passed to {pivots} as a likelihood ratio."

@@ -8,14 +8,19 @@ per component of g, and v = (∂g/∂x_pivot)^-1 ∂g/∂θ,
 This is Theorem 2 of Peng et al. (2020), with the factor h that their ∂log f/∂θ lacks, and with edge terms.
 """
 
+import math
 from collections.abc import Sequence
 
 import sympy as sp
 
 from glrsim.derive.coordinates import Variable
 from glrsim.errors import NotApplicableError
+from glrsim.model.nodes import nodes_of, written_size
 
+# SymPy's time grows far faster than these sizes, and is about a second at each.
 _MOST_OPERATIONS_TO_EXPAND = 400
+_MOST_EXPANDED_TERMS = 500
+_LARGEST_LIMIT = 150
 
 
 def velocities(levels: Sequence[sp.Expr], pivots: Sequence[Variable], wrt: sp.Symbol) -> list[sp.Expr]:
@@ -58,6 +63,8 @@ def at_edge(expr: sp.Expr, pivot: Variable, edge: sp.Expr) -> sp.Expr:
     value = expr.xreplace({pivot.symbol: edge})
     if not value.has(sp.nan, sp.zoo):
         return value
+    if written_size(expr) > _LARGEST_LIMIT:
+        return sp.nan
     try:
         return sp.limit(expr, pivot.symbol, edge, "+" if edge == pivot.support[0] else "-")
     except (NotImplementedError, ValueError, TypeError, sp.PoleError):
@@ -66,8 +73,23 @@ def at_edge(expr: sp.Expr, pivot: Variable, edge: sp.Expr) -> sp.Expr:
 
 def tidy(expr: sp.Expr) -> sp.Expr:
     """The shorter of an expression and its expanded, refactored form."""
-    size = sp.count_ops(expr)
-    if size > _MOST_OPERATIONS_TO_EXPAND or expr.has(sp.oo, -sp.oo):
+    if not is_expandable(expr) or expr.has(sp.oo, -sp.oo):
         return expr
     rewritten = sp.powsimp(sp.factor_terms(sp.expand(expr)), combine="exp")
-    return rewritten if sp.count_ops(rewritten) <= size else expr
+    return rewritten if sp.count_ops(rewritten) <= sp.count_ops(expr) else expr
+
+
+def is_expandable(expr: sp.Expr) -> bool:
+    """Whether multiplying it out is little work. A short product of sums can have very many terms."""
+    terms: dict[sp.Expr, int] = {}
+    for node in nodes_of(expr, sp.Basic):
+        parts = [terms[part] for part in node.args]
+        if node.is_Add or node.is_Mul:
+            terms[node] = sum(parts) if node.is_Add else math.prod(parts)
+        elif node.is_Pow and node.exp.is_Rational:
+            terms[node] = math.comb(parts[0] + (power := max(int(abs(node.exp)), 1)) - 1, power)
+        else:
+            terms[node] = max(parts, default=1)
+        if terms[node] > _MOST_EXPANDED_TERMS:
+            return False
+    return bool(sp.count_ops(expr) <= _MOST_OPERATIONS_TO_EXPAND)

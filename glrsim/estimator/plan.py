@@ -24,6 +24,12 @@ class Quantity:
     extra: Mapping[str, Any] | None = None  # further columns of its summary row
     is_exact: bool = False  # by derivation every sample is the true value, so a 0 is no unseen event
 
+    @property
+    def name(self) -> str:
+        parameter = f" in {self.parameter}" if self.parameter is not None else ""
+        at = f" at {self.at:g}" if self.at is not None else ""
+        return f"the {self.quantity.replace('_', ' ')}{parameter}{at}"
+
     def row(self) -> dict[str, Any]:
         return {"quantity": self.quantity, "parameter": self.parameter, "at": self.at, **(self.extra or {})}
 

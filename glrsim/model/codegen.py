@@ -13,7 +13,7 @@ import sympy as sp
 from scipy import special
 
 from glrsim.model.special import LogGammaHalfStep
-from glrsim.model.switches import CountQuantile, Floor, Larger, Magnitude, Select, Smaller, Step
+from glrsim.model.switches import Cliff, CountQuantile, Floor, Larger, Magnitude, Select, Smaller, Step
 
 _SHARED = {
     **{
@@ -26,6 +26,7 @@ _SHARED = {
     sp.sign: "np.sign({0})",
     Magnitude: "np.abs({0})",
     Floor: "np.floor({0})",
+    Cliff: "0.0",
     Larger: "np.maximum({0}, {1})",
     Smaller: "np.minimum({0}, {1})",
 }

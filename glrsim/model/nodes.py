@@ -37,8 +37,25 @@ class Payoff(sp.Function):
 
 
 def nodes_of(expr: sp.Basic, kind: Any) -> list[Any]:
-    """Innermost first, in a fixed order."""
-    return list(dict.fromkeys(node for node in sp.postorder_traversal(expr) if isinstance(node, kind)))
+    """Innermost first, in a fixed order. A part that occurs many times is visited once."""
+    seen: dict[sp.Basic, None] = {}
+
+    def visit(node: sp.Basic) -> None:
+        if node not in seen:
+            for part in node.args:
+                visit(part)
+            seen[node] = None
+
+    visit(expr)
+    return [node for node in seen if isinstance(node, kind)]
+
+
+def written_size(expr: sp.Basic) -> int:
+    """The number of its parts, with each counted as often as it occurs."""
+    sizes: dict[sp.Basic, int] = {}
+    for node in nodes_of(expr, sp.Basic):
+        sizes[node] = 1 + sum(sizes[part] for part in node.args)
+    return sizes[expr]
 
 
 class Program:

@@ -1,6 +1,7 @@
 """Expressions and models as a user would write them, or as LaTeX."""
 
 import re
+from collections import Counter
 from typing import Any
 
 import sympy as sp
@@ -8,8 +9,14 @@ from sympy.printing.latex import LatexPrinter, greek_letters_set
 from sympy.printing.str import StrPrinter
 
 from glrsim.model.laws.law import Law
-from glrsim.model.process import OBSERVED, Input, Process
-from glrsim.model.switches import CountQuantile, Floor, Larger, Magnitude, Select, Smaller, Step
+from glrsim.model.nodes import nodes_of, written_size
+from glrsim.model.process import Input, Process
+from glrsim.model.switches import Cliff, CountQuantile, Floor, Larger, Magnitude, Select, Smaller, Step
+
+_LARGEST_FORMULA = 160  # in parts: about five lines
+_SMALLEST_NAMED = 8  # a name would not shorten a smaller part
+_MOST_NAMES = 8
+_OMITTED = sp.Symbol("[...]")
 
 _TEXT = {
     Step: "({0} > 0)",
@@ -45,6 +52,8 @@ class _Latex(LatexPrinter):
         return text if exp is None else rf"\left({text}\right)^{{{exp}}}"
 
     def _print_Symbol(self, expr: sp.Symbol, style: str = "plain") -> str:
+        if expr.name.startswith("["):
+            return r"\ldots" if expr == _OMITTED else f"[{_latex_name(expr.name[1:-1])}]"
         letter, bracket, name = expr.name.removesuffix("]").partition("[")
         if bracket:
             return f"{letter}_{{{self._print(sp.Symbol(name))}}}"
@@ -65,8 +74,52 @@ def _latex_name(name: str) -> str:
 
 
 def show(expr: sp.Expr, latex: bool = False) -> str:
-    """In the model language's own notation, or as LaTeX."""
-    expr = sp.S(expr).xreplace({OBSERVED: sp.Symbol("z")})
+    """In the model language's own notation, or as LaTeX. Every name of glrsim's own holds a bracket.
+
+    In a large formula each part that recurs is named, and what is still too much is left out.
+    """
+    expr = sp.S(expr)
+    expr = expr.xreplace(dict.fromkeys(nodes_of(expr, Cliff), sp.S.Zero))
+    if written_size(expr) <= _LARGEST_FORMULA:
+        return _written(expr, latex)
+    whole, parts = _with_names(expr)
+    room = _LARGEST_FORMULA * 2 // (len(parts) + 2)
+    text = _written(_shortened(whole, _LARGEST_FORMULA), latex)
+    named = [f"{_written(name, latex)} = {_written(_shortened(x, room), latex)}" for name, x in parts.items()]
+    where = r" \quad\text{where } " if latex else "  where "
+    return text + (where + "; ".join(named) if named else "")
+
+
+def _with_names(expr: sp.Expr) -> tuple[sp.Expr, dict[sp.Symbol, sp.Expr]]:
+    """The expression in terms of its largest recurring parts, and each of those in terms of later ones."""
+    texts, names = [expr], []
+    while len(names) < _MOST_NAMES:
+        uses = Counter(part for node in nodes_of(sp.Tuple(*texts), sp.Basic) for part in node.args)
+        # The parts of a node come before it, so the last is inside no other.
+        recurring = [x for x in nodes_of(sp.Tuple(*texts), sp.Basic) if uses[x] > 1 and x.args]
+        part = next((x for x in reversed(recurring) if written_size(x) >= _SMALLEST_NAMED), None)
+        if part is None:
+            break
+        names.append(sp.Symbol(f"[{len(names) + 1}]", real=True))
+        texts = [*(each.xreplace({part: names[-1]}) for each in texts), part]
+    return texts[0], dict(zip(names, texts[1:], strict=True))
+
+
+def _shortened(expr: sp.Expr, room: int) -> sp.Expr:
+    """With about `room` parts, for printing only."""
+    if written_size(expr) <= max(room, _SMALLEST_NAMED):
+        return expr
+    if room < _SMALLEST_NAMED:
+        return _OMITTED
+    parts = expr.args[: room // _SMALLEST_NAMED + 1] if expr.is_Add or expr.is_Mul else expr.args
+    kept = [_shortened(part, (room - 1) // len(parts)) for part in parts]
+    if expr.is_Add or expr.is_Mul:
+        is_cut = _OMITTED in kept or len(parts) < len(expr.args)
+        kept = [each for each in kept if each != _OMITTED] + [_OMITTED] * is_cut
+    return expr.func(*kept, evaluate=False)
+
+
+def _written(expr: sp.Expr, latex: bool) -> str:
     decimals = {x: sp.Float(x, 15) for x in expr.atoms(sp.Rational) if x.q > 4 and 10**12 % x.q == 0}
     expr = expr.xreplace(decimals)
     if latex:

@@ -96,6 +96,8 @@ class Floor(sp.Function):
 class CountQuantile(Floor):
     """Of (u, a, b): the u-quantile of the law on 0, 1, … with P(k) / P(k − 1) = a + b / k (Panjer 1981)."""
 
+    nargs = 3
+
     @property
     def surface(self) -> sp.Expr:
         """It stands for all that can move a step, and has no meaning as a number."""
@@ -104,6 +106,14 @@ class CountQuantile(Floor):
     @classmethod
     def eval(cls, *arguments: sp.Expr) -> None:  # type: ignore[override]
         return None
+
+
+class Cliff(Floor):
+    """Always 0. It marks a jump that no switch shows, such as a pole, at some level of its argument."""
+
+    @classmethod
+    def eval(cls, argument: sp.Expr) -> sp.Expr | None:
+        return sp.S.Zero if argument.is_number else None
 
 
 def switches(expr: sp.Expr, moved_by: Iterable[sp.Symbol]) -> list[Switch | Floor]:

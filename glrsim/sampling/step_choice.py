@@ -22,6 +22,8 @@ _CONTRADICTION = 4  # standard errors by which a measured bias must exceed the e
 _ROUGH_GROWTH = 1.5  # of the variance as the step halves: 1 for a smooth output, and 2 across a jump
 _JUMP_GROWTH = 1.9  # of the estimate as the step halves: 2 where the mean itself jumps
 _BLIND_RUNG = 3  # a twentieth of the parameter's size, for a pilot that saw no change
+_BOTH_SIDES = Stencil((-1, 0, 1), (1, -2, 1), 1)  # the slope from the right, less that from the left
+_KINK_RUNGS, _KINK_SPREAD = 3, 0.5  # over three quarterings of the step, a smooth mean's gap falls 16-fold
 
 
 @dataclass(frozen=True)
@@ -73,10 +75,30 @@ class StepPilot:
         # A pilot in which nothing changes says nothing: the event is rare, or the parameter has no effect.
         return float(f"{chosen or steps[-2 if seen_change else min(_BLIND_RUNG, len(steps) - 1)]:.3g}")
 
+    def one_sided_slopes(self) -> tuple[float, float] | None:
+        """The mean's slopes from the left and from the right, if they stay apart as the step shrinks."""
+        gaps, slopes = [], []
+        for step in self._steps()[::2]:
+            rows = self.outputs(_BOTH_SIDES.points(self.values, self.index, step))
+            if rows is None or not np.isfinite(rows).all():
+                continue
+            gap = _BOTH_SIDES.apply(rows, step)
+            changes = np.count_nonzero(np.abs(gap) * step > _EXACT_SHARE * np.abs(rows[1]))
+            if changes >= _FEWEST_CHANGES and abs(gap.mean()) > _CONTRADICTION * gap.std() / len(gap) ** 0.5:
+                gaps.append(gap.mean())
+                left, right = np.diff(rows.mean(1)) / step
+                slopes.append((float(left), float(right)))
+        last = np.array(gaps[-_KINK_RUNGS:])
+        is_kink = len(last) == _KINK_RUNGS and np.ptp(last) < _KINK_SPREAD * abs(last.mean())
+        return slopes[-2] if is_kink else None  # the last are noisy
+
+    def _steps(self) -> Floats:
+        return _WIDEST * (abs(self.values[self.index]) or 1.0) * 0.5 ** np.arange(self.rungs)
+
     def _ladder(self) -> tuple[list[float], list[Floats]]:
         """The steps at which the model is defined, and the outputs of each."""
         steps, outputs = [], []
-        for step in _WIDEST * (abs(self.values[self.index]) or 1.0) * 0.5 ** np.arange(self.rungs):
+        for step in self._steps():
             rows = self.outputs(self.stencil.points(self.values, self.index, step))
             if rows is not None and np.isfinite(rows).all():
                 steps.append(step)

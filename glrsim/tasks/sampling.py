@@ -16,7 +16,7 @@ from glrsim.estimator.plan import PART_SAMPLES, Question, SampledPlan, SolvedPla
 from glrsim.sampling.averaging import SCRAMBLES, Design, average, average_to_target, whole_design
 from glrsim.streams import Stream
 from glrsim.tasks.base import Outcome, Summary, Tables, Unit, UnitStreams, columns, prepare_each
-from glrsim.tasks.sampling_tables import moment_columns, name_of, summarise_parts
+from glrsim.tasks.sampling_tables import moment_columns, summarise_parts
 
 
 def part_count(settings: SamplingSettings, part_samples: int = PART_SAMPLES) -> int:
@@ -128,7 +128,7 @@ def _run_part(plan: SampledPlan, part: int, stream: Stream) -> Outcome:
         result = average(integrand, part_design(settings, part, plan.part_samples), stream)
     seconds = time.thread_time() - began
     if (bad := ~np.isfinite(result.estimate + result.samples.m2)).any():
-        names = listing((name_of(each.row()) for each in compress(quantities, bad)), most=3)
+        names = listing((each.name for each in compress(quantities, bad)), most=3)
         raise RunError(
             f"some samples of {names} are not finite. Look for a log or root of a negative number, a "
             "division by zero or an overflow in the model."

@@ -90,6 +90,6 @@ def _doubts(rows: pd.DataFrame, samples: Moments) -> list[str]:
 
 
 def name_of(row: Mapping[str, Any]) -> str:
-    parameter = f" in {row['parameter']}" if pd.notna(row["parameter"]) else ""
-    at = f" at {row['at']:g}" if pd.notna(row["at"]) else ""
-    return f"the {row['quantity'].replace('_', ' ')}{parameter}{at}"
+    return Quantity(
+        *(row[key] if pd.notna(row[key]) else None for key in ("quantity", "parameter", "at"))
+    ).name

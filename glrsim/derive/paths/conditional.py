@@ -14,6 +14,7 @@ from glrsim.derive.crossings import Crossing, UnsolvedError, crossings, moves_wi
 from glrsim.derive.paths.frame import Frame, Jump, gap, jumps
 from glrsim.derive.paths.phantoms import Fork
 from glrsim.derive.paths.step_rule import (
+    Corner,
     Grounds,
     Handover,
     Local,
@@ -21,7 +22,7 @@ from glrsim.derive.paths.step_rule import (
     Probe,
     direct,
     direct_handover,
-    edge_probe,
+    edge_corner,
     is_nil,
 )
 from glrsim.errors import NotApplicableError
@@ -56,6 +57,7 @@ class ConditionalRule(PivotRule):
     ) -> tuple[list[Crossing], Grounds]:
         found: list[Crossing] = []
         probes: list[Probe] = []
+        corners: list[Corner] = []
         for jump in frame.moved_jumps(exprs, mover):
             for crossing in self._solve(frame, jump, mover):
                 # A factor of the slope that is 0 leaves no root. That is all there is to it if nothing else
@@ -70,9 +72,10 @@ class ConditionalRule(PivotRule):
                 else:
                     crossing = replace(crossing, gates=(Guard(factor),))
                 found.append(crossing)
-                probes += self._edge_probes(crossing, exprs, mover)
+                corners += _corners(frame, jump, crossing, exprs, mover)
                 probes += _coincidence_probes(frame, jump, crossing, exprs)
-        return found, Grounds(tuple(user_name(each.pivot.input) for each in found), tuple(probes))
+        pivots = tuple(user_name(each.pivot.input) for each in found)
+        return found, Grounds(pivots, tuple(probes), corners=tuple(corners))
 
     def _solve(self, frame: Frame, jump: Jump, mover: sp.Symbol) -> list[Crossing]:
         moves = f"'{self.wrt}' moves {frame.describe(jump)}"
@@ -89,28 +92,40 @@ class ConditionalRule(PivotRule):
             raise NotApplicableError(f"{moves}, whose surface has over {MAX_BRANCHES} pieces")
         return [crossing for each in found for crossing in each]
 
-    def _edge_probes(self, crossing: Crossing, exprs: Sequence[sp.Expr], mover: sp.Symbol) -> Iterator[Probe]:
-        rise = sp.Add(*(Magnitude(gap(expr, crossing.surface)) for expr in exprs))
-        for edge in (each.surface for each in crossing.root.guards if each.closed):
-            touches = is_nil(edge) * Step(Magnitude(crossing.rate(mover) * rise))
-            yield edge_probe(crossing.where_crossed(touches), crossing.pivot, self.wrt)
+
+def _corners(
+    frame: Frame, jump: Jump, crossing: Crossing, exprs: Sequence[sp.Expr], mover: sp.Symbol
+) -> Iterator[Corner]:
+    """The flow has two values where the root is at the edge of its support, or passes another jump."""
+    x, gaps = crossing.pivot.symbol, [gap(expr, crossing.surface) for expr in exprs]
+    rise = sp.Add(*map(Magnitude, gaps))
+    for edge in (each.surface for each in crossing.root.guards if each.closed):
+        place = is_nil(edge) * Step(Magnitude(crossing.rate(mover) * rise))
+        yield edge_corner(crossing.where_crossed(place), edge, crossing.pivot)
+    for other in jumps(*exprs):
+        if other != jump and isinstance(other.node, Switch) and moves_with(other.surface, x):
+            change = sp.Add(*(Magnitude(gap(each, other.surface)) for each in gaps))
+            yield Corner(
+                crossing.where_crossed(_meets(other.surface, x) * Step(change)),
+                other.surface.xreplace(crossing.at_root),
+                f"{frame.describe(jump)} passes {frame.describe(other)}",
+            )
+
+
+def _meets(surface: sp.Expr, x: sp.Symbol) -> sp.Expr:
+    return Step(_COINCIDENT * (1 + Magnitude(x)) * Magnitude(surface.diff(x)) - Magnitude(surface))
 
 
 def _coincidence_probes(
     frame: Frame, jump: Jump, crossing: Crossing, exprs: Sequence[sp.Expr]
 ) -> Iterator[Probe]:
     """On another jump a root has no one height. On a kink of its own surface it may touch and not cross."""
-    x = crossing.pivot.symbol
-
-    def meets(surface: sp.Expr) -> sp.Expr:
-        return Step(_COINCIDENT * (1 + Magnitude(x)) * Magnitude(surface.diff(x)) - Magnitude(surface))
-
-    coincides = f"{frame.describe(jump)} coincides with"
+    x, coincides = crossing.pivot.symbol, f"{frame.describe(jump)} coincides with"
     for other in jumps(*exprs):
         if other != jump and moves_with(other.surface, x):
             yield Probe(
-                (crossing.where_crossed(meets(other.surface)),), f"{coincides} {frame.describe(other)}"
+                (crossing.where_crossed(_meets(other.surface, x)),), f"{coincides} {frame.describe(other)}"
             )
     for kink in crossing.kinks:
-        touches = where(crossing.exists, meets(kink.surface).xreplace(crossing.at_root))
+        touches = where(crossing.exists, _meets(kink.surface, x).xreplace(crossing.at_root))
         yield Probe((touches,), f"{coincides} a kink inside it")

@@ -9,7 +9,7 @@ where D is the step's own estimator: to it, a carried value is one more paramete
 new carried values changes T and S (for GLR) or adds phantom paths (for conditioning).
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import sympy as sp
@@ -17,14 +17,26 @@ import sympy as sp
 from glrsim.derive.coordinates import NativeRule
 from glrsim.derive.paths.frame import Frame, frame_of
 from glrsim.derive.paths.phantoms import Fork, Phantoms, Values
-from glrsim.derive.paths.step_rule import Grounds, Handover, Local, NoDerivativeError, Probe, StepRule, is_nil
+from glrsim.derive.paths.step_rule import (
+    Corner,
+    Grounds,
+    Handover,
+    Local,
+    NoDerivativeError,
+    Probe,
+    StepRule,
+    is_nil,
+)
 from glrsim.derive.paths.track import Track
 from glrsim.derive.weights import Integration
 from glrsim.model.expressions import symbol
 from glrsim.model.nodes import nodes_of
 from glrsim.model.path import StagedPath
 from glrsim.model.printing import show
-from glrsim.model.switches import Floor, Magnitude, Select, Step, Switch
+from glrsim.model.process import user_name
+from glrsim.model.switches import Cliff, CountQuantile, Floor, Magnitude, Select, Switch
+
+_CANCELLED = sp.Float(1e-12)  # of the speeds; what is left of their sum is rounding
 
 
 @dataclass(frozen=True)
@@ -35,6 +47,8 @@ class Derivation:
     pivots: tuple[str, ...]
     probes: tuple[tuple[int, Probe], ...]  # with the stage's index
     integrations: tuple[Integration, ...]
+    wrt: sp.Symbol
+    has_tangents: bool  # whether it carries the derivatives of carried values
 
 
 def derive(path: StagedPath, is_native: NativeRule, step_rule: StepRule) -> Derivation:
@@ -56,6 +70,8 @@ def derive(path: StagedPath, is_native: NativeRule, step_rule: StepRule) -> Deri
         tuple(dict.fromkeys(name for each in every for name in each.pivots)),
         tuple(dict.fromkeys(probes)),
         tuple(dict.fromkeys(step for each in every for step in each.integrations)),
+        step_rule.wrt,
+        bool(chaining.tangents),
     )
 
 
@@ -86,11 +102,24 @@ class _Chaining:
             self.rule.refuse_jumps(frame, [frame.log_density], mover, "inside the law of an input")
         own = [self.rule.estimate(frame, mover) for mover in self.speeds]
         passed = [self.handovers[mover][index] for mover in self.speeds] if frame.moves else []
-        ties = _singularities(frame, lambda expr: self.along(map(expr.diff, self.speeds)), self.rule.wrt)
-        grounds = [Grounds(probes=tuple(ties))]
+        grounds = [Grounds(corners=tuple(_ties(frame)))]
         for found in ([x.grounds for x in own], [x.grounds for x in passed]):
             grounds += map(Grounds.while_moving, found, self.speeds.values())
+        corners = dict.fromkeys(corner for each in grounds for corner in each.corners)
+        # These come first, as they rule out every estimator.
+        grounds.insert(0, Grounds(probes=tuple(probe for each in corners for probe in self._probes(each))))
         return self._added(frame, own), self._updates(frame, passed) if passed else (), grounds
+
+    def _probes(self, corner: Corner) -> Iterator[Probe]:
+        """The movers may cancel, as a level does with a stock that starts at it."""
+        speeds = list(map(_times_speed, map(corner.offset.diff, self.speeds), self.speeds.values()))
+        if (total := sp.Add(*speeds)) != 0:
+            rounding = _CANCELLED * sp.Add(*map(Magnitude, speeds)) if sum(x != 0 for x in speeds) > 1 else 0
+            yield Probe(
+                (Select(corner.place, Magnitude(total) - rounding, 0),),
+                f"at this value of '{self.rule.wrt}', {corner.cause}, so the mean has no derivative there",
+                NoDerivativeError,
+            )
 
     def _added(self, frame: Frame, own: Sequence[Local]) -> Values:
         stage, score = frame.stage, sp.Add(*self.scores)
@@ -142,20 +171,14 @@ def _times_speed(slope: sp.Expr, speed: sp.Expr) -> sp.Expr:
     return Select(Magnitude(speed), slope * speed, 0) if may_be_infinite and speed != 1 else slope * speed
 
 
-def _singularities(frame: Frame, change: Callable[[sp.Expr], sp.Expr], wrt: sp.Symbol) -> Iterator[Probe]:
-    """What only numbers can show: probability on a moving switch, and a moving division by zero."""
-    model = sp.Tuple(frame.reward, *frame.moves)
-    for node in nodes_of(sp.Tuple(model, frame.log_density), Switch | Floor):
-        if (speed := change(node.surface)) != 0:
+def _ties(frame: Frame) -> Iterator[Corner]:
+    """What only numbers can show: probability right on a switch, or a count whose law is at its limit."""
+    for node in nodes_of(sp.Tuple(frame.reward, *frame.moves, frame.log_density), Switch | Floor):
+        if not isinstance(node, Cliff | CountQuantile):
             distance = node.surface - node if isinstance(node, Floor) else node.surface
-            yield Probe(
-                (Step(Magnitude(speed)) * is_nil(distance),),
-                f"at this value of '{wrt}', {show(node)} is exactly at its turning point with positive "
-                "probability, so the mean has no derivative there",
-                NoDerivativeError,
-            )
-    for power in nodes_of(model, sp.Pow):
-        base = power.base.args[0] if isinstance(power.base, Magnitude) else power.base
-        is_divisor = power.exp.is_number and power.exp <= -1 and not base.is_positive
-        if is_divisor and change(base) != 0 and frame.spreads(base):
-            yield Probe((base, -base), f"'{wrt}' moves the point where the divisor {show(base)} is 0")
+            cause = f"{show(node)} is exactly at its turning point with positive probability"
+            yield Corner(is_nil(distance), node.surface, cause)
+    for each in frame.inputs:
+        for name, argument in each.law.positive.items() if each.law.family.log_mass else ():
+            offset = frame.from_inputs(argument)
+            yield Corner(is_nil(offset), offset, f"'{name}' of '{user_name(each)}' is at its limit of 0")

@@ -8,13 +8,12 @@ import sympy as sp
 
 from glrsim.derive.coordinates import Coordinates, NativeRule, Variable
 from glrsim.derive.crossings import moves_with
+from glrsim.derive.rule import is_expandable
 from glrsim.model.nodes import Payoff, Total, nodes_of
 from glrsim.model.path import Stage
 from glrsim.model.printing import show
 from glrsim.model.process import user_name
-from glrsim.model.switches import Floor, Select, Switch, take_side
-
-_MOST_OPERATIONS_TO_CANCEL = 300
+from glrsim.model.switches import Cliff, Floor, Select, Switch, take_side
 
 
 @dataclass(frozen=True)
@@ -65,6 +64,8 @@ class Frame(Coordinates):
     def describe(self, jump: Jump) -> str:
         if isinstance(jump.node, Payoff):
             return "an argument of the payoff function, which may jump anywhere"
+        if isinstance(jump.node, Cliff):
+            return f"a pole or a very steep rise in a function of {show(jump.surface)}"
         for each in self.transformed:
             if not each.law.is_continuous and self.from_inputs(each.symbol).has(jump.node):
                 return f"the jumps of the discrete input '{user_name(each)}'"
@@ -142,7 +143,7 @@ def _vanishes(difference: sp.Expr, surface: sp.Expr) -> bool:
 
 def is_zero(expr: sp.Expr) -> bool:
     """True only if it is; False may also mean that this was not seen."""
-    if expr.is_number or sp.count_ops(expr) > _MOST_OPERATIONS_TO_CANCEL:
+    if expr.is_number or not is_expandable(expr):
         return expr == 0
     opaque = {node: sp.Dummy() for node in nodes_of(expr, Switch | Floor | Payoff | Total)}
     return sp.expand(sp.together(expr.xreplace(opaque)).as_numer_denom()[0]) == 0

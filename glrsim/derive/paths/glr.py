@@ -20,7 +20,7 @@ from glrsim.derive.paths.step_rule import (
     PivotRule,
     direct,
     direct_handover,
-    edge_probe,
+    edge_corner,
     is_nil,
 )
 from glrsim.derive.weights import Integration
@@ -72,9 +72,7 @@ class GlrRule(PivotRule):
                     for edge, flux in push.edges
                 )
                 control += push.transport + push.flux
-        return Local(
-            value, control, _grounds(frame, [push for motion in by_motion for push in motion], self.wrt)
-        )
+        return Local(value, control, _grounds(frame, [push for motion in by_motion for push in motion]))
 
     def hand_over(self, frame: Frame, mover: sp.Symbol) -> Handover:
         """The pivots' motion joins the slopes, and its weight joins the score."""
@@ -93,22 +91,23 @@ class GlrRule(PivotRule):
             for slope, move in zip(smooth.slopes, frame.moves, strict=True)
         )
         score = smooth.score + sum(push.transport for push in motion)
-        return Handover(tuple(slopes), score, grounds=_grounds(frame, motion, self.wrt))
+        return Handover(tuple(slopes), score, grounds=_grounds(frame, motion))
 
 
-def _grounds(frame: Frame, pushes: Sequence[Push], wrt: sp.Symbol) -> Grounds:
+def _grounds(frame: Frame, pushes: Sequence[Push]) -> Grounds:
     integrations = (
         Integration(each.pivot.input, *map(frame.to_standard, (each.determinant, each.transport, each.flux)))
         for each in pushes
     )
-    probes = (
-        edge_probe(Step(Magnitude(flux)) * is_nil(there), each.pivot, wrt)
+    corners = (
+        edge_corner(Step(Magnitude(flux)) * is_nil(there), there, each.pivot)
         for each in pushes
         for edge, flux in each.edges
         for level in each.levels
         if not (there := level.xreplace({each.pivot.symbol: edge})).has(sp.zoo, sp.nan, sp.oo, -sp.oo)
     )
-    return Grounds(tuple(user_name(each.pivot.input) for each in pushes), tuple(probes), tuple(integrations))
+    pivots = tuple(user_name(each.pivot.input) for each in pushes)
+    return Grounds(pivots, (), tuple(integrations), tuple(corners))
 
 
 def _motion(

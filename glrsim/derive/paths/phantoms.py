@@ -91,7 +91,7 @@ def ready_for_pivots(path: StagedPath) -> StagedPath:
         for node in nodes_of(sp.Tuple(*whole), Switch)
         if node.jumps and node.surface in surfaces and is_decided_earlier(node.surface)
     )
-    flags = {surface: symbol(f"flag[{index + 1}]") for index, surface in enumerate(tests)}
+    flags = {surface: symbol(f"[flag {index + 1}]") for index, surface in enumerate(tests)}
 
     def flagged(expr: sp.Expr) -> sp.Expr:
         nodes = [node for node in nodes_of(expr, Switch) if node.jumps and node.surface in flags]

@@ -1,8 +1,10 @@
 """IPA and LR: the two ends of the rule, where no jump moves (Dorsman and Mandjes 2017, VII.2 and VII.3)."""
 
+from collections.abc import Sequence
+
 import sympy as sp
 
-from glrsim.derive.coordinates import all_native, all_standard
+from glrsim.derive.coordinates import all_native, all_standard, native_counts
 from glrsim.derive.paths.derivation import Derivation, derive
 from glrsim.derive.paths.frame import frame_of
 from glrsim.derive.paths.step_rule import StepRule
@@ -10,7 +12,12 @@ from glrsim.derive.paths.track import Track
 from glrsim.errors import NotApplicableError
 from glrsim.model.expressions import symbol
 from glrsim.model.path import StagedPath
-from glrsim.model.process import user_name
+from glrsim.model.process import Input, user_name
+
+
+def _in_density(each: Input, inputs: Sequence[Input]) -> bool:
+    """A count's probabilities hold on its support, wherever that ends."""
+    return native_counts(each, inputs) or all_native(each, inputs)
 
 
 def derive_ipa(path: StagedPath, wrt: sp.Symbol) -> Derivation:
@@ -35,7 +42,7 @@ def derive_lr(path: StagedPath, wrt: sp.Symbol) -> Derivation:
             raise NotApplicableError(
                 f"'{wrt}' is a structural parameter: it appears outside the inputs' distributions"
             )
-    return derive(path, all_native, StepRule(wrt))
+    return derive(path, _in_density, StepRule(wrt))
 
 
 def reweighted_track(path: StagedPath, wrt: sp.Symbol, value: float) -> Track:
@@ -48,7 +55,7 @@ def reweighted_track(path: StagedPath, wrt: sp.Symbol, value: float) -> Track:
     there = {wrt: sp.Rational(repr(value))}
     rows, updates = [], []
     for stage in path.stages:
-        frame = frame_of(stage, path.carried, all_native)
+        frame = frame_of(stage, path.carried, _in_density)
         density = sp.Add(*(each.log_density for each in frame.variables if each.log_density.has(wrt)))
         new = (log_ratio + density.xreplace(there) - density, score + density.diff(wrt).xreplace(there))
         ratio = stage.weight * sp.exp(new[0], evaluate=False)

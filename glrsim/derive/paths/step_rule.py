@@ -28,17 +28,23 @@ class Probe:
     error: type[NotApplicableError] = NotApplicableError
 
 
+@dataclass(frozen=True)
+class Corner:
+    """Where `place` is 1, `offset` is 0, and the mean has a kink if the parameter moves it from there."""
+
+    place: sp.Expr
+    offset: sp.Expr
+    cause: str
+
+
 def is_nil(expr: sp.Expr) -> sp.Expr:
     """1 where it is exactly 0."""
     return 1 - Step(Magnitude(expr))
 
 
-def edge_probe(sign: sp.Expr, pivot: Variable, wrt: sp.Symbol) -> Probe:
-    return Probe(
-        (sign,),
-        f"at this value of '{wrt}', a jump lies exactly on the edge of the support of "
-        f"'{user_name(pivot.input)}', so the mean has no derivative there",
-        NoDerivativeError,
+def edge_corner(place: sp.Expr, offset: sp.Expr, pivot: Variable) -> Corner:
+    return Corner(
+        place, offset, f"a jump lies exactly on the edge of the support of '{user_name(pivot.input)}'"
     )
 
 
@@ -49,13 +55,15 @@ class Grounds:
     pivots: tuple[str, ...] = ()
     probes: tuple[Probe, ...] = ()
     integrations: tuple[Integration, ...] = ()
+    corners: tuple[Corner, ...] = ()
 
     def while_moving(self, speed: sp.Expr) -> "Grounds":
         """Objections count only on paths where the mover has some speed."""
         probes = (
             replace(p, signs=tuple(Select(Magnitude(speed), s, 0) for s in p.signs)) for p in self.probes
         )
-        return replace(self, probes=tuple(probes))
+        corners = (replace(each, place=Select(Magnitude(speed), each.place, 0)) for each in self.corners)
+        return replace(self, probes=tuple(probes), corners=tuple(corners))
 
 
 @dataclass(frozen=True)

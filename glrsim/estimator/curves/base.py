@@ -48,6 +48,8 @@ class Output:
 
     observation: Observation
     values: Floats
+    poles: tuple[sp.Expr, ...] = ()  # in standard variables: where one is 0, so is a divisor of the output
+    ramps: tuple[sp.Expr, ...] = ()  # where the output is continuous, but too steep for a sample to land on
 
     def standards(self, chunk: Chunk) -> Sequence[Floats]:
         """The inputs' standard variables."""

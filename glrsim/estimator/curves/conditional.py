@@ -29,10 +29,11 @@ from glrsim.derive.schemes import MIX, make_scheme
 from glrsim.derive.weights import Term
 from glrsim.errors import NotApplicableError
 from glrsim.estimator.curves.base import CDF, DENSITY, Curve, Output
-from glrsim.estimator.curves.validity import glr_terms, pivot_names, require_live_pivots
+from glrsim.estimator.curves.validity import glr_terms, passes_samples, pivot_names, require_live_pivots
 from glrsim.likelihood.base import Rows
 from glrsim.likelihood.rows.conditional import PieceIntegrand
 from glrsim.model.codegen import vectorised
+from glrsim.model.printing import show
 from glrsim.model.process import shape_values
 from glrsim.model.switches import Step
 from glrsim.sampling.averaging import Chunk
@@ -111,9 +112,14 @@ class Conditioning:
         if curve == DENSITY:
             self._weigh(scheme, row, lambda piece: sp.S.One)
             return
+        assert wrt is not None
+        # The flow across a pole has terms of its own, for the cdf alone.
+        cliffs = self.output.ramps + self.output.poles * curve.of_density
+        if (zero := passes_samples(cliffs, scheme, wrt)) is not None:
+            raise NotApplicableError(f"'{wrt}' moves a pole or a very steep rise, where {show(zero)} is 0")
         if not curve.of_density:
             self._weigh(scheme, row, lambda piece: -piece.output.diff(wrt))
-            score, crossings = score_and_crossings(self.output.observation, wrt)
+            score, crossings = score_and_crossings(self.output.observation, wrt, self.output.poles)
             self.indicated += [(row, term) for term in crossings]
             if score != 0:
                 self.scores[row] = score

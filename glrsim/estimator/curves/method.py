@@ -10,7 +10,7 @@ from glrsim.arrays import Floats
 from glrsim.config import distribution as schema
 from glrsim.config.sampling import DEFAULT_SAMPLES, SamplingSettings
 from glrsim.derive.pieces import Scheme
-from glrsim.derive.printing import explain_terms
+from glrsim.derive.printing import MOST_SHOWN, explain_terms, not_shown
 from glrsim.derive.schemes import MIX, candidate_schemes, make_scheme, require_known_pivot, those_valid
 from glrsim.errors import NotApplicableError, listing
 from glrsim.estimator.curves.base import CDF, Curve, CurveEstimator, Output
@@ -187,16 +187,20 @@ class CurveMethod:
         yield f"  It {self.summary()}"
         estimator = self.estimator
         if isinstance(estimator, ConditionalCurves):
-            for piece in (piece for way in estimator.ways for piece in way.scheme.pieces if piece.pivot):
+            pieces = [piece for way in estimator.ways for piece in way.scheme.pieces if piece.pivot]
+            for piece in pieces[:MOST_SHOWN]:
                 assert piece.pivot
                 roots = (
                     " or ".join(show(root.value, latex) for root in piece.roots or ())
                     or "its numerical roots"
                 )
-                yield f"  {show(piece.output, latex)} = z at {show(piece.pivot.standard, latex)} = {roots}"
-        for pivot in getattr(estimator, "pivots", ()):
+                yield f"  {show(piece.output, latex)} = [z] at {show(piece.pivot.standard, latex)} = {roots}"
+            yield from not_shown(pieces, "branches", "  ")
+        pivots = getattr(estimator, "pivots", ())
+        for pivot in pivots[:MOST_SHOWN]:
             terms = {str(curve): glr_terms(self.output, curve, pivot) for curve in estimator.curves}
             yield from explain_terms(pivot, terms, latex)
+        yield from not_shown(pivots, "pivots", "  ")
 
 
 def _pivots_of(scheme: Scheme) -> str:

@@ -28,6 +28,8 @@ _FIT = np.linalg.pinv(polynomial.polyvander(_NODES, 3))  # values at the nodes -
 _REACH = 5.0  # of a window, in standard errors
 _PILOT_SAMPLES, _PILOT_IN_TAIL = 1 << 18, 50
 _WIDEST = 100.0  # in standard errors: a wider window is narrowed, or the cubic's own error could show
+# A gap is this share of a window, and this many usual spacings, which not even a heavy tail comes near.
+_GAP_SHARE, _GAP_SPACINGS = 0.2, 200
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,21 @@ def find_windows(output: Output, levels: Floats, samples: int) -> QuantileWindow
             f"the {levels[index]:g} quantile is at or next to {atom:g}, which has a probability of its "
             "own, so it has no standard error or derivative. Ask for the cdf there, with 'at'."
         )
+    for level, (first, *_, last) in zip(levels, ranks, strict=True):
+        _refuse_gap(level, pilot[first : last + 1])
     return QuantileWindows((around[:, 0] + around[:, -1]) / 2, (around[:, -1] - around[:, 0]) / 2)
+
+
+def _refuse_gap(level: float, near: Floats) -> None:
+    """`near` holds the sorted outputs around the quantile."""
+    spacings = np.diff(near)
+    widest = int(np.argmax(spacings))
+    if spacings[widest] > max(_GAP_SHARE * spacings.sum(), _GAP_SPACINGS * np.median(spacings)):
+        raise NotApplicableError(
+            f"the {level:g} quantile is in or next to a gap: the output hardly ever lies between "
+            f"{near[widest]:.4g} and {near[widest + 1]:.4g}, so the quantile jumps from one to the other. "
+            "Ask for another level, or for the cdf there, with 'at'."
+        )
 
 
 def estimate_quantiles(

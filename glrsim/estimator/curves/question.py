@@ -11,10 +11,13 @@ from glrsim.errors import InputError, RunError, at_key, listing, suggest
 from glrsim.estimator.curves import quantiles
 from glrsim.estimator.curves.base import CDF, DENSITY, Curve, Output, integrand
 from glrsim.estimator.curves.method import CONDITIONAL_SAMPLES, CurveMethod
+from glrsim.estimator.curves.poles import with_poles_and_ramps
+from glrsim.estimator.paths.whole import moves_whole_argument, no_whole_derivative
 from glrsim.estimator.plan import Quantity, Question, SampledPlan, warmed
 from glrsim.model.build import build_model
 from glrsim.model.domain import undefined_because
 from glrsim.model.expressions import symbol
+from glrsim.model.path import make_path
 from glrsim.model.printing import describe_model
 from glrsim.model.process import Observation, Process, inputs_behind
 from glrsim.sampling.averaging import Integrand, whole_design
@@ -47,6 +50,8 @@ class CurveQuestion(Question):
             if name not in self.model.parameters:
                 hint = suggest(name, self.model.parameters)
                 raise InputError(f"the model has no parameter '{name}'. {hint}", ("wrt", index))
+            if cause := moves_whole_argument(make_path(self.model), self.model.values, name):
+                raise no_whole_derivative(cause, name)
         asked = self.settings.quantities or ()
         if not self.settings.wrt and any(name.endswith("_derivative") for name in asked):
             raise InputError("a derivative needs 'wrt', with the parameters. Add it.", ("quantities",))
@@ -136,7 +141,10 @@ class CurvePlan(SampledPlan):
                 method.estimator, self.levels, windows, design, stream.child(samples)
             )
             if not np.isfinite(found.estimate + found.std_error).all():
-                raise RunError("the density at a quantile was estimated as 0. Take more samples.")
+                raise RunError(
+                    "the density at a quantile was estimated as 0, so the quantile has no derivative that "
+                    "these samples show. Leave out 'wrt', or ask for the cdf there, with 'at'."
+                )
             excess = float(found.std_error.max()) / (settings.target_error or np.inf)
             if excess <= 1:
                 break
@@ -179,7 +187,7 @@ def _output(model: Process) -> Output:
         raise InputError("no input appears in the output, so it is not random. Use one.", ("output",))
     if cause := undefined_because(observation, model.values, np.empty((0, 1))):
         raise InputError(f"{cause}. Correct the model or its parameters.", ("output",))
-    return Output(observation, model.values)
+    return with_poles_and_ramps(Output(observation, model.values), model)
 
 
 def _as_average(found: quantiles.Quantiles) -> Average:

@@ -1,5 +1,8 @@
 """Checks that the estimators of a distribution share."""
 
+from collections.abc import Sequence
+from itertools import product
+
 import numpy as np
 import sympy as sp
 
@@ -8,6 +11,7 @@ from glrsim.derive.pieces import Scheme
 from glrsim.derive.weights import Term, derive_weights
 from glrsim.errors import NotApplicableError
 from glrsim.estimator.curves.base import Curve, Output
+from glrsim.model.printing import show
 from glrsim.sampling.integrability import check_weights
 
 _PROBES = 1 << 14
@@ -20,9 +24,23 @@ def pivot_names(output: Output) -> list[str]:
 def glr_terms(output: Output, curve: Curve, pivot: str) -> tuple[Term, ...]:
     """Raises NotApplicableError with a clause that says why the pivot does not serve."""
     require_no_compound(output.observation, curve.parameter)
+    own = next(each.standard for each in output.observation.inputs if each.name == pivot)
+    for zero in (*output.poles, *output.ramps) if curve.derivatives else ():
+        if zero.has(own) or curve.parameter in zero.free_symbols:
+            raise NotApplicableError(f"the output has a pole or a very steep rise where {show(zero)} is 0")
     weights = derive_weights(output.observation, pivot, curve.derivatives)
     check_weights(weights, output.observation, output.values, np.empty((0, 1)))
     return weights.terms
+
+
+def passes_samples(zeros: Sequence[sp.Expr], scheme: Scheme, wrt: sp.Symbol) -> sp.Expr | None:
+    """One of the places that moves among the samples, instead of being integrated out with the pivot."""
+    for zero, piece in product(zeros, scheme.pieces):
+        moved = [wrt, *(piece.flow(wrt) or ())]
+        is_in_piece = zero.free_symbols <= piece.output.free_symbols
+        if is_in_piece and zero.has(*moved) and not (piece.pivot and zero.has(piece.pivot.standard)):
+            return zero
+    return None
 
 
 def require_live_pivots(output: Output, scheme: Scheme) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from glrsim.config.sensitivity import Fd
+from glrsim.derive.printing import MOST_SHOWN, not_shown
 from glrsim.estimator.paths.choice import Choice
 from glrsim.estimator.paths.pilot import Trial
 from glrsim.model.printing import show
@@ -44,7 +45,7 @@ def _why(decision: Decision) -> str:
     if not others:
         return "it is the only unbiased estimator that applies."
     names = ", ".join(each.method for each in others)
-    if best.rank[0]:
+    if not best.is_sound:
         return f"it applies, and a pilot run saw too little to rank it against {names}."
     return f"in a pilot run, none of {names} had less variance for its work."
 
@@ -60,8 +61,9 @@ def explain_decision(decision: Decision, own: Fd, latex: bool) -> list[str]:
         track = trial.track
         lines = [f"{heading}: {_name(trial)}", f"    adds {show(track.rows[-1][0], latex)}"]
         if track.memory:
-            updates = zip(track.memory, track.updates[-1], strict=True)
-            lines += [f"    carries {name} <- {show(update, latex)}" for name, update in updates]
+            updates = list(zip(track.memory, track.updates[-1], strict=True))
+            lines += [f"    carries {name} <- {show(update, latex)}" for name, update in updates[:MOST_SHOWN]]
+            lines += not_shown(updates, "carried values", "    ")
     for each in decision.choice.trials:
         lines.append(
             f"    {_name(each)}: variance {each.moments.variance[0]:.3g} per sample in the pilot run"

@@ -14,13 +14,17 @@ from glrsim.config.sensitivity import SensitivitySettings, StepMeasureSpec
 from glrsim.derive.paths.phantoms import ready_for_pivots
 from glrsim.derive.paths.track import mean_track
 from glrsim.errors import InputError, RunError, at_key, suggest
+from glrsim.estimator.paths.cliffs import Suspect, find_cliffs, with_cliffs
 from glrsim.estimator.paths.pilot import pilot_rows
 from glrsim.estimator.paths.walk import Pass
+from glrsim.estimator.paths.whole import moves_whole_argument, no_whole_derivative
 from glrsim.model.build import build_model, model_scope
 from glrsim.model.expressions import Scope, read_expression
 from glrsim.model.nodes import Payoff
 from glrsim.model.path import OUTPUT, StagedPath, make_path
 from glrsim.model.process import PREVIOUS
+
+_MOST_POINTS_SEARCHED = 16  # for cliffs, of those under `at`; a stretched pilot also sees those nearby
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,8 @@ class MeasuredProcess:
             names: Scope = ChainMap(scope, {"output": OUTPUT})  # type: ignore[arg-type]
             self.measure = self._call(text, names) if callable(text) else read_expression(text, names)
         self.measure = self.measure if settings.measure else OUTPUT
+        self.notes: list[str] = []
+        self._known_cliffs: dict[StagedPath, list[Suspect]] = {}
         self._check_recursion(settings)
         self.wrt = self._parameters(settings)
         self.points = list(self._points(settings))
@@ -65,7 +71,17 @@ class MeasuredProcess:
         aggregate: Any = self.aggregate
         first_apart = method in ("auto", "conditional")
         path = make_path(self.model, self.measure, aggregate, self.horizon, self.payoff, first_apart)
+        if method != "fd":
+            path = with_cliffs(path, self._cliffs(path))
         return ready_for_pivots(path) if path.carried and (first_apart or method == "glr") else path
+
+    def _cliffs(self, path: StagedPath) -> list[Suspect]:
+        """At any of the points."""
+        if path not in self._known_cliffs:
+            points = self.points[:: -(-len(self.points) // _MOST_POINTS_SEARCHED)] + self.points[-1:]
+            distinct = {each.values.tobytes(): each.values for each in points}.values()
+            self._known_cliffs[path] = [x for values in distinct for x in find_cliffs(path, values)]
+        return self._known_cliffs[path]
 
     def _call(self, function: Callable[..., Any], scope: Scope) -> sp.Expr:
         """The function's arguments are looked up by name."""
@@ -121,7 +137,19 @@ class MeasuredProcess:
             if name not in known:
                 key = "wrt" if settings.wrt else "at"
                 raise InputError(f"'{name}' is not a parameter. {suggest(name, known)}", (key,))
-        return tuple(dict.fromkeys(names))
+        return self._differentiable(list(dict.fromkeys(names)), is_asked=bool(settings.wrt or settings.at))
+
+    def _differentiable(self, names: list[str], is_asked: bool) -> tuple[str, ...]:
+        """Without those that set a number of trials, unless they were asked for."""
+        path, kept = self.path(), []
+        for name in names:
+            if not (cause := moves_whole_argument(path, self.model.values, name)):
+                kept.append(name)
+            elif is_asked or (name == names[-1] and not kept):
+                raise no_whole_derivative(cause, name)
+            else:
+                self.notes.append(f"'{name}' is left out: {cause}.")
+        return tuple(kept)
 
     def _points(self, settings: SensitivitySettings) -> Iterator[Point]:
         at = settings.at or {}

@@ -1,7 +1,8 @@
 """A small run with a fixed seed, which checks a derivation and measures its variance."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,14 +12,15 @@ from glrsim.arrays import Floats
 from glrsim.derive.paths.derivation import Derivation
 from glrsim.derive.paths.track import Track, mean_track
 from glrsim.derive.weights import Integration, Weights
-from glrsim.errors import NotApplicableError
-from glrsim.estimator.paths.walk import Pass, walk
+from glrsim.errors import NotApplicableError, RunError
+from glrsim.estimator.paths.tails import reweighted
+from glrsim.estimator.paths.walk import Pass, visits, walk
 from glrsim.model.expressions import symbol
 from glrsim.model.nodes import Total, nodes_of
 from glrsim.model.path import StagedPath
 from glrsim.model.process import Observation
 from glrsim.model.switches import Select
-from glrsim.sampling.averaging import chunks
+from glrsim.sampling.averaging import Chunk, Integrand
 from glrsim.sampling.integrability import check_weights
 from glrsim.sampling.moments import Moments, best_baseline
 from glrsim.streams import Stream
@@ -27,15 +29,37 @@ _SAMPLES = 1 << 13
 _FEWEST_SAMPLES = 1 << 9
 _DRAWS = 1 << 19
 _OPERATIONS_PER_DRAW = 8
+# A derivative's spread over the output's. Beyond this a difference with a step of 0.1% has less variance.
+_WILDEST = 1e3
 
 
-def pilot_rows(path: StagedPath, passes: Sequence[Pass], common: bool = True) -> Floats:
+class ChaosError(NotApplicableError):
+    """Nearby paths part so fast that a derivative along one of them says nothing of the mean."""
+
+
+def pilot_rows(path: StagedPath, passes: Sequence[Pass], common: bool = True, most: int = _SAMPLES) -> Floats:
+    return np.asarray(walk(path, passes, common).values(_chunk(path, most)))
+
+
+def pilot_values(path: StagedPath, integrand: Integrand) -> Floats:
+    return np.asarray(integrand.values(_chunk(path)))
+
+
+def pilot_visits(path: StagedPath, values: Floats, exprs: Sequence[Sequence[sp.Expr]]) -> list[Floats]:
+    """For each stage, its expressions at some steps of a stretched run, where they are all finite."""
+    width = max(map(len, exprs))
+    track = Track(tuple((*own, *[sp.S.Zero] * (width - len(own))) for own in exprs))
+    try:
+        found = visits(path, Pass(values, (track,)), _chunk(path), _SAMPLES)
+    except RunError:  # a payoff function that rejects values so far out
+        found = visits(path, Pass(values, (track,)), _chunk(path), _SAMPLES, stretched=False)
+    return [rows[: len(own), np.isfinite(rows).all(0)] for rows, own in zip(found, exprs, strict=True)]
+
+
+def _chunk(path: StagedPath, most: int = _SAMPLES) -> Chunk:
     """The same numbers whatever the run's seed, so that a config always gets the same estimator."""
-    integrand = walk(path, passes, common)
-    size = min(_SAMPLES, max(_FEWEST_SAMPLES, _DRAWS // path.steps))
-    return np.hstack(
-        [np.asarray(integrand.values(chunk)) for chunk in chunks(0, size, False, Stream(0, ("pilot",)))]
-    )
+    size = min(most, max(_FEWEST_SAMPLES, _DRAWS // path.steps))
+    return Chunk(0, size, Stream(0, ("pilot",)).generator())
 
 
 @dataclass(frozen=True)
@@ -47,6 +71,7 @@ class Trial:
     derivation: Derivation
     baseline: float
     moments: Moments
+    is_blind: bool = False  # it varies only in the tails, where `moments` were then found
 
     @cached_property
     def track(self) -> Track:
@@ -68,11 +93,18 @@ class Trial:
         return float(self.moments.variance[0]) * operations
 
     @property
+    def is_sound(self) -> bool:
+        """Whether the pilot's variance can be believed."""
+        return self.rank[0] == 0
+
+    @property
     def rank(self) -> tuple[int, float]:
         """Lower is better. A variance that rests on a few samples, or on none, says little."""
+        if self.is_blind:
+            return 2, self.work
         if self.moments.dominated[0]:
             return 1, -float(self.moments.contributors[0])
-        return (0, self.work) if self.moments.m2[0] > 0 or self.moments.mean[0] else (2, 0.0)
+        return (0, self.work) if self.moments.m2[0] > 0 or self.moments.mean[0] else (3, 0.0)
 
 
 def try_out(
@@ -91,16 +123,51 @@ def try_out(
             raise probe.error(probe.objection)
     if derivation.integrations:
         _check_integrations(path, values, derivation.integrations)
+    if derivation.has_tangents and _is_chaotic(path, values, derivation, value):
+        raise ChaosError("nearby paths part exponentially fast, so a derivative along them is all noise")
     if not np.isfinite(value).all():
         raise NotApplicableError("its value is infinite or undefined for some draws")
     baseline = best_baseline(value, control) if baseline is None else baseline
-    return Trial(
+    trial = Trial(
         path,
         method,
         derivation,
         baseline,
         Moments.of((value - baseline * control if baseline else value)[None]),
     )
+    return _looked_further(trial, values) if trial.moments.is_constant[0] else trial
+
+
+def _looked_further(trial: Trial, values: Floats) -> Trial:
+    """A variance of 0 may only mean that no sample reached a branch, so the tails get a say."""
+    path = trial.path
+    if sp.Tuple(*(row[0] for row in trial.track.rows)).free_symbols - set(path.parameters):
+        with suppress(RunError):
+            rows = pilot_values(path, walk(path, [Pass(values, (trial.track,))], stretched=True))
+            if not np.isfinite(found := reweighted(rows, trial.moments.mean)).all():
+                return trial
+            if not (moments := Moments.of(found)).is_constant[0]:
+                return replace(trial, moments=moments, is_blind=True)
+    return trial
+
+
+def _is_chaotic(path: StagedPath, values: Floats, derivation: Derivation, slopes: Floats) -> bool:
+    """Whether the derivative outgrows the output, by far more than the number of steps explains."""
+    scale = abs(values[path.parameters.index(derivation.wrt)]) or 1.0
+
+    def wildness(slopes: Floats, outputs: Floats) -> float:
+        with np.errstate(all="ignore"):
+            spread = np.nan_to_num(slopes.std(), nan=np.inf)
+            return float(scale * spread / outputs.std()) if outputs.std() > 0 else 0.0
+
+    if path.steps <= len(path.stages):
+        return False
+    (outputs,) = pilot_rows(path, [Pass(values, (mean_track(path),))])
+    if (whole := wildness(slopes, outputs)) <= _WILDEST:
+        return False
+    short = replace(path, stages=tuple(replace(stage, repeats=1) for stage in path.stages))
+    early, _, outputs = pilot_rows(short, [Pass(values, (derivation.track, mean_track(short)))])
+    return whole > _WILDEST * path.steps * wildness(early, outputs)
 
 
 def _check_integrations(path: StagedPath, values: Floats, integrations: Sequence[Integration]) -> None:

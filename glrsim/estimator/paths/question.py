@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import compress
+from typing import Any
 
 import sympy as sp
 
@@ -11,24 +13,27 @@ from glrsim.config import sensitivity as schema
 from glrsim.config.sampling import SamplingSettings
 from glrsim.derive.paths.step_rule import NoDerivativeError
 from glrsim.derive.paths.track import mean_track
-from glrsim.errors import InputError, NotApplicableError, RunError, suggest
+from glrsim.errors import InputError, NotApplicableError, RunError, listing, suggest
 from glrsim.estimator.paths.choice import METHODS, best_trial, choose
 from glrsim.estimator.paths.decision import Decision, explain_decision, reasons
 from glrsim.estimator.paths.measured import MeasuredProcess, Point
-from glrsim.estimator.paths.pilot import pilot_rows
+from glrsim.estimator.paths.pilot import pilot_rows, pilot_values
 from glrsim.estimator.paths.readings import Readings
+from glrsim.estimator.paths.tails import Tails
 from glrsim.estimator.paths.walk import Pass
 from glrsim.estimator.plan import PART_SAMPLES, Quantity, Question, SampledPlan
 from glrsim.model.expressions import symbol
 from glrsim.model.path import OUTPUT
 from glrsim.model.printing import describe_model, show
-from glrsim.sampling.averaging import Integrand
+from glrsim.sampling.averaging import Integrand, whole_design
 from glrsim.sampling.differences import STENCILS, error_model
 from glrsim.sampling.step_choice import StepPilot
 from glrsim.streams import Stream
 
 _AGGREGATES = {"final": "at the last of", "mean": "averaged over", "total": "summed over"}
 _FEWEST_PART_SAMPLES = 1 << 14
+_KINK_SAMPLES = 1 << 17  # across a jump, two slopes take more samples to tell apart than one does to find
+_ONE_SIDED = "For the derivative from the right, use {name: fd, scheme: forward}."
 
 
 class PathQuestion(Question):
@@ -38,6 +43,7 @@ class PathQuestion(Question):
 
     def __init__(self, settings: schema.SensitivitySettings) -> None:
         self.subject = MeasuredProcess(settings)
+        self.notes = self.subject.notes
 
     def prepare(self, settings: SamplingSettings) -> "PathPlan":
         return PathPlan(settings, self.subject)
@@ -76,9 +82,35 @@ class PathPlan(SampledPlan):
                 for each in self.decisions
                 if each.step
             ]
+        self.tails = self._tails_to_sample()
 
     def integrand(self, stream: Stream) -> Integrand:
+        if self.tails:
+            return self.tails.weighted(self.readings.integrand(stretched=True))
         return self.readings.integrand()
+
+    def _tails_to_sample(self) -> Tails | None:
+        """Where a result rests on events that plain samples miss, `auto` goes there and the others warn."""
+        try:
+            pilot = pilot_values(self.path, self.readings.integrand(stretched=True))
+        except RunError:  # a payoff function that rejects values so far out
+            return None
+        # A target's first rounds may be as small as a pilot.
+        tails = Tails.of(
+            pilot, pilot.shape[1] if self.settings.target_error else whole_design(self.settings).samples
+        )
+        if not tails.is_missed.any():
+            return None
+        missed = listing((each.name for each in compress(self.quantities, tails.is_missed)), most=3)
+        if self.settings.name == "auto" and tails.is_defined:
+            self.notes.append(f"the tails are sampled by importance, as rare events weigh on {missed}.")
+            return tails
+        remedy = "Use auto, which samples them by importance" if tails.is_defined else "Take far more samples"
+        self.warnings.append(
+            f"events too rare for this sample weigh on {missed}, so the error may be far above the standard "
+            f"error. {remedy}."
+        )
+        return None
 
     def explain(self, latex: bool) -> Iterator[str]:
         yield from (f"  {note}" for note in self.notes)
@@ -134,44 +166,58 @@ class PathPlan(SampledPlan):
                 return Decision(name, point.at, trial)
             choice = choose(self.path, point.values, wrt)
         except NoDerivativeError as error:
-            raise NotApplicableError(
-                f"{error.message}. For the derivative from the right, use {{name: fd, scheme: forward}}."
-            ) from None
+            raise NotApplicableError(f"{error.message}. {_ONE_SIDED}") from None
         except NotApplicableError as error:
             raise NotApplicableError(
                 f"{method} does not apply: {error.message}. {self._advice(point, wrt)}"
             ) from None
         if choice.trials:
             return Decision(name, point.at, choice.trials[0], choice=choice)
-        return Decision(name, point.at, step=self._step(point, name), choice=choice)
+        step = self._step(point, name)
+        if slopes := self._step_pilot(point, name, most=_KINK_SAMPLES).one_sided_slopes():
+            self.warnings.append(
+                f"the mean seems to have no derivative at this value of '{name}': its slope is about "
+                f"{slopes[0]:.2g} from the left and {slopes[1]:.2g} from the right, and the result is their "
+                f"average. {_ONE_SIDED}"
+            )
+        return Decision(name, point.at, step=step, choice=choice)
 
     def _advice(self, point: Point, wrt: sp.Symbol) -> str:
         valid = []
         for method in METHODS:
-            with suppress(NotApplicableError):
+            try:
                 best_trial(self.subject.path(method), point.values, wrt, method)
-                valid.append(method if method != self.settings.name else f"{method} without 'pivot'")
+            except NoDerivativeError as error:
+                return f"Nor does any other: {error.message}. {_ONE_SIDED}"
+            except NotApplicableError:
+                continue
+            valid.append(method if method != self.settings.name else f"{method} without 'pivot'")
         return f"Use {' or '.join(valid)}." if valid else "Use fd: no unbiased estimator applies."
 
     def _index(self, name: str) -> int:
         return list(self.subject.model.parameters).index(name)
 
-    def _pilot_outputs(self, points: list[Floats], common: bool = True) -> Floats | None:
+    def _pilot_outputs(self, points: list[Floats], **options: Any) -> Floats | None:
         with suppress(RunError):
             if not any(map(self.path.outside_domain, points)):
                 return pilot_rows(
-                    self.path, [Pass(each, (mean_track(self.path),)) for each in points], common
+                    self.path, [Pass(each, (mean_track(self.path),)) for each in points], **options
                 )
         return None
+
+    def _step_pilot(self, point: Point, name: str, **options: Any) -> StepPilot:
+        stencil = STENCILS[self.differences.scheme]
+        return StepPilot(
+            partial(self._pilot_outputs, **options), point.values, self._index(name), name, stencil
+        )
 
     def _step(self, point: Point, name: str) -> float:
         settings, index = self.settings, self._index(name)
         stencil, step = STENCILS[self.differences.scheme], self.differences.step
         if step is None:
-            pilot = StepPilot(self._pilot_outputs, point.values, index, name, stencil)
             unshared = None if self.readings.common else partial(self._pilot_outputs, common=False)
             try:
-                return pilot.choose(error_model(settings), unshared)
+                return self._step_pilot(point, name).choose(error_model(settings), unshared)
             except NotApplicableError as refusal:
                 raise NotApplicableError(
                     f"{refusal.message}. Move the value a little, or try {{name: fd, scheme: forward}}."

@@ -71,8 +71,9 @@ class Readings:
             self.passes[index] = Pass(values, tracks := (*tracks, track))
         return index, _row_count(tracks[: tracks.index(track)])
 
-    def integrand(self) -> Integrand:
-        sums = walk(self.path, self.passes, self.common)
+    def integrand(self, stretched: bool = False) -> Integrand:
+        """If `stretched`, as `walk` has it."""
+        sums = walk(self.path, self.passes, self.common, stretched)
         starts = np.cumsum([0, *(_row_count(each.tracks) for each in self.passes)])
         rows = [[starts[index] + row for index, row in reading.places] for reading in self.readings]
 
@@ -80,8 +81,11 @@ class Readings:
             found, result = sums.values(chunk), np.empty((len(rows), chunk.size))
             assert isinstance(found, np.ndarray)
             for out, own, reading in zip(result, rows, self.readings, strict=True):
-                out[:] = reading.stencil.apply(found[own], reading.step) if reading.stencil else found[own[0]]
-            return result
+                with np.errstate(invalid="ignore", over="ignore"):
+                    out[:] = (
+                        reading.stencil.apply(found[own], reading.step) if reading.stencil else found[own[0]]
+                    )
+            return np.vstack([result, found[-1]]) if stretched else result
 
         return replace(sums, values=values)
 

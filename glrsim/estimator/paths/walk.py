@@ -1,7 +1,9 @@
 """Simulates a chunk of paths, at one or more parameter values, and adds up what the tracks ask for."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from glrsim.model.nodes import Program
 from glrsim.model.path import Stage, StagedPath
 from glrsim.model.process import Input, shape_values, standardised
 from glrsim.sampling.averaging import CHUNK, Chunk, Integrand
+from glrsim.sampling.stretching import Stretch
 
 MOST_SOBOL_INPUTS = 256  # later draws are pseudo-random, which keeps memory flat in the horizon
 
@@ -25,44 +28,83 @@ class Pass:
     tracks: tuple[Track, ...]
 
 
-def walk(path: StagedPath, passes: Sequence[Pass], common: bool = True) -> Integrand:
-    """The sums of every track of every pass, in order. The passes share their numbers if `common`."""
+def walk(path: StagedPath, passes: Sequence[Pass], common: bool = True, stretched: bool = False) -> Integrand:
+    """The sums of every track of every pass, in order. The passes share their numbers if `common`.
+
+    If `stretched`, the draws reach into the tails, and a last row holds the paths' weights.
+    """
     walkers = [_Walker(path, each) for each in passes]
     groups = [walkers] if common else [[each] for each in walkers]
-    draws = sum(len(stage.singles) * stage.repeats for stage in path.stages) * len(groups)
+    draws = _draw_counts(path, len(groups))
 
     def values(chunk: Chunk) -> Floats:
-        net = iter(() if chunk.net is None else chunk.net)
-        for walker in walkers:
-            walker.start(chunk.size)
-        for index, stage in enumerate(path.stages):
-            shapes = [[walker.shapes[index] for walker in group] for group in groups]
-            for _ in range(stage.repeats):
-                for group, own in zip(groups, shapes, strict=True):
-                    noise = _Noise(stage, own, chunk, net)
-                    for walker in group:
-                        walker.step(index, noise)
-        return np.concatenate([walker.sums for walker in walkers])
+        stretch = Stretch(draws, chunk.generator, chunk.size) if stretched and draws else None
+        for _ in _steps(path, groups, chunk, stretch):
+            pass
+        weights = [stretch.weights() if stretch else np.ones(chunk.size)] if stretched else []
+        return np.vstack([*(walker.sums for walker in walkers), *weights])
 
     rows = sum(walker.row_count for walker in walkers)
-    return Integrand(values, min(draws, MOST_SOBOL_INPUTS), CHUNK if rows <= 32 else CHUNK // 4)
+    return Integrand(values, min(draws.total(), MOST_SOBOL_INPUTS), CHUNK if rows <= 32 else CHUNK // 4)
+
+
+def visits(path: StagedPath, own: Pass, chunk: Chunk, most: int, stretched: bool = True) -> list[Floats]:
+    """For each stage, what its steps add, as (rows, about `most` steps of any path)."""
+    walker, draws = _Walker(path, own), _draw_counts(path)
+    stretch = Stretch(draws, chunk.generator, chunk.size) if stretched and draws else None
+    found: list[list[Floats]] = [[] for _ in path.stages]
+    for index in _steps(path, [[walker]], chunk, stretch):
+        found[index].append(walker.sums[:, : -(-most // path.stages[index].repeats)].copy())
+        walker.sums[:] = 0
+    return [np.hstack(each) for each in found]
+
+
+def _draw_counts(path: StagedPath, copies: int = 1) -> Counter[str]:
+    counts: Counter[str] = Counter()
+    for stage in path.stages:
+        counts.update({each.name: stage.repeats * copies for each in stage.singles})
+    return counts
+
+
+def _steps(
+    path: StagedPath, groups: Sequence[Sequence["_Walker"]], chunk: Chunk, stretch: Stretch | None
+) -> Iterator[int]:
+    """Moves the walkers, and after each step gives its stage. A group shares its numbers."""
+    net = iter(() if chunk.net is None else chunk.net)
+    for walker in chain.from_iterable(groups):
+        walker.start(chunk.size)
+    for index, stage in enumerate(path.stages):
+        shapes = [[walker.shapes[index] for walker in group] for group in groups]
+        for _ in range(stage.repeats):
+            for group, own in zip(groups, shapes, strict=True):
+                noise = _Noise(stage, own, chunk, net, stretch)
+                for walker in group:
+                    walker.step(index, noise)
+            yield index
 
 
 class _Noise:
     """One step's standard variables. Where passes differ in a shape, they share the uniform behind it."""
 
     def __init__(
-        self, stage: Stage, shapes: Sequence[dict[str, Shape]], chunk: Chunk, net: Iterator[Floats]
+        self,
+        stage: Stage,
+        shapes: Sequence[dict[str, Shape]],
+        chunk: Chunk,
+        net: Iterator[Floats],
+        stretch: Stretch | None,
     ) -> None:
         self.stage, self.n, generator = stage, chunk.size, chunk.generator
         options = {each.name: {own[each.name] for own in shapes} for each in stage.inputs}
         self.varies = {name: len(own) > 1 for name, own in options.items()}
-        self.drawn = {
-            each.name: _draw(
-                each, options[each.name], self.varies[each.name], generator, self.n, next(net, None)
-            )
-            for each in stage.singles
-        }
+        self.is_stretched, self.drawn = stretch is not None, {}
+        for each in stage.singles:
+            name, uniform = each.name, next(net, None)
+            if stretch:
+                scores = stretch.scores(name, _or_random(uniform, generator, self.n))
+                self.drawn[name] = {x: each.law.standard.at_score(scores, *x) for x in options[name]}
+            else:
+                self.drawn[name] = _draw(each, options[name], self.varies[name], generator, self.n, uniform)
         self.seeds = {each.name: generator.integers(1 << 63) for each in stage.sizes}
 
     def singles(self, shapes: dict[str, Shape]) -> list[Floats]:
@@ -85,8 +127,12 @@ def _draw(
     standard = each.law.standard
     if uniform is None and not invert:
         return {shape: standard.draw(generator, n, *shape) for shape in shapes}
-    uniform = Chunk(1, n, generator).uniforms[0] if uniform is None else uniform
+    uniform = _or_random(uniform, generator, n)
     return {shape: standard.at_uniform(uniform, *shape) for shape in shapes}
+
+
+def _or_random(uniform: Floats | None, generator: np.random.Generator, n: int) -> Floats:
+    return Chunk(1, n, generator).uniforms[0] if uniform is None else uniform
 
 
 class _Walker:
@@ -122,7 +168,10 @@ class _Walker:
             self.programs[index](self.values, [*noise.singles(shapes), *self.state], sizes, noise.n)
         )
         for what in self.requirements[index]:
-            if np.any(next(results) < 0):
+            is_negative = next(results) < 0
+            if noise.is_stretched:  # the path's weight decides whether that matters
+                self.sums += np.where(is_negative, np.nan, 0.0)
+            elif np.any(is_negative):
                 raise RunError(f"{what} is negative for some draws. Change the model so that it cannot be.")
         with np.errstate(all="ignore"):
             for place in self.adding[index]:

@@ -69,12 +69,12 @@ class GlrDesign:
             ) from None
 
     def explain(self, latex: bool) -> Iterator[str]:
-        names = ["density p(z)" if len(each) == 1 else f"dp/d{each[1]}" for each in self.quantities]
+        names = ["density p([z])" if len(each) == 1 else f"dp/d{each[1]}" for each in self.quantities]
         for pivot in self.pivots:
             terms = (each.terms for each in self.weights(pivot))
             yield from explain_terms(pivot, dict(zip(names, terms, strict=True)), latex)
         if self.upper_tail:
-            yield "  Above the median, -1{level > z} replaces 1{level <= z}."
+            yield "  Above the median, -1{level > [z]} replaces 1{level <= [z]}."
 
 
 def density_and_gradient(wrt: Sequence[sp.Symbol]) -> tuple[Differentiation, ...]:
