@@ -80,23 +80,30 @@ def show(expr: sp.Expr, latex: bool = False) -> str:
     """
     expr = sp.S(expr)
     expr = expr.xreplace(dict.fromkeys(nodes_of(expr, Cliff), sp.S.Zero))
+    expr = expr.xreplace({x: sp.Float(x, 15) for x in nodes_of(expr, sp.Rational) if _is_decimal(x)})
     if written_size(expr) <= _LARGEST_FORMULA:
         return _written(expr, latex)
     whole, parts = _with_names(expr)
-    room = _LARGEST_FORMULA * 2 // (len(parts) + 2)
-    text = _written(_shortened(whole, _LARGEST_FORMULA), latex)
-    named = [f"{_written(name, latex)} = {_written(_shortened(x, room), latex)}" for name, x in parts.items()]
+    whole = _shortened(whole, 2 * _LARGEST_FORMULA)
+    shown = {name: _shortened(part, _LARGEST_FORMULA // 2) for name, part in parts.items()}
+    used = [name for name in parts if sp.Tuple(whole, *shown.values()).has(name)]
+    named = [f"{_written(name, latex)} = {_written(shown[name], latex)}" for name in used]
     where = r" \quad\text{where } " if latex else "  where "
-    return text + (where + "; ".join(named) if named else "")
+    return _written(whole, latex) + (where + "; ".join(named) if named else "")
+
+
+def _is_decimal(number: sp.Rational) -> bool:
+    """Whether it reads better as one."""
+    return bool((number.q > 4 and 10**12 % number.q == 0) or abs(number) > 10**15)
 
 
 def _with_names(expr: sp.Expr) -> tuple[sp.Expr, dict[sp.Symbol, sp.Expr]]:
-    """The expression in terms of its largest recurring parts, and each of those in terms of later ones."""
+    """The expression in terms of names for its largest recurring parts, and what each name stands for."""
     texts, names = [expr], []
     while len(names) < _MOST_NAMES:
         uses = Counter(part for node in nodes_of(sp.Tuple(*texts), sp.Basic) for part in node.args)
         # The parts of a node come before it, so the last is inside no other.
-        recurring = [x for x in nodes_of(sp.Tuple(*texts), sp.Basic) if uses[x] > 1 and x.args]
+        recurring = [x for x in nodes_of(sp.Tuple(*texts), sp.Basic) if uses[x] > 1 and not x.is_number]
         part = next((x for x in reversed(recurring) if written_size(x) >= _SMALLEST_NAMED), None)
         if part is None:
             break
@@ -112,7 +119,10 @@ def _shortened(expr: sp.Expr, room: int) -> sp.Expr:
     if room < _SMALLEST_NAMED:
         return _OMITTED
     parts = expr.args[: room // _SMALLEST_NAMED + 1] if expr.is_Add or expr.is_Mul else expr.args
-    kept = [_shortened(part, (room - 1) // len(parts)) for part in parts]
+    sizes = list(map(written_size, parts))
+    kept = [
+        _shortened(part, (room - 1) * size // sum(sizes)) for part, size in zip(parts, sizes, strict=True)
+    ]
     if expr.is_Add or expr.is_Mul:
         is_cut = _OMITTED in kept or len(parts) < len(expr.args)
         kept = [each for each in kept if each != _OMITTED] + [_OMITTED] * is_cut
@@ -120,8 +130,6 @@ def _shortened(expr: sp.Expr, room: int) -> sp.Expr:
 
 
 def _written(expr: sp.Expr, latex: bool) -> str:
-    decimals = {x: sp.Float(x, 15) for x in expr.atoms(sp.Rational) if x.q > 4 and 10**12 % x.q == 0}
-    expr = expr.xreplace(decimals)
     if latex:
         return _Latex({"mul_symbol": r"\,"}).doprint(expr)
     return _Text({"full_prec": False}).doprint(expr).replace("**", "^")

@@ -11,6 +11,7 @@ from glrsim.config.sampling import SamplingSettings
 from glrsim.sampling.averaging import SCRAMBLES, whole_design
 
 BIAS_PER_ERROR = 0.25  # at which a 95% interval still covers 94%
+ONE_SIDED = "For the derivative from the right, use {name: fd, scheme: forward}."
 
 # Beyond the usual square root, the powers of a net's size by which Sobol points lower the error.
 _SOBOL_GAIN_ROUGH, _SOBOL_GAIN_SMOOTH = 0.25, 0.6

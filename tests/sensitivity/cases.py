@@ -310,5 +310,5 @@ CASES = {
         XY, lambda g: g > 0, 1.5, lambda t: t / (1 + t), "glr", {"let": {"g": "t * y - x"}}
     ),
     "python of a parameter": Case({"x": EXP}, lambda x, t: x > t, 1, lambda t: exp(-t), ""),
-    "hidden jump": Case({"x": NORMAL}, "(x - t) / abs(x - t)", 0.5, lambda t: 1 - 2 * Phi(t), ""),
+    "hidden jump": Case({"x": NORMAL}, "(x - t) / abs(x - t)", 0.5, lambda t: 1 - 2 * Phi(t), "glr"),
 }

@@ -29,7 +29,13 @@ from glrsim.derive.schemes import MIX, make_scheme
 from glrsim.derive.weights import Term
 from glrsim.errors import NotApplicableError
 from glrsim.estimator.curves.base import CDF, DENSITY, Curve, Output
-from glrsim.estimator.curves.validity import glr_terms, passes_samples, pivot_names, require_live_pivots
+from glrsim.estimator.curves.validity import (
+    glr_terms,
+    passes_samples,
+    pivot_names,
+    refuse_ties,
+    require_live_pivots,
+)
 from glrsim.likelihood.base import Rows
 from glrsim.likelihood.rows.conditional import PieceIntegrand
 from glrsim.model.codegen import vectorised
@@ -120,6 +126,7 @@ class Conditioning:
         if not curve.of_density:
             self._weigh(scheme, row, lambda piece: -piece.output.diff(wrt))
             score, crossings = score_and_crossings(self.output.observation, wrt, self.output.poles)
+            refuse_ties(self.output, [term.level for term in crossings], wrt)
             self.indicated += [(row, term) for term in crossings]
             if score != 0:
                 self.scores[row] = score

@@ -15,9 +15,10 @@ from glrsim.derive.schemes import MIX, candidate_schemes, make_scheme, require_k
 from glrsim.errors import NotApplicableError, listing
 from glrsim.estimator.curves.base import CDF, Curve, CurveEstimator, Output
 from glrsim.estimator.curves.conditional import ConditionalCurves, Conditioning
-from glrsim.estimator.curves.validity import glr_terms, pivot_names
+from glrsim.estimator.curves.validity import glr_terms, pivot_names, refuse_ties
 from glrsim.model.printing import show
 from glrsim.model.process import OBSERVED
+from glrsim.sampling.differences import ONE_SIDED
 
 if TYPE_CHECKING:
     from glrsim.estimator.curves.glr import GlrCurves
@@ -46,6 +47,8 @@ class CurveMethod:
         self.settings, self.output, self.at = settings, output, at
         self.notes: list[str] = []
         require_known_pivot(output.observation, getattr(settings, "pivot", None))
+        if not isinstance(settings, schema.Fd):
+            self._refuse_ties(curves)
         self.estimator = self._with_optional(list(curves), optional)
         if isinstance(self.estimator, ConditionalCurves) and not (settings.samples or settings.target_error):
             self.settings = settings.model_copy(update={"samples": CONDITIONAL_SAMPLES})
@@ -59,6 +62,13 @@ class CurveMethod:
         if isinstance(self.estimator, ConditionalCurves) and len(observation.inputs) == 1:
             return all(piece.pivot for way in self.estimator.ways for piece in way.scheme.pieces)
         return False
+
+    def _refuse_ties(self, curves: Sequence[Curve]) -> None:
+        try:
+            for wrt in dict.fromkeys(each.parameter for each in curves if each.parameter is not None):
+                refuse_ties(self.output, [self.output.observation.standard_output], wrt)
+        except NotApplicableError as refusal:
+            raise NotApplicableError(f"{refusal.message}. {ONE_SIDED}") from None
 
     def _with_optional(self, curves: list[Curve], optional: Sequence[Curve]) -> CurveEstimator:
         with suppress(NotApplicableError):

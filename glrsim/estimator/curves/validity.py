@@ -7,11 +7,14 @@ import numpy as np
 import sympy as sp
 
 from glrsim.derive.cdf_jumps import require_no_compound
+from glrsim.derive.crossings import moves_with
 from glrsim.derive.pieces import Scheme
 from glrsim.derive.weights import Term, derive_weights
 from glrsim.errors import NotApplicableError
 from glrsim.estimator.curves.base import Curve, Output
+from glrsim.model.nodes import nodes_of
 from glrsim.model.printing import show
+from glrsim.model.switches import Switch
 from glrsim.sampling.integrability import check_weights
 
 _PROBES = 1 << 14
@@ -31,6 +34,19 @@ def glr_terms(output: Output, curve: Curve, pivot: str) -> tuple[Term, ...]:
     weights = derive_weights(output.observation, pivot, curve.derivatives)
     check_weights(weights, output.observation, output.values, np.empty((0, 1)))
     return weights.terms
+
+
+def refuse_ties(output: Output, exprs: Sequence[sp.Expr], wrt: sp.Symbol) -> None:
+    """Where the parameter moves a switch that holds probability, the two sides give different slopes."""
+    nodes = [node for node in nodes_of(sp.Tuple(*exprs), Switch) if moves_with(node.surface, wrt)]
+    standards = output.standards(output.pilot(_PROBES)) if nodes else ()
+    for node in nodes:
+        offset, speed = output.evaluate([node.surface, node.surface.diff(wrt)], standards)
+        if ((offset == 0) & (np.abs(speed) > 0)).any():
+            raise NotApplicableError(
+                f"at this value of '{wrt}', {show(node.surface)} is exactly 0 with positive probability, and "
+                "a kink or a jump lies there, so the law has no derivative"
+            )
 
 
 def passes_samples(zeros: Sequence[sp.Expr], scheme: Scheme, wrt: sp.Symbol) -> sp.Expr | None:

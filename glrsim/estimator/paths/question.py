@@ -26,14 +26,13 @@ from glrsim.model.expressions import symbol
 from glrsim.model.path import OUTPUT
 from glrsim.model.printing import describe_model, show
 from glrsim.sampling.averaging import Integrand, whole_design
-from glrsim.sampling.differences import STENCILS, error_model
+from glrsim.sampling.differences import ONE_SIDED, STENCILS, error_model
 from glrsim.sampling.step_choice import StepPilot
 from glrsim.streams import Stream
 
 _AGGREGATES = {"final": "at the last of", "mean": "averaged over", "total": "summed over"}
 _FEWEST_PART_SAMPLES = 1 << 14
 _KINK_SAMPLES = 1 << 17  # across a jump, two slopes take more samples to tell apart than one does to find
-_ONE_SIDED = "For the derivative from the right, use {name: fd, scheme: forward}."
 
 
 class PathQuestion(Question):
@@ -166,7 +165,7 @@ class PathPlan(SampledPlan):
                 return Decision(name, point.at, trial)
             choice = choose(self.path, point.values, wrt)
         except NoDerivativeError as error:
-            raise NotApplicableError(f"{error.message}. {_ONE_SIDED}") from None
+            raise NotApplicableError(f"{error.message}. {ONE_SIDED}") from None
         except NotApplicableError as error:
             raise NotApplicableError(
                 f"{method} does not apply: {error.message}. {self._advice(point, wrt)}"
@@ -178,7 +177,7 @@ class PathPlan(SampledPlan):
             self.warnings.append(
                 f"the mean seems to have no derivative at this value of '{name}': its slope is about "
                 f"{slopes[0]:.2g} from the left and {slopes[1]:.2g} from the right, and the result is their "
-                f"average. {_ONE_SIDED}"
+                f"average. {ONE_SIDED}"
             )
         return Decision(name, point.at, step=step, choice=choice)
 
@@ -188,7 +187,7 @@ class PathPlan(SampledPlan):
             try:
                 best_trial(self.subject.path(method), point.values, wrt, method)
             except NoDerivativeError as error:
-                return f"Nor does any other: {error.message}. {_ONE_SIDED}"
+                return f"Nor does any other: {error.message}. {ONE_SIDED}"
             except NotApplicableError:
                 continue
             valid.append(method if method != self.settings.name else f"{method} without 'pivot'")
