@@ -14,7 +14,7 @@ import sympy as sp
 from glrsim.derive.branches import Branch, Guard, split, where
 from glrsim.derive.coordinates import Variable
 from glrsim.derive.roots import Root, invert
-from glrsim.model.nodes import nodes_of
+from glrsim.model.nodes import nodes_of, replaced
 from glrsim.model.process import OBSERVED
 from glrsim.model.switches import Magnitude, Switch, switches, take_side
 
@@ -59,7 +59,7 @@ class Crossing:
     def where_crossed(self, value: sp.Expr, otherwise: sp.Expr = sp.S.Zero) -> sp.Expr:
         """`value` at the root. The kinks come last, as they are undefined where there is no root."""
         guards = [*self.exists, *(each.at(self.at_root) for each in self.kinks)]
-        return where(guards, sp.S(value).xreplace(self.at_root), otherwise)
+        return where(guards, replaced(sp.S(value), self.at_root), otherwise)
 
     def rate(self, mover: sp.Symbol) -> sp.Expr:
         return sp.exp(self.pivot.log_density) * self.branch.expr.diff(mover) / Magnitude(self.slope)

@@ -71,6 +71,7 @@ class _Writer:
         self.prefix = prefix
         self.lines: list[str] = []
         self.group_of: dict[sp.Symbol, int] = {}
+        self.known_groups: dict[sp.Expr, frozenset[int]] = {}
 
     def write(self, exprs: Sequence[sp.Expr]) -> list[str]:
         return [self.name(sp.S(expr)) for expr in exprs]
@@ -101,12 +102,18 @@ class _Writer:
         # Operands that broadcast alike are combined first, while they are still small.
         alike: dict[frozenset[int], list[sp.Expr]] = {}
         for part in expr.args:
-            groups = frozenset(self.group_of.get(s, 0) for s in part.free_symbols) - {0}
-            alike.setdefault(groups, []).append(part)
+            alike.setdefault(self.groups(part), []).append(part)
         parts = expr.args
         if len(alike) > 1:
             parts = [expr.func(*alike[groups], evaluate=False) for groups in sorted(alike, key=len)]
         return (" + " if expr.is_Add else " * ").join(map(self.name, parts))
+
+    def groups(self, expr: sp.Expr) -> frozenset[int]:
+        if expr not in self.known_groups:
+            self.known_groups[expr] = frozenset({self.group_of.get(expr, 0)} - {0}).union(
+                *map(self.groups, expr.args)
+            )
+        return self.known_groups[expr]
 
     def power(self, base: sp.Expr, exponent: sp.Expr) -> str:
         if exponent.is_Number and exponent < 0:

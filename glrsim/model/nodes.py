@@ -50,6 +50,19 @@ def nodes_of(expr: sp.Basic, kind: Any) -> list[Any]:
     return [node for node in seen if isinstance(node, kind)]
 
 
+def replaced(expr: sp.Basic, change: Mapping[Any, Any]) -> Any:
+    """As `xreplace`, in time that grows with the distinct parts: `let`s can repeat them very often."""
+    done = dict(change)
+
+    def visit(node: sp.Basic) -> Any:
+        if node not in done:
+            parts = tuple(map(visit, node.args))
+            done[node] = node if parts == node.args else node.func(*parts)
+        return done[node]
+
+    return visit(expr) if change else expr
+
+
 def written_size(expr: sp.Basic) -> int:
     """The number of its parts, with each counted as often as it occurs."""
     sizes: dict[sp.Basic, int] = {}

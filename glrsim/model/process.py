@@ -11,6 +11,7 @@ from glrsim.arrays import Floats
 from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import symbol
 from glrsim.model.laws.law import Law
+from glrsim.model.nodes import replaced
 
 PREVIOUS = symbol("previous")
 OBSERVED = symbol("[z]")
@@ -182,9 +183,11 @@ class Observation:
 
 def standardised(expr: sp.Expr, inputs: Sequence[Input]) -> sp.Expr:
     """`expr` in terms of the inputs' standard variables."""
-    for each in reversed(inputs):
-        expr = expr.xreplace({each.symbol: each.law.transform(each.standard)})
-    return expr
+    change: dict[sp.Symbol, sp.Expr] = {}
+    for each in inputs:
+        if each.standard != each.symbol:
+            change[each.symbol] = replaced(each.law.transform(each.standard), change)
+    return replaced(expr, change)
 
 
 def inputs_behind(expr: sp.Expr, inputs: Sequence[Input]) -> tuple[Input, ...]:

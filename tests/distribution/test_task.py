@@ -67,7 +67,7 @@ def test_explain_shows_edge_terms_and_roots():
     text = glrsim.explain(config(estimator=["glr", "conditional", "fd"], quantiles=[0.5]))
     assert (
         "level:  -log(u2)   (edge term at u1 = 1)\n      weight: 1/theta" in text
-        and "= z at u" in text
+        and "= [z] at u" in text
         and "central differences" in text
     )
 

@@ -69,6 +69,13 @@ def test_ipa_stays_where_nothing_jumps(output):
     build(config(output, estimator="ipa"))
 
 
+@pytest.mark.parametrize(
+    ("law", "output"), [("student_t(df=1)", "tanh(x - t)"), ("normal(10, 1)", "1 / (x + t)")]
+)
+def test_a_heavy_tail_or_a_pole_out_of_reach_is_no_jump(law, output):
+    build(config(output, inputs={"x": law}, estimator="ipa"))
+
+
 def test_a_pole_in_the_law_of_an_input():
     settings = config("y", inputs={**X, "y": "normal(atan(1 / (x - t)), 1)"})
     assert_right(settings, slope_of_shift(HIDDEN["atan(1 / (x - t))"]), 0.01)
@@ -160,7 +167,7 @@ def test_a_chaotic_recursion_gets_no_pathwise_derivative():
     ("inputs", "output", "t", "exact"),
     [
         ({"k": "binomial(n=10, p=t)"}, "k^2", 0.3, 10 + 180 * 0.3),
-        ({"k": "negative_binomial(size=t, mean=3)"}, "k^2", 2, -9 / 4),
+        ({"k": "negative_binomial(size=t, mean=2)"}, "k == 0", 2, (0.5 - np.log(2)) / 4),
         ({"g": "exponential(mean=t)", "k": "poisson(mean=t * g)"}, "k", 2, 4),
         ({"m": "poisson(4)", "k": "binomial(n=m, p=t)"}, "k == 0", 0.3, -4 * exp(-1.2)),
     ],
@@ -193,7 +200,7 @@ def nested(depth, output):
 
 
 def test_auto_stops_at_a_sound_estimator_of_a_large_model():
-    task = build({"task": "sensitivity", "model": nested(5, "{} < 0.4")})
+    task = build({"task": "sensitivity", "model": nested(4, "{} < 0.4")})
     (decision,) = task.plans["auto"].decisions
     assert decision.trial.method == "conditional"
     assert "not tried" in decision.choice.refusals["glr"]

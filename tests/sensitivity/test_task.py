@@ -30,7 +30,7 @@ def config(inputs, output, t=1, estimator="auto", **more):
         ("no closed form", "conditional", "closed form"),
         ("inventory", "glr", "does not die out at its edge"),
         ("python", "ipa", "payoff function"),
-        ("hidden jump", "ipa", "divisor"),
+        ("hidden jump", "ipa", "a pole"),
     ],
 )
 def test_a_refusal_gives_its_cause(name, estimator, cause):
@@ -110,7 +110,10 @@ def test_auto_says_why_and_warns_of_a_bias():
     text = glrsim.explain(CASES["threshold"].config("auto"))
     assert "not ipa: 't' moves the jump" in text
     assert "per sample in the pilot run" in text
-    assert "bias" in tables(CASES["hidden jump"].config({"samples": 20_000}))["warnings"]["message"].item()
+    assert (
+        "bias"
+        in tables(CASES["python of a parameter"].config({"samples": 20_000}))["warnings"]["message"].item()
+    )
 
 
 @pytest.mark.parametrize("name", ["inventory", "claim size", "python"])

@@ -167,8 +167,9 @@ def _joined(handovers: Sequence[Handover], speeds: Iterable[sp.Expr], frame: Fra
 
 def _times_speed(slope: sp.Expr, speed: sp.Expr) -> sp.Expr:
     """A value that stands still adds nothing, even where the slope is infinite, as that of sqrt is at 0."""
-    may_be_infinite = slope.has(sp.log) or any(not power.exp.is_positive for power in slope.atoms(sp.Pow))
-    return Select(Magnitude(speed), slope * speed, 0) if may_be_infinite and speed != 1 else slope * speed
+    risky = nodes_of(slope, (sp.log, sp.Pow)) if speed != 1 else ()
+    may_be_infinite = any(not (node.is_Pow and node.exp.is_positive) for node in risky)
+    return Select(Magnitude(speed), slope * speed, 0) if may_be_infinite else slope * speed
 
 
 def _ties(frame: Frame) -> Iterator[Corner]:

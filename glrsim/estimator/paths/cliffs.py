@@ -23,7 +23,7 @@ from glrsim.model.process import standardised
 from glrsim.model.switches import Cliff, Floor, Select, Switch
 
 _PAIRS = 256
-_HALVINGS = 44
+_HALVINGS = 52
 # As shares of the way between two samples. Enough of a sample lands on a ramp that is wider.
 _DISTANCES = np.array([1e-3, 1e-4, 1e-5, 1e-6])
 _OFFSETS = np.array([-1, -1e-3, 1e-3, 1])
@@ -147,10 +147,13 @@ class _Site:
         if not all(map(len, sides)):
             return None
         start, end = (visits[:, side[np.arange(_PAIRS) * len(side) // _PAIRS]] for side in sides)
-        way, share = end - start, np.full(_PAIRS, 0.5)
+        way, share = (end - start) * [[zero.has(each)] for each in self.variables], np.full(_PAIRS, 0.5)
         for halving in range(2, _HALVINGS):
             share += np.where(self.at([zero], start + share * way)[0] > 0, -1, 1) * 0.5**halving
-        return start + share * way, way
+        # Between two outliers of a heavy tail, any slope would look steep.
+        spreads = np.ptp(np.quantile(visits, [0.25, 0.75], axis=1), axis=0)[:, None]
+        lengths = np.where(spreads > 0, np.abs(way) / spreads, 0.0).max(0)
+        return start + share * way, way / np.maximum(lengths, 1.0)
 
     def _parts(self, zero: sp.Expr, beside: Floats) -> bool:
         """Whether most of the pairs of points lie on its two sides."""

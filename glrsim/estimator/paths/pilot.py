@@ -26,6 +26,7 @@ from glrsim.sampling.moments import Moments, best_baseline
 from glrsim.streams import Stream
 
 _SAMPLES = 1 << 13
+_STRETCHED_SAMPLES = 1 << 15
 _FEWEST_SAMPLES = 1 << 9
 _DRAWS = 1 << 19
 _OPERATIONS_PER_DRAW = 8
@@ -42,7 +43,8 @@ def pilot_rows(path: StagedPath, passes: Sequence[Pass], common: bool = True, mo
 
 
 def pilot_values(path: StagedPath, integrand: Integrand) -> Floats:
-    return np.asarray(integrand.values(_chunk(path)))
+    """Of a stretched run, of which only a share goes in any one direction."""
+    return np.asarray(integrand.values(_chunk(path, _STRETCHED_SAMPLES)))
 
 
 def pilot_visits(path: StagedPath, values: Floats, exprs: Sequence[Sequence[sp.Expr]]) -> list[Floats]:
@@ -88,7 +90,7 @@ class Trial:
         for stage, mean, rows, new in zip(
             self.path.stages, mean_track(self.path).rows, self.track.rows, updates, strict=False
         ):
-            parts = {x for x in sp.preorder_traversal(sp.Tuple(*mean, *rows, *new, *stage.moves)) if x.args}
+            parts = [x for x in nodes_of(sp.Tuple(*mean, *rows, *new, *stage.moves), sp.Basic) if x.args]
             operations += stage.repeats * (len(parts) + _OPERATIONS_PER_DRAW * len(stage.inputs))
         return float(self.moments.variance[0]) * operations
 
@@ -141,7 +143,7 @@ def try_out(
 def _looked_further(trial: Trial, values: Floats) -> Trial:
     """A variance of 0 may only mean that no sample reached a branch, so the tails get a say."""
     path = trial.path
-    if sp.Tuple(*(row[0] for row in trial.track.rows)).free_symbols - set(path.parameters):
+    if set(nodes_of(sp.Tuple(*(row[0] for row in trial.track.rows)), sp.Symbol)) - set(path.parameters):
         with suppress(RunError):
             rows = pilot_values(path, walk(path, [Pass(values, (trial.track,))], stretched=True))
             if not np.isfinite(found := reweighted(rows, trial.moments.mean)).all():

@@ -18,6 +18,7 @@ from glrsim.sampling.averaging import CHUNK, Chunk, Integrand
 from glrsim.sampling.stretching import Stretch
 
 MOST_SOBOL_INPUTS = 256  # later draws are pseudo-random, which keeps memory flat in the horizon
+_LEAST_WEIGHT = 1e-6  # of a path worth visiting: within about 5.5 standard deviations
 
 Shape = tuple[float, ...]
 
@@ -56,7 +57,8 @@ def visits(path: StagedPath, own: Pass, chunk: Chunk, most: int, stretched: bool
     for index in _steps(path, [[walker]], chunk, stretch):
         found[index].append(walker.sums[:, : -(-most // path.stages[index].repeats)].copy())
         walker.sums[:] = 0
-    return [np.hstack(each) for each in found]
+    is_likely = stretch.weights() > _LEAST_WEIGHT if stretch else np.ones(chunk.size, dtype=bool)
+    return [np.hstack([step[:, is_likely[: step.shape[1]]] for step in each]) for each in found]
 
 
 def _draw_counts(path: StagedPath, copies: int = 1) -> Counter[str]:
