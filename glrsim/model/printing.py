@@ -99,7 +99,8 @@ def _is_decimal(number: sp.Rational) -> bool:
 
 def _with_names(expr: sp.Expr) -> tuple[sp.Expr, dict[sp.Symbol, sp.Expr]]:
     """The expression in terms of names for its largest recurring parts, and what each name stands for."""
-    texts, names = [expr], []
+    texts = [expr]
+    names: list[sp.Symbol] = []
     while len(names) < _MOST_NAMES:
         uses = Counter(part for node in nodes_of(sp.Tuple(*texts), sp.Basic) for part in node.args)
         # The parts of a node come before it, so the last is inside no other.

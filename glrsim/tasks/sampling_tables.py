@@ -90,6 +90,5 @@ def _doubts(rows: pd.DataFrame, samples: Moments) -> list[str]:
 
 
 def name_of(row: Mapping[str, Any]) -> str:
-    return Quantity(
-        *(row[key] if pd.notna(row[key]) else None for key in ("quantity", "parameter", "at"))
-    ).name
+    parameter, at = (row[key] if pd.notna(row[key]) else None for key in ("parameter", "at"))
+    return Quantity(row["quantity"], parameter, at).name
