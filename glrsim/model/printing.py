@@ -1,6 +1,7 @@
 """Expressions and models as a user would write them, or as LaTeX."""
 
 import re
+from collections import Counter
 from typing import Any
 
 import sympy as sp
@@ -8,8 +9,14 @@ from sympy.printing.latex import LatexPrinter, greek_letters_set
 from sympy.printing.str import StrPrinter
 
 from glrsim.model.laws.law import Law
-from glrsim.model.process import OBSERVED, Input, Process
-from glrsim.model.switches import CountQuantile, Floor, Larger, Magnitude, Select, Smaller, Step
+from glrsim.model.nodes import nodes_of, written_size
+from glrsim.model.process import Input, Process
+from glrsim.model.switches import Cliff, CountQuantile, Floor, Larger, Magnitude, Select, Smaller, Step
+
+_LARGEST_FORMULA = 160  # in parts: about five lines
+_SMALLEST_NAMED = 8  # a name would not shorten a smaller part
+_MOST_NAMES = 8
+_OMITTED = sp.Symbol("[...]")
 
 _TEXT = {
     Step: "({0} > 0)",
@@ -45,6 +52,8 @@ class _Latex(LatexPrinter):
         return text if exp is None else rf"\left({text}\right)^{{{exp}}}"
 
     def _print_Symbol(self, expr: sp.Symbol, style: str = "plain") -> str:
+        if expr.name.startswith("["):
+            return r"\ldots" if expr == _OMITTED else f"[{_latex_name(expr.name[1:-1])}]"
         letter, bracket, name = expr.name.removesuffix("]").partition("[")
         if bracket:
             return f"{letter}_{{{self._print(sp.Symbol(name))}}}"
@@ -65,10 +74,63 @@ def _latex_name(name: str) -> str:
 
 
 def show(expr: sp.Expr, latex: bool = False) -> str:
-    """In the model language's own notation, or as LaTeX."""
-    expr = sp.S(expr).xreplace({OBSERVED: sp.Symbol("z")})
-    decimals = {x: sp.Float(x, 15) for x in expr.atoms(sp.Rational) if x.q > 4 and 10**12 % x.q == 0}
-    expr = expr.xreplace(decimals)
+    """In the model language's own notation, or as LaTeX. Every name of glrsim's own holds a bracket.
+
+    In a large formula each part that recurs is named, and what is still too much is left out.
+    """
+    expr = sp.S(expr)
+    expr = expr.xreplace(dict.fromkeys(nodes_of(expr, Cliff), sp.S.Zero))
+    expr = expr.xreplace({x: sp.Float(x, 15) for x in nodes_of(expr, sp.Rational) if _is_decimal(x)})
+    if written_size(expr) <= _LARGEST_FORMULA:
+        return _written(expr, latex)
+    whole, parts = _with_names(expr)
+    whole = _shortened(whole, 2 * _LARGEST_FORMULA)
+    shown = {name: _shortened(part, _LARGEST_FORMULA // 2) for name, part in parts.items()}
+    used = [name for name in parts if sp.Tuple(whole, *shown.values()).has(name)]
+    named = [f"{_written(name, latex)} = {_written(shown[name], latex)}" for name in used]
+    where = r" \quad\text{where } " if latex else "  where "
+    return _written(whole, latex) + (where + "; ".join(named) if named else "")
+
+
+def _is_decimal(number: sp.Rational) -> bool:
+    """Whether it reads better as one."""
+    return bool((number.q > 4 and 10**12 % number.q == 0) or abs(number) > 10**15)
+
+
+def _with_names(expr: sp.Expr) -> tuple[sp.Expr, dict[sp.Symbol, sp.Expr]]:
+    """The expression in terms of names for its largest recurring parts, and what each name stands for."""
+    texts = [expr]
+    names: list[sp.Symbol] = []
+    while len(names) < _MOST_NAMES:
+        uses = Counter(part for node in nodes_of(sp.Tuple(*texts), sp.Basic) for part in node.args)
+        # The parts of a node come before it, so the last is inside no other.
+        recurring = [x for x in nodes_of(sp.Tuple(*texts), sp.Basic) if uses[x] > 1 and not x.is_number]
+        part = next((x for x in reversed(recurring) if written_size(x) >= _SMALLEST_NAMED), None)
+        if part is None:
+            break
+        names.append(sp.Symbol(f"[{len(names) + 1}]", real=True))
+        texts = [*(each.xreplace({part: names[-1]}) for each in texts), part]
+    return texts[0], dict(zip(names, texts[1:], strict=True))
+
+
+def _shortened(expr: sp.Expr, room: int) -> sp.Expr:
+    """With about `room` parts, for printing only."""
+    if written_size(expr) <= max(room, _SMALLEST_NAMED):
+        return expr
+    if room < _SMALLEST_NAMED:
+        return _OMITTED
+    parts = expr.args[: room // _SMALLEST_NAMED + 1] if expr.is_Add or expr.is_Mul else expr.args
+    sizes = list(map(written_size, parts))
+    kept = [
+        _shortened(part, (room - 1) * size // sum(sizes)) for part, size in zip(parts, sizes, strict=True)
+    ]
+    if expr.is_Add or expr.is_Mul:
+        is_cut = _OMITTED in kept or len(parts) < len(expr.args)
+        kept = [each for each in kept if each != _OMITTED] + [_OMITTED] * is_cut
+    return expr.func(*kept, evaluate=False)
+
+
+def _written(expr: sp.Expr, latex: bool) -> str:
     if latex:
         return _Latex({"mul_symbol": r"\,"}).doprint(expr)
     return _Text({"full_prec": False}).doprint(expr).replace("**", "^")

@@ -108,6 +108,14 @@ class CountQuantile(Floor):
         return None
 
 
+class Cliff(Floor):
+    """Always 0. It marks a jump that no switch shows, such as a pole, at some level of its argument."""
+
+    @classmethod
+    def eval(cls, argument: sp.Expr) -> sp.Expr | None:
+        return sp.S.Zero if argument.is_number else None
+
+
 def switches(expr: sp.Expr, moved_by: Iterable[sp.Symbol]) -> list[Switch | Floor]:
     """The switches whose surface holds one of the symbols, innermost first, in a fixed order."""
     symbols = set(moved_by)

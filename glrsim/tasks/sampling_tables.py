@@ -90,6 +90,5 @@ def _doubts(rows: pd.DataFrame, samples: Moments) -> list[str]:
 
 
 def name_of(row: Mapping[str, Any]) -> str:
-    parameter = f" in {row['parameter']}" if pd.notna(row["parameter"]) else ""
-    at = f" at {row['at']:g}" if pd.notna(row["at"]) else ""
-    return f"the {row['quantity'].replace('_', ' ')}{parameter}{at}"
+    parameter, at = (row[key] if pd.notna(row[key]) else None for key in ("parameter", "at"))
+    return Quantity(row["quantity"], parameter, at).name
