@@ -42,3 +42,4 @@ class ChainSpec(Settings):
     initial: Any = None
     holding: Any = None
     events: dict[str, EventSpec] = Field(default_factory=dict)
+    recorded: Any = None  # for a true state, the law of the recorded one

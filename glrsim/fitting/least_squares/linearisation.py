@@ -60,17 +60,19 @@ def _jackknife(replicates: Floats) -> Floats:
 
 
 def linearise(
-    box: Box, theta: Floats, residuals: Floats, slopes: Floats, held: Bools | None = None
+    box: Box, theta: Floats, residuals: Floats, slopes: Floats, counts: Floats, held: Bools | None = None
 ) -> Linearisation:
     """Theorem 1 of the grid paper: the covariance is H⁻¹ C H⁻¹ / n.
 
     H = 2 E[∇g ∇g′] is the objective's Hessian at the truth, and C = E[D D′] with D = 2 (f − g) ∇g.
     `residuals` is (G, R, F) and `slopes` (G, R, F, P), from G independent simulations or one exact solve.
+    Row r occurred `counts[r]` times.
     """
-    groups, size = len(slopes), len(theta)
+    groups, size, roots = len(slopes), len(theta), np.sqrt(counts)[:, None]
+    scores = np.einsum("grfp,rf->grp", slopes, residuals.mean(0)) * roots
+    residuals, slopes = residuals * roots, slopes * roots[:, :, None]
     design, misses = slopes.reshape(groups, -1, size), residuals.reshape(groups, -1, 1)
     hessian, pull = _cross(design, design), _cross(design, misses)[:, 0]
-    scores = np.einsum("grfp,rf->grp", slopes, residuals.mean(0))
     on_bound = ~free_to_move(box, theta, pull) | (False if held is None else held)
     lengths = np.linalg.norm(design.mean(0), axis=0)
     # Against the data's own scatter, a slope may be rounding error alone.

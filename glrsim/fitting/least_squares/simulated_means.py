@@ -13,7 +13,7 @@ from glrsim.errors import NotApplicableError
 from glrsim.estimator.chain.simulation import ChainSimulator, path_keys
 from glrsim.fitting.least_squares.linearisation import Linearisation, linearise
 from glrsim.likelihood.base import GROUPS
-from glrsim.likelihood.chain.transitions import ObservedChain
+from glrsim.likelihood.chain.observed import ObservedChain
 from glrsim.model.chain.definition import ChainMeasure
 from glrsim.model.chain.space import Space
 from glrsim.model.chain.tables import Symbols, state_function
@@ -32,10 +32,11 @@ class SimulatedMeans:
 
     def __init__(self, seen: ObservedChain, box: Box, functions: Sequence[sp.Expr]) -> None:
         self.seen, self.box, self.functions, self.space = seen, box, functions, seen.space
-        source, self.gaps, self.cell = seen.moves.cells
+        source, self.gaps, self.cell = seen.distinct.cells
         self.table = function_table(self.space, functions)
         self.points, self.at_start = self.space.points[:, source], self.table[source]
-        self.observed, self.counts = self.table[seen.moves.target], np.bincount(self.cell)
+        self.observed = self.table[seen.distinct.target]
+        self.counts = np.ceil(np.bincount(self.cell, seen.counts)).astype(np.int64)
         self.paths = 0  # simulated so far
 
     def objective(self, theta: Floats, runs: Ints, stream: Stream) -> float:
@@ -43,7 +44,7 @@ class SimulatedMeans:
         if not self.seen.is_valid(theta):
             return np.inf
         means, _ = self._means(self._simulator(theta, ()), runs, stream)
-        return float(np.square(self.observed - means[self.cell]).sum(1).mean())
+        return float(np.average(np.square(self.observed - means[self.cell]).sum(1), weights=self.seen.counts))
 
     def linearisation(self, theta: Floats, samples: int, stream: Stream) -> Linearisation:
         """From `samples` paths for each observation, with ∇g by the likelihood ratio method."""
@@ -59,7 +60,7 @@ class SimulatedMeans:
             means, gradient = self._means(simulator, self.counts * (samples // GROUPS), stream.child(group))
             residuals[group] = self.observed - means[self.cell]
             slopes[group][:, :, ~held] = gradient[self.cell]
-        return linearise(box, theta, residuals, slopes, held)
+        return linearise(box, theta, residuals, slopes, self.seen.counts, held)
 
     def _simulator(self, theta: Floats, wrt: Symbols) -> ChainSimulator:
         return ChainSimulator(self.space, ChainMeasure(), MAX_EVENTS, wrt, self.seen.parameters.at(theta))

@@ -1,5 +1,6 @@
-"""Observed states, as pairs of one subject's successive observations."""
+"""Recorded states, as pairs of one subject's successive rows."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,84 +9,100 @@ from scipy.sparse import csgraph
 
 from glrsim.arrays import Bools, Floats, Ints
 from glrsim.data.dataset import Dataset
-from glrsim.errors import InputError
-from glrsim.likelihood.base import Parameters
-from glrsim.model.chain.definition import Chain
 from glrsim.model.chain.space import Space
-from glrsim.model.chain.tables import edge_weights
+
+UNKNOWN = -1  # the true state behind a missing or doubtful record
+
+_GAP_BITS = 36  # gaps that differ by rounding alone, as 0.3 − 0.2 and 0.1 do, then share their work
+
+
+def numbered(columns: Iterable[np.ndarray], length: int) -> tuple[Ints, Ints]:
+    """The first row with each distinct combination of values, in sorted order, and each row's number."""
+    firsts, numbers = np.zeros(min(length, 1), dtype=np.int64), np.zeros(length, dtype=np.int64)
+    for column in columns:
+        distinct, own = np.unique(column, return_inverse=True)
+        if len(distinct) > 1:
+            _, firsts, numbers = np.unique(numbers * len(distinct) + own, True, True)
+    return firsts, numbers
+
+
+def subjects_of(data: Dataset) -> Ints:
+    return np.zeros(len(data), dtype=np.int64) if data.subjects is None else data.subjects
+
+
+def usable_rows(data: Dataset) -> Ints:
+    """One subject after another, each from its first whole record, which a fit takes as given."""
+    rows = data.in_order(False)
+    wholes = np.cumsum(~np.isnan(data.values[:, rows]).any(0))
+    begins = np.flatnonzero(np.diff(subjects_of(data)[rows], prepend=-1))
+    return rows[wholes > np.repeat(np.append(0, wholes)[begins], np.diff(begins, append=len(rows)))]
+
+
+def telling_rows(data: Dataset, rows: Ints, setting: Ints) -> Ints:
+    """Without the rows of a panel that record nothing, unless the covariates of a later move change there."""
+    subjects, is_blank = subjects_of(data)[rows], np.isnan(data.values[:, rows]).all(0)
+    records = np.cumsum(~is_blank)
+    is_trailing = records == records[np.searchsorted(subjects, subjects, side="right") - 1]
+    return rows[~is_blank | (~is_trailing & (np.diff(setting[rows], prepend=-1) != 0))]
+
+
+def rounded_gaps(gaps: Floats) -> Floats:
+    mantissa, exponent = np.frexp(gaps)
+    return np.ldexp(np.round(mantissa * 2**_GAP_BITS), exponent - _GAP_BITS)
 
 
 @dataclass(frozen=True)
 class Transitions:
-    """The data's pairs, with the states as indices into a space."""
+    """Pairs of rows, with the true states as indices into a space, or UNKNOWN.
+
+    A pair whose source is unknown continues the one before it. A stretch is a run of pairs that begins with
+    a known source, and is independent of the others.
+    """
 
     source: Ints
     target: Ints
     gaps: Floats
-
-    @classmethod
-    def of(cls, data: Dataset, space: Space) -> "Transitions":
-        states, (earlier, later) = space.locate(data.values), data.pairs
-        # Gaps that differ by rounding alone, as 0.3 − 0.2 and 0.1 do, then share their work.
-        mantissa, exponent = np.frexp(data.gaps)
-        return cls(states[earlier], states[later], np.ldexp(np.round(mantissa * 2**36), exponent - 36))
+    setting: Ints  # the covariates of the earlier row, which hold until the later one
+    record: Ints  # the later row's, numbered together with the covariates that its errors depend on
+    is_entry: Bools  # the later row is the very moment of a move
 
     def __len__(self) -> int:
         return len(self.gaps)
 
+    def __getitem__(self, which: slice | Ints) -> "Transitions":
+        columns = self.source, self.target, self.gaps, self.setting, self.record, self.is_entry
+        return Transitions(*(column[which] for column in columns))  # type: ignore[arg-type]
+
     @cached_property
     def cells(self) -> tuple[Ints, Floats, Ints]:
         """The source and the gap of each distinct (source, gap), and the cell of each pair."""
-        distinct, cell = np.unique([self.source, self.gaps], axis=1, return_inverse=True)
-        return distinct[0].astype(np.int64), distinct[1], cell.ravel()
+        firsts, cell = numbered([self.source, self.gaps], len(self))
+        return self.source[firsts], self.gaps[firsts], cell
+
+    def first_equals(self) -> Ints:
+        """For each pair, the same pair of the first stretch that equals its own."""
+        columns = [self.source, self.gaps, self.setting, self.record, self.is_entry]
+        firsts, codes = numbered(columns, len(self))
+        begins = np.flatnonzero(self.source != UNKNOWN)
+        lengths, seen = np.diff(begins, append=len(self)), dict[bytes, int]()
+        if len(begins) == len(self):
+            return firsts[codes]
+        models = [seen.setdefault(codes[at : at + n].tobytes(), at) for at, n in zip(begins, lengths, strict=True)]
+        return np.arange(len(self)) + np.repeat(models - begins, lengths)
 
     def forbidden(self, space: Space, in_one_move: bool) -> Bools:
-        """The pairs that no sequence of moves joins, or no single move."""
+        """The pairs of known states that no sequence of moves joins, or no single move."""
         graph = space.graph(np.ones(len(space.source), dtype=bool))
+        known = (self.source != UNKNOWN) & (self.target != UNKNOWN)
         if in_one_move:
             stays = (self.source == self.target) & (
                 (np.diff(space.first)[self.source] == 0) | (not space.chain.is_discrete)
             )
-            return ~stays & (graph[self.source, self.target] == 0)
+            return known & ~stays & (graph[self.source, self.target] == 0)
         _, component = csgraph.connected_components(graph, connection="strong")
-        forbidden = component[self.source] != component[self.target]
+        forbidden = known & (component[self.source] != component[self.target])
         for state in np.unique(self.source[forbidden]):
             rows = np.flatnonzero(forbidden & (self.source == state))
             later = csgraph.breadth_first_order(graph, state, return_predecessors=False)
             forbidden[rows] = ~np.isin(self.target[rows], later, kind="table")
         return forbidden
-
-
-class ObservedChain:
-    """The states that the data lead to, and the moves seen. Raises InputError for a forbidden one."""
-
-    def __init__(
-        self, chain: Chain, parameters: Parameters, start: Floats, data: Dataset, continuous: bool
-    ) -> None:
-        self.parameters, self.data, self.continuous = parameters, data, continuous and not chain.is_discrete
-        self.space = space = Space(chain, parameters.at(start), parameters.wrt, roots=data.values)
-        edge_weights(space, space.values, parameters.wrt)
-        for row in np.flatnonzero(space.locate(data.values) < 0)[:1]:
-            message = f"{chain.show(data.values[:, row])} is not among the model's states."
-            raise InputError(f"{message} Add it to 'states', or correct the row.", place=data.place(row))
-        self.moves = moves = Transitions.of(data, space)
-        in_one_move = (moves.gaps == 1) if chain.is_discrete else self.continuous
-        forbidden = moves.forbidden(space, False) | (in_one_move & moves.forbidden(space, True))
-        for pair in np.flatnonzero(forbidden)[:1]:
-            others = f" (and {forbidden.sum() - 1:,} more of the observed moves)" * bool(forbidden.sum() > 1)
-            raise InputError(
-                f"the model forbids {self.name_move(pair)}{others}. Add a transition, or correct the row.",
-                place=data.place(data.pairs[1][pair]),
-            )
-
-    def name_move(self, pair: int) -> str:
-        before, after = (self.space.chain.show(self.data.values[:, rows[pair]]) for rows in self.data.pairs)
-        return f"the move from state {before} to {after}"
-
-    def is_valid(self, theta: Floats) -> bool:
-        """Whether no rate or probability is out of its range."""
-        try:
-            edge_weights(self.space, self.parameters.at(theta))
-        except InputError:
-            return False
-        return True

@@ -2,7 +2,8 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import sympy as sp
@@ -19,6 +20,7 @@ from glrsim.model.chain.definition import (
     Clock,
     Move,
     Names,
+    Reading,
     StateVariable,
     equal,
 )
@@ -28,16 +30,26 @@ from glrsim.model.switches import Select
 from glrsim.model.syntax import Call, is_name, names_in, parse
 
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
+_RECORDED = "{well: {well: 1 - e, ill: e}}"
 
 
-def build_chain(spec: ChainSpec) -> Chain:
-    """Errors carry the key within the whole config, as do those that the chain gives later."""
-    with at_key("model"):
-        builder = _ChainBuilder(spec)
+def build_chain(
+    spec: ChainSpec, covariates: Iterable[str] | None = None, entered_exactly: Sequence[Any] = ()
+) -> Chain:
+    """`covariates` are the names that the data offer, and None where the task has no data.
+
+    Errors carry the key within the whole config, as do those that the chain gives later.
+    """
+    with at_key("model"), _naming_the_lack_of_data(covariates is None):
+        builder = _ChainBuilder(spec, covariates or ())
         clocks = tuple(builder.clocks())
         moves = tuple(builder.move(entry, index) for index, entry in enumerate(spec.transitions))
         with at_key("initial"):
-            initial = None if spec.initial is None else _timeless(builder.initial(spec.initial))
+            initial = None if spec.initial is None else builder.fixed(builder.initial(spec.initial))
+        recorded = tuple(builder.readings())
+    with at_key("data", "entered_exactly"):
+        entered = tuple(builder.constant(builder.is_in(each)) for each in entered_exactly)
+    used = sp.Tuple(*(move.weight for move in moves), *(each.probability for each in recorded)).free_symbols
     events = tuple(spec.events) or ("holding",)
     return Chain(
         spec.name,
@@ -49,11 +61,24 @@ def build_chain(spec: ChainSpec) -> Chain:
         clocks,
         initial,
         builder.names,
+        tuple(sorted(used & builder.covariates, key=str)),
+        recorded,
+        entered,
     )
 
 
+@contextmanager
+def _naming_the_lack_of_data(lacks_data: bool) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        if lacks_data and error.message.startswith("unknown name"):
+            error.message += " Without data there are no covariates: give one a value under 'parameters'."
+        raise
+
+
 class _ChainBuilder:
-    def __init__(self, spec: ChainSpec) -> None:
+    def __init__(self, spec: ChainSpec, covariates: Iterable[str]) -> None:
         self.spec = spec
         self.scope: dict[str, sp.Expr] = {"time": TIME}
         self.labels: dict[str, float] = {}
@@ -67,6 +92,9 @@ class _ChainBuilder:
             self.declare(name, symbol(str(name)), keys[name])
             if isinstance(domain, list | tuple) and not all(map(_is_number, domain)):
                 self.add_labels(domain, keys[name])
+        offered = [name for name in covariates if name not in self.scope and name not in spec.let]
+        self.scope.update({name: symbol(name) for name in offered})
+        self.covariates = set(map(symbol, offered))
         self.define(dict(spec.let))
         self.variables = tuple(self.variable(name, domain, keys[name]) for name, domain in domains.items())
 
@@ -132,7 +160,7 @@ class _ChainBuilder:
             value = self.names.read(_formula(given))
         if must_exist and variable.listed and value.is_number and float(value) not in variable.listed:
             raise InputError(f"'{given}' is not among the states. Add it to 'states', or correct it.")
-        return _timeless(value)
+        return self.fixed(value)
 
     def by_variable(self, given: Any) -> dict[StateVariable, Any]:
         known = {variable.name: variable for variable in self.variables}
@@ -172,7 +200,7 @@ class _ChainBuilder:
             with at_key("to"):
                 changed = {v: self.coordinate(v, given) for v, given in self.by_variable(entry.to).items()}
             if kind in ("semi_markov", "gsmp"):
-                _timeless(sp.Tuple(condition, weight))
+                self.fixed(sp.Tuple(condition, weight))
         target = tuple(changed.get(variable, variable.symbol) for variable in self.variables)
         return Move(("model", "transitions", index), event, condition, target, Select(condition, weight, 0))
 
@@ -214,8 +242,56 @@ class _ChainBuilder:
             allowed = listing(family.name for family in CLOCK_FAMILIES)
             raise InputError(f"a duration cannot be {law.name}. Use a number, or {allowed}.")
         arguments = law.arguments if law else (translate(node, self.scope),)
-        _timeless(sp.Tuple(copies, *arguments))
+        self.fixed(sp.Tuple(copies, *arguments))
         return Clock(("model", *key), event, copies, arguments, law)
+
+    def readings(self) -> Iterator[Reading]:
+        given = self.spec.recorded
+        if given is None:
+            return
+        with at_key("recorded"):
+            if self.spec.kind not in ("dtmc", "ctmc"):
+                raise InputError("only the states of a dtmc or ctmc can be misrecorded. Remove this.")
+            is_named = bool(set(_entries(given)) & {variable.name for variable in self.variables})
+            if len(self.variables) > 1 and not is_named:
+                raise InputError(f"name the variables, as in {{{self.variables[0].name}: {_RECORDED}}}.")
+            tables = self.by_variable(given) if is_named else {self.variables[0]: given}
+        for variable, table in tables.items():
+            key = ("recorded", variable.name) if is_named else ("recorded",)
+            with at_key(*key):
+                laws = self.by_value(variable, table)
+            for true, (name, law) in laws.items():
+                with at_key(*key, name):
+                    entries = self.by_value(variable, law)
+                for shown, (label, text) in entries.items():
+                    with at_key(*key, name, label):
+                        probability = _timeless(self.names.read(_formula(text)))
+                    place = ("model", *key, name, label)
+                    yield Reading(place, self.variables.index(variable), true, shown, probability)
+
+    def by_value(self, variable: StateVariable, given: Any) -> dict[float, tuple[Any, Any]]:
+        """A mapping's entries, by the value of the variable that each key names."""
+        found: dict[float, tuple[Any, Any]] = {}
+        for name, entry in _entries(given).items():
+            value = self.coordinate(variable, name, must_exist=True)
+            if not value.is_number or float(value) in found:
+                raise InputError("name each state once, by its number or its label.", (name,))
+            found[float(value)] = name, entry
+        return found
+
+    def constant(self, inside: sp.Expr) -> sp.Expr:
+        if inside.free_symbols - {variable.symbol for variable in self.variables}:
+            raise InputError("name each state by its number or its label.")
+        return inside
+
+    def fixed(self, expr: sp.Expr) -> sp.Expr:
+        """Refuses what changes along a path, apart from the state."""
+        if strays := expr.free_symbols & self.covariates:
+            raise InputError(
+                "only the 'rate', 'probability', 'when' and 'recorded' of a dtmc or ctmc may depend on a "
+                f"covariate, such as '{min(map(str, strays))}'."
+            )
+        return _timeless(expr)
 
     def initial(self, given: Any) -> sp.Expr:
         names = {variable.name for variable in self.variables}
@@ -228,6 +304,12 @@ class _ChainBuilder:
         if set(given) == {"probability"}:
             return self.names.read(_formula(given["probability"]))
         return sp.Add(*(self.is_in(state) * self.names.read(_formula(p)) for state, p in given.items()))
+
+
+def _entries(given: object) -> Mapping[Any, Any]:
+    if not isinstance(given, Mapping) or not given:
+        raise InputError(f"give each true state the law of the recorded one, as in {_RECORDED}.")
+    return given
 
 
 def _is_number(given: object) -> bool:

@@ -73,6 +73,17 @@ class Clock:
 
 
 @dataclass(frozen=True)
+class Reading:
+    """The probability that a variable with one true value is recorded as `shown`."""
+
+    key: Key
+    variable: int
+    true: float
+    shown: float
+    probability: sp.Expr
+
+
+@dataclass(frozen=True)
 class Names:
     """What a formula may mention. Each label stands for a number, counted up in the order of listing."""
 
@@ -107,6 +118,9 @@ class Chain(Model):
     clocks: tuple[Clock, ...]
     initial: sp.Expr | None  # the probability of starting in a state
     names: Names
+    covariates: tuple[sp.Symbol, ...] = ()
+    recorded: tuple[Reading, ...] = ()  # a true value with none is recorded without error
+    entered_exactly: tuple[sp.Expr, ...] = ()  # each is 1 in states whose time of entry is recorded
 
     @property
     def state_symbols(self) -> tuple[sp.Symbol, ...]:
@@ -129,7 +143,12 @@ class Chain(Model):
         for label, code in self.names.labels.items() if variable.is_labelled else ():
             if code == value:
                 return label
+        if not math.isfinite(value):
+            return "missing"
         return int(value) if float(value).is_integer() else float(value)
+
+    def show_covariates(self, values: Floats) -> str:
+        return ", ".join(f"{name}: {x:g}" for name, x in zip(self.covariates, values, strict=True))
 
     def show(self, point: Floats) -> str:
         parts = [self.written(variable, x) for variable, x in zip(self.variables, point, strict=True)]

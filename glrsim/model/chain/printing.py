@@ -52,6 +52,11 @@ def describe_chain(space: Space, latex: bool) -> list[str]:
     for index, (move, edges) in enumerate(zip(chain.moves, space.edges_of, strict=True)):
         sources = _states(space, space.source[edges]) or "no state"
         lines.append(f"  move {index}: {chain.weight_name} {show(_weight(move), latex)}, from {sources}")
+    for reading in chain.recorded:
+        variable = chain.variables[reading.variable]
+        true, shown = (chain.written(variable, x) for x in (reading.true, reading.shown))
+        chance = show(reading.probability, latex)
+        lines.append(f"  {variable.name} {true} is recorded as {shown} with probability {chance}")
     return lines
 
 

@@ -29,7 +29,9 @@ def _structure(chain: Chain) -> Iterator[tuple[str, sp.Basic, Key]]:
 def _numbers(chain: Chain, measure: ChainMeasure | None) -> Iterator[tuple[sp.Expr, Key]]:
     yield from ((move.weight, (*move.key, chain.weight_name)) for move in chain.moves)
     yield from ((argument, clock.key) for clock in chain.clocks for argument in clock.arguments)
-    if measure is not None:
+    if measure is None:  # a fit; a measure is of the true states
+        yield from ((reading.probability, reading.key) for reading in chain.recorded)
+    else:
         yield sp.S(chain.initial or 0), ("model", "initial")
         yield measure.final, ("measure", "final")
         yield measure.integral, ("measure", "integral")

@@ -1,7 +1,7 @@
 """A chain's states, enumerated, and the moves between them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -23,6 +23,7 @@ OUTSIDE = -2
 
 _FIRST_DEPTH = 32
 _PIECES = 32
+BATCH_ENTRIES = 1 << 21  # of a table over many settings: few calls, and little memory
 
 
 @lru_cache(maxsize=4096)
@@ -36,6 +37,7 @@ class Space:
     An open range is enumerated `depth` states deep, and time up to `window`. With several variables or an
     open range, only the states that the initial law or the `roots` lead to are kept. `varied` names the
     parameters that may later take other values: an edge is dropped only if none of them brings it to life.
+    `settings` has the combinations of the covariates that occur, as (covariates, settings).
     """
 
     points: Floats  # (variables, states)
@@ -49,9 +51,11 @@ class Space:
         window: float = 1.0,
         roots: Floats | None = None,
         depth: int = _FIRST_DEPTH,
+        settings: Floats | None = None,
     ) -> None:
         self.chain, self.values, self.varied = chain, values, tuple(varied)
         self.window, self.roots, self.depth = window, roots, depth
+        self.settings = np.zeros((0, 1)) if settings is None else settings
         numbered = enumerate(chain.parameter_symbols)
         self._nudged = values + [(s in self.varied) * 1e-3 * math.sqrt(2 + i) for i, s in numbered]
         self._enumerate()
@@ -75,10 +79,10 @@ class Space:
         return not (self.target == BEYOND).any()
 
     def deeper(self) -> "Space":
-        return Space(self.chain, self.values, self.varied, self.window, self.roots, 2 * self.depth)
+        return Space(self.chain, self.values, self.varied, self.window, self.roots, 2 * self.depth, self.settings)
 
     def longer(self) -> "Space":
-        return Space(self.chain, self.values, self.varied, 2 * self.window, self.roots, self.depth)
+        return Space(self.chain, self.values, self.varied, 2 * self.window, self.roots, self.depth, self.settings)
 
     def show(self, state: int) -> str:
         return self.chain.show(self.points[:, state])
@@ -89,20 +93,30 @@ class Space:
         states: Ints | None = None,
         values: Floats | None = None,
         times: Floats | None = None,
+        settings: Floats | None = None,
     ) -> Floats:
-        """(expressions, states, T). `times` is (T,), or (states, 1) for one time in each state."""
+        """(expressions, states, T). `times` is (T,), or (states, 1) for one time in each state.
+
+        `settings` has one such array for each covariate. By default it is the first setting.
+        """
         points = self.points if states is None else self.points[:, states]
         times = np.zeros(1) if times is None else times
-        shape = (points.shape[1], times.shape[-1])
-        if shape[1] > 1:
+        settings = self.settings[:, :1] if settings is None else settings
+        chain, shape = self.chain, (points.shape[1], max(times.shape[-1], settings.shape[-1]))
+        if times.shape[-1] > 1:
             require_room(len(exprs) * math.prod(shape))
-        function = vectorised(exprs, self.chain.parameter_symbols, self.chain.state_symbols, [TIME])
+        function = vectorised(exprs, chain.parameter_symbols, chain.state_symbols, [TIME], chain.covariates)
         results = np.empty((len(exprs), *shape))
         for row, result in enumerate(
-            function(self.values if values is None else values, points[:, :, None], [times])
+            function(self.values if values is None else values, points[:, :, None], [times], settings)
         ):
             results[row] = result
         return results
+
+    def batches(self, width: int) -> Iterator[Floats]:
+        """The settings, as many at a time as suit a table with `width` numbers for each."""
+        size = max(BATCH_ENTRIES // max(width, 1), 1)
+        return (self.settings[:, begin : begin + size] for begin in range(0, self.settings.shape[1], size))
 
     def locate(self, points: Floats) -> Ints:
         """The index of each column of `points`, or BEYOND or OUTSIDE."""
@@ -211,7 +225,9 @@ class Space:
         self, expr: sp.Expr, states: Ints | None = None, times: Floats | None = None
     ) -> Bools:
         tried = [self.values, self._nudged] if self.varied and expr.has(*self.varied) else [self.values]
-        return np.any([(self.evaluate([expr], states, each, times)[0] != 0).any(1) for each in tried], axis=0)
+        batches = self.batches(len(self)) if expr.has(*self.chain.covariates) else [self.settings[:, :1]]
+        found = (self.evaluate([expr], states, each, times, batch)[0] for batch in batches for each in tried)
+        return np.any([(each != 0).any(1) for each in found], axis=0)
 
     def _starts(self) -> Bools:
         starts = np.zeros(len(self), dtype=bool)
@@ -243,7 +259,9 @@ class Space:
             move = self.chain.moves[self.move[edge]]
             target = self.chain.show(self.evaluate(move.target, self.source[[edge]])[:, 0, 0])
             times, source = self.probe_times(), self.source[[edge]]
-            is_dormant = not self.evaluate([move.weight], source, times=times).any()
+            is_dormant = not any(
+                self.evaluate([move.weight], source, None, times, each).any() for each in self.batches(1)
+            )
             once = "once a parameter changes, " if is_dormant else ""
             raise InputError(
                 f"{once}from state {self.show(source[0])} this move leads to {target}, which is out of "

@@ -1,11 +1,14 @@
 """A chain's rates, probabilities and clocks as checked numbers, with their slopes in the parameters."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import sympy as sp
 from scipy import sparse
 
 from glrsim.arrays import Floats, Ints
 from glrsim.errors import InputError, Key, NotApplicableError, listing
+from glrsim.model.chain.definition import Reading
 from glrsim.model.chain.space import Space, with_slopes
 
 Symbols = tuple[sp.Symbol, ...]
@@ -14,19 +17,25 @@ _SUM_TOLERANCE = 1e-9
 _ROUNDING = 1e-14  # 1 - 0.9 - 0.1 is a probability of 0
 
 
-def edge_weights(space: Space, values: Floats, wrt: Symbols = (), times: Floats | None = None) -> Floats:
-    """(1 + P, edges, T): each edge's rate or probability, then its slopes."""
-    chain = space.chain
-    weights = np.empty((1 + len(wrt), len(space.source), 1 if times is None else len(times)))
+def edge_weights(
+    space: Space,
+    values: Floats,
+    wrt: Symbols = (),
+    times: Floats | None = None,
+    settings: Floats | None = None,
+) -> Floats:
+    """(1 + P, edges, T): each edge's rate or probability, then its slopes, at T times or in T settings."""
+    chain, settings = space.chain, space.settings[:, :1] if settings is None else settings
+    weights = np.empty((1 + len(wrt), len(space.source), settings.shape[1] if times is None else len(times)))
     for move, edges in zip(chain.moves, space.edges_of, strict=True):
-        weights[:, edges] = space.evaluate(with_slopes(move.weight, wrt), space.source[edges], values, times)
+        weights[:, edges] = space.evaluate(with_slopes(move.weight, wrt), space.source[edges], values, times, settings)
     _settle_zeros(weights, wrt, chain.kind != "ctmc")
     for k, edge, moment in np.argwhere(_is_faulty(weights))[:1]:
-        place = _place(space, space.source[edge], times, moment)
+        place = _place(space, space.source[edge], times, moment, settings)
         key = (*chain.moves[space.move[edge]].key, chain.weight_name)
         raise _bad_value(chain.weight_name, weights[k, edge, moment], wrt[k - 1] if k else None, place, key)
     if chain.kind != "ctmc":
-        _check_sums(space, weights, wrt, times)
+        _check_sums(space, weights, wrt, times, settings)
     return weights
 
 
@@ -53,6 +62,35 @@ def initial_law(space: Space, values: Floats, wrt: Symbols = ()) -> Floats:
     for k in np.flatnonzero(np.abs(law[1:].sum(1)) > 1e-8 * np.maximum(np.abs(law[1:]).sum(1), 1))[:1]:
         raise _unbalanced("the initial probabilities", wrt[k], key)
     return law
+
+
+def recording_law(
+    space: Space, readings: Sequence[Reading], states: Ints, values: Floats, wrt: Symbols, settings: Floats
+) -> Floats:
+    """(readings, 1 + P, states, T): the probabilities of the readings of one true value, and their slopes."""
+    exprs = [expr for each in readings for expr in with_slopes(each.probability, wrt)]
+    table = space.evaluate(exprs, states, values, None, settings)
+    law = table.reshape(len(readings), 1 + len(wrt), *table.shape[1:]).swapaxes(0, 1)
+    _settle_zeros(law, wrt, True)
+
+    def place(row: int, column: int) -> str:
+        own = settings[:, row] if settings.ndim == 3 else settings
+        return _place(space, states[row], None, column, own)
+
+    for k, entry, row, column in np.argwhere(_is_faulty(law))[:1]:
+        value, parameter = law[k, entry, row, column], wrt[k - 1] if k else None
+        raise _bad_value("probability", value, parameter, place(row, column), readings[entry].key)
+    gaps, key = law.sum(1), readings[0].key[:-1]
+    gaps[0] -= 1
+    for k, row, column in np.argwhere(np.abs(gaps) > _SUM_TOLERANCE * np.maximum(np.abs(law).sum(1), 1))[:1]:
+        if k:
+            raise _unbalanced("these probabilities", wrt[k - 1], key)
+        raise InputError(
+            f"{place(row, column)} these probabilities sum to {gaps[0, row, column] + 1:.10g}, not 1. "
+            "Correct them; the true state needs its own entry too.",
+            key,
+        )
+    return law.swapaxes(0, 1)
 
 
 def state_function(
@@ -85,7 +123,11 @@ def _is_faulty(weights: Floats) -> np.ndarray:
     return faulty
 
 
-def _place(space: Space, state: int, times: Floats | None = None, moment: int = 0) -> str:
+def _place(
+    space: Space, state: int, times: Floats | None = None, moment: int = 0, settings: Floats | None = None
+) -> str:
+    if settings is not None and len(settings):
+        return f"in state {space.show(state)} ({space.chain.show_covariates(settings[:, moment])})"
     when = f" at time {times[moment]:.6g}" if times is not None and space.chain.is_timed else ""
     return f"in state {space.show(state)}{when}"
 
@@ -102,7 +144,7 @@ def _unbalanced(what: str, parameter: sp.Symbol, key: Key) -> InputError:
     return InputError(message, key)
 
 
-def _check_sums(space: Space, weights: Floats, wrt: Symbols, times: Floats | None) -> None:
+def _check_sums(space: Space, weights: Floats, wrt: Symbols, times: Floats | None, settings: Floats) -> None:
     """A state with no moves at all is absorbing, and an event with none leaves the state as it is."""
     chain, by_edge = space.chain, weights.transpose(1, 0, 2)
     gaps = row_sums(space, by_edge)
@@ -112,7 +154,7 @@ def _check_sums(space: Space, weights: Floats, wrt: Symbols, times: Floats | Non
         state, event = divmod(row, len(chain.events))
         moves = space.move[space.first[row] : space.first[row + 1]]
         after = f" after '{chain.events[event]}'" if chain.kind == "gsmp" else ""
-        what = f"{_place(space, state, times, moment)}{after}, the probabilities (entries {listing(moves)})"
+        what = f"{_place(space, state, times, moment, settings)}{after}, the probabilities (entries {listing(moves)})"
         if k:
             raise _unbalanced(what, wrt[k - 1], chain.moves[moves[0]].key)
         raise InputError(

@@ -1,0 +1,165 @@
+"""The likelihood of a chain however it was recorded, by the forward algorithm (Jackson et al. 2003).
+
+Some moves are entries, whose times are rows: those under `entered_exactly`, or all in a continuous path. With
+Q split into the entries E and the rest W, a pair of rows t apart takes the law α of the true state to
+
+    α exp(W t) diag(b)  at a visit,  and  α exp(W t) E diag(b)  at an entry,
+
+where b is the probability of the record in each state, and Q has the earlier row's covariates. A dtmc has
+W^t and W^(t−1) E. The sum of the result is the row's probability or density, given the earlier rows.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from glrsim.arrays import Floats, Ints
+from glrsim.likelihood.chain import forward_kernels
+from glrsim.likelihood.chain.expectations import require_feasible
+from glrsim.likelihood.chain.observed import ObservedChain
+from glrsim.likelihood.chain.transitions import Transitions, numbered
+from glrsim.model.chain import recording
+from glrsim.model.chain.space import BATCH_ENTRIES
+from glrsim.model.chain.tables import Symbols, edge_weights, row_sums
+
+Weights = Callable[[Floats], Floats]  # from settings to (1 + P, edges, settings)
+Readings = Callable[[Ints], tuple[Floats, Floats]]  # from records to what `record_chances` gives
+
+_SHORT_SERIES = 20  # terms, for a mean of one or two jumps
+_LEAST_JUMPS = 1e-3  # in the longest gap: a rate to divide by where nothing moves
+_MOST_TRACED_STATES = 100  # beyond it, a possible move's probability may underflow
+
+
+class Passage(NamedTuple):
+    """For each distinct pair, given the earlier rows."""
+
+    chance: Floats  # (pairs, 1 + P): of the record, then its slopes
+    lasting: Floats  # the probability of no entry before the row
+    of_kind: Floats  # the sum of `chance` over all records
+    below: Floats  # and over those that sort lower
+
+
+class _Batch:
+    """Successive pairs, with the settings, records and cells that occur among them numbered anew."""
+
+    def __init__(self, moves: Transitions, discrete: bool) -> None:
+        self.source, self.is_entry = moves.source, moves.is_entry
+        self.settings, setting = np.unique(moves.setting, return_inverse=True)
+        self.records, self.record = np.unique(moves.record, return_inverse=True)
+        waits = np.round(moves.gaps) - moves.is_entry if discrete else moves.gaps
+        firsts, self.cell = numbered([setting, waits], len(moves))
+        self.setting, self.waits, self.uses = setting[firsts], waits[firsts], np.bincount(self.cell)
+
+
+class Forward:
+    """The distinct pairs of a data set, in batches whose tables have a bounded size."""
+
+    def __init__(self, seen: ObservedChain) -> None:
+        self.seen, space, moves = seen, seen.space, seen.distinct
+        self.discrete, states = space.chain.is_discrete, np.arange(len(space))
+        is_entry = recording.entry_edges(space) | seen.continuous
+        self.waiting, self.entering = (np.flatnonzero((space.target >= 0) & each) for each in (~is_entry, is_entry))
+        edges = np.column_stack([space.source, space.target])
+        self.edges = np.vstack([np.column_stack([states, states]), edges[self.waiting]])
+        self.entry_edges = edges[self.entering]
+        tables = space.settings.shape[1] * (len(edges) + len(space)) + seen.records.shape[1] * len(space)
+        room = BATCH_ENTRIES // (1 + len(seen.parameters.free))
+        length = len(moves) if tables <= room else max(room // (len(edges) + 2 * len(space)), 1)
+        self.batches = [_Batch(moves[at : at + length], self.discrete) for at in range(0, len(moves), length)]
+
+    def passage(self, values: Floats, wrt: Symbols, readings: Readings | None = None) -> Passage:
+        """Raises InputError where the model is invalid."""
+        seen, space = self.seen, self.seen.space
+
+        def own_readings(records: Ints) -> tuple[Floats, Floats]:
+            settings = space.settings[:, seen.record_settings[records]]
+            return recording.record_chances(space, seen.records[:, records], settings, values, wrt)
+
+        return self._run(
+            lambda settings: edge_weights(space, values, wrt, settings=settings),
+            readings or own_readings,
+            1 + len(wrt),
+        )
+
+    def means(self, function: Floats, values: Floats, wrt: Symbols) -> Floats:
+        """(1 + P, pairs): the mean of a function of the later state, given a known earlier one."""
+
+        def readings(records: Ints) -> tuple[Floats, Floats]:
+            table = np.zeros((1 + len(wrt), len(function), len(records)))
+            table[0] = function[:, None]
+            return table, table[0]
+
+        return self.passage(values, wrt, readings).chance.T
+
+    def refuse_forbidden(self) -> None:
+        """Raises InputError for a row that is impossible whatever the parameters."""
+        seen, space = self.seen, self.seen.space
+        if len(space) > _MOST_TRACED_STATES:
+            return
+
+        def even(settings: Floats) -> Floats:
+            shares = 1 / np.diff(space.first)[space.source]
+            return np.repeat(shares[None, :, None], settings.shape[1], axis=2)
+
+        def possible(records: Ints) -> tuple[Floats, Floats]:
+            table = 1.0 * recording.possible_records(space, seen.records[:, records])
+            return table[None], table
+
+        seen.refuse(self._run(even, possible, 1, longest=len(space)).chance[:, 0] == 0)
+
+    def _run(self, weights: Weights, readings: Readings, orders: int, longest: int | None = None) -> Passage:
+        """With `longest`, no wait is longer than that, and in continuous time all are 1."""
+        space, pairs = self.seen.space, len(self.seen.distinct)
+        law, results, ranks = np.zeros((len(space), orders)), np.zeros((pairs, orders)), np.zeros((pairs, 3))
+        done = 0
+        for batch in self.batches:
+            waits = batch.waits
+            if longest:
+                waits = np.minimum(waits, longest) if self.discrete else np.ones_like(waits)
+            table = weights(space.settings[:, batch.settings]).transpose(1, 2, 0)
+            rates, chances = self._uniformised(table, waits.max())
+            jumps, rows = rates[batch.setting] * waits, slice(done, done + len(batch.cell))
+            by_matrix, slots, work = self._choose(jumps, batch.uses, orders)
+            require_feasible(len(space), jumps.max(), work)
+            at, below = readings(batch.records)
+            forward_kernels.forward(
+                *(law, batch.source, batch.cell, batch.record, batch.is_entry, batch.setting, jumps, by_matrix),
+                np.empty((slots, len(space), len(space), orders)),
+                *(_by_setting(chances), self.edges, _by_setting(table[self.entering]), self.entry_edges),
+                *(np.array(at.T, order="C"), np.array(below.T, order="C"), self.discrete),
+                *(results[rows], ranks[rows]),
+            )
+            done = rows.stop
+        return Passage(results, *ranks.T)
+
+    def _uniformised(self, weights: Floats, longest: float) -> tuple[Floats, Floats]:
+        """From (edges, settings, 1 + P) to each setting's rate Λ, and the entries of I + W/Λ, or of W."""
+        space = self.seen.space
+        if self.discrete:
+            rates, stays = np.ones(weights.shape[1]), np.zeros((len(space), *weights.shape[1:]))
+            stays[np.diff(space.first) == 0, :, 0] = 1
+        else:
+            leaving = row_sums(space, weights)
+            rates = np.maximum(leaving[:, :, 0].max(0), _LEAST_JUMPS / longest)
+            stays = -leaving / rates[:, None]
+            stays[:, :, 0] += 1
+        return rates, np.concatenate([stays, weights[self.waiting] / rates[:, None]])
+
+    def _choose(self, jumps: Floats, uses: Ints, orders: int) -> tuple[np.ndarray, int, float]:
+        """The cells for which a matrix is cheaper than a series for each pair, room for them, and the work."""
+        size, edges = len(self.seen.space), len(self.edges)
+        room = min(BATCH_ENTRIES // (size**2 * orders), len(jumps))
+        if edges == size and not self.discrete:
+            return np.zeros(len(jumps), dtype=bool), 0, 0.0
+        terms, short = (jumps, 1) if self.discrete else (2 * jumps + _SHORT_SERIES, _SHORT_SERIES)
+        series = uses * terms * edges
+        matrix = size * short * edges + np.log2(np.maximum(jumps, 1)) * size**3 + uses * size**2
+        if room < len(jumps):  # a matrix may be pushed out before its next use
+            matrix = matrix + (uses - 1) * (1 - room / len(jumps)) * (matrix - uses * size**2)
+        by_matrix = (matrix < series) & (room > 0)
+        return by_matrix, (room + 1) * bool(by_matrix.any()), orders * np.where(by_matrix, matrix, series).sum()
+
+
+def _by_setting(table: Floats) -> Floats:
+    return np.array(table.swapaxes(0, 1), order="C")
