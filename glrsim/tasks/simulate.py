@@ -2,6 +2,7 @@
 
 import math
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -112,15 +113,19 @@ class _Paths:
     """A row for each event of a chain, or for each time at which it is seen."""
 
     def __init__(self, settings: ChainSimulateSettings) -> None:
-        from glrsim.estimator.chain.panels import SimulatedPanels  # imports Numba, which is slow
+        from glrsim.estimator.chain.panels import SimulatedPanels, VisitPlan  # imports Numba, which is slow
 
-        self.chain, data = build_chain(settings.model), settings.data
+        data = settings.data
+        given = (data.covariates or (), data.entered_exactly) if data else ()
+        self.chain = build_chain(settings.model, *given)
         if data is None:
             spec = None if settings.measure is None else validate(ChainMeasureSpec, settings.measure)
             ends = read_measure(
                 self.chain, spec if spec and spec.first_passage else None, settings.horizon, settings.until
             )
-            self.source = SimulatedPanels(self.chain, ends, 1, None, settings.max_events)
+            self.source = SimulatedPanels(
+                replace(self.chain, recorded=()), ends, VisitPlan(), settings.max_events
+            )
         elif data.simulate is None or settings.horizon or settings.until:
             raise InputError("give either 'data: {simulate: 100}', or a 'horizon' or 'until'.", ("data",))
         elif data.seed is not None:
@@ -128,6 +133,10 @@ class _Paths:
         else:
             self.source = simulated_panels(self.chain, data, settings.max_events)
         self.notes = chain_notes(self.source.space)
+        if data is None and self.chain.recorded:
+            self.notes.append(
+                "These are the true states. 'recorded' applies at the visits of 'data.simulate'."
+            )
         self.cells = ((data.simulate or 1) * data.subjects if data else 1) * (3 + len(self.chain.variables))
 
     def draw(self, replication: int, stream: Stream) -> tuple[Columns, list[dict[str, Any]]]:
@@ -135,7 +144,7 @@ class _Paths:
         assert data.subjects is not None
         # Numbered through, so that a fit to the whole file keeps the replications apart.
         table = as_lists(
-            {"subject": data.subjects + 1 + (replication - 1) * self.source.subjects, "time": data.times}
+            {"subject": data.subjects + 1 + (replication - 1) * self.source.plan.subjects, "time": data.times}
         )
         for variable, values in zip(self.chain.variables, data.values, strict=True):
             written = {
@@ -149,6 +158,8 @@ class _Paths:
             for name, each in (shares if variable.is_labelled else {variable.name: held}).items():
                 mean = float(np.average(each, weights=data.gaps)) if len(each) else np.nan
                 means.append({"quantity": "mean", "parameter": name, "estimate": mean})
+        for name, cells in self.source.columns(data).items():
+            table[name + "_" * (name in (*table, *_RUNNER_COLUMNS))] = cells
         return table, means
 
     def summarise(self, data: pd.DataFrame, means: pd.DataFrame) -> tuple[list[dict[str, Any]], list[str]]:
@@ -164,12 +175,12 @@ class _Paths:
         return rows, warnings
 
     def describe(self, latex: bool) -> list[str]:
-        source = self.source
-        seen = "at every event" if source.times is None else f"at {len(source.times):,} times"
+        source, plan = self.source, self.source.plan
+        seen = "at every event" if plan.continuous else f"at {len(plan.times):,} times"
         return [
             *describe_chain(source.space, latex),
             "",
-            f"Paths in each replication: {source.subjects:,}, recorded {seen}.",
+            f"Paths in each replication: {plan.subjects:,}, recorded {seen}.",
         ]
 
 

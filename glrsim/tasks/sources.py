@@ -1,12 +1,14 @@
 """Builds a model together with its data, as the data decide which covariates it may name."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from glrsim.arrays import Floats
 from glrsim.config.chain_model import ChainSpec
 from glrsim.config.chain_tasks import MAX_EVENTS
 from glrsim.config.data import DataSettings, PanelSettings
@@ -18,6 +20,7 @@ from glrsim.errors import InputError, at_key
 from glrsim.model.build import build_model
 from glrsim.model.chain.build import build_chain
 from glrsim.model.chain.definition import Chain, ChainMeasure
+from glrsim.model.chain.recording import require_true_jumps
 from glrsim.model.process import Process
 from glrsim.model.simulation import Simulator
 from glrsim.streams import Stream
@@ -60,7 +63,8 @@ def series_source(
 
 def panel_source(spec: ChainSpec, settings: PanelSettings, folder: Path) -> tuple[Chain, DataSource]:
     """The chain, and its states as they were seen."""
-    chain, reader = build_chain(spec), DataReader(settings, folder)
+    reader = DataReader(settings, folder)
+    chain = build_chain(spec, reader.covariates_on_offer(), settings.entered_exactly)
     if settings.simulate:
         draw = simulated_panels(chain, settings, MAX_EVENTS)
         fixed = None if settings.seed is None else Stream(settings.seed, ("data",))
@@ -73,18 +77,43 @@ def panel_source(spec: ChainSpec, settings: PanelSettings, folder: Path) -> tupl
         )
         for each in chain.variables
     ]
-    return chain, DataSource(reader.panel(components, chain.is_discrete), reader)
+    return chain, DataSource(reader.panel(components, chain.is_discrete, map(str, chain.covariates)), reader)
 
 
 def simulated_panels(chain: Chain, settings: PanelSettings, max_events: int) -> "SimulatedPanels":
     """What `data.simulate` asks of a chain."""
-    from glrsim.estimator.chain.panels import SimulatedPanels  # imports Numba, which is slow
+    from glrsim.estimator.chain.panels import SimulatedPanels, VisitPlan  # imports Numba, which is slow
 
     assert settings.simulate is not None
     if settings.simulate * settings.subjects > MAX_STEPS:
         raise InputError(f"this is over {MAX_STEPS:,} rows. Ask for fewer.", ("data", "simulate"))
     if chain.is_discrete and settings.interval % 1:
         raise InputError("a dtmc takes a whole number of steps.", ("data", "interval"))
+    if settings.continuous:
+        require_true_jumps(chain)
     times = np.arange(settings.simulate + 1, dtype=float) * settings.interval
-    visits = None if settings.continuous else times
-    return SimulatedPanels(chain, ChainMeasure(horizon=times[-1]), settings.subjects, visits, max_events)
+    columns = _at_each_visit(settings, len(times))
+    covariates: Mapping[str, Floats] = {}
+    if chain.covariates:
+        listed = PanelSettings(values=[0] * (settings.subjects * len(times)), covariates=dict(columns))
+        names = map(str, chain.covariates)
+        covariates = DataReader(listed, Path()).panel([Component("[state]")], False, names).covariates
+    plan = VisitPlan(settings.subjects, times, settings.continuous, covariates, columns)
+    return SimulatedPanels(chain, ChainMeasure(horizon=times[-1]), plan, max_events)
+
+
+def _at_each_visit(settings: PanelSettings, visits: int) -> dict[str, list[Any]]:
+    """The listed covariates of simulated subjects. A short list is repeated across the subjects."""
+    columns, subjects = {}, settings.subjects
+    for name, given in (settings.covariates or {}).items():
+        if isinstance(given, list) and len(given) == subjects * visits:
+            columns[name] = given
+        elif isinstance(given, list) and given and subjects % len(given) == 0:
+            columns[name] = [cell for cell in given for _ in range(visits)] * (subjects // len(given))
+        else:
+            raise InputError(
+                f"list a value for each of the {subjects:,} subjects, or for each of their {visits:,} visits "
+                "in turn. A list whose length divides the number of subjects is repeated.",
+                ("data", "covariates", name),
+            )
+    return columns

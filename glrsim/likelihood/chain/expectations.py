@@ -61,7 +61,9 @@ def expectations(
     require_feasible(size, rate * gaps.max(), min(by_series, by_squaring))
     if by_series <= by_squaring:
         return _by_uniformisation(matrices, functions, source, gaps, picks, rate, steps, discrete)
-    return _by_squaring(matrices, functions, source, np.round(gaps) if discrete else rate * gaps, picks, rate, discrete)
+    return _by_squaring(
+        matrices, functions, source, np.round(gaps) if discrete else rate * gaps, picks, rate, discrete
+    )
 
 
 def _by_uniformisation(

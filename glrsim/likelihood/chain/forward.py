@@ -59,7 +59,9 @@ class Forward:
         self.seen, space, moves = seen, seen.space, seen.distinct
         self.discrete, states = space.chain.is_discrete, np.arange(len(space))
         is_entry = recording.entry_edges(space) | seen.continuous
-        self.waiting, self.entering = (np.flatnonzero((space.target >= 0) & each) for each in (~is_entry, is_entry))
+        self.waiting, self.entering = (
+            np.flatnonzero((space.target >= 0) & each) for each in (~is_entry, is_entry)
+        )
         edges = np.column_stack([space.source, space.target])
         self.edges = np.vstack([np.column_stack([states, states]), edges[self.waiting]])
         self.entry_edges = edges[self.entering]
@@ -124,7 +126,16 @@ class Forward:
             require_feasible(len(space), jumps.max(), work)
             at, below = readings(batch.records)
             forward_kernels.forward(
-                *(law, batch.source, batch.cell, batch.record, batch.is_entry, batch.setting, jumps, by_matrix),
+                *(
+                    law,
+                    batch.source,
+                    batch.cell,
+                    batch.record,
+                    batch.is_entry,
+                    batch.setting,
+                    jumps,
+                    by_matrix,
+                ),
                 np.empty((slots, len(space), len(space), orders)),
                 *(_by_setting(chances), self.edges, _by_setting(table[self.entering]), self.entry_edges),
                 *(np.array(at.T, order="C"), np.array(below.T, order="C"), self.discrete),
@@ -158,7 +169,11 @@ class Forward:
         if room < len(jumps):  # a matrix may be pushed out before its next use
             matrix = matrix + (uses - 1) * (1 - room / len(jumps)) * (matrix - uses * size**2)
         by_matrix = (matrix < series) & (room > 0)
-        return by_matrix, (room + 1) * bool(by_matrix.any()), orders * np.where(by_matrix, matrix, series).sum()
+        return (
+            by_matrix,
+            (room + 1) * bool(by_matrix.any()),
+            orders * np.where(by_matrix, matrix, series).sum(),
+        )
 
 
 def _by_setting(table: Floats) -> Floats:

@@ -76,7 +76,9 @@ def _fill(
     matrix.fill(0.0)
     for x in range(len(matrix)):
         matrix[x, x, 0] = 1.0
-        _wait(matrix[x], chances, edges, min(jumps, 1.0) if discrete else jumps / 2**squarings, discrete, work)
+        _wait(
+            matrix[x], chances, edges, min(jumps, 1.0) if discrete else jumps / 2**squarings, discrete, work
+        )
     for left in range(squarings - 1, -1, -1):
         for x in range(len(matrix)):
             _multiply(matrix[x], spare[x], matrix)

@@ -1,5 +1,6 @@
 """A chain together with its data, checked against each other."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -23,10 +24,10 @@ from glrsim.model.chain.space import Space
 from glrsim.model.chain.tables import Symbols, edge_weights
 
 
-def settings_of(chain: Chain, data: Dataset) -> tuple[Floats, Ints]:
+def settings_of(chain: Chain, covariates: Mapping[str, Floats], rows: int) -> tuple[Floats, Ints]:
     """The distinct combinations of the chain's covariates, as (covariates, settings), and each row's."""
-    table = np.array([data.covariates[str(name)] for name in chain.covariates]).reshape(-1, len(data))
-    firsts, setting = numbered(table, len(data))
+    table = np.array([covariates[str(name)] for name in chain.covariates]).reshape(-1, rows)
+    firsts, setting = numbered(table, rows)
     return table[:, firsts], setting
 
 
@@ -42,7 +43,7 @@ class ObservedChain:
     ) -> None:
         self.parameters, self.start, self.data = parameters, start, data
         self.continuous, is_whole = continuous and not chain.is_discrete, ~np.isnan(data.values).any(0)
-        settings, self.setting = settings_of(chain, data)
+        settings, self.setting = settings_of(chain, data.covariates, len(data))
         self.space = space = Space(
             chain, parameters.at(start), parameters.wrt, roots=data.values[:, is_whole], settings=settings
         )
@@ -52,7 +53,10 @@ class ObservedChain:
         self._pair_rows()
         equal = self.moves.first_equals()
         self.kept, self.which = np.unique(equal, return_inverse=True)
-        self.distinct, self.counts = self.moves[self.kept], np.bincount(self.which, self.weights).astype(float)
+        self.distinct, self.counts = (
+            self.moves[self.kept],
+            np.bincount(self.which, self.weights).astype(float),
+        )
         moves = self.distinct
         in_one_move = (moves.gaps == 1) if chain.is_discrete else self.continuous
         self.refuse(moves.forbidden(space, False) | (in_one_move & moves.forbidden(space, True)))
@@ -100,10 +104,14 @@ class ObservedChain:
         is_known = is_first | recording.is_certain(self.space.chain, self.records)[record]
         states, times = np.where(is_known, self._states[record], UNKNOWN), data.times
         earlier, later = rows[after - 1], rows[after]
-        is_entry = self._jumps(rows, after, states) if self.continuous else self._entries(rows, is_first)[after]
+        is_entry = (
+            self._jumps(rows, after, states) if self.continuous else self._entries(rows, is_first)[after]
+        )
         assert times is not None
         gaps = rounded_gaps(times[later] - times[earlier])
-        moves = Transitions(states[after - 1], states[after], gaps, self.setting[earlier], record[after], is_entry)
+        moves = Transitions(
+            states[after - 1], states[after], gaps, self.setting[earlier], record[after], is_entry
+        )
         weights = np.ones(len(later)) if data.weights is None else data.weights[later]
         for pair in np.flatnonzero((moves.source == UNKNOWN) & (np.diff(weights, prepend=0) != 0))[:1]:
             raise InputError(
@@ -111,9 +119,7 @@ class ObservedChain:
                 "count together, but their weights differ. Give all of a subject's rows one weight.",
                 place=data.place(later[pair]),
             )
-        used = np.flatnonzero(weights > 0)
-        self.moves, self.weights = moves[used], weights[used]
-        self.earlier, self.later = earlier[used], later[used]
+        self.moves, self.weights, self.earlier, self.later = moves, weights, earlier, later
 
     def _entries(self, rows: Ints, is_first: Bools) -> Bools:
         """A subject's first row in a state under `entered_exactly` is the moment of entry."""

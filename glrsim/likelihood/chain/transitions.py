@@ -87,7 +87,9 @@ class Transitions:
         lengths, seen = np.diff(begins, append=len(self)), dict[bytes, int]()
         if len(begins) == len(self):
             return firsts[codes]
-        models = [seen.setdefault(codes[at : at + n].tobytes(), at) for at, n in zip(begins, lengths, strict=True)]
+        models = [
+            seen.setdefault(codes[at : at + n].tobytes(), at) for at, n in zip(begins, lengths, strict=True)
+        ]
         return np.arange(len(self)) + np.repeat(models - begins, lengths)
 
     def forbidden(self, space: Space, in_one_move: bool) -> Bools:

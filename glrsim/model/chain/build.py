@@ -25,7 +25,7 @@ from glrsim.model.chain.definition import (
     StateVariable,
     equal,
 )
-from glrsim.model.expressions import FUNCTIONS, in_order_of_need, symbol, translate
+from glrsim.model.expressions import FUNCTIONS, TextScope, in_order_of_need, symbol, translate
 from glrsim.model.laws.reading import read_law
 from glrsim.model.switches import Select
 
@@ -61,7 +61,7 @@ def build_chain(
         clocks,
         initial,
         builder.names,
-        tuple(sorted(used & builder.covariates, key=str)),
+        builder.scope.covariates_in(used),
         recorded,
         entered,
     )
@@ -80,8 +80,9 @@ def _naming_the_lack_of_data(lacks_data: bool) -> Iterator[None]:
 class _ChainBuilder:
     def __init__(self, spec: ChainSpec, covariates: Iterable[str]) -> None:
         self.spec = spec
-        self.scope: dict[str, sp.Expr] = {"time": TIME}
         self.labels: dict[str, float] = {}
+        self.scope = TextScope(self.labels)
+        self.scope["time"] = TIME
         self.names = Names(self.scope, self.labels)
         for name in spec.parameters:
             self.declare(name, symbol(name), ("parameters", name))
@@ -92,9 +93,7 @@ class _ChainBuilder:
             self.declare(name, symbol(str(name)), keys[name])
             if isinstance(domain, list | tuple) and not all(map(_is_number, domain)):
                 self.add_labels(domain, keys[name])
-        offered = [name for name in covariates if name not in self.scope and name not in spec.let]
-        self.scope.update({name: symbol(name) for name in offered})
-        self.covariates = set(map(symbol, offered))
+        self.scope.offer(name for name in covariates if name not in spec.let)
         self.define(dict(spec.let))
         self.variables = tuple(self.variable(name, domain, keys[name]) for name, domain in domains.items())
 
@@ -123,7 +122,7 @@ class _ChainBuilder:
     def define(self, lets: Mapping[str, str]) -> None:
         def needs(name: str) -> Iterator[str]:
             with at_key("let", name):
-                return (each for each in names_in(parse(self.names.unquoted(lets[name]))) if each in lets)
+                return (each for each in names_in(parse(lets[name])) if each in lets)
 
         known: set[str] = set()
         for name in (
@@ -236,7 +235,7 @@ class _ChainBuilder:
                 yield self.clock(("events", name), index, copies, event.clock)
 
     def clock(self, key: Key, event: int, copies: sp.Expr, given: Any) -> Clock:
-        node = parse(self.names.unquoted(_formula(given)))
+        node = parse(_formula(given))
         law = read_law(node, self.scope) if isinstance(node, Call) and node.name not in FUNCTIONS else None
         if law and law.family not in CLOCK_FAMILIES:
             allowed = listing(family.name for family in CLOCK_FAMILIES)
@@ -286,10 +285,10 @@ class _ChainBuilder:
 
     def fixed(self, expr: sp.Expr) -> sp.Expr:
         """Refuses what changes along a path, apart from the state."""
-        if strays := expr.free_symbols & self.covariates:
+        if strays := self.scope.covariates_in(expr.free_symbols):
             raise InputError(
                 "only the 'rate', 'probability', 'when' and 'recorded' of a dtmc or ctmc may depend on a "
-                f"covariate, such as '{min(map(str, strays))}'."
+                f"covariate, such as '{strays[0]}'."
             )
         return _timeless(expr)
 

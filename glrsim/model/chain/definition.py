@@ -1,7 +1,6 @@
 """A chain or an event system as symbolic expressions of its state, the time and the parameters."""
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -9,7 +8,7 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.config.chain_model import Kind
-from glrsim.errors import InputError, Key, suggest
+from glrsim.errors import Key
 from glrsim.model.expressions import read_expression, symbol
 from glrsim.model.laws.families import FAMILIES
 from glrsim.model.laws.law import Law
@@ -24,8 +23,6 @@ CLOCK_FAMILIES = tuple(
     and family.standard.in_kernel
     and family.support(*map(symbol, family.defaults))[0] != -sp.oo
 )
-
-_QUOTED = re.compile(r"""'([^']*)'|"([^"]*)\"""")
 
 
 @dataclass(frozen=True)
@@ -90,17 +87,8 @@ class Names:
     scope: Mapping[str, sp.Expr]
     labels: Mapping[str, float]
 
-    def unquoted(self, text: str) -> str:
-        def position(match: re.Match[str]) -> str:
-            label = match[1] or match[2] or ""
-            if label not in self.labels:
-                raise InputError(f"'{label}' is not the label of a state. {suggest(label, self.labels)}")
-            return f"({self.labels[label]})"
-
-        return _QUOTED.sub(position, text)
-
     def read(self, text: str) -> sp.Expr:
-        return read_expression(self.unquoted(text), self.scope)
+        return read_expression(text, self.scope)
 
     def condition(self, text: str | None) -> sp.Expr:
         """0 or 1."""

@@ -100,15 +100,21 @@ def check_recording(space: Space, values: Floats, wrt: Symbols = ()) -> None:
             recording_law(space, readings, states, values, wrt, settings)
 
 
-def require_meaning(space: Space, continuous: bool) -> None:
-    """Refuses a way of recording under which the rows could be read in two ways."""
-    chain, groups = space.chain, entry_groups(space.chain, space.points)
-    if continuous and chain.recorded:
+def require_true_jumps(chain: Chain) -> None:
+    """For a path seen continuously."""
+    if chain.recorded:
         raise NotApplicableError(
             "in a path seen continuously, the rows must show which of them are jumps, and misrecorded states "
             "do not. Remove this, or remove 'continuous' and give the states at visits.",
             ("model", "recorded"),
         )
+
+
+def require_meaning(space: Space, continuous: bool) -> None:
+    """Refuses a way of recording under which the rows could be read in two ways."""
+    chain, groups = space.chain, entry_groups(space.chain, space.points)
+    if continuous:
+        require_true_jumps(chain)
     for each in chain.recorded:
         states = np.flatnonzero(space.points[each.variable] == each.true)
         records = space.points[:, states]

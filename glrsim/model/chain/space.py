@@ -79,10 +79,14 @@ class Space:
         return not (self.target == BEYOND).any()
 
     def deeper(self) -> "Space":
-        return Space(self.chain, self.values, self.varied, self.window, self.roots, 2 * self.depth, self.settings)
+        return Space(
+            self.chain, self.values, self.varied, self.window, self.roots, 2 * self.depth, self.settings
+        )
 
     def longer(self) -> "Space":
-        return Space(self.chain, self.values, self.varied, 2 * self.window, self.roots, self.depth, self.settings)
+        return Space(
+            self.chain, self.values, self.varied, 2 * self.window, self.roots, self.depth, self.settings
+        )
 
     def show(self, state: int) -> str:
         return self.chain.show(self.points[:, state])

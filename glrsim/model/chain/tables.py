@@ -28,7 +28,9 @@ def edge_weights(
     chain, settings = space.chain, space.settings[:, :1] if settings is None else settings
     weights = np.empty((1 + len(wrt), len(space.source), settings.shape[1] if times is None else len(times)))
     for move, edges in zip(chain.moves, space.edges_of, strict=True):
-        weights[:, edges] = space.evaluate(with_slopes(move.weight, wrt), space.source[edges], values, times, settings)
+        weights[:, edges] = space.evaluate(
+            with_slopes(move.weight, wrt), space.source[edges], values, times, settings
+        )
     _settle_zeros(weights, wrt, chain.kind != "ctmc")
     for k, edge, moment in np.argwhere(_is_faulty(weights))[:1]:
         place = _place(space, space.source[edge], times, moment, settings)
