@@ -61,7 +61,8 @@ class SimulatedPanels:
         self.space = Space(chain, chain.values, window=window_for(measure), settings=settings)
         require_stopping(self.space, measure)
         recording.require_meaning(self.space, plan.continuous)
-        recording.check_recording(self.space, chain.values)
+        if chain.covariates or chain.recorded:
+            recording.check_every_setting(self.space, chain.values)
         ChainSimulator(self.space, measure, max_events).initial()
 
     def __call__(self, stream: Stream) -> Dataset:
@@ -147,7 +148,8 @@ def _schedule_like(seen: ObservedChain, generator: np.random.Generator) -> tuple
     is_first, is_last = (np.diff(subjects, **{end: -1}) != 0 for end in ("prepend", "append"))
     blank = np.where(is_entry, ~is_last, np.isnan(data.values[:, models])) & ~is_first
     firsts = seen.space.points[:, moves.source[[pairs[0] for pairs in histories]]]
-    return Schedule(subjects, moments, settings), firsts, blank
+    kept = ~blank.all(0) | is_last | (np.diff(settings, prepend=-1) != 0)
+    return Schedule(subjects[kept], moments[kept], settings[kept]), firsts, blank[:, kept]
 
 
 def _some_state(seen: ObservedChain, records: Ints) -> Ints:

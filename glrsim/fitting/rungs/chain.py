@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from glrsim.arrays import Floats
+from glrsim.arrays import Floats, Ints
 from glrsim.config import chain_tasks as schema
 from glrsim.config.fit import Search
 from glrsim.config.settings import EstimatorSettings
@@ -33,8 +33,8 @@ class ChainRung(Rung):
     def __init__(self, chain: Chain, request: FitRequest) -> None:
         if chain.clocks or chain.is_timed:
             raise NotApplicableError(
-                "only a ctmc or dtmc that does not depend on 'time' can be fitted. For rates that change from "
-                "visit to visit, give that column another name, as in 'data: {covariates: {t: time}}'.",
+                "only a ctmc or dtmc that does not depend on 'time' can be fitted. For rates that change "
+                "from visit to visit, use a covariate: 'data: {covariates: {t: time}}'.",
                 ("model",),
             )
         refuse_jumps(
@@ -55,7 +55,7 @@ class ChainRung(Rung):
         self.notes = chain_notes(typical.space)
         if early := len(data) - len(usable_rows(data)):
             self.notes.append(
-                f"Rows before their subject's first whole state, which is taken as given, are left out: {early:,}."
+                f"Rows before a subject's first whole state, which is given, are left out: {early:,}."
             )
         if chain.entered_exactly and not (typical.moves.is_entry.any() or request.source.draw):
             self.notes.append("No subject enters a state under 'entered_exactly'.")
@@ -65,6 +65,10 @@ class ChainRung(Rung):
         rows = rows[np.diff(subjects_of(data)[rows], prepend=-1) == 0]
         rows = rows[~np.isnan(data.values[:, rows]).all(0)]
         return len(rows) if data.weights is None else round(data.weights[rows].sum())
+
+    def name_rows(self, data: Dataset, explained: Ints) -> str:
+        seen = self.typical.like(data)
+        return data.name_rows(seen.later[np.isin(seen.which, explained)])
 
     def prepare(self, settings: EstimatorSettings, search: Search) -> FitPlan:
         typical, kind = self.typical, ChainPlan

@@ -1,9 +1,11 @@
 """Maximum likelihood for a Markov chain."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
+from glrsim.arrays import Floats
 from glrsim.config import chain_tasks as schema
 from glrsim.config.fit import Search
 from glrsim.config.settings import EstimatorSettings
@@ -28,12 +30,16 @@ class ChainPlan(FitPlan):
         self, rung: Rung, typical: ObservedChain, settings: EstimatorSettings, search: Search
     ) -> None:
         super().__init__(rung, settings, search)
-        self.typical, self.starts = typical, [self.request.box.start]
+        self.typical = typical
+
+    @cached_property
+    def starts(self) -> list[Floats]:
+        """The user's, and others for the data's unit of time. A fit begins at the best."""
+        return [self.request.box.start, *paced_starts(self.typical, self.request.box)]
 
     def require_feasible(self) -> None:
-        """Finds the starts, and refuses a chain that is too large or too fast at them all."""
+        """Refuses a chain that is too large, or too fast at every start."""
         terms, parameters, errors = self.terms(self.typical), self.request.parameters, []
-        self.starts += paced_starts(self.typical, self.request.box)
         for start in reversed(self.starts):
             try:
                 with np.errstate(all="ignore"):

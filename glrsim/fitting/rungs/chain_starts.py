@@ -29,7 +29,7 @@ def with_natural_bounds(box: Box, is_valid: Callable[[Floats], bool]) -> Box:
             on, past = (
                 np.where(np.arange(len(low)) == index, x, box.start) for x in (edge, edge + way * _PAST_EDGE)
             )
-            if way * start < way * edge < way * bounds[index] and is_valid(on) and not is_valid(past):
+            if way * start <= way * edge < way * bounds[index] and is_valid(on) and not is_valid(past):
                 bounds[index] = edge
     return replace(box, low=low, high=high)
 

@@ -158,7 +158,7 @@ class Forward:
         return rates, np.concatenate([stays, weights[self.waiting] / rates[:, None]])
 
     def _choose(self, jumps: Floats, uses: Ints, orders: int) -> tuple[np.ndarray, int, float]:
-        """The cells for which a matrix is cheaper than a series for each pair, room for them, and the work."""
+        """The cells in which a matrix beats a series for each pair, the matrices to keep, and the work."""
         size, edges = len(self.seen.space), len(self.edges)
         room = min(BATCH_ENTRIES // (size**2 * orders), len(jumps))
         if edges == size and not self.discrete:

@@ -21,7 +21,6 @@ from glrsim.likelihood.chain.transitions import (
 from glrsim.model.chain import recording
 from glrsim.model.chain.definition import Chain
 from glrsim.model.chain.space import Space
-from glrsim.model.chain.tables import Symbols, edge_weights
 
 
 def settings_of(chain: Chain, covariates: Mapping[str, Floats], rows: int) -> tuple[Floats, Ints]:
@@ -47,7 +46,7 @@ class ObservedChain:
         self.space = space = Space(
             chain, parameters.at(start), parameters.wrt, roots=data.values[:, is_whole], settings=settings
         )
-        self._check(space.values, parameters.wrt)
+        recording.check_every_setting(space, space.values, parameters.wrt)
         recording.require_meaning(space, self.continuous)
         self._number_records()
         self._pair_rows()
@@ -165,15 +164,10 @@ class ObservedChain:
         unseen = " with no other entry in between" * (bool(chain.entered_exactly) and not self.continuous)
         return f"the move from state {before} to {after}{unseen}"
 
-    def _check(self, values: Floats, wrt: Symbols = ()) -> None:
-        for settings in self.space.batches(len(self.space.source) * (1 + len(wrt))):
-            edge_weights(self.space, values, wrt, settings=settings)
-        recording.check_recording(self.space, values, wrt)
-
     def is_valid(self, theta: Floats) -> bool:
         """Whether no rate or probability is out of its range."""
         try:
-            self._check(self.parameters.at(theta))
+            recording.check_every_setting(self.space, self.parameters.at(theta))
         except InputError:
             return False
         return True

@@ -10,7 +10,7 @@ from glrsim.arrays import Bools, Floats, Ints
 from glrsim.errors import InputError, NotApplicableError
 from glrsim.model.chain.definition import Chain, Reading
 from glrsim.model.chain.space import OUTSIDE, Space
-from glrsim.model.chain.tables import Symbols, recording_law
+from glrsim.model.chain.tables import Symbols, edge_weights, recording_law
 from glrsim.model.codegen import vectorised
 
 _ENTERED = ("data", "entered_exactly")
@@ -93,8 +93,10 @@ def entry_edges(space: Space) -> Bools:
     return (groups[space.target] >= 0) & (groups[space.target] != groups[space.source])
 
 
-def check_recording(space: Space, values: Floats, wrt: Symbols = ()) -> None:
-    """Raises InputError if a probability under `recorded` is out of its range in any setting."""
+def check_every_setting(space: Space, values: Floats, wrt: Symbols = ()) -> None:
+    """Raises InputError if a rate, or the probability of a move or a record, is ever out of its range."""
+    for settings in space.batches(len(space.source) * (1 + len(wrt))):
+        edge_weights(space, values, wrt, settings=settings)
     for _, states, readings in _laws(space):
         for settings in space.batches(len(readings) * len(states) * (1 + len(wrt))):
             recording_law(space, readings, states, values, wrt, settings)

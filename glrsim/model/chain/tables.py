@@ -156,7 +156,8 @@ def _check_sums(space: Space, weights: Floats, wrt: Symbols, times: Floats | Non
         state, event = divmod(row, len(chain.events))
         moves = space.move[space.first[row] : space.first[row + 1]]
         after = f" after '{chain.events[event]}'" if chain.kind == "gsmp" else ""
-        what = f"{_place(space, state, times, moment, settings)}{after}, the probabilities (entries {listing(moves)})"
+        place = _place(space, state, times, moment, settings)
+        what = f"{place}{after}, the probabilities (entries {listing(moves)})"
         if k:
             raise _unbalanced(what, wrt[k - 1], chain.moves[moves[0]].key)
         raise InputError(
