@@ -1,6 +1,6 @@
 """Chains with covariates, exact entries, misrecorded and missing states, and weights."""
 
-from itertools import product
+from itertools import pairwise, product
 from pathlib import Path
 
 import numpy as np
@@ -68,7 +68,7 @@ def brute_force(theta, rows, kind, effect, errors, exact, continuous=False):
     total = 0.0
     for _, own in rows.groupby("subject"):
         own, steps, readings = list(own.itertuples()), [], []
-        for before, row in zip(own, own[1:], strict=False):
+        for before, row in pairwise(own):
             rates = np.array(
                 [[0, a * np.exp(effect * g * before.x * (before.sex == "F")), c], [b, 0, d], [0, 0, 0]]
             )

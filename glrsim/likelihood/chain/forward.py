@@ -59,15 +59,14 @@ class Forward:
         self.seen, space, moves = seen, seen.space, seen.distinct
         self.discrete, states = space.chain.is_discrete, np.arange(len(space))
         is_entry = recording.entry_edges(space) | seen.continuous
-        self.waiting, self.entering = (
-            np.flatnonzero((space.target >= 0) & each) for each in (~is_entry, is_entry)
-        )
-        edges = np.column_stack([space.source, space.target])
-        self.edges = np.vstack([np.column_stack([states, states]), edges[self.waiting]])
-        self.entry_edges = edges[self.entering]
-        tables = space.settings.shape[1] * (len(edges) + len(space)) + seen.records.shape[1] * len(space)
+        kinds = np.where(space.target < 0, 2, is_entry)  # a move beyond the space only ends a stay
+        self.order = np.argsort(kinds, kind="stable")
+        self.waits, self.entries = (len(space) + int((kinds <= kind).sum()) for kind in (0, 1))
+        edges = np.column_stack([space.source, space.target])[self.order]
+        self.edges = np.vstack([np.column_stack([states, states]), edges])
+        tables = space.settings.shape[1] * len(edges) + seen.records.shape[1] * len(space)
         room = BATCH_ENTRIES // (1 + len(seen.parameters.free))
-        length = len(moves) if tables <= room else max(room // (len(edges) + 2 * len(space)), 1)
+        length = len(moves) if tables <= room else max(room // len(self.edges), 1)
         self.batches = [_Batch(moves[at : at + length], self.discrete) for at in range(0, len(moves), length)]
 
     def passage(self, values: Floats, wrt: Symbols, readings: Readings | None = None) -> Passage:
@@ -119,47 +118,26 @@ class Forward:
             waits = batch.waits
             if longest:
                 waits = np.minimum(waits, longest) if self.discrete else np.ones_like(waits)
-            table = weights(space.settings[:, batch.settings]).transpose(1, 2, 0)
-            rates, chances = self._uniformised(table, waits.max())
+            table = np.ascontiguousarray(weights(space.settings[:, batch.settings]))
+            rates = np.ones(len(batch.settings))
+            if not self.discrete:
+                rates = np.maximum(row_sums(space, table[0]).max(0), _LEAST_JUMPS / waits.max())
             jumps, rows = rates[batch.setting] * waits, slice(done, done + len(batch.cell))
             by_matrix, slots, work = self._choose(jumps, batch.uses, orders)
             require_feasible(len(space), jumps.max(), work)
-            at, below = readings(batch.records)
+            pairs = batch.source, batch.cell, batch.record, batch.is_entry
+            cells = batch.setting, jumps, by_matrix, np.empty((slots, len(space), len(space), orders))
+            moves = table, rates, self.order, self.edges, self.waits, self.entries
+            records = (np.array(each.T, order="C") for each in readings(batch.records))
             forward_kernels.forward(
-                *(
-                    law,
-                    batch.source,
-                    batch.cell,
-                    batch.record,
-                    batch.is_entry,
-                    batch.setting,
-                    jumps,
-                    by_matrix,
-                ),
-                np.empty((slots, len(space), len(space), orders)),
-                *(_by_setting(chances), self.edges, _by_setting(table[self.entering]), self.entry_edges),
-                *(np.array(at.T, order="C"), np.array(below.T, order="C"), self.discrete),
-                *(results[rows], ranks[rows]),
+                law, *pairs, *cells, *moves, *records, self.discrete, results[rows], ranks[rows]
             )
             done = rows.stop
         return Passage(results, *ranks.T)
 
-    def _uniformised(self, weights: Floats, longest: float) -> tuple[Floats, Floats]:
-        """From (edges, settings, 1 + P) to each setting's rate Λ, and the entries of I + W/Λ, or of W."""
-        space = self.seen.space
-        if self.discrete:
-            rates, stays = np.ones(weights.shape[1]), np.zeros((len(space), *weights.shape[1:]))
-            stays[np.diff(space.first) == 0, :, 0] = 1
-        else:
-            leaving = row_sums(space, weights)
-            rates = np.maximum(leaving[:, :, 0].max(0), _LEAST_JUMPS / longest)
-            stays = -leaving / rates[:, None]
-            stays[:, :, 0] += 1
-        return rates, np.concatenate([stays, weights[self.waiting] / rates[:, None]])
-
     def _choose(self, jumps: Floats, uses: Ints, orders: int) -> tuple[np.ndarray, int, float]:
         """The cells in which a matrix beats a series for each pair, the matrices to keep, and the work."""
-        size, edges = len(self.seen.space), len(self.edges)
+        size, edges = len(self.seen.space), self.waits
         room = min(BATCH_ENTRIES // (size**2 * orders), len(jumps))
         if edges == size and not self.discrete:
             return np.zeros(len(jumps), dtype=bool), 0, 0.0
@@ -174,7 +152,3 @@ class Forward:
             (room + 1) * bool(by_matrix.any()),
             orders * np.where(by_matrix, matrix, series).sum(),
         )
-
-
-def _by_setting(table: Floats) -> Floats:
-    return np.array(table.swapaxes(0, 1), order="C")

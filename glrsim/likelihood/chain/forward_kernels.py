@@ -10,7 +10,7 @@ import numpy as np
 from glrsim.arrays import Bools, Floats, Ints
 from glrsim.model.compilation import kernel
 
-_NEGLIGIBLE = 1e-15  # a term's share of its series
+_NEGLIGIBLE = 1e-13  # a term's share of its series; all later ones together are smaller
 _LONGEST_SERIES = 100.0  # expected jumps; exp(−mean) must stay far from underflow
 
 
@@ -19,6 +19,23 @@ def _copy(origin: Floats, copy: Floats, factor: float) -> None:
     for x in range(origin.shape[0]):
         for k in range(origin.shape[1]):
             copy[x, k] = factor * origin[x, k]
+
+
+@kernel
+def _uniformise(
+    chances: Floats, weights: Floats, setting: int, rate: float, order: Ints, edges: Ints, discrete: bool
+) -> None:
+    """The entries of I + Q/Λ, or of P: first each state's stay, and then the edges in this order."""
+    size = len(edges) - len(order)
+    for x in range(size):
+        for k in range(chances.shape[1]):
+            chances[x, k] = 0.0 if k else 1.0
+    for edge in range(len(order)):
+        x = edges[size + edge, 0]
+        for k in range(chances.shape[1]):
+            chances[size + edge, k] = chance = weights[k, order[edge], setting] / rate
+            chances[x, k] = 0.0 if discrete else chances[x, k] - chance
+        chances[x, 0] = max(chances[x, 0], 0.0)
 
 
 @kernel
@@ -99,10 +116,12 @@ def forward(
     jumps: Floats,
     by_matrix: Bools,
     matrices: Floats,
-    chances: Floats,
+    weights: Floats,
+    rates: Floats,
+    order: Ints,
     edges: Ints,
-    entry_chances: Floats,
-    entry_edges: Ints,
+    waits: int,
+    entries: int,
     readings: Floats,
     below: Floats,
     discrete: bool,
@@ -112,18 +131,22 @@ def forward(
     """Takes `law`, of the true state given the rows so far, through each pair of rows.
 
     A cell is a `setting` and a number of `jumps`; `matrices` keeps those of recent cells, and its last is
-    scratch. `results` gets each record's probability given the earlier ones, with its slopes, and `ranks`
-    the probabilities of no entry so far, of the row's kind, and of a lower record.
+    scratch. A wait takes the `edges` before `waits`, and an entry those from there to `entries`. `results`
+    gets each record's probability given the earlier ones, with its slopes, and `ranks` the probabilities of
+    no entry so far, of the row's kind, and of a lower record.
     """
     size, orders = law.shape
     work, held = np.empty((2, size, orders)), np.full(len(matrices), -1)
+    steps, waiting, loaded = np.empty((len(edges), orders)), edges[:waits], -1
     for row in range(len(source)):
         if source[row] >= 0:
             law.fill(0.0)
             law[source[row], 0] = 1.0
         own = cell[row]
-        steps = chances[setting[own]]
-        if len(edges) == size and not discrete:  # every move is an entry, so waiting is staying
+        if setting[own] != loaded:
+            loaded = setting[own]
+            _uniformise(steps, weights, loaded, rates[loaded], order, edges, discrete)
+        if waits == size and not discrete:  # every move is an entry, so waiting is staying
             for x in range(size):
                 lasting = math.exp(jumps[own] * (steps[x, 0] - 1))
                 for k in range(1, orders):
@@ -132,16 +155,16 @@ def forward(
         elif by_matrix[own]:
             slot = own % (len(matrices) - 1)
             if held[slot] != own:
-                _fill(matrices[slot], matrices[-1], steps, edges, jumps[own], discrete, work)
+                _fill(matrices[slot], matrices[-1], steps, waiting, jumps[own], discrete, work)
                 held[slot] = own
             _multiply(law, work[0], matrices[slot])
             _copy(work[0], law, 1.0)
         else:
-            _wait(law, steps, edges, jumps[own], discrete, work)
+            _wait(law, steps, waiting, jumps[own], discrete, work)
         for x in range(size):
             ranks[row, 0] += law[x, 0]
         if is_entry[row]:
-            _move(law, work[0], entry_chances[setting[own]], entry_edges, 1.0)
+            _move(law, work[0], steps[waits:entries], edges[waits:entries], rates[loaded])
             _copy(work[0], law, 1.0)
         reading, total = readings[record[row]], results[row]
         for x in range(size):

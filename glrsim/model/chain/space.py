@@ -56,6 +56,7 @@ class Space:
         self.chain, self.values, self.varied = chain, values, tuple(varied)
         self.window, self.roots, self.depth = window, roots, depth
         self.settings = np.zeros((0, 1)) if settings is None else settings
+        self._symbols = chain.parameter_symbols, chain.state_symbols, [TIME], chain.covariates
         numbered = enumerate(chain.parameter_symbols)
         self._nudged = values + [(s in self.varied) * 1e-3 * math.sqrt(2 + i) for i, s in numbered]
         self._enumerate()
@@ -106,10 +107,10 @@ class Space:
         points = self.points if states is None else self.points[:, states]
         times = np.zeros(1) if times is None else times
         settings = self.settings[:, :1] if settings is None else settings
-        chain, shape = self.chain, (points.shape[1], max(times.shape[-1], settings.shape[-1]))
+        shape = (points.shape[1], max(times.shape[-1], settings.shape[-1]))
         if times.shape[-1] > 1:
             require_room(len(exprs) * math.prod(shape))
-        function = vectorised(exprs, chain.parameter_symbols, chain.state_symbols, [TIME], chain.covariates)
+        function = vectorised(exprs, *self._symbols)
         results = np.empty((len(exprs), *shape))
         for row, result in enumerate(
             function(self.values if values is None else values, points[:, :, None], [times], settings)

@@ -31,8 +31,7 @@ def edge_weights(
         weights[:, edges] = space.evaluate(
             with_slopes(move.weight, wrt), space.source[edges], values, times, settings
         )
-    _settle_zeros(weights, wrt, chain.kind != "ctmc")
-    for k, edge, moment in np.argwhere(_is_faulty(weights))[:1]:
+    for k, edge, moment in _faults(weights, wrt, chain.kind != "ctmc"):
         place = _place(space, space.source[edge], times, moment, settings)
         key = (*chain.moves[space.move[edge]].key, chain.weight_name)
         raise _bad_value(chain.weight_name, weights[k, edge, moment], wrt[k - 1] if k else None, place, key)
@@ -55,8 +54,7 @@ def initial_law(space: Space, values: Floats, wrt: Symbols = ()) -> Floats:
     if space.chain.initial is None:
         raise InputError("'initial' is missing. Name the first state, or give its probabilities.", key[:1])
     law = space.evaluate(with_slopes(space.chain.initial, wrt), values=values)[:, :, 0]
-    _settle_zeros(law, wrt, True)
-    for k, state in np.argwhere(_is_faulty(law))[:1]:
+    for k, state in _faults(law, wrt, True):
         raise _bad_value("probability", law[k, state], wrt[k - 1] if k else None, _place(space, state), key)
     if abs(law[0].sum() - 1) > _SUM_TOLERANCE:
         message = f"the initial probabilities sum to {law[0].sum():.10g}, not 1, over the model's states."
@@ -73,13 +71,12 @@ def recording_law(
     exprs = [expr for each in readings for expr in with_slopes(each.probability, wrt)]
     table = space.evaluate(exprs, states, values, None, settings)
     law = table.reshape(len(readings), 1 + len(wrt), *table.shape[1:]).swapaxes(0, 1)
-    _settle_zeros(law, wrt, True)
 
     def place(row: int, column: int) -> str:
         own = settings[:, row] if settings.ndim == 3 else settings
         return _place(space, states[row], None, column, own)
 
-    for k, entry, row, column in np.argwhere(_is_faulty(law))[:1]:
+    for k, entry, row, column in _faults(law, wrt, True):
         value, parameter = law[k, entry, row, column], wrt[k - 1] if k else None
         raise _bad_value("probability", value, parameter, place(row, column), readings[entry].key)
     gaps, key = law.sum(1), readings[0].key[:-1]
@@ -112,17 +109,17 @@ def state_function(
     return values
 
 
-def _settle_zeros(weights: Floats, wrt: Symbols, is_probability: bool) -> None:
+def _faults(weights: Floats, wrt: Symbols, is_probability: bool) -> Ints:
+    """The place of the first entry that is out of range, if there is one. Mends those that only seem so."""
+    if np.isfinite(weights).all() and weights[0].min(initial=0) >= 0:
+        return np.empty((0, weights.ndim), dtype=np.int64)
     if is_probability:
         weights[0][(weights[0] < 0) & (weights[0] > -_ROUNDING)] = 0.0
     if wrt:  # SymPy's slope of 0^x in x is 0 log(0)
         weights[1:][np.isnan(weights[1:]) & (weights[0] == 0)] = 0.0
-
-
-def _is_faulty(weights: Floats) -> np.ndarray:
     faulty = ~np.isfinite(weights)
     faulty[0] |= weights[0] < 0
-    return faulty
+    return np.argwhere(faulty)[:1]
 
 
 def _place(
