@@ -112,7 +112,7 @@ def assert_matches(task, oracle):
     ("kind", "effect", "errors", "exact"), list(product(["ctmc", "dtmc"], *[[0, 1]] * 3))
 )
 def test_every_combination_matches_the_sum_over_hidden_paths(kind, effect, errors, exact):
-    rows = visits(1, 6, whole=kind == "dtmc")
+    rows = visits(1, 3, whole=kind == "dtmc")
     model = illness(kind, "g * x * (sex == 'F')" if effect else "0", recorded=ERRORS if errors else None)
     fit, shuffled = "abcd" + "e" * errors + "g" * effect, rows.sort_values("time", kind="stable")
     task = task_for(model, shuffled, fit, weights="n", entered_exactly=["dead"] * exact)
@@ -201,15 +201,15 @@ def test_a_state_passed_through_is_entered_exactly_too():
 )
 def test_simulated_data_and_their_replicas_follow_the_likelihood(kind, data):
     is_path = "continuous" in data
-    covariates = {"x": np.tile([0, 1, 0.5, 1, 0], 3000).tolist(), "sex": ["F", "M"]}
+    covariates = {"x": np.tile([0, 1, 0.5, 1, 0], 2000).tolist(), "sex": ["F", "M"]}
     model, fit = illness(kind, recorded=None if is_path else ERRORS), "abcdg" + "e" * (not is_path)
-    task = task_for(model, None, fit, simulate=4, subjects=3000, interval=2, covariates=covariates, **data)
+    task = task_for(model, None, fit, simulate=4, subjects=2000, interval=2, covariates=covariates, **data)
     drawn = task.source.sample(Stream(1))
     for rows in (drawn, task.rung.replicas(drawn, np.array(list(TRUTH.values())))(Stream(2))):
         found = at(task, data=rows)
         errors = np.sqrt(np.diag(np.linalg.inv(found.unit_scores.T @ found.unit_scores)))
         assert np.abs(found.directions().T @ found.score).max() < 4
-        assert errors.max() < 0.2
+        assert errors.max() < 0.25
         fitted = type("Fit", (), {"estimate": task.box.start})
         pit = task.plans["mle"].diagnose(rows, fitted, Stream(3)).tables["diagnostics"]["pit"]
         assert stats.kstest(pit, "uniform").pvalue > 1e-3

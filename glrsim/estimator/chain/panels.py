@@ -13,7 +13,7 @@ from glrsim.arrays import Bools, Floats, Ints
 from glrsim.config.chain_tasks import MAX_EVENTS
 from glrsim.data.dataset import Dataset, Observed
 from glrsim.errors import NotApplicableError
-from glrsim.estimator.chain.scheduled_paths import Schedule, scheduled_paths
+from glrsim.estimator.chain.scheduled_paths import VisitSchedule, scheduled_paths
 from glrsim.estimator.chain.simulation import ChainSimulator, path_keys, window_for
 from glrsim.likelihood.chain.observed import ObservedChain, settings_of
 from glrsim.model.chain import recording
@@ -57,7 +57,7 @@ class SimulatedPanels:
         self.measure, self.plan, self.max_events = measure, plan, max_events
         subjects = np.repeat(np.arange(plan.subjects), len(plan.times))
         settings, setting = settings_of(chain, plan.covariates, len(subjects))
-        self.schedule = Schedule(subjects, np.tile(plan.times, plan.subjects), setting)
+        self.schedule = VisitSchedule(subjects, np.tile(plan.times, plan.subjects), setting)
         self.space = Space(chain, chain.values, window=window_for(measure), settings=settings)
         require_stopping(self.space, measure)
         recording.require_meaning(self.space, plan.continuous)
@@ -104,7 +104,7 @@ def panel_like(seen: ObservedChain, values: Floats, stream: Stream) -> Dataset:
     replica, is_entry = _recorded(walk, values, schedule, seen.continuous, generator)
     if seen.continuous:
         # Jumps go missing as often as the data's did, wherever that leaves no doubt that they are jumps.
-        goes_on = np.append(np.diff(replica.subjects) == 0, False)  # type: ignore[arg-type]
+        goes_on = np.append(np.diff(_moments(replica).real) == 0, False)
         may_miss, jumps = is_entry & np.roll(is_entry & goes_on, -1), seen.later[seen.moves.is_entry]
         patterns = np.isnan(data.values[:, jumps if len(jumps) else [seen.earlier[0]]])
         missing = patterns[:, generator.integers(patterns.shape[1], size=len(replica))] & may_miss
@@ -123,7 +123,9 @@ def _histories(seen: ObservedChain) -> Iterator[Ints]:
             yield from np.split(left, np.flatnonzero(np.diff(left) > 1) + 1) * int(repeats)
 
 
-def _schedule_like(seen: ObservedChain, generator: np.random.Generator) -> tuple[Schedule, Floats, Bools]:
+def _schedule_like(
+    seen: ObservedChain, generator: np.random.Generator
+) -> tuple[VisitSchedule, Floats, Bools]:
     """Each subject's visits, its first state, and which variables each visit leaves unrecorded.
 
     An entry's time was no visit. A subject that it absorbed would have been watched for longer, and takes
@@ -149,7 +151,7 @@ def _schedule_like(seen: ObservedChain, generator: np.random.Generator) -> tuple
     blank = np.where(is_entry, ~is_last, np.isnan(data.values[:, models])) & ~is_first
     firsts = seen.space.points[:, moves.source[[pairs[0] for pairs in histories]]]
     kept = ~blank.all(0) | is_last | (np.diff(settings, prepend=-1) != 0)
-    return Schedule(subjects[kept], moments[kept], settings[kept]), firsts, blank[:, kept]
+    return VisitSchedule(subjects[kept], moments[kept], settings[kept]), firsts, blank[:, kept]
 
 
 def _some_state(seen: ObservedChain, records: Ints) -> Ints:
@@ -177,7 +179,7 @@ def _watched_longer(spans: Floats, absorbed: Bools, generator: np.random.Generat
 def _walk_from(
     space: Space,
     values: Floats,
-    schedule: Schedule,
+    schedule: VisitSchedule,
     firsts: Floats,
     generator: np.random.Generator,
     max_events: int,
@@ -202,7 +204,7 @@ def _latest(moments: np.ndarray, until: np.ndarray) -> Ints:
 
 
 def _recorded(
-    walk: _Walk, values: Floats, schedule: Schedule, continuous: bool, generator: np.random.Generator
+    walk: _Walk, values: Floats, schedule: VisitSchedule, continuous: bool, generator: np.random.Generator
 ) -> tuple[Dataset, Bools]:
     """The rows, and which of them are the moments of entries."""
     space, chain, everyone = walk.space, walk.space.chain, np.arange(len(walk.first))

@@ -14,7 +14,7 @@ from glrsim.model.compilation import kernel
 from glrsim.model.laws.kernel_draws import uniform
 
 
-class Schedule(NamedTuple):
+class VisitSchedule(NamedTuple):
     """One subject after another, the times from 0 at which a setting of the covariates begins."""
 
     subject: Ints
@@ -23,7 +23,7 @@ class Schedule(NamedTuple):
 
 
 def scheduled_paths(
-    space: Space, values: Floats, schedule: Schedule, firsts: Floats, keys: np.ndarray, max_events: int
+    space: Space, values: Floats, schedule: VisitSchedule, firsts: Floats, keys: np.ndarray, max_events: int
 ) -> tuple[Space, Floats]:
     """The space, grown to hold the paths, and a row (subject, time, state) for each of their events.
 

@@ -71,7 +71,8 @@ class ChainRung(Rung):
         return data.name_rows(seen.later[np.isin(seen.which, explained)])
 
     def prepare(self, settings: EstimatorSettings, search: Search) -> FitPlan:
-        typical, kind = self.typical, ChainPlan
+        typical = self.typical
+        kind: type[ChainPlan] = ChainPlan
         if not (typical.space.is_finite or typical.continuous or isinstance(settings, schema.ClsGrid)):
             other = ", or use cls_grid" * typical.is_plain
             raise NotApplicableError(f"this needs finitely many states. Give the range an end{other}.")
@@ -100,7 +101,8 @@ class ChainRung(Rung):
         parts: list[Any] = [states.tolist(), data.gaps, [float(self.typical.continuous)]]
         if self.chain.entered_exactly and not self.typical.continuous:  # an entry has a density
             seen = self.typical.like(data)
-            parts += [["entries"], np.isin(data.pairs[1], seen.later[seen.moves.is_entry])]
+            if (entries := seen.later[seen.moves.is_entry]).size:
+                parts += [["entries"], np.isin(data.pairs[1], entries)]
         if data.weights is not None and (data.weights[data.pairs[1]] != 1).any():
             parts += [["weights"], data.weights[data.pairs[1]]]
         return checksum(*parts)

@@ -104,15 +104,15 @@ class Forward:
             return np.repeat(shares[None, :, None], settings.shape[1], axis=2)
 
         def possible(records: Ints) -> tuple[Floats, Floats]:
-            table = 1.0 * recording.possible_records(space, seen.records[:, records])
+            table = recording.possible_records(space, seen.records[:, records]).astype(float)
             return table[None], table
 
         seen.refuse(self._run(even, possible, 1, longest=len(space)).chance[:, 0] == 0)
 
     def _run(self, weights: Weights, readings: Readings, orders: int, longest: int | None = None) -> Passage:
         """With `longest`, no wait is longer than that, and in continuous time all are 1."""
-        space, pairs = self.seen.space, len(self.seen.distinct)
-        law, results, ranks = np.zeros((len(space), orders)), np.zeros((pairs, orders)), np.zeros((pairs, 3))
+        space, count = self.seen.space, len(self.seen.distinct)
+        law, results, ranks = np.zeros((len(space), orders)), np.zeros((count, orders)), np.zeros((count, 3))
         done = 0
         for batch in self.batches:
             waits = batch.waits

@@ -79,7 +79,7 @@ class ObservedChain:
         varies = any(each.probability.has(*chain.covariates) for each in chain.recorded)
         firsts, self._record = numbered([*data.observed.low, self.setting * varies], len(data))
         self.records, self.record_settings = data.values[:, firsts], self.setting[firsts]
-        is_whole = ~np.isnan(self.records).any(0)
+        is_whole = np.isnan(self.records).sum(0) == 0
         self._states = np.where(is_whole, space.locate(np.nan_to_num(self.records)), UNKNOWN)
         known = self._states >= 0
         self.records[:, known] = space.points[:, self._states[known]]

@@ -88,7 +88,8 @@ class Transitions:
         if len(begins) == len(self):
             return firsts[codes]
         models = [
-            seen.setdefault(codes[at : at + n].tobytes(), at) for at, n in zip(begins, lengths, strict=True)
+            seen.setdefault(codes[at : at + n].tobytes(), at)
+            for at, n in zip(begins.tolist(), lengths.tolist(), strict=True)
         ]
         return np.arange(len(self)) + np.repeat(models - begins, lengths)
 

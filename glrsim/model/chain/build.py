@@ -21,7 +21,7 @@ from glrsim.model.chain.definition import (
     Clock,
     Move,
     Names,
-    Reading,
+    RecordChance,
     StateVariable,
     equal,
 )
@@ -244,7 +244,7 @@ class _ChainBuilder:
         self.fixed(sp.Tuple(copies, *arguments))
         return Clock(("model", *key), event, copies, arguments, law)
 
-    def readings(self) -> Iterator[Reading]:
+    def readings(self) -> Iterator[RecordChance]:
         given = self.spec.recorded
         if given is None:
             return
@@ -266,7 +266,7 @@ class _ChainBuilder:
                     with at_key(*key, name, label):
                         probability = _timeless(self.names.read(_formula(text)))
                     place = ("model", *key, name, label)
-                    yield Reading(place, self.variables.index(variable), true, shown, probability)
+                    yield RecordChance(place, self.variables.index(variable), true, shown, probability)
 
     def by_value(self, variable: StateVariable, given: Any) -> dict[float, tuple[Any, Any]]:
         """A mapping's entries, by the value of the variable that each key names."""

@@ -70,7 +70,7 @@ class Clock:
 
 
 @dataclass(frozen=True)
-class Reading:
+class RecordChance:
     """The probability that a variable with one true value is recorded as `shown`."""
 
     key: Key
@@ -107,7 +107,7 @@ class Chain(Model):
     initial: sp.Expr | None  # the probability of starting in a state
     names: Names
     covariates: tuple[sp.Symbol, ...] = ()
-    recorded: tuple[Reading, ...] = ()  # a true value with none is recorded without error
+    recorded: tuple[RecordChance, ...] = ()  # a true value with none is recorded without error
     entered_exactly: tuple[sp.Expr, ...] = ()  # each is 1 in states whose time of entry is recorded
 
     @property

@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 
 from glrsim.arrays import Bools, Floats, Ints
 from glrsim.errors import InputError, NotApplicableError
-from glrsim.model.chain.definition import Chain, Reading
+from glrsim.model.chain.definition import Chain, RecordChance
 from glrsim.model.chain.space import OUTSIDE, Space
 from glrsim.model.chain.tables import Symbols, edge_weights, recording_law
 from glrsim.model.codegen import vectorised
@@ -16,7 +16,7 @@ from glrsim.model.codegen import vectorised
 _ENTERED = ("data", "entered_exactly")
 
 
-def _laws(space: Space) -> Iterator[tuple[int, Ints, list[Reading]]]:
+def _laws(space: Space) -> Iterator[tuple[int, Ints, list[RecordChance]]]:
     """For each true value that may be misrecorded: its variable, the states that have it, its readings."""
     for (variable, true), readings in groupby(space.chain.recorded, lambda each: (each.variable, each.true)):
         yield variable, np.flatnonzero(space.points[variable] == true), list(readings)
@@ -53,7 +53,7 @@ def possible_records(space: Space, records: Floats) -> Bools:
     for variable, states, readings in _laws(space):
         options = [each.shown for each in readings if each.probability != 0]
         possible[variable, states] = np.isin(records[variable], options) | np.isnan(records[variable])
-    return possible.all(0)
+    return np.asarray(possible.all(0))
 
 
 def is_certain(chain: Chain, records: Floats) -> Bools:
@@ -128,6 +128,11 @@ def require_meaning(space: Space, continuous: bool) -> None:
                 "a state under 'entered_exactly' is seen as it is entered, so it cannot be mistaken for "
                 "another, nor another for it. Remove this entry, or take the state out of 'entered_exactly'.",
                 each.key,
+            )
+    for index in range(len(chain.entered_exactly) * (not space.is_pruned)):
+        if not space.evaluate([chain.entered_exactly[index]]).any():
+            raise InputError(
+                "this is not among the states. Add it to 'states', or correct it.", (*_ENTERED, index)
             )
     if continuous or not chain.entered_exactly:
         return

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from glrsim.arrays import Floats, Ints
 from glrsim.errors import InputError, Key, NotApplicableError, listing
-from glrsim.model.chain.definition import Reading
+from glrsim.model.chain.definition import RecordChance
 from glrsim.model.chain.space import Space, with_slopes
 
 Symbols = tuple[sp.Symbol, ...]
@@ -65,7 +65,12 @@ def initial_law(space: Space, values: Floats, wrt: Symbols = ()) -> Floats:
 
 
 def recording_law(
-    space: Space, readings: Sequence[Reading], states: Ints, values: Floats, wrt: Symbols, settings: Floats
+    space: Space,
+    readings: Sequence[RecordChance],
+    states: Ints,
+    values: Floats,
+    wrt: Symbols,
+    settings: Floats,
 ) -> Floats:
     """(readings, 1 + P, states, T): the probabilities of the readings of one true value, and their slopes."""
     exprs = [expr for each in readings for expr in with_slopes(each.probability, wrt)]
