@@ -58,7 +58,7 @@ def possible_records(space: Space, records: Floats) -> Bools:
 
 def is_certain(chain: Chain, records: Floats) -> Bools:
     """Whether each record is whole, and comes from no state but itself."""
-    certain = ~np.isnan(records).any(0)
+    certain = np.isnan(records).sum(0) == 0
     for each in chain.recorded:
         if each.shown != each.true and each.probability != 0:
             certain &= records[each.variable] != each.shown
