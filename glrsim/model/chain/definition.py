@@ -1,7 +1,6 @@
 """A chain or an event system as symbolic expressions of its state, the time and the parameters."""
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -9,7 +8,7 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.config.chain_model import Kind
-from glrsim.errors import InputError, Key, suggest
+from glrsim.errors import Key
 from glrsim.model.expressions import read_expression, symbol
 from glrsim.model.laws.families import FAMILIES
 from glrsim.model.laws.law import Law
@@ -24,8 +23,6 @@ CLOCK_FAMILIES = tuple(
     and family.standard.in_kernel
     and family.support(*map(symbol, family.defaults))[0] != -sp.oo
 )
-
-_QUOTED = re.compile(r"""'([^']*)'|"([^"]*)\"""")
 
 
 @dataclass(frozen=True)
@@ -73,23 +70,25 @@ class Clock:
 
 
 @dataclass(frozen=True)
+class RecordChance:
+    """The probability that a variable with one true value is recorded as `shown`."""
+
+    key: Key
+    variable: int
+    true: float
+    shown: float
+    probability: sp.Expr
+
+
+@dataclass(frozen=True)
 class Names:
     """What a formula may mention. Each label stands for a number, counted up in the order of listing."""
 
     scope: Mapping[str, sp.Expr]
     labels: Mapping[str, float]
 
-    def unquoted(self, text: str) -> str:
-        def position(match: re.Match[str]) -> str:
-            label = match[1] or match[2] or ""
-            if label not in self.labels:
-                raise InputError(f"'{label}' is not the label of a state. {suggest(label, self.labels)}")
-            return f"({self.labels[label]})"
-
-        return _QUOTED.sub(position, text)
-
     def read(self, text: str) -> sp.Expr:
-        return read_expression(self.unquoted(text), self.scope)
+        return read_expression(text, self.scope)
 
     def condition(self, text: str | None) -> sp.Expr:
         """0 or 1."""
@@ -107,6 +106,9 @@ class Chain(Model):
     clocks: tuple[Clock, ...]
     initial: sp.Expr | None  # the probability of starting in a state
     names: Names
+    covariates: tuple[sp.Symbol, ...] = ()
+    recorded: tuple[RecordChance, ...] = ()  # a true value with none is recorded without error
+    entered_exactly: tuple[sp.Expr, ...] = ()  # each is 1 in states whose time of entry is recorded
 
     @property
     def state_symbols(self) -> tuple[sp.Symbol, ...]:
@@ -129,7 +131,12 @@ class Chain(Model):
         for label, code in self.names.labels.items() if variable.is_labelled else ():
             if code == value:
                 return label
+        if not math.isfinite(value):
+            return "missing"
         return int(value) if float(value).is_integer() else float(value)
+
+    def show_covariates(self, values: Floats) -> str:
+        return ", ".join(f"{name}: {x:g}" for name, x in zip(self.covariates, values, strict=True))
 
     def show(self, point: Floats) -> str:
         parts = [self.written(variable, x) for variable, x in zip(self.variables, point, strict=True)]
