@@ -49,7 +49,12 @@ class KernelCache(caching.NullCache):
         self.function, self.folder = function, folder
 
     def _path(self, signature: Any, codegen: Any) -> Path:
-        names = (self.function.__module__, self.function.__qualname__, str(signature))
+        function = self.function
+        # A kernel that it calls may be a generated one, whose source is in no file.
+        callees = [
+            getattr(function.__globals__.get(name), "__module__", None) for name in function.__code__.co_names
+        ]
+        names = (function.__module__, function.__qualname__, str(signature), callees)
         versions = (_package_digest(), numba.__version__, sys.version, codegen.magic_tuple())
         return self.folder / f"{hashlib.sha256(repr((names, versions)).encode()).hexdigest()[:40]}.kernel"
 
