@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated
 
 import numpy as np
@@ -11,6 +11,8 @@ from pydantic import BeforeValidator, field_validator
 from glrsim.arrays import Bools, Floats
 from glrsim.config.settings import Number, Settings
 from glrsim.errors import InputError, suggest
+
+_APPROACH = 0.1  # of the way to a limit is left after one step, as the model may be undefined on it
 
 
 class FreeParameter(Settings):
@@ -43,6 +45,32 @@ class Box:
     start: Floats
     low: Floats
     high: Floats
+    # The model's own limits, such as 0 for an sd. A search comes near one, but never onto it.
+    floor: Floats | float = -math.inf
+    ceiling: Floats | float = math.inf
+
+    @property
+    def limits(self) -> Floats:
+        """(2, P): the floors and the ceilings."""
+        return np.array([np.broadcast_to(each, self.start.shape) for each in (self.floor, self.ceiling)])
+
+    def holding(self, index: int, value: float) -> "Box":
+        """With one parameter fixed."""
+        held = np.arange(len(self.names)) == index
+        return replace(self, low=np.where(held, value, self.low), high=np.where(held, value, self.high))
+
+    def reach(self, theta: Floats) -> tuple[Floats, Floats]:
+        """The lowest and highest values that one step from `theta` may take."""
+        ends = []
+        for limit, way in zip(self.limits, (-1, 1), strict=True):
+            with np.errstate(invalid="ignore"):
+                short = limit + _APPROACH * (theta - limit)
+            is_ahead = np.isfinite(limit) & (way * theta < way * limit)
+            ends.append(np.where(is_ahead, np.where(short == limit, theta, short), way * np.inf))
+        return np.maximum(self.low, ends[0]), np.minimum(self.high, ends[1])
+
+    def advance(self, theta: Floats, step: Floats) -> Floats:
+        return np.clip(theta + step, *self.reach(theta))
 
     def project(self, theta: Floats) -> Floats:
         return np.clip(theta, self.low, self.high)

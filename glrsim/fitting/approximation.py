@@ -71,6 +71,7 @@ def _row_warnings(problem: FitProblem, scores: Sequence[Score]) -> list[str]:
     ]
 
 
+@np.errstate(all="ignore")
 def fit_by_steps(
     problem: FitProblem,
     objective_at: Callable[[int, int], Objective],
@@ -125,6 +126,7 @@ def _judged(fit: Fit, policy: StepPolicy, optimum: Optimum, remedy: str) -> Fit:
     )
 
 
+@np.errstate(all="ignore")
 def fit_by_newton(
     problem: FitProblem,
     objective_like: Callable[[Likelihood, int], Objective],
@@ -149,9 +151,7 @@ def fit_by_newton(
             slope = curvature.directions.T @ score(here)
             distance = float(np.linalg.norm(slope))
             path.append(
-                problem.box.project(
-                    path[-1] + curvature.directions @ slope / max(1, distance / _LONGEST_STEP)
-                )
+                problem.box.advance(path[-1], curvature.directions @ slope / max(1, distance / _LONGEST_STEP))
             )
             noise = curvature.spread(here)
             share = np.inf if score.seen else float(np.nan_to_num(noise / scale).max())

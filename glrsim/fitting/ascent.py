@@ -11,7 +11,8 @@ import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
-from glrsim.fitting.geometry import LineSearch, free_to_move, room_along, scaled_gradient
+from glrsim.fitting.geometry import LineSearch, room_along, scaled_gradient, score_lengths, whitened, worth_moving
+from glrsim.fitting.sweeps import is_far_off, sweep
 from glrsim.likelihood.base import Objective, RowEstimates
 
 _IDLE_STEPS, _IDLE_GAIN = 5, 1e-4  # so many steps in a row that gain so little end a climb
@@ -20,6 +21,8 @@ _FAR_SEARCH, _NEAR_SEARCH = LineSearch(24, 24), LineSearch(0, 3)
 _ROUNDING = 1e-14  # of the log-likelihood
 _FLATTEST = 1e-8  # curvature, beside the largest
 _SIMPLEX_EVALUATIONS = 400  # per parameter
+_SWEEPS = 8  # in one climb
+_SWEEP_GAIN = 1.0  # in log-likelihood; a sweep that gains less has found the scale already
 
 
 @dataclass(frozen=True)
@@ -45,15 +48,22 @@ class Climb:
 
 def climb(objective: Objective, box: Box, start: Floats, gait: Gait) -> Climb:
     """Towards the nearest maximum."""
-    path, here, idle = [start], objective(start), 0
+    path, here, idle, sweeps = [start], objective(start), 0, _SWEEPS
     for _ in range(gait.iterations * here.usable):
+        if sweeps and is_far_off(box, path[-1], here):
+            moved, there = sweep(objective, box, path[-1], here)
+            sweeps = sweeps - 1 if there.loglik > here.loglik + _SWEEP_GAIN else 0
+            if sweeps:
+                path, here = [*path, moved], there
+                if is_far_off(box, moved, here) and sweeps % 2:
+                    continue  # a location's scale shows only once the spread's has been found
         theta = path[-1]
         steps = _steps(objective, box, theta, here, gait.probe)
         distance = np.sqrt(max(float(here.score @ steps[0]), 0.0))
         if distance < gait.tolerance:
             return Climb(path, here, True)
         gain_needed = max(gait.search.least_gain, gait.tolerance**2 / 10, _ROUNDING * abs(here.loglik))
-        is_inside = np.array_equal(box.project(theta + steps[0]), theta + steps[0])
+        is_inside = np.array_equal(box.advance(theta, steps[0]), theta + steps[0])
         search = gait.search if distance > 1 or not gait.probe else _NEAR_SEARCH
         for step in steps[:1] if distance < _NEAR and is_inside else steps:
             moved, loglik = search(objective, box, theta, here.loglik, step)
@@ -71,8 +81,8 @@ def climb(objective: Objective, box: Box, start: Floats, gait: Gait) -> Climb:
 
 def _steps(objective: Objective, box: Box, theta: Floats, here: RowEstimates, probe: float) -> list[Floats]:
     """Newton's step, the outer-product step, and a scaled gradient."""
-    free = free_to_move(box, theta, here.score)
-    directions = here.directions(free)
+    free = worth_moving(box, theta, here)
+    directions, _ = whitened(here, free)
     slope = directions.T @ here.score
     plain = [directions @ slope, scaled_gradient(here, free)]
     if not probe:
@@ -84,6 +94,8 @@ def _steps(objective: Objective, box: Box, theta: Floats, here: RowEstimates, pr
         if length > 0 and (there := objective(theta + length * signed)).usable:
             sign = 1.0 if signed is direction else -1.0
             curvature[index] = sign * directions.T @ (here.score - there.score) / length
+    if not np.isfinite(curvature).all():
+        return plain
     values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
     values = np.maximum(np.abs(values), _FLATTEST * np.abs(values).max(initial=1e-200))
     newton = directions @ vectors @ (vectors.T @ slope / values)
@@ -96,11 +108,11 @@ def crawl(objective: Objective, box: Box, start: Climb) -> Climb:
 
     theta, here = start.theta, start.estimates
     with np.errstate(all="ignore"):
-        scale = 1 / np.linalg.norm(here.unit_scores, axis=0)
+        scale = 1 / score_lengths(here)
     scale = np.where(np.isfinite(scale), scale, 0.1 * np.maximum(np.abs(theta), 1))
     size = len(theta)
     found = optimize.minimize(
-        lambda shift: -objective(box.project(theta + scale * shift), False).loglik,
+        lambda shift: -objective(box.advance(theta, scale * shift), False).loglik,
         np.zeros(size),
         method="Nelder-Mead",
         options={
@@ -110,5 +122,5 @@ def crawl(objective: Objective, box: Box, start: Climb) -> Climb:
             "maxfev": _SIMPLEX_EVALUATIONS * size,
         },
     )
-    top = box.project(theta + scale * found.x)
+    top = box.advance(theta, scale * found.x)
     return Climb([*start.path, top], objective(top), bool(found.success))

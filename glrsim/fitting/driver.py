@@ -13,16 +13,19 @@ import numpy as np
 from glrsim.arrays import Floats, Ints
 from glrsim.config.parameters import Box
 from glrsim.errors import RunError
-from glrsim.fitting.inference import Errors, curvature_warnings
+from glrsim.fitting.edges import Edge, Walk, Waypoint, is_spike, suspects
+from glrsim.fitting.inference import Errors
 from glrsim.fitting.pilot import Pilot
 from glrsim.fitting.policy import ROW_ERROR, Optimum, StepPolicy
 from glrsim.fitting.result import Fit
+from glrsim.fitting.verdicts import UNSETTLED as UNSETTLED  # noqa: PLC0414
+from glrsim.fitting.verdicts import judge
 from glrsim.likelihood.base import Likelihood, RowEstimates
 from glrsim.progress import report_progress
 from glrsim.streams import Stream
 
-UNSETTLED = "the search did not settle on a maximum. Try another start, or add bounds."
 _FIRST_GROWTH = 4  # from the pilot's sample
+_EDGE_NOISE = 0.05  # in log-likelihood: with more, an edge is believed only on the last sample
 _GROWTH_TO_FIXED = 64  # a small sample takes the long steps before the user's own takes the last
 _TOLERATED_LOGLIK_ERROR = 0.5  # beyond it, the log of a mean is too skewed for a standard error
 
@@ -42,10 +45,15 @@ class Effort:
     samples: int | None = None
     most_samples: int | None = None
     precision: float | None = None  # by default, the policy's
+    is_open: bool = True  # whether the estimator's options govern this sample
 
     @property
     def cap(self) -> int | None:
         return self.samples or self.most_samples
+
+    def option(self, unit: str) -> str:
+        """The key that allows more samples, if there is one."""
+        return f"{'' if self.samples else 'max_'}{unit}" * self.is_open
 
 
 @dataclass(frozen=True)
@@ -56,6 +64,7 @@ class FitProblem:
     name_rows: Callable[[Ints], str]
 
 
+@np.errstate(all="ignore")
 def maximise(
     problem: FitProblem, effort: Effort, stream: Stream, near: Floats | None = None
 ) -> tuple[StepPolicy, Optimum]:
@@ -72,7 +81,8 @@ def maximise(
         optimum = policy.settle(
             samples, stream.child(samples), optimum.path if optimum else found.path, optimum
         )
-        if policy.likelihood.is_exact:
+        optimum = _at_edges(policy, optimum, stream.child(samples), samples >= most)
+        if policy.likelihood.is_exact or any(edge.is_unbounded for edge in policy.edges):
             break
         if effort.samples:
             samples = min(most, _GROWTH_TO_FIXED * samples)
@@ -84,28 +94,61 @@ def maximise(
     return policy, optimum
 
 
+def _at_edges(policy: StepPolicy, optimum: Optimum, stream: Stream, is_last: bool) -> Optimum:
+    """Holds each parameter that runs to a limit there, or leaves a plateau, and settles the others again."""
+    for _ in range(len(optimum.theta) + 1):
+        if not optimum.estimates.usable or is_spike(optimum.centre, optimum.estimates):
+            break
+        found = _first_finding(policy, optimum, stream.child("walks"), is_last)
+        if found is None:
+            break
+        if isinstance(found, Edge):
+            policy.hold(found)
+            if found.is_unbounded:
+                break
+        path = [*optimum.path, found.theta if isinstance(found, Edge) else found]
+        optimum = policy.settle(optimum.samples, stream, path, None)
+    return optimum
+
+
+def _first_finding(
+    policy: StepPolicy, optimum: Optimum, stream: Stream, is_last: bool
+) -> Edge | Floats | None:
+    if not (limits := suspects(policy.box, optimum.theta, optimum.curvature, optimum.settled)):
+        return None
+    objective, gait = policy.for_walks(optimum, stream)
+    if not (here := objective(optimum.theta)).usable:
+        return None
+    for index, limit in limits:
+        found = Walk(objective, policy.box, gait, index, limit)(Waypoint(optimum.theta, here))
+        if found is not None and (is_last or not isinstance(found, Edge) or found.noise < _EDGE_NOISE):
+            return found
+    return None
+
+
 def fit_auto(problem: FitProblem, effort: Effort, stream: Stream) -> Fit:
     """The estimate at the maximum. Raises ImpossibleDataError."""
     policy, optimum = maximise(problem, effort, stream)
     fit = account(problem, policy, optimum, optimum.theta, effort, stream)
     aim, share = effort.precision or policy.precision, optimum.noise_share
-    if policy.likelihood.is_exact or share <= aim * policy.tolerated / policy.precision:
+    has_errors = np.isfinite(fit.std_error).any()
+    if policy.likelihood.is_exact or not has_errors or share <= aim * policy.tolerated / policy.precision:
         return fit
     shortfall = imprecision(share, aim, optimum.samples, policy.likelihood.unit, effort)
     return replace(fit, converged=fit.converged and bool(effort.samples), warnings=[*fit.warnings, shortfall])
 
 
+@np.errstate(all="ignore")
 def account(
     problem: FitProblem, policy: StepPolicy, optimum: Optimum, theta: Floats, effort: Effort, stream: Stream
 ) -> Fit:
     """The errors at the optimum, the log-likelihood at `theta`, and the reasons to doubt either."""
     curvature, estimates, likelihood = optimum.curvature, optimum.estimates, policy.likelihood
-    shape = policy.shape(optimum, stream.child("shape"))
-    warnings = curvature_warnings(curvature, shape, problem.box, optimum.centre, estimates.loglik)
-    warnings += [UNSETTLED] * (not optimum.settled)
+    verdict = judge(policy, optimum, policy.shape(optimum, stream.child("shape")))
+    warnings, option = list(verdict.warnings), effort.option(likelihood.unit)
     loglik, loglik_error = policy.loglik(optimum, theta, effort.cap, stream.child("loglik"))
-    remedy = f"raise the estimator's {'' if effort.samples else 'max_'}{likelihood.unit}"
-    loose = np.flatnonzero(~(estimates.row_errors <= 2 * ROW_ERROR))
+    remedy = f"raise the estimator's {option}" if option else "use the estimator auto with 'sa: auto'"
+    loose = np.flatnonzero(~(estimates.row_errors <= 2 * ROW_ERROR) & (not likelihood.is_exact))
     if len(loose):
         warnings.append(
             f"few {likelihood.unit} reach {problem.name_rows(loose)}, so the estimate, the log-likelihood "
@@ -116,23 +159,26 @@ def account(
         warnings.append(f"the log-likelihood is too noisy for its error to be reliable. To use it, {remedy}.")
     return Fit(
         estimate=theta,
-        std_error=curvature.std_errors(estimates, problem.errors),
+        std_error=np.where(verdict.has_error, curvature.std_errors(estimates, problem.errors), np.nan),
         mc_error=np.zeros_like(theta) if likelihood.is_exact else optimum.mc_errors,
         loglik=loglik if np.isfinite(loglik) else np.nan,
         loglik_error=loglik_error,
-        converged=optimum.settled and not len(loose),
+        converged=verdict.is_maximum and not len(loose),
         samples=None if likelihood.is_exact else optimum.samples,
         paths=[np.array(optimum.path)],
         warnings=warnings,
         objective=optimum.objective,
+        edges={edge.index: edge.limit for edge in policy.edges},
     )
 
 
 def imprecision(share: float, aim: float, samples: int, unit: str, effort: Effort) -> str:
     """The warning for a simulation error that stayed too large."""
+    option = effort.option(unit)
+    remedy = f"Raise the estimator's {option}." if option else "The estimator auto may do better."
     return (
         f"with {samples:,} {unit} the simulation error is {share:.1%} of the statistical error, above the "
-        f"aim of {aim:.1%}. Raise the estimator's {'' if effort.samples else 'max_'}{unit}."
+        f"aim of {aim:.1%}. {remedy}"
     )
 
 

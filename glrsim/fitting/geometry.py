@@ -8,6 +8,40 @@ from glrsim.arrays import Bools, Floats
 from glrsim.config.parameters import Box
 from glrsim.likelihood.base import Objective, RowEstimates
 
+_COLLINEAR = 1e-9  # a singular value of the scaled scores; time stamps 10 s apart give more, and rounding less
+_SAFE_EIGENVALUE = 1e-8  # below it, the scores' cross products have lost half their digits
+_AT_LIMIT = 1e-3  # standard errors
+
+
+def score_lengths(estimates: RowEstimates) -> Floats:
+    """One over each parameter's standard error, were the others known. Safe from overflow."""
+    scale = np.abs(estimates.unit_scores).max(0)
+    return scale * np.linalg.norm(estimates.unit_scores / np.where(scale > 0, scale, 1), axis=0)
+
+
+def whitened(estimates: RowEstimates, among: Bools) -> tuple[Floats, Floats]:
+    """Directions (P, K) along which the scores' outer product is the identity, and those where it is 0."""
+    lengths = score_lengths(estimates)
+    moving = among & (lengths > np.finfo(float).tiny / _COLLINEAR)
+    scaled = estimates.unit_scores[:, moving] / lengths[moving]
+    values, vectors = np.linalg.eigh(scaled.T @ scaled)
+    sizes = np.sqrt(np.abs(values))
+    if values.min(initial=1) < _SAFE_EIGENVALUE:
+        _, found, rows = np.linalg.svd(np.linalg.qr(scaled, mode="r"))
+        sizes, vectors = np.pad(found, (0, len(rows) - len(found))), rows.T
+    directions = np.zeros((len(lengths), len(sizes)))
+    directions[moving] = vectors / lengths[moving, None]
+    is_flat = sizes < _COLLINEAR
+    return directions[:, ~is_flat] / sizes[~is_flat], directions[:, is_flat]
+
+
+def worth_moving(box: Box, theta: Floats, here: RowEstimates) -> Bools:
+    """False also for a parameter that is pressed against a limit, and as good as on it."""
+    ahead = np.where(here.score < 0, theta - box.floor, box.ceiling - theta)
+    with np.errstate(all="ignore"):
+        has_arrived = (ahead > 0) & (ahead * score_lengths(here) < _AT_LIMIT)
+    return free_to_move(box, theta, here.score) & ~has_arrived
+
 
 def free_to_move(box: Box, theta: Floats, score: Floats) -> Bools:
     """False for a parameter that the score presses against its bound."""
@@ -16,8 +50,9 @@ def free_to_move(box: Box, theta: Floats, score: Floats) -> Bools:
 
 def room_along(box: Box, theta: Floats, direction: Floats) -> float:
     """The largest multiple of the direction that stays in the box."""
+    low, high = box.reach(theta)
     with np.errstate(all="ignore"):
-        limits = np.where(direction > 0, box.high - theta, box.low - theta) / direction
+        limits = np.where(direction > 0, high - theta, low - theta) / direction
     return float(limits[direction != 0].min(initial=np.inf))
 
 
@@ -39,7 +74,7 @@ class LineSearch:
         self, objective: Objective, box: Box, theta: Floats, loglik: float, step: Floats
     ) -> tuple[Floats, float]:
         def attempt(length: float) -> tuple[Floats, float]:
-            point = box.project(theta + length * step)
+            point = box.advance(theta, length * step)
             return point, objective(point, False).loglik
 
         best = attempt(1.0)

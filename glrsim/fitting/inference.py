@@ -1,6 +1,8 @@
-"""Standard errors at an estimate, and the reasons to distrust them."""
+"""The observed information at an estimate, and the standard errors that follow from it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -8,15 +10,25 @@ from scipy import linalg
 
 from glrsim.arrays import Bools, Floats
 from glrsim.config.parameters import Box
-from glrsim.errors import listing
-from glrsim.fitting.geometry import room_along
+from glrsim.fitting.geometry import room_along, score_lengths, whitened
 from glrsim.likelihood.base import Objective, RowEstimates, variance_of_mean
 
 Errors = Literal["information", "sandwich"]
 
 _NOISE_MARGIN = 9  # a direction's information must be this many times what noise alone would give it
-_ROUNDING = 1e-13
-_SMALLEST_PROBE = 1e-4
+_PART_OF_FLAT = 0.05  # of a flat direction's largest component
+_SMALLEST_PROBE = 1e-4  # of the one asked for
+_RESCALINGS = 6
+_SOUND_SCALE = (0.3, 10)  # the information along directions whose length was guessed well enough
+_LEAST_INFORMATION = 1e-6
+# Wide probes err by the likelihood's bend, and narrow ones by rounding. The usual pair lies between.
+_PROBES = (0.128, 0.016, 2e-3, 2.5e-4, 3e-5, 4e-6)
+USUAL_PROBES = _PROBES[2:4]
+_AGREEMENT, _LEAST_AGREEMENT = 5e-5, 0.02  # between the errors from two probes
+_AT_TOP = 1e-3  # standard errors
+_DROP_AT_KINK = (0.05, 2)  # one standard error to each side, where a parabola has 0.5
+_BEND_BIAS = 0.01  # of the information, which is left to a simulated likelihood's bend
+_NUDGE = 1e-4  # of a parameter's size
 
 
 @dataclass(frozen=True)
@@ -28,10 +40,16 @@ class Curvature:
     unidentified: Bools
     fault: Literal["", "cliff", "not a maximum"] = ""
     relative_error: float = 0.0  # of the information, from simulation
+    skewness: float = 0.0  # the largest third derivative that shows beyond noise, in standard errors
+    at_kink: bool = False  # there is no second derivative, and the scores' outer product stands in
 
     @property
     def reliable(self) -> Bools:
         return ~(self.on_bound | self.unidentified) & (not self.fault)
+
+    @property
+    def errors(self) -> Floats:
+        return np.where(self.reliable, np.linalg.norm(self.directions, axis=1), np.nan)
 
     def newton_step(self, estimates: RowEstimates) -> Floats:
         return self.directions @ (self.directions.T @ estimates.score)
@@ -46,9 +64,9 @@ class Curvature:
 
     def std_errors(self, estimates: RowEstimates, errors: Errors = "information") -> Floats:
         """From H^-1, or from the sandwich H^-1 (sum of s s') H^-1 over the rows' scores s."""
-        factor = self.directions
-        if errors == "sandwich":
-            factor = self.directions @ (estimates.unit_scores @ self.directions).T
+        if errors != "sandwich":
+            return self.errors
+        factor = self.directions @ (estimates.unit_scores @ self.directions).T
         return np.where(self.reliable, np.linalg.norm(factor, axis=1), np.nan)
 
     def spread(self, estimates: RowEstimates) -> Floats:
@@ -58,116 +76,162 @@ class Curvature:
 
 
 def measure_curvature(
-    objective: Objective, box: Box, theta: Floats, here: RowEstimates, probe: float = 0.05
+    objective: Objective,
+    box: Box,
+    theta: Floats,
+    here: RowEstimates,
+    probe: float = 0.05,
+    guess: Curvature | None = None,
 ) -> Curvature:
-    """By central differences of the score, `probe` standard errors to each side."""
+    """By central differences of the score, `probe` standard errors to each side. `guess` sets that scale."""
     on_bound = box.on_bound(theta)
     if not here.usable:
         return Curvature(np.zeros((len(theta), 0)), on_bound, np.zeros_like(on_bound), "cliff")
-    directions, unidentified = _identified_directions(here, ~on_bound)
+    directions, unidentified = _identified_directions(_telling(objective, box, theta, here), ~on_bound)
+    is_alike = guess and np.array_equal([guess.on_bound, guess.unidentified], [on_bound, unidentified])
+    if guess and is_alike and not guess.fault:
+        directions = guess.directions
+    if not directions.size:
+        return Curvature(directions, on_bound, unidentified)
     # The scores give only a first scale: under a wrong model the curvature can be far from their spread.
-    for _ in range(6):
-        slopes = [_score_slope(objective, box, theta, direction, probe) for direction in directions.T]
-        if any(slope is None for slope in slopes):
+    for _ in range(_RESCALINGS):
+        probed = _information(objective, box, theta, here, directions, probe)
+        if probed is None:
             return Curvature(directions[:, :0], on_bound, unidentified, "cliff")
-        by_group = (
-            -np.reshape(np.array(slopes), (len(slopes), len(here.score_noise), len(theta))) @ directions
-        )
-        by_group = (by_group.transpose(1, 0, 2) + by_group.transpose(1, 2, 0)) / 2
+        by_group, skewness = probed
         values, vectors = np.linalg.eigh(by_group.mean(0))
-        whitening = vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))
+        whitening = vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_INFORMATION))
         directions = directions @ whitening
-        if np.all((np.abs(values) > 0.3) & (np.abs(values) < 10)):
+        if np.all((np.abs(values) > _SOUND_SCALE[0]) & (np.abs(values) < _SOUND_SCALE[1])):
             break
-    if np.any(values < 1e-6):
+    if np.any(values < _LEAST_INFORMATION):
         return Curvature(directions[:, :0], on_bound, unidentified, "not a maximum")
     variances = variance_of_mean(whitening.T @ (by_group - by_group.mean(0)) @ whitening)
-    return Curvature(directions, on_bound, unidentified, "", float(np.sqrt(variances.max(initial=0))))
+    return Curvature(directions, on_bound, unidentified, "", float(np.sqrt(variances.max())), skewness)
+
+
+def exact_curvature(
+    objective: Objective, box: Box, theta: Floats, here: RowEstimates, guess: Curvature | None
+) -> Curvature:
+    """Of a likelihood without noise, from the two neighbouring probes that agree best."""
+
+    @cache
+    def by(probe: float) -> Curvature:
+        return measure_curvature(objective, box, theta, here, probe, guess)
+
+    def disagreement(pair: tuple[float, ...]) -> float:
+        wide, narrow = map(by, pair)
+        if wide.fault or narrow.fault:
+            return np.inf
+        return float(np.abs(wide.errors / narrow.errors - 1)[wide.reliable].max(initial=0))
+
+    if disagreement(USUAL_PROBES) < _AGREEMENT and by(USUAL_PROBES[1]).distance(here) < _AT_TOP:
+        return by(USUAL_PROBES[1])
+    widest = by(_PROBES[0])
+    if widest.fault == "cliff":
+        return widest
+    if disagreement(best := min(pairwise(_PROBES), key=disagreement)) < _LEAST_AGREEMENT:
+        return by(best[1])
+    directions, _ = _identified_directions(here, ~widest.on_bound)
+    drops = here.loglik - heights_around(objective, box, theta, directions)
+    if np.all((drops > _DROP_AT_KINK[0]) & (drops < _DROP_AT_KINK[1])):
+        return Curvature(directions, widest.on_bound, widest.unidentified, at_kink=True)
+    return widest
+
+
+def simulated_curvature(
+    objective: Objective, box: Box, theta: Floats, here: RowEstimates, probe: float
+) -> Curvature:
+    """With probes as narrow as the likelihood's bend needs, and as its noise allows.
+
+    A third derivative t adds about (t h)² / 2 to the information that probes at ±h find.
+    """
+    curvature = measure_curvature(objective, box, theta, here, probe)
+    for _ in range(_RESCALINGS):
+        bias, allowed = (curvature.skewness * probe) ** 2 / 2, max(_BEND_BIAS, curvature.relative_error)
+        if bias < allowed:
+            break
+        probe *= max(np.sqrt(allowed / bias) / 2, 1 / 8)
+        narrower = measure_curvature(objective, box, theta, here, probe, curvature)
+        if narrower.fault or narrower.relative_error > bias:
+            break
+        # At a kink, the bend only grows as the probes narrow.
+        if (narrower.skewness * probe) ** 2 / 2 > bias / 2:
+            return replace(curvature, skewness=narrower.skewness)
+        curvature = narrower
+    return curvature
+
+
+def heights_around(objective: Objective, box: Box, theta: Floats, directions: Floats) -> Floats:
+    """(K, 2): the log-likelihood one direction to either side; NaN for a pair that leaves the bounds."""
+    heights = np.full((directions.shape[1], 2), np.nan)
+    for index, direction in enumerate(directions.T):
+        if min(room_along(box, theta, direction), room_along(box, theta, -direction)) >= 1:
+            heights[index] = [objective(theta + way, False).loglik for way in (direction, -direction)]
+    return heights
+
+
+def _telling(objective: Objective, box: Box, theta: Floats, here: RowEstimates) -> RowEstimates:
+    """Scores that show what the parameters do. Those of equal rows all vanish at their maximum."""
+    counts = 1 if here.weights is None else here.weights
+    if np.ptp(here.log_density / counts) > 0:
+        return here
+    nudged = objective(box.advance(theta, -_NUDGE * theta * ~box.on_bound(theta)))
+    if not nudged.usable or np.any(score_lengths(nudged) < score_lengths(here)):
+        return here
+    # Rescaled from the nudge to one standard error, by the curvature that it shows.
+    stretch = np.sqrt(np.abs(nudged.score / (_NUDGE * theta))) / score_lengths(nudged)
+    return replace(nudged, scores=nudged.scores * np.nan_to_num(stretch, posinf=1))
 
 
 def _identified_directions(here: RowEstimates, among: Bools) -> tuple[Floats, Bools]:
     """Drop directions in which no row's density changes by more than rounding and simulation noise."""
-    directions = here.directions(among)
+    directions, flat = whitened(here, among)
     inert = among & ~directions.any(1)
-    if not directions.size:
-        return directions, inert
-    lengths = np.linalg.norm(here.unit_scores, axis=0)
-    noise = (here.score_noise @ directions).reshape(-1, directions.shape[1])
-    groups = len(here.score_noise)
-    unitless = directions * lengths[:, None]
-    floor = (
-        _NOISE_MARGIN * noise.T @ noise / max(groups * (groups - 1), 1)
-        + 20 * _ROUNDING * unitless.T @ unitless
-    )
-    shares, vectors = linalg.eigh(floor)
-    flat = np.abs(unitless @ vectors[:, shares > 1])
-    return directions @ vectors[:, shares <= 1], inert | (flat > 0.05 * flat.max(0)).any(1)
+    if directions.size:
+        noise, groups = (here.score_noise @ directions).reshape(-1, directions.shape[1]), len(here.score_noise)
+        shares, vectors = linalg.eigh(_NOISE_MARGIN * noise.T @ noise / max(groups * (groups - 1), 1))
+        flat = np.hstack([flat, directions @ vectors[:, shares > 1]])
+        directions = directions @ vectors[:, shares <= 1]
+    parts = np.abs(flat * score_lengths(here)[:, None])
+    return directions, inert | (parts > _PART_OF_FLAT * parts.max(0)).any(1)
 
 
-def _score_slope(
+def _information(
+    objective: Objective, box: Box, theta: Floats, here: RowEstimates, directions: Floats, probe: float
+) -> tuple[Floats, float] | None:
+    """Each group's (G, K, K) and the skewness. None if the data become impossible right beside `theta`."""
+    slopes, slips, skewness = [], [], 0.0
+    for direction in directions.T:
+        if (pair := _probe_pair(objective, box, theta, direction, probe)) is None:
+            return None
+        (ahead, front_at, front), (behind, back_at, back) = pair
+        top, middle, bottom = (((x.scores + x.score_noise) @ directions).sum(1) for x in (front, here, back))
+        slopes.append((bottom - top) / (ahead + behind))
+        slips.append((front_at - back_at) / (ahead + behind) - direction)
+        if ahead and behind:
+            third = 2 * ((top - middle) / ahead - (middle - bottom) / behind) / (ahead + behind)
+            beyond_noise = np.square(third.mean(0)) - 4 * variance_of_mean(third - third.mean(0))
+            skewness = max(skewness, float(np.sqrt(np.maximum(beyond_noise.sum(), 0))))
+    if not np.isfinite(slopes).all():
+        return None
+    # Beside a large value, rounding puts a probe noticeably off its mark.
+    sizes = np.abs(directions).max(1, keepdims=True) + np.finfo(float).tiny
+    went = np.eye(len(slopes)) + np.linalg.pinv(directions / sizes) @ (np.transpose(slips) / sizes)
+    by_group = np.moveaxis(np.array(slopes), 0, 2) @ np.linalg.pinv(went)
+    return (by_group + by_group.transpose(0, 2, 1)) / 2, skewness
+
+
+def _probe_pair(
     objective: Objective, box: Box, theta: Floats, direction: Floats, probe: float
-) -> Floats | None:
-    """(G, P): each group's estimate. None if the data become impossible right beside the estimate."""
+) -> list[tuple[float, Floats, RowEstimates]] | None:
+    """The distance, the point and its estimates, ahead and behind."""
     ahead, behind = (min(probe, room_along(box, theta, way)) for way in (direction, -direction))
     smallest = _SMALLEST_PROBE * (ahead + behind)
     while ahead + behind > smallest:
-        front, back = (objective(box.project(theta + length * direction)) for length in (ahead, -behind))
+        points = [box.project(theta + length * direction) for length in (ahead, -behind)]
+        front, back = map(objective, points)
         if front.usable and back.usable:
-            rise = front.score - back.score + (front.score_noise - back.score_noise).sum(1)
-            return rise / (ahead + behind)
+            return [(ahead, points[0], front), (behind, points[1], back)]
         ahead, behind = ahead / 8, behind / 8
     return None
-
-
-def parameter_warnings(
-    box: Box, on_bound: Bools, unidentified: Bools, errors: Floats, why_unidentified: str
-) -> list[str]:
-    names = np.array(box.names)
-    warnings = [
-        f"the estimate of {name} sits on its bound, so it has no standard error, and those of other "
-        "parameters take it as known. Widen the bounds unless they are the model's own."
-        for name in names[on_bound]
-    ]
-    if unidentified.any():
-        warnings.append(f"not identified: {listing(names[unidentified])}. {why_unidentified}")
-    if (weak := names[2 * errors > box.high - box.low]).size:
-        warnings.append(
-            f"barely identified: {listing(weak)}. The standard error is over half the bounds' width."
-        )
-    return warnings
-
-
-def curvature_warnings(
-    curvature: Curvature, objective: Objective, box: Box, theta: Floats, loglik: float
-) -> list[str]:
-    errors = np.where(curvature.reliable, np.linalg.norm(curvature.directions, axis=1), np.nan)
-    why = "Other values fit the data equally well, so there is no standard error. Fix or remove a parameter."
-    warnings = parameter_warnings(box, curvature.on_bound, curvature.unidentified, errors, why)
-    if curvature.fault == "cliff":
-        warnings.append(
-            "the likelihood drops to zero right beside the estimate, as when the edge of a support meets "
-            "the data. The usual standard errors do not apply there, and none is given."
-        )
-    elif curvature.fault:
-        warnings.append(
-            "the log-likelihood does not curve down in every direction here, so the estimate is not "
-            "identified or not at a maximum, and has no standard error. Try another start or other bounds."
-        )
-    elif not _is_nearly_quadratic(curvature, objective, box, theta, loglik):
-        warnings.append(
-            "the log-likelihood is far from quadratic within one standard error of the estimate, so the "
-            "errors and intervals are rough guides only. More data or fewer parameters would help."
-        )
-    return warnings
-
-
-def _is_nearly_quadratic(
-    curvature: Curvature, objective: Objective, box: Box, theta: Floats, loglik: float
-) -> bool:
-    """One standard error to either side, a quadratic has dropped by a half on average."""
-    for direction in curvature.directions.T:
-        if min(room_along(box, theta, direction), room_along(box, theta, -direction)) >= 1:
-            drop = loglik - np.mean([objective(theta + way, False).loglik for way in (direction, -direction)])
-            if not 0.25 < drop < 1:
-                return False
-    return True

@@ -1,6 +1,6 @@
 """Confidence intervals that do not assume a quadratic log-likelihood."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -10,31 +10,44 @@ from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
 from glrsim.errors import GlrsimError
 from glrsim.fitting.ascent import Gait, climb, crawl
+from glrsim.fitting.geometry import score_lengths
 from glrsim.fitting.result import Fit
+from glrsim.fitting.verdicts import USE_PROFILE
 from glrsim.likelihood.base import Objective, RowEstimates
 from glrsim.progress import report_progress
 
-_DOUBLINGS = 24
+_DOUBLINGS = 32
+_SHORT_OF_LIMIT = 1e-12  # of the way there, as the model may be undefined on it
 _MOST_FAILED_SHARE = 0.02
 
 
+@np.errstate(all="ignore")
 def with_profile_intervals(fit: Fit, box: Box, level: float) -> Fit:
     """The values at which the log-likelihood, maximised over the others, is half a χ²(1) quantile down."""
     assert fit.objective is not None
     centre = fit.estimate if fit.offset is None else fit.estimate - fit.offset
     top, critical = fit.objective(centre), float(special.ndtri(0.5 + level / 2))
     noise = float(np.nan_to_num(top.loglik_error))
-    with np.errstate(all="ignore"):
-        scales = np.where(
-            np.isfinite(fit.std_error), fit.std_error, 1 / np.linalg.norm(top.unit_scores, axis=0)
-        )
-    ends, warnings = np.empty((len(centre), 2)), list(fit.warnings)
+    scales = np.where(np.isfinite(fit.std_error), fit.std_error, 1 / score_lengths(top))
+    ends, warnings = np.empty((len(centre), 2)), [text.removesuffix(USE_PROFILE) for text in fit.warnings]
     for index, name in enumerate(box.names):
         step = critical * (scales[index] if np.isfinite(scales[index]) else 1.0)
-        for side, bound in enumerate((box.low[index], box.high[index])):
+        edge = fit.edges.get(index)
+        lengths = 1.1 * step * 2.0 ** np.arange(_DOUBLINGS)
+        if edge is not None and np.isfinite(edge):  # the scores have died out, and give no scale
+            lengths = abs(centre[index] - edge) * 4.0 ** np.arange(1, 2 * _DOUBLINGS)
+        elif edge is not None:
+            halvings = 1 - 0.5 ** np.arange(1, _DOUBLINGS)
+            lengths = abs(centre[index]) * np.append(halvings, 2.0 ** np.arange(_DOUBLINGS))
+        for side, given in enumerate((box.low[index], box.high[index])):
+            limit, way = box.limits[side, index], 2 * side - 1
+            bound = limit if way * centre[index] < way * limit < way * given else given
+            is_open = bound == limit and np.isfinite(bound)
+            last = bound + _SHORT_OF_LIMIT * (centre[index] - bound) if is_open else bound
             profile = _Profile(fit.objective, box, centre, index, top.loglik, noise)
-            ends[index, side] = _crossing(profile, centre[index], (2 * side - 1) * step, bound, critical)
-            if ends[index, side] == bound:
+            end = last if edge == bound else _crossing(profile, centre[index], way * lengths, last, critical)
+            ends[index, side] = bound if end == last else end
+            if end == last and edge != bound:
                 warnings.append(
                     f"the data do not limit {name} from {('below', 'above')[side]}: its interval ends "
                     f"at {bound:g}."
@@ -50,7 +63,8 @@ class _Profile:
     ) -> None:
         self.objective, self.index, self.top, self.noise = objective, index, top, noise
         self.others = others = np.arange(len(centre)) != index
-        self.box = Box(tuple(np.array(box.names)[others]), centre[others], box.low[others], box.high[others])
+        kept = (each[others] for each in (centre, box.low, box.high, *box.limits))
+        self.box = Box(tuple(np.array(box.names)[others]), *kept)
         self.solved = {float(centre[index]): centre[others]}
 
     def __call__(self, value: float) -> float:
@@ -75,7 +89,7 @@ class _Profile:
         return float(np.sqrt(2 * np.clip(self.top - loglik, 0, 50)))
 
 
-def _crossing(profile: _Profile, centre: float, step: float, bound: float, critical: float) -> float:
+def _crossing(profile: _Profile, centre: float, steps: Iterable[float], bound: float, critical: float) -> float:
     from scipy import optimize  # slow to import
 
     known = {centre: 0.0}
@@ -86,10 +100,11 @@ def _crossing(profile: _Profile, centre: float, step: float, bound: float, criti
         return known[value] - critical
 
     inner = centre
-    for doubling in range(_DOUBLINGS):
-        outer = (min if step > 0 else max)(centre + 1.1 * step * 2**doubling, bound)
+    for step in steps:
+        outer = (min if step > 0 else max)(centre + step, bound)
         if excess(outer) > 0:
-            return optimize.brentq(excess, inner, outer, xtol=abs(step) * max(1e-4, profile.noise / 4))
+            xtol = abs(outer - inner) * max(1e-4, profile.noise / 4)
+            return optimize.brentq(excess, inner, outer, xtol=xtol)
         if outer == bound:
             break
         inner = outer

@@ -10,7 +10,7 @@ from scipy import special
 
 from glrsim.arrays import Floats
 from glrsim.fitting.ascent import Gait
-from glrsim.fitting.geometry import LineSearch, free_to_move
+from glrsim.fitting.geometry import LineSearch, whitened, worth_moving
 from glrsim.fitting.inference import Curvature, measure_curvature
 from glrsim.fitting.policy import LOGLIK_ERROR, Optimum, StepPolicy
 from glrsim.fitting.wide_probes import probe_curvature
@@ -22,6 +22,7 @@ _SAMPLES = (2**12, 2**22)
 _GROWTH = (2, 64)
 _SPARE = 1.5  # times the samples that the square-root law asks for, so that one more stage is enough
 _LOGLIK_PASSES = 6  # the log-likelihood gets a sixth of the work allowed
+_WALK_PASSES = 4  # a walk evaluates about this many times as often as a stage
 _NEWTON_STEPS = (3, 12)  # at one sample size; fewer when they are dear
 _LONGEST_STEP = 2.0
 _NEAR = 0.15
@@ -55,6 +56,9 @@ class NoisySteps(StepPolicy):
         # curvature.
         return Gait(0.5, 0.0, LineSearch(24, 4, least_gain=0.05), iterations=40)
 
+    def for_walks(self, optimum: Optimum, stream: Stream) -> tuple[Objective, Gait]:
+        return self.objective(min(optimum.samples, self.affordable() // _WALK_PASSES), stream), self.gait
+
     def groups(self, samples: int) -> int:
         return groups_for(samples)
 
@@ -82,7 +86,7 @@ class NoisySteps(StepPolicy):
         for left in reversed(range(steps * here.usable)):
             theta = path[-1]
             curvature, directions, is_near = self._survey(objective, theta, here)
-            end = box.project(theta + curvature.newton_step(here))
+            end = box.advance(theta, curvature.newton_step(here))
             # An estimate that lands on a bound needs the curvature with that parameter held.
             if is_near and np.array_equal(box.on_bound(end), curvature.on_bound):
                 return Optimum(objective, samples, [*path, end], theta, here, curvature, True)
@@ -99,8 +103,8 @@ class NoisySteps(StepPolicy):
         self, objective: Objective, theta: Floats, here: RowEstimates
     ) -> tuple[Curvature, Floats, bool]:
         """The curvature, the directions to step along, and whether the maximum is within the noise."""
-        free = free_to_move(self.box, theta, here.score)
-        directions = here.directions(free)
+        free = worth_moving(self.box, theta, here)
+        directions, _ = whitened(here, free)
         reach = float(np.clip(_PROBE_PER_NOISE * _noise(here, directions), self.probe, 1))
         curvature, skewness = probe_curvature(objective, self.box, theta, here, reach)
         if not curvature.fault and not (curvature.on_bound & free).any():
@@ -118,7 +122,7 @@ class NoisySteps(StepPolicy):
     ) -> RowEstimates | None:
         """Extends the path by the step, or by a part of it if the whole is clearly for the worse."""
         for length in (1, 1 / 3, 1 / 9):
-            moved = self.box.project(path[-1] + length * step)
+            moved = self.box.advance(path[-1], length * step)
             there = objective(moved)
             if there.usable and not self.is_clearly_above(here, there):
                 path.append(moved)

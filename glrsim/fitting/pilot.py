@@ -9,6 +9,7 @@ import numpy as np
 from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
 from glrsim.fitting.ascent import Climb, climb
+from glrsim.fitting.edges import is_spike
 from glrsim.fitting.inference import measure_curvature
 from glrsim.fitting.noisy import NoisySteps
 from glrsim.fitting.policy import StepPolicy
@@ -100,7 +101,12 @@ class Pilot:
                 continue
             other, found = self._ascend(rough.theta)
             is_better = found.estimates.loglik > best.estimates.loglik + _TIE
+            # A true maximum is worth more than a spike of any height.
+            was_spike, is_now_spike = (is_spike(each.theta, each.estimates) for each in (best, found))
+            if is_now_spike and best.settled and not was_spike:
+                continue
             is_rescue = found.estimates.usable and not best.estimates.usable
+            is_rescue |= was_spike and found.settled and not is_now_spike
             if is_rescue or (is_better and other.is_clearly_above(found.estimates, best.estimates)):
                 policy, best = other, replace(found, path=[first, *rough.path, *found.path[1:]])
         return policy, best

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -17,6 +17,7 @@ from glrsim.data.files.tables import checksum
 from glrsim.data.source import DataSource
 from glrsim.errors import InputError, RunError
 from glrsim.fitting.approximation import RatioScore, Score, TrackedScore, fit_by_steps
+from glrsim.fitting.bounds import implied_box
 from glrsim.fitting.driver import Effort, FitProblem, ImpossibleDataError, fit_auto, maximise
 from glrsim.fitting.intervals import with_bootstrap_intervals, with_profile_intervals
 from glrsim.fitting.result import Arrays, Fit
@@ -104,7 +105,7 @@ class SeriesRung(Rung):
 
     def __init__(self, model: Process, request: FitRequest) -> None:
         self.model, self.skips_first = model, model.conditions_on_first_row
-        super().__init__(request)
+        super().__init__(replace(request, box=implied_box(model, request.box)))
         if self.skips_first:
             first = "the first row" if request.source.layout.subjects is None else "each subject's first row"
             self.notes.append(f"The fit conditions on {first}, as the model fixes no 'initial'.")

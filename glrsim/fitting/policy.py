@@ -10,6 +10,7 @@ import numpy as np
 from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
 from glrsim.fitting.ascent import Gait
+from glrsim.fitting.edges import Edge
 from glrsim.fitting.inference import Curvature
 from glrsim.likelihood.base import GROUPS, Likelihood, Objective, RowEstimates
 from glrsim.likelihood.differences import Differenced
@@ -63,6 +64,7 @@ class StepPolicy(ABC):
 
     def __init__(self, likelihood: Likelihood, box: Box) -> None:
         self.likelihood, self.box, self.doubts = likelihood, box, 0
+        self.bounds, self.edges = box, list[Edge]()  # `box` also holds each parameter that is at an edge
         self.steps: dict[int, float] = {}
         self.passes = 1 + 2 * int(likelihood.rough.sum())  # for one gradient
         self.pilot_samples = 256 if likelihood.is_smooth else 1024
@@ -73,7 +75,15 @@ class StepPolicy(ABC):
             self.likelihood.objective(samples, stream, groups or self.groups(samples)),
             self.likelihood.rough,
         )
-        return Differenced(plain, rough, self.box, self.width, self.steps) if rough.any() else plain
+        return Differenced(plain, rough, self.bounds, self.width, self.steps) if rough.any() else plain
+
+    def hold(self, edge: Edge) -> None:
+        self.box = self.box.holding(edge.index, edge.theta[edge.index])
+        self.edges.append(edge)
+
+    def for_walks(self, optimum: Optimum, stream: Stream) -> tuple[Objective, Gait]:
+        """What to follow a profile likelihood with."""
+        return optimum.objective, self.gait
 
     def groups(self, samples: int) -> int:
         return GROUPS

@@ -26,4 +26,5 @@ class Fit:
     offset: Floats | None = None  # estimate minus the likelihood's maximiser, where that was measured
     objective: Objective | None = None  # an accurate estimate of the likelihood, for further study
     interval: Floats | None = None  # (parameters, 2), in place of the estimate ± its errors
+    edges: dict[int, float] = field(default_factory=dict)  # the limit that each such parameter ran to
     tables: dict[str, Arrays] = field(default_factory=dict)  # of the method's own, by name

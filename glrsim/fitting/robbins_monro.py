@@ -37,7 +37,7 @@ def robbins_monro(
     path = [start]
     for k in range(1, schedule.iterations + 1):
         step = schedule.gain / (k + schedule.offset) ** schedule.exponent
-        path.append(box.project(path[-1] + step * score(path[-1], k)))
+        path.append(box.advance(path[-1], step * score(path[-1], k)))
         report_progress(k / schedule.iterations)
     return np.array(path)
 

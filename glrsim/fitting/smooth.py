@@ -7,10 +7,18 @@ import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.fitting.ascent import Climb, Gait, climb, crawl
+from glrsim.fitting.edges import is_spike
 from glrsim.fitting.geometry import free_to_move
-from glrsim.fitting.inference import Curvature, measure_curvature
+from glrsim.fitting.inference import (
+    USUAL_PROBES,
+    Curvature,
+    exact_curvature,
+    measure_curvature,
+    simulated_curvature,
+)
 from glrsim.fitting.policy import LOGLIK_ERROR, Optimum, StepPolicy
-from glrsim.likelihood.base import Objective
+from glrsim.fitting.sweeps import sweep
+from glrsim.likelihood.base import Objective, RowEstimates
 from glrsim.streams import Stream
 
 _MOST_WORK = 2**28  # (row, sample) pairs per evaluation
@@ -19,6 +27,10 @@ _SOBOL_RATE = 1.3  # halving the error takes about 2^1.3 times the points
 _MOST_DOUBLINGS = 3  # at a time, as the error is itself an estimate
 _LOGLIK_GROWTH = 16  # of the sample, for the log-likelihood alone
 _NEWTON_STEPS = 30
+_CRAWLS = 4  # a simplex collapses against a cliff, and may get further once it is opened again
+_CRAWL_GAIN = 1e-4
+_STALE = 0.1  # standard errors from where the curvature was measured; less where it changes fast
+_NEAR = 0.3  # standard errors
 _CONTRACTION = 0.8  # a step that leaves more of the distance shows that the curvature does not hold
 
 
@@ -52,19 +64,51 @@ class SmoothSteps(StepPolicy):
         here = objective(path[-1])
         if last and self._can_reuse(last):
             curvature = last.curvature
+        elif exact:
+            curvature = measure_curvature(objective, box, path[-1], here, USUAL_PROBES[0])
         else:
-            curvature = measure_curvature(objective, box, path[-1], here, self.gait.probe)
+            curvature = self._measure(objective, path[-1], here, None)
         found = self._newton(objective, Climb(path, here, False), curvature)
-        is_stale = not found.settled or curvature.distance(here) > (0.001 if exact else 0.1)
+        is_stale = exact or curvature.distance(here) * max(1, 5 * curvature.skewness) > _STALE
         if not found.settled:
-            again = climb(objective, box, found.theta, replace(self.gait, tolerance=1e-5 if exact else 0.01))
-            if not again.settled and np.isfinite(again.estimates.loglik):
-                again = crawl(objective, box, again)
-            found = replace(again, path=found.path + again.path[1:])
+            found = self._search(objective, found)
+            curvature = self._measure(objective, found.theta, found.estimates, None)
+            if (polished := self._newton(objective, found, curvature)).settled and not curvature.at_kink:
+                found, is_stale = polished, len(polished.path) > len(found.path)
+            else:
+                is_stale = False
         if is_stale:
-            curvature = measure_curvature(objective, box, found.theta, found.estimates, self.gait.probe)
-        settled = found.settled and curvature.fault != "not a maximum"
+            curvature = self._measure(objective, found.theta, found.estimates, curvature)
+        if curvature.fault == "cliff" and found.estimates.usable:  # a density may have a pole there
+            top, there = sweep(objective, box, found.theta, found.estimates)
+            found = Climb([*found.path, top], there, found.settled)
+        is_near = curvature.at_kink or curvature.distance(found.estimates) < max(
+            _NEAR, 3 * curvature.noise(found.estimates)
+        )
+        settled = found.settled and is_near and curvature.fault != "not a maximum"
         return Optimum(objective, samples, found.path, found.theta, found.estimates, curvature, settled)
+
+    def _measure(
+        self, objective: Objective, theta: Floats, here: RowEstimates, guess: Curvature | None
+    ) -> Curvature:
+        if self.likelihood.is_exact and not self.likelihood.rough.any():
+            return exact_curvature(objective, self.box, theta, here, guess)
+        return simulated_curvature(objective, self.box, theta, here, self.gait.probe)
+
+    def _search(self, objective: Objective, start: Climb) -> Climb:
+        """For when Newton's steps fail."""
+        gait = replace(self.gait, tolerance=1e-5 if self.likelihood.is_exact else 0.01)
+        found = climb(objective, self.box, start.theta, gait)
+        if not found.settled and np.isfinite(found.estimates.loglik):
+            for _ in range(_CRAWLS):
+                if is_spike(found.theta, found.estimates):
+                    break
+                height, found = found.estimates.loglik, crawl(objective, self.box, found)
+                if found.estimates.loglik < height + _CRAWL_GAIN + found.estimates.loglik_error:
+                    break
+            else:
+                found = replace(found, settled=False)
+        return replace(found, path=start.path + found.path[1:])
 
     def _can_reuse(self, last: Optimum) -> bool:
         """Curvature is the dearest thing to measure, and needs less precision than the estimate."""
@@ -79,9 +123,9 @@ class SmoothSteps(StepPolicy):
             distance, noise = curvature.distance(here), curvature.noise(here)
             if distance > 1 or (curvature.on_bound & free_to_move(box, path[-1], here.score)).any():
                 break
-            if distance < (1e-6 if self.likelihood.is_exact else max(1e-4, noise / 4)):
+            if distance < (1e-6 if self.likelihood.is_exact else max(1e-4, noise / 4 / max(1, curvature.skewness))):
                 return Climb(path, here, True)
-            moved = box.project(path[-1] + curvature.newton_step(here))
+            moved = box.advance(path[-1], curvature.newton_step(here))
             if box.on_bound(moved)[~curvature.on_bound].any():
                 break
             there = objective(moved)

@@ -9,16 +9,16 @@ from glrsim.streams import Stream
 
 _TRIALS_PER_PARAMETER = 12
 _DESPERATE_TRIALS = 600
-_DECADES = 4
+_DECADES, _DESPERATE_DECADES = 4, 14  # to each side of the start
 
 
-def scattered(box: Box, count: int, stream: Stream, flip_signs: bool = False) -> Floats:
+def scattered(box: Box, count: int, stream: Stream, flip_signs: bool = False, decades: int = _DECADES) -> Floats:
     """(count, P): a Latin hypercube, across orders of magnitude where the bounds leave them open."""
     generator = stream.generator()
     points = np.empty((count, len(box.start)))
     for index, (start, low, high) in enumerate(zip(box.start, box.low, box.high, strict=True)):
         share = (generator.permutation(count) + generator.random(count)) / count
-        factor = 10 ** (_DECADES * (2 * share - 1) ** 3)  # most stay near the start's own size
+        factor = 10 ** (decades * (2 * share - 1) ** 3)  # most stay near the start's own size
         if np.isfinite(low) and np.isfinite(high):
             spans_decades = low > 0 and high > 50 * low
             points[:, index] = low * (high / low) ** share if spans_decades else low + (high - low) * share
@@ -33,8 +33,12 @@ def scattered(box: Box, count: int, stream: Stream, flip_signs: bool = False) ->
 
 def promising_starts(objective: Objective, box: Box, count: int, stream: Stream) -> list[Floats]:
     """The best few of many scattered points; none if the data are impossible at all of them."""
-    for trials, flip_signs in ((_TRIALS_PER_PARAMETER * len(box.start), False), (_DESPERATE_TRIALS, True)):
-        points = scattered(box, trials, stream, flip_signs)
+    for trials, flip_signs, decades in (
+        (_TRIALS_PER_PARAMETER * len(box.start), False, _DECADES),
+        (_DESPERATE_TRIALS, True, _DECADES),
+        (_DESPERATE_TRIALS, True, _DESPERATE_DECADES),
+    ):
+        points = scattered(box, trials, stream, flip_signs, decades)
         logliks = np.array([objective(point, False).loglik for point in points])
         best = [index for index in np.argsort(-logliks)[:count] if np.isfinite(logliks[index])]
         if best or np.isfinite(objective(box.start, False).loglik):

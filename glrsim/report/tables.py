@@ -8,6 +8,7 @@ import pandas as pd
 from glrsim.store.result import Result
 
 _LABELS = ("estimator", "quantity", "parameter", "at")
+_MOST_DIGITS = 15  # that a float always holds
 _EXTRAS = (
     "mc_error",
     "sd",
@@ -61,9 +62,9 @@ def _rounded(value: float, error: float) -> str:
     if pd.isna(value):
         return "n/a"
     if pd.isna(error) or not 0 < error < math.inf or not 0 < abs(value) < math.inf:
-        return f"{value:.7g}"
+        return f"{value:.{_MOST_DIGITS if 1e7 <= abs(value) < 1e13 else 7}g}"  # a time stamp keeps its seconds
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 3
-    return f"{value:.{min(max(digits, 2), 8)}g}"
+    return f"{value:.{min(max(digits, 2), _MOST_DIGITS)}g}"
 
 
 def _interval(row: dict[Any, Any]) -> str:

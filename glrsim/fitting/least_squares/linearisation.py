@@ -8,8 +8,8 @@ import numpy as np
 from glrsim.arrays import Bools, Floats
 from glrsim.config.parameters import Box
 from glrsim.fitting.geometry import free_to_move
-from glrsim.fitting.inference import parameter_warnings
 from glrsim.fitting.result import Fit
+from glrsim.fitting.verdicts import parameter_warnings
 
 _NOISE_MARGIN = 3
 
@@ -37,7 +37,7 @@ class Linearisation:
             mc_error=self.mc_error,
             loglik=math.nan,
             loglik_error=math.nan,
-            converged=not doubt,
+            converged=not doubt and not self.unidentified.any(),
             samples=samples,
             paths=[np.array(path)],
             warnings=warnings + [doubt] * bool(doubt),

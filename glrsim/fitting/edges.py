@@ -1,0 +1,185 @@
+"""Likelihoods whose highest point is no interior maximum: at a limit, at infinity, or nowhere.
+
+Local figures cannot tell these from a maximum, as the score dies out on the way. So a suspect parameter is
+walked towards its limit and back by factors, with the others refitted.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from glrsim.arrays import Bools, Floats
+from glrsim.config.parameters import Box
+from glrsim.fitting.ascent import Gait, climb
+from glrsim.fitting.geometry import whitened
+from glrsim.fitting.inference import Curvature
+from glrsim.likelihood.base import Objective, RowEstimates, variance_of_mean
+
+_LEVEL = 1e-3  # in log-likelihood: a difference that no test would notice, and above a large count's rounding
+_SAME = 1e-6  # and one that changes no printed digit
+_NOISE_MARGIN = 2.5
+_TO_INFINITY = (2, *[4] * 14)  # the factors of successive steps
+_TO_LIMIT = (0.1, *[0.01] * 7)
+_BACK = (2, 2, 4, 4, *[16] * 12)
+_REFIT_STEPS = 20
+_LEVEL_STEPS = 2  # in a row, after which the likelihood counts as having levelled off
+_FALL = 10  # times the drop over the first step back. A parabola's is 4 at most
+_MATERIAL = 0.5  # in log-likelihood: the cost of one standard error
+_SKEWED = 1.0  # third derivative, in standard errors. On the way to infinity it grows without end
+_RUNNING = 0.1  # of the fastest parameter's relative growth
+_CERTAIN = 1e-5  # a row's improbability, from which doubling its log-odds rounds it to 0
+_SPIKE_ULPS = 50  # a density that is narrower, in units of a parameter's last digit, is a spike
+_SPIKE_LOG_DENSITY = 150  # and so is one this high, which no unit of measurement explains
+
+
+@dataclass(frozen=True)
+class Edge:
+    """The likelihood rises, or stays level, as one parameter goes to its `limit`."""
+
+    index: int
+    limit: float
+    theta: Floats  # far enough along that nothing else changes any more
+    companions: Bools  # the parameters that must run with it
+    is_unbounded: bool = False
+    noise: float = 0.0  # of the comparisons, in log-likelihood
+
+
+@dataclass(frozen=True)
+class Waypoint:
+    theta: Floats
+    estimates: RowEstimates
+
+    @property
+    def loglik(self) -> float:
+        return self.estimates.loglik if self.estimates.usable else -np.inf
+
+
+def is_spike(theta: Floats, here: RowEstimates) -> bool:
+    """Whether the density of some row has grown until only rounding stopped it."""
+    counts = np.ones(len(here.log_density)) if here.weights is None else here.weights
+    if not here.usable or not (highest := (here.log_density / counts).max()) > 0:
+        return False
+    per_digit = np.abs(here.scores / counts[:, None]).max(0) * np.spacing(np.abs(theta))
+    return bool(highest > _SPIKE_LOG_DENSITY or per_digit.max() * _SPIKE_ULPS > 1)
+
+
+def suspects(box: Box, theta: Floats, curvature: Curvature, settled: bool) -> list[tuple[int, float]]:
+    """Parameters with the limits that they may be running to, the likeliest first."""
+    errors, found = curvature.errors, []
+    is_doubtful = not settled or curvature.skewness > _SKEWED or np.isnan(errors[~curvature.on_bound]).any()
+    for index in np.flatnonzero(~box.on_bound(theta)).tolist():
+        value, low, high = theta[index], box.low[index], box.high[index]
+        for limit in box.limits[:, index]:
+            if np.isfinite(limit) and low <= limit <= high and not abs(value - limit) > errors[index]:
+                found.append((abs(value - limit), index, limit))
+        end = high if value > 0 else low
+        if is_doubtful and value and np.isinf(end) and not abs(value) > errors[index]:
+            found.append((abs(value), index, end))
+    spreads = np.linalg.norm(curvature.directions, axis=1)
+    found.sort(key=lambda each: each[0] / spreads[each[1]] if spreads[each[1]] else 0)
+    return [(index, float(limit)) for _, index, limit in found]
+
+
+class Walk:
+    """Along the profile likelihood of one parameter, in multiples of its distance from an anchor."""
+
+    def __init__(self, objective: Objective, box: Box, gait: Gait, index: int, limit: float) -> None:
+        self.objective, self.box, self.gait, self.index, self.limit = objective, box, gait, index, limit
+        self.anchor = limit if np.isfinite(limit) else float(np.clip(0, box.low[index], box.high[index]))
+        self.noise = 0.0
+
+    def __call__(self, start: Waypoint) -> Edge | Floats | None:
+        """The edge; or a better point, if the start was on a plateau; or None if the limit is worse."""
+        end, rises = start, []
+        tip, level = start, 0
+        for factor in _TO_LIMIT if np.isfinite(self.limit) else _TO_INFINITY:
+            tip = self._step(tip, factor, end)
+            if not np.isfinite(tip.loglik):
+                break
+            rise, margin = tip.loglik - end.loglik, self._margin(tip, end)
+            if rise < -margin:
+                return None if end is start or not self._is_above(end, start) else end.theta
+            rises.append(rise)
+            # Rounding may grow on the way to infinity, so that nothing is gained by going far.
+            end = tip if rise > margin / _FALL or np.isfinite(self.limit) else end
+            if (level := level + 1 if rise < margin else 0) == _LEVEL_STEPS:
+                break
+        else:
+            if rises[-1] > max(_MATERIAL, rises[-2] / 2):
+                return Edge(self.index, self.limit, end.theta, np.zeros(len(end.theta), bool), True)
+        return self._confirmed(end)
+
+    def _confirmed(self, end: Waypoint) -> Edge | Floats | None:
+        """Going back, the likelihood must be level at first and then fall. Else nothing is identified."""
+        trail, noise = [end], self.noise
+        for factor in _BACK:
+            point = self._step(trail[-1], factor if np.isfinite(self.limit) else 1 / factor, end)
+            drop, margin = end.loglik - point.loglik, self._margin(point, end)
+            if drop < -margin:
+                return point.theta
+            if len(trail) == 1 and not drop < _FALL * margin:
+                return None
+            if trail[1:] and drop > max(_FALL * (end.loglik - trail[1].loglik), 4 * margin):
+                break
+            if point.theta[self.index] == trail[-1].theta[self.index]:
+                return None
+            trail.append(point)
+        else:
+            return None
+        if np.isinf(self.limit):
+            nearest = [each for each in trail if end.loglik - each.loglik < _SAME][-1]
+            return Edge(self.index, self.limit, nearest.theta, self._companions(end, trail[1]), noise=noise)
+        level = [each for each in trail if not self._is_above(end, each)]
+        if self._companions(end, level[-1]).any():  # a ridge of equal values, which happens to end here
+            return None
+        return Edge(self.index, self.limit, end.theta, np.zeros(len(end.theta), bool), noise=noise)
+
+    def _companions(self, end: Waypoint, other: Waypoint) -> Bools:
+        """The parameters that had to move between the two."""
+        moved = (end.theta != other.theta) & (np.arange(len(end.theta)) != self.index)
+        for index in np.flatnonzero(moved):
+            kept = np.where(np.arange(len(moved)) == index, end.theta, other.theta)
+            moved[index] = other.loglik - self.objective(kept, False).loglik > _MATERIAL + self.noise
+        return moved
+
+    def _margin(self, one: Waypoint, other: Waypoint) -> float:
+        """The least difference between the two that means something."""
+        if np.isfinite(one.loglik):
+            differences = one.estimates.density_noise.sum(1) - other.estimates.density_noise.sum(1)
+            self.noise = float(np.sqrt(variance_of_mean(differences)))
+        return _LEVEL + _NOISE_MARGIN * self.noise
+
+    def _is_above(self, one: Waypoint, other: Waypoint) -> bool:
+        return one.loglik > other.loglik + self._margin(other, one)
+
+    def _step(self, last: Waypoint, factor: float, rival: Waypoint) -> Waypoint:
+        """The others are refitted, unless the point is as good as `rival` without that."""
+        theta, index = last.theta, self.index
+        value = self.anchor + factor * (theta[index] - self.anchor)
+        value = float(np.clip(value, self.box.low[index], self.box.high[index]))
+        box = self.box.holding(index, value)
+        plain = box.project(theta)
+        point = Waypoint(plain, self.objective(plain))
+        if abs(point.loglik - rival.loglik) < self._margin(point, rival) or box.on_bound(plain).all():
+            return point
+        # The ridge's tangent, followed as a line and as a power law.
+        directions, _ = whitened(last.estimates, ~box.on_bound(plain))
+        scores = last.estimates.unit_scores
+        tangent = -directions @ ((scores @ directions).T @ scores[:, index]) * (theta[index] - self.anchor)
+        guesses = [theta + tangent * (factor - 1), theta * factor ** (tangent / theta)]
+        guesses += [theta * factor] * bool(np.isinf(self.limit))
+        starts = [box.project(guess) for guess in guesses if np.isfinite(guess).all()]
+        heights = [point.loglik, *(self.objective(each, False).loglik for each in starts)]
+        gait = replace(self.gait, iterations=_REFIT_STEPS)
+        found = climb(self.objective, box, [plain, *starts][int(np.argmax(heights))], gait)
+        return Waypoint(found.theta, found.estimates)
+
+
+def saturated(objective: Objective, box: Box, theta: Floats, here: RowEstimates) -> Bools:
+    """The parameters that would grow further, did not some rows' probabilities round to 1."""
+    directions, _ = whitened(here, ~box.on_bound(theta))
+    shares = np.nan_to_num(np.abs(directions @ (directions.T @ here.score) / theta), posinf=0)
+    running = shares > _RUNNING * shares.max()
+    lost = objective(box.project(np.where(running, 2 * theta, theta)), False).bad_rows
+    is_certain = np.abs(here.log_density[lost]) + np.abs(here.scores[lost] * theta).sum(1) < _CERTAIN
+    return running & bool(len(lost) and is_certain.all())
