@@ -114,14 +114,19 @@ def _at_edges(policy: StepPolicy, optimum: Optimum, stream: Stream, is_last: boo
 def _first_finding(
     policy: StepPolicy, optimum: Optimum, stream: Stream, is_last: bool
 ) -> Edge | Floats | None:
-    if not (limits := suspects(policy.box, optimum.theta, optimum.curvature, optimum.settled)):
+    centre = Waypoint(optimum.centre, optimum.estimates)
+    limits = suspects(optimum.objective, policy.box, centre, optimum.curvature, optimum.settled)
+    if not (limits := [each for each in limits if each not in policy.cleared]):
         return None
     objective, gait = policy.for_walks(optimum, stream)
     if not (here := objective(optimum.theta)).usable:
         return None
     for index, limit in limits:
-        found = Walk(objective, policy.box, gait, index, limit)(Waypoint(optimum.theta, here))
-        if found is not None and (is_last or not isinstance(found, Edge) or found.noise < _EDGE_NOISE):
+        walk = Walk(objective, policy.box, gait, index, limit)
+        if (found := walk(Waypoint(optimum.theta, here))) is None:
+            if optimum.settled and walk.noise < _EDGE_NOISE:
+                policy.cleared.add((index, limit))
+        elif is_last or not isinstance(found, Edge) or found.noise < _EDGE_NOISE:
             return found
     return None
 

@@ -11,7 +11,7 @@ import numpy as np
 from glrsim.arrays import Bools, Floats
 from glrsim.config.parameters import Box
 from glrsim.fitting.ascent import Gait, climb
-from glrsim.fitting.geometry import whitened
+from glrsim.fitting.geometry import LineSearch, whitened
 from glrsim.fitting.inference import Curvature
 from glrsim.likelihood.base import Objective, RowEstimates, variance_of_mean
 
@@ -21,10 +21,11 @@ _NOISE_MARGIN = 2.5
 _TO_INFINITY = (2, *[4] * 14)  # the factors of successive steps
 _TO_LIMIT = (0.1, *[0.01] * 7)
 _BACK = (2, 2, 4, 4, *[16] * 12)
-_REFIT_STEPS = 20
+_REFIT_STEPS, _REFIT_SEARCH = 12, LineSearch(4, 4)  # a refit starts near its end
 _LEVEL_STEPS = 2  # in a row, after which the likelihood counts as having levelled off
 _FALL = 10  # times the drop over the first step back. A parabola's is 4 at most
 _MATERIAL = 0.5  # in log-likelihood: the cost of one standard error
+_FAR = 1e4  # times the start
 _SKEWED = 1.0  # third derivative, in standard errors. On the way to infinity it grows without end
 _RUNNING = 0.1  # of the fastest parameter's relative growth
 _CERTAIN = 1e-5  # a row's improbability, from which doubling its log-odds rounds it to 0
@@ -63,9 +64,11 @@ def is_spike(theta: Floats, here: RowEstimates) -> bool:
     return bool(highest > _SPIKE_LOG_DENSITY or per_digit.max() * _SPIKE_ULPS > 1)
 
 
-def suspects(box: Box, theta: Floats, curvature: Curvature, settled: bool) -> list[tuple[int, float]]:
+def suspects(
+    objective: Objective, box: Box, at: Waypoint, curvature: Curvature, settled: bool
+) -> list[tuple[int, float]]:
     """Parameters with the limits that they may be running to, the likeliest first."""
-    errors, found = curvature.errors, []
+    theta, errors, found = at.theta, curvature.errors, []
     is_doubtful = not settled or curvature.skewness > _SKEWED or np.isnan(errors[~curvature.on_bound]).any()
     for index in np.flatnonzero(~box.on_bound(theta)).tolist():
         value, low, high = theta[index], box.low[index], box.high[index]
@@ -73,8 +76,14 @@ def suspects(box: Box, theta: Floats, curvature: Curvature, settled: bool) -> li
             if np.isfinite(limit) and low <= limit <= high and not abs(value - limit) > errors[index]:
                 found.append((abs(value - limit), index, limit))
         end = high if value > 0 else low
-        if is_doubtful and value and np.isinf(end) and not abs(value) > errors[index]:
+        if not value or np.isfinite(end):
+            continue
+        if is_doubtful and not abs(value) > errors[index]:
             found.append((abs(value), index, end))
+        elif abs(value) > _FAR * (abs(box.start[index]) or 1):  # where rounding may have faked the curvature
+            doubled = np.where(np.arange(len(theta)) == index, 2 * theta, theta)
+            if objective(doubled, False).loglik > at.loglik - _LEVEL:
+                found.append((0.0, index, end))
     spreads = np.linalg.norm(curvature.directions, axis=1)
     found.sort(key=lambda each: each[0] / spreads[each[1]] if spreads[each[1]] else 0)
     return [(index, float(limit)) for _, index, limit in found]
@@ -90,7 +99,7 @@ class Walk:
 
     def __call__(self, start: Waypoint) -> Edge | Floats | None:
         """The edge; or a better point, if the start was on a plateau; or None if the limit is worse."""
-        end, rises = start, []
+        end, rises = start, list[float]()
         tip, level = start, 0
         for factor in _TO_LIMIT if np.isfinite(self.limit) else _TO_INFINITY:
             tip = self._step(tip, factor, end)
@@ -107,11 +116,15 @@ class Walk:
         else:
             if rises[-1] > max(_MATERIAL, rises[-2] / 2):
                 return Edge(self.index, self.limit, end.theta, np.zeros(len(end.theta), bool), True)
+        # A ridge of equal values may end at a limit too.
+        if np.isfinite(self.limit) and not self._is_above(end, start) and self._companions(end, start).any():
+            return None
         return self._confirmed(end)
 
     def _confirmed(self, end: Waypoint) -> Edge | Floats | None:
         """Going back, the likelihood must be level at first and then fall. Else nothing is identified."""
         trail, noise = [end], self.noise
+        level = end
         for factor in _BACK:
             point = self._step(trail[-1], factor if np.isfinite(self.limit) else 1 / factor, end)
             drop, margin = end.loglik - point.loglik, self._margin(point, end)
@@ -124,13 +137,13 @@ class Walk:
             if point.theta[self.index] == trail[-1].theta[self.index]:
                 return None
             trail.append(point)
+            level = point if drop < margin else level
         else:
             return None
         if np.isinf(self.limit):
             nearest = [each for each in trail if end.loglik - each.loglik < _SAME][-1]
             return Edge(self.index, self.limit, nearest.theta, self._companions(end, trail[1]), noise=noise)
-        level = [each for each in trail if not self._is_above(end, each)]
-        if self._companions(end, level[-1]).any():  # a ridge of equal values, which happens to end here
+        if self._companions(end, level).any():
             return None
         return Edge(self.index, self.limit, end.theta, np.zeros(len(end.theta), bool), noise=noise)
 
@@ -170,7 +183,7 @@ class Walk:
         guesses += [theta * factor] * bool(np.isinf(self.limit))
         starts = [box.project(guess) for guess in guesses if np.isfinite(guess).all()]
         heights = [point.loglik, *(self.objective(each, False).loglik for each in starts)]
-        gait = replace(self.gait, iterations=_REFIT_STEPS)
+        gait = replace(self.gait, search=_REFIT_SEARCH, iterations=_REFIT_STEPS)
         found = climb(self.objective, box, [plain, *starts][int(np.argmax(heights))], gait)
         return Waypoint(found.theta, found.estimates)
 

@@ -133,8 +133,10 @@ def exact_curvature(
     if disagreement(best := min(pairwise(_PROBES), key=disagreement)) < _LEAST_AGREEMENT:
         return by(best[1])
     directions, _ = _identified_directions(here, ~widest.on_bound)
-    drops = here.loglik - heights_around(objective, box, theta, directions)
-    if np.all((drops > _DROP_AT_KINK[0]) & (drops < _DROP_AT_KINK[1])):
+    # One standard error of each parameter, with the others following.
+    ways = (directions @ directions.T / np.linalg.norm(directions, axis=1))[:, directions.any(1)]
+    drops = here.loglik - heights_around(objective, box, theta, ways)
+    if drops.size and np.all((drops > _DROP_AT_KINK[0]) & (drops < _DROP_AT_KINK[1])):
         return Curvature(directions, widest.on_bound, widest.unidentified, at_kink=True)
     return widest
 

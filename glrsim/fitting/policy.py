@@ -65,6 +65,7 @@ class StepPolicy(ABC):
     def __init__(self, likelihood: Likelihood, box: Box) -> None:
         self.likelihood, self.box, self.doubts = likelihood, box, 0
         self.bounds, self.edges = box, list[Edge]()  # `box` also holds each parameter that is at an edge
+        self.cleared = set[tuple[int, float]]()  # parameters, with limits that they were found not to run to
         self.steps: dict[int, float] = {}
         self.passes = 1 + 2 * int(likelihood.rough.sum())  # for one gradient
         self.pilot_samples = 256 if likelihood.is_smooth else 1024

@@ -12,7 +12,7 @@ import numpy as np
 import sympy as sp
 from scipy import special
 
-from glrsim.model.special import LogGammaHalfStep
+from glrsim.model.special import LogBeta, LogGammaHalfStep
 from glrsim.model.switches import CountQuantile, Floor, Larger, Magnitude, Select, Smaller, Step
 
 _SHARED = {
@@ -41,6 +41,7 @@ _ARRAY = {
     sp.gamma: "special.gamma({0})",
     sp.loggamma: "special.gammaln({0})",
     LogGammaHalfStep: "(0.5 * np.log(np.pi) - special.betaln({0}, 0.5))",
+    LogBeta: "special.betaln({0}, {1})",
     sp.polygamma: "special.polygamma(int({0}), {1})",
 }
 _SCALAR = {
@@ -57,6 +58,10 @@ _SCALAR = {
     sp.loggamma: "math.lgamma({0})",
     LogGammaHalfStep: (
         "(math.lgamma({0} + 0.5) - math.lgamma({0}) if {0} < 1e5 else 0.5 * math.log({0}) - 0.125 / {0})"
+    ),
+    LogBeta: (
+        "(math.lgamma({0}) + (math.lgamma({1}) - math.lgamma({0} + {1}) if {1} < 1e6 * {0}"
+        " else -{0} * math.log({1} + ({0} - 1) / 2)))"
     ),
 }
 

@@ -14,3 +14,16 @@ class LogGammaHalfStep(sp.Function):
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         return sp.polygamma(0, self.args[0] + sp.S.Half) - sp.polygamma(0, self.args[0])
+
+
+class LogBeta(sp.Function):
+    """log B(a, b), which keeps its digits for a huge `b`."""
+
+    is_real = True
+
+    @classmethod
+    def eval(cls, a: sp.Expr, b: sp.Expr) -> sp.Expr | None:
+        return sp.loggamma(a) + sp.loggamma(b) - sp.loggamma(a + b) if a.is_Number and b.is_Number else None
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.polygamma(0, self.args[argindex - 1]) - sp.polygamma(0, sp.Add(*self.args))

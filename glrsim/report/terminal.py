@@ -13,8 +13,9 @@ from rich.table import Table
 
 from glrsim.errors import printable
 from glrsim.report.tables import summary_cells
+from glrsim.runner.work import may_pass_on_retry
 from glrsim.store.result import Result
-from glrsim.store.status import Status
+from glrsim.store.status import MEND_FIRST, Status
 
 _MOST_ROWS = 60
 _MOST_MESSAGES = 8
@@ -50,9 +51,11 @@ def print_result(run: Result) -> None:
             say(f"{len(messages) - _MOST_MESSAGES} more are in {kind}s.csv.")
     if not run.complete:
         units = run.info["units"]
+        is_untried = units["done"] + units["failed"] < units["total"]
+        can_gain = is_untried or any(map(may_pass_on_retry, run.failures))
         say(
             f"Partial results: {units['done']} of {units['total']} units done, {units['failed']} failed. "
-            "Run the command again to retry the rest."
+            + ("Run the command again to retry the rest." if can_gain else MEND_FIRST)
         )
 
 

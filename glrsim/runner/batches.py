@@ -9,11 +9,10 @@ from typing import NamedTuple, Protocol
 from glrsim.errors import GlrsimError, RunError
 from glrsim.runner.interrupts import stop_if_interrupted
 from glrsim.runner.plan import Cell, UnitId
-from glrsim.runner.work import BATCH_SECONDS, Record, pack, run_batch
+from glrsim.runner.work import WORKER_DIED, BATCH_SECONDS, Record, pack, run_batch
 from glrsim.tasks.base import Unit
 
 _MOST_FATAL_UNITS = 3
-_WORKER_DIED = "its worker died twice, perhaps for lack of memory. Try fewer --jobs or fewer samples."
 
 Finished = Generator[list[Record], None, None]
 
@@ -106,7 +105,7 @@ def run_on(pool: Pool, cells: Iterable[Cell], pending: Sequence[UnitId], seed: i
                 yield batches.settle(batch, records)
             elif is_retry:
                 fatal += 1
-                yield [Record(UnitId(batch.cell, batch.units[0]), 0.0, None, _WORKER_DIED)]
+                yield [Record(UnitId(batch.cell, batch.units[0]), 0.0, None, WORKER_DIED)]
             else:
                 retries.extend(Batch(batch.cell, [unit]) for unit in batch.units)
         stop_if_interrupted()

@@ -26,6 +26,8 @@ ONE_THREAD = {
     f"{library}_THREADS": "1"
     for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "BLIS_NUM", "VECLIB_MAXIMUM", "NUMBA_NUM")
 }
+WORKER_DIED = "its worker died twice, perhaps for lack of memory. Try fewer --jobs or fewer samples."
+_OUT_OF_MEMORY = "it ran out of memory. Try fewer --jobs or fewer samples."
 _per_thread = threading.local()
 
 
@@ -37,6 +39,11 @@ class Record:
     seconds: float
     outcome: Outcome | None
     failure: str = ""
+
+
+def may_pass_on_retry(failure: str) -> bool:
+    """A unit is pure, so that only a fault of the machine can go away by itself."""
+    return any(cause in failure for cause in (WORKER_DIED, _OUT_OF_MEMORY, "OSError: "))
 
 
 def run_batch(cell: Cell, units: Sequence[Unit], seed: int) -> list[Record]:
@@ -69,7 +76,7 @@ def _run_unit(cell: Cell, unit: Unit, seed: int) -> Record:
     except GlrsimError as error:
         failure = str(error)
     except MemoryError:
-        failure = "it ran out of memory. Try fewer --jobs or fewer samples."
+        failure = _OUT_OF_MEMORY
     except RecursionError:
         failure = TOO_DEEP
     except (Exception, SystemExit) as error:  # one unit's fault must not lose the others

@@ -7,8 +7,11 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from glrsim.errors import RunError
+from glrsim.runner.work import may_pass_on_retry
 from glrsim.store.directory import RunDirectory
 from glrsim.store.manifest import read_manifest
+
+MEND_FIRST = "The failed units would fail the same way in another run. Change what their messages name."
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,8 @@ def read_status(directory: RunDirectory) -> Status:
             next_step += " Some stored units are gone, so running the config again would recompute them."
     elif done.total() == total:
         next_step = "Run the same command again to write the results."
+    elif done.total() + failed.total() == total and not any(map(may_pass_on_retry, causes)):
+        next_step = MEND_FIRST
     else:
         next_step = "Run the same command again to continue."
     return Status(

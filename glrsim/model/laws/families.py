@@ -10,6 +10,7 @@ from scipy import special
 
 from glrsim.arrays import Floats
 from glrsim.model.laws.standard import BETA, EXPONENTIAL, GAMMA, NORMAL, POISSON, STUDENT, UNIFORM, Standard
+from glrsim.model.special import LogBeta
 from glrsim.model.switches import CountQuantile, Floor, Larger, Select, Step
 
 Alternative = tuple[str, Callable[[sp.Expr], sp.Expr]]  # the argument it stands for, and how to convert
@@ -210,7 +211,10 @@ _LISTED = (
         alternatives={"mu": ("mean", sp.S), "n": ("size", sp.S), "shape": ("size", sp.S)},
         unnamed=0,
         log_mass=lambda x, size, mean: (
-            _log_choose(x + size - 1, x) - size * sp.log(1 + mean / size) - _times_log(x, 1 + size / mean)
+            -LogBeta(x + 1, size)
+            - sp.log(x + size)
+            - size * sp.log(1 + mean / size)
+            - _times_log(x, 1 + size / mean)
         ),
         tails=lambda k, size, mean: _incomplete_beta(size, k + 1, size / (size + mean), mean / (size + mean)),
     ),
