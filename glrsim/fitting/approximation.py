@@ -97,6 +97,8 @@ def fit_by_steps(
         ends.sort(key=lambda end: -objective(end, False).loglik)
     policy, optimum = maximise(problem, reference, stream.child("reference"), ends[0])
     remedy = f"Use more {policy.likelihood.unit} or iterations, another gain, or `sa: auto`."
+    if policy.likelihood.is_exact:
+        remedy = "Use more iterations, another gain, or `sa: auto`. Only glr gains from more samples."
     fit = _judged(account(problem, policy, optimum, ends[0], reference, stream), policy, optimum, remedy)
     return replace(fit, paths=paths, warnings=_row_warnings(problem, scores) + fit.warnings)
 

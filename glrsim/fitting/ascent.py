@@ -11,7 +11,14 @@ import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
-from glrsim.fitting.geometry import LineSearch, room_along, scaled_gradient, score_lengths, whitened, worth_moving
+from glrsim.fitting.geometry import (
+    LineSearch,
+    room_along,
+    scaled_gradient,
+    score_lengths,
+    whitened,
+    worth_moving,
+)
 from glrsim.fitting.sweeps import is_far_off, sweep
 from glrsim.likelihood.base import Objective, RowEstimates
 

@@ -18,12 +18,12 @@ from glrsim.fitting.inference import Errors
 from glrsim.fitting.pilot import Pilot
 from glrsim.fitting.policy import ROW_ERROR, Optimum, StepPolicy
 from glrsim.fitting.result import Fit
-from glrsim.fitting.verdicts import UNSETTLED as UNSETTLED  # noqa: PLC0414
 from glrsim.fitting.verdicts import judge
 from glrsim.likelihood.base import Likelihood, RowEstimates
 from glrsim.progress import report_progress
 from glrsim.streams import Stream
 
+UNSETTLED = "the search did not settle on a maximum. Try another start, or add bounds."
 _FIRST_GROWTH = 4  # from the pilot's sample
 _EDGE_NOISE = 0.05  # in log-likelihood: with more, an edge is believed only on the last sample
 _GROWTH_TO_FIXED = 64  # a small sample takes the long steps before the user's own takes the last
@@ -124,7 +124,7 @@ def _first_finding(
     for index, limit in limits:
         walk = Walk(objective, policy.box, gait, index, limit)
         if (found := walk(Waypoint(optimum.theta, here))) is None:
-            if optimum.settled and walk.noise < _EDGE_NOISE:
+            if optimum.settled and not walk.went_back:
                 policy.cleared.add((index, limit))
         elif is_last or not isinstance(found, Edge) or found.noise < _EDGE_NOISE:
             return found
@@ -150,7 +150,7 @@ def account(
     """The errors at the optimum, the log-likelihood at `theta`, and the reasons to doubt either."""
     curvature, estimates, likelihood = optimum.curvature, optimum.estimates, policy.likelihood
     verdict = judge(policy, optimum, policy.shape(optimum, stream.child("shape")))
-    warnings, option = list(verdict.warnings), effort.option(likelihood.unit)
+    warnings, option = verdict.warnings + [UNSETTLED] * verdict.is_unexplained, effort.option(likelihood.unit)
     loglik, loglik_error = policy.loglik(optimum, theta, effort.cap, stream.child("loglik"))
     remedy = f"raise the estimator's {option}" if option else "use the estimator auto with 'sa: auto'"
     loose = np.flatnonzero(~(estimates.row_errors <= 2 * ROW_ERROR) & (not likelihood.is_exact))

@@ -96,6 +96,7 @@ class Walk:
         self.objective, self.box, self.gait, self.index, self.limit = objective, box, gait, index, limit
         self.anchor = limit if np.isfinite(limit) else float(np.clip(0, box.low[index], box.high[index]))
         self.noise = 0.0
+        self.went_back = False  # if so, a refusal may be the noise's doing
 
     def __call__(self, start: Waypoint) -> Edge | Floats | None:
         """The edge; or a better point, if the start was on a plateau; or None if the limit is worse."""
@@ -123,8 +124,7 @@ class Walk:
 
     def _confirmed(self, end: Waypoint) -> Edge | Floats | None:
         """Going back, the likelihood must be level at first and then fall. Else nothing is identified."""
-        trail, noise = [end], self.noise
-        level = end
+        trail, level, noise, self.went_back = [end], end, self.noise, True
         for factor in _BACK:
             point = self._step(trail[-1], factor if np.isfinite(self.limit) else 1 / factor, end)
             drop, margin = end.loglik - point.loglik, self._margin(point, end)

@@ -191,7 +191,10 @@ def _identified_directions(here: RowEstimates, among: Bools) -> tuple[Floats, Bo
     directions, flat = whitened(here, among)
     inert = among & ~directions.any(1)
     if directions.size:
-        noise, groups = (here.score_noise @ directions).reshape(-1, directions.shape[1]), len(here.score_noise)
+        noise, groups = (
+            (here.score_noise @ directions).reshape(-1, directions.shape[1]),
+            len(here.score_noise),
+        )
         shares, vectors = linalg.eigh(_NOISE_MARGIN * noise.T @ noise / max(groups * (groups - 1), 1))
         flat = np.hstack([flat, directions @ vectors[:, shares > 1]])
         directions = directions @ vectors[:, shares <= 1]

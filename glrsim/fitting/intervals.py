@@ -89,7 +89,9 @@ class _Profile:
         return float(np.sqrt(2 * np.clip(self.top - loglik, 0, 50)))
 
 
-def _crossing(profile: _Profile, centre: float, steps: Iterable[float], bound: float, critical: float) -> float:
+def _crossing(
+    profile: _Profile, centre: float, steps: Iterable[float], bound: float, critical: float
+) -> float:
     from scipy import optimize  # slow to import
 
     known = {centre: 0.0}

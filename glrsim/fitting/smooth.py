@@ -123,7 +123,9 @@ class SmoothSteps(StepPolicy):
             distance, noise = curvature.distance(here), curvature.noise(here)
             if distance > 1 or (curvature.on_bound & free_to_move(box, path[-1], here.score)).any():
                 break
-            if distance < (1e-6 if self.likelihood.is_exact else max(1e-4, noise / 4 / max(1, curvature.skewness))):
+            if distance < (
+                1e-6 if self.likelihood.is_exact else max(1e-4, noise / 4 / max(1, curvature.skewness))
+            ):
                 return Climb(path, here, True)
             moved = box.advance(path[-1], curvature.newton_step(here))
             if box.on_bound(moved)[~curvature.on_bound].any():

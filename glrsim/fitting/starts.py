@@ -12,7 +12,9 @@ _DESPERATE_TRIALS = 600
 _DECADES, _DESPERATE_DECADES = 4, 14  # to each side of the start
 
 
-def scattered(box: Box, count: int, stream: Stream, flip_signs: bool = False, decades: int = _DECADES) -> Floats:
+def scattered(
+    box: Box, count: int, stream: Stream, flip_signs: bool = False, decades: int = _DECADES
+) -> Floats:
     """(count, P): a Latin hypercube, across orders of magnitude where the bounds leave them open."""
     generator = stream.generator()
     points = np.empty((count, len(box.start)))

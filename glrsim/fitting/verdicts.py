@@ -12,7 +12,6 @@ from glrsim.fitting.inference import heights_around
 from glrsim.fitting.policy import Optimum, StepPolicy
 from glrsim.likelihood.base import Objective
 
-UNSETTLED = "the search did not settle on a maximum. Try another start, or add bounds."
 USE_PROFILE = " Use 'intervals: profile'."
 _QUADRATIC_DROP = (0.25, 1)  # one standard error to each side, where a parabola has 0.5
 _NEAR_LIMIT = 2  # standard errors, so that the usual interval would cross it
@@ -30,6 +29,7 @@ class Verdict:
     is_maximum: bool
     has_error: Bools
     warnings: list[str]
+    is_unexplained: bool = False  # the search fell short, and no warning says why
 
 
 def judge(policy: StepPolicy, optimum: Optimum, shape: Objective) -> Verdict:
@@ -41,7 +41,10 @@ def judge(policy: StepPolicy, optimum: Optimum, shape: Objective) -> Verdict:
         return Verdict(False, nothing, [_UNBOUNDED.format(how=how)])
     if is_spike(theta, optimum.estimates):
         return Verdict(False, nothing, [_UNBOUNDED.format(how="")])
-    if curvature.fault == "cliff" and (running := saturated(shape, policy.box, theta, optimum.estimates)).any():
+    if (
+        curvature.fault == "cliff"
+        and (running := saturated(shape, policy.box, theta, optimum.estimates)).any()
+    ):
         text = (
             f"the likelihood still rises with the size of {listing(names[running])} where some rows' "
             "probabilities round to 1, so no maximum was found. If a covariate separates the outcomes, "
@@ -60,9 +63,9 @@ def judge(policy: StepPolicy, optimum: Optimum, shape: Objective) -> Verdict:
     if np.isfinite(errors).any() or (curvature.fault and not at_edge.all()):
         has_no_higher, doubts = _shape_warnings(policy, optimum, shape, errors)
         is_top &= has_no_higher
-    doubts += [UNSETTLED] * (not is_top and not at_edge.all() and curvature.fault != "not a maximum")
+    is_unexplained = not is_top and not at_edge.all() and curvature.fault != "not a maximum"
     is_maximum = is_top and not is_runaway and not unidentified.any()
-    return Verdict(is_maximum, np.isfinite(errors) & is_top, warnings + doubts)
+    return Verdict(is_maximum, np.isfinite(errors) & is_top, warnings + doubts, is_unexplained)
 
 
 def _shape_warnings(

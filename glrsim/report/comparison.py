@@ -98,7 +98,7 @@ def _entries(run: Result, name: str, warnings: list[str]) -> Iterator[_Entry]:
     if config["task"] != "fit":
         raise InputError(f"{name} is a run of task: {config['task']}. Only fits can be compared.")
     if run.replications.empty:
-        raise InputError(f"{name} has no finished fit. Run its config again.")
+        raise InputError(f"{name} has no finished fit. `glrsim status` says why.")
     logliks = run.replications[run.replications["quantity"] == "loglik"]
     for values in sweep_cells(config.get("sweep")):
         cell, rows = overridden(config, values), logliks

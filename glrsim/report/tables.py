@@ -62,7 +62,9 @@ def _rounded(value: float, error: float) -> str:
     if pd.isna(value):
         return "n/a"
     if pd.isna(error) or not 0 < error < math.inf or not 0 < abs(value) < math.inf:
-        return f"{value:.{_MOST_DIGITS if 1e7 <= abs(value) < 1e13 else 7}g}"  # a time stamp keeps its seconds
+        return (
+            f"{value:.{_MOST_DIGITS if 1e7 <= abs(value) < 1e13 else 7}g}"  # a time stamp keeps its seconds
+        )
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 3
     return f"{value:.{min(max(digits, 2), _MOST_DIGITS)}g}"
 

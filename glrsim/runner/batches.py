@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 from glrsim.errors import GlrsimError, RunError
 from glrsim.runner.interrupts import stop_if_interrupted
 from glrsim.runner.plan import Cell, UnitId
-from glrsim.runner.work import WORKER_DIED, BATCH_SECONDS, Record, pack, run_batch
+from glrsim.runner.work import BATCH_SECONDS, WORKER_DIED, Record, pack, run_batch
 from glrsim.tasks.base import Unit
 
 _MOST_FATAL_UNITS = 3

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
 
 _GLR_SAMPLES, _CONDITIONAL_SAMPLES = 100_000, 4_096  # for each of a fixed number of steps
 _EXACT_PRECISION = 0.001  # of the statistical error
+_REFERENCE = Effort(is_open=False)  # for the maximum that a noisy method is measured against
 _MOST_QUADRATURE_INPUTS = 2
 _BYTES_PER_COORDINATE = 32  # a point's score, its quantile and two temporaries
 
@@ -191,12 +192,12 @@ class RowPlan(_OnRows):
     def fit(self, data: Dataset, stream: Stream) -> Fit:
         settings, search, problem = self.settings, self.search, self.problem(data)
         if not isinstance(settings, schema.RowAuto):
-            return fit_auto(problem, Effort(precision=_EXACT_PRECISION), stream)
+            return fit_auto(problem, Effort(precision=_EXACT_PRECISION, is_open=False), stream)
         effort, glr = Effort(settings.samples, settings.max_samples), self.glr(data) if self.design else None
         if not isinstance(search, schema.Stepping):
             if glr:
                 return fit_by_newton(
-                    problem, lambda _, n: glr.objective(n, stream.child(n)), effort, Effort(), stream
+                    problem, lambda _, n: glr.objective(n, stream.child(n)), effort, _REFERENCE, stream
                 )
             return fit_auto(problem, effort, stream)
         policy = (
@@ -216,7 +217,7 @@ class RowPlan(_OnRows):
         problem = replace(
             problem, candidates=self._conditional(candidate_schemes(self.rung.observation), data, "sobol")
         )
-        fit = self.fit_by_steps(problem, lambda _, k: batch(k if self.is_fresh else 1), Effort(), stream)
+        fit = self.fit_by_steps(problem, lambda _, k: batch(k if self.is_fresh else 1), _REFERENCE, stream)
         return replace(
             fit, samples=None if policy and policy.likelihood.is_exact else size(search.iterations)
         )
