@@ -125,8 +125,15 @@ class Walk:
     def _confirmed(self, end: Waypoint) -> Edge | Floats | None:
         """Going back, the likelihood must be level at first and then fall. Else nothing is identified."""
         trail, level, noise, self.went_back = [end], end, self.noise, True
-        for factor in _BACK:
-            point = self._step(trail[-1], factor if np.isfinite(self.limit) else 1 / factor, end)
+        for size in _BACK:
+            factor = size if np.isfinite(self.limit) else 1 / size
+            if trail[1:] and abs(end.loglik - trail[-1].loglik) < _SAME:  # half the decades to the start
+                gaps = np.abs(
+                    [self.box.start[self.index], trail[-1].theta[self.index]] - np.array(self.anchor)
+                )
+                leap = float(np.sqrt((gaps[0] or 1) / gaps[1]))
+                factor = max(factor, leap) if np.isfinite(self.limit) else min(factor, leap)
+            point = self._step(trail[-1], factor, end)
             drop, margin = end.loglik - point.loglik, self._margin(point, end)
             if drop < -margin:
                 return point.theta

@@ -8,9 +8,7 @@ from glrsim.arrays import Bools, Floats
 from glrsim.config.parameters import Box
 from glrsim.likelihood.base import Objective, RowEstimates
 
-_COLLINEAR = (
-    1e-9  # a singular value of the scaled scores; time stamps 10 s apart give more, and rounding less
-)
+_COLLINEAR = 1e-9  # a singular value of the scaled scores; time stamps give more, and rounding less
 _SAFE_EIGENVALUE = 1e-8  # below it, the scores' cross products have lost half their digits
 _AT_LIMIT = 1e-3  # standard errors
 

@@ -123,8 +123,8 @@ def _edge_warnings(edges: list[Edge], box: Box) -> list[str]:
         named.update(np.flatnonzero(edge.companions).tolist())
         company = f", and takes {listing(names[edge.companions])} along" * bool(edge.companions.any())
         warnings.append(
-            f"{name} runs to {limit}{company}: the likelihood never falls on the way{hedge}, so there is no "
-            "maximum, and the value shown is only where the search stopped. Any standard errors shown are "
+            f"{name} runs to {limit}{company}: the likelihood only levels off{hedge}, so there is no "
+            "clear maximum, and the value shown is only where the search stopped. Any standard errors shown are "
             f"those of the limiting model. Fit that model, or fix or bound {name}."
         )
     return warnings

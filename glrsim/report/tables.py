@@ -9,6 +9,7 @@ from glrsim.store.result import Result
 
 _LABELS = ("estimator", "quantity", "parameter", "at")
 _MOST_DIGITS = 15  # that a float always holds
+_WHOLE = (1e7, 1e13)  # shown in full, so that a time stamp keeps its seconds
 _EXTRAS = (
     "mc_error",
     "sd",
@@ -62,9 +63,7 @@ def _rounded(value: float, error: float) -> str:
     if pd.isna(value):
         return "n/a"
     if pd.isna(error) or not 0 < error < math.inf or not 0 < abs(value) < math.inf:
-        return (
-            f"{value:.{_MOST_DIGITS if 1e7 <= abs(value) < 1e13 else 7}g}"  # a time stamp keeps its seconds
-        )
+        return f"{value:.0f}" if _WHOLE[0] <= abs(value) < _WHOLE[1] else f"{value:.7g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 3
     return f"{value:.{min(max(digits, 2), _MOST_DIGITS)}g}"
 

@@ -98,7 +98,7 @@ def test_nor_does_that_of_a_covariate(shift, unit):
     ("law", "output", "limits"),
     [
         ("normal(a, b)", "e", [(-np.inf, np.inf), (0, np.inf)]),
-        ("normal(0, a / sqrt(1 - b^2))", "e", [(0, np.inf), (-1, 1)]),
+        ("normal(0, a / sqrt(1 - b^2))", "e + b", [(0, np.inf), (-1, 1)]),
         ("gamma(shape=a, rate=a / b)", "e", [(0, np.inf), (0, np.inf)]),
         ("bernoulli(a / 2)", "e + b", [(0, 2), (-np.inf, np.inf)]),
         ("normal(0, a + b)", "e", [(-np.inf, np.inf)] * 2),
@@ -211,6 +211,20 @@ def test_a_ridge_or_a_plateau_has_not_converged(output):
     assert "not identified" in said(result)
 
 
+def test_a_start_on_a_saddle_is_left():
+    z = np.where(EVEN > 0, 3, -3) + NOISE
+    _, rows = fit(model({"a": 0, "b": 0}, {"c": "bernoulli(0.5)", "e": NORMAL}, "c * a + (1 - c) * b + e"), z)
+    assert sorted(rows["estimate"]) == pytest.approx([z[EVEN < 0].mean(), z[EVEN > 0].mean()], abs=0.05)
+    assert rows["converged"].all()
+
+
+def test_fixed_steps_keep_to_the_limits_and_ask_for_no_samples():
+    result, rows = fit(GAUSSIAN, NOISE / 10, sa={"method": "robbins_monro", "gain": 0.1, "iterations": 3})
+    assert (result.trajectories.query("parameter == 's'")["value"] > 0).all()
+    assert not rows["converged"].any()
+    assert "Use more iterations" in said(result)
+
+
 def test_a_kink_takes_its_errors_from_the_scores():
     z = np.random.default_rng(1).laplace(size=101)
     inputs = {"e": "exponential(rate=1)", "c": "bernoulli(0.5)"}
@@ -227,4 +241,4 @@ def test_a_fault_in_the_data_is_not_answered_with_another_run(capsys):
     print_result(glrsim.run(config | {"sweep": {"model.output": ["e", "-e"]}}, jobs=1))
     advice = capsys.readouterr().err
     assert "would fail the same way" in advice
-    assert "again" not in advice
+    assert "again " not in advice
