@@ -22,6 +22,7 @@ _TO_INFINITY = (2, *[4] * 14)  # the factors of successive steps
 _TO_LIMIT = (0.1, *[0.01] * 7)
 _BACK = (2, 2, 4, 4, *[16] * 12)
 _REFIT_STEPS, _REFIT_SEARCH = 12, LineSearch(4, 4)  # a refit starts near its end
+_RESOLUTION = 1.5  # the factor to which the end of a level stretch is located
 _LEVEL_STEPS = 2  # in a row, after which the likelihood counts as having levelled off
 _FALL = 10  # times the drop over the first step back. A parabola's is 4 at most
 _MATERIAL = 0.5  # in log-likelihood: the cost of one standard error
@@ -150,9 +151,17 @@ class Walk:
         if np.isinf(self.limit):
             nearest = [each for each in trail if end.loglik - each.loglik < _SAME][-1]
             return Edge(self.index, self.limit, nearest.theta, self._companions(end, trail[1]), noise=noise)
-        if self._companions(end, level).any():
+        if self._companions(end, self._last_level(end, level, point)).any():  # a ridge, again
             return None
         return Edge(self.index, self.limit, end.theta, np.zeros(len(end.theta), bool), noise=noise)
+
+    def _last_level(self, end: Waypoint, level: Waypoint, fallen: Waypoint) -> Waypoint:
+        """By bisection, as a step back may have crossed most of a ridge."""
+        ratio = (fallen.theta[self.index] - self.anchor) / (level.theta[self.index] - self.anchor)
+        while ratio > _RESOLUTION:
+            point = self._step(level, ratio := float(np.sqrt(ratio)), end)
+            level = level if self._is_above(end, point) else point
+        return level
 
     def _companions(self, end: Waypoint, other: Waypoint) -> Bools:
         """The parameters that had to move between the two."""

@@ -176,7 +176,7 @@ def heights_around(objective: Objective, box: Box, theta: Floats, directions: Fl
 def _telling(objective: Objective, box: Box, theta: Floats, here: RowEstimates) -> RowEstimates:
     """Scores that show what the parameters do. Those of equal rows all vanish at their maximum."""
     counts = 1 if here.weights is None else here.weights
-    if np.ptp(here.log_density / counts) > 0:
+    if np.ptp(here.log_density / counts) > 0 or not theta.all():
         return here
     nudged = objective(box.advance(theta, -_NUDGE * theta * ~box.on_bound(theta)))
     if not nudged.usable or np.any(score_lengths(nudged) < score_lengths(here)):

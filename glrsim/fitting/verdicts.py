@@ -124,7 +124,7 @@ def _edge_warnings(edges: list[Edge], box: Box) -> list[str]:
         company = f", and takes {listing(names[edge.companions])} along" * bool(edge.companions.any())
         warnings.append(
             f"{name} runs to {limit}{company}: the likelihood only levels off{hedge}, so there is no "
-            "clear maximum, and the value shown is only where the search stopped. Any standard errors shown are "
+            "clear maximum, and the value shown is only where the search stopped. Any standard errors are "
             f"those of the limiting model. Fit that model, or fix or bound {name}."
         )
     return warnings
