@@ -32,7 +32,7 @@ def implied_box(model: Process, box: Box) -> Box:
             floor[index] = roots[roots < start].max(initial=floor[index])
             ceiling[index] = roots[roots > start].min(initial=ceiling[index])
     low, high = np.maximum(box.low, floor), np.minimum(box.high, ceiling)
-    for index in np.flatnonzero(_is_unsigned(model, inputs, free)):
+    for index in np.flatnonzero(_is_unsigned(model, inputs, free)).tolist():
         if box.start[index] >= 0 and high[index] > 0:
             floor[index] = max(floor[index], 0)
         else:
