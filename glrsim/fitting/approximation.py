@@ -71,6 +71,7 @@ def _row_warnings(problem: FitProblem, scores: Sequence[Score]) -> list[str]:
     ]
 
 
+@np.errstate(all="ignore")
 def fit_by_steps(
     problem: FitProblem,
     objective_at: Callable[[int, int], Objective],
@@ -96,6 +97,8 @@ def fit_by_steps(
         ends.sort(key=lambda end: -objective(end, False).loglik)
     policy, optimum = maximise(problem, reference, stream.child("reference"), ends[0])
     remedy = f"Use more {policy.likelihood.unit} or iterations, another gain, or `sa: auto`."
+    if policy.likelihood.is_exact:
+        remedy = "Use more iterations, another gain, or `sa: auto`. Only glr gains from more samples."
     fit = _judged(account(problem, policy, optimum, ends[0], reference, stream), policy, optimum, remedy)
     return replace(fit, paths=paths, warnings=_row_warnings(problem, scores) + fit.warnings)
 
@@ -125,6 +128,7 @@ def _judged(fit: Fit, policy: StepPolicy, optimum: Optimum, remedy: str) -> Fit:
     )
 
 
+@np.errstate(all="ignore")
 def fit_by_newton(
     problem: FitProblem,
     objective_like: Callable[[Likelihood, int], Objective],
@@ -149,9 +153,7 @@ def fit_by_newton(
             slope = curvature.directions.T @ score(here)
             distance = float(np.linalg.norm(slope))
             path.append(
-                problem.box.project(
-                    path[-1] + curvature.directions @ slope / max(1, distance / _LONGEST_STEP)
-                )
+                problem.box.advance(path[-1], curvature.directions @ slope / max(1, distance / _LONGEST_STEP))
             )
             noise = curvature.spread(here)
             share = np.inf if score.seen else float(np.nan_to_num(noise / scale).max())
