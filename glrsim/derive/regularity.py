@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import sympy as sp
 
+from glrsim.derive.compounds import why_no_gradient
 from glrsim.derive.schemes import candidate_schemes
 from glrsim.errors import NotApplicableError, at_key
 from glrsim.model.printing import show
@@ -42,11 +43,8 @@ def refuse_without_smooth_likelihood(
             if node.jumps and not node.surface.free_symbols & random:  # which averaging would smooth
                 cause = f"the likelihood jumps as it moves {show(node)} (write a mere kink with min or max)"
                 raise _no_gradient(parameter, cause)
-        for each in () if space else observation.inputs:
-            if each.law.parts and parameter in each.law.free_symbols:
-                raise _no_gradient(
-                    parameter, f"it is inside the compound '{each.name}', which has no density"
-                )
+        if not space and (cause := why_no_gradient(observation, parameter)):
+            raise _no_gradient(parameter, cause)
         for atom in atoms:
             if atom.has(parameter):
                 raise _no_gradient(parameter, f"the output equals {show(atom)} with positive probability")

@@ -6,12 +6,14 @@ No name or text from a config can reach it.
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import sympy as sp
 from scipy import special
 
+from glrsim.arrays import Floats
+from glrsim.errors import NotApplicableError
 from glrsim.model.special import LogGammaHalfStep
 from glrsim.model.switches import CountQuantile, Floor, Larger, Magnitude, Select, Smaller, Step
 
@@ -61,6 +63,20 @@ _SCALAR = {
 }
 
 
+class Computed(sp.Function):
+    """Computed(k, *arguments) is the k-th result of `compute(*arguments)`, which runs once for all k.
+
+    It is written for NumPy arrays, and no kernel can call it.
+    """
+
+    is_real = True
+    refusal: ClassVar[str]  # for a kernel
+
+    @staticmethod
+    def compute(*arguments: Any) -> Floats:
+        raise NotImplementedError
+
+
 class _Writer:
     """Emits one assignment per distinct subexpression."""
 
@@ -70,6 +86,7 @@ class _Writer:
         self.prefix = prefix
         self.lines: list[str] = []
         self.group_of: dict[sp.Symbol, int] = {}
+        self.called: list[Callable[..., Floats]] = []
 
     def write(self, exprs: Sequence[sp.Expr]) -> list[str]:
         return [self.name(sp.S(expr)) for expr in exprs]
@@ -94,7 +111,19 @@ class _Writer:
             return self.power(expr.base, expr.exp)
         if expr.func is sp.log and expr.args[0].is_Add and expr.args[0].args[0] == 1:
             return self.functions["log1p"].format(self.name(expr.args[0] - 1))
+        if isinstance(expr, Computed):
+            return f"{self.results_of(expr)}[{int(expr.args[0])}]"
         return self.functions[expr.func].format(*map(self.name, expr.args))
+
+    def results_of(self, node: Computed) -> str:
+        if self.functions is _SCALAR:
+            raise NotApplicableError(node.refusal)
+        call = node.func(-1, *node.args[1:])
+        if call not in self.names:
+            arguments = ", ".join(map(self.name, node.args[1:]))
+            self.names[call] = self.assign(f"called[{len(self.called)}]({arguments})")
+            self.called.append(node.compute)
+        return self.names[call]
 
     def joined(self, expr: sp.Expr) -> str:
         # Operands that broadcast alike are combined first, while they are still small.
@@ -168,6 +197,7 @@ def _vectorised(
         f"        return [{', '.join(results)}]",
     ]
     namespace: dict[str, Any] = {"np": np, "special": special, "select": _select, "counts": _counts}
+    namespace["called"] = writer.called
     exec("\n".join(lines), namespace)
     return namespace["function"]
 

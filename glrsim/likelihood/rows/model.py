@@ -6,6 +6,7 @@ import numpy as np
 import sympy as sp
 
 from glrsim.data.dataset import Dataset
+from glrsim.derive.compounds import with_compound_densities
 from glrsim.likelihood.base import Rows
 from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import symbol
@@ -37,6 +38,7 @@ class RowModel:
         self.observation = Observation(
             outputs[-1], inputs, model.parameter_symbols, (*context, *self.components), companions
         )
+        self.observation = with_compound_densities(self.observation)
 
     def rows(self, data: Dataset) -> Rows:
         """Those that the likelihood explains, one subject after another."""

@@ -56,19 +56,24 @@ def _random_sum(count: Law, size: Law) -> Standard:
 
     def draw(generator: np.random.Generator, n: int, *shape: float) -> Floats:
         counts, sizes = generator.spawn(2)
-        ends = np.cumsum(_draw(count, shape[:cut], counts, n))
-        totals, needed = np.zeros(n), int(ends[-1]) if n else 0
-        for start in range(0, needed, _BLOCK):
-            owners = np.searchsorted(ends, np.arange(start, min(start + _BLOCK, needed)), side="right")
-            sums = np.bincount(owners - owners[0], _draw(size, shape[cut:], sizes, len(owners)))
-            totals[owners[0] : owners[-1] + 1] += sums
-        return totals
+        return add_sizes(_draw(count, shape[:cut], counts, n), size, shape[cut:], sizes)
 
     def at_score(score: Floats, *shape: float) -> Floats:
         seed = int.from_bytes(hashlib.sha256(score.tobytes()).digest())
         return draw(np.random.default_rng(seed), score.size, *shape).reshape(score.shape)
 
     return Standard("C", (-sp.oo, sp.oo), _no_density, draw, at_score, is_continuous=False)
+
+
+def add_sizes(counts: Floats, size: Law, values: Sequence[float], generator: np.random.Generator) -> Floats:
+    """For each count, the sum of that many draws. `values` are those of the law's symbolic arguments."""
+    ends = np.cumsum(counts)
+    totals, needed = np.zeros(len(counts)), int(ends[-1]) if len(counts) else 0
+    for start in range(0, needed, _BLOCK):
+        owners = np.searchsorted(ends, np.arange(start, min(start + _BLOCK, needed)), side="right")
+        sums = np.bincount(owners - owners[0], _draw(size, values, generator, len(owners)))
+        totals[owners[0] : owners[-1] + 1] += sums
+    return totals
 
 
 def _no_density(*_: sp.Expr) -> NoReturn:

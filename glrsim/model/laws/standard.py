@@ -29,6 +29,7 @@ class Standard:
     at_score: Callable[..., Floats]  # (s): the quantile at Φ(s), which stays accurate in both tails
     is_continuous: bool = True
     cdf: Callable[..., Floats] | None = None  # (x) in the support, for a continuous variable
+    survival: Callable[..., Floats] | None = None  # 1 − cdf, with all its digits
     quantile: Callable[[Floats], Floats] | None = None  # where that is cheaper than `at_score`
     # Source that draws `s` from `key` with `kernel_draws`. It may also set `rest` to 1 − s, unrounded.
     in_kernel: str = ""
