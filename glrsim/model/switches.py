@@ -96,6 +96,8 @@ class Floor(sp.Function):
 class CountQuantile(Floor):
     """Of (u, a, b): the u-quantile of the law on 0, 1, … with P(k) / P(k − 1) = a + b / k (Panjer 1981)."""
 
+    nargs = 3
+
     @property
     def surface(self) -> sp.Expr:
         """It stands for all that can move a step, and has no meaning as a number."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from glrsim.arrays import Floats
+from glrsim.arrays import Bools, Floats
 from glrsim.model.laws.totals.panel import Panel, UnresolvedError
 from glrsim.model.laws.totals.sizes import SizeLaw
 from glrsim.model.laws.totals.terms import CountWeights, log_sum
@@ -17,8 +17,8 @@ _MOST_HALVINGS = 6
 _BLURRED = 2.0  # a sum's spread, in sizes, at which neighbouring counts merge to twelve digits
 _KEPT_NODES = 1 << 20  # in all the panels that are remembered
 
-# Gives results for the values, and the relative errors that the step and the noise cause in them.
-Reader = Callable[[Panel, Floats, Floats], tuple[Floats, Floats]]
+# Gives results for the values, the errors that the step and the noise cause, and what to measure those by.
+Reader = Callable[[Panel, Floats, Floats], tuple[Floats, Floats, Floats]]
 
 
 class Lattice:
@@ -41,15 +41,14 @@ class Lattice:
             log, along, *rest = self.size.log_density(x, int(n))
             terms.append(np.array(np.broadcast_arrays(weight + log, along, *slopes, *rest)))
 
-        def read(panel: Panel, x: Floats, known: Floats) -> tuple[Floats, Floats]:
+        def read(panel: Panel, x: Floats, known: Floats) -> tuple[Floats, Floats, Floats]:
             scale, (value, *slopes), error = panel.density(x)
             own = np.array([scale + np.log(np.maximum(value, 0)), *(slopes / value)])
             found = _added([known, own])
-            return found, np.exp(scale - found[0] + np.log([error, np.full(len(x), panel.noise)]))
+            return found, np.array([error, np.full(len(x), panel.noise)]), np.exp(found[0] - scale)
 
-        found, errors = self._resolve(x, _added(terms), read)
-        failed = ~(errors.sum(0) <= _TOLERATED)
-        found[0, failed] = np.where(errors[1, failed] > _TOLERATED / 2, -np.inf, np.nan)
+        found, lost, rough = self._resolve(x, _added(terms), read)
+        found[0, lost], found[0, rough] = -np.inf, np.nan
         return found
 
     def tails(self, x: Floats) -> Floats:
@@ -61,15 +60,15 @@ class Lattice:
         below, above = self._beyond(x)
         known += weights[n >= self.first].sum() * np.array([above, below])
 
-        def read(panel: Panel, x: Floats, known: Floats) -> tuple[Floats, Floats]:
+        def read(panel: Panel, x: Floats, known: Floats) -> tuple[Floats, Floats, Floats]:
             found, errors = panel.tails(x)
             found = np.clip(found + known, 0, 1)
-            return found, errors / found.min(0)
+            return found, errors, found.min(0)
 
-        found, errors = self._resolve(x, known, read)
-        failed = ~(errors.sum(0) <= _TOLERATED)
-        lost = np.where(errors[1] > _TOLERATED / 2, np.round(found), np.nan)
-        return np.where(failed, lost, found)
+        found, lost, rough = self._resolve(x, known, read)
+        return np.where(
+            rough | (lost & (found.min(0) > _AIM)), np.nan, np.where(lost, np.round(found), found)
+        )
 
     def _beyond(self, x: Floats) -> tuple[Floats, Floats]:
         """Whether each value is below, or above, all that the sums on the lattice can reach."""
@@ -78,38 +77,35 @@ class Lattice:
         high = (first if size.high <= 0 else most) * size.high
         return x <= low, x >= high
 
-    def _resolve(self, x: Floats, known: Floats, read: Reader) -> tuple[Floats, Floats]:
-        """Each value moves on to a narrower interval or a shorter step until its error meets the aim."""
-        found, errors = known.copy(), np.zeros((2, len(x)))
-        if self.first > self.counts.most:
-            return found, errors
-        inside = np.flatnonzero(~np.any(self._beyond(x), axis=0))
-        errors[0, inside] = np.inf
+    def _resolve(self, x: Floats, known: Floats, read: Reader) -> tuple[Floats, Bools, Bools]:
+        """Each value moves on to a narrower interval or a shorter step until its error meets the aim.
+
+        Returns the best results, which of them are lost in rounding, and which need too short a step.
+        """
+        inside = ~np.any(self._beyond(x), axis=0) & (self.first <= self.counts.most)
+        found, best, is_rough = known.copy(), np.where(inside, np.inf, 0.0), np.ones(len(x), dtype=bool)
         intervals, owners = np.unique(self._intervals(x[inside]), axis=0, return_inverse=True)
         pending = [
-            (inside[owners.ravel() == index], low, high, self._first_step(low, high), 0)
+            (np.flatnonzero(inside)[owners.ravel() == index], low, high, self._first_step(low, high), 0)
             for index, (low, high) in enumerate(intervals)
         ]
         while pending:
             which, low, high, step, halvings = pending.pop()
             if not len(which) or not (panel := self._panel(low, high, step)):
                 continue
-            results, error = read(panel, x[which], known[:, which])
-            error = np.where(np.isnan(error), np.inf, error)
-            better = (error.sum(0) < errors[:, which].sum(0)) | np.isinf(errors[:, which].sum(0))
-            found[:, which[better]], errors[:, which[better]] = results[:, better], error[:, better]
-            noisy = error[1] > _AIM
-            rough = (
-                (error[0] > _AIM) & np.isfinite(error[1]) & (error[0] > _RATIO * panel.mean_count * error[1])
-            )
-            can_halve = halvings < _MOST_HALVINGS and np.isfinite(self.size.low)
-            if can_halve:
-                middle, rough = (low + high) / 2, rough & ~noisy
-                lower = x[which] < middle
-                pending.append((which[noisy & lower], low, middle, step, halvings + 1))
-                pending.append((which[noisy & ~lower], middle, high, step, halvings + 1))
-            pending.append((which[rough], low, high, step / 2, halvings))
-        return found, errors
+            results, (by_step, by_noise), size = read(panel, x[which], known[:, which])
+            error = np.where(size > 0, (by_step + by_noise) / size, np.inf)
+            better, short = (error < best[which]) | np.isinf(best[which]), ~(error <= _AIM)
+            found[:, which[better]], best[which[better]] = results[:, better], error[better]
+            # Noise makes the lattice look rough too, which a shorter step would not cure.
+            is_rough[which] = rough = by_step > (1 + panel.mean_count) * by_noise
+            pending.append((which[short & rough], low, high, step / 2, halvings))
+            if halvings < _MOST_HALVINGS and np.isfinite(self.size.low):
+                middle, noisy = (low + high) / 2, which[short & ~rough]
+                pending.append((noisy[x[noisy] < middle], low, middle, step, halvings + 1))
+                pending.append((noisy[x[noisy] >= middle], middle, high, step, halvings + 1))
+        failed = best > _TOLERATED
+        return found, failed & ~is_rough, failed & is_rough
 
     def _intervals(self, x: Floats) -> Floats:
         """(values, 2). They grow away from zero, which one of them spans if sizes can be negative."""

@@ -29,6 +29,7 @@ _POWERS = 32  # of a transform, at a time
 _OUTSIDE = 1e-4  # the chance of a size beyond either cut-off; only two that cancel are missed
 _REACH = 8  # the same cut-offs, in multiples of the value
 _TILT_STEPS = 60
+_TRIAL_COUNTS = 128  # that stand for all while the tilt is sought
 
 
 class UnresolvedError(Exception):
@@ -81,15 +82,14 @@ class Panel:
 
     def _saddle(self, far: float) -> float:
         """The tilt at which the total's mean is the interval's centre, roughly: any tilt is valid."""
-        ladder, y = self.counts.ladder, self.points
-        logs = self.logs + np.log(self.factors[0])
-        widths = self.on_ladder + np.log(np.gradient(ladder))
+        y, logs = self.points, self.logs + np.log(self.factors[0])
         low, high, tilt = -np.inf, np.inf, 0.0
         for _ in range(_TILT_STEPS):
             log_mgf, shares = _softmax(logs + tilt * y)
-            weights = _softmax(widths + ladder * log_mgf)[1]
-            mean, count = shares @ y, weights @ ladder
-            variance = count * (shares @ (y - mean) ** 2) + mean**2 * (weights @ (ladder - count) ** 2)
+            n = np.unique(np.round(np.linspace(*self._span(log_mgf), _TRIAL_COUNTS)))
+            weights = _softmax(self.counts(n)[0] + n * log_mgf)[1]
+            mean, count = shares @ y, weights @ n
+            variance = count * (shares @ (y - mean) ** 2) + mean**2 * (weights @ (n - count) ** 2)
             gap = self.centre - count * mean
             if abs(gap) < 0.1 * min(np.sqrt(variance), far) or abs(tilt) * self.step > _ORDER:
                 break
@@ -100,6 +100,11 @@ class Panel:
             tilt += np.clip(gap / variance, -longest, longest)
             tilt = tilt if low < tilt < high else (low + high) / 2
         return tilt
+
+    def _span(self, log_mgf: float) -> tuple[float, float]:
+        """The counts that matter under a tilt."""
+        first, last = self.counts.span(self.on_ladder + self.counts.ladder * log_mgf)
+        return max(first, self.first), last
 
     def _convolve(self, saddle: float, nodes: int) -> bool:
         """Whether the period was long enough."""
@@ -113,10 +118,10 @@ class Panel:
         logs = self.logs + self.tilt * self.points
         log_mgf = _softmax(logs + np.log(self.factors[0]))[0]
         sizes = np.fft.rfft(self._on_lattice(np.exp(logs - log_mgf) * self.factors, nodes))
-        first, last = self.counts.span(self.on_ladder + self.counts.ladder * log_mgf)
+        first, last = self._span(log_mgf)
         if last - first > _MOST_COUNTS:
             raise UnresolvedError
-        n = np.arange(max(first, self.first), last + 1)
+        n = np.arange(first, last + 1)
         weights, slopes = self.counts(n)
         self.log_scale, weights = _softmax(weights + n * log_mgf)
         self.mean_count = weights @ n
