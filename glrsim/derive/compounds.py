@@ -1,13 +1,13 @@
-"""Rewrites compound inputs as inputs with a density or a mass, which a likelihood can treat like any other."""
+"""Rewrites compounds as inputs with a density or a mass, which a likelihood treats like any other."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 
 import sympy as sp
 
-from glrsim.derive.schemes import candidate_schemes
 from glrsim.model.laws.families import FAMILIES
 from glrsim.model.laws.law import Law
 from glrsim.model.laws.totals.family import is_total, least_count, total_family
+from glrsim.model.laws.totals.series import has_series
 from glrsim.model.process import Input, Observation, user_name
 from glrsim.model.switches import Larger, Select
 
@@ -15,24 +15,19 @@ _LEAST_LOG = -700  # of a chance, which would otherwise underflow and pass for a
 _SINGLE = "single"
 
 
-def with_compound_densities(observation: Observation) -> Observation:
-    """An observation with the same law, in which no input is a compound."""
-    inputs: list[Input] = []
+def with_compound_densities(
+    outputs: Sequence[sp.Expr], inputs: Sequence[Input]
+) -> tuple[tuple[sp.Expr, ...], tuple[Input, ...]]:
+    """Outputs with the same law, of inputs among which there is no compound."""
+    found: list[Input] = []
     change: dict[sp.Symbol, sp.Expr] = {}
-    for each in observation.inputs:
+    for each in inputs:
         if each.law.parts:
             parts, change[each.symbol] = _opened(each)
-            inputs += parts
+            found += parts
         else:
-            inputs.append(each.substituted(change))
-    if not change:
-        return observation
-    return replace(
-        observation,
-        output=observation.output.xreplace(change),
-        inputs=tuple(inputs),
-        companions=tuple((value, expr.xreplace(change)) for value, expr in observation.companions),
-    )
+            found.append(each.substituted(change))
+    return tuple(output.xreplace(change) for output in outputs), tuple(found)
 
 
 def _opened(compound: Input) -> tuple[list[Input], sp.Expr]:
@@ -54,32 +49,42 @@ def _opened(compound: Input) -> tuple[list[Input], sp.Expr]:
         inputs = [Input(name, size)]
     elif least == 2:
         single = Input(f"{_SINGLE}[{name}]", size)
-        log_one = log_mass(sp.S.One, *count.arguments) - sp.log(1 - sp.exp(log_none))
-        several = _unless(f"several[{name}]", log_one)
-        inputs, value = [total, single, several], Select(several.symbol, value, single.symbol)
+        one = _coin(f"one[{name}]", log_mass(sp.S.One, *count.arguments) - sp.log(1 - sp.exp(log_none)))
+        inputs, value = [total, single, one], Select(one.symbol, single.symbol, value)
     if fewest == 0:
-        some = _unless(f"some[{name}]", log_none)
-        inputs, value = [*inputs, some], some.symbol * value
+        none = _coin(f"none[{name}]", log_none)
+        inputs, value = [*inputs, none], (1 - none.symbol) * value
     return inputs, value
 
 
-def _unless(name: str, log_chance: sp.Expr) -> Input:
-    return Input(name, Law(FAMILIES["bernoulli"], (1 - sp.exp(Larger(log_chance, _LEAST_LOG)),)))
+def _coin(name: str, log_chance: sp.Expr) -> Input:
+    return Input(name, Law(FAMILIES["bernoulli"], (sp.exp(Larger(log_chance, _LEAST_LOG)),)))
 
 
 def why_no_gradient(observation: Observation, parameter: sp.Symbol) -> str | None:
     """What in a rewritten compound keeps a gradient from finding the parameter."""
     for each in observation.inputs:
-        law = each.law
+        law, name = each.law, user_name(each)
         for argument in law.family.whole if is_total(law.family) else ():
             if law.named_arguments[argument].has(parameter):
-                return f"it sets '{argument}' of the compound '{each.name}', which is a whole number"
+                return f"it sets '{argument}' of the compound '{name}', which is a whole number"
         if each.name.startswith(f"{_SINGLE}[") and law.name == "uniform":
-            for piece in candidate_schemes(observation)[0].pieces:
-                is_blurred = any(other.law.is_continuous for other in piece.sampled)
-                if piece.pivot == each and not is_blurred and piece.output.has(parameter):
-                    return (
-                        f"it moves an edge of the uniform sizes of '{user_name(each)}', and the likelihood "
-                        "jumps whenever that edge passes a row"
-                    )
+            has_noise = any(x.law.is_continuous and user_name(x) != name for x in observation.inputs)
+            if not has_noise and sp.Tuple(observation.output, *law.arguments).has(parameter):
+                return (
+                    f"it moves an edge of the uniform sizes of '{name}', and the likelihood jumps whenever "
+                    "that edge passes a row"
+                )
     return None
+
+
+def limits_of_densities(observation: Observation) -> str:
+    """A sentence to add where rows have no density, if a compound's lattice may be the cause."""
+    for each in observation.inputs:
+        if is_total(each.law.family) and not has_series(FAMILIES[each.law.name.split()[-1]]):
+            return (
+                f" The density of the compound '{each.name}' is computed on a lattice, which gives up far out "
+                "in a tail, where the density is infinite, and for student_t sizes with df near 1. With gamma "
+                "or normal sizes it has no such limits."
+            )
+    return ""

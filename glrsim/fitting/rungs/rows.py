@@ -12,6 +12,7 @@ from glrsim.config import fit as schema
 from glrsim.config.limits import require_memory
 from glrsim.config.settings import EstimatorSettings
 from glrsim.data.dataset import Dataset
+from glrsim.derive.compounds import limits_of_densities
 from glrsim.derive.pieces import Scheme
 from glrsim.derive.printing import explain_scheme
 from glrsim.derive.regularity import refuse_without_smooth_likelihood
@@ -64,7 +65,7 @@ class RowRung(SeriesRung):
         return (
             f"the density is zero or undefined for {self.name_rows(data, error.estimates.bad_rows)} at every "
             "parameter value tried. Check those values against what the model can produce, or change the "
-            "start or the bounds."
+            f"start or the bounds.{limits_of_densities(self.observation)}"
         )
 
 

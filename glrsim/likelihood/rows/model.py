@@ -22,6 +22,7 @@ class RowModel:
     def __init__(self, model: Process, wrt: Sequence[sp.Symbol]) -> None:
         self.model = model
         outputs, inputs = model.outputs, inputs_behind(model.output, model.inputs)
+        outputs, inputs = with_compound_densities(outputs, inputs)
         context = [*model.previous * model.is_markov, *model.covariates]
         # A first `previous` that moves with a free parameter cannot be data, so it joins the output.
         change = {
@@ -38,7 +39,6 @@ class RowModel:
         self.observation = Observation(
             outputs[-1], inputs, model.parameter_symbols, (*context, *self.components), companions
         )
-        self.observation = with_compound_densities(self.observation)
 
     def rows(self, data: Dataset) -> Rows:
         """Those that the likelihood explains, one subject after another."""
