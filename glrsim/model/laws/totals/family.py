@@ -17,7 +17,7 @@ from glrsim.model.laws.totals.lattice import Lattice
 from glrsim.model.laws.totals.quantiles import QuantileTable, count_quantiles_at
 from glrsim.model.laws.totals.series import Series, has_series
 from glrsim.model.laws.totals.sizes import SizeLaw
-from glrsim.model.laws.totals.terms import CountWeights, symbolic
+from glrsim.model.laws.totals.terms import MOST_TERMS, CountWeights, symbolic
 
 _NAMES = list(FAMILIES)
 _X = 3  # the place of the value among the node's arguments
@@ -69,6 +69,13 @@ class _TotalLaw:
             else Lattice(counts, SizeLaw(size, self.values))
         )
 
+    @property
+    def is_computable(self) -> bool:
+        if not np.isfinite(self.counts.log_share):
+            return False
+        first, last = self.counts.span(self.counts.on_ladder)
+        return last - first < MOST_TERMS and (isinstance(self.method, Series) or self.method.size.is_resolved)
+
     def log_density(self, x: Floats) -> Floats:
         return self.method.log_density(x)
 
@@ -92,14 +99,14 @@ class _TotalLaw:
 
 @lru_cache(maxsize=8)
 def _law(count: Family, size: Family, shape: tuple[float, ...]) -> _TotalLaw | None:
-    """None outside the domain of the arguments."""
+    """None outside the domain of the arguments, or where they are too extreme for floating point."""
     law = symbolic(compound_family(count, size))
     values = tuple(map(np.float64, shape))
     needs = vectorised(law.positive.values(), law.arguments)(values)
     if not (np.isfinite(shape).all() and all(each > 0 for each in needs)):
         return None
     found = _TotalLaw(count, size, values)
-    return found if np.isfinite(found.counts.log_share) else None
+    return found if found.is_computable else None
 
 
 def _by_shape(

@@ -7,13 +7,14 @@ import numpy as np
 from glrsim.arrays import Bools, Floats
 from glrsim.model.laws.totals.panel import Panel, UnresolvedError
 from glrsim.model.laws.totals.sizes import SizeLaw
-from glrsim.model.laws.totals.terms import CountWeights, log_sum
+from glrsim.model.laws.totals.terms import NEGLIGIBLE, CountWeights, log_sum
 
 _AIM = 1e-7  # the relative error, as estimated
 _TOLERATED = 1e-4  # where no lattice reaches the aim
 _RATIO = 4.0  # between the ends of an interval, before it is halved
 _FIRST_CELLS = 256
-_MOST_HALVINGS = 6
+_HALVINGS = (3, 12)  # at most; the second while an interval is wider than the tilted law
+_LEAST_LOG = -200.0  # of a tail's chance; a rarer value counts as impossible, as after an underflow
 _BLURRED = 2.0  # a sum's spread, in sizes, at which neighbouring counts merge to twelve digits
 _KEPT_NODES = 1 << 20  # in all the panels that are remembered
 
@@ -47,7 +48,10 @@ class Lattice:
             found = _added([known, own])
             return found, np.array([error, np.full(len(x), panel.noise)]), np.exp(found[0] - scale)
 
-        found, lost, rough = self._resolve(x, _added(terms), read)
+        known = _added(terms)
+        found, lost, rough = self._resolve(
+            x, known, known[0] + np.log(np.abs(x)) > _LEAST_LOG + NEGLIGIBLE, read
+        )
         found[0, lost], found[0, rough] = -np.inf, np.nan
         return found
 
@@ -65,10 +69,12 @@ class Lattice:
             found = np.clip(found + known, 0, 1)
             return found, errors, found.min(0)
 
-        found, lost, rough = self._resolve(x, known, read)
-        return np.where(
-            rough | (lost & (found.min(0) > _AIM)), np.nan, np.where(lost, np.round(found), found)
-        )
+        found, lost, rough = self._resolve(x, known, np.zeros(len(x), dtype=bool), read)
+        # A tail that is lost in rounding lies on the side of the value that faces away from the bulk.
+        is_left = x < (n @ weights) * self.size.median
+        small = np.where(is_left, known[0], known[1])
+        rough |= lost & (np.abs(found - known).min(0) > _AIM)
+        return np.where(rough, np.nan, np.where(lost, np.where([is_left, ~is_left], small, 1 - small), found))
 
     def _beyond(self, x: Floats) -> tuple[Floats, Floats]:
         """Whether each value is below, or above, all that the sums on the lattice can reach."""
@@ -77,10 +83,13 @@ class Lattice:
         high = (first if size.high <= 0 else most) * size.high
         return x <= low, x >= high
 
-    def _resolve(self, x: Floats, known: Floats, read: Reader) -> tuple[Floats, Bools, Bools]:
+    def _resolve(
+        self, x: Floats, known: Floats, standing: Bools, read: Reader
+    ) -> tuple[Floats, Bools, Bools]:
         """Each value moves on to a narrower interval or a shorter step until its error meets the aim.
 
-        Returns the best results, which of them are lost in rounding, and which need too short a step.
+        `known` holds the short sums' part, which is `standing` where it outweighs a chance that is too small
+        to compute. Returns the best results, which of them are lost in rounding, and which need too short a step.
         """
         inside = ~np.any(self._beyond(x), axis=0) & (self.first <= self.counts.most)
         found, best, is_rough = known.copy(), np.where(inside, np.inf, 0.0), np.ones(len(x), dtype=bool)
@@ -91,6 +100,10 @@ class Lattice:
         ]
         while pending:
             which, low, high, step, halvings = pending.pop()
+            if len(which) and self._log_bound(low, high) < _LEAST_LOG:
+                settled = which[standing[which]]
+                found[:, settled], best[settled], is_rough[which] = known[:, settled], 0.0, False
+                continue
             if not len(which) or not (panel := self._panel(low, high, step)):
                 continue
             results, (by_step, by_noise), size = read(panel, x[which], known[:, which])
@@ -99,13 +112,24 @@ class Lattice:
             found[:, which[better]], best[which[better]] = results[:, better], error[better]
             # Noise makes the lattice look rough too, which a shorter step would not cure.
             is_rough[which] = rough = by_step > (1 + panel.mean_count) * by_noise
+            too_rare = short & (panel.log_bound(x[which]) < _LEAST_LOG)
+            is_rough[which[too_rare]], short[too_rare] = False, False
             pending.append((which[short & rough], low, high, step / 2, halvings))
-            if halvings < _MOST_HALVINGS and np.isfinite(self.size.low):
+            if np.isfinite(self.size.low) and halvings < _HALVINGS[int(high - low > 2 * panel.spread)]:
                 middle, noisy = (low + high) / 2, which[short & ~rough]
                 pending.append((noisy[x[noisy] < middle], low, middle, step, halvings + 1))
                 pending.append((noisy[x[noisy] >= middle], middle, high, step, halvings + 1))
         failed = best > _TOLERATED
         return found, failed & ~is_rough, failed & is_rough
+
+    def _log_bound(self, low: float, high: float) -> float:
+        """Roughly, a bound on the chance that a sum on the lattice falls in the interval."""
+        n, weights = self.counts.ladder, self.counts.on_ladder
+        below = np.log(self.size.tails(high / n)[0] * n)  # some size must be at most the sizes' mean
+        above = np.log(self.size.tails(low / n)[1] * n)
+        if self.size.low >= 0:
+            below = np.minimum(below, n * np.log(self.size.tails(high)[0]))
+        return (weights + np.minimum(np.minimum(below, above), 0))[n >= self.first].max(initial=-np.inf)
 
     def _intervals(self, x: Floats) -> Floats:
         """(values, 2). They grow away from zero, which one of them spans if sizes can be negative."""
@@ -120,8 +144,9 @@ class Lattice:
         size, teeth = self.size, abs(self.size.median)
         step = max(-low, high) / _FIRST_CELLS * (_RATIO if size.low < 0 else 1)
         fewest = max(low, -high, teeth) / teeth if teeth else np.inf
-        is_comb = np.sqrt(fewest) * size.spread < _BLURRED * teeth and size.spread < teeth / 2
-        return min(step, teeth / _RATIO) if is_comb else step
+        width = np.sqrt(fewest) * size.spread
+        is_comb = width < _BLURRED * teeth and size.spread < teeth / 2
+        return min(step, min(teeth, width) / _RATIO) if is_comb else step
 
     def _panel(self, *key: float) -> Panel | None:
         low, high, step = key

@@ -25,6 +25,7 @@ _WRAPPED = 1e-13  # of the peak, at the far side of the period
 _ROUNDING = 1e-15  # of the peak
 _MOST_NODES = 1 << 18
 _MOST_COUNTS = 1 << 17
+_MOST_WORK = 1 << 23  # pairs of a frequency and a count
 _POWERS = 32  # of a transform, at a time
 _OUTSIDE = 1e-4  # the chance of a size beyond either cut-off; only two that cancel are missed
 _REACH = 8  # the same cut-offs, in multiples of the value
@@ -64,9 +65,12 @@ class Panel:
         self.points, self.logs, self.factors = size.quadrature(*self.cuts, step)
         if not len(self.points):
             raise UnresolvedError
+        self.spread = np.inf  # of the tilted law
         saddle = self._saddle(far) if np.isfinite(size.low) else 0.0
-        while not self._convolve(saddle, nodes) and nodes < _MOST_NODES:
-            nodes *= 2
+        before = np.inf
+        # What a longer period does not halve is rounding.
+        while _WRAPPED < (wrapped := self._convolve(saddle, nodes)) < before / 2 and nodes < _MOST_NODES:
+            nodes, before = 2 * nodes, wrapped
 
     def _range(self, far: float) -> tuple[tuple[float, float], float]:
         """The sizes that can matter to a total within `far` of zero, and the length that their sums take."""
@@ -90,8 +94,9 @@ class Panel:
             weights = _softmax(self.counts(n)[0] + n * log_mgf)[1]
             mean, count = shares @ y, weights @ n
             variance = count * (shares @ (y - mean) ** 2) + mean**2 * (weights @ (n - count) ** 2)
+            self.spread = np.sqrt(variance)
             gap = self.centre - count * mean
-            if abs(gap) < 0.1 * min(np.sqrt(variance), far) or abs(tilt) * self.step > _ORDER:
+            if abs(gap) < 0.1 * min(self.spread, far) or abs(tilt) * self.step > _ORDER:
                 break
             low, high = (tilt, high) if gap > 0 else (low, tilt)
             if self.size.low >= 0:  # the mean grows about exponentially
@@ -106,8 +111,8 @@ class Panel:
         first, last = self.counts.span(self.on_ladder + self.counts.ladder * log_mgf)
         return max(first, self.first), last
 
-    def _convolve(self, saddle: float, nodes: int) -> bool:
-        """Whether the period was long enough."""
+    def _convolve(self, saddle: float, nodes: int) -> float:
+        """Returns the mass at the far side of the period, as a share of the peak."""
         damping = _DAMPING / (nodes * self.step)
         if self.size.low >= 0:
             self.tilt, self.start, far_side = saddle - damping, -nodes // 8, slice(-nodes // 16, None)
@@ -130,7 +135,7 @@ class Panel:
         self.masses = np.roll(masses, -self.start, axis=1)
         self.peak, wrapped = self.masses[0].max(), np.abs(self.masses[0, far_side]).max()
         self.noise = wrapped + _ROUNDING * self.peak
-        return wrapped < _WRAPPED * self.peak * max(1, self.mean_count / _POWERS)
+        return wrapped / self.peak / max(1, self.mean_count / _POWERS)
 
     def _on_lattice(self, masses: Floats, nodes: int) -> Floats:
         cells, u = np.divmod(self.points / self.step, 1)
@@ -147,6 +152,10 @@ class Panel:
     def _roughness(self) -> Floats:
         differences = np.pad(np.abs(np.diff(self.masses[0], _ORDER)), _ORDER // 2)
         return _REMAINDER * (1 + self.mean_count) * differences
+
+    def log_bound(self, x: Floats) -> Floats:
+        """Chernoff's, on the chance of a total near x."""
+        return self.log_scale - self.tilt * x
 
     def density(self, x: Floats) -> tuple[Floats, Floats, Floats]:
         """The log of a scale; in that scale, the density with its derivatives, and the step's error."""
@@ -200,7 +209,11 @@ def _power_series(z: Floats, powers: Floats, coefficients: Floats) -> Floats:
     live = np.flatnonzero(np.abs(z) ** powers[0] > np.exp(-NEGLIGIBLE))
     table = np.vander(z[live], min(_POWERS, len(powers)) + 1, increasing=True)
     lead = z[live] ** powers[0]
+    work = 0
     for start in range(0, len(powers), _POWERS):
+        work += len(live) * min(_POWERS, len(powers))
+        if work > _MOST_WORK:
+            raise UnresolvedError
         block = coefficients[:, start : start + _POWERS]
         found[:, live] += lead * np.einsum("ck,fk->cf", block.astype(complex), table[:, : block.shape[1]])
         lead = lead * table[:, -1]

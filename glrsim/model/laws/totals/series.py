@@ -13,12 +13,11 @@ from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import symbol
 from glrsim.model.laws.families import FAMILIES, Family
 from glrsim.model.laws.law import Law
-from glrsim.model.laws.totals.terms import VALUE, CountWeights, log_sum, support_of, symbolic
+from glrsim.model.laws.totals.terms import MOST_TERMS, VALUE, CountWeights, log_sum, support_of, symbolic
 
 _COUNT = symbol("[count]")
 _PROBES = 5  # of sorted values; the counts that matter rise with a value's size
 _BLOCK = 1 << 16  # terms at a time
-_MOST_TERMS = 1 << 20  # for one value
 
 # The law of a sum of n sizes, and what to add to it.
 _SUMS: dict[str, Callable[..., tuple[str, tuple[Any, ...], Any]]] = {
@@ -118,7 +117,7 @@ class Series:
             for half in np.array_split(which, 2):
                 yield from self._blocks(x, half, log_of)
         else:
-            yield which, np.arange(first, last + 1) if terms <= _MOST_TERMS else None
+            yield which, np.arange(first, last + 1) if terms <= MOST_TERMS else None
 
 
 def _with_empty_sum(logs: Floats, n: Floats, holds: Any) -> Floats:

@@ -17,6 +17,7 @@ NODES, WEIGHTS = (NODES + 1) / 2, WEIGHTS / 2  # on [0, 1]
 _SCORES = np.arange(-8, 8.1, 0.5)  # of the quantiles that cut the range of the sizes
 _GRADING = 2.5  # between neighbouring cuts at an edge, at which the rule has ten digits for any power
 _SLIVER = 1e-9  # of a step: so near an edge, all mass may sit at one point
+_LARGEST = 1e100  # of the sizes' spread and its inverse, so that their squares stay finite
 _EXACT_UNIFORMS = 7  # the density of more has six derivatives, which is smooth enough for a lattice
 
 _SURVIVAL: dict[str, Callable[..., Floats]] = {  # of the standard variable
@@ -47,6 +48,7 @@ class SizeLaw:
         self.quantiles = self.at_score(_SCORES)
         lower, self.median, upper = self.at_score(special.ndtri(np.array([0.25, 0.5, 0.75])))
         self.spread = upper - lower
+        self.is_resolved = max(_SLIVER * abs(self.median), 1 / _LARGEST) < self.spread < _LARGEST
         self.is_uniform = family.name == "uniform"
         self.most_exact = _EXACT_UNIFORMS if self.is_uniform else 1  # the longest sum in closed form
 

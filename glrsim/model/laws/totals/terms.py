@@ -15,6 +15,7 @@ from glrsim.model.laws.law import Law
 
 VALUE = symbol("[value]")
 NEGLIGIBLE = 40.0  # the log of a term's share of the largest, below which no digit changes
+MOST_TERMS = 1 << 20  # for one value
 _LADDER = np.floor(1.05 ** np.arange(-1, 500))  # up to 4e10
 
 
