@@ -20,6 +20,7 @@ from glrsim.model.laws.totals.sizes import SizeLaw
 from glrsim.model.laws.totals.terms import MOST_TERMS, CountWeights, symbolic
 
 _NAMES = list(FAMILIES)
+_LARGEST_SIZE = 1e8  # of a negative binomial law; beyond it a fit would climb the rounding in its log mass
 _X = 3  # the place of the value among the node's arguments
 
 
@@ -105,6 +106,10 @@ def _law(count: Family, size: Family, shape: tuple[float, ...]) -> _TotalLaw | N
     needs = vectorised(law.positive.values(), law.arguments)(values)
     if not (np.isfinite(shape).all() and all(each > 0 for each in needs)):
         return None
+    for part in law.parts:
+        first = law.arguments.index(part.arguments[0])
+        if part.name == "negative_binomial" and shape[first] > _LARGEST_SIZE:
+            return None
     found = _TotalLaw(count, size, values)
     return found if found.is_computable else None
 
