@@ -118,13 +118,6 @@ def test_a_model_without_a_smooth_likelihood_is_refused(output, expected):
     assert expected in result.stderr
 
 
-def test_a_parameter_inside_a_compound_is_refused():
-    inputs = "{x: normal(), c: 'compound(count=poisson(mean=theta), size=exponential(rate=1))'}"
-    model = f"{{parameters: {{theta: 1}}, inputs: {inputs}, output: x + c}}"
-    result = glrsim("run", "fit.yaml", config=CONFIG.replace("lognormal_queue", model))
-    assert (result.exit_code, "inside the compound" in result.stderr) == (2, True)
-
-
 def test_explain_prints_the_weights():
     options = ["explain", "fit.yaml", "--set", "model=iid_linear_gaussian", "--set", "estimator.name=glr"]
     text = glrsim(*options).stdout

@@ -117,6 +117,9 @@ class InputPlan(_OnRows):
 
     def __init__(self, rung: RowRung, settings: EstimatorSettings, search: schema.Search) -> None:
         super().__init__(rung, settings, search)
+        for each in rung.row_model.model.inputs:
+            if each.law.parts and each.law.free_symbols & set(self.request.parameters.wrt):
+                raise NotApplicableError(f"input does not serve the compound '{each.name}'. Use auto.")
         self.request.source.observe_inputs(inputs_to_observe(rung.observation, self.request.parameters.wrt))
 
     def likelihoods(self, data: Dataset) -> list[Likelihood]:
