@@ -83,8 +83,8 @@ def limits_of_densities(observation: Observation) -> str:
     for each in observation.inputs:
         if is_total(each.law.family) and not has_series(FAMILIES[each.law.name.split()[-1]]):
             return (
-                f" The density of the compound '{each.name}' is computed on a lattice, which gives up far out "
-                "in a tail, where the density is infinite, and for student_t sizes with df near 1. With gamma "
-                "or normal sizes it has no such limits."
+                f" The density of the compound '{each.name}' is computed on a lattice, which gives up "
+                "far out in a tail, where the density is infinite, and for student_t sizes with df near 1. "
+                "With gamma or normal sizes it has no such limits."
             )
     return ""

@@ -39,12 +39,12 @@ def refuse_without_smooth_likelihood(
     )
     random = whole.free_symbols - space.known if space else set(observation.standards)
     for parameter in wrt:
+        if not space and (cause := why_no_gradient(observation, parameter)):
+            raise _no_gradient(parameter, cause)
         for node in switches(whole, [parameter]):
             if node.jumps and not node.surface.free_symbols & random:  # which averaging would smooth
                 cause = f"the likelihood jumps as it moves {show(node)} (write a mere kink with min or max)"
                 raise _no_gradient(parameter, cause)
-        if not space and (cause := why_no_gradient(observation, parameter)):
-            raise _no_gradient(parameter, cause)
         for atom in atoms:
             if atom.has(parameter):
                 raise _no_gradient(parameter, f"the output equals {show(atom)} with positive probability")

@@ -89,7 +89,7 @@ class Lattice:
         """Each value moves on to a narrower interval or a shorter step until its error meets the aim.
 
         `known` holds the short sums' part, which is `standing` where it outweighs a chance that is too small
-        to compute. Returns the best results, which of them are lost in rounding, and which need too short a step.
+        to compute. Returns the best results, which are lost in rounding, and which need too short a step.
         """
         inside = ~np.any(self._beyond(x), axis=0) & (self.first <= self.counts.most)
         found, best, is_rough = known.copy(), np.where(inside, np.inf, 0.0), np.ones(len(x), dtype=bool)

@@ -85,7 +85,7 @@ class SizeLaw:
         return np.where(2 * u < n, [small, 1 - small], [1 - small, small])
 
     def quadrature(self, low: float, high: float, step: float) -> tuple[Floats, Floats, Floats]:
-        """Points between `low` and `high`, their log weights, and factors for the density and its derivatives.
+        """Points from `low` to `high`, their log weights, and factors for the density and its derivatives.
 
         No rule spans a multiple of `step`, and the rules shrink towards an edge, where the density may be
         infinite.
@@ -121,7 +121,7 @@ class SizeLaw:
         return self.low, self.high
 
     def _sliver(self, edge: float, end: float, side: int) -> tuple[Floats, Floats, Any]:
-        """The density is a power there, and the point stands at the mean of the log distance from the edge."""
+        """The density is a power there, and the point stands at the mean log distance from the edge."""
         mass = self.tails(np.array([end]))[side]
         power = abs(end - edge) * np.exp(self.log_density(np.array([end]))[0]) / mass
         distance = np.maximum(abs(end - edge) * np.exp(-1 / power), max(np.spacing(edge), 1e-300))

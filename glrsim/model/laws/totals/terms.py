@@ -74,7 +74,7 @@ class CountWeights:
 
     @cached_property
     def ladder(self) -> Floats:
-        """Counts among which to look for the largest terms: each small one, and then steps of a few percent."""
+        """Where to look for the largest terms: each small count, and then steps of a few percent."""
         return np.unique(np.clip(_LADDER, self.least, self.most))
 
     @cached_property
