@@ -81,7 +81,9 @@ def test_the_lattice_agrees_with_the_series_into_both_tails(count, values):
 def test_two_sizes_match_a_convolution_by_quadrature(size, values, law, x):
     def twice(at):
         low = max(law.support()[0], at - law.support()[1])
-        half = integrate.tanhsinh(lambda y: law.pdf(y) * law.pdf(at - y), low, at / 2, rtol=1e-10, minlevel=6)
+        half = integrate.tanhsinh(
+            lambda y: np.exp(law.logpdf(y) + law.logpdf(at - y)), low, at / 2, rtol=1e-10, minlevel=6
+        )
         return 2 * half.integral
 
     pairs = np.array([twice(at) for at in x])
