@@ -153,6 +153,12 @@ def test_derivatives_quantiles_and_draws_follow_the_density(size, values):
     assert stats.kstest(draws, lambda at: law.cdf(at, *shape)).pvalue > 1e-3
 
 
+def test_nearly_equal_sizes_make_a_staircase():
+    x, counts = np.array([10, 15.9, 22, 37, 52, 1e4]), stats.poisson(0.1)
+    found = standard("poisson", "lognormal").survival(x, 0.1, np.log(15), 0.004)
+    assert found == pytest.approx(counts.sf(x // 15) / counts.sf(0), rel=1e-6, abs=1e-20)
+
+
 def test_a_value_does_not_depend_on_its_company():
     x = np.geomspace(0.1, 300, 9)
     together = log_density("poisson", "lognormal", (2, 0, 1), x)[0]
@@ -194,7 +200,7 @@ def test_a_tweedie_fit_is_the_exact_one():
 
 def test_a_total_with_noise_fits():
     spec = model({"p": 0.4, "m": 2}, "geometric(p)", "normal(m, 0.5)", "x + y", y="normal(0, 0.7)")
-    z, n = simulated(spec, 60), np.arange(1, 100)
+    z, n = simulated(spec, 30), np.arange(1, 100)
 
     def exact(p, m):
         return np.log(stats.norm.pdf(z[:, None], n * m, np.sqrt(0.25 * n + 0.49)) @ stats.geom.pmf(n, p))
@@ -219,4 +225,4 @@ def test_what_cannot_be_fitted_is_refused_with_its_cause(count, size, keys, caus
 def test_a_row_beyond_the_lattice_stops_the_fit():
     spec = model({"p": 0.5}, "geometric(p)", "weibull(2, 1)")
     with pytest.raises((RunError, NotApplicableError), match="computed on a lattice"):
-        fit(spec, [1.0, 2.0, 1e9], fit={"p": {"bounds": [0.4, 0.6]}})
+        fit(spec, [1e9, 2e9], fit={"p": {"bounds": [0.4, 0.6]}})

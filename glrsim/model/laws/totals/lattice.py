@@ -70,11 +70,12 @@ class Lattice:
             return found, errors, found.min(0)
 
         found, lost, rough = self._resolve(x, known, np.zeros(len(x), dtype=bool), read)
-        # A tail that is lost in rounding lies on the side of the value that faces away from the bulk.
-        is_left = x < (n @ weights) * self.size.median
-        small = np.where(is_left, known[0], known[1])
-        rough |= lost & (np.abs(found - known).min(0) > _AIM)
-        return np.where(rough, np.nan, np.where(lost, np.where([is_left, ~is_left], small, 1 - small), found))
+        # Where the lattice holds next to nothing, each count's sums lie wholly on one side of the value.
+        weights, passed = weights * (n >= self.first), x[lost, None] >= n * self.size.median
+        settled = known[:, lost] + np.array([passed @ weights, ~passed @ weights])
+        rough[lost] = np.abs(found - known).min(0)[lost] > _AIM
+        found[:, lost] = settled
+        return np.where(rough, np.nan, found)
 
     def _beyond(self, x: Floats) -> tuple[Floats, Floats]:
         """Whether each value is below, or above, all that the sums on the lattice can reach."""
