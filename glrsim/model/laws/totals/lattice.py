@@ -77,7 +77,7 @@ class Lattice:
         found[:, lost] = settled
         return np.where(rough, np.nan, found)
 
-    def _beyond(self, x: Floats) -> tuple[Floats, Floats]:
+    def _beyond(self, x: Floats) -> tuple[Bools, Bools]:
         """Whether each value is below, or above, all that the sums on the lattice can reach."""
         size, first, most = self.size, self.first, self.counts.most
         low = (first if size.low >= 0 else most) * size.low

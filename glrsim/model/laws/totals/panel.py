@@ -94,7 +94,7 @@ class Panel:
             weights = _softmax(self.counts(n)[0] + n * log_mgf)[1]
             mean, count = shares @ y, weights @ n
             variance = count * (shares @ (y - mean) ** 2) + mean**2 * (weights @ (n - count) ** 2)
-            self.spread = np.sqrt(variance)
+            self.spread = float(np.sqrt(variance))
             gap = self.centre - count * mean
             if abs(gap) < 0.1 * min(self.spread, far) or abs(tilt) * self.step > _ORDER:
                 break
@@ -102,7 +102,7 @@ class Panel:
             if self.size.low >= 0:  # the mean grows about exponentially
                 gap = count * mean * np.log(self.centre / (count * mean))
             longest = max(2 * abs(tilt), _DAMPING / far)
-            tilt += np.clip(gap / variance, -longest, longest)
+            tilt += float(np.clip(gap / variance, -longest, longest))
             tilt = tilt if low < tilt < high else (low + high) / 2
         return tilt
 

@@ -17,6 +17,7 @@ NODES, WEIGHTS = (NODES + 1) / 2, WEIGHTS / 2  # on [0, 1]
 _SCORES = np.arange(-8, 8.1, 0.5)  # of the quantiles that cut the range of the sizes
 _GRADING = 2.5  # between neighbouring cuts at an edge, at which the rule has ten digits for any power
 _SLIVER = 1e-9  # of a step: so near an edge, all mass may sit at one point
+_SLIVER_SCORE = -5.0  # nor may that mass be large, or the density is no pure power there
 _LARGEST = 1e100  # of the sizes' spread and its inverse, so that their squares stay finite
 _EXACT_UNIFORMS = 7  # the density of more has six derivatives, which is smooth enough for a lattice
 
@@ -91,6 +92,8 @@ class SizeLaw:
         infinite.
         """
         sliver = _SLIVER * min(step, self.spread)
+        if self.low == 0:
+            sliver = min(sliver, max(self.quantiles[_SCORES == _SLIVER_SCORE][0], _LARGEST**-2))
         grades = _GRADING ** np.arange(np.ceil(np.log(max(high - low, step) / sliver) / np.log(_GRADING)))
         cuts = [np.arange(np.ceil(low / step), high / step) * step, self.quantiles]
         edges = [] if self.is_uniform else [(e, side) for e, side in ((low, 0), (high, 1)) if e in self.edges]
@@ -101,7 +104,7 @@ class SizeLaw:
             ends[side] = edge + inward[0]
         if not np.isfinite(self.low):
             cuts += [self.median + sign * self.spread * grades for sign in (-1, 1)]
-        cut = np.unique(np.clip(np.concatenate([*cuts, ends]), *ends))
+        cut = np.unique(np.clip(np.concatenate([*cuts, ends]), ends[0], ends[1]))
         points = (cut[:-1, None] + np.diff(cut)[:, None] * NODES).ravel()
         logs, _, *slopes = self.log_density(points)
         parts = [

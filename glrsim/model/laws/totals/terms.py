@@ -64,7 +64,7 @@ class CountWeights:
         if least > low:
             logs, slopes = self(np.arange(low, least))
             share = family.tails(np.float64(least - 1), *values)[1]
-            self.log_share = np.log(share)
+            self.log_share = float(np.log(share))
             self.share_slopes = -(np.exp(logs) * slopes).sum(1, keepdims=True) / share
 
     def __call__(self, n: Floats) -> tuple[Floats, Floats]:
@@ -85,7 +85,7 @@ class CountWeights:
         """The counts that matter to any row of terms on the ladder, each of which has one peak."""
         matters = np.atleast_2d(logs >= logs.max(-1, keepdims=True) - NEGLIGIBLE).any(0)
         first, last = np.flatnonzero(matters)[[0, -1]]
-        return self.ladder[max(first - 1, 0)], self.ladder[min(last + 1, len(matters) - 1)]
+        return self.ladder[max(first - 1, 0)], self.ladder[min(last + 1, len(self.ladder) - 1)]
 
     @cached_property
     def table(self) -> tuple[Floats, Floats]:
