@@ -94,10 +94,11 @@ class Lattice:
         """
         inside = ~np.any(self._beyond(x), axis=0) & (self.first <= self.counts.most)
         found, best, is_rough = known.copy(), np.where(inside, np.inf, 0.0), np.ones(len(x), dtype=bool)
-        intervals, owners = np.unique(self._intervals(x[inside]), axis=0, return_inverse=True)
+        ends = self._intervals(x[inside])
+        _, firsts, owners = np.unique(ends[:, 0], return_index=True, return_inverse=True)
         pending = [
-            (np.flatnonzero(inside)[owners.ravel() == index], low, high, self._first_step(low, high), 0)
-            for index, (low, high) in enumerate(intervals)
+            (np.flatnonzero(inside)[owners == index], low, high, self._first_step(low, high), 0)
+            for index, (low, high) in enumerate(ends[firsts])
         ]
         while pending:
             which, low, high, step, halvings = pending.pop()
