@@ -6,7 +6,7 @@ model:
   inputs:
     life: weibull(shape=shape, scale=scale)
   output: life
-data: {simulate: 200, censored: {right: output > 10}, truncated: {below: 2}}
+data: {simulate: 200, censored: {right: output >= 10}, truncated: {below: 2}}
 fit: [shape, scale]
 replications: 400
 seed: 1

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import sympy as sp
 
+from glrsim.derive.compounds import why_no_gradient
 from glrsim.derive.crossings import moves_with
 from glrsim.derive.mixtures import OutputLaw, output_law
 from glrsim.errors import NotApplicableError, at_key
@@ -49,15 +50,12 @@ def refuse_without_smooth_likelihood(
     )
     random = whole.free_symbols - space.known if space else set(observation.standards)
     for parameter in wrt:
+        if not space and (cause := why_no_gradient(observation, parameter)):
+            raise _no_gradient(parameter, cause)
         for node in switches(whole, [parameter]):
             if node.jumps and not node.surface.free_symbols & random:  # which averaging would smooth
                 cause = f"the likelihood jumps as it moves {show(node)} (write a mere kink with min or max)"
                 raise _no_gradient(parameter, cause)
-        for each in () if space else observation.inputs:
-            if each.law.parts and parameter in each.law.free_symbols:
-                raise _no_gradient(
-                    parameter, f"it is inside the compound '{each.name}', which has no density"
-                )
         for each in observation.inputs:
             if any(each.law.named_arguments[name].has(parameter) for name in each.law.family.whole):
                 raise _no_gradient(parameter, f"it sets a whole number in the law of '{each.name}'")

@@ -13,6 +13,7 @@ from glrsim.config import fit as schema
 from glrsim.config.limits import require_memory
 from glrsim.config.settings import EstimatorSettings
 from glrsim.data.dataset import Dataset
+from glrsim.derive.compounds import limits_of_densities
 from glrsim.derive.intervals import Slicing, explain_slicing
 from glrsim.derive.mixtures import output_law
 from glrsim.derive.pieces import Scheme
@@ -118,7 +119,7 @@ class RowRung(SeriesRung):
         return (
             f"the density is zero or undefined for {self.name_rows(data, error.estimates.bad_rows)} at every "
             "parameter value tried. Check those values against what the model can produce, or change the "
-            "start or the bounds."
+            f"start or the bounds.{limits_of_densities(self.observation)}"
         )
 
 
@@ -146,6 +147,9 @@ class InputPlan(_OnRows):
             raise NotApplicableError(
                 "input takes no truncated or weighted rows. Use auto, which fits the output."
             )
+        for each in rung.row_model.model.inputs:
+            if each.law.parts and each.law.free_symbols & set(self.request.parameters.wrt):
+                raise NotApplicableError(f"input does not serve the compound '{each.name}'. Use auto.")
         self.request.source.observe_inputs(inputs_to_observe(rung.observation, self.request.parameters.wrt))
 
     def likelihoods(self, data: Dataset) -> list[Likelihood]:

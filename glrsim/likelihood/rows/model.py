@@ -7,6 +7,7 @@ import sympy as sp
 
 from glrsim.arrays import Bools, Floats, Ints
 from glrsim.data.dataset import Dataset
+from glrsim.derive.compounds import with_compound_densities
 from glrsim.likelihood.base import Rows
 from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import symbol
@@ -22,6 +23,7 @@ class RowModel:
     def __init__(self, model: Process, wrt: Sequence[sp.Symbol]) -> None:
         self.model = model
         outputs, inputs = model.outputs, inputs_behind(model.output, model.inputs)
+        outputs, inputs = with_compound_densities(outputs, inputs)
         context = [*model.previous * model.is_markov, *model.covariates]
         # A first `previous` that moves with a free parameter cannot be data, so it joins the output.
         change = {
