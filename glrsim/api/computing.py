@@ -47,7 +47,7 @@ class Computation:
         if not pending:
             return
         if self.execution.backend == "dask":
-            batches = dask.execute(self.plan, pending, self.execution, self.tell)
+            batches = dask.execute(self.plan, pending, self.execution, say)
         else:
             batches = processes.execute(self.plan, pending, self.execution.jobs)
         with (
@@ -87,12 +87,16 @@ class Computation:
 
     def _follow(self, jobs: SlurmJobs, store: UnitStore) -> None:
         awaited = set(self.pending())
-        total = len(awaited)
+        total, had_jobs = len(awaited), jobs.were_submitted
         try:
             with progress_bar(total, self.progress) as show:
                 for _ in jobs.watch():
                     awaited.difference_update(self._take_in(store.read_new()))
                     show(total - len(awaited))
+            for _ in jobs.linger() if had_jobs else ():
+                awaited.difference_update(self._take_in(store.read_new()))
+                if awaited <= self.records.keys():
+                    break
         except KeyboardInterrupt:
             say(f"The Slurm jobs go on. To stop them: scancel --name={jobs.name}")
             raise

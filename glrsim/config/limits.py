@@ -1,29 +1,11 @@
 """Limits on the size of a run, checked before any of it is computed."""
 
 import math
-import os
-from contextlib import suppress
-from pathlib import Path
 
-from glrsim.config.environment import from_environment
+from glrsim.config.memory import GIGABYTE, memory_bytes
 from glrsim.errors import InputError, Key
 
 MAX_UNITS = 1_000_000
-_GIGABYTE = 1e9
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-
-
-def memory_bytes() -> float:
-    """All of it, not what is free now, so that a config is accepted or refused alike every time."""
-    if given := from_environment("GLRSIM_MEMORY_GB"):
-        return given * _GIGABYTE
-    limits = []
-    with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text(encoding="ascii")))
-    return min((limit for limit in limits if limit > 0), default=64 * _GIGABYTE)
 
 
 def require_memory(needed_bytes: float, what: str, remedy: str, key: Key = ()) -> None:
@@ -37,7 +19,7 @@ def require_memory(needed_bytes: float, what: str, remedy: str, key: Key = ()) -
 
 
 def _gigabytes(size: float) -> str:
-    return f"{math.ceil(size / _GIGABYTE):,} GB" if size > 10 * _GIGABYTE else f"{size / _GIGABYTE:.2g} GB"
+    return f"{math.ceil(size / GIGABYTE):,} GB" if size > 10 * GIGABYTE else f"{size / GIGABYTE:.2g} GB"
 
 
 def require_listable(units: int) -> None:

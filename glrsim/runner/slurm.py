@@ -12,6 +12,7 @@ import subprocess
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Protocol
 
@@ -19,11 +20,22 @@ from glrsim.config.execution import Execution
 from glrsim.errors import InputError, RunError
 from glrsim.runner.batches import run_here
 from glrsim.runner.extras import backend_library
+from glrsim.runner.mounts import is_on_network
 from glrsim.runner.plan import Plan, UnitId
 from glrsim.runner.work import ONE_THREAD, Record, pack, unpack
 
 DEFAULT_WIDTH = 16
 _PATIENCE_SECONDS = 600  # with a controller that does not answer
+_CACHE_SECONDS = 70  # by default, NFS trusts its list of a folder's files for a minute
+_REREAD_SECONDS = 1
+# sbatch ranks each of these variables above the script's own line for the option.
+_RIVALS_OF_OURS = ("JOB_NAME", "ARRAY_INX", "OUTPUT", "ERROR", "OPEN_MODE", "WAIT")
+_RIVALS_OF_FLAGS = {
+    "partition": ("PARTITION",),
+    "time": ("TIMELIMIT",),
+    "memory": ("MEM_PER_NODE", "MEM_PER_CPU", "MEM_PER_GPU"),
+    "account": ("ACCOUNT",),
+}
 _SUBMITIT_FILE = re.compile(
     r"\d+(_\d+)*_(log\.out|submitted\.pkl|result\.pkl(\.save_tmp)?|submission\.sh)"
     r"|\.submission_file_[0-9a-f]{32}\.sh|[0-9a-f]{32}\.pkl"
@@ -56,6 +68,11 @@ class SlurmJobs:
                     f"--backend slurm needs Slurm's commands, and {command} is not on the PATH. "
                     "Run this on the cluster's login node."
                 )
+        if os.environ.get("SBATCH_CLUSTERS"):
+            raise InputError(
+                "SBATCH_CLUSTERS would send the jobs where squeue does not look. Unset it, and set "
+                "SLURM_CLUSTERS, which all of Slurm's commands read."
+            )
         if re.search(r"""[%\\'\n]""", str(self.folder)):
             raise InputError("Slurm cannot write to a path with % \\ or ' in it. Choose another --out.")
 
@@ -87,7 +104,8 @@ class SlurmJobs:
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             self._marker.touch()
-            jobs = executor.map_array(_work_through, cells, shares, [plan.seed] * width, [store] * width)
+            with _without_rivals(execution):
+                jobs = executor.map_array(_work_through, cells, shares, [plan.seed] * width, [store] * width)
         except OSError as error:
             raise RunError(f"cannot write to {self.folder}: {error.strerror}.") from None
         except submitit.core.utils.FailedJobError as error:
@@ -96,6 +114,13 @@ class SlurmJobs:
                 f"Slurm did not take the jobs ({reason}). Check --partition, --account, --time, --memory "
                 "and --array-width."
             ) from None
+        except submitit.core.utils.FailedSubmissionError as error:
+            self.cancel()  # without their number, the jobs cannot be handed their work
+            printed = " ".join(str(error).partition('"')[2].rpartition('"')[0].split())
+            raise RunError(
+                f"sbatch printed '{printed}' in place of 'Submitted batch job N', so its jobs were "
+                "cancelled. If a script stands in for sbatch, put Slurm's own first on the PATH."
+            ) from None
         return jobs[0].job_id.partition("_")[0]
 
     def active(self) -> Counter[str]:
@@ -103,7 +128,9 @@ class SlurmJobs:
         if not self._marker.exists() or not shutil.which("squeue"):
             return Counter()
         states = _ask("squeue", f"--name={self.name}", "--all", "--array", "--noheader", "--format=%T")
-        return Counter(states.lower().split())
+        return Counter(
+            line.strip() for line in states.lower().splitlines() if line.strip() and ":" not in line
+        )
 
     def watch(self) -> Iterator[None]:
         """Yields now and then until no job is left; ever less often, to spare the controller."""
@@ -120,6 +147,17 @@ class SlurmJobs:
             time.sleep(min(0.25 + (time.monotonic() - began) / 30, 30))
         self.forget()
         yield
+
+    @property
+    def were_submitted(self) -> bool:
+        return self._marker.exists()
+
+    def linger(self) -> Iterator[None]:
+        """Yields now and then for as long as a network's file system may hide what ended jobs wrote."""
+        deadline = time.monotonic() + _CACHE_SECONDS * is_on_network(self.folder)
+        while time.monotonic() < deadline:
+            yield
+            time.sleep(_REREAD_SECONDS)
 
     def forget(self) -> None:
         """Call once no job is left."""
@@ -142,6 +180,18 @@ class SlurmJobs:
 
     def files(self) -> list[Path]:
         return [path for path in self.folder.glob("*") if _SUBMITIT_FILE.fullmatch(path.name)]
+
+
+@contextmanager
+def _without_rivals(execution: Execution) -> Iterator[None]:
+    """submitit gives sbatch this process's environment, so that is where they must be hidden."""
+    given = [name for flag, names in _RIVALS_OF_FLAGS.items() if getattr(execution, flag) for name in names]
+    rivals = [f"SBATCH_{name}" for name in (*_RIVALS_OF_OURS, *given)]
+    hidden = {name: os.environ.pop(name) for name in rivals if name in os.environ}
+    try:
+        yield
+    finally:
+        os.environ.update(hidden)
 
 
 def _ask(*command: str) -> str:

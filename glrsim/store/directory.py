@@ -6,24 +6,21 @@ A file is listed in run.json before it is written. Only listed files are ever re
 import json
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
-
-from filelock import FileLock, Timeout
 
 from glrsim.errors import InputError, listing
 from glrsim.runner.collect import sweep_column
 from glrsim.runner.plan import Plan
 from glrsim.runner.slurm import SlurmJobs
 from glrsim.store.files import DRAFT_NAME, cannot_write, read_stored_table, write_table, write_text
+from glrsim.store.lock import LEASE, LOCK, is_locked, locked
 from glrsim.store.manifest import MANIFEST, describe, differences, read_manifest
 from glrsim.store.result import Result
 from glrsim.store.units import UnitStore
 
-_LOCK = ".glrsim.lock"
-_LOCK_WAIT_SECONDS = 1  # `glrsim status` holds the lock for an instant
 _USUAL_NAMES = ("summary.csv", "replications.csv", "trajectories.csv", "report.html", "units")
 _OUTPUT_NAME = re.compile(r"[^/\\]+\.csv|report\.html|figures/[^/\\]+\.(png|pdf)")
 
@@ -39,34 +36,11 @@ class RunDirectory:
     def units(self) -> UnitStore:
         return UnitStore(self.path / "units", _run_id(read_manifest(self.path)))
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """The system releases the lock when its process dies, so a killed run leaves none behind."""
-        with ExitStack() as stack:
-            try:
-                self.path.mkdir(parents=True, exist_ok=True)
-                stack.enter_context(FileLock(self.path / _LOCK, timeout=_LOCK_WAIT_SECONDS))
-            except Timeout:
-                raise InputError(
-                    f"another glrsim is running in {self.path}. Wait for it (`glrsim status {self.path}` "
-                    "shows its progress), or choose another --out."
-                ) from None
-            except NotImplementedError:
-                raise InputError(f"the file system of {self.path} has no locks. Choose another.") from None
-            except OSError as error:
-                raise cannot_write(self.path, error) from None
-            yield
+    def locked(self) -> AbstractContextManager[None]:
+        return locked(self.path)
 
     def is_locked(self) -> bool:
-        try:
-            if _exists(self.path / _LOCK):
-                with FileLock(self.path / _LOCK, timeout=0):
-                    pass
-        except Timeout:
-            return True
-        except (OSError, NotImplementedError):  # as for a user who may only read the directory
-            pass
-        return False
+        return is_locked(self.path)
 
     def check(self, plan: Plan, force: bool) -> None:
         """Raises InputError unless the plan may have this directory. Changes nothing."""
@@ -88,15 +62,17 @@ class RunDirectory:
 
     def _refuse_other_files(self, force: bool) -> None:
         names = (path.name for path in self.path.glob("*"))
-        others = sorted(name for name in names if name != _LOCK and not DRAFT_NAME.fullmatch(name))
+        others = sorted(
+            name for name in names if not name.startswith((LOCK, LEASE)) and not DRAFT_NAME.fullmatch(name)
+        )
         if others and not force:
             raise InputError(
                 f"{self.path} holds files that are not a glrsim run ({listing(others, 3)}). "
                 "Choose another --out, or add --force to write beside them."
             )
-        lock = self.path / _LOCK
+        lock = self.path / LOCK
         is_users = lock.is_symlink() or (_exists(lock) and lock.stat().st_size > 0)  # locking empties it
-        self._refuse_to_overwrite([*_USUAL_NAMES, *[_LOCK] * is_users], "Choose another --out.")
+        self._refuse_to_overwrite([*_USUAL_NAMES, *[LOCK] * is_users], "Choose another --out.")
 
     def _refuse_to_overwrite(self, names: Iterable[str], remedy: str) -> None:
         if taken := sorted(name for name in names if _exists(self.path / name)):

@@ -6,7 +6,9 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -16,6 +18,7 @@ import glrsim
 from glrsim.api.options import RunOptions
 from glrsim.api.running import run_all
 from glrsim.config.document import Document
+from glrsim.runner import local
 from glrsim.runner.batches import run_here
 from glrsim.runner.local import worker_count
 from glrsim.runner.plan import make_plan
@@ -88,21 +91,14 @@ def test_a_missing_extra_says_how_to_install_it(backend, package, monkeypatch):
     assert not Path("out").exists()
 
 
-def test_dask_survives_a_killed_worker_and_reports_a_lost_scheduler(launch, gate, serial_fit):
+def test_dask_survives_a_killed_worker_and_reports_the_loss_of_all(
+    launch, gate, serial_fit, monkeypatch, capsys
+):
     on_loopback = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
     dask = [sys.executable, "-m", "dask"]
     scheduler = launch(*dask, "scheduler", *on_loopback, "--port", "0", "--scheduler-file", "scheduler.json")
-    for _ in range(2):
-        launch(
-            *dask,
-            "worker",
-            *on_loopback,
-            "--scheduler-file",
-            "scheduler.json",
-            "--nthreads",
-            "1",
-            "--no-nanny",
-        )
+    alone = ["--scheduler-file", "scheduler.json", "--nthreads", "1", "--no-nanny"]
+    workers = [launch(*dask, "worker", *on_loopback, *alone) for _ in range(2)]
     wait_until(lambda: Path("scheduler.json").exists() and Path("scheduler.json").read_text().endswith("}"))
     options = {"backend": "dask", "scheduler": json.loads(Path("scheduler.json").read_text())["address"]}
     assert_same(glrsim.run(FIT, **options), serial_fit)
@@ -121,9 +117,50 @@ def test_dask_survives_a_killed_worker_and_reports_a_lost_scheduler(launch, gate
             gate.close()
             running = background.submit(glrsim.run, config | {"replications": 14}, "out", **options)
             wait_until(gate.started)
+            monkeypatch.setattr("glrsim.runner.dask._RESTART_SECONDS", 0)
+            monkeypatch.setattr("glrsim.runner.dask._PATIENCE_SECONDS", 5)
+            for worker in workers:
+                with suppress(psutil.NoSuchProcess):
+                    worker.kill()
+            with pytest.raises(glrsim.RunError, match="lost all its workers, and none came back"):
+                running.result(180)
+            assert "warning: the Dask cluster has lost all its workers" in capsys.readouterr().err
+
+            running = background.submit(glrsim.run, config | {"replications": 14}, "out", **options)
+            wait_until(lambda: "no workers yet" in capsys.readouterr().err)
             scheduler.terminate()
             with pytest.raises(glrsim.RunError, match="Finished work is kept"):
                 running.result(180)
         finally:
             gate.open()
     assert glrsim.status("out").done == 12
+
+
+def test_on_dask_a_fatal_unit_costs_two_workers_and_no_other_unit(tmp_path):
+    deaths = tmp_path / "deaths"
+
+    def die(unit):
+        if unit.replication == 3:
+            with deaths.open("a") as log:
+                log.write("x")
+            os._exit(1)
+
+    result = glrsim.run(toy(hook=die), backend="dask", jobs=1)
+    assert deaths.read_text() == "xx"
+    assert result.replications["replication"].tolist() == [1, 2, 4, 5, 6, 7, 8]
+    assert ["died twice" in failure for failure in result.failures] == [True]
+
+
+def test_a_worker_on_windows_waits_for_its_parents_end(monkeypatch):
+    calls = []
+    winapi = SimpleNamespace(
+        SYNCHRONIZE=1,
+        INFINITE=-1,
+        OpenProcess=lambda access, inherit, pid: f"handle of {pid}",
+        WaitForSingleObject=lambda *arguments: calls.append(arguments),
+    )
+    monkeypatch.setitem(sys.modules, "_winapi", winapi)
+    monkeypatch.setattr(local, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(local, "os", SimpleNamespace(_exit=calls.append))
+    local._exit_when_orphaned(42)
+    assert calls == [("handle of 42", -1), 1]

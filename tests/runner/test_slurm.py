@@ -13,6 +13,7 @@ from runner.toys import FIT, TESTS, assert_same, done, toy, wait_until
 
 import glrsim
 from glrsim.store.directory import RunDirectory
+from glrsim.store.units import UnitStore
 
 SCRIPTS = TESTS.parent / "scripts"
 
@@ -124,6 +125,49 @@ def test_several_configs_queue_side_by_side(gate, cli, config_file):
 def test_a_refused_submission_gives_slurms_reason():
     with pytest.raises(glrsim.RunError, match=r"(?i)invalid partition"):
         glrsim.run(toy(), "out", backend="slurm", partition="absent")
+
+
+def test_exported_variables_outrank_neither_our_flags_nor_our_name(gate, monkeypatch):
+    exported = {"JOB_NAME": "mine", "PARTITION": "absent", "TIMELIMIT": "7", "WAIT": "1", "ACCOUNT": "lab"}
+    for name, value in exported.items():
+        monkeypatch.setenv(f"SBATCH_{name}", value)
+    gate.close()
+    flags = {"backend": "slurm", "jobs": 1, "detach": True, "partition": "test", "time": 9}
+    jobs = RunDirectory(Path("out")).slurm
+    try:
+        for _ in range(2):
+            assert glrsim.run(toy(gate=str(gate.folder)), "out", **flags).detached
+        shown = subprocess.check_output(
+            ["squeue", "-h", f"--name={jobs.name},mine", "--format=%j %P %l %a"], text=True
+        )
+    finally:
+        jobs.cancel()
+    assert shown.split() == [jobs.name, "test", "9:00", "lab"]
+    assert os.environ["SBATCH_JOB_NAME"] == "mine"
+
+
+def test_an_sbatch_that_prints_something_else_leaves_no_job(monkeypatch, tmp_path):
+    wrapper = tmp_path / "bin" / "sbatch"
+    wrapper.parent.mkdir()
+    wrapper.write_text(f'#!/bin/sh\n{shutil.which("sbatch")} --hold "$@" >/dev/null\necho Thank you\n')
+    wrapper.chmod(0o755)
+    monkeypatch.setenv("PATH", str(wrapper.parent), prepend=os.pathsep)
+    with pytest.raises(glrsim.RunError, match="sbatch printed 'Thank you' in place of"):
+        glrsim.run(toy(), "out", backend="slurm", jobs=2)
+    assert subprocess.check_output(["squeue", "-h", f"--name={RunDirectory(Path('out')).slurm.name}"]) == b""
+
+
+def test_units_that_a_network_shows_late_are_not_lost(monkeypatch, tmp_path):
+    (tmp_path / "mounts").write_text(f"/dev/a / ext4 rw 0 0\nserver:/x {tmp_path.resolve()} nfs4 rw 0 0\n")
+    monkeypatch.setattr("glrsim.runner.mounts._MOUNTS", tmp_path / "mounts")
+    jobs, files, late_looks = RunDirectory(Path("out")).slurm, UnitStore.files, []
+
+    def cached(store):
+        late_looks[:] = [] if jobs.were_submitted else [*late_looks, None]
+        return files(store) if len(late_looks) > 2 else []
+
+    monkeypatch.setattr(UnitStore, "files", cached)
+    assert glrsim.run(toy(), "out", backend="slurm", jobs=1).complete
 
 
 def test_the_sbatch_example_runs(monkeypatch):
