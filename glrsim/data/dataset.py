@@ -172,11 +172,15 @@ class Dataset:
         earlier, later = self.pairs
         return np.ones(len(later)) if self.times is None else self.times[later] - self.times[earlier]
 
-    def in_order(self, skip_first: bool) -> Ints:
-        """The rows of one subject after another."""
-        if skip_first:
-            return self.pairs[1]
-        return np.arange(len(self)) if self.subjects is None else np.argsort(self.subjects, kind="stable")
+    def in_order(self, skipped: int) -> Ints:
+        """The rows of one subject after another, without each one's first so many."""
+        if self.subjects is None:
+            return np.arange(int(skipped), len(self))
+        order = np.argsort(self.subjects, kind="stable")
+        if not skipped:
+            return order
+        subjects = self.subjects[order]
+        return order[skipped:][subjects[skipped:] == subjects[:-skipped]]
 
     def covariate_table(self, names: Iterable[object]) -> Floats:
         """(names, rows)."""

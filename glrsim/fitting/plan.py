@@ -62,7 +62,7 @@ class Rung(ABC):
 
     form: ClassVar[str]  # whose estimators it takes
     noun = "usable observations"
-    skips_first: bool  # whether each subject's first row is taken as given
+    skips_first: int  # how many of each subject's first rows are taken as given
 
     def __init__(self, request: FitRequest) -> None:
         self.request, self.notes = request, list[str]()
