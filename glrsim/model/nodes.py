@@ -52,9 +52,11 @@ def nodes_of(expr: sp.Basic, kind: Any) -> list[Any]:
 
 def replaced(expr: sp.Basic, change: Mapping[Any, Any]) -> Any:
     """As `xreplace`, in time that grows with the distinct parts: `let`s can repeat them very often."""
-    done = dict(change)
+    done: dict[sp.Basic, Any] = {}
 
     def visit(node: sp.Basic) -> Any:
+        if node in change:
+            return change[node]
         if node not in done:
             parts = tuple(map(visit, node.args))
             done[node] = node if parts == node.args else node.func(*parts)
