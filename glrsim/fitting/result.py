@@ -28,3 +28,4 @@ class Fit:
     interval: Floats | None = None  # (parameters, 2), in place of the estimate ± its errors
     edges: dict[int, float] = field(default_factory=dict)  # the limit that each such parameter ran to
     tables: dict[str, Arrays] = field(default_factory=dict)  # of the method's own, by name
+    covariance: Floats | None = None  # (parameters, parameters), whose diagonal is std_error squared
