@@ -1,6 +1,10 @@
 """Special functions that SymPy would write in a form that loses its digits."""
 
+from collections.abc import Callable
+
 import sympy as sp
+
+SPECIAL_FUNCTIONS: dict[str, Callable[[sp.Expr], sp.Expr]] = {}
 
 
 class LogGammaHalfStep(sp.Function):

@@ -36,6 +36,7 @@ class Family:
     log_mass: Callable[..., sp.Expr] | None = None  # (value), for a law on the whole numbers
     edge_powers: tuple[str, ...] = ()  # beside the shape, what sets the density's power at its edge
     whole: tuple[str, ...] = ()  # the arguments that must be whole numbers
+    may_be_zero: tuple[str, ...] = ()  # those of `positive` that may reach 0 along a path
     fades: bool = False  # at its edge the density dies out faster than any power
     tails: Callable[..., tuple[Floats, Floats]] | None = None  # (k, numbers): a count's P(X ≤ k) and P(X > k)
     unshaped: "Family | None" = None  # the same law, for a shape that is not of the parameters alone

@@ -6,6 +6,7 @@ import sympy as sp
 
 from glrsim.model.laws.families import Family
 from glrsim.model.laws.standard import Standard
+from glrsim.model.switches import Magnitude, Select
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,14 @@ class Law:
     @property
     def positive(self) -> dict[str, sp.Expr]:
         return self.family.positive(*self.arguments)
+
+    @property
+    def required(self) -> dict[str, sp.Expr]:
+        """As `positive`, but a count's chance or mean may be exactly 0, as when nobody is infected."""
+        return {
+            name: Select(Magnitude(expr), expr, 1) if name in self.family.may_be_zero else expr
+            for name, expr in self.positive.items()
+        }
 
     @property
     def free_symbols(self) -> set[sp.Symbol]:

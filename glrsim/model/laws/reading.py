@@ -1,12 +1,14 @@
 """Reads a law from its parsed call."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import sympy as sp
 
 from glrsim.config.syntax import Call, Node
 from glrsim.errors import InputError, listing, suggest
-from glrsim.model.expressions import Scope, translate
+from glrsim.model.codegen import vectorised
+from glrsim.model.expressions import Scope, symbol, translate
 from glrsim.model.laws.compound import compound_family
 from glrsim.model.laws.families import FAMILIES, signature
 from glrsim.model.laws.law import Law
@@ -58,3 +60,30 @@ def _read_compound(count_node: Node, size_node: Node, scope: Scope) -> Law:
     if size.parts:
         raise InputError("the size of a compound cannot be a compound. Choose another distribution.")
     return Law(compound_family(count.family, size.family), (*count.arguments, *size.arguments))
+
+
+def read_joint(name: str, node: Node, scope: Scope) -> tuple[list[tuple[str, Law]], Any] | None:
+    """For a law that takes whole vectors: the inputs to draw, and what `name` stands for."""
+    return None
+
+
+def checked(law: Law, parameters: Mapping[str, float]) -> Law:
+    """The law in the form that an input draws. Raises InputError for an invalid argument."""
+    symbols, name = [symbol(each) for each in parameters], law.name.split()[0]
+    if law.family.unshaped and law.free_symbols - set(symbols):
+        law = Law(law.family.unshaped, law.arguments)
+    for argument, expr in zip(law.family.shape, law.shape, strict=True):
+        if expr.free_symbols - set(symbols):
+            raise InputError(f"'{argument}' of {name} may depend on parameters only.")
+
+    def at_start(expr: sp.Expr) -> float | None:
+        is_known = expr.free_symbols <= set(symbols)
+        return vectorised([expr], symbols)(list(parameters.values()))[0] if is_known else None
+
+    for argument in law.family.whole:
+        if (value := at_start(law.named_arguments[argument])) is not None and round(value, 9) % 1:
+            raise InputError(f"'{argument}' of {name} must be a whole number, and is {value:g}.")
+    for argument, expr in law.positive.items():
+        if (value := at_start(expr)) is not None and not 0 < value < float("inf"):
+            raise InputError(f"'{argument}' of {name} must be above 0, and is {value:g}.")
+    return law
