@@ -97,6 +97,7 @@ class SourceSettings(FileSettings):
     where: Formula | None = None
     weights: Name | list[Any] | None = None
     missing: Annotated[list[Code] | dict[str, list[Code]], BeforeValidator(_as_codes)] | None = None
+    not_missing: Annotated[list[Number], BeforeValidator(as_list)] | None = None  # but like a code
 
     @field_validator("covariates", mode="before")
     @classmethod

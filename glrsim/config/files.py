@@ -2,8 +2,16 @@
 
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, BeforeValidator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    model_validator,
+)
 
+from glrsim.config.frames import FrameName
 from glrsim.config.settings import Settings
 
 _CHARACTERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "point": "."}
@@ -40,6 +48,10 @@ def _header(given: object) -> object:
     return given
 
 
+def _keep_frame(given: object, check: ValidatorFunctionWrapHandler) -> object:
+    return given if isinstance(given, FrameName) else check(given)
+
+
 def _as_name(given: object) -> object:
     return str(given) if type(given) is int else given
 
@@ -50,13 +62,15 @@ Name = Annotated[str, BeforeValidator(_as_name)]  # of a sheet or a column, whic
 class FileSettings(Settings):
     """A file, and the facts about it that cannot always be told from its content."""
 
-    file: str | None = None
+    file: Annotated[str, WrapValidator(_keep_frame)] | None = None
     sheet: Name | None = None
     header: Annotated[bool | int, BeforeValidator(_header)] | None = None
+    footer: Annotated[int, Field(ge=0, strict=True)] | None = None
     delimiter: Annotated[str, BeforeValidator(_delimiter)] | None = None
     decimal: Annotated[str, BeforeValidator(_decimal)] | None = None
     encoding: Annotated[Name, AfterValidator(_encoding)] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    clock: Literal["mm:ss", "hh:mm"] | None = None
 
     @model_validator(mode="before")
     @classmethod

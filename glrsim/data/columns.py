@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glrsim.arrays import Floats, Ints
+from glrsim.data.codes import undeclared_codes
 from glrsim.data.dataset import Origin
 from glrsim.data.files.cells import NO_LABEL, as_label
-from glrsim.data.files.layout import fold
+from glrsim.data.files.header import fold
 from glrsim.data.files.tables import Table
-from glrsim.errors import InputError, Key, suggest
+from glrsim.errors import InputError, Key, listing, suggest
 
 Codes = Mapping[str, Sequence[float | str]] | Sequence[float | str]
 
@@ -33,9 +34,14 @@ class Columns:
         named: Mapping[str, str | Listed | None],
         origin: Origin,
         missing: Codes = (),
+        real: Sequence[float] = (),
     ) -> None:
-        """`named` has listed columns, and further names for the file's. `missing` has further codes."""
+        """`named` has listed columns, and further names for the file's.
+
+        `missing` has further codes, and `real` the values that only look like one.
+        """
         self.table, self.named, self._origin, self._missing = table, dict(named), origin, missing
+        self._real = real
         self.rows: Ints = np.arange(count)
         self.count = count  # before any row was left out
         self.where: str | None = None  # the condition that chose them
@@ -76,10 +82,29 @@ class Columns:
     def numbers(self, name: str, *, coded: bool = True) -> Floats:
         """Raises InputError at a cell that is neither a number nor missing."""
         source, codes = self.source(name), self._codes(name) if coded else ()
-        if not isinstance(source, Listed):
-            assert self.table
-            return self.table.numbers(source, allow_missing=True, codes=codes)
-        return self._strict(source, codes)
+        if isinstance(source, Listed):
+            return self._strict(source, codes)
+        assert self.table
+        values = self.table.numbers(source, allow_missing=True, codes=codes)
+        if coded:
+            self._refuse_codes(values, codes)
+        return values
+
+    def _refuse_codes(self, values: Floats, declared: Sequence[float | str]) -> None:
+        if not (found := [code for code in undeclared_codes(values) if code not in self._real]):
+            return
+        assert self.table
+        rows = np.flatnonzero(np.isin(values, found))
+        written = ", ".join(f"{code:.12g}" for code in found)
+        known = "".join(f"{code!r}, " if isinstance(code, str) else f"{code:.12g}, " for code in declared)
+        others = listing((self.table.lines[row] for row in rows[1:]), most=5)
+        raise InputError(
+            f"{written} lies far from the column's other values, and looks like a code for a missing one"
+            + f" (also at {others})" * bool(others)
+            + f". Beside 'file', add 'missing: [{known}{written}]', or 'not_missing: [{written}]' if it "
+            "is real.",
+            place=self.place(rows[0]),
+        )
 
     def end(self, name: str, far: float) -> Floats:
         """A column of limits, in which an empty cell is as good as `far`, an infinity."""
@@ -89,6 +114,7 @@ class Columns:
         else:
             assert self.table
             values = self.table.numbers(source, allow_missing=True, codes=codes, may_be_total=False)
+            self._refuse_codes(values, self._codes(name))
         return np.where(np.isnan(values), far, values)
 
     def lenient(self, name: str) -> tuple[Floats, dict[int, InputError]]:

@@ -161,7 +161,9 @@ class DataReader:
         origin = Origin()
         if not self.table and not settings.simulate:
             origin = Origin("data.values." if settings.values is not None else "data: entry ", range(count))
-        self.columns = Columns(self.table, count, named, origin, settings.missing or ())
+        self.columns = Columns(
+            self.table, count, named, origin, settings.missing or (), settings.not_missing or ()
+        )
 
     def _open_series(self, settings: DataSettings, outputs: int, in_sequence: bool) -> list[str]:
         """Returns the names of the recorded columns: one for each output, or two under `between`."""

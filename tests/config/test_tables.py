@@ -212,7 +212,7 @@ def test_dates_that_need_more_information():
         (text, None, "needs a time unit"),
         (text, "dais", "Did you mean 'days'"),
         ("t\n2024-02-01\n2024-02-30\n", "days", "line 3.*calendar"),
-        ("t\n20240131\n20240201\n", None, "Write them as 2024-01-31"),
+        ("t\n20240131\n20240201\n", None, "needs a time unit"),
     ]:
         with pytest.raises(InputError, match=message):
             read(content).times("t", unit)

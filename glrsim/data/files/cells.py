@@ -31,11 +31,16 @@ def _spellings(*words: str) -> frozenset[str]:
 
 NO_LABEL = _spellings("", "NA", "N/A", "NaN", "#N/A", "#NV", "<NA>", "null")
 MISSING = NO_LABEL | _spellings("none", "missing", "n.a.", "NaT", ".", "..", "-", "--", "–", "—", "?")
+MISSING |= {":", "...", "…", *("*" * count for count in range(1, 10))}  # as statistical offices write it
 
 _GROUPING = " '’"
-_CURRENCY = "$€£¥"
+_SIGNS = "$¢£¤¥֏؋৳฿៛₠-⃀﷼"
+_CODES = (
+    "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|RMB|HKD|SGD|INR|KRW|BRL|MXN|ZAR|SEK|NOK|DKK|PLN|CZK|HUF|RUB|TRY|ILS"
+)
+CURRENCY = rf"(?:[A-Z]{{1,3}}\$|[{_SIGNS}]|{_CODES}|kr\.?|Fr\.|Rs\.?|zł|Kč|Ft|руб\.?|円|元)"
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\u200b": ""})
-_TYPOGRAPHY |= {code + 0xFEE0: chr(code) for code in b"0123456789+-.,%"}  # full-width forms
+_TYPOGRAPHY |= {code + 0xFEE0: chr(code) for code in b"0123456789+-.,%$"}  # full-width forms
 
 
 def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -46,10 +51,16 @@ def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
 _OTHER = {".": ",", ",": "."}
 _NUMBER = {mark: _number_pattern(mark, other) for mark, other in _OTHER.items()}
 _PLAIN = {mark: re.compile(rf"[-+0-9eE{mark}\n]*") for mark in _OTHER}
-_WITH_UNIT = re.compile(rf"([-+]?)([{_CURRENCY}]?) ?([-+\d.,].*?) ?([%{_CURRENCY}]?)")
+_WITH_UNIT = re.compile(rf"([-+]?) ?({CURRENCY})? *([-+\d.,(].*?) *(%|{CURRENCY})?")
 _VALUE_LIKE = re.compile(r"\W{0,3}\d[\d\W]*(?:[eET][-+\d.:]+)?(?:[a-zA-Z]{1,3}\W?)?")
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _NAMED_DATE = re.compile(rf"(?:\d\d?[-/ .]*)?(?:{_MONTHS})[a-z]*[-/ .,]+\d[\d\W]*(?:[ap]m)?", re.I)
+_PERIOD = re.compile(
+    rf"\d\d?(?:{_MONTHS})\d[\d\W]*|\d{{4}}[-/ .]?(?:[qm]\d\d?|(?:{_MONTHS})[a-z]*)|q[1-4][-/ ]\d{{4}}", re.I
+)
+_SPELLED_DURATION = re.compile(
+    r"\d+ ?(?:d|days?),? \d+:[\d:.,]+|(?:\d+ ?[dhm][a-z]{0,2} ?)+\d[\d.]* ?[ms][a-z]{0,2}"
+)
 
 
 def looks_like_value(cell: str) -> bool:
@@ -58,7 +69,8 @@ def looks_like_value(cell: str) -> bool:
     if not text or len(text) > 60:
         return False
     is_word = text in NO_LABEL or text.lower().lstrip("+-") == "inf" or text.startswith(("#DIV", "#VALUE"))
-    return is_word or bool(_VALUE_LIKE.fullmatch(text) or _NAMED_DATE.fullmatch(text))
+    forms = (_VALUE_LIKE, _NAMED_DATE, _PERIOD, _SPELLED_DURATION)
+    return is_word or any(form.fullmatch(text) for form in forms) or bool(decimal_marks(text))
 
 
 def decimal_marks(cell: str) -> list[str]:
@@ -80,12 +92,30 @@ def shown_mark(cells: Iterable[str]) -> str | None:
 def _split_unit(cell: str) -> tuple[str, str]:
     """The number, and its percent or currency sign."""
     text = cell if cell.isascii() else cell.translate(_TYPOGRAPHY).strip()
-    if text.startswith("(") and text.endswith(")"):  # how accounts write a negative number
-        text = f"-{text[1:-1]}"
+    text = _unbracketed(text)
     if text.startswith(("'", '="')):  # how spreadsheets mark a number kept as text
         text = text.strip("'=\"")
     match = _WITH_UNIT.fullmatch(text) if len(text) < 400 else None
-    return (match[1] + match[3], match[2] + match[4]) if match else (text, "")
+    if not match:
+        return text, ""
+    unit = (match[2] or "") + (match[4] or "")
+    is_nil = match[3] == "-" and unit not in ("", "%")  # how accounts write zero
+    return "0" if is_nil else match[1] + _unbracketed(match[3]), unit
+
+
+def _unbracketed(text: str) -> str:
+    """Accounts write a negative number in brackets."""
+    return f"-{text[1:-1]}" if text.startswith("(") and text.endswith(")") else text
+
+
+def last_digit(cell: str, mark: str) -> float:
+    """The worth of one unit in the last place of a number as it is written."""
+    text, unit = _split_unit(cell)
+    if not decimal_marks(cell):  # a duration
+        return 0.0
+    digits, _, exponent = text.lower().partition("e")
+    decimals = len(digits.partition("." if isinstance(cell, StoredNumber) else mark)[2])
+    return float(f"1e{int(exponent or 0) - decimals - 2 * (unit == '%')}")
 
 
 def choose_mark(cells: Sequence[str], delimiter: str | None, elsewhere: Callable[[], str | None]) -> str:
@@ -132,8 +162,10 @@ def read_numbers(cells: Sequence[str], mark: str, allow_missing: bool, note: Cal
             continue
         text, unit = _split_unit(cell)
         values[row] = _read_number(row, text, "." if isinstance(cell, StoredNumber) else mark, unit, note)
-        if cell[0] == "(":
+        if "(" in cell:
             note("numbers in brackets are read as negative")
+        elif text == "0" and "0" not in cell:
+            note(f"'{cell}' is read as 0, as accounts write it")
         if values[row] != 0:
             units.setdefault(unit, row)
     if len(units) > 1 and ("%" in units or len(units.keys() - {""}) > 1):
@@ -184,40 +216,18 @@ def _why_not(text: str, mark: str) -> str:
     if text.lower().lstrip("+-") in ("inf", "infinity", "∞"):
         return "is infinite. Correct it or remove the row."
     if text.startswith("="):
-        return "is a formula with no stored result. Open the file in a spreadsheet and save it again."
+        return (
+            "is a formula with no stored result. Open the file in a spreadsheet, recalculate it and save it."
+        )
     if text.startswith(("<", ">", "≤", "≥")):
         return "is a bound. Write the number alone, and mark such rows in a column that 'censored' tests."
-    if _DURATION.fullmatch(text):
-        return "is a duration. Beside 'file', say what to count it in, as in 'unit: minutes'."
+    if re.fullmatch(r"-?\d+:\d\d[\d:.,]* ?(?:[ap]m)?", text, re.I) or _SPELLED_DURATION.fullmatch(text):
+        return (
+            "is a duration or a time of day. Beside 'file', say what to count it in, as in 'unit: minutes'."
+        )
     if text.startswith("#"):
         return "is a spreadsheet error. Correct the cell or remove the row."
     return "is not a number. Correct it (digits only, with no unit) or remove the row."
-
-
-_DURATION = re.compile(
-    r"(-?)(?:(\d+) ?(?:d|days?),? )?(\d+):([0-5]?\d)(?::([0-5]?\d))?(?:[.,](\d+))?", re.ASCII | re.I
-)
-
-
-def read_durations(cells: Sequence[str], note: Callable[[str], None]) -> Floats:
-    """Seconds, from the likes of 0:03:25 and '2 days 01:00:00', with NaN for the missing cells."""
-    seconds = {}
-    for cell in dict.fromkeys(cells):
-        if cell in MISSING or cell == "0":
-            seconds[cell] = 0.0 if cell == "0" else math.nan
-            continue
-        if len(cell) > 60 or not (match := _DURATION.fullmatch(cell.translate(_TYPOGRAPHY))):
-            raise CellError(cells.index(cell), "is not a duration. Write it like 0:03:25.")
-        sign, days, *clock, fraction = match.groups()
-        if clock[2] is None and fraction:  # a stopwatch's 3:25.4
-            clock = ["0", *clock[:2]]
-        elif clock[2] is None:
-            note("durations like 1:30 are read as hours and minutes; for minutes and seconds write 0:01:30")
-        whole = sum(
-            int(part or 0) * size for part, size in zip((days, *clock), (86_400, 3600, 60, 1), strict=True)
-        )
-        seconds[cell] = float(f"{sign}{whole}.{fraction or 0}")
-    return np.array([seconds[cell] for cell in cells])
 
 
 _WHOLE_FLOAT = re.compile(r"(-?\d+)[.,]00?")

@@ -9,6 +9,7 @@ import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.data.files.cells import MISSING, CellError, missing_cell
+from glrsim.data.files.durations import read_durations
 from glrsim.errors import InputError, suggest
 
 _DAY = 86_400
@@ -19,6 +20,7 @@ SECONDS = {
     "days": _DAY,
     "weeks": 7 * _DAY,
     "months": 365.25 / 12 * _DAY,
+    "quarters": 365.25 / 4 * _DAY,
     "years": 365.25 * _DAY,
 }
 
@@ -36,6 +38,21 @@ _MOMENT = re.compile(
 )
 
 
+_PERIODS = [
+    re.compile(pattern, re.ASCII)
+    for pattern in (
+        r"(?P<year>\d{4})(?:[-/]|[-/ ]?m)(?P<month>\d\d?)",
+        r"(?P<year>\d{4})[-/ .]?(?P<month>[a-z]{3,9})",
+        r"(?P<month>\d\d?)[-/](?P<year>\d{4})",
+        r"(?P<month>[a-z]{3,9})[-/ .,]{0,2}(?P<year>\d{4}|(?<=-)\d\d)",
+        r"(?P<year>\d{4})[-/ .]?q(?P<quarter>[1-4])",
+        r"q(?P<quarter>[1-4])[-/ ](?P<year>\d{4})",
+    )
+]
+_RUN_TOGETHER = re.compile(r"^(\d\d?)([a-z]{3})(\d{4}|\d\d)(?::|\b)", re.ASCII)  # as Stata and SAS write
+_PACKED = re.compile(r"(19\d\d|20\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?", re.ASCII)
+
+
 def seconds_in(unit: str) -> float:
     seconds = SECONDS.get(unit.strip().lower().removesuffix("s") + "s")
     if seconds is None:
@@ -44,15 +61,66 @@ def seconds_in(unit: str) -> float:
 
 
 def _match(cell: str) -> re.Match[str] | None:
-    return _MOMENT.fullmatch(" ".join(cell.lower().split())) if cell else None
+    text = " ".join(_RUN_TOGETHER.sub(r"\1 \2 \3 ", cell.lower()).split())
+    return _MOMENT.fullmatch(text) if cell else None
+
+
+def _period(cell: str) -> re.Match[str] | None:
+    return next(filter(None, (form.fullmatch(cell.lower()) for form in _PERIODS)), None)
+
+
+def unpacked(cells: Sequence[str]) -> list[str] | None:
+    """With dashes, if all are written like 202401 or all like 20240131."""
+    spelled = {}
+    for cell in dict.fromkeys(cells):
+        if len(cell) != len(cells[0]) or not (match := _PACKED.fullmatch(cell)):
+            return None
+        spelled[cell] = "-".join(filter(None, match.groups()))
+    return [spelled[cell] for cell in cells]
 
 
 def is_moment(cell: str) -> bool:
-    return _match(cell) is not None
+    return bool(_match(cell) or _period(cell))
 
 
-def read_moments(cells: Sequence[str], order: str | None, note: Callable[[str], None]) -> Floats:
-    """Seconds since the earliest date. Clock times with no date count from 0:00."""
+def read_times(
+    cells: Sequence[str], unit: float, order: str | None, clock: str | None, note: Callable[[str], None]
+) -> Floats:
+    """Since the earliest date, in units of so many seconds. Clock times with no date count from 0:00."""
+    if _period(cells[0]):
+        return _read_periods(cells, unit, note)
+    if clock == "mm:ss":
+        if np.isnan(seconds := read_durations(cells, clock, note)).any():
+            raise missing_cell(int(np.isnan(seconds).argmax()))
+        return seconds / unit
+    return _read_moments(cells, order, note) / unit
+
+
+def _read_periods(cells: Sequence[str], unit: float, note: Callable[[str], None]) -> Floats:
+    """Months and quarters, which are all equally long in a unit of a month or more."""
+    starts = {}
+    for cell in dict.fromkeys(cells):
+        if cell in MISSING:
+            raise missing_cell(cells.index(cell))
+        parts = match.groupdict() if (match := _period(cell)) else {}
+        try:
+            month = 3 * int(parts["quarter"]) - 2 if "quarter" in parts else _month(parts["month"])
+            starts[cell] = date(_year(parts["year"]), month, 1)
+        except (KeyError, ValueError):
+            message = "is not a month or a quarter. Write all of them like 2024-01 or 2024Q1."
+            raise CellError(cells.index(cell), message) from None
+        if len(parts["year"]) == 2:
+            note("the likes of 'Jan-20' are read as a month and a year from 1969 to 2068")
+    by_month = unit >= SECONDS["months"]
+    numbers = {
+        cell: 12 * day.year + day.month if by_month else day.toordinal() for cell, day in starts.items()
+    }
+    values = np.array([numbers[cell] for cell in cells], dtype=float)
+    note(f"time counts from the earliest date, {cells[int(values.argmin())]}")
+    return (values - values.min()) / (unit / SECONDS["months" if by_month else "days"])
+
+
+def _read_moments(cells: Sequence[str], order: str | None, note: Callable[[str], None]) -> Floats:
     matches: dict[str, re.Match[str]] = {}
     for cell in dict.fromkeys(cells):
         if cell in MISSING:
@@ -71,7 +139,7 @@ def read_moments(cells: Sequence[str], order: str | None, note: Callable[[str], 
     values = np.array([seconds[cell] for cell in cells], dtype=float)
     if not first["a"]:
         if any(not match["second"] for match in matches.values()):
-            note("times like 1:30 are read as hours and minutes")
+            note("times like 1:30 are read as hours and minutes; for minutes and seconds, add 'clock: mm:ss'")
         return values
     if any(len(match["a"]) < 4 and len(match["c"]) < 4 for match in matches.values()):
         note("two-digit years are read as 1969 to 2068")
@@ -113,8 +181,15 @@ def _day(match: re.Match[str], order: str, stated: bool) -> int:
     elif (b.isalpha() and order != "ymd") or (match["separator"] == "." and not stated):
         order = "dmy"  # no country puts the month first with dots
     year, month, day = ((a, b, c)[order.index(part)] for part in "ymd")
-    century = 0 if len(year) > 2 else 1900 if int(year) >= 69 else 2000
-    return date(century + int(year), _MONTHS[month] if month.isalpha() else int(month), int(day)).toordinal()
+    return date(_year(year), _month(month), int(day)).toordinal()
+
+
+def _year(text: str) -> int:
+    return int(text) + (0 if len(text) > 2 else 1900 if int(text) >= 69 else 2000)
+
+
+def _month(text: str) -> int:
+    return _MONTHS[text] if text.isalpha() else int(text)
 
 
 def _clock(match: re.Match[str]) -> float:

@@ -3,16 +3,23 @@
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import groupby, islice
 
+import numpy as np
+
+from glrsim.data.files.aligned import realigned
 from glrsim.data.files.cells import decimal_marks, looks_like_value
+from glrsim.data.files.dates import is_moment
 from glrsim.errors import InputError, listing
 
 Row = tuple[str, ...]
 
 _SAMPLE_LINES = 300
+_LONGEST_LINE = 20_000  # that is looked at whole
+_COMMENT = re.compile(r"#(?:\s|#|$)")
 _ONE_COLUMN = "\x1f"  # a delimiter that text does not contain
 
 
@@ -26,9 +33,16 @@ class Grid:
     delimiter: str | None = None  # None for a workbook or a single column
     line_word: str = "line"
     notes: list[str] = field(default_factory=list)
+    names: list[str] | None = None  # of a format that knows its columns, and holds nothing but data
+    computed: set[int] = field(default_factory=set)  # the lines with a formula that sums up its column
+    quotes_first_cells: bool = False
 
     def place(self, line: int) -> str:
         return f"{self.name}, {self.line_word} {line}"
+
+
+def texts_of(row: Row) -> list[str]:
+    return [text for cell in row if (text := cell.strip())]
 
 
 def split_text(text: str, name: str, delimiter: str | None, decimal: str | None) -> Grid:
@@ -40,6 +54,7 @@ def split_text(text: str, name: str, delimiter: str | None, decimal: str | None)
         raise InputError("this is JSON, XML or HTML, not a table. Save it as CSV or .xlsx.", place=name)
     delimiter = delimiter or _find_delimiter(text, name, decimal)
     grid = Grid(name, [], [], None if delimiter == _ONE_COLUMN else delimiter)
+    grid.quotes_first_cells = text[-_LONGEST_LINE:].rstrip().rpartition("\n")[2].startswith('"')
     lines = io.StringIO(text)
     # Strict quoting refuses `"a" ,b`, so the padding goes first.
     padded = delimiter != " " and '" ' in text
@@ -58,14 +73,24 @@ def split_text(text: str, name: str, delimiter: str | None, decimal: str | None)
         message = 'a quote (") is not closed, or text follows it. Close it or remove it.'
         raise InputError(message, place=grid.place(line)) from None
     _report_joined_lines(grid, line)
+    if delimiter == " " and line - first == len(grid.rows):
+        grid.rows = realigned(text.split("\n"), grid.rows)
     return grid
 
 
 def _reader(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-        lines = (re.sub(r'^# +([^\s"]+)', r'"# \1"', line) if line[0] == "#" else line for line in lines)
+        lines = map(_marked_as_comment, lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _marked_as_comment(line: str) -> str:
+    """Its first cell then starts with "# ". Quotes in a comment mean nothing."""
+    if line[0] != "#" or line[1].isdigit():
+        return line
+    first, _, rest = line.replace('"', "").lstrip("# ").strip().partition(" ")
+    return f'"# {first}" {rest}'.strip() + "\n"
 
 
 def _report_joined_lines(grid: Grid, end: int) -> None:
@@ -86,15 +111,15 @@ def _report_joined_lines(grid: Grid, end: int) -> None:
 
 def _find_delimiter(text: str, name: str, decimal: str | None) -> str:
     filled = (line for line in text[:1_000_000].split("\n") if line.strip())
-    sample = [line[:20_000] for line in islice(filled, _SAMPLE_LINES)]
-    sample = [line for line in sample if not line.startswith("# ")] or sample
+    plain = (line for line in filled if not _COMMENT.match(line))
+    sample = [line[:_LONGEST_LINE] for line in islice(plain, _SAMPLE_LINES)]
     scores = {delimiter: _score(sample, delimiter) for delimiter in "\t;|,"}
     best = max(scores, key=lambda delimiter: scores[delimiter])  # a tie goes against the comma
     if not any(scores[best]):
-        return " " if _is_aligned(sample) else _ONE_COLUMN
+        return " " if _is_aligned(sample, name) else _ONE_COLUMN
     if best != ",":
         return best
-    if _is_aligned(sample) and not any(", " in line for line in sample[-3:]):
+    if all(" " in line.strip() and ", " not in line for line in sample[-3:]) and _is_aligned(sample, name):
         return " "
     return _ONE_COLUMN if _commas_are_in_numbers(sample, name, decimal) else ","
 
@@ -114,18 +139,37 @@ def _score(sample: list[str], delimiter: str) -> tuple[bool, int]:
     return freed > 0, run
 
 
-def _is_aligned(sample: list[str]) -> bool:
+def _is_aligned(sample: list[str], name: str) -> bool:
     """Whether spaces separate columns, rather than the words of a name or the thousands of a number."""
     rows = [_split(line, " ") for line in sample]
-    width = len(rows[-1]) if rows else 0
-    body = [
-        index
-        for index, row in enumerate(rows)
-        if len(row) == width and any(map(decimal_marks, row)) and not _is_date(sample[index])
+    numeric = [
+        i for i, row in enumerate(rows) if any(map(decimal_marks, row)) and not _is_one_time(sample[i])
     ]
-    if width < 2 or not body or 2 * len(body) < len(rows) - 3:
+    width = Counter(len(rows[index]) for index in numeric).most_common(1)[0][0] if numeric else 0
+    body = [index for index in numeric if len(rows[index]) == width]
+    if width < 2 or 2 * len(body) < len(rows) - 3 or body == [0] != list(range(len(rows))):
         return False
-    return body[0] == 0 or len(rows[body[0] - 1]) == width or _is_r_header(sample[body[0] - 1], width)
+    lines, above = [sample[index].strip() for index in body], sample[body[0] - 1] if body[0] else None
+    if all(map(decimal_marks, lines)):
+        return _splits_thousands(lines, above, len(numeric) > len(body), name)
+    if above is None or len(rows[body[0] - 1]) == width or _is_r_header(above, width):
+        return True
+    # Under a title: "5 min" and "1 Feb 2024 10:30" are still one value each.
+    has_numbers = all(sum(bool(decimal_marks(cell)) for cell in rows[index]) > 1 for index in body)
+    return any("  " in line for line in lines) or (has_numbers and not all(map(is_moment, lines)))
+
+
+def _splits_thousands(lines: list[str], above: str | None, has_shorter: bool, name: str) -> bool:
+    """Each of these lines, such as `1 150.25`, could be one number or two."""
+    heads = [line.partition(" ")[0] for line in lines]
+    if has_shorter and (above is None or len(above.split()) != 2):
+        return False
+    if len(heads) > 2 and all(map(str.isdigit, heads)) and set(np.diff(list(map(int, heads)))) == {1}:
+        return True
+    if above is not None and (words := len(_split(above, " "))) <= len(lines[0].split()):
+        return words > 1 or _is_r_header(above, words + 1)
+    remedy = "Beside 'file', add 'delimiter: space' for columns, or 'delimiter: tab' for one number."
+    raise InputError(f"'{lines[0]}' could be one number or several columns. {remedy}", place=name)
 
 
 def _is_r_header(line: str, width: int) -> bool:
@@ -133,8 +177,10 @@ def _is_r_header(line: str, width: int) -> bool:
     return line.startswith('"') and len(_split(line, " ")) == width - 1
 
 
-def _is_date(line: str) -> bool:
-    return looks_like_value(line) and any(map(str.isalpha, line)) and len(line.split()[-1]) == 4
+def _is_one_time(line: str) -> bool:
+    """Such as 1 Feb 2024, or 1 h 30 min."""
+    is_named = looks_like_value(line) and any(map(str.isalpha, line))
+    return is_named and (len(line.split()[-1]) == 4 or line.rstrip()[-1].isalpha())
 
 
 def _commas_are_in_numbers(sample: list[str], name: str, decimal: str | None) -> bool:

@@ -16,19 +16,24 @@ from numpy.typing import NDArray
 from glrsim.arrays import Floats
 from glrsim.config.decoding import MEGABYTE, decode, read_bytes
 from glrsim.config.files import FileSettings
+from glrsim.config.frames import FrameName
 from glrsim.data.dataset import Origin
+from glrsim.data.files.archives import unpack
 from glrsim.data.files.cells import (
     CellError,
     StoredNumber,
     choose_mark,
-    read_durations,
     read_labels,
     read_numbers,
     shown_mark,
 )
-from glrsim.data.files.dates import SECONDS, is_moment, read_moments, seconds_in
+from glrsim.data.files.dates import SECONDS, is_moment, read_times, seconds_in, unpacked
+from glrsim.data.files.durations import holds_durations, read_durations
+from glrsim.data.files.footer import check_last_values
+from glrsim.data.files.frames import frame_grid, read_parquet
 from glrsim.data.files.grid import Grid, split_text
-from glrsim.data.files.layout import find_layout, fold
+from glrsim.data.files.header import fold
+from glrsim.data.files.layout import find_layout
 from glrsim.data.files.workbook import is_workbook, read_sheet
 from glrsim.errors import InputError, listing, suggest
 
@@ -42,7 +47,7 @@ class Table:
     def __init__(self, grid: Grid, settings: FileSettings) -> None:
         self._grid = grid
         self._settings = settings
-        self._layout = layout = find_layout(grid, settings.header, _named_in(settings))
+        self._layout = layout = find_layout(grid, settings, _named_in(settings))
         self._rows = layout.rows
         self._positions = [
             position
@@ -90,8 +95,8 @@ class Table:
         """
         index = self._find(column)
         values = self._numbers(index, allow_missing, codes)
-        if may_be_total and self.lines[-1] == self._layout.lines[-1]:
-            self._check_for_total(index, values)
+        if may_be_total and self._settings.footer is None and self.lines[-1] == self._layout.lines[-1]:
+            self._check_for_statistics(index, values)
         return values
 
     def lenient_numbers(
@@ -136,28 +141,39 @@ class Table:
 
     def times(self, column: str | None, unit: str | None = None) -> Floats:
         """Numbers as they are; dates as the time since the column's earliest, in `unit`."""
-        index = self._find(column)
+        index, settings = self._find(column), self._settings
         seconds = None if unit is None else seconds_in(unit)
-        first = self._rows[0][self._positions[index]].strip()
-        if not is_moment(first):
-            values = self._numbers(index, allow_missing=False)
-            _refuse_packed_dates(values, self.columns[index])
-            if seconds not in (None, SECONDS["days"]) and values.min() > 25_000 and values.max() < 60_000:
-                self._note(
-                    index, f"taken as {unit}; if these are a spreadsheet's dates, format them as dates"
-                )
-            return values
-        if seconds is None:
-            raise InputError(
-                f"column '{self.columns[index]}' holds dates or clock times such as '{first}', so it needs "
-                f"a time unit: {listing(SECONDS)}."
-            )
         with self._reading(index) as cells:
-            return read_moments(cells, self._settings.date_order, partial(self._note, index)) / seconds
+            dates = cells if is_moment(cells[0]) else unpacked(cells)
+            if dates and seconds is None:
+                raise InputError(
+                    f"column '{self.columns[index]}' holds dates or clock times such as '{cells[0]}', "
+                    f"so it needs a time unit. Add 'time_unit:' with one of {listing(SECONDS)}."
+                )
+            if dates and seconds:
+                if dates is not cells:
+                    self._note(index, f"'{cells[0]}' is read as the date {dates[0]}")
+                return read_times(
+                    dates, seconds, settings.date_order, settings.clock, partial(self._note, index)
+                )
+        values = self._numbers(index, allow_missing=False)
+        if seconds not in (None, SECONDS["days"]) and values.min() > 25_000 and values.max() < 60_000:
+            self._note(index, f"taken as {unit}; if these are a spreadsheet's dates, format them as dates")
+        return values
 
     def _matches(self, column: str) -> list[int]:
         exact = [index for index, name in enumerate(self.columns) if name == column]
-        return exact or [index for index, name in enumerate(self.columns) if fold(name) == fold(column)]
+        folded = [index for index, name in enumerate(self.columns) if fold(name) == fold(column)]
+        aliases = dict(enumerate(self._layout.aliases))
+        return (
+            exact
+            or folded
+            or [
+                index
+                for index, position in enumerate(self._positions)
+                if fold(column) in map(fold, aliases.get(position, ()))
+            ]
+        )
 
     def _find(self, column: str | None) -> int:
         name = self._grid.name
@@ -172,6 +188,13 @@ class Table:
                 return valued[0]
             raise InputError(f"{name} has {len(self.columns)} columns. Name one of: {listing(self.columns)}.")
         matches = self._matches(column)
+        if (
+            len(others := {self.columns[index] for index in matches}) == len(matches) > 1
+            and column not in others
+        ):
+            raise InputError(
+                f"'{column}' could be any of these columns of {name}: {listing(sorted(others))}. Name one."
+            )
         if len(matches) > 1:
             raise InputError(f"{name} has {len(matches)} columns named '{column}'. Rename all but one.")
         if matches:
@@ -187,14 +210,14 @@ class Table:
         """Whether the first column is the unnamed index that pandas and R write."""
         if self._layout.header_line is None or self._layout.names[self._positions[0]]:
             return False
-        return all(cell.isdigit() for cell in self._cells(0))
+        return self._grid.quotes_first_cells or all(cell.isdigit() for cell in self._cells(0))
 
     def _has_values(self, index: int) -> bool:
         return any(character.isdigit() for cell in self._cells(index) for character in cell)
 
     def _header_hint(self) -> str:
         line, word = self._layout.header_line, self._grid.line_word
-        if line == 1:
+        if line in (0, 1):
             return ""
         found = "No header was found" if line is None else f"The names were taken from {word} {line}"
         return f" {found}; if that is wrong, add 'header:' with its {word} number beside 'file'."
@@ -235,9 +258,8 @@ class Table:
     ) -> Floats:
         if words := set(map(str, codes)):
             cells = ["" if cell in words else cell for cell in cells]
-        unit = getattr(self._settings, "unit", None)
-        if unit and any(":" in cell for cell in cells):
-            return read_durations(cells, partial(self._note, index)) / seconds_in(unit)
+        if (unit := getattr(self._settings, "unit", None)) and holds_durations(cells):
+            return read_durations(cells, self._settings.clock, partial(self._note, index)) / seconds_in(unit)
         values = read_numbers(cells, mark, allow_missing, partial(self._note, index))
         return np.where(np.isin(values, [x for x in codes if not isinstance(x, str)]), np.nan, values)
 
@@ -264,18 +286,11 @@ class Table:
         noun = self._grid.line_word + "s" * (len(blank) > 1)
         return f"{self._grid.name}: empty {noun} {listing(blank, most=5)} {fate}."
 
-    def _check_for_total(self, index: int, values: Floats) -> None:
+    def _check_for_statistics(self, index: int, values: Floats) -> None:
         """A total with no label would be fitted as one enormous observation."""
-        above = values[:-1][np.abs(values[:-1]) > 0]
-        with np.errstate(all="ignore"):
-            if len(above) < 3 or not np.isclose(above.sum(), values[-1], rtol=1e-7, atol=0) or not values[-1]:
-                return
-        # Among a few small whole numbers the match can be chance.
-        if len(above) >= 8 and abs(values[-1]) > 2 * np.abs(above).max():
-            message = f"{values[-1]:g} in column '{self.columns[index]}' is the sum of the values above it."
-            raise InputError(f"{message} Remove this total.", place=self.place(len(self) - 1))
-        if np.abs(above).max() < abs(values[-1]) or values[-1] % 1:
-            self._note(index, "the last value equals the sum of the others; remove it if it is a total")
+        with self._reading(index) as cells:
+            if doubt := check_last_values(cells, values, self._mark(index, cells)):
+                self._note(index, doubt)
 
     def _note(self, index: int, text: str) -> None:
         note = f"{self._grid.name}, column '{self.columns[index]}': {text}."
@@ -292,23 +307,19 @@ def _named_in(settings: FileSettings) -> list[str]:
     ]
 
 
-def _refuse_packed_dates(values: Floats, column: str) -> None:
-    """Differences of dates written as 20240131 are not times."""
-    if values.min() >= 19000101 and values.max() <= 21001231 and not (values % 1).any():
-        month, day = values // 100 % 100, values % 100
-        if ((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all():
-            raise InputError(f"column '{column}' holds dates like {values[0]:.0f}. Write them as 2024-01-31.")
-
-
 def read_table(settings: FileSettings, folder: Path) -> Table:
     """Read `settings.file`, which is relative to `folder`."""
     if not settings.file:
         raise InputError("'file' is missing. Add it.")
     name = settings.file
+    if isinstance(name, FrameName):
+        return Table(frame_grid(name.frame, "the DataFrame"), settings)
     if "://" in name:
         raise InputError(f"'{name}' is a web address. Download the file and give its path.")
     path = folder / os.path.expanduser(name.replace("\\", "/"))  # noqa: PTH111  (Path's raises on "~$a.xlsx")
-    content = read_bytes(path, "data file", MAX_BYTES)
+    content = unpack(read_bytes(path, "data file", MAX_BYTES), name, MAX_BYTES)
+    if content.startswith(b"PAR1") and b"\0" in content:
+        return Table(read_parquet(content, name, MAX_BYTES), settings)
     if is_workbook(content, name):
         return Table(read_sheet(content, name, settings.sheet), settings)
     if settings.sheet is not None:
