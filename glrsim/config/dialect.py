@@ -28,6 +28,13 @@ _STANDARD_TAGS = {
 }
 # Text pasted from a web page or a PDF brings spaces that YAML would take as letters or line ends.
 _ODD_SPACES = dict.fromkeys(map(ord, "\xa0\u2009\u202f\x85\u2028\u2029"), " ") | {0x200B: ""}
+_STAND_INS = "\ue000\ue001\ue002"  # letters of no alphabet
+_MASK, _UNMASK = str.maketrans("[],", _STAND_INS), str.maketrans(_STAND_INS, "[],")
+# After a name, a bracket or an operator; with one level of lists inside, as a matrix has.
+_EXPRESSION_BRACKETS = re.compile(
+    r"(?:(?<=[\w)(=*/+\ue001])|(?<=[=*/+] )|(?<=\S - ))\[(?:[^][{}:\n]|\[[^][{}:\n]*\])*\]"
+)
+_MOST_NESTED_BRACKETS = 3  # passes, each of which takes one more of a[1][2] or a[b[1]]
 _TOO_DEEP = f"entries are nested more than {MAX_DEPTH} deep, which is the limit."
 _QUOTE_IT = "Put the whole value in quotes."
 
@@ -35,7 +42,31 @@ _QUOTE_IT = "Put the whole value in quotes."
 def parse(text: str, source: str = "") -> tuple[Any, Lines]:
     """The value, and the line of each key in it. `source` is the file that errors name."""
     text = text.translate(_ODD_SPACES)
-    builder = _Builder(yaml.parse(text, Loader=_PARSER), source)
+    try:
+        return _parse(text, source)
+    except InputError:
+        # Inside { } or [ ], YAML takes the bracket of a[1] or of p=[0.2, 0.8] for its own.
+        if (masked := _masked(text)) == text or text.translate(_UNMASK) != text:
+            raise
+        return _parse(masked, source, is_masked=True)
+
+
+def _masked(text: str) -> str:
+    for _ in range(_MOST_NESTED_BRACKETS):
+        text = _EXPRESSION_BRACKETS.sub(lambda match: match[0].translate(_MASK), text)
+    return text
+
+
+def _unmasked(events: Iterator[Any]) -> Iterator[Any]:
+    for event in events:
+        if isinstance(event, yaml.ScalarEvent):
+            event.value = event.value.translate(_UNMASK)
+        yield event
+
+
+def _parse(text: str, source: str, is_masked: bool = False) -> tuple[Any, Lines]:
+    events = yaml.parse(text, Loader=_PARSER)
+    builder = _Builder(_unmasked(events) if is_masked else events, source)
     try:
         return builder.document(), builder.lines
     except yaml.MarkedYAMLError as error:

@@ -3,20 +3,21 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BeforeValidator, field_validator
 
 from glrsim.arrays import Bools, Floats
 from glrsim.config.settings import Number, Settings
+from glrsim.config.vectors import elements, named_elements
 from glrsim.errors import InputError, suggest
 
 _APPROACH = 0.1  # of the way to a limit is left after one step, as the model may be undefined on it
 
 
 class FreeParameter(Settings):
-    start: Number | None = None
+    start: Number | list[Number] | list[list[Number]] | None = None
     bounds: tuple[float | None, float | None] = (None, None)
 
     @field_validator("bounds", mode="before")
@@ -83,26 +84,46 @@ class Box:
         return [f"  {name} from {start:g}, within [{low:g}, {high:g}]" for name, start, low, high in rows]
 
 
-def make_box(free: Mapping[str, FreeParameter], values: Mapping[str, float]) -> Box:
-    """Check `fit` against the model's parameter values."""
-    if not free:
-        raise InputError(f"name the parameters to fit. {suggest('', values)}", ("fit",))
-    rows = []
+def _by_element(
+    free: Mapping[str, FreeParameter], values: Mapping[str, float], key: str
+) -> dict[str, tuple[str, FreeParameter, float | None]]:
+    """The name that each element is written under, that entry, and its start. m[2] overrules m."""
+    found: dict[str, tuple[str, FreeParameter, float | None]] = {}
     for name, entry in free.items():
-        if name not in values:
-            raise InputError(f"the model has no such parameter. {suggest(name, values)}", ("fit", name))
+        names = elements([name], values)
+        if names[0] not in values:
+            raise InputError(f"the model has no such parameter. {suggest(name, values)}", (key, name))
+        starts: dict[str, Any] = dict.fromkeys(names, entry.start)
+        if isinstance(entry.start, list):
+            starts = dict(named_elements(name, entry.start)) if [] not in (entry.start, *entry.start) else {}
+            if list(starts) != names:
+                remedy = f", or a list of {len(names)} in the form of its value" * (name not in values)
+                raise InputError(f"give one number{remedy}.", (key, name, "start"))
+        found |= {
+            x: (name, entry, starts[x]) for x in names if x not in found or len(name) > len(found[x][0])
+        }
+    return found
+
+
+def make_box(free: Mapping[str, FreeParameter], values: Mapping[str, float], key: str = "fit") -> Box:
+    """Check `fit`, or another key of its form, against the parameters' values. A vector frees all its elements."""
+    if not free:
+        verb = "fit" if key == "fit" else "choose"
+        raise InputError(f"name the parameters to {verb}. {suggest('', values)}", (key,))
+    rows, entries = [], _by_element(free, values, key)
+    for element, (name, entry, given) in entries.items():
         low = -math.inf if entry.bounds[0] is None else entry.bounds[0]
         high = math.inf if entry.bounds[1] is None else entry.bounds[1]
         if not low < high:
-            raise InputError("the lower bound must be below the upper one.", ("fit", name, "bounds"))
-        start = values[name] if entry.start is None else entry.start
+            raise InputError("the lower bound must be below the upper one.", (key, name, "bounds"))
+        start = values[element] if given is None else given
         if not low <= start <= high:
-            origin = " (the model's value)" if entry.start is None else ""
+            origin = f" of {element}" * (element != name) + " (the model's value)" * (given is None)
             raise InputError(
                 f"the start {start:g}{origin} is outside the bounds [{low:g}, {high:g}]. "
                 "Give a start inside them, or widen them.",
-                ("fit", name, "start"),
+                (key, name, "start"),
             )
         rows.append((start, low, high))
     starts, lows, highs = np.array(rows, dtype=float).T
-    return Box(tuple(free), starts, lows, highs)
+    return Box(tuple(entries), starts, lows, highs)

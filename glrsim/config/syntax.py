@@ -15,7 +15,7 @@ _TOKEN = re.compile(
       | (?P<name>[^\W\d]\w*)
       | (?P<text>'[^']*'|"[^"]*"|‘[^’]*’|“[^”]*”)
       | (?P<column>`[^`]+`)
-      | (?P<symbol>\*\*|<=|>=|==|!=|[-+*/^%<>(),=−×·≤≥≠])
+      | (?P<symbol>\*\*|<=|>=|==|!=|[-+*/^%<>()\[\],=−×·≤≥≠])
       | (?P<other>\S)""",
     re.VERBOSE,
 )
@@ -60,7 +60,18 @@ class Call:
     keywords: tuple[tuple[str, "Node"], ...]
 
 
-Node = Literal | Text | Name | Prefix | Infix | Call
+@dataclass(frozen=True)
+class ListLiteral:
+    items: tuple["Node", ...]
+
+
+@dataclass(frozen=True)
+class Subscript:
+    vector: "Node"
+    position: "Node"  # from 1
+
+
+Node = Literal | Text | Name | Prefix | Infix | Call | ListLiteral | Subscript
 
 _PRECEDENCE = {
     "or": 1,
@@ -96,19 +107,24 @@ def indicated(name: str) -> tuple[str, str] | None:
     return (match[1], match[2]) if match else None
 
 
-def names_in(node: Node) -> Iterator[str]:
-    """The names that are not functions, from left to right."""
+def names_in(node: Node, skipping: str = "") -> Iterator[str]:
+    """The names that are not functions, from left to right; without those inside the function `skipping`."""
+    parts: tuple[Node, ...] = ()
     match node:
         case Name(name):
             yield name
         case Prefix(_, operand):
-            yield from names_in(operand)
+            parts = (operand,)
         case Infix(first, rest):
-            for operand in (first, *(each for _, each in rest)):
-                yield from names_in(operand)
-        case Call(_, arguments, keywords):
-            for operand in (*arguments, *(each for _, each in keywords)):
-                yield from names_in(operand)
+            parts = (first, *(each for _, each in rest))
+        case Call(function, arguments, keywords) if function != skipping:
+            parts = (*arguments, *(each for _, each in keywords))
+        case ListLiteral(items):
+            parts = items
+        case Subscript(vector, position):
+            parts = (vector, position)
+    for part in parts:
+        yield from names_in(part, skipping)
 
 
 def parse(text: str) -> Node:
@@ -156,9 +172,7 @@ class _Parser:
         raise InputError(f"cannot read '{shown}': expected {expected}, found {found}.{hint}")
 
     def expression(self, weakest: int, depth: int) -> Node:
-        if depth > MAX_DEPTH:
-            raise InputError(f"the expression is nested over {MAX_DEPTH} levels deep. Simplify it.")
-        node = self.operand(depth + 1)
+        node = self.operand(self.deeper(depth))
         while (level := _PRECEDENCE.get(self.peek(), -1)) >= weakest:
             # A power's right side takes in further powers and a sign: 2^-x^2 is 2^(-(x^2)).
             right = _SIGN if self.peek() == "^" else level + 1
@@ -169,11 +183,35 @@ class _Parser:
         return node
 
     def operand(self, depth: int) -> Node:
-        kind, token, _ = self.tokens[self.position]
+        token = self.peek()
         if token in ("-", "+", "not"):
             self.take()
             operand = self.expression(_NOT if token == "not" else _SIGN, depth)
             return operand if token == "+" else Prefix(token, operand)
+        node = self.term(depth)
+        while self.peek() == "[":
+            for position in self.bracketed(depth):
+                node, depth = Subscript(node, position), self.deeper(depth)
+        return node
+
+    def deeper(self, depth: int) -> int:
+        if depth > MAX_DEPTH:
+            raise InputError(f"the expression is nested over {MAX_DEPTH} levels deep. Simplify it.")
+        return depth + 1
+
+    def bracketed(self, depth: int) -> tuple[Node, ...]:
+        self.take()
+        items = [self.expression(0, depth)]
+        while self.peek() == ",":
+            self.take()
+            items.append(self.expression(0, depth))
+        self.close("]")
+        return tuple(items)
+
+    def term(self, depth: int) -> Node:
+        kind, token, _ = self.tokens[self.position]
+        if token == "[":
+            return ListLiteral(self.bracketed(depth))
         if token == "(":
             self.take()
             node = self.expression(0, depth)
@@ -206,7 +244,7 @@ class _Parser:
         self.close()
         return Call(name, tuple(arguments), tuple(keywords))
 
-    def close(self) -> None:
-        if self.peek() != ")":
-            self.fail("')'")
+    def close(self, bracket: str = ")") -> None:
+        if self.peek() != bracket:
+            self.fail(f"'{bracket}'")
         self.take()

@@ -1,84 +1,251 @@
 """Builds a Process from its specification, resolving names in any order."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import sympy as sp
 
-from glrsim.config.models import ModelSpec
-from glrsim.config.syntax import is_name, names_in, parse
+from glrsim.config.models import MAX_NAMES, ModelSpec
+from glrsim.config.syntax import ListLiteral, Node, is_name, names_in, parse
+from glrsim.config.vectors import vector_name
 from glrsim.errors import InputError, at_key
-from glrsim.model.codegen import vectorised
-from glrsim.model.expressions import Scope, TextScope, in_order_of_need, read_expression, symbol, translate
-from glrsim.model.laws.law import Law
-from glrsim.model.laws.reading import is_law, read_law
-from glrsim.model.process import PREVIOUS, Input, Process, State, previous_symbols, standardised
+from glrsim.model.expressions import Scope, symbol, translate_value
+from glrsim.model.inputs import read_inputs
+from glrsim.model.lags import TIME, Lag, as_lag
+from glrsim.model.laws.reading import is_law
+from glrsim.model.process import (
+    PREVIOUS,
+    Input,
+    Process,
+    State,
+    previous_symbols,
+    standardised,
+    symbols_in,
+    user_name,
+)
+from glrsim.model.scope import ModelScope
+from glrsim.model.vectors import Value, element, flattened, length_of
+
+MAX_CARRIED = 2_000
+_MOST_READINGS = 8  # each settles the lengths of the vectors that rest on those settled before
 
 
-def build_model(spec: ModelSpec, covariates: Sequence[str] = ()) -> Process:
-    """`covariates` are further names that expressions may use. Errors carry a key within `spec`."""
-    _check_names(spec)
-    scope = _Scope(spec, covariates)
-    for name in (*spec.inputs, *spec.let):
-        scope[name]
-    outputs = _each(spec.output, "output", lambda _, text: read_expression(text, scope))
-    states = []
-    for name, state in spec.state.items():
-        with at_key("state", name, "initial"):
-            initial = _initial(name, state.initial, scope)
-        with at_key("state", name, "next"):
-            states.append(State(name, initial, read_expression(state.next, scope)))
-    firsts = []
-    if spec.initial is not None:
-        if len(_listed(spec.initial)) != len(outputs):
-            raise InputError(f"give one value for each of the {len(outputs)} outputs.", ("initial",))
-        firsts = _each(spec.initial, "initial", lambda k, text: _initial(scope.previous[k].name, text, scope))
-    used = standardised(sp.Tuple(*outputs, *(state.next for state in states)), scope.inputs).free_symbols
-    used = used.union(*(each.law.free_symbols for each in scope.inputs))
+def build_model(spec: ModelSpec, covariates: Sequence[str] | None = None) -> Process:
+    """`covariates` are the names that data supply; TIME is then one too. Errors carry a key within `spec`."""
+    reading = _read(spec, covariates or ())
+    scope = reading.scope
+    states = tuple(state for name in spec.state for state in reading.states(name))
+    firsts = reading.firsts()
+    outputs = list(flattened(reading.output))
     model = Process(
         spec.name,
         dict(spec.parameters),
         tuple(scope.inputs),
         sp.Tuple(*outputs) if outputs[1:] else outputs[0],
-        tuple(states),
+        states,
         tuple(firsts) if firsts[1:] else next(iter(firsts), None),
-        scope.known.covariates_in(used),
+        per_subject=tuple(scope.per_subject),
+        substeps=spec.substeps,
+        positions=tuple(scope.positions),
     )
+    model = replace(model, covariates=_covariates(model, scope, has_data=covariates is not None))
     if firsts and not model.is_markov:
         raise InputError("nothing mentions 'previous', so this has no effect. Remove it.", ("initial",))
+    if spec.substeps > 1 and not states:
+        raise InputError("only a 'state' moves within a step. Add one, or remove this.", ("substeps",))
+    if (count := len(states) + len(model.lags)) > MAX_CARRIED:
+        raise InputError(
+            f"the states and lags are {count:,} values to carry, over the limit of {MAX_CARRIED:,}. "
+            "Shorten the lags, or keep what is lagged in one 'state'."
+        )
     return model
+
+
+def model_scope(spec: ModelSpec) -> Scope:
+    """What each name stands for, in an expression that is written outside the model."""
+    return _read(spec, ()).scope
+
+
+def _read(spec: ModelSpec, covariates: Sequence[str]) -> "_Reading":
+    """Reads again until the lengths that were assumed are those that come out."""
+    count = len(_listed(spec.output))
+    lengths = {**dict.fromkeys(spec.state), PREVIOUS.name: count if count > 1 else None}
+    is_trial = True
+    for _ in range(_MOST_READINGS):
+        _check_names(spec, lengths[PREVIOUS.name] or 1)
+        reading, failure = _Reading(spec, ModelScope(spec, covariates, lengths, is_trial)), None
+        try:
+            reading.read()
+        except InputError as error:
+            failure = error
+        if changed := {name: n for name, n in reading.found.items() if n != lengths[name]}:
+            lengths |= changed
+        elif reading.scope.has_guessed:
+            is_trial = False
+        elif failure:
+            raise failure
+        else:
+            reading.scope.is_trial = False
+            return reading
+    raise failure or InputError(
+        "the length of a vector rests on itself. Give each vector state a list as its 'initial', and an "
+        "output as many elements as 'previous' has."
+    )
+
+
+class _Reading:
+    """A model's expressions, on one assumption about the lengths of its states and its output."""
+
+    def __init__(self, spec: ModelSpec, scope: ModelScope) -> None:
+        self.spec, self.scope = spec, scope
+        self.found: dict[str, int] = {}
+        self.moves: dict[str, Value] = {}
+        self.output: Value = ()
+
+    def read(self) -> None:
+        spec, scope = self.spec, self.scope
+        for name, state in spec.state.items():
+            with at_key("state", name, "initial"):
+                node = parse(state.initial)
+            for each in names_in(node):
+                scope.get(each)  # here, so that a mistake in it gets its own key
+            with at_key("state", name, "initial"):
+                self._note_length(name, self._start(name, node))
+        for name in scope.written:
+            scope[name]
+        for name, state in spec.state.items():
+            with at_key("state", name, "next"):
+                self.moves[name] = self._value(state.next)
+                self._note_length(name, self.moves[name])
+        parts = _each(spec.output, "output", self._value)
+        self.output = tuple(flattened(tuple(parts))) if parts[1:] or isinstance(parts[0], tuple) else parts[0]
+        with at_key("output"):
+            self._note_length(PREVIOUS.name, self.output)
+        for each in scope.inputs:
+            with at_key("inputs", vector_name(user_name(each))):
+                self._refuse_own_output(*each.law.arguments)
+
+    def _note_length(self, name: str, value: Value) -> None:
+        if not isinstance(value, tuple):
+            return
+        if any(isinstance(each, tuple) for each in value):
+            raise InputError("a state may be a vector, but not a matrix. Give each row a state of its own.")
+        if self.found.get(name, len(value)) != len(value):
+            raise InputError(
+                f"this has {len(value)} elements, and 'initial' {self.found[name]}. Make them equal."
+            )
+        self.found[name] = len(value)
+        if sum(self.found.values()) > MAX_NAMES:
+            raise InputError(f"the states and outputs have over {MAX_NAMES:,} elements. Use fewer.")
+
+    def _value(self, text: str) -> Value:
+        value = translate_value(parse(text), self.scope)
+        self._refuse_own_output(*flattened(value))
+        return value
+
+    def _refuse_own_output(self, *exprs: sp.Expr) -> None:
+        if not symbols_in(*exprs).isdisjoint(self.scope.current):
+            raise InputError("this step's 'output' is not known yet. Write 'previous', or lag(output, k).")
+
+    def _start(self, name: str, node: Node) -> Any:
+        """An Input or an expression, or a tuple of those."""
+        if isinstance(node, ListLiteral) and any(map(is_law, node.items)):
+            return tuple(self._start(f"{name}[{k}]", item) for k, item in enumerate(node.items, 1))
+        if not is_law(node):
+            value = translate_value(node, self.scope)
+            self.scope.require_lasting(*flattened(value))
+            return value
+        inputs, value = read_inputs(name, node, self.scope, self.spec.parameters)
+        own = [each.symbol for each in inputs]
+        if own != list(flattened(value)) or (
+            own[1:] and any(each.law.free_symbols & {*own} for each in inputs)
+        ):
+            raise InputError("draw this under 'per_subject', and write its name here.")
+        self.scope.require_lasting(*(x for each in inputs for x in each.law.arguments))
+        return tuple(inputs) if isinstance(value, tuple) else inputs[0]
+
+    def _starts(self, text: str, names: Sequence[sp.Symbol], whole: str) -> list[Input | sp.Expr]:
+        """One for each name. A single law is drawn anew for each."""
+        start = self._start(whole, parse(text))
+        starts = [element(start, k) for k in range(length_of([start]) or len(names))]
+        return [
+            Input(f"initial[{name}]", each.law) if isinstance(each, Input) else each
+            for name, each in zip(names, starts, strict=False)
+        ] + starts[len(names) :]
+
+    def states(self, name: str) -> list[State]:
+        symbols = list(flattened(self.scope.states[name]))
+        starts = self._starts(self.spec.state[name].initial, symbols, name)
+        states = [State(x.name, starts[k], element(self.moves[name], k)) for k, x in enumerate(symbols)]
+        for state in states:
+            used = symbols_in(state.next)
+            if twice := sorted(x.name for x in used if Lag(x, 1).symbol in used and self._is_state(x)):
+                raise InputError(
+                    f"in 'next', {twice[0]} is already the value one step ago, and the same as "
+                    f"lag({twice[0]}). For the one before it, write lag({twice[0]}, 2).",
+                    ("state", name, "next"),
+                )
+        return states
+
+    def _is_state(self, name: sp.Symbol) -> bool:
+        return vector_name(name.name) in self.spec.state
+
+    def firsts(self) -> list[Input | sp.Expr]:
+        """What `initial` gives for each component of `previous`."""
+        given, previous = self.spec.initial, self.scope.previous
+        if given is None:
+            return []
+        if isinstance(given, list) and len(given) == len(previous):
+            names = iter(previous)
+            parts = _each(given, "initial", lambda text: self._starts(text, [x := next(names)], x.name))
+            firsts = [first for part in parts for first in part]
+        elif isinstance(given, list):
+            firsts = []
+        else:
+            with at_key("initial"):
+                firsts = self._starts(given, previous, PREVIOUS.name)
+        if len(firsts) != len(previous):
+            raise InputError(f"give one value for each of the {len(previous)} outputs.", ("initial",))
+        return firsts
+
+
+def _covariates(model: Process, scope: ModelScope, has_data: bool) -> tuple[sp.Symbol, ...]:
+    step = standardised(sp.Tuple(*model.outputs, *(state.next for state in model.states)), model.inputs)
+    starts = [*model.per_subject, *model.initials, *(state.initial for state in model.states)]
+    laws = (x for each in (*model.inputs, *starts) if isinstance(each, Input) for x in each.law.arguments)
+    fixed = (each for each in starts if isinstance(each, sp.Expr))
+    used = {as_lag(each).of for each in symbols_in(step, *laws, *fixed)}
+    return (*scope.known.covariates_in(used), *[TIME] * (has_data and TIME in used))
 
 
 def _listed(given: str | list[str]) -> list[str]:
     return given if isinstance(given, list) else [given]
 
 
-def _each(given: str | list[str], key: str, read: Callable[[int, str], Any]) -> list[Any]:
+def _each(given: str | list[str], key: str, read: Callable[[str], Any]) -> list[Any]:
     if not given and isinstance(given, list):
         raise InputError("the list is empty. Give an expression.", (key,))
     found = []
     for index, text in enumerate(_listed(given)):
         with at_key(key, *[index] * isinstance(given, list)):
-            found.append(read(index, text))
+            found.append(read(text))
     return found
 
 
-def model_scope(spec: ModelSpec) -> Scope:
-    """What each name stands for, in an expression that is written outside the model."""
-    return _Scope(spec)
-
-
-def _check_names(spec: ModelSpec) -> None:
+def _check_names(spec: ModelSpec, outputs: int) -> None:
     sections: dict[str, Mapping[str, object]] = {
-        "parameters": spec.parameters,
+        "parameters": dict.fromkeys(map(vector_name, spec.parameters)),
+        "per_subject": spec.per_subject,
         "inputs": spec.inputs,
         "let": spec.let,
         "state": spec.state,
     }
     seen: dict[str, str] = {}
+    reserved = {PREVIOUS, *previous_symbols(outputs)}
     for section, names in sections.items():
         for name in names:
-            if not is_name(name) or symbol(name) in (PREVIOUS, *previous_symbols(len(_listed(spec.output)))):
+            if not is_name(name) or symbol(name) in reserved:
                 raise InputError(
                     "a name is letters, digits and '_', starts with no digit, and is not "
                     "'previous', 'and', 'or' or 'not'. Rename it.",
@@ -87,91 +254,3 @@ def _check_names(spec: ModelSpec) -> None:
             if name in seen:
                 raise InputError(f"'{name}' is already under '{seen[name]}'. Rename one.", (section, name))
             seen[name] = section
-
-
-class _Scope(Mapping[str, sp.Expr]):
-    """Defines an input or a `let` name when it is first looked up."""
-
-    def __init__(self, spec: ModelSpec, covariates: Sequence[str] = ()) -> None:
-        self.spec = spec
-        self.parameters = {name: symbol(name) for name in spec.parameters}
-        self.previous = previous_symbols(len(_listed(spec.output)))
-        own = {
-            *spec.parameters,
-            *spec.inputs,
-            *spec.let,
-            *spec.state,
-            PREVIOUS.name,
-            *map(str, self.previous),
-        }
-        self.known = TextScope()
-        self.known |= self.parameters | {x.name: x for x in (*map(symbol, spec.state), *self.previous)}
-        self.known.offer(name for name in covariates if name not in own)
-        self.columns = self.known.columns
-        self.inputs: list[Input] = []
-
-    def __iter__(self) -> Iterator[str]:
-        return iter({**self.known, **self.spec.inputs, **self.spec.let})
-
-    def __len__(self) -> int:
-        return len(list(iter(self)))
-
-    def __getitem__(self, name: str) -> sp.Expr:
-        if name in self.known:
-            return self.known[name]
-        if name not in self.spec.inputs and name not in self.spec.let:
-            raise KeyError(name)
-        for each in in_order_of_need(name, self._needs, self._key, self.known):
-            with at_key(*self._key(each)):
-                self.known[each] = self._define(each)
-        return self.known[name]
-
-    def _key(self, name: str) -> tuple[str, str]:
-        return "inputs" if name in self.spec.inputs else "let", name
-
-    def _needs(self, name: str) -> Iterator[str]:
-        with at_key(*self._key(name)):
-            node = parse(self.spec.inputs[name] if name in self.spec.inputs else self.spec.let[name])
-        return (each for each in names_in(node) if each in self.spec.inputs or each in self.spec.let)
-
-    def _define(self, name: str) -> sp.Expr:
-        if name in self.spec.let:
-            return read_expression(self.spec.let[name], self)
-        law = read_law(parse(self.spec.inputs[name]), self)
-        if law.family.unshaped and law.free_symbols - set(self.parameters.values()):
-            law = Law(law.family.unshaped, law.arguments)
-        self.check_law(law)
-        self.inputs.append(Input(name, law))
-        return symbol(name)
-
-    def check_law(self, law: Law) -> None:
-        parameters, name = set(self.parameters.values()), law.name.split()[0]
-        for argument, expr in zip(law.family.shape, law.shape, strict=True):
-            if expr.free_symbols - parameters:
-                raise InputError(f"'{argument}' of {name} may depend on parameters only.")
-        for argument in law.family.whole:
-            value = law.named_arguments[argument].xreplace(
-                {symbol(k): sp.S(x) for k, x in self.spec.parameters.items()}
-            )
-            if value.is_number and float(value) % 1:
-                raise InputError(f"'{argument}' of {name} must be a whole number, and is {float(value):g}.")
-        for argument, expr in law.positive.items():
-            if expr.free_symbols <= parameters:
-                (value,) = vectorised([expr], self.parameters.values())(list(self.spec.parameters.values()))
-                if not 0 < value < float("inf"):
-                    raise InputError(f"'{argument}' of {name} must be above 0, and is {value:g}.")
-
-
-def _initial(name: str, text: str, scope: _Scope) -> Input | sp.Expr:
-    node = parse(text)
-    value = read_law(node, scope) if is_law(node) else translate(node, scope)
-    others = value.free_symbols - set(scope.parameters.values())
-    if others:
-        raise InputError(
-            f"this comes before '{min(map(str, others))}' has a value. "
-            "Use a number, an expression of the parameters, or a distribution."
-        )
-    if isinstance(value, Law):
-        scope.check_law(value)
-        return Input(f"initial[{name}]", value)
-    return value

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from fractions import Fraction
-from functools import reduce
+from functools import partial, reduce
 
 import sympy as sp
 
@@ -11,19 +11,25 @@ from glrsim.config.syntax import (
     COMPARISONS,
     Call,
     Infix,
+    ListLiteral,
     Literal,
     Name,
     Node,
     Prefix,
+    Subscript,
     Text,
     indicated,
     indicator_name,
     parse,
 )
+from glrsim.config.vectors import MAX_ELEMENTS
 from glrsim.errors import InputError, Key, suggest
 from glrsim.model.switches import Floor, Larger, Magnitude, Select, Smaller, Step
+from glrsim.model.vectors import Value, elementwise, flattened, grouped, in_pairs
 
-Scope = Mapping[str, sp.Expr]
+Scope = Mapping[str, Value]
+# A model's scope holds these functions under names that no expression can have, so that they survive a ChainMap.
+LAG_RULE, POSITION_RULE = "`lag", "`position"
 
 MAX_NODES = 20_000
 MAX_EXPONENT = 1_000
@@ -58,7 +64,13 @@ UNARY: dict[str, Callable[[sp.Expr], sp.Expr]] = {
     "round": lambda x: Floor(x + sp.S.Half),
     "ceil": lambda x: -Floor(-x),
 }
-FUNCTIONS = (*UNARY, "min", "max", "pow", "if", "where")
+_REDUCTIONS: dict[str, Callable[[list[sp.Expr]], sp.Expr]] = {
+    "sum": lambda parts: sp.Add(*parts),
+    "mean": lambda parts: sp.Add(*parts) / len(parts),
+    "min": partial(in_pairs, Smaller),
+    "max": partial(in_pairs, Larger),
+}
+FUNCTIONS = (*UNARY, *_REDUCTIONS, "pow", "if", "where", "lag")
 
 
 def symbol(name: str) -> sp.Symbol:
@@ -66,7 +78,12 @@ def symbol(name: str) -> sp.Symbol:
     return sp.Symbol(name, real=True)
 
 
-class TextScope(dict[str, sp.Expr]):
+def parameter_scope(names: Iterable[str]) -> dict[str, Value]:
+    """The parameters alone, with m for the vector of m[1], m[2] and so on."""
+    return grouped(names, symbol)
+
+
+class TextScope(dict[str, Value]):
     """A scope in which expressions may hold quoted text. Use it in place of a plain dict.
 
     `offer(reader.covariates_on_offer())` adds the data's columns, after the model's own names. Then
@@ -98,13 +115,31 @@ def read_expression(text: str, scope: Scope) -> sp.Expr:
 
 
 def translate(node: Node, scope: Scope) -> sp.Expr:
-    try:
-        expr = _translate(node, scope)
-        if _size(expr, {}) > MAX_NODES:
+    return single(translate_value(node, scope))
+
+
+def single(value: Value) -> sp.Expr:
+    if isinstance(value, tuple):
+        raise InputError(
+            f"this is a vector of {len(value)}, where one number is needed. Pick an element, as in x[1], "
+            "or reduce it with sum, mean, min or max."
+        )
+    return value
+
+
+def translate_value(node: Node, scope: Scope) -> Value:
+    """An expression, or a tuple of them for a vector."""
+    sizes: dict[int, int] = {}
+
+    def finished(expr: sp.Expr) -> sp.Expr:
+        if _size(expr, sizes) > MAX_NODES:
             raise InputError(
                 f"written out in full, the expression has over {MAX_NODES:,} parts. Simplify it."
             )
         return expr.replace(sp.Abs, Magnitude)  # SymPy turns sqrt(x^2) into its own Abs
+
+    try:
+        return elementwise(finished, _translate(node, scope))
     except RecursionError:
         raise InputError(TOO_DEEP) from None
 
@@ -115,7 +150,7 @@ def _size(expr: sp.Expr, known: dict[int, int]) -> int:
     return known[id(expr)]
 
 
-def _translate(node: Node, scope: Scope) -> sp.Expr:
+def _translate(node: Node, scope: Scope) -> Value:
     match node:
         case Literal(text):
             return _number(text)
@@ -126,14 +161,63 @@ def _translate(node: Node, scope: Scope) -> sp.Expr:
         case Text(label):
             return _label(label, scope)
         case Prefix("-", operand):
-            return -_translate(operand, scope)
+            return elementwise(lambda x: -x, _translate(operand, scope))
         case Prefix(_, operand):
-            return 1 - _truth(operand, scope)
+            return elementwise(lambda x: 1 - x, _truth(operand, scope))
         case Infix():
-            return _checked(_chain(node, scope))
+            return elementwise(_checked, _chain(node, scope))
         case Call():
-            return _checked(_call(node, scope))
+            return elementwise(_checked, _call(node, scope))
+        case ListLiteral(items):
+            return _list(tuple(_translate(item, scope) for item in items))
+        case Subscript(vector, position):
+            name = f"'{vector.name}'" if isinstance(vector, Name) else "what comes before the '['"
+            pick = partial(_pick, name, _translate(vector, scope), scope)
+            return elementwise(pick, _translate(position, scope))
     raise TypeError(node)
+
+
+def _list(items: tuple[Value, ...]) -> Value:
+    """A list of vectors that have one length is a matrix. Any other list joins its parts end to end."""
+    if len({len(item) if isinstance(item, tuple) else None for item in items}) > 1:
+        items = tuple(flattened(items))
+    if sum(1 for _ in flattened(items)) > MAX_ELEMENTS:
+        raise InputError(f"a vector may have {MAX_ELEMENTS:,} elements at most. Shorten it.")
+    return items
+
+
+def _pick(name: str, vector: Value, scope: Scope, position: sp.Expr) -> Value:
+    if POSITION_RULE in scope and (found := scope[POSITION_RULE](name, vector, position)) is not None:
+        return found
+    if not isinstance(vector, tuple):
+        raise InputError(f"{name} is one number and has no elements. Remove the [ ], or make it a list.")
+    if position.is_number:
+        if position not in range(1, len(vector) + 1):
+            raise InputError(
+                f"{name} has no element {float(position):g}. Its positions run from 1 to {len(vector)}."
+            )
+        return vector[int(position) - 1]
+    if POSITION_RULE not in scope:
+        raise InputError(f"here a position in {name} must be a fixed number. Choose with if(...) instead.")
+    return _chosen(vector, position)
+
+
+def _chosen(vector: tuple[Value, ...], position: sp.Expr) -> Value:
+    if not vector[1:]:
+        return vector[0]
+    half = len(vector) // 2
+    later, earlier = _chosen(vector[half:], position - half), _chosen(vector[:half], position)
+    return elementwise(partial(Select, position - half - sp.S.Half), later, earlier)
+
+
+def whole_number(node: Node, scope: Scope, what: str, most: int) -> int:
+    """A size, which is fixed when the model is built."""
+    value = translate(node, scope)
+    if not value.is_number:
+        raise InputError(f"{what} must be a fixed number. Write it in place, or name it under 'let'.")
+    if value not in range(1, most + 1):
+        raise InputError(f"{what} must be a whole number from 1 to {most:,}, and is {float(value):g}.")
+    return int(value)
 
 
 def _label(label: str, scope: Scope) -> sp.Expr:
@@ -198,14 +282,17 @@ def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
     return base**exponent
 
 
-def _truth(node: Node, scope: Scope) -> sp.Expr:
+def _truth(node: Node, scope: Scope) -> Value:
     """0 or 1; any number but 0 counts as true."""
-    value = _translate(node, scope)
     is_logical = (isinstance(node, Prefix) and node.operator == "not") or (
         isinstance(node, Infix) and node.rest[0][0] in (*COMPARISONS, "and", "or")
     )
-    is_step = isinstance(value, Step) or isinstance(1 - value, Step)
-    return value if is_logical or is_step else _compare("!=", value, sp.S.Zero)
+
+    def truth(value: sp.Expr) -> sp.Expr:
+        is_step = isinstance(value, Step) or isinstance(1 - value, Step)
+        return value if is_logical or is_step else _compare("!=", value, sp.S.Zero)
+
+    return elementwise(truth, _translate(node, scope))
 
 
 def _compare(operator: str, left: sp.Expr, right: sp.Expr) -> sp.Expr:
@@ -221,18 +308,23 @@ def _compare(operator: str, left: sp.Expr, right: sp.Expr) -> sp.Expr:
     return outcomes[operator]
 
 
-def _chain(node: Infix, scope: Scope) -> sp.Expr:
+def _chain(node: Infix, scope: Scope) -> Value:
     operators = [operator for operator, _ in node.rest]
     operands = [node.first, *(operand for _, operand in node.rest)]
     if operators[0] == "and":
-        return sp.Mul(*(_truth(operand, scope) for operand in operands))
+        return elementwise(sp.Mul, *(_truth(operand, scope) for operand in operands))
     if operators[0] == "or":
-        return 1 - sp.Mul(*(1 - _truth(operand, scope) for operand in operands))
+        truths = (_truth(operand, scope) for operand in operands)
+        return elementwise(lambda *parts: 1 - sp.Mul(*(1 - x for x in parts)), *truths)
     if len(operators) == 1 and operators[0] in COMPARISONS:
         indicator = _indicator(operators[0], operands[0], operands[1], scope)
         if indicator is not None:
             return indicator
-    first, *rest = values = [_translate(operand, scope) for operand in operands]
+    return elementwise(partial(_combined, operators), *(_translate(operand, scope) for operand in operands))
+
+
+def _combined(operators: list[str], *values: sp.Expr) -> sp.Expr:
+    first, *rest = values
     if operators[0] in COMPARISONS:
         return sp.Mul(*map(_compare, operators, values, rest))
     if operators[0] in "+-":
@@ -247,28 +339,51 @@ def _chain(node: Infix, scope: Scope) -> sp.Expr:
     return first
 
 
-def _call(node: Call, scope: Scope) -> sp.Expr:
+def _call(node: Call, scope: Scope) -> Value:
     name, count = node.name, len(node.arguments)
     if name not in FUNCTIONS:
         raise InputError(
             f"unknown function '{name}'. {suggest(name, FUNCTIONS)} (Distributions belong under 'inputs'.)"
         )
+    if name == "lag":
+        if LAG_RULE not in scope:
+            raise InputError("lag() has no meaning here: only a model with 'inputs' and 'output' has steps.")
+        return scope[LAG_RULE](node)
     if node.keywords:
         raise InputError(f"{name}() takes no named arguments. Remove '{node.keywords[0][0]}='.")
-    wanted = 1 if name in UNARY else {"pow": 2, "if": 3, "where": 3}.get(name, max(count, 2))
+    if name in _REDUCTIONS and count == 1:
+        value = _translate(node.arguments[0], scope)
+        return _reduced(name, value, scope)
+    wanted = {"pow": 2, "if": 3, "where": 3, "min": max(count, 2), "max": max(count, 2)}.get(name, 1)
     if count != wanted:
-        raise InputError(f"{name}() takes {wanted} argument{'s' * (wanted > 1)}, not {count}.")
+        hint = f" List several as in {name}([a, b])." * (name in ("sum", "mean"))
+        raise InputError(f"{name}() takes {wanted} argument{'s' * (wanted > 1)}, not {count}.{hint}")
+    if name in ("if", "where"):
+        sides = (_translate(argument, scope) for argument in node.arguments[1:])
+        return elementwise(_either, _truth(node.arguments[0], scope), *sides)
     values = [_translate(argument, scope) for argument in node.arguments]
-    if name in UNARY:
-        return UNARY[name](*values)
-    if name == "pow":
-        return _power(*values)
     if name in ("min", "max"):
-        return reduce(Smaller if name == "min" else Larger, values)
-    condition = _truth(node.arguments[0], scope)
+        return elementwise(lambda *parts: reduce(Smaller if name == "min" else Larger, parts), *values)
+    return elementwise(_power if name == "pow" else UNARY[name], *values)
+
+
+def _reduced(name: str, value: Value, scope: Scope) -> Value:
+    """A matrix is reduced over its rows, so that sum(p * M) is the product of a vector and a matrix."""
+    if isinstance(value, tuple):
+        return elementwise(lambda *parts: _REDUCTIONS[name](list(parts)), *value)
+    if POSITION_RULE in scope and (found := scope[POSITION_RULE](name, value, sp.S.One)) is not None:
+        return found
+    if name in ("min", "max"):
+        raise InputError(f"{name}() takes 2 arguments, not 1, or else a vector.")
+    raise InputError(
+        f"{name}() reduces a vector, and this is one number. Over steps, use a 'state' or a 'measure'."
+    )
+
+
+def _either(condition: sp.Expr, then: sp.Expr, otherwise: sp.Expr) -> sp.Expr:
     if isinstance(1 - condition, Step):
-        return Select((1 - condition).surface, values[2], values[1])
-    return Select(condition.surface if isinstance(condition, Step) else condition, *values[1:])
+        return Select((1 - condition).surface, otherwise, then)
+    return Select(condition.surface if isinstance(condition, Step) else condition, then, otherwise)
 
 
 def in_order_of_need(

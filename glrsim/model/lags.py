@@ -39,3 +39,12 @@ def lags_behind(used: Iterable[sp.Symbol]) -> tuple[Lag, ...]:
     for of, steps in map(as_lag, used):
         longest[of] = max(steps, longest.get(of, 0))
     return tuple(Lag(of, k + 1) for of in sorted(longest, key=str) for k in range(longest[of]))
+
+
+def written_name(name: sp.Symbol) -> str:
+    """As a config has it."""
+    of, steps = as_lag(name)
+    text = of.name[1:-1] if re.fullmatch(r"\[(time|output(_\d+)?)\]", of.name) else of.name
+    if steps and re.fullmatch(r"previous(_\d+)?", text):
+        text, steps = text.replace("previous", "output"), steps + 1
+    return text if not steps else f"lag({text})" if steps == 1 else f"lag({text}, {steps})"

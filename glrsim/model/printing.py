@@ -8,6 +8,8 @@ import sympy as sp
 from sympy.printing.latex import LatexPrinter, greek_letters_set
 from sympy.printing.str import StrPrinter
 
+from glrsim.config.vectors import vector_name
+from glrsim.model.lags import written_name
 from glrsim.model.laws.law import Law
 from glrsim.model.nodes import nodes_of, written_size
 from glrsim.model.process import Input, Process
@@ -38,6 +40,9 @@ _LATEX = {
 
 
 class _Text(StrPrinter):
+    def _print_Symbol(self, expr: sp.Symbol) -> str:
+        return written_name(expr)
+
     def _print_Function(self, expr: sp.Expr) -> str:
         if expr.func in _TEXT:
             return _TEXT[expr.func].format(*map(self._print, expr.args))
@@ -52,6 +57,11 @@ class _Latex(LatexPrinter):
         return text if exp is None else rf"\left({text}\right)^{{{exp}}}"
 
     def _print_Symbol(self, expr: sp.Symbol, style: str = "plain") -> str:
+        if (name := written_name(expr)) != expr.name:
+            lag = re.fullmatch(r"lag\((.+?)(?:, (\d+))?\)", name)
+            return f"{{{self._print(sp.Symbol(lag[1]))}}}_{{t-{lag[2] or 1}}}" if lag else _latex_name(name)
+        if (vector := vector_name(name)) != name and vector:
+            return f"{{{_latex_name(vector)}}}_{{{name[len(vector) + 1 : -1].replace('][', ',')}}}"
         if expr.name.startswith("["):
             return r"\ldots" if expr == _OMITTED else f"[{_latex_name(expr.name[1:-1])}]"
         letter, bracket, name = expr.name.removesuffix("]").partition("[")

@@ -25,6 +25,22 @@ def previous_symbols(components: int) -> tuple[sp.Symbol, ...]:
     return (PREVIOUS,) if components == 1 else tuple(symbol(f"previous_{k + 1}") for k in range(components))
 
 
+def output_symbols(components: int) -> tuple[sp.Symbol, ...]:
+    """For this step's output, in a measure or inside lag()."""
+    return tuple(
+        symbol(f"[{each.name.replace('previous', 'output')}]") for each in previous_symbols(components)
+    )
+
+
+@dataclass(frozen=True)
+class Position:
+    """A position in a vector that changes from step to step, and so has to be checked on values."""
+
+    vector: str  # as a message names it
+    value: sp.Expr
+    length: int
+
+
 @dataclass(frozen=True)
 class Input:
     """A random variable that each step draws afresh."""
@@ -98,6 +114,7 @@ class Process(Model):
     covariates: tuple[sp.Symbol, ...] = ()  # TIME is one where the model was built for data
     per_subject: tuple[Input, ...] = ()
     substeps: int = 1
+    positions: tuple[Position, ...] = ()
     watched: tuple[sp.Expr, ...] = ()  # expressions outside the model, whose lags and time are carried too
 
     @property
@@ -151,8 +168,9 @@ class Process(Model):
         A fixed `initial` stands for every output before the first row.
         """
         is_fixed = all(isinstance(each, sp.Expr) for each in self.initials)
-        lacking = (back for of, back in self.recalled.values() if not (is_fixed and isinstance(of, int)))
-        return max(lacking, default=0)
+        if is_fixed and all(isinstance(of, int) for of, _ in self.recalled.values()):
+            return 0
+        return max((back for _, back in self.recalled.values()), default=0)
 
     @property
     def conditions_on_first_row(self) -> bool:

@@ -1,6 +1,6 @@
 """Simulates series from a process."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from glrsim.data.recorder import Recorder
 from glrsim.data.resampling import one_by_one, recorded_like, resampled, weights_vary_in_series
 from glrsim.errors import RunError
 from glrsim.model.codegen import scalar_source, vectorised
-from glrsim.model.process import Input, Process, draw_each, requirements, standardised
+from glrsim.model.process import Input, Process, draw_each, requirements, standardised, start_value, user_name
 from glrsim.streams import Stream
 
 _RECURSION = """
@@ -32,47 +32,78 @@ def why_not_repeated(model: Process, data: Dataset) -> str | None:
     """Why no series can be simulated that is recorded as these data are."""
     if model.is_recursive and data.has_ends:
         return "'between' does not say how a new value would be recorded"
-    if model.is_recursive and weights_vary_in_series(data, model.conditions_on_first_row):
+    if model.is_recursive and weights_vary_in_series(data, model.given_rows):
         return "the weights change within a series, whose rows cannot be repeated one at a time"
     return None
 
 
+def latent_names(model: Process) -> list[str]:
+    """Of the columns that a simulation has beside its output."""
+    return [each.name for each in (*model.states, *_shown(model.per_subject), *_shown(model.inputs))]
+
+
+def _shown(inputs: Sequence[Input]) -> list[Input]:
+    return [each for each in inputs if each.name == user_name(each)]
+
+
 class Simulator:
-    """Derives once what every series needs."""
+    """Derives once what every series needs. Its arrays have a column for each substep."""
 
     def __init__(self, model: Process) -> None:
-        self.model, transition = model, model.transition
-        self.carried = tuple(transition.carried)
-        self.step = [standardised(expr, transition.inputs) for expr in transition.carried.values()]
-        self.inputs = [standardised(each.symbol, transition.inputs) for each in model.inputs]
-        self.positive = requirements(transition.inputs, transition.inputs)
+        self.model, last = model, model.last_substep
+        self.carried = tuple(last.carried)
+        self.step = list(standardised(sp.Tuple(*last.carried.values()), last.inputs))
+        latent = (*last.moved.values(), *(x.symbol for x in _shown((*model.per_subject, *model.inputs))))
+        self.latent = list(standardised(sp.Tuple(*latent), last.inputs))
+        self.positive = requirements(last.inputs, last.inputs)
+        self.positive_in_move = requirements(model.move_inputs, model.inputs) if model.substeps > 1 else {}
         self.by_step = [*(each.standard for each in model.inputs), *model.covariates]
+        # With `per_subject` alone nothing moves, so no loop is needed.
+        self.loops = model.is_markov or len(self.carried) > len(model.outputs) + len(model.per_subject)
         self.source = self._source() if model.is_recursive else ""
+        starts = (sp.S.Zero if x is None else start_value(x) for x in model.starts.values())
+        self.start = standardised(sp.Tuple(*starts), model.start_inputs)
+        self.positive_at_start = requirements(model.start_inputs, model.start_inputs)
 
     def _source(self) -> str:
         from glrsim.model.compilation import indented  # Numba is slow to import
 
-        names = {s: f"p[{i}]" for i, s in enumerate(self.model.parameter_symbols)}
+        model = self.model
+        names = {s: f"p[{i}]" for i, s in enumerate(model.parameter_symbols)}
         names |= {s: f"x[{i}, t]" for i, s in enumerate(self.by_step)}
         names |= {s: f"out[{i}, t]" for i, s in enumerate(self.carried)}
-        lines, results = scalar_source(self.step, names, "v")
-        lines += [f"out[{i}, t + 1] = {result}" for i, result in enumerate(results)]
+
+        def assigned(exprs: Sequence[sp.Expr], label: str) -> list[str]:
+            lines, results = scalar_source(exprs, names, label)
+            return lines + [f"out[{i}, t + 1] = {result}" for i, result in enumerate(results)]
+
+        lines = assigned(self.step, "v")
+        if model.substeps > 1:
+            move = assigned(standardised(sp.Tuple(*model.move.carried.values()), model.move.inputs), "w")
+            early = (f"    {line}" for line in (*move, "continue"))
+            lines = [f"if (t + 1) % {model.substeps}:", *early, *lines]
         return _RECURSION.format(body=indented(lines, 2))
 
     def fill(self, layout: Dataset, stream: Stream, keep_first: bool = False) -> Dataset:
-        """True values on the layout's rows, within its windows. Each subject's first may be kept."""
+        """True values on the layout's rows, within its windows. Each subject's `given_rows` may be kept."""
         model, count = self.model, len(layout)
         runs = layout.runs if model.is_recursive else [np.arange(count)]
-        names = [*(state.name for state in model.states), *(each.name for each in model.inputs)]
+        names, kept = latent_names(model), model.given_rows * keep_first
         outputs, others = np.empty((len(model.outputs), count)), np.full((len(names), count), np.nan)
-        for number, rows in enumerate(runs):
-            previous, own = None, stream.child("subject", number) if number else stream
-            if keep_first:
-                previous = outputs[:, rows[0]] = _first_value(layout, rows, own.child("first row"))
-                rows = rows[1:]
+        for number, run in enumerate(runs):
+            own = stream.child("subject", number) if number else stream
+            for k, row in enumerate(run[:kept]):
+                outputs[:, row] = _kept_value(layout, run, k, own.child("first row", *[k] * (k > 0)))
+            if not len(rows := run[kept:]):
+                continue
+            recalled = {
+                each: (outputs[of] if isinstance(of, int) else layout.covariates[of.name])[run[kept - back]]
+                for each, (of, back) in model.recalled.items()
+                if kept
+            }
             covariates = {name: values[rows] for name, values in layout.covariates.items()}
             window = layout.window and layout.window.take(rows)
-            outputs[:, rows], others[:, rows] = self._run(len(rows), covariates, previous, window, own)
+            outputs[:, rows], others[:, rows] = self._run(len(rows), covariates, recalled, window, own)
         return replace(
             layout, observed=Observed.points(outputs), latent=dict(zip(names, others, strict=True))
         )
@@ -88,10 +119,10 @@ class Simulator:
         if not model.is_recursive and (data.has_ends or is_large or (left.any(1) & right.any(1)).any()):
             return resampled(data, generator)
         data = one_by_one(data, by_subject=model.is_recursive)[0]
-        true = self.fill(data, stream, model.conditions_on_first_row)
+        true = self.fill(data, stream, keep_first=True)
         replica = recorded_like(data, true.values, generator)
-        if model.conditions_on_first_row:
-            firsts = [rows[0] for rows in data.runs]
+        if model.given_rows:
+            firsts = np.concatenate([rows[: model.given_rows] for rows in data.runs])
             for new, old in zip(replica.observed, data.observed, strict=True):
                 new[:, firsts] = old[:, firsts]
         is_exact = np.array_equal(*replica.observed)
@@ -102,38 +133,45 @@ class Simulator:
         self,
         steps: int,
         covariates: Mapping[str, Floats],
-        previous: Floats | None,
+        recalled: Mapping[sp.Symbol, float],
         window: Observed | None,
         stream: Stream,
     ) -> tuple[Floats, Floats]:
-        """The outputs, and the states followed by the inputs, each with one row per name."""
+        """The outputs, and the latent values, each with one row per name."""
         model, values, width = self.model, self.model.values, len(self.model.outputs)
-        draws = np.reshape(
-            [self._draw(each, steps, stream) for each in model.inputs], (len(model.inputs), steps)
-        )
-        given = np.vstack([draws, *(covariates[each.name] for each in model.covariates)])
-        carried = np.zeros((len(self.carried), steps + 1))
-        carried[:, 0] = [self._start(start, stream) for start in model.starts.values()]
-        if previous is not None:
-            carried[:width, 0] = previous
+        size, lasts = steps * model.substeps, slice(model.substeps - 1, None, model.substeps)
+        draws = np.reshape([self._draw(each, size, stream) for each in model.inputs], (-1, size))
+        given = np.vstack([draws, *(covariates[x.name].repeat(model.substeps) for x in model.covariates)])
+        carried = np.empty((len(self.carried), size + 1))
+        carried[:] = self._start(given[len(draws) :, 0], recalled, stream)[:, None]
         if window and model.is_recursive:
             self._recurse_within(window, given, carried, stream.child("redraws"))
         elif window:
             self._redraw(window, given, stream.child("redraws"))
-        elif model.is_recursive:
+        elif self.loops:
             from glrsim.model.compilation import compiled
 
             compiled(self.source).recurse(values, given, carried)
-        exprs = [*self.step[:width], *self.inputs, *self.positive.values()]
-        evaluate = vectorised(exprs, model.parameter_symbols, self.by_step, self.carried)
-        results = np.array([np.broadcast_to(x, steps) for x in evaluate(values, given, carried[:, :-1])])
-        outputs, inputs, margins = np.split(results, [width, width + len(self.inputs)])
-        if not model.is_recursive:
-            carried[:width, 1:] = outputs
-        for what, margin in zip(self.positive, margins, strict=True):
+
+        def at(columns: slice, exprs: Iterable[sp.Expr]) -> Floats:
+            evaluate = vectorised(exprs, model.parameter_symbols, self.by_step, self.carried)
+            known, before = given[:, columns], carried[:, :-1][:, columns]
+            results = [np.broadcast_to(x, known.shape[1]) for x in evaluate(values, known, before)]
+            return np.reshape(results, (-1, known.shape[1]))
+
+        margins = at(slice(None), self.positive_in_move.values()).reshape(-1, steps, model.substeps).min(2)
+        results = at(lasts, [*self.step[:width], *self.latent, *self.positive.values()])
+        outputs, latent, last_margins = np.split(results, [width, width + len(self.latent)])
+        for what, margin in zip(
+            [*self.positive_in_move, *self.positive], [*margins, *last_margins], strict=True
+        ):
             _require(margin > 0, f"{what} is not above 0")
-        _require(np.asarray(np.isfinite(carried[:, 1:]).all(0)), "the model's value is not finite")
-        return carried[:width, 1:], np.vstack([carried[width:, 1:], inputs])
+        after = carried[:, 1:][:, lasts]
+        if self.loops:  # as the loop had them, to the last digit
+            outputs, latent[: len(model.states)] = after[:width], after[width : width + len(model.states)]
+        is_finite = np.isfinite(outputs).all(0) & np.isfinite(after).all(0)
+        _require(np.asarray(is_finite), "the model's value is not finite")
+        return outputs, latent
 
     def _redraw(self, window: Observed, given: Floats, stream: Stream) -> None:
         """Replace the inputs of independent rows until each output is in its window."""
@@ -166,21 +204,24 @@ class Simulator:
         if not sp.Tuple(*self.step[:width]).has(*(each.standard for each in fresh)):
             fresh = list(model.inputs)
         places, spare, step, tries = [model.inputs.index(each) for each in fresh], list[Floats](), 0, 0
-        while step < given.shape[1]:
+        moves = model.substeps
+        while step < window.low.shape[1]:
             ahead = slice(step, step + _STEPS_AHEAD)
-            part = carried[:, step : ahead.stop + 1].copy()
-            recurse(values, given[:, ahead].copy(), part)
-            carried[:, step : ahead.stop + 1] = part
-            missed = np.flatnonzero(_misses(part[:width, 1:], window.low[:, ahead], window.high[:, ahead]))
+            first, end = moves * ahead.start, moves * ahead.stop
+            part = carried[:, first : end + 1].copy()
+            recurse(values, given[:, first:end].copy(), part)
+            carried[:, first : end + 1] = part
+            outputs = part[:width, moves::moves]
+            missed = np.flatnonzero(_misses(outputs, window.low[:, ahead], window.high[:, ahead]))
             taken = missed[0] if len(missed) else _STEPS_AHEAD
             step, tries = step + taken, 1 if taken else tries + 1
             if tries > _MOST_REDRAWS:
                 raise _out_of_reach(step)
-            if len(missed):
+            for column in range(moves * step, moves * (step + 1)) if len(missed) else ():
                 spare = spare or list(
                     np.transpose(draw_each(fresh, model.parameter_symbols, values, generator, _STEPS_AHEAD))
                 )
-                given[places, step] = spare.pop()
+                given[places, column] = spare.pop()
 
     def _draw(self, each: Input, size: int, stream: Stream) -> Floats:
         """Each input has its own stream, so a longer series extends a shorter one."""
@@ -189,11 +230,17 @@ class Simulator:
             [each], model.parameter_symbols, model.values, stream.child(each.name).generator(), size
         )[0]
 
-    def _start(self, start: Input | sp.Expr | None, stream: Stream) -> float:
-        drawn = [start] if isinstance(start, Input) else []
-        expr = standardised(drawn[0].symbol, drawn) if drawn else start or sp.S.Zero
-        evaluate = vectorised([expr], self.model.parameter_symbols, [each.standard for each in drawn])
-        return evaluate(self.model.values, [self._draw(each, 1, stream)[0] for each in drawn])[0]
+    def _start(self, covariates: Floats, recalled: Mapping[sp.Symbol, float], stream: Stream) -> Floats:
+        """What is carried into a subject's first step. An earlier output that nothing gives is 0."""
+        model, inputs = self.model, self.model.start_inputs
+        known = [recalled.get(each, 0.0) for each in self.carried]
+        standards = [each.standard for each in inputs]
+        exprs = [*self.start, *self.positive_at_start.values()]
+        evaluate = vectorised(exprs, model.parameter_symbols, standards, model.covariates, self.carried)
+        found = evaluate(model.values, [self._draw(each, 1, stream)[0] for each in inputs], covariates, known)
+        for what, margin in zip(self.positive_at_start, found[len(known) :], strict=True):
+            _require(np.atleast_1d(margin > 0), f"{what} is not above 0")
+        return np.array([recalled.get(*pair) for pair in zip(self.carried, found, strict=False)], dtype=float)
 
 
 @dataclass(frozen=True)
@@ -222,8 +269,9 @@ def _out_of_reach(step: int) -> RunError:
     )
 
 
-def _first_value(data: Dataset, rows: Ints, stream: Stream) -> Floats:
-    """A value that agrees with a series' first row; for a missing one, with the first that is not."""
+def _kept_value(data: Dataset, rows: Ints, index: int, stream: Stream) -> Floats:
+    """A value that agrees with one of a series' rows; for a missing one, with the next that is not."""
+    rows = np.roll(rows, -index)
     if not np.isnan(value := data.values[:, rows[0]]).any():
         return value
     nearest = rows[np.argmin(data.observed.take(rows).is_missing, 1)]

@@ -13,6 +13,8 @@ from glrsim.config.chain_tasks import MAX_EVENTS
 from glrsim.config.data import DataSettings, PanelSettings
 from glrsim.config.models import ModelSpec, expand_model
 from glrsim.config.settings import validate
+from glrsim.config.vectors import vector_name
+from glrsim.data.dataset import Dataset
 from glrsim.data.reading import Component, DataReader
 from glrsim.data.recorder import Recorder
 from glrsim.data.resampling import one_by_one
@@ -22,8 +24,9 @@ from glrsim.model.build import build_model
 from glrsim.model.chain.build import build_chain
 from glrsim.model.chain.definition import Chain, ChainMeasure
 from glrsim.model.chain.recording import require_true_jumps
-from glrsim.model.process import Process
-from glrsim.model.simulation import SimulatedSeries, Simulator, why_not_repeated
+from glrsim.model.lags import TIME
+from glrsim.model.process import Process, user_name
+from glrsim.model.simulation import SimulatedSeries, Simulator, latent_names, why_not_repeated
 from glrsim.streams import Stream
 
 if TYPE_CHECKING:
@@ -37,23 +40,37 @@ def series_source(
 ) -> tuple[Process, Process, DataSource]:
     """The model, the one that simulated data are drawn from, and the data."""
     reader = DataReader(settings, folder)
+    # Unless another column is named, one called `output` holds the observations themselves.
+    offered = [
+        x
+        for x in reader.covariates_on_offer()
+        if x != "output" or settings.output_columns or settings.simulate
+    ]
     with at_key("model"):
-        drawn_from = model = build_model(spec, reader.covariates_on_offer())
+        drawn_from = model = build_model(spec, offered)
     if (settings.simulate or 0) > MAX_STEPS:
         raise InputError(
             f"a series may have {MAX_STEPS:,} steps at most. Use 'replications'.", ("data", "simulate")
         )
     if settings.model is not None:
         with at_key("data", "model"):
-            drawn_from = build_model(
-                validate(ModelSpec, expand_model(settings.model)), reader.covariates_on_offer()
-            )
+            drawn_from = build_model(validate(ModelSpec, expand_model(settings.model)), offered)
             if len(drawn_from.outputs) != len(model.outputs):
                 raise InputError("this model and the fitted one need the same number of outputs.")
     if settings.simulate and drawn_from.is_markov and drawn_from.initial is None:
         reader.notes.append("The simulated model has no 'initial', so its first 'previous' is 0.")
-    names = dict.fromkeys(each.name for each in (*model.covariates, *drawn_from.covariates))
-    layout = reader.series(len(model.outputs), names, in_sequence=model.is_recursive)
+    if (settings.simulate or 0) * drawn_from.substeps > MAX_STEPS:
+        raise InputError(
+            f"with 'substeps', these are over {MAX_STEPS:,} moves. Use 'replications'.", ("data", "simulate")
+        )
+    covariates = dict.fromkeys((*model.covariates, *drawn_from.covariates))
+    names = [each.name for each in covariates if each != TIME]
+    layout = reader.series(len(model.outputs), names, model.is_recursive or TIME in covariates)
+    if TIME in covariates:
+        layout = replace(layout, covariates={**layout.covariates, TIME.name: _step_numbers(layout)})
+    for key, each in {("model",): model, ("data", "model"): drawn_from}.items():
+        with at_key(*key):
+            _require_constant_covariates(each, layout)
     if not settings.simulate:
         return model, model, DataSource(layout, reader)
     if reason := why_not_repeated(drawn_from, layout):
@@ -61,11 +78,36 @@ def series_source(
     if layout.weights is not None and layout.weights.sum() > MAX_STEPS:
         raise InputError(f"these ask for over {MAX_STEPS:,} rows. Lower them.", ("data", "weights"))
     layout, copied = one_by_one(layout, by_subject=drawn_from.is_recursive)
-    unseen = [each.name for each in drawn_from.states] + [each.name for each in drawn_from.inputs]
+    unseen = latent_names(drawn_from)
     layout = replace(layout, latent=dict.fromkeys(unseen, np.broadcast_to(0.0, len(layout))))
     fixed = None if settings.seed is None else Stream(settings.seed, ("data", 1))
     draw = SimulatedSeries(Simulator(drawn_from), layout, Recorder(settings, reader.columns, layout, copied))
     return model, drawn_from, DataSource(layout, reader, draw, fixed, drawn_from.parameters)
+
+
+def _step_numbers(data: Dataset) -> Floats:
+    numbers = np.empty(len(data))
+    for rows in data.runs:
+        numbers[rows] = np.arange(1, len(rows) + 1)
+    return numbers
+
+
+def _require_constant_covariates(model: Process, data: Dataset) -> None:
+    """What is drawn once for a subject can only rest on what is the same in all its rows."""
+    for each in model.per_subject:
+        for covariate in (x for x in model.covariates if x in each.law.free_symbols):
+            (earlier, later), values = data.pairs, data.covariates[covariate.name]
+            if len(changes := later[values[earlier] != values[later]]):
+                remedy = (
+                    "Name the column of subjects in 'data.subject', or use"
+                    if data.subjects is None
+                    else "Use"
+                )
+                raise InputError(
+                    f"this is drawn once for a subject, but '{covariate}' changes within one, at "
+                    f"{data.name_rows(changes[:1])}. {remedy} '{covariate}' in the output instead.",
+                    ("per_subject", vector_name(user_name(each))),
+                )
 
 
 def panel_source(spec: ChainSpec, settings: PanelSettings, folder: Path) -> tuple[Chain, DataSource]:
