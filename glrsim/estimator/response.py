@@ -30,6 +30,7 @@ class Response(ABC):
     is_smooth = False  # whether the estimates are continuous in `wrt`, with the gradients as their slopes
     is_exact = False  # whether nothing is simulated
     passes = 1  # how often `estimate` simulates each path of its sample, as finite differences do
+    steps = 1.0  # or events, in a typical path: what a path costs
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
     checksums: Mapping[str, str] = MappingProxyType({})
