@@ -106,7 +106,7 @@ def _by_element(
 
 
 def make_box(free: Mapping[str, FreeParameter], values: Mapping[str, float], key: str = "fit") -> Box:
-    """Check `fit`, or another key of its form, against the parameters' values. A vector frees all its elements."""
+    """Check `fit`, or another key of its form, against the values. A vector frees all its elements."""
     if not free:
         verb = "fit" if key == "fit" else "choose"
         raise InputError(f"name the parameters to {verb}. {suggest('', values)}", (key,))

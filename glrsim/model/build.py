@@ -69,7 +69,7 @@ def model_scope(spec: ModelSpec) -> Scope:
 
 def _read(spec: ModelSpec, covariates: Sequence[str]) -> "_Reading":
     """Reads again until the lengths that were assumed are those that come out."""
-    count = len(_listed(spec.output))
+    count = len(spec.output if isinstance(spec.output, list) else _listed(spec.initial or ""))
     lengths = {**dict.fromkeys(spec.state), PREVIOUS.name: count if count > 1 else None}
     is_trial = True
     for _ in range(_MOST_READINGS):
@@ -196,6 +196,8 @@ class _Reading:
         given, previous = self.spec.initial, self.scope.previous
         if given is None:
             return []
+        if len(previous) > len(list(flattened(self.output))):
+            raise InputError("the output is one number, so give one value.", ("initial",))
         if isinstance(given, list) and len(given) == len(previous):
             names = iter(previous)
             parts = _each(given, "initial", lambda text: self._starts(text, [x := next(names)], x.name))

@@ -24,11 +24,12 @@ from glrsim.config.syntax import (
 )
 from glrsim.config.vectors import MAX_ELEMENTS
 from glrsim.errors import InputError, Key, suggest
+from glrsim.model.special import SPECIAL_FUNCTIONS
 from glrsim.model.switches import Floor, Larger, Magnitude, Select, Smaller, Step
 from glrsim.model.vectors import Value, elementwise, flattened, grouped, in_pairs
 
 Scope = Mapping[str, Value]
-# A model's scope holds these functions under names that no expression can have, so that they survive a ChainMap.
+# A model's scope holds these functions under names that no expression has, so that a ChainMap keeps them.
 LAG_RULE, POSITION_RULE = "`lag", "`position"
 
 MAX_NODES = 20_000
@@ -63,6 +64,7 @@ UNARY: dict[str, Callable[[sp.Expr], sp.Expr]] = {
     "floor": Floor,
     "round": lambda x: Floor(x + sp.S.Half),
     "ceil": lambda x: -Floor(-x),
+    **SPECIAL_FUNCTIONS,
 }
 _REDUCTIONS: dict[str, Callable[[list[sp.Expr]], sp.Expr]] = {
     "sum": lambda parts: sp.Add(*parts),

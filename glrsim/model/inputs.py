@@ -4,15 +4,11 @@ from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import replace
 
-import sympy as sp
-
 from glrsim.config.syntax import Call, ListLiteral, Name, Node
 from glrsim.config.vectors import MAX_ELEMENTS, element_name
 from glrsim.errors import InputError
-from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import Scope, symbol, translate_value, whole_number
-from glrsim.model.laws.law import Law
-from glrsim.model.laws.reading import is_law, read_law
+from glrsim.model.laws.reading import checked, is_law, read_joint, read_law
 from glrsim.model.process import Input
 from glrsim.model.vectors import Value, element, length_of
 
@@ -28,6 +24,10 @@ def read_inputs(name: str, node: Node, scope: Scope, parameters: Mapping[str, fl
         return side_by_side([(item, scope) for item in node.items])
     if isinstance(node, Call):
         node, copies = _without_copies(node, scope)
+        if joint := read_joint(name, node, scope):
+            if copies:
+                return side_by_side([(node, scope)] * copies)
+            return [Input(each, checked(law, parameters)) for each, law in joint[0]], joint[1]
         vectors: dict[str, Value] = {}
         node = _with_vectors_named(node, scope, vectors)
         length = length_of(vectors.values())
@@ -38,7 +38,7 @@ def read_inputs(name: str, node: Node, scope: Scope, parameters: Mapping[str, fl
         if length := length or copies:
             scopes = ({key: element(value, k) for key, value in vectors.items()} for k in range(length))
             return side_by_side([(node, _Beside(each, scope)) for each in scopes])
-    return [Input(name, _checked(read_law(node, scope), parameters))], symbol(name)
+    return [Input(name, checked(read_law(node, scope), parameters))], symbol(name)
 
 
 class _Beside(ChainMap[str, Value]):
@@ -76,23 +76,3 @@ def _with_vectors_named(node: Call, scope: Scope, vectors: dict[str, Value]) -> 
 
     keywords = tuple((keyword, named(value)) for keyword, value in node.keywords)
     return Call(node.name, tuple(map(named, node.arguments)), keywords)
-
-
-def _checked(law: Law, values: Mapping[str, float]) -> Law:
-    at = {each: values[each.name] for each in law.free_symbols if each.name in values}
-    parameters, name = set(at), law.name.split()[0]
-    if law.family.unshaped and law.free_symbols - parameters:
-        law = Law(law.family.unshaped, law.arguments)
-    for argument, expr in zip(law.family.shape, law.shape, strict=True):
-        if expr.free_symbols - parameters:
-            raise InputError(f"'{argument}' of {name} may depend on parameters only.")
-    for argument in law.family.whole:
-        value = law.named_arguments[argument].xreplace({each: sp.S(x) for each, x in at.items()})
-        if value.is_number and float(value) % 1:
-            raise InputError(f"'{argument}' of {name} must be a whole number, and is {float(value):g}.")
-    for argument, expr in law.positive.items():
-        if expr.free_symbols <= parameters:
-            (value,) = vectorised([expr], at)(list(at.values()))
-            if not 0 < value < float("inf"):
-                raise InputError(f"'{argument}' of {name} must be above 0, and is {value:g}.")
-    return law

@@ -402,7 +402,7 @@ def requirements(inputs: Iterable[Input], among: Sequence[Input]) -> dict[str, s
     return {
         f"'{argument}' of the input '{user_name(each)}'": standardised(expr, among)
         for each in inputs
-        for argument, expr in each.law.positive.items()
+        for argument, expr in each.law.required.items()
         if not expr.is_number
     }
 

@@ -100,7 +100,7 @@ def test_aliases_are_independent_copies():
         ('a: 1\nb: "x\nc: 2\n', 2, "never closed"),
         ("a: [1, 2\nb: 3\n", 1, "not closed"),
         ("a: {e: normal(0, 1, b: 2}", 1, "not closed"),
-        ("a: {e: f(x[0], 1)}", 1, "quote"),
+        ("a: {e: f(x{0}, 1)}", 1, "quote"),
         ("a: {start: 0,5}", 1, "decimal point"),
         ("a: {samples:100}", 1, "a colon and a space"),
         ("a: 1\nb:2\nc: 3", 2, "space after the colon"),
