@@ -123,6 +123,7 @@ class DataSettings(SourceSettings):
     column: Name | None = None
     columns: list[Name] | None = None  # one for each output of a vector
     subject: Name | list[Any] | None = None
+    subjects: Count | None = None  # to simulate, with that many rows each
     model: Any = None  # to simulate from, if not the one that is fitted
     # Each of these four has one entry for all outputs, or one for each.
     rounded: Annotated[list[RoundingSettings | None], BeforeValidator(as_list)] | None = None
@@ -139,7 +140,9 @@ class DataSettings(SourceSettings):
 
     @model_validator(mode="after")
     def _has_one_source(self) -> Self:
-        self.require_one_source({"model", "seed"}, {"column", "columns", "unit"})
+        self.require_one_source({"model", "seed", "subjects"}, {"column", "columns", "unit"})
+        if self.subjects and self.subject is not None:
+            raise ValueError("give 'subjects' or list each row's 'subject', not both")
         if self.between and (self.column or self.columns):
             raise ValueError("'between' takes the place of 'column'. Remove one")
         if self.between and self.simulate:

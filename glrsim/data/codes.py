@@ -23,7 +23,7 @@ def undeclared_codes(values: Floats) -> list[float]:
     low, high = distinct[~is_code][[0, -1]]
     found = []
     for code, count in zip(distinct[is_code].tolist(), counts[is_code], strict=True):
-        is_short = abs(code) < _LARGEST_SHORT_CODE and not code % 1
+        is_short = abs(code) < _LARGEST_SHORT_CODE
         reach = (high - low) * (_SHORT_CODE_RANGES if is_short and count == 1 else 1)
         is_only_negative = code < 0 <= low and (code != -9 or count > 1)
         if max(low - code, code - high) > max(reach, abs(code) / 4) or is_only_negative:

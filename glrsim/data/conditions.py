@@ -13,7 +13,19 @@ import numpy as np
 from scipy import special
 
 from glrsim.arrays import Floats
-from glrsim.config.syntax import COMPARISONS, Call, Infix, Literal, Name, Node, Prefix, Text, parse
+from glrsim.config.syntax import (
+    COMPARISONS,
+    Call,
+    Infix,
+    ListLiteral,
+    Literal,
+    Name,
+    Node,
+    Prefix,
+    Subscript,
+    Text,
+    parse,
+)
 from glrsim.data.columns import Columns
 from glrsim.errors import InputError, suggest
 
@@ -93,6 +105,12 @@ class _Evaluator:
                 return self.chain([operator for operator, _ in rest], [first, *(each for _, each in rest)])
             case Call():
                 return self.call(node)
+            case Subscript(Name(name), Literal(position)) if self.columns.has(f"{name}[{position}]"):
+                return self.value(Name(f"{name}[{position}]"))
+            case ListLiteral() | Subscript():
+                raise InputError(
+                    "a condition on rows cannot hold a list or a [ ]. Name one column at a time."
+                )
         raise TypeError(node)
 
     def column(self, name: str) -> str:

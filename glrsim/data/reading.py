@@ -18,6 +18,7 @@ from glrsim.data.files.tables import checksum, read_table
 from glrsim.data.recording import Recording, observe, output_names, recordings, window_of
 from glrsim.errors import InputError, at_key, listing, suggest
 
+MAX_STEPS = 10_000_000  # simulated rows in one data set
 _ROUNDING = 1e-9  # of a time that is written in decimals
 
 
@@ -32,7 +33,7 @@ class DataReader:
     """Reads one Dataset. Errors carry the key within the whole config."""
 
     def __init__(self, settings: SourceSettings, folder: Path) -> None:
-        self.settings = settings
+        self.settings = settings = _row_by_row(settings)
         if unit := getattr(settings, "unit", None):
             with at_key("data", "unit"):
                 seconds_in(unit)
@@ -362,6 +363,28 @@ class DataReader:
         if isinstance(given, str):
             self._record(given, subjects)
         return subjects
+
+
+def _row_by_row(settings: SourceSettings) -> SourceSettings:
+    """With a number of `subjects` to simulate written out as each row's subject and covariates."""
+    if not isinstance(settings, DataSettings) or not settings.subjects or not settings.simulate:
+        return settings
+    subjects, rows = settings.subjects, settings.simulate
+    if subjects * rows > MAX_STEPS:
+        raise InputError(f"this is over {MAX_STEPS:,} rows. Ask for fewer.", ("data", "subjects"))
+    covariates = dict(settings.covariates or {})
+    for name, given in covariates.items():
+        if isinstance(given, list) and len(given) != subjects * rows:
+            if (len(given) == rows) == (len(given) == subjects):
+                shorter = f", for each of a subject's {rows:,}, or for each subject" * (rows != subjects)
+                message = f"list a value for each of all {subjects * rows:,} rows{shorter}."
+                raise InputError(message, ("data", "covariates", name))
+            covariates[name] = (
+                given * subjects if len(given) == rows else [x for x in given for _ in range(rows)]
+            )
+    each_rows = np.repeat(np.arange(1, subjects + 1), rows).tolist()
+    changes = {"simulate": subjects * rows, "subjects": None, "subject": each_rows}
+    return settings.model_copy(update=changes | {"covariates": covariates or None})
 
 
 def _check_times(data: Dataset, in_steps: bool) -> None:

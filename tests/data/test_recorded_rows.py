@@ -213,3 +213,13 @@ def test_a_label_that_differs_only_in_case_gets_a_note():
 )
 def test_row_names_and_summaries_are_no_data(text):
     assert_array_equal(read(text, column="y").values, [[7, 9]])
+
+
+def test_simulated_subjects_take_covariates_by_step_or_by_subject():
+    lists = {"day": [0, 1, 2], "dose": [5, 7]}
+    reader = DataReader(DataSettings(simulate=3, subjects=2, covariates=lists), Path())
+    data = reader.series(1, lists, in_sequence=True)
+    assert_array_equal(data.subjects, [0, 0, 0, 1, 1, 1])
+    assert_array_equal(list(data.covariates.values()), [[0, 1, 2, 0, 1, 2], [5, 5, 5, 7, 7, 7]])
+    with pytest.raises(InputError, match="each of all 4 rows"):
+        DataReader(DataSettings(simulate=2, subjects=2, covariates={"x": [0, 1]}), Path())

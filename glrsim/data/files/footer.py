@@ -17,7 +17,7 @@ from glrsim.data.files.cells import (
     shown_mark,
 )
 from glrsim.data.files.grid import Grid, Row, texts_of
-from glrsim.data.files.statistics import OF_ORDER, Coincidence, coincidences
+from glrsim.data.files.statistics import OF_ORDER, Coincidence, coincidences, joint_chance
 from glrsim.errors import InputError
 
 _MOST_ROWS = 20  # of a footer
@@ -92,7 +92,7 @@ class _Body:
         chances = [self._chance(each, index) for each in below]
         if any(each == 1 and not self._believable(row) for row, each in zip(below, chances, strict=True)):
             return False
-        return chance * float(np.prod(chances)) < believable
+        return joint_chance([chance, *chances]) < believable
 
     def _believable(self, index: int) -> float:
         """0 for a row that looks like the others."""
@@ -116,7 +116,7 @@ class _Body:
                 cells, mark, values = self._column(position)
                 found.append(_matches(cells, values, mark, index, end))
         chances = [each[0].chance for each in found if each]
-        return float(np.prod(chances)) if 2 * len(chances) >= max(len(found), 1) else 1.0
+        return joint_chance(chances) if 2 * len(chances) >= max(len(found), 1) else 1.0
 
     def _column(self, position: int) -> tuple[list[str], str, Floats]:
         if position not in self.columns:
@@ -154,12 +154,12 @@ def check_last_values(cells: Sequence[str], values: Floats, mark: str) -> str | 
     ends = range(max(len(values) - _MOST_ROWS, _FEWEST_ROWS), len(values))
     for end in ends:
         first = [each for each in _matches(cells, values, mark, end, end) if each.statistic not in OF_ORDER]
-        if not first:
+        if not first or first[0].chance > _IF_SET_APART:
             continue
         rest = [_matches(cells, values, mark, index, end) for index in range(end + 1, len(values))]
         if not all(rest):
             continue
-        statistic, chance = first[0].statistic, first[0].chance * np.prod([each[0].chance for each in rest])
+        statistic, chance = first[0].statistic, joint_chance([each[0].chance for each in (first, *rest)])
         above = np.abs(values[:end][np.abs(values[:end]) > 0])
         is_total = (
             statistic == "sum" and len(above) >= _FEWEST_FOR_TOTAL and abs(values[end]) > 2 * above.max()

@@ -1,6 +1,7 @@
 """Whether a number is a statistic of those above it, and how easily that could be chance."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ _RELATIVE = 1e-9  # what adding in another order can change
 _ROUNDING_SDS = 4  # of the sum of the values' own rounding errors
 _RIVALS = 4  # statistics that a value could about as well have met
 _ALMOST_SURE = 0.9  # as a match still says more than none
+_TELLING = 0.05
 OF_ORDER = ("least", "greatest", "median", "quartile", "range", "count")  # which ordinary values often equal
 
 
@@ -55,3 +57,8 @@ def coincidences(value: float, digit: float, above: Floats, their_digit: float) 
             ties = float(np.mean(np.abs(above - statistic) <= reach))
             found.append(Coincidence(name, min(_RIVALS * max(2 * reach * density, ties), _ALMOST_SURE)))
     return sorted(found, key=lambda each: each.chance)
+
+
+def joint_chance(chances: Sequence[float]) -> float:
+    """Of several coincidences. Likely ones add nothing: among small counts, every row has one."""
+    return min([math.prod(each for each in chances if each < _TELLING), *chances])
