@@ -153,7 +153,9 @@ def account(
     warnings, option = verdict.warnings + [UNSETTLED] * verdict.is_unexplained, effort.option(likelihood.unit)
     loglik, loglik_error = policy.loglik(optimum, theta, effort.cap, stream.child("loglik"))
     remedy = f"raise the estimator's {option}" if option else "use the estimator auto with 'sa: auto'"
-    loose = np.flatnonzero(~(estimates.row_errors <= 2 * ROW_ERROR) & (not likelihood.is_exact))
+    loose = (
+        np.empty(0, int) if likelihood.is_exact else np.flatnonzero(~(estimates.row_errors <= 2 * ROW_ERROR))
+    )
     if len(loose):
         warnings.append(
             f"few {likelihood.unit} reach {problem.name_rows(loose)}, so the estimate, the log-likelihood "
@@ -165,6 +167,7 @@ def account(
     return Fit(
         estimate=theta,
         std_error=np.where(verdict.has_error, curvature.std_errors(estimates, problem.errors), np.nan),
+        covariance=curvature.covariance(estimates, problem.errors, verdict.has_error),
         mc_error=np.zeros_like(theta) if likelihood.is_exact else optimum.mc_errors,
         loglik=loglik if np.isfinite(loglik) else np.nan,
         loglik_error=loglik_error,

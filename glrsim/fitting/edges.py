@@ -58,10 +58,10 @@ class Waypoint:
 
 def is_spike(theta: Floats, here: RowEstimates) -> bool:
     """Whether the density of some row has grown until only rounding stopped it."""
-    counts = np.ones(len(here.log_density)) if here.weights is None else here.weights
-    if not here.usable or not (highest := (here.log_density / counts).max()) > 0:
+    once = here if here.weights is None else here.weighted(1 / here.weights)
+    if not here.usable or not (highest := once.log_density.max()) > 0:
         return False
-    per_digit = np.abs(here.scores / counts[:, None]).max(0) * np.spacing(np.abs(theta))
+    per_digit = np.abs(once.scores).max(0) * np.spacing(np.abs(theta))
     return bool(highest > _SPIKE_LOG_DENSITY or per_digit.max() * _SPIKE_ULPS > 1)
 
 
@@ -199,7 +199,7 @@ class Walk:
         guesses += [theta * factor] * bool(np.isinf(self.limit))
         starts = [box.project(guess) for guess in guesses if np.isfinite(guess).all()]
         heights = [point.loglik, *(self.objective(each, False).loglik for each in starts)]
-        gait = replace(self.gait, search=_REFIT_SEARCH, iterations=_REFIT_STEPS)
+        gait = replace(self.gait, search=_REFIT_SEARCH, iterations=_REFIT_STEPS, strides=False)
         found = climb(self.objective, box, [plain, *starts][int(np.argmax(heights))], gait)
         return Waypoint(found.theta, found.estimates)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from glrsim.arrays import Bools, Floats
 from glrsim.config.parameters import Box
-from glrsim.likelihood.base import Objective, RowEstimates
+from glrsim.likelihood.base import Objective, RowEstimates, totals_of
 
 _COLLINEAR = 1e-9  # a singular value of the scaled scores; time stamps give more, and rounding less
 _SAFE_EIGENVALUE = 1e-8  # below it, the scores' cross products have lost half their digits
@@ -14,19 +14,18 @@ _AT_LIMIT = 1e-3  # standard errors
 
 
 def score_lengths(estimates: RowEstimates) -> Floats:
-    """One over each parameter's standard error, were the others known. Safe from overflow."""
-    scale = np.abs(estimates.unit_scores).max(0)
-    return scale * np.linalg.norm(estimates.unit_scores / np.where(scale > 0, scale, 1), axis=0)
+    """One over each parameter's standard error, were the others known."""
+    return estimates.products[0]
 
 
 def whitened(estimates: RowEstimates, among: Bools) -> tuple[Floats, Floats]:
     """Directions (P, K) along which the scores' outer product is the identity, and those where it is 0."""
-    lengths = score_lengths(estimates)
+    lengths, cosines = estimates.products
     moving = among & (lengths > np.finfo(float).tiny / _COLLINEAR)
-    scaled = estimates.unit_scores[:, moving] / lengths[moving]
-    values, vectors = np.linalg.eigh(scaled.T @ scaled)
+    values, vectors = np.linalg.eigh(cosines[moving][:, moving])
     sizes = np.sqrt(np.abs(values))
     if values.min(initial=1) < _SAFE_EIGENVALUE:
+        scaled = estimates.unit_scores[:, moving] / lengths[moving]
         _, found, rows = np.linalg.svd(np.linalg.qr(scaled, mode="r"))
         sizes, vectors = np.pad(found, (0, len(rows) - len(found))), rows.T
     directions = np.zeros((len(lengths), len(sizes)))
@@ -59,7 +58,7 @@ def room_along(box: Box, theta: Floats, direction: Floats) -> float:
 def scaled_gradient(estimates: RowEstimates, among: Bools) -> Floats:
     """A step that no bound can turn downhill."""
     with np.errstate(all="ignore"):
-        return np.nan_to_num(among * estimates.score / np.square(estimates.unit_scores).sum(0))
+        return np.nan_to_num(among * estimates.score / np.square(score_lengths(estimates)))
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,7 @@ class LineSearch:
     ) -> tuple[Floats, float]:
         def attempt(length: float) -> tuple[Floats, float]:
             point = box.advance(theta, length * step)
-            return point, objective(point, False).loglik
+            return point, totals_of(objective)(point, False).loglik
 
         best = attempt(1.0)
         factor, tries = (2.0, self.doublings) if best[1] > loglik else (0.25, self.quarterings)

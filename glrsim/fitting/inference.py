@@ -11,7 +11,7 @@ from scipy import linalg
 from glrsim.arrays import Bools, Floats
 from glrsim.config.parameters import Box
 from glrsim.fitting.geometry import room_along, score_lengths, whitened
-from glrsim.likelihood.base import Objective, RowEstimates, variance_of_mean
+from glrsim.likelihood.base import Objective, RowEstimates, totals_of, variance_of_mean
 
 Errors = Literal["information", "sandwich"]
 
@@ -24,6 +24,7 @@ _LEAST_INFORMATION = 1e-6
 # Wide probes err by the likelihood's bend, and narrow ones by rounding. The usual pair lies between.
 _PROBES = (0.128, 0.016, 2e-3, 2.5e-4, 3e-5, 4e-6)
 USUAL_PROBES = _PROBES[2:4]
+_PLAIN_PROBE = _PROBES[4]
 _AGREEMENT, _LEAST_AGREEMENT = 5e-5, 0.02  # between the errors from two probes
 _AT_TOP = 1e-3  # standard errors
 _DROP_AT_KINK = (0.05, 2)  # one standard error to each side, where a parabola has 0.5
@@ -60,7 +61,7 @@ class Curvature:
 
     def noise(self, estimates: RowEstimates) -> float:
         """The simulation error of `distance`."""
-        return float(np.sqrt(variance_of_mean(estimates.score_noise.sum(1) @ self.directions).sum()))
+        return float(np.sqrt(variance_of_mean(estimates.score_deviations @ self.directions).sum()))
 
     def std_errors(self, estimates: RowEstimates, errors: Errors = "information") -> Floats:
         """From H^-1, or from the sandwich H^-1 (sum of s s') H^-1 over the rows' scores s."""
@@ -69,9 +70,17 @@ class Curvature:
         factor = self.directions @ (estimates.unit_scores @ self.directions).T
         return np.where(self.reliable, np.linalg.norm(factor, axis=1), np.nan)
 
+    def covariance(self, estimates: RowEstimates, errors: Errors, among: Bools) -> Floats:
+        """Whose diagonal is the square of `std_errors`. NaN for the parameters outside `among`."""
+        factor = self.directions
+        if errors == "sandwich":
+            factor = factor @ (estimates.unit_scores @ factor).T
+        among = among & self.reliable
+        return np.where(np.outer(among, among), factor @ factor.T, np.nan)
+
     def spread(self, estimates: RowEstimates) -> Floats:
         """The standard error of the Newton step, over the groups of samples."""
-        steps = estimates.score_noise.sum(1) @ self.directions @ self.directions.T
+        steps = estimates.score_deviations @ self.directions @ self.directions.T
         return np.where(self.reliable, np.sqrt(variance_of_mean(steps)), np.nan)
 
 
@@ -108,6 +117,18 @@ def measure_curvature(
         return Curvature(directions[:, :0], on_bound, unidentified, "not a maximum")
     variances = variance_of_mean(whitening.T @ (by_group - by_group.mean(0)) @ whitening)
     return Curvature(directions, on_bound, unidentified, "", float(np.sqrt(variances.max())), skewness)
+
+
+def plain_curvature(objective: Objective, box: Box, theta: Floats, here: RowEstimates) -> Curvature | None:
+    """Of a likelihood without noise, from one narrow pair of probes, if `theta` is an ordinary maximum.
+
+    A bend, a kink or rounding would each make the differences ahead and behind disagree.
+    """
+    curvature = measure_curvature(objective, box, theta, here, _PLAIN_PROBE)
+    if curvature.fault or curvature.unidentified.any():
+        return None
+    error = max(1, curvature.skewness) * max(_PLAIN_PROBE, curvature.distance(here))
+    return curvature if error < 2 * _AGREEMENT else None
 
 
 def exact_curvature(
@@ -169,7 +190,9 @@ def heights_around(objective: Objective, box: Box, theta: Floats, directions: Fl
     heights = np.full((directions.shape[1], 2), np.nan)
     for index, direction in enumerate(directions.T):
         if min(room_along(box, theta, direction), room_along(box, theta, -direction)) >= 1:
-            heights[index] = [objective(theta + way, False).loglik for way in (direction, -direction)]
+            heights[index] = [
+                totals_of(objective)(theta + way, False).loglik for way in (direction, -direction)
+            ]
     return heights
 
 
@@ -190,7 +213,7 @@ def _identified_directions(here: RowEstimates, among: Bools) -> tuple[Floats, Bo
     """Drop directions in which no row's density changes by more than rounding and simulation noise."""
     directions, flat = whitened(here, among)
     inert = among & ~directions.any(1)
-    if directions.size:
+    if directions.size and here.is_noisy:
         noise, groups = (
             (here.score_noise @ directions).reshape(-1, directions.shape[1]),
             len(here.score_noise),
@@ -211,7 +234,7 @@ def _information(
         if (pair := _probe_pair(objective, box, theta, direction, probe)) is None:
             return None
         (ahead, front_at, front), (behind, back_at, back) = pair
-        top, middle, bottom = (((x.scores + x.score_noise) @ directions).sum(1) for x in (front, here, back))
+        top, middle, bottom = ((x.score + x.score_deviations) @ directions for x in (front, here, back))
         slopes.append((bottom - top) / (ahead + behind))
         slips.append((front_at - back_at) / (ahead + behind) - direction)
         if ahead and behind:
@@ -235,7 +258,7 @@ def _probe_pair(
     smallest = _SMALLEST_PROBE * (ahead + behind)
     while ahead + behind > smallest:
         points = [box.project(theta + length * direction) for length in (ahead, -behind)]
-        front, back = map(objective, points)
+        front, back = map(totals_of(objective), points)
         if front.usable and back.usable:
             return [(ahead, points[0], front), (behind, points[1], back)]
         ahead, behind = ahead / 8, behind / 8

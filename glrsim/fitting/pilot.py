@@ -22,6 +22,10 @@ _OTHER_STARTS = 2
 _SCOUT_TOLERANCE = 0.3  # standard errors: enough to tell which hill a start leads to
 _TIE = 0.01  # in log-likelihood; the user's start keeps it, as between a scale and its negative
 _CHANGES_OF_CANDIDATE = 3
+_FEWEST_ROWS, _ROWS_PER_PARAMETER = 500, 100  # of a rehearsal on part of the data
+_MORE_ROWS = 8  # times as many, if those left a parameter open, as when they missed a rare group
+_MOST_SKEWNESS = 1.0  # third derivative, in standard errors; with more, a parameter may be running away
+_RIVAL_ERRORS = 3  # of the difference in log-likelihood, within which a lower hill may yet be the highest
 _HOPELESS_ERROR = 2  # in a log-likelihood, beyond which a climb follows its noise
 
 
@@ -36,7 +40,8 @@ class Pilot:
     def __init__(
         self, candidates: Sequence[Likelihood], box: Box, stream: Stream, most: int | None = None
     ) -> None:
-        self.box, self.stream, self.most = box, stream, most or math.inf
+        self.box, self.stream, self.cap, self.most = box, stream, most, most or math.inf
+        self.ends = list[Climb]()  # of the climbs that were compared
         policies = [policy_for(each, box) for each in candidates]
         self.samples = {each: min(each.pilot_samples, most or each.pilot_samples) for each in policies}
         self.objectives = {
@@ -63,7 +68,10 @@ class Pilot:
 
     def search(self, near: Floats | None) -> tuple[StepPolicy, Climb]:
         """With `near`, other starts are tried only if the data are impossible there."""
+        if near is None and (rehearsed := self._from_rehearsal()):
+            return rehearsed
         policy, best = self._ascend(self.box.start if near is None else near)
+        self.ends.append(best)
         if not np.isfinite(best.estimates.loglik) or (
             near is None and self._is_worth_exploring(policy, best)
         ):
@@ -78,6 +86,41 @@ class Pilot:
             found = climb(self.objectives[policy], self.box, best.theta, policy.gait)
             best = replace(found, path=best.path + found.path[1:])
         return policy, self._with_signs_of_start(policy, best)
+
+    def _from_rehearsal(self) -> tuple[StepPolicy, Climb] | None:
+        """Climbs only from the hills that a part of the data shows. None if that finds no ordinary maximum."""
+        rows, ascents = max(_FEWEST_ROWS, _ROWS_PER_PARAMETER * len(self.box.names)), []
+        while not ascents:
+            parts = [each.likelihood.thinned(rows) for each in self.objectives]
+            if None in parts:
+                return None
+            for hill in Pilot(list(filter(None, parts)), self.box, self.stream, self.cap).hills():
+                policy, found = self._ascend(hill.theta)
+                if not (found.settled and found.estimates.usable) or is_spike(found.theta, found.estimates):
+                    return None
+                ascents.append((policy, replace(found, path=hill.path + found.path[1:])))
+            rows *= _MORE_ROWS
+        policy, best = ascents[0]
+        for other, found in ascents[1:]:
+            if found.estimates.loglik > best.estimates.loglik + _TIE:
+                policy, best = other, found
+        return policy, self._with_signs_of_start(policy, best)
+
+    def hills(self) -> list[Climb]:
+        """The highest maximum, and those that more data might favour. Nothing, if it is not an ordinary one."""
+        policy, best = self.search(None)
+        if not (best.settled and best.estimates.usable) or is_spike(best.theta, best.estimates):
+            return []
+        curvature = measure_curvature(self.objectives[policy], self.box, best.theta, best.estimates)
+        if curvature.fault or curvature.unidentified.any() or curvature.skewness > _MOST_SKEWNESS:
+            return []
+        hills = [best]
+        for end in self.ends:
+            is_new = all(abs(each.estimates.loglik - end.estimates.loglik) > _TIE for each in hills)
+            if is_new and end.settled and end.estimates.usable:
+                gaps = best.estimates.log_density - end.estimates.log_density
+                hills += [end] * bool(gaps.sum() < _RIVAL_ERRORS * np.linalg.norm(gaps))
+        return hills
 
     def _is_lost(self, policy: StepPolicy, best: Climb) -> bool:
         is_cheap = 64 * self.samples[policy] <= min(self.most, policy.affordable())
@@ -100,6 +143,8 @@ class Pilot:
             if _on_one_hill(best, self.objectives[policy](rough.theta, False).loglik, rough.theta):
                 continue
             other, found = self._ascend(rough.theta)
+            found = replace(found, path=[first, *rough.path, *found.path[1:]])
+            self.ends.append(found)
             is_better = found.estimates.loglik > best.estimates.loglik + _TIE
             # A true maximum is worth more than a spike of any height.
             was_spike, is_now_spike = (is_spike(each.theta, each.estimates) for each in (best, found))
@@ -108,7 +153,7 @@ class Pilot:
             is_rescue = found.estimates.usable and not best.estimates.usable
             is_rescue |= was_spike and found.settled and not is_now_spike
             if is_rescue or (is_better and other.is_clearly_above(found.estimates, best.estimates)):
-                policy, best = other, replace(found, path=[first, *rough.path, *found.path[1:]])
+                policy, best = other, found
         return policy, best
 
     def _ascend(self, start: Floats) -> tuple[StepPolicy, Climb]:

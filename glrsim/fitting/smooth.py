@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.fitting.ascent import Climb, Gait, climb, crawl
+from glrsim.fitting.ascent import Climb, Gait, climb, crawl, stride
 from glrsim.fitting.edges import is_spike
 from glrsim.fitting.geometry import free_to_move
 from glrsim.fitting.inference import (
@@ -14,6 +14,7 @@ from glrsim.fitting.inference import (
     Curvature,
     exact_curvature,
     measure_curvature,
+    plain_curvature,
     simulated_curvature,
 )
 from glrsim.fitting.policy import LOGLIK_ERROR, Optimum, StepPolicy
@@ -27,6 +28,7 @@ _SOBOL_RATE = 1.3  # halving the error takes about 2^1.3 times the points
 _MOST_DOUBLINGS = 3  # at a time, as the error is itself an estimate
 _LOGLIK_GROWTH = 16  # of the sample, for the log-likelihood alone
 _NEWTON_STEPS = 30
+_EXACT_TOLERANCE = 1e-6  # standard errors
 _CRAWLS = 4  # a simplex collapses against a cliff, and may get further once it is opened again
 _CRAWL_GAIN = 1e-4
 _STALE = 0.1  # standard errors from where the curvature was measured; less where it changes fast
@@ -49,7 +51,7 @@ class SmoothSteps(StepPolicy):
     def gait(self) -> Gait:
         likelihood = self.likelihood
         if likelihood.is_smooth:
-            return Gait(1e-3 if likelihood.is_exact else 0.03, 0.05)
+            return Gait(1e-3 if likelihood.is_exact else 0.03, 0.05, strides=True)
         return Gait(0.1, 0.4 if likelihood.rough.any() else 0.2)
 
     def affordable(self) -> int:
@@ -62,6 +64,8 @@ class SmoothSteps(StepPolicy):
     def settle(self, samples: int, stream: Stream, path: list[Floats], last: Optimum | None) -> Optimum:
         objective, box, exact = self.objective(samples, stream), self.box, self.likelihood.is_exact
         here = objective(path[-1])
+        if exact and (plain := self._settle_plainly(objective, samples, Climb(path, here, False))):
+            return plain
         if last and self._can_reuse(last):
             curvature = last.curvature
         elif exact:
@@ -88,6 +92,19 @@ class SmoothSteps(StepPolicy):
         settled = found.settled and is_near and curvature.fault != "not a maximum"
         return Optimum(objective, samples, found.path, found.theta, found.estimates, curvature, settled)
 
+    def _settle_plainly(self, objective: Objective, samples: int, start: Climb) -> Optimum | None:
+        """With few evaluations, if the maximum of an exact likelihood is near and ordinary."""
+        if not (self.likelihood.is_smooth and start.estimates.usable) or self.edges:
+            return None
+        found = stride(objective, self.box, start, _EXACT_TOLERANCE)
+        if not found.settled:
+            return None
+        theta, here = found.theta, found.estimates
+        curvature = plain_curvature(objective, self.box, theta, here)
+        if not curvature or (curvature.on_bound & free_to_move(self.box, theta, here.score)).any():
+            return None
+        return Optimum(objective, samples, found.path, theta, here, curvature, True)
+
     def _measure(
         self, objective: Objective, theta: Floats, here: RowEstimates, guess: Curvature | None
     ) -> Curvature:
@@ -97,7 +114,7 @@ class SmoothSteps(StepPolicy):
 
     def _search(self, objective: Objective, start: Climb) -> Climb:
         """For when Newton's steps fail."""
-        gait = replace(self.gait, tolerance=1e-5 if self.likelihood.is_exact else 0.01)
+        gait = replace(self.gait, tolerance=1e-5 if self.likelihood.is_exact else 0.01, strides=False)
         found = climb(objective, self.box, start.theta, gait)
         if not found.settled and np.isfinite(found.estimates.loglik):
             for _ in range(_CRAWLS):
@@ -124,7 +141,9 @@ class SmoothSteps(StepPolicy):
             if distance > 1 or (curvature.on_bound & free_to_move(box, path[-1], here.score)).any():
                 break
             if distance < (
-                1e-6 if self.likelihood.is_exact else max(1e-4, noise / 4 / max(1, curvature.skewness))
+                _EXACT_TOLERANCE
+                if self.likelihood.is_exact
+                else max(1e-4, noise / 4 / max(1, curvature.skewness))
             ):
                 return Climb(path, here, True)
             moved = box.advance(path[-1], curvature.newton_step(here))

@@ -4,7 +4,7 @@ import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
-from glrsim.likelihood.base import Objective
+from glrsim.likelihood.base import Objective, totals_of
 from glrsim.streams import Stream
 
 _TRIALS_PER_PARAMETER = 12
@@ -41,7 +41,7 @@ def promising_starts(objective: Objective, box: Box, count: int, stream: Stream)
         (_DESPERATE_TRIALS, True, _DESPERATE_DECADES),
     ):
         points = scattered(box, trials, stream, flip_signs, decades)
-        logliks = np.array([objective(point, False).loglik for point in points])
+        logliks = np.array([totals_of(objective)(point, False).loglik for point in points])
         best = [index for index in np.argsort(-logliks)[:count] if np.isfinite(logliks[index])]
         if best or np.isfinite(objective(box.start, False).loglik):
             break

@@ -1,6 +1,8 @@
 """What every estimator of a likelihood returns, and how a fit calls it."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -10,6 +12,8 @@ from glrsim.arrays import Bools, Floats, Ints
 from glrsim.streams import Stream
 
 GROUPS = 16  # independent groups of samples, whose spread gives the simulation error
+THINNING = 4  # a part of the data that is not this much smaller saves too little
+_SAFE_SQUARES = (1e-200, 1e200)  # within these, a sum of squares has neither overflowed nor lost a term
 _RIDGE = 1e-12  # the least eigenvalue of the scores' correlations that rounding leaves meaningful
 
 
@@ -46,7 +50,12 @@ class RowEstimates:
 
     @classmethod
     def exact(cls, log_density: Floats, scores: Floats) -> "RowEstimates":
-        return cls(log_density, scores, np.zeros((1, *log_density.shape)), np.zeros((1, *scores.shape)))
+        return cls(log_density, scores, _zeros((1, *log_density.shape)), _zeros((1, *scores.shape)))
+
+    @classmethod
+    def total(cls, loglik: float, score: Floats) -> "RowEstimates":
+        """Exact rows, added up into one. See `totals_of`."""
+        return cls.exact(np.array([loglik]), score[None])
 
     @classmethod
     def from_groups(
@@ -68,37 +77,66 @@ class RowEstimates:
     def bad_rows(self) -> Ints:
         return np.flatnonzero(~np.isfinite(self.log_density))
 
-    @property
+    @cached_property
     def loglik(self) -> float:
         """-inf if any row is bad, so that such a point loses every comparison."""
-        return -np.inf if len(self.bad_rows) else float(self.log_density.sum())
+        total = float(np.einsum("t->", self.log_density))
+        return total if math.isfinite(total) else -np.inf
 
-    @property
+    @cached_property
     def usable(self) -> bool:
-        return bool(np.isfinite(self.loglik) and np.isfinite(self.scores).all())
+        return self.loglik > -np.inf and bool(np.isfinite(self.score).all())
+
+    @cached_property
+    def score(self) -> Floats:
+        return np.einsum("tp->p", self.scores)
 
     @property
-    def score(self) -> Floats:
-        return self.scores.sum(0)
+    def is_noisy(self) -> bool:
+        """Whether there are groups to show any noise."""
+        return len(self.density_noise) > 1
+
+    @cached_property
+    def score_deviations(self) -> Floats:
+        """(G, P): the noise in `score`."""
+        return (
+            np.einsum("gtp->gp", self.score_noise) if self.is_noisy else np.zeros((1, self.scores.shape[1]))
+        )
 
     @property
     def loglik_error(self) -> float:
-        return float(np.sqrt(variance_of_mean(self.density_noise.sum(1))))
+        return float(np.sqrt(variance_of_mean(self.density_noise.sum(1)))) if self.is_noisy else 0.0
 
     @property
     def row_errors(self) -> Floats:
         """The relative standard error of each row's density."""
         return np.sqrt(variance_of_mean(self.density_noise)) / (1 if self.weights is None else self.weights)
 
-    @property
+    @cached_property
     def unit_scores(self) -> Floats:
         """The scores, scaled so that their outer product counts each occurrence of a row once."""
         return self.scores if self.weights is None else self.scores / np.sqrt(self.weights)[:, None]
+
+    @cached_property
+    def products(self) -> tuple[Floats, Floats]:
+        """The lengths (P,) of the unit scores, and the cosines (P, P) between them. Safe from overflow."""
+        scale, scores = 1.0, self.unit_scores
+        with np.errstate(all="ignore"):
+            squares = (products := scores.T @ scores).diagonal()
+            if not _SAFE_SQUARES[0] < squares.min() <= squares.max() < _SAFE_SQUARES[1]:
+                scale = np.abs(scores).max(0)
+                scores = scores / np.where(scale > 0, scale, 1)
+                squares = (products := scores.T @ scores).diagonal()
+            lengths = np.sqrt(squares)
+            return scale * lengths, products / lengths / lengths[:, None]
 
     def weighted(self, weights: Floats | None) -> "RowEstimates":
         """As if each row occurred so many times."""
         if weights is None:
             return self
+        if not self.is_noisy:
+            found = RowEstimates.exact(self.log_density * weights, self.scores * weights[:, None])
+            return replace(found, weights=weights)
         by_row = (self.log_density * weights, self.scores * weights[:, None], self.density_noise * weights)
         return RowEstimates(*by_row, self.score_noise * weights[:, None], weights=weights)
 
@@ -119,6 +157,12 @@ class RowEstimates:
         return directions
 
 
+@lru_cache(maxsize=32)
+def _zeros(shape: tuple[int, ...]) -> Floats:
+    """Read-only, and without memory of their own."""
+    return np.broadcast_to(0.0, shape)
+
+
 def variance_of_mean(deviations: Floats) -> Floats:
     """From the groups' deviations along the first axis. One group stands for an exact figure."""
     groups = len(deviations)
@@ -129,6 +173,14 @@ class Objective(Protocol):
     """A likelihood with its samples held fixed: a deterministic function of the free parameters."""
 
     def __call__(self, theta: Floats, gradient: bool = True) -> RowEstimates: ...
+
+
+def totals_of(objective: Objective) -> Objective:
+    """For a caller that reads only `loglik`, `score` and their noise.
+
+    An objective may offer `totals`, which saves time by adding up its rows without storing them.
+    """
+    return getattr(objective, "totals", objective)
 
 
 class Likelihood(Protocol):
@@ -148,6 +200,13 @@ class Likelihood(Protocol):
     def tuned(self, theta: Floats, samples: int, stream: Stream) -> "Likelihood":
         """With the settings that a pilot run finds best near `theta`, if it has any."""
         return self
+
+    def thinned(self, rows: int) -> "Likelihood | None":
+        """Of a fixed part of the data with about so many rows, on which a pilot can try its starts cheaply.
+
+        None if the data cannot be split, or have under THINNING times as many.
+        """
+        return None
 
 
 @dataclass(frozen=True)

@@ -140,7 +140,7 @@ def conditional_floor() -> Ratio:
     rows, samples = task.rung.row_model.rows(task.source.sample(Stream(1))), 4_096
     scheme = make_scheme(task.rung.observation, "x1")
     surface = RowLikelihood(
-        [RowTerm.of([scheme], np.arange(ROWS), rows)], 0, ROWS, task.rung.request.parameters
+        [RowTerm([scheme], np.arange(ROWS), rows)], 0, ROWS, task.rung.request.parameters
     ).objective(samples, Stream(2))
     exponents = -np.random.default_rng(1).random(samples)
     floor = best_time(lambda: [np.exp(exponents).sum() for _ in range(ROWS)])

@@ -1,7 +1,7 @@
 """The likelihood of rows whose context is known: densities of exact rows, and probabilities of the others."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,7 @@ class RecordedRows:
     observed: Observed  # (components, T)
     context: Floats  # (C, T)
     window: Observed | None = None
+    varying: tuple[int, ...] = ()  # the lines of `context` that each evaluation may replace
 
     def __len__(self) -> int:
         return self.context.shape[1]
@@ -49,12 +50,21 @@ class RowTerm:
     ways: Sequence[Way]
     places: Ints  # among all the rows
     rows: Rows  # the distinct ones
-    copies: Ints | slice  # which of those each place has
+    copies: Ints | slice = field(default_factory=lambda: slice(None))  # which of those each place has
     sign: int = 1
+    varying: tuple[int, ...] = ()  # as in `RecordedRows`
 
-    @classmethod
-    def of(cls, ways: Sequence[Way], places: Ints, rows: Rows, sign: int = 1) -> "RowTerm":
-        observation = ways[0].observation
+    def rows_with(self, varied: Floats | None) -> Rows:
+        """`varied` holds the varying lines of context, for all the rows."""
+        if varied is None:
+            return self.rows
+        context = self.rows.context.copy()
+        context[list(self.varying)] = varied[:, self.places]
+        return replace(self.rows, context=context)
+
+    def merged(self) -> "RowTerm":
+        """With equal rows evaluated once, if that saves much."""
+        observation, rows = self.ways[0].observation, self.rows
         used = sp.Tuple(
             *observation.standard_outputs,
             *(value for value, _ in observation.companions),
@@ -63,8 +73,8 @@ class RowTerm:
         ends = [rows.observed] + [rows.high] * (rows.high is not None)
         first, copies = distinct([*ends, *rows.context[[each in used for each in observation.context]]])
         if len(first) > _DISTINCT_SHARE * len(rows):
-            return cls(ways, places, rows, slice(None), sign)
-        return cls(ways, places, rows[first], copies, sign)
+            return self
+        return replace(self, rows=rows[first], copies=copies)
 
 
 def distinct(columns: Sequence[Any]) -> tuple[Ints, Ints]:
@@ -95,7 +105,8 @@ def row_terms(
                 terms += _terms_of_case(
                     form, places[own], rows[own], kinds[group[-1], row] == 2, parameters, pivot
                 )
-    return terms + (_truncation_terms(model, recorded, parameters, pivot) if recorded.window else [])
+    terms += _truncation_terms(model, recorded, parameters, pivot) if recorded.window else []
+    return [replace(term, varying=recorded.varying) if recorded.varying else term.merged() for term in terms]
 
 
 _SHARED_INPUT = (
@@ -113,11 +124,9 @@ def _terms_of_case(
         if law.schemes:
             has_mass = _on_atoms(form, law, rows, parameters.values)
         if not has_mass.all():
-            yield RowTerm.of(
-                law.schemes, places[~has_mass], replace(rows, high=None)[np.flatnonzero(~has_mass)]
-            )
+            yield RowTerm(law.schemes, places[~has_mass], replace(rows, high=None)[np.flatnonzero(~has_mass)])
     if has_mass.any():
-        yield RowTerm.of(candidate_slicings(form, pivot), places[has_mass], rows[np.flatnonzero(has_mass)])
+        yield RowTerm(candidate_slicings(form, pivot), places[has_mass], rows[np.flatnonzero(has_mass)])
 
 
 def _on_atoms(form: Observation, law: OutputLaw, rows: Rows, values: Floats) -> Bools:
@@ -146,7 +155,7 @@ def _truncation_terms(
         if len(places := np.flatnonzero(is_cut[group[0]] & is_seen)):
             rows = Rows(low[group[0]], recorded.context, high[group[0]])[places]
             for form, own in cases(model.observation_of((group[0],)), rows.context, parameters):
-                terms.append(RowTerm.of(candidate_slicings(form, pivot), places[own], rows[own], -1))
+                terms.append(RowTerm(candidate_slicings(form, pivot), places[own], rows[own], sign=-1))
     return terms
 
 
@@ -187,9 +196,12 @@ class RowLikelihood(Likelihood):
     def objective(self, samples: int, stream: Stream, groups: int = GROUPS) -> Objective:
         evaluators = [evaluator(way, samples, groups, self.sampler, stream) for way in self.ways]
 
-        def evaluate(theta: Floats, gradient: bool = True) -> RowEstimates:
+        def evaluate(theta: Floats, gradient: bool = True, varied: Floats | None = None) -> RowEstimates:
             values, wrt = self.parameters.at(theta), self.parameters.wrt if gradient else ()
-            parts = [each(values, term.rows, wrt) for each, term in zip(evaluators, self.terms, strict=True)]
+            parts = [
+                each(values, term.rows_with(varied), wrt)
+                for each, term in zip(evaluators, self.terms, strict=True)
+            ]
             return self._joined(parts, 1 if self.is_exact else groups, len(wrt)).weighted(self.weights)
 
         return evaluate

@@ -1,9 +1,11 @@
 """Chooses how the likelihood of a data set's rows is computed."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+import sympy as sp
 
 from glrsim.data.dataset import Dataset
 from glrsim.errors import NotApplicableError
@@ -19,7 +21,10 @@ _MOST_QUADRATURE_INPUTS = 2
 
 
 class RowWays:
-    """Raises NotApplicableError with the cause. The sampler "grid" allows only what quadrature can do."""
+    """Raises NotApplicableError with the cause. The sampler "grid" allows only what quadrature can do.
+
+    `varying` names covariates whose values each call of an objective may give, as `varied` (covariates, rows).
+    """
 
     def __init__(
         self,
@@ -28,6 +33,7 @@ class RowWays:
         parameters: Parameters,
         pivot: str | None = None,
         sampler: Sampler = "sobol",
+        varying: Sequence[sp.Symbol] = (),
     ) -> None:
         self.model, self.parameters, self.pivot, self.sampler = model, parameters, pivot, sampler
         self.rows = rows = data.in_order(model.model.conditions_on_first_row)
@@ -40,8 +46,9 @@ class RowWays:
             self.terms = self.uncertain.terms
         else:
             observed, window = data.observed.take(rows), data.window and data.window.take(rows)
+            lines = tuple(map(model.context.index, varying))
             self.terms = self._plan(
-                RecordedRows(observed, model.rows(data).context[: len(model.context)], window)
+                RecordedRows(observed, model.rows(data).context[: len(model.context)], window, lines)
             )
 
     def _plan(self, recorded: RecordedRows) -> list[RowTerm]:
