@@ -1,4 +1,4 @@
-"""Spreads fixed blocks of work over the cores that a unit may use, so that no result depends on their number."""
+"""Spreads fixed blocks of work over the cores that a unit may use. No result depends on their number."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence

@@ -129,7 +129,7 @@ def stride(
 def _secant_steps(
     objective: Objective, box: Box, theta: Floats, here: RowEstimates, directions: Floats, tolerance: float
 ) -> tuple[list[Floats], RowEstimates, bool]:
-    """By the BFGS update (Nocedal and Wright 2006, 6.17). Returns the points, and whether the last is the top."""
+    """By the BFGS update (Nocedal and Wright 2006, 6.17). With whether the last point is the top."""
     inverse, slope, points = np.eye(directions.shape[1]), directions.T @ here.score, list[Floats]()
     for _ in range(_SECANT_STEPS + 2 * len(slope)):
         step = inverse @ slope

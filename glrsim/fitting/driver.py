@@ -4,7 +4,6 @@ A pilot locates the maximum. The sample then grows until the simulation error is
 statistical one.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -14,13 +13,15 @@ from glrsim.arrays import Floats, Ints
 from glrsim.config.parameters import Box
 from glrsim.errors import RunError
 from glrsim.fitting.edges import Edge, Walk, Waypoint, is_spike, suspects
+from glrsim.fitting.forecast import Forecast
 from glrsim.fitting.inference import Errors
 from glrsim.fitting.pilot import Pilot
 from glrsim.fitting.policy import ROW_ERROR, Optimum, StepPolicy
+from glrsim.fitting.policy import Effort as Effort
 from glrsim.fitting.result import Fit
 from glrsim.fitting.verdicts import judge
 from glrsim.likelihood.base import Likelihood, RowEstimates
-from glrsim.progress import report_progress
+from glrsim.progress import is_watched
 from glrsim.streams import Stream
 
 UNSETTLED = "the search did not settle on a maximum. Try another start, or add bounds."
@@ -39,24 +40,6 @@ class ImpossibleDataError(RunError):
 
 
 @dataclass(frozen=True)
-class Effort:
-    """What the user has fixed."""
-
-    samples: int | None = None
-    most_samples: int | None = None
-    precision: float | None = None  # by default, the policy's
-    is_open: bool = True  # whether the estimator's options govern this sample
-
-    @property
-    def cap(self) -> int | None:
-        return self.samples or self.most_samples
-
-    def option(self, unit: str) -> str:
-        """The key that allows more samples, if there is one."""
-        return f"{'' if self.samples else 'max_'}{unit}" * self.is_open
-
-
-@dataclass(frozen=True)
 class FitProblem:
     box: Box
     candidates: Sequence[Likelihood]  # estimators of one likelihood, of which the quietest is used
@@ -69,12 +52,15 @@ def maximise(
     problem: FitProblem, effort: Effort, stream: Stream, near: Floats | None = None
 ) -> tuple[StepPolicy, Optimum]:
     """With `near`, only that start is tried. Raises ImpossibleDataError."""
-    pilot = Pilot(problem.candidates, problem.box, stream.child("pilot"), effort.cap)
+    forecast = Forecast(problem.candidates, effort)
+    timer = forecast.timed if is_watched() else None
+    pilot = Pilot(problem.candidates, problem.box, stream.child("pilot"), effort.cap, timer)
     policy, found = pilot.search(near)
+    forecast.is_piloting = False
     if policy.most_pilot_samples and not found.estimates.usable:  # the pilot has already tried more
         raise ImpossibleDataError(found.estimates, found.theta)
-    most, first = effort.cap or policy.affordable(), _FIRST_GROWTH * pilot.samples[policy]
-    samples = min(first, most)
+    most = effort.cap or policy.affordable()
+    samples = min(_FIRST_GROWTH * pilot.samples[policy], most)
     policy.likelihood = policy.likelihood.tuned(found.theta, samples, stream.child("tuning"))
     optimum = None
     while not optimum or samples > optimum.samples:
@@ -88,7 +74,7 @@ def maximise(
             samples = min(most, _GROWTH_TO_FIXED * samples)
         elif (excess := policy.excess(optimum, effort.precision or policy.precision)) > 1:
             samples = policy.grown(samples, excess, most)
-        report_progress(0.9 * math.log(max(optimum.samples / first, 1)) / math.log(max(most / first, 2)))
+    forecast.is_over = True
     if len(optimum.estimates.bad_rows) or (policy.likelihood.is_bumpy and not optimum.estimates.usable):
         raise ImpossibleDataError(optimum.estimates, optimum.centre)
     return policy, optimum

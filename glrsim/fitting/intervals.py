@@ -14,7 +14,7 @@ from glrsim.fitting.geometry import score_lengths
 from glrsim.fitting.result import Fit
 from glrsim.fitting.verdicts import USE_PROFILE
 from glrsim.likelihood.base import Objective, RowEstimates
-from glrsim.progress import report_progress
+from glrsim.progress import Countdown, unwatched
 
 _DOUBLINGS = 32
 _SHORT_OF_LIMIT = 1e-12  # of the way there, as the model may be undefined on it
@@ -30,6 +30,8 @@ def with_profile_intervals(fit: Fit, box: Box, level: float) -> Fit:
     noise = float(np.nan_to_num(top.loglik_error))
     scales = np.where(np.isfinite(fit.std_error), fit.std_error, 1 / score_lengths(top))
     ends, warnings = np.empty((len(centre), 2)), [text.removesuffix(USE_PROFILE) for text in fit.warnings]
+    countdown = Countdown("The profile")
+    cause = "each end of an interval takes several fits. To trade precision for time, use 'intervals: wald'."
     for index, name in enumerate(box.names):
         step = critical * (scales[index] if np.isfinite(scales[index]) else 1.0)
         edge = fit.edges.get(index)
@@ -47,6 +49,7 @@ def with_profile_intervals(fit: Fit, box: Box, level: float) -> Fit:
             profile = _Profile(fit.objective, box, centre, index, top.loglik, noise)
             end = last if edge == bound else _crossing(profile, centre[index], way * lengths, last, critical)
             ends[index, side] = bound if end == last else end
+            countdown.report((2 * index + side + 1) / ends.size, f"profile of {name}", cause)
             if end == last and edge != bound:
                 warnings.append(
                     f"the data do not limit {name} from {('below', 'above')[side]}: its interval ends "
@@ -115,13 +118,15 @@ def _crossing(
 
 def with_bootstrap_intervals(fit: Fit, refit: Callable[[int], Floats], resamples: int, level: float) -> Fit:
     """Bias-corrected percentiles of `refit(b)`, the estimate from the b-th data set simulated at the fit."""
-    estimates, failures = [], []
+    estimates, failures, countdown = [], [], Countdown("The bootstrap")
+    cause = f"it makes {resamples:,} fits. To trade precision for time, lower 'resamples'."
     for number in range(resamples):
         try:
-            estimates.append(refit(number))
+            with unwatched():
+                estimates.append(refit(number))
         except GlrsimError as error:
             failures.append(error.message)
-        report_progress((number + 1) / resamples)
+        countdown.report((number + 1) / resamples, f"bootstrap: {number + 1:,} of {resamples:,} fits", cause)
     ends, warnings = np.full((len(fit.estimate), 2), np.nan), list(fit.warnings)
     usable = len(failures) <= _MOST_FAILED_SHARE * resamples
     if failures:

@@ -12,7 +12,7 @@ from glrsim.fitting.ascent import Climb, climb
 from glrsim.fitting.edges import is_spike
 from glrsim.fitting.inference import measure_curvature
 from glrsim.fitting.noisy import NoisySteps
-from glrsim.fitting.policy import StepPolicy
+from glrsim.fitting.policy import StepPolicy, Timer
 from glrsim.fitting.smooth import SmoothSteps
 from glrsim.fitting.starts import promising_starts
 from glrsim.likelihood.base import Likelihood, variance_of_mean
@@ -38,11 +38,19 @@ class Pilot:
     """Compares starts, and `candidates` that estimate one likelihood in different ways."""
 
     def __init__(
-        self, candidates: Sequence[Likelihood], box: Box, stream: Stream, most: int | None = None
+        self,
+        candidates: Sequence[Likelihood],
+        box: Box,
+        stream: Stream,
+        most: int | None = None,
+        timer: Timer | None = None,
     ) -> None:
         self.box, self.stream, self.cap, self.most = box, stream, most, most or math.inf
         self.ends = list[Climb]()  # of the climbs that were compared
         policies = [policy_for(each, box) for each in candidates]
+        self.timer = timer
+        for each in policies:
+            each.timer = timer
         self.samples = {each: min(each.pilot_samples, most or each.pilot_samples) for each in policies}
         self.objectives = {
             each: each.objective(n, stream, each.pilot_groups) for each, n in self.samples.items()
@@ -88,13 +96,13 @@ class Pilot:
         return policy, self._with_signs_of_start(policy, best)
 
     def _from_rehearsal(self) -> tuple[StepPolicy, Climb] | None:
-        """Climbs only from the hills that a part of the data shows. None if that finds no ordinary maximum."""
+        """From the hills that a part of the data shows. None if that finds no ordinary maximum."""
         rows, ascents = max(_FEWEST_ROWS, _ROWS_PER_PARAMETER * len(self.box.names)), []
         while not ascents:
             parts = [each.likelihood.thinned(rows) for each in self.objectives]
             if None in parts:
                 return None
-            for hill in Pilot(list(filter(None, parts)), self.box, self.stream, self.cap).hills():
+            for hill in Pilot(list(filter(None, parts)), self.box, self.stream, self.cap, self.timer).hills():
                 policy, found = self._ascend(hill.theta)
                 if not (found.settled and found.estimates.usable) or is_spike(found.theta, found.estimates):
                     return None
@@ -107,7 +115,7 @@ class Pilot:
         return policy, self._with_signs_of_start(policy, best)
 
     def hills(self) -> list[Climb]:
-        """The highest maximum, and those that more data might favour. Nothing, if it is not an ordinary one."""
+        """The highest maximum, and those that more data might favour; nothing if it is not ordinary."""
         policy, best = self.search(None)
         if not (best.settled and best.estimates.usable) or is_spike(best.theta, best.estimates):
             return []

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -19,6 +20,24 @@ from glrsim.streams import Stream
 ROW_ERROR = 0.1  # beyond this relative error in one row's density, first-order errors are not reliable
 LOGLIK_ERROR = 0.05  # small beside the differences that a likelihood-ratio test looks for
 _RECHECK = 3  # the excess of noise that a doubtful finding counts as
+
+
+@dataclass(frozen=True)
+class Effort:
+    """What the user has fixed."""
+
+    samples: int | None = None
+    most_samples: int | None = None
+    precision: float | None = None  # by default, the policy's
+    is_open: bool = True  # whether the estimator's options govern this sample
+
+    @property
+    def cap(self) -> int | None:
+        return self.samples or self.most_samples
+
+    def option(self, unit: str) -> str:
+        """The key that allows more samples, if there is one."""
+        return f"{'' if self.samples else 'max_'}{unit}" * self.is_open
 
 
 @dataclass(frozen=True)
@@ -58,9 +77,12 @@ class StepPolicy(ABC):
     curvature_error: ClassVar[float]  # half as much in a standard error
     width: ClassVar[float]  # of a difference to each side, in standard errors
     bump: ClassVar[float]  # in log-likelihood: a difference that means nothing
+    samples_power: ClassVar[float] = 2  # halving the error takes 2 to this power times the samples
     pilot_groups: ClassVar[int]
     most_pilot_samples: ClassVar[int] = 0  # to which a pilot grows while it is too noisy to locate anything
     rechecks: ClassVar[tuple[float, float]]  # larger samples that a flat direction gets, and a failed search
+
+    timer: "Timer | None" = None  # wraps each objective, for whoever watches
 
     def __init__(self, likelihood: Likelihood, box: Box) -> None:
         self.likelihood, self.box, self.doubts = likelihood, box, 0
@@ -76,7 +98,8 @@ class StepPolicy(ABC):
             self.likelihood.objective(samples, stream, groups or self.groups(samples)),
             self.likelihood.rough,
         )
-        return Differenced(plain, rough, self.bounds, self.width, self.steps) if rough.any() else plain
+        valid = Differenced(plain, rough, self.bounds, self.width, self.steps) if rough.any() else plain
+        return self.timer(self, valid, samples) if self.timer else valid
 
     def hold(self, edge: Edge) -> None:
         self.box = self.box.holding(edge.index, edge.theta[edge.index])
@@ -135,3 +158,6 @@ class StepPolicy(ABC):
     def shape(self, optimum: Optimum, stream: Stream) -> Objective:
         """The log-likelihood near the optimum, with as little noise in its differences as can be."""
         return optimum.objective
+
+
+Timer = Callable[[StepPolicy, Objective, int], Objective]

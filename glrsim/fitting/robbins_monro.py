@@ -10,8 +10,10 @@ from glrsim.config.fit import Stepping
 from glrsim.config.parameters import Box
 from glrsim.errors import InputError, suggest
 from glrsim.fitting.starts import scattered
-from glrsim.progress import report_progress
+from glrsim.progress import Countdown
 from glrsim.streams import Stream
+
+_CAUSE = "its steps are fixed. To trade precision for time, lower 'iterations' or the estimator's sample."
 
 
 @dataclass(frozen=True)
@@ -35,10 +37,11 @@ def robbins_monro(
     Peng et al. (2020), equation 6. Returns (iterations + 1, P), beginning with the start.
     """
     path = [start]
+    countdown = Countdown("This fit")
     for k in range(1, schedule.iterations + 1):
         step = schedule.gain / (k + schedule.offset) ** schedule.exponent
         path.append(box.advance(path[-1], step * score(path[-1], k)))
-        report_progress(k / schedule.iterations)
+        countdown.report(k / schedule.iterations, f"iteration {k:,} of {schedule.iterations:,}", _CAUSE)
     return np.array(path)
 
 

@@ -24,7 +24,6 @@ from glrsim.streams import Stream
 
 _MOST_WORK = 2**28  # (row, sample) pairs per evaluation
 _SAMPLES = (2**12, 2**22)
-_SOBOL_RATE = 1.3  # halving the error takes about 2^1.3 times the points
 _MOST_DOUBLINGS = 3  # at a time, as the error is itself an estimate
 _LOGLIK_GROWTH = 16  # of the sample, for the log-likelihood alone
 _NEWTON_STEPS = 30
@@ -44,6 +43,7 @@ class SmoothSteps(StepPolicy):
     # stays well under 1% of a standard error.
     width = 0.2
     bump = 1e-6
+    samples_power = 1.3  # of Sobol points
     pilot_groups = 8
     rechecks = (1, 1)
 
@@ -59,7 +59,9 @@ class SmoothSteps(StepPolicy):
         return int(np.clip(2 ** math.floor(math.log2(_MOST_WORK / pairs)), *_SAMPLES))
 
     def grown(self, samples: int, excess: float, most: int) -> int:
-        return min(most, samples * 2 ** min(_MOST_DOUBLINGS, math.ceil(_SOBOL_RATE * math.log2(excess))))
+        return min(
+            most, samples * 2 ** min(_MOST_DOUBLINGS, math.ceil(self.samples_power * math.log2(excess)))
+        )
 
     def settle(self, samples: int, stream: Stream, path: list[Floats], last: Optimum | None) -> Optimum:
         objective, box, exact = self.objective(samples, stream), self.box, self.likelihood.is_exact

@@ -2,16 +2,25 @@
 
 import sys
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
 
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TimeElapsedColumn, TimeRemainingColumn
+from rich.progress import (
+    BarColumn,
+    Progress,
+    TaskProgressColumn,
+    TextColumn,
+    TimeElapsedColumn,
+    TimeRemainingColumn,
+)
 from rich.table import Table
 
 from glrsim.errors import printable
+from glrsim.progress import Audience, watching
 from glrsim.report.tables import summary_cells
 from glrsim.runner.work import may_pass_on_retry
 from glrsim.store.result import Result
@@ -19,7 +28,7 @@ from glrsim.store.status import MEND_FIRST, Status
 
 _MOST_ROWS = 60
 _MOST_MESSAGES = 8
-_LOG_SECONDS = 30
+_FIRST_LOG_SECONDS, _LOG_SECONDS = 8, 30
 
 
 def say(message: str) -> None:
@@ -92,22 +101,28 @@ def progress_bar(total: int, shown: bool) -> Iterator[Callable[[float], None]]:
             "elapsed,",
             TimeRemainingColumn(),
             "left",
+            TextColumn("{task.description}", markup=False),
         )
         with Progress(*columns, console=console, transient=True, speed_estimate_period=600) as bar:
             task = bar.add_task("", total=total)
-            yield lambda done: bar.update(task, completed=done)
+            with watching(Audience(lambda text: bar.update(task, description=printable(text)), say)):
+                yield lambda done: bar.update(task, completed=done)
     else:
-        yield _logger(total)
+        with _logger(total) as log:
+            yield log
 
 
-def _logger(total: int) -> Callable[[float], None]:
+@contextmanager
+def _logger(total: int) -> Iterator[Callable[[float], None]]:
     began = last = time.monotonic()
+    statuses = deque[str](maxlen=1)
 
     def log(done: float) -> None:
         nonlocal last
-        if done and time.monotonic() - last > _LOG_SECONDS:
+        if done and time.monotonic() - last > (_LOG_SECONDS if last > began else _FIRST_LOG_SECONDS):
             last = time.monotonic()
             left = timedelta(seconds=round((last - began) * (total / done - 1)))
-            say(f"{done / total:.0%} done, {left} left")
+            say("; ".join([f"{done / total:.0%} done, about {left} left", *statuses]))
 
-    return log
+    with watching(Audience(statuses.append, say)):
+        yield log

@@ -17,7 +17,7 @@ from glrsim.streams import Stream
 def evaluate(scheme, values, rows, samples=2**14, sampler="sobol"):
     count = len(values)
     likelihood = RowLikelihood(
-        [RowTerm.of([scheme], np.arange(len(rows)), rows)],
+        [RowTerm([scheme], np.arange(len(rows)), rows)],
         0,
         len(rows),
         Parameters(scheme.observation.parameters, values, np.arange(count)),

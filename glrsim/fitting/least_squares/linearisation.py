@@ -19,10 +19,14 @@ class Linearisation:
     """The least squares problem near one point. Errors are NaN for a parameter that has none."""
 
     step: Floats  # Gauss and Newton's, to the minimum
-    std_error: Floats
+    covariance: Floats
     mc_error: Floats  # of the step
     on_bound: Bools
     unidentified: Bools
+
+    @property
+    def std_error(self) -> Floats:
+        return np.sqrt(self.covariance.diagonal())
 
     def fit(self, box: Box, path: list[Floats], doubt: str, samples: int | None = None) -> Fit:
         """At the path's end, which has converged unless there is a `doubt`."""
@@ -34,6 +38,7 @@ class Linearisation:
         return Fit(
             estimate=path[-1],
             std_error=self.std_error,
+            covariance=self.covariance,
             mc_error=self.mc_error,
             loglik=math.nan,
             loglik_error=math.nan,
@@ -92,12 +97,12 @@ def linearise(
     def inverse(matrix: Floats) -> Floats:
         return basis @ np.linalg.solve(basis.T @ matrix @ basis, basis.T)
 
-    variance = np.diag(inverse(hessian) @ _cross(scores, scores) @ inverse(hessian))
-    reliable = ~on_bound & ~unidentified & (variance > 0)
+    covariance = inverse(hessian) @ _cross(scores, scores) @ inverse(hessian)
+    reliable = ~on_bound & ~unidentified & (covariance.diagonal() > 0)
     mc_error = _jackknife(np.array([inverse(h) @ b for h, b in replicates]))
     return Linearisation(
         step=inverse(hessian) @ pull,
-        std_error=np.sqrt(np.where(reliable, variance, np.nan)),
+        covariance=np.where(np.outer(reliable, reliable), covariance, np.nan),
         mc_error=np.where(reliable | (groups == 1), mc_error, np.nan),
         on_bound=on_bound,
         unidentified=~on_bound & ~reliable,

@@ -23,7 +23,7 @@ _MOST_QUADRATURE_INPUTS = 2
 class RowWays:
     """Raises NotApplicableError with the cause. The sampler "grid" allows only what quadrature can do.
 
-    `varying` names covariates whose values each call of an objective may give, as `varied` (covariates, rows).
+    `varying` names covariates that each call of an objective may give anew, as `varied` (covariates, rows).
     """
 
     def __init__(
