@@ -14,6 +14,7 @@ from glrsim.model.expressions import Scope, symbol, translate_value
 from glrsim.model.inputs import read_inputs
 from glrsim.model.lags import TIME, Lag, as_lag
 from glrsim.model.laws.reading import is_law
+from glrsim.model.positions import check_positions
 from glrsim.model.process import (
     PREVIOUS,
     Input,
@@ -59,6 +60,8 @@ def build_model(spec: ModelSpec, covariates: Sequence[str] | None = None) -> Pro
             f"the states and lags are {count:,} values to carry, over the limit of {MAX_CARRIED:,}. "
             "Shorten the lags, or keep what is lagged in one 'state'."
         )
+    if covariates is None:
+        check_positions(model)
     return model
 
 

@@ -2,6 +2,8 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from itertools import groupby
 from typing import Any
 
 import sympy as sp
@@ -9,15 +11,19 @@ from sympy.printing.latex import LatexPrinter, greek_letters_set
 from sympy.printing.str import StrPrinter
 
 from glrsim.config.vectors import vector_name
-from glrsim.model.lags import written_name
+from glrsim.errors import listing
+from glrsim.model.expressions import parameter_scope
+from glrsim.model.lags import TIME, written_name
 from glrsim.model.laws.law import Law
 from glrsim.model.nodes import nodes_of, written_size
-from glrsim.model.process import Input, Process
+from glrsim.model.process import Input, Process, State
 from glrsim.model.switches import Cliff, CountQuantile, Floor, Larger, Magnitude, Select, Smaller, Step
+from glrsim.model.vectors import Value
 
 _LARGEST_FORMULA = 160  # in parts: about five lines
 _SMALLEST_NAMED = 8  # a name would not shorten a smaller part
 _MOST_NAMES = 8
+_MOST_ELEMENTS, _MOST_NUMBERS = 5, 20  # of one vector: with a line each, and in one line
 _OMITTED = sp.Symbol("[...]")
 
 _TEXT = {
@@ -151,22 +157,48 @@ def show_law(law: Law) -> str:
 
 
 def describe_model(model: Process, latex: bool = False) -> list[str]:
-    """Its parameters, inputs, states and output."""
+    """Its parameters, inputs, states and output. A long vector loses its middle."""
 
     def start(value: Input | sp.Expr) -> str:
         return show_law(value.law) if isinstance(value, Input) else show(value, latex)
 
-    lines = [f"Model: {model.name}"]
-    lines += [f"  {name} = {value:g}" for name, value in model.parameters.items()]
-    for each in model.inputs:
+    def drawn(each: Input) -> str:
         written = f" = {show(each.law.transform(each.standard), latex)}" * (each.standard != each.symbol)
-        lines.append(f"  {each.name} ~ {show_law(each.law)}{written}")
-    for state in model.states:
-        lines.append(
-            f"  {state.name} starts at {start(state.initial)} and moves to {show(state.next, latex)}"
-        )
+        return f"{each.name} ~ {show_law(each.law)}{written}"
+
+    def moving(state: State) -> str:
+        return f"{state.name} starts at {start(state.initial)} and moves to {show(state.next, latex)}"
+
+    values = parameter_scope(model.parameters)
+    lines = [f"{name} = {_numbers(value, model.parameters)}" for name, value in values.items()]
+    lines += _each_line(model.per_subject, lambda each: f"{drawn(each)}, once for each subject or path")
+    lines += _each_line(model.inputs, drawn) + _each_line(model.states, moving)
+    if model.substeps > 1:
+        lines.append(f"the state moves {model.substeps} times in a step, each time with fresh inputs")
     for previous, initial in zip(model.previous, model.initials, strict=True):
         if initial is not None:
-            lines.append(f"  {previous} starts at {start(initial)}")
-    lines += [f"  {each} is a covariate" for each in model.covariates]
-    return [*lines, f"  output = {show(model.output, latex)}"]
+            lines.append(f"{previous} starts at {start(initial)}")
+    lagged = {lag.of for lag in model.lags}
+    if early := [each.name for each in model.inputs if each.symbol in lagged]:
+        lines.append(f"before the first step, lag() finds fresh draws of {listing(early)}")
+    lines += [f"{each} is a covariate" for each in model.covariates if each != TIME]
+    if model.counts_time or TIME in model.covariates:
+        lines.append("time is the step's number, from 1")
+    lines.append(f"output = {show(model.output, latex)}")
+    return [f"Model: {model.name}", *(f"  {line}" for line in lines)]
+
+
+def _numbers(value: Value, parameters: Mapping[str, float]) -> str:
+    if not isinstance(value, tuple):
+        return f"{parameters[value.name]:g}"
+    return f"[{listing((_numbers(each, parameters) for each in value), _MOST_NUMBERS)}]"
+
+
+def _each_line(parts: Sequence[Any], line: Callable[[Any], str]) -> list[str]:
+    lines = []
+    for _, members in groupby(parts, lambda each: re.sub(r"\[[0-9]+\]", "", each.name)):
+        if len(vector := list(members)) <= _MOST_ELEMENTS:
+            lines += map(line, vector)
+        else:
+            lines += [line(vector[0]), line(vector[1]), f"... {len(vector) - 3:,} more ...", line(vector[-1])]
+    return lines

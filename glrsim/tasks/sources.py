@@ -25,6 +25,7 @@ from glrsim.model.chain.build import build_chain
 from glrsim.model.chain.definition import Chain, ChainMeasure
 from glrsim.model.chain.recording import require_true_jumps
 from glrsim.model.lags import TIME
+from glrsim.model.positions import check_positions
 from glrsim.model.process import Process, user_name
 from glrsim.model.simulation import SimulatedSeries, Simulator, latent_names, why_not_repeated
 from glrsim.streams import Stream
@@ -71,6 +72,7 @@ def series_source(
     for key, each in {("model",): model, ("data", "model"): drawn_from}.items():
         with at_key(*key):
             _require_constant_covariates(each, layout)
+            check_positions(each, layout, is_observed=not settings.simulate)
     if not settings.simulate:
         return model, model, DataSource(layout, reader)
     if reason := why_not_repeated(drawn_from, layout):
