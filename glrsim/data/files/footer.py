@@ -34,6 +34,7 @@ _ALSO_NAMES = frozenset({"count", "min", "max", "sd", "std"})
 _FOOTNOTE = re.compile(r"[*†]|(sources?|notes?|quelle) ?:", re.I)
 # The chance of a coincidence that is too small to believe, in a row that...
 _IF_CALLED_SO = 1.0  # has a label such as "Total time"
+_IF_ALSO_A_NAME = 0.5  # is called "Max" among names
 _IF_SET_APART = 0.05  # has text or nothing where the others have a number, or comes after an empty line
 _IF_IN_LINE = 1e-5  # looks like any other
 _WORTH_A_NOTE = 1e-3
@@ -105,7 +106,7 @@ class _Body:
         first = row[0].strip()
         is_among_numbers = first == label and label not in MISSING and all(map(looks_like_value, others))
         if _MENTION.search(label):
-            return _IF_SET_APART if label.lower() in _ALSO_NAMES and not is_among_numbers else _IF_CALLED_SO
+            return _IF_ALSO_A_NAME if label.lower() in _ALSO_NAMES and not is_among_numbers else _IF_CALLED_SO
         return _IF_SET_APART if is_among_numbers or (not first and all(others)) else 0
 
     def _chance(self, index: int, end: int) -> float:
