@@ -48,9 +48,18 @@ class Input:
     name: str
     law: Law
 
-    @property
+    @cached_property
     def symbol(self) -> sp.Symbol:
         return symbol(self.name)
+
+    @cached_property
+    def mentioned(self) -> frozenset[sp.Symbol]:
+        return symbols_in(*self.law.arguments)
+
+    @cached_property
+    def transformed(self) -> sp.Expr:
+        """Its value, from its standard variable."""
+        return self.law.transform(self.standard)
 
     def substituted(self, change: Mapping[sp.Symbol, sp.Expr]) -> "Input":
         return Input(self.name, Law(self.law.family, tuple(replaced(x, change) for x in self.law.arguments)))
@@ -360,10 +369,14 @@ def _copies(
 
 def standardised(expr: sp.Expr, inputs: Sequence[Input]) -> sp.Expr:
     """`expr` in terms of the inputs' standard variables."""
+    wanted, needed = set(symbols_in(expr)), []
+    for each in reversed(inputs):
+        if each.symbol in wanted and each.standard != each.symbol:
+            needed.append(each)
+            wanted |= each.mentioned
     change: dict[sp.Symbol, sp.Expr] = {}
-    for each in inputs:
-        if each.standard != each.symbol:
-            change[each.symbol] = replaced(each.law.transform(each.standard), change)
+    for each in reversed(needed):
+        change[each.symbol] = replaced(each.transformed, change)
     return replaced(expr, change)
 
 
