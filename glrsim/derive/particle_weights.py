@@ -9,7 +9,7 @@ from glrsim.derive.branches import LOG_ZERO, Guard, where
 from glrsim.derive.chances import WINDOW, Chances
 from glrsim.derive.intervals import HIGH, LOW
 from glrsim.derive.pieces import Piece, Scheme
-from glrsim.model.process import OBSERVED, Input
+from glrsim.model.process import OBSERVED
 from glrsim.model.state_space import shape_log_density
 from glrsim.model.switches import Larger, Magnitude, Select, jump_surfaces
 
@@ -21,11 +21,10 @@ def log_weight_and_slopes(
 
     def of_interval(chances: Chances, ends: Sequence[sp.Symbol]) -> list[sp.Expr]:
         terms = [each.xreplace(dict(zip((LOW, HIGH), ends, strict=True))) for each in chances.log_terms or ()]
-        return _log_sum(
-            [(term, [term.diff(each) for each in wrt]) for term in terms], chances.slicing.sampled, wrt
-        )
+        shapes = shape_log_density(chances.slicing.sampled)
+        return _log_sum([(term, [(term + shapes).diff(each) for each in wrt]) for term in terms])
 
-    found = _log_sum(list(_terms(scheme, wrt)), scheme.sampled, wrt) if scheme.pieces else []
+    found = _log_sum(list(_terms(scheme, wrt))) if scheme.pieces else []
     if chances and not (found and chances.are_points):
         others = of_interval(chances, (LOW, HIGH))
         found = [Select(HIGH - LOW, *pair) for pair in zip(others, found, strict=True)] if found else others
@@ -35,9 +34,7 @@ def log_weight_and_slopes(
     return found[0], found[1:]
 
 
-def _log_sum(
-    terms: Sequence[tuple[sp.Expr, list[sp.Expr]]], sampled: Sequence[Input], wrt: Sequence[sp.Symbol]
-) -> list[sp.Expr]:
+def _log_sum(terms: Sequence[tuple[sp.Expr, list[sp.Expr]]]) -> list[sp.Expr]:
     """From each term's logarithm and slopes, the same of their sum."""
     if len(terms) == 1:
         total, slopes = terms[0]
@@ -46,12 +43,9 @@ def _log_sum(
         total = top + sp.log(sp.Add(*(sp.exp(log - top) for log, _ in terms)))
         slopes = [
             sp.Add(*(Select(log - LOG_ZERO, sp.exp(log - total) * own[k], 0) for log, own in terms))
-            for k in range(len(wrt))
+            for k in range(len(terms[0][1]))
         ]
-    return [
-        total,
-        *(slope + shape_log_density(sampled).diff(each) for slope, each in zip(slopes, wrt, strict=True)),
-    ]
+    return [total, *slopes]
 
 
 def _terms(scheme: Scheme, wrt: Sequence[sp.Symbol]) -> Iterator[tuple[sp.Expr, list[sp.Expr]]]:
@@ -59,7 +53,8 @@ def _terms(scheme: Scheme, wrt: Sequence[sp.Symbol]) -> Iterator[tuple[sp.Expr, 
     for piece in scheme.pieces:
         if piece.pivot is None:
             on_atom = Guard(-_off_atom(piece).surface, closed=True)
-            yield where([on_atom, *piece.conditions], sp.S.Zero, LOG_ZERO), [sp.S.Zero] * len(wrt)
+            slopes = [shape_log_density(piece.sampled).diff(each) for each in wrt]
+            yield where([on_atom, *piece.conditions], sp.S.Zero, LOG_ZERO), slopes
             continue
         for root in piece.roots or ():
             at_root = {piece.pivot.standard: root.value}

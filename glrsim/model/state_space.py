@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
-from glrsim.arrays import Bools, Floats
+from glrsim.arrays import Bools, Floats, Ints
 from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import symbol
 from glrsim.model.process import (
@@ -58,6 +58,7 @@ class Steps:
 
     observed: Floats  # NaN where missing
     given: Floats  # (1 + covariates, T): `previous`, then the covariates
+    strides: Ints | None = None  # which formulas each row takes, where there is a choice
 
     def __len__(self) -> int:
         return len(self.observed)
@@ -79,7 +80,7 @@ class StateSpace:
         self.states = tuple(state.symbol for state in model.states)
         self.given = (PREVIOUS, *model.covariates, *further)
         self.before = tuple(symbol(f"before[{state.name}]") for state in model.states)
-        self.skipped = int(model.conditions_on_first_row)
+        self.skipped = model.given_rows
         self.start = _start([state.initial for state in model.states])
         earlier = dict(zip(self.states, self.before, strict=True))
         moves = [state.next for state in model.states]

@@ -1,4 +1,4 @@
-"""The bootstrap filter with its score, as one compiled loop.
+"""The filter with its score, as one compiled loop.
 
 A block holds LANES particles column by column: states, tangents, sums of W, the place of the
 particle's ancestor when the sums were last settled, and the weight. The columns' fixed distances let
@@ -10,23 +10,41 @@ from functools import lru_cache
 import numpy as np
 import sympy as sp
 
-from glrsim.arrays import Floats, stacked
+from glrsim.arrays import Floats, Ints, stacked
 from glrsim.derive.branches import LOG_ZERO
-from glrsim.derive.tangents import SHARE, Derivatives
-from glrsim.likelihood.particle.passes import LANES, FilterPass, Tuning, first_particles
+from glrsim.derive.particles.guided import Stride
+from glrsim.derive.tangents import SHARE
+from glrsim.likelihood.particle.passes import LANES, Derivation, FilterPass, Tuning, itinerary_of
 from glrsim.likelihood.particle.pools import Noise
 from glrsim.model.codegen import hoist, scalar_source, vectorised
+from glrsim.model.nodes import nodes_of
 from glrsim.model.process import OBSERVED
 from glrsim.model.state_space import Steps
+from glrsim.model.switches import CountQuantile
+
+_RETRY = 8  # times the particles, for a row at which all weights vanished
+_MOST_BOOST = _RETRY**2
+_SIMPLE_LINES = 60  # of a step that costs 1
+_COUNT_LINES = 250  # what the search for a count's quantile is worth
 
 _SOURCE = """
 @kernel
 def run(
-    old, new, kept, parents, top, count, rows, seen, pools, ratios, offsets, shifts, lag, log_density, running
+    old, new, kept, parents, top, counts, spare, rows, seen, strides, pools, ratios, offsets, shifts, lag, found
 ):
-    blocks = len(old) // {width}
-    settled = np.zeros(len(kept))
-    for t in range(len(seen)):
+    settled, last = found[len(seen), 2:], (counts[0] + {lanes} - 1) // {lanes}
+    t, count, total = np.int64(0), counts[0], 1.0 * counts[0]
+    while t < len(seen):
+        blocks = (count + {lanes} - 1) // {lanes}
+        # Systematic resampling: each particle marks its first offspring's place, and the last mark stays.
+        for m in range(blocks * {lanes}):
+            parents[m] = 0
+        edge, scale = shifts[t - 1] if t else 0.5, count / total
+        for k in range(last):
+            b = old[k * {width} :]
+            for m in range({lanes}):
+                parents[np.uint64(np.int64(edge))] = k * {width} + m
+                edge += scale * b[{weight} + m]
         {constants}
         is_seen, undefined, parent = seen[t], 0, np.uint64(0)
         for m in range({lanes}):
@@ -35,24 +53,25 @@ def run(
             b, own = new[k * {width} :], parents[k * {lanes} :]
             for m in range({lanes}):
                 parent = max(parent, np.uint64(own[m]))
-                own[m] = 0
                 {gather}
-            {windows}
-            for m in range({lanes}):
-                {step}
+            {strides}
             for m in range(count - k * {lanes}, {lanes}):
                 b[{weight} + m] = {log_zero}
             for m in range({lanes}):
                 w = b[{weight} + m]
                 undefined += w != w
                 top[m] = w if w > top[m] else top[m]
-        old, new, largest = new, old, {log_zero}
+        largest = {log_zero}
         for m in range({lanes}):
             largest = top[m] if top[m] > largest else largest
         if undefined or not {log_zero} / 2 < largest < np.inf:
-            log_density[t] = np.nan if undefined or largest > 0 else -np.inf
-            return
-        total = 0.0
+            is_undefined, count = undefined or largest > 0, count * {retry}
+            spare -= count
+            if is_undefined or spare < 0 or count > kept.shape[1]:
+                found[t, 0] = np.nan if is_undefined else -np.inf
+                return
+            continue
+        old, new, last, total, squares = new, old, blocks, 0.0, 0.0
         {zero_sums}
         for k in range(blocks):
             b = old[k * {width} :]
@@ -62,8 +81,9 @@ def run(
                 {exponential}
                 b[{weight} + m] = w
                 total += w
+                squares += w * w
                 {add_sums}
-        log_density[t] = largest + math.log(total / count)
+        found[t, 0], found[t, 1] = largest + math.log(total / count), total * total / squares / count
         {report}
         if (t + 1) % lag == 0:
             for j in range(len(kept)):
@@ -84,62 +104,79 @@ def run(
                 b = old[k * {width} :]
                 for m in range({lanes}):
                     b[{origin} + m] = k * {lanes} + m
-        # Systematic resampling: each particle marks its first offspring's place, and the last mark stays.
-        edge, scale = shifts[t], count / total
-        for k in range(blocks):
-            b = old[k * {width} :]
-            for m in range({lanes}):
-                parents[np.uint64(np.int64(edge))] = k * {width} + m
-                edge += scale * b[{weight} + m]
+        t += 1
+        count = counts[t]
 """
 
 
 class CompiledFilter:
-    """For an observation whose conditional density has a closed form."""
+    """For weights in closed form. Raises NotApplicableError if a kernel cannot compute them."""
 
-    cost = 1.0
-
-    def __init__(self, derivatives: Derivatives) -> None:
+    def __init__(self, derivatives: Derivation) -> None:
         self.derivatives, space = derivatives, derivatives.space
-        self.inputs = (*space.move.inputs, *derivatives.sampled)
-        self.standards = [each.standard for each in self.inputs]
-        varying = (*derivatives.before, *derivatives.after, *self.standards)
-        exprs, constants = hoist([*derivatives.move, *derivatives.weight], varying, "r")
+        self.itinerary = itinerary = itinerary_of(derivatives)
+        self.inputs, self.most_boost = itinerary.inputs, _MOST_BOOST if itinerary.is_guided else 1
+        self.held, self.carried = len(derivatives.before), len(derivatives.before) + len(derivatives.smooth)
+        every = [x for stride in itinerary.strides for x in (*stride.carried, *stride.weight)]
+        exprs, constants = hoist(every, (*derivatives.before, *itinerary.after, *itinerary.standards), "r")
         self.constants = vectorised(constants.values(), (*space.parameters, SHARE), (OBSERVED, *space.given))
-        self.carried = len(derivatives.move)
-        self.source = self._source(exprs[: self.carried], exprs[self.carried :], list(constants))
+        rest, loops, costs = iter(exprs), [], []
+        for stride in itinerary.strides:
+            own = Stride(stride.inputs, *([next(rest) for _ in x] for x in (stride.carried, stride.weight)))
+            loops.append(self._loop(own, list(constants)))
+            costs.append(len(loops[-1]) + _COUNT_LINES * len(nodes_of(sp.Tuple(*own.carried), CountQuantile)))
+        work = (itinerary.repeats * costs[0] + max(costs)) / _SIMPLE_LINES
+        self.cost = max(work, 1.0) if itinerary.is_guided else 1.0
+        self.source = self._source(loops, len(constants))
 
-    def _step(self, move: list[sp.Expr], weight: list[sp.Expr], constants: list[sp.Symbol]) -> list[str]:
-        derivatives, held = self.derivatives, len(self.derivatives.before)
-        names = {s: f"r{i}" for i, s in enumerate(constants)}
-        names |= {s: f"x{i}[m]" for i, s in enumerate(self.standards)}
-        names |= {s: f"s{i}" for i, s in enumerate(derivatives.before)}
-        moving, moved = scalar_source(move, names, "u")
-        names |= dict(zip(derivatives.after, moved, strict=False))
-        weighing, (log_weight, *scores) = scalar_source(weight, names, "v")
-        ratios = "".join(f" + y{i}[m]" for i in range(len(derivatives.space.move.inputs)))
-        return [
+    def _loop(self, stride: Stride, constants: list[sp.Symbol]) -> list[str]:
+        """One stride for each particle of a block, on the numbers of the draw `at`."""
+        itinerary, held, own = self.itinerary, self.held, {each.standard for each in stride.inputs}
+        pools = {s: i for i, s in enumerate(itinerary.standards) if s in own}
+        names = {s: f"r{i}" for i, s in enumerate(constants)} | {s: f"x{i}[m]" for s, i in pools.items()}
+        names |= {s: f"s{i}" for i, s in enumerate(self.derivatives.before)}
+        moving, moved = scalar_source(stride.carried, names, "u")
+        names |= dict(zip(itinerary.after, moved, strict=False))
+        weighing, weight = scalar_source(stride.weight, names, "v")
+        ratios = itinerary.ratios(stride)
+        body = [
             *(f"s{i} = {_column(i)}" for i in range(held)),
             *moving,
             *weighing,
             *(f"{_column(i)} = {moved[i]}" for i in range(held)),
-            *(
-                f"{_column(i)} += {moved[i]} + ({score} if is_seen else 0.0)"
-                for i, score in enumerate(scores, held)
-            ),
-            f"{_column(self.carried + 1)} = ({log_weight} if is_seen else 0.0){ratios}",
+        ]
+        for i in range(held, self.carried):
+            seen = f" + ({weight[1 + i - held]} if is_seen else 0.0)" if weight else ""
+            body.append(f"{_column(i)} += {moved[i]}{seen}")
+        if weight:
+            total = " + ".join([f"({weight[0]} if is_seen else 0.0)", *(f"y{i}[m]" for i in ratios)])
+            body.append(f"{_column(self.carried + 1)} = {total}")
+        return [
+            *(f"x{i} = pools[{i}, offsets[at, {i}] + k * {LANES} :]" for i in pools.values()),
+            *(f"y{i} = ratios[{i}, offsets[at, {i}] + k * {LANES} :]" for i in ratios),
+            f"for m in range({LANES}):",
+            *_nested(body),
         ]
 
-    def _source(self, move: list[sp.Expr], weight: list[sp.Expr], constants: list[sp.Symbol]) -> str:
+    def _strides(self, loops: list[list[str]]) -> list[str]:
+        repeats, lines = self.itinerary.repeats, []
+        last = f"t * {repeats + 1} + {repeats}"
+        if repeats:
+            lines += [f"for at in range(t * {repeats + 1}, {last}):", *_nested(loops[0])]
+        lines.append(f"at = {last}")
+        if len(rows := loops[bool(repeats) :]) == 1:
+            return lines + rows[0]
+        for number, loop in enumerate(rows):
+            lines += [f"if strides[t] == {number}:", *_nested(loop)]
+        return lines
+
+    def _source(self, loops: list[list[str]], constants: int) -> str:
         from glrsim.model.compilation import indented  # Numba is slow to import
 
-        held, sums = len(self.derivatives.before), range(len(self.derivatives.smooth))
+        held, sums = self.held, range(len(self.derivatives.smooth))
         gap = sp.Symbol("[gap]")
         lines, (power,) = scalar_source([sp.exp(gap)], {gap: "bounded"}, "e")
         gather = [f"{_column(i)} = old[parent + np.uint64({i * LANES})]" for i in range(self.carried + 1)]
-        windows = [f"x{i} = pools[{i}, offsets[t, {i}] + k * {LANES} :]" for i in range(len(self.inputs))]
-        driving = range(len(self.derivatives.space.move.inputs))
-        windows += [f"y{i} = ratios[{i}, offsets[t, {i}] + k * {LANES} :]" for i in driving]
         return _SOURCE.format(
             lanes=LANES,
             width=(self.carried + 2) * LANES,
@@ -147,10 +184,10 @@ class CompiledFilter:
             origin=self.carried * LANES,
             weight=(self.carried + 1) * LANES,
             log_zero=LOG_ZERO,
-            constants=indented([f"r{i} = rows[{i}, t]" for i in range(len(constants))], 2),
+            retry=_RETRY,
+            constants=indented([f"r{i} = rows[{i}, t]" for i in range(constants)], 2),
             gather=indented(gather, 4),
-            windows=indented(windows, 3),
-            step=indented(self._step(move, weight, constants), 4),
+            strides=indented(self._strides(loops), 3),
             zero_sums=indented([f"a{j} = 0.0" for j in sums], 2),
             exponential=indented([*lines, f"w = {power} if gap > -600.0 else 0.0"], 4),
             add_sums=indented(
@@ -161,37 +198,56 @@ class CompiledFilter:
                 ],
                 4,
             ),
-            report=indented([f"running[t, {j}] = settled[{j}] + a{j} / total" for j in sums], 2),
+            report=indented([f"found[t, {2 + j}] = settled[{j}] + a{j} / total" for j in sums], 2),
         )
 
-    def run(self, values: Floats, steps: Steps, particles: int, tuning: Tuning, noise: Noise) -> FilterPass:
+    def run(
+        self,
+        values: Floats,
+        steps: Steps,
+        particles: int,
+        tuning: Tuning,
+        noise: Noise,
+        boosts: Ints | None = None,
+    ) -> FilterPass:
+        """A row at which all weights vanish is tried again with more particles, up to `most_boost` times."""
         from glrsim.model.compilation import compiled
 
-        blocks, sums = -(-particles // LANES), len(self.derivatives.smooth)
+        counts = np.full(len(steps) + 1, particles)
+        counts[:-1] *= 1 if boosts is None else boosts
+        first, blocks = (-(-count // LANES) for count in (counts[0], particles * self.most_boost))
         cloud = _aligned(2 * blocks * (self.carried + 2) * LANES).reshape(2, blocks, -1, LANES)
-        first = first_particles(self.derivatives, values, blocks * LANES, tuning.share, noise.stream)
-        cloud[0, :, : self.carried] = first.reshape(-1, blocks, LANES).swapaxes(0, 1)
-        block, lane = np.divmod(np.arange(blocks * LANES + 2), LANES)
+        drawn = self.itinerary.first_particles(values, steps, first * LANES, tuning.share, noise.stream)
+        cloud[0, :first, : self.carried] = drawn.reshape(-1, first, LANES).swapaxes(0, 1)
+        cloud[0, :first, -2] = 0
+        cloud[0, :first, -1] = (np.arange(first * LANES) < counts[0]).reshape(first, LANES)
+        kept = np.empty((len(self.derivatives.smooth), blocks * LANES))
+        kept[:, 0] = 0
         rows = self.constants(np.append(values, tuning.share), [steps.observed, *steps.given])
-        log_density, running = np.zeros(len(steps)), np.zeros((len(steps), sums))
+        found = np.zeros((len(steps) + 1, 2 + len(kept)))
         compiled(self.source).run(
             cloud[0].ravel(),
             cloud[1].ravel(),
-            np.zeros((sums, blocks * LANES)),
-            (block * cloud[0, 0].size + lane).astype(np.uint32),
+            kept,
+            np.empty(blocks * LANES + 2, np.uint32),
             np.empty(LANES),
-            particles,
+            counts,
+            (counts.sum() + 2 * particles * self.most_boost) * (self.most_boost > 1),
             stacked(rows, len(steps)),
             steps.seen,
+            counts if steps.strides is None else steps.strides,
             noise.pools,
             noise.log_ratios,
             noise.offsets,
             noise.shifts,
             tuning.lag or len(steps) + 1,
-            log_density,
-            running,
+            found,
         )
-        return FilterPass.from_running(log_density, running)
+        return FilterPass.from_running(found[:-1, 0], found[:-1, 2:], found[:-1, 1])
+
+
+def _nested(lines: list[str]) -> list[str]:
+    return [f"    {line}" for line in lines or ["pass"]]
 
 
 def _column(index: int) -> str:
@@ -199,8 +255,8 @@ def _column(index: int) -> str:
 
 
 def _aligned(size: int) -> Floats:
-    """Zeros that start on a cache line, so that no vector straddles two."""
-    spare = np.zeros(size + 8)
+    """Memory that starts on a cache line, so that no vector straddles two."""
+    spare = np.empty(size + 8)
     return spare[-spare.ctypes.data % 64 // 8 :][:size]
 
 

@@ -5,18 +5,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from glrsim.arrays import Floats
-from glrsim.derive.tangents import Derivatives
+from glrsim.arrays import Floats, Ints
 from glrsim.likelihood.base import RowEstimates, variance_of_mean
-from glrsim.likelihood.particle.passes import Tuning
+from glrsim.likelihood.particle.passes import Derivation, Tuning
 
 FIRST_GUESS = Tuning(lag=16, share=0.3)
 _SHARES = (0.0, 0.1, 0.3, 0.6, 1.0)
 _SHORTEST_LAG = 2
 _LAG_BIAS = 0.04  # standard errors; doubling a lag about squares it
+_BOOST_BELOW = 1 / 3  # of a typical row's effective size
 
 
-def best_tuning(pilot: Callable[[Tuning], RowEstimates], derivatives: Derivatives, lag: int | None) -> Tuning:
+def best_boosts(effective: Floats, most: int) -> Ints | None:
+    """More particles for the rows that few reach, so that their noise does not swamp the others'."""
+    if not effective.all():
+        return None
+    return np.clip(_BOOST_BELOW * np.median(effective) / effective, 1, most // 2).round().astype(np.int64)
+
+
+def best_tuning(pilot: Callable[[Tuning], RowEstimates], derivatives: Derivation, lag: int | None) -> Tuning:
     """The share κ of least variance and, unless one is given, the shortest lag that leaves no bias.
 
     A tuning changes no particle, so the runs of `pilot` differ in their scores alone.

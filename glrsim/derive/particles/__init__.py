@@ -1,0 +1,1 @@
+"""The step of a particle filter for any model, with the inputs that a row reveals solved for."""
