@@ -1,7 +1,7 @@
 """The derivatives in all elements of a long vector of parameters, from one derivation.
 
-With m[i] + t v[i] in place of each m[i], the derivative in t at 0 is that along the direction v. It is derived
-and checked once, with v as further parameters. Each unit vector v then gives one element's estimator.
+With m[i] + t v[i] in place of each m[i], the derivative in t at 0 is that along the direction v. It is
+derived and checked once, with v as further parameters. Each unit vector then gives one element's estimator.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,6 +16,7 @@ from glrsim.config.vectors import vector_name
 from glrsim.derive.paths.track import Track
 from glrsim.errors import NotApplicableError
 from glrsim.estimator.paths.choice import METHODS, Choice, best_trial, choose
+from glrsim.estimator.paths.decision import Decision
 from glrsim.estimator.paths.pilot import pilot_rows
 from glrsim.estimator.paths.walk import Pass
 from glrsim.model.expressions import symbol
@@ -45,6 +46,18 @@ class LongVectors:
                 _together(self.path, values, names, self._choose, self.baseline) if is_long else {}
             )
         return self._found[key].get(name)
+
+    def shown(self, decisions: Sequence[Decision]) -> list[Decision]:
+        """For notes and `explain`: of a long vector only the first element, which speaks for the others."""
+        counts = {next(iter(each)): len(each) for each in self._found.values() if each}
+        others = {name for each in self._found.values() for name in each} - counts.keys()
+        return [
+            replace(each, parameter=f"{each.parameter} and {counts[each.parameter] - 1:,} more alike")
+            if each.parameter in counts
+            else each
+            for each in decisions
+            if each.parameter not in others
+        ]
 
     def _choose(self, path: StagedPath, values: Floats, along: sp.Symbol) -> Choice:
         if self.method != "auto":

@@ -15,7 +15,7 @@ from glrsim.config.models import ModelSpec, expand_model
 from glrsim.config.settings import validate
 from glrsim.config.vectors import vector_name
 from glrsim.data.dataset import Dataset
-from glrsim.data.reading import Component, DataReader
+from glrsim.data.reading import MAX_STEPS, Component, DataReader
 from glrsim.data.recorder import Recorder
 from glrsim.data.resampling import one_by_one
 from glrsim.data.source import DataSource
@@ -32,8 +32,6 @@ from glrsim.streams import Stream
 
 if TYPE_CHECKING:
     from glrsim.estimator.chain.panels import SimulatedPanels
-
-MAX_STEPS = 10_000_000  # simulated rows in one data set
 
 
 def series_source(
