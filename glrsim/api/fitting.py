@@ -12,7 +12,7 @@ from glrsim.store.result import Result
 
 def fit(
     model: str | Mapping[str, Any],
-    data: ArrayLike,
+    data: ArrayLike | Mapping[str, Any],
     parameters: str | Sequence[str] | Mapping[str, Any],
     *,
     covariates: Mapping[str, ArrayLike] | None = None,
@@ -23,7 +23,7 @@ def fit(
 
     Args:
         model: what a config's `model` holds.
-        data: the observations, in order; one column per output.
+        data: the observations, in order; one column per output. Or what a config's `data` holds.
         parameters: the names to fit, or what a config's `fit` holds.
         covariates: a value for each row, by the name that the model's expressions use.
         subject: each row's series, if there are several independent ones.
@@ -31,7 +31,7 @@ def fit(
     """
     names = [parameters] if isinstance(parameters, str) else parameters
     free = dict(names) if isinstance(names, Mapping) else {name: {} for name in names}
-    given = {"values": np.asarray(data).tolist()}
+    given = dict(data) if isinstance(data, Mapping) else {"values": np.asarray(data).tolist()}
     if covariates is not None:
         given["covariates"] = {name: np.asarray(values).tolist() for name, values in covariates.items()}
     if subject is not None:

@@ -17,6 +17,7 @@ from glrsim.runner.interrupts import watching_for_interrupts
 from glrsim.runner.local import Processes
 from glrsim.runner.plan import Plan, make_plan
 from glrsim.store.directory import RunDirectory
+from glrsim.store.fits import read_fit
 from glrsim.store.manifest import changed_versions, describe, read_manifest
 from glrsim.store.result import Result
 from glrsim.store.status import Status, read_status
@@ -91,7 +92,7 @@ def plan_for(
 ) -> Plan:
     """A config without a seed takes up the seed of the run that it continues."""
     stored = directory.manifest() if directory and not force else None
-    return make_plan(read_document(config), overrides, stored["seed"] if stored else None)
+    return make_plan(read_document(config), overrides, stored["seed"] if stored else None, read_fit)
 
 
 def carry_out(
@@ -196,7 +197,7 @@ def draw_report(directory: RunDirectory) -> list[Path]:
 
 def explain(config: Config, *, overrides: Mapping[str, Any] | None = None, latex: bool = False) -> str:
     """Validate a config, and describe its model, its estimators, their weights and the work ahead."""
-    plan = make_plan(read_document(config), overrides or {})
+    plan = make_plan(read_document(config), overrides or {}, read_fit=read_fit)
     texts: dict[str, str] = {}
     for cell in plan.cells:
         texts.setdefault(cell.task.explain(latex), f"Sweep cell {cell.name}\n\n" if cell.values else "")

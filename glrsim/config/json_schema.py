@@ -126,6 +126,9 @@ class _SchemaWriter:
         if settings is DataSettings:
             step = _any_of(self.of(RoundingSettings), _SCALAR, {"type": "null"})
             keys["rounded"] = _any_of(step, {"type": "array", "items": step})
+        if issubclass(settings, ModelSpec):
+            values = _any_of(self.of(float), {"type": "array"})
+            keys["parameters"] = {"type": "object", "additionalProperties": values}
         if "averaging" in keys:
             keys["averaging"] = _any_of(keys["averaging"], {"type": "boolean"})
         return keys
@@ -144,6 +147,8 @@ class _SchemaWriter:
             return _any_of(form, form["items"])
         if is_converted and get_origin(annotation) is dict:  # names alone
             return _any_of(form, {"type": ["string", "array"]})
+        if is_converted and annotation is str:  # a formula, which may be a number or a vector
+            return _any_of(form, _SCALAR, {"type": "array"})
         return _any_of(form, _SCALAR) if is_converted else form
 
     def of(self, annotation: Any) -> Schema:

@@ -67,6 +67,7 @@ class RunSettings(Settings):
 
     task: str = "fit"
     replications: Count = 1
+    parameters_from: Any = None  # the runner takes it; listed for editors and for "did you mean"
 
 
 class EstimatorSettings(Settings):

@@ -7,10 +7,11 @@ import pandas as pd
 
 from glrsim.store.result import Result
 
-_LABELS = ("estimator", "quantity", "parameter", "at")
+_LABELS = ("estimator", "measure", "quantity", "parameter", "at")
 _MOST_DIGITS = 15  # that a float always holds
 _WHOLE = (1e7, 1e13)  # shown in full, so that a time stamp keeps its seconds
 _EXTRAS = (
+    "input_error",
     "mc_error",
     "sd",
     "rms_offset",

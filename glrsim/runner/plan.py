@@ -2,9 +2,9 @@
 
 import json
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
 from pathlib import Path, PurePath
@@ -12,15 +12,20 @@ from typing import Any
 
 from glrsim.config.document import Document
 from glrsim.config.execution import Execution, configured_execution
+from glrsim.config.from_fit import KEY as FROM_FIT
 from glrsim.config.limits import require_listable, require_memory
 from glrsim.config.models import expand_model
 from glrsim.config.overrides import overridden, sweep_cells
 from glrsim.config.settings import Seed, Settings, validate
 from glrsim.errors import GlrsimError, InputError, Key, RunError, at_key
+from glrsim.model.laws.sample_files import sample_files
 from glrsim.runner.deadline import limited_derivation
 from glrsim.runner.fingerprint import fingerprint
 from glrsim.tasks.base import Task, Unit
+from glrsim.tasks.from_fit import FittedParameters, task_from_fit
 from glrsim.tasks.registry import make_task
+
+ReadFit = Callable[[object, Path], FittedParameters]  # from `parameters_from` and the config's folder
 
 _RUNNER_KEYS = ("seed", "sweep")
 _BYTES_PER_VALUE = 64  # as a Python number in a unit's record, and again in the joined tables
@@ -56,6 +61,7 @@ class Plan:
     cells: tuple[Cell, ...]
     execution: Execution
     reading_notes: tuple[str, ...] = ()
+    sample_checksums: Mapping[str, str] = field(default_factory=dict)  # of the files that inputs resample
 
     @cached_property
     def units(self) -> list[UnitId]:
@@ -63,7 +69,8 @@ class Plan:
 
     @property
     def checksums(self) -> dict[str, str]:
-        return {name: value for cell in self.cells for name, value in cell.task.checksums.items()}
+        of_tasks = {name: value for cell in self.cells for name, value in cell.task.checksums.items()}
+        return {**of_tasks, **self.sample_checksums}
 
     @property
     def notes(self) -> list[str]:
@@ -71,7 +78,12 @@ class Plan:
         return list(dict.fromkeys([*self.reading_notes, *of_tasks]))
 
 
-def make_plan(document: Document, overrides: Mapping[str, Any], default_seed: int | None = None) -> Plan:
+def make_plan(
+    document: Document,
+    overrides: Mapping[str, Any],
+    default_seed: int | None = None,
+    read_fit: ReadFit | None = None,
+) -> Plan:
     """Validates every cell, so that a mistake in the last one shows before the first is run."""
     folder = document.path.parent if document.path else Path()
     with _placed(document, dict.fromkeys(overrides, "--set")):
@@ -82,28 +94,35 @@ def make_plan(document: Document, overrides: Mapping[str, Any], default_seed: in
             execution = configured_execution(config.pop("execution", None))
     shared = {key: value for key, value in config.items() if key not in _RUNNER_KEYS}
     cells, units, stored = [], 0, 0
-    for values in combinations:
-        with _placed(document, dict.fromkeys(overrides, "--set") | dict.fromkeys(values, "sweep")):
-            task = _built(overridden(shared, values), folder)
-            cells.append(Cell(values, task))
-            units, stored = units + len(task.units()), stored + getattr(task, "stored_values", 0)
-            to_come = len(combinations) - len(cells)
-            require_listable(units + to_come * _fewest_units(task, values))
-            remedy = "Ask for fewer steps, points, replications or sweep cells."
-            require_memory(stored * _BYTES_PER_VALUE, "the results", remedy, ("replications",))
+    with sample_files(folder) as samples:
+        for values in combinations:
+            origins = dict.fromkeys(overrides, "--set") | dict.fromkeys(values, "sweep")
+            with _placed(document, origins):
+                task = _built(overridden(shared, values), folder, read_fit, origins)
+                cells.append(Cell(values, task))
+                units, stored = units + len(task.units()), stored + getattr(task, "stored_values", 0)
+                to_come = len(combinations) - len(cells)
+                require_listable(units + to_come * _fewest_units(task, values))
+                remedy = "Ask for fewer steps, points, replications or sweep cells."
+                require_memory(stored * _BYTES_PER_VALUE, "the results", remedy, ("replications",))
     if seed is None:
         seed = secrets.randbelow(2**31) if default_seed is None else default_seed
     resolved = {"task": "fit", **config, "seed": seed}
     if not any(key.partition(".")[0] == "model" and key.count(".") < 2 for key in combinations[0]):
         resolved["model"] = expand_model(config["model"])
     name = document.path.stem if document.path else "run"
-    return Plan(name, plain(resolved), seed, tuple(cells), execution, document.notes)
+    notes = (*document.notes, *samples.notes)
+    return Plan(name, plain(resolved), seed, tuple(cells), execution, notes, dict(samples.checksums))
 
 
-def _built(config: Mapping[str, Any], folder: Path) -> Task:
+def _built(config: dict[str, Any], folder: Path, read_fit: ReadFit | None, changes: Collection[str]) -> Task:
+    fit = None
+    if read_fit and (source := config.pop(FROM_FIT, None)) is not None:
+        with at_key(FROM_FIT):
+            fit = read_fit(source, folder)
     try:
         with limited_derivation():
-            return make_task(config, folder)
+            return task_from_fit(config, folder, fit, changes) if fit else make_task(config, folder)
     except RunError as error:  # of a trial simulation, which shows that the model is at fault
         raise InputError(error.message, error.key or ("model",), error.place) from None
     except MemoryError:
@@ -153,5 +172,7 @@ def plain(value: Any) -> Any:
         return value
     if isinstance(value, PurePath | date):
         return str(value)
+    if hasattr(value, "tables") and hasattr(value, "info"):  # a Result, whose checksum covers its numbers
+        return f"<run {value.info['id']}>"
     name = getattr(value, "__name__", type(value).__name__)
     return f"<{'function' if callable(value) else 'object'} {name} {fingerprint(value)}>"

@@ -13,7 +13,7 @@ from glrsim.errors import InputError, RunError
 
 DRAFT_SUFFIX = ".draft"
 DRAFT_NAME = re.compile(r"\..+\.[0-9a-f]{8}\.draft")
-_TEXT_COLUMNS = ("estimator", "quantity", "parameter", "message")
+_TEXT_COLUMNS = ("estimator", "quantity", "parameter", "other", "measure", "message")
 _FORMULA = r"[=+\-@\t\r']"  # a spreadsheet would run a cell that starts so; an apostrophe keeps it text
 # pandas 3.1 reads every digit by default, and warns of this option.
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))

@@ -29,7 +29,7 @@ from glrsim.tasks.base import (
     prepare_each,
     replicated,
 )
-from glrsim.tasks.fit_tables import estimate_rows, loglik_row, summarise_fits, trajectories
+from glrsim.tasks.fit_tables import covariances, estimate_rows, loglik_row, summarise_fits, trajectories
 from glrsim.tasks.sources import panel_source, series_source
 
 
@@ -90,6 +90,8 @@ class FitTask:
         )
         further = {name: as_lists(table) for name, table in (shown.tables | fit.tables).items()}
         tables = {"replications": columns(rows), "trajectories": trajectories(fit, self.box.names), **further}
+        if fit.covariance is not None:
+            tables["covariance"] = covariances(fit.covariance, self.box.names)
         return Outcome(tables, fit.warnings + shown.warnings)
 
     def summarise(self, tables: Tables) -> Summary:

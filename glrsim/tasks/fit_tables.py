@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from glrsim.arrays import Floats
 from glrsim.fitting.checks import FEWEST_ROWS, check_distribution, check_independence
 from glrsim.fitting.result import Fit
 from glrsim.tasks.base import Columns, Summary, Tables, columns
@@ -69,6 +70,14 @@ def trajectories(fit: Fit, names: Sequence[str]) -> Columns:
         for start, path in enumerate(fit.paths, 1)
         for iteration, theta in enumerate(path.tolist())
         for name, value in zip(names, theta, strict=True)
+    )
+
+
+def covariances(covariance: Floats, names: Sequence[str]) -> Columns:
+    return columns(
+        {"parameter": name, "other": other, "covariance": value}
+        for name, row in zip(names, covariance.tolist(), strict=True)
+        for other, value in zip(names, row, strict=True)
     )
 
 

@@ -1,0 +1,23 @@
+"""The `parameters_from` key."""
+
+from typing import Any
+
+from pydantic import Field, model_validator
+
+from glrsim.config.settings import Count, Settings
+
+KEY = "parameters_from"
+
+
+class FitChoice(Settings):
+    """A run of `task: fit` and, if it holds several fits, which of them is meant."""
+
+    run: Any  # a directory, or in Python a Result
+    estimator: str | None = None
+    replication: Count | None = None
+    cell: dict[str, Any] = Field(default_factory=dict)  # values by swept key
+
+    @model_validator(mode="before")
+    @classmethod
+    def _run_alone(cls, given: object) -> object:
+        return given if isinstance(given, dict) else {"run": given}

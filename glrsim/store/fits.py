@@ -1,0 +1,102 @@
+"""Reads one fit's estimates and covariance from a run, for `parameters_from`."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glrsim.config.from_fit import KEY, FitChoice
+from glrsim.config.settings import validate
+from glrsim.errors import InputError, listing, suggest
+from glrsim.estimator.uncertainty import Uncertainty
+from glrsim.runner.collect import sweep_column, swept_cell
+from glrsim.store.directory import RunDirectory
+from glrsim.store.result import Result
+from glrsim.tasks.from_fit import FittedParameters, parameters_of
+
+
+def read_fit(given: object, folder: Path) -> FittedParameters:
+    """Raises InputError unless `given` names exactly one fit, which is finished and has converged."""
+    choice = validate(FitChoice, given)
+    run, name = _opened(choice.run, folder)
+    if (task := run.info["config"]["task"]) != "fit":
+        raise InputError(f"{name} is a run of task: {task}. Give a fit's directory.")
+    if not run.complete:
+        units = run.info["units"]
+        raise InputError(
+            f"{name} is unfinished: {units['done']} of {units['total']} units are done. "
+            "Run its config again to finish it."
+        )
+    rows = run.replications[run.replications["quantity"] == "fitted"]
+    chosen = {}
+    for key, column, value in _choices(choice, run):
+        chosen[column] = _choose(rows[column], value, key, name)
+        rows = rows[rows[column] == chosen[column]]
+    if not rows["converged"].all() or rows["estimate"].isna().any():
+        raise InputError(
+            f"the fit in {name} did not converge, so its estimates mean little. See its warnings, mend "
+            "it and run it again."
+        )
+    values = dict(zip(rows["parameter"], rows["estimate"].astype(float).tolist(), strict=True))
+    held = parameters_of(run.info["config"]["model"])
+    is_swept = any(key.startswith("model") for key in run.info["sweep_columns"])
+    return FittedParameters(
+        name, values, _uncertainty(run, rows, chosen), {} if is_swept else held, len(run.warnings)
+    )
+
+
+def _opened(run: object, folder: Path) -> tuple[Result, str]:
+    if isinstance(run, Result):
+        return run, "the given result"
+    if not isinstance(run, str | os.PathLike):
+        raise InputError(f"expected the directory of a fit, not {run!r}.")
+    path = folder / Path(run).expanduser()
+    if not os.path.lexists(path):
+        raise InputError(
+            f"there is no {path}. The path is relative to the config. Run the fit first, with --out {path}."
+        )
+    return RunDirectory(path).read(), str(run)
+
+
+def _choices(choice: FitChoice, run: Result) -> list[tuple[tuple[str, ...], str, Any]]:
+    """For each thing that tells a run's fits apart: its key, its column, and the value that was chosen."""
+    swept = list(run.info["config"].get("sweep") or ())
+    for key in choice.cell:
+        if key not in swept:
+            raise InputError(f"the fit has no sweep over this key. {suggest(key, swept)}", ("cell", key))
+    return [
+        *((("cell", key), sweep_column(key), swept_cell(choice.cell.get(key))) for key in swept),
+        (("estimator",), "estimator", choice.estimator),
+        (("replication",), "replication", choice.replication),
+    ]
+
+
+def _choose(column: pd.Series, wanted: Any, key: tuple[str, ...], name: str) -> Any:
+    held = column.drop_duplicates().tolist()
+    if wanted is None and len(held) > 1:
+        entry = f"{key[0]}: {held[0]}" if len(key) == 1 else f"cell: {{{key[1]}: {held[0]}}}"
+        raise InputError(
+            f"{name} holds several fits, by {key[-1]}: {listing(held, 5)}. Choose one, as in "
+            f"'{KEY}: {{run: {name}, {entry}}}'."
+        )
+    matches = [each for each in held if wanted is None or each == wanted or str(each) == str(wanted)]
+    if not matches:
+        raise InputError(f"{name} has no such fit. Choose from: {listing(held)}.", key)
+    return matches[0]
+
+
+def _uncertainty(run: Result, rows: pd.DataFrame, chosen: dict[str, Any]) -> Uncertainty | None:
+    """With the fit's simulation error on top of its statistical one."""
+    table = run.tables.get("covariance")
+    if table is None:
+        return None
+    for column, value in chosen.items():
+        table = table[table[column] == value]
+    if table.empty:
+        return None
+    names = list(rows["parameter"])
+    square = table.pivot(index="parameter", columns="other", values="covariance").loc[names, names]
+    noise = rows["mc_error"].astype(float).fillna(0).to_numpy()
+    return Uncertainty(tuple(names), square.to_numpy(float) + np.diag(noise**2))
