@@ -69,10 +69,10 @@ def exact_fit(loglik, start):
 
 
 def task_for(model, data, fit=None, **keys):
-    """`data` is a series, or the number of steps to simulate."""
+    """`data` is a series, or the number of steps to simulate. The filter is named, so no exact rung takes over."""
     source = {"simulate": data, "seed": 2} if isinstance(data, int) else {"values": list(map(float, data))}
-    config = {"model": model, "data": source, "fit": fit or list(model["parameters"]), **keys}
-    return make_task(config, Path())
+    config = {"model": model, "data": source, "fit": fit or list(model["parameters"])}
+    return make_task({**config, "estimator": "conditional", **keys}, Path())
 
 
 def series_of(task):

@@ -44,7 +44,7 @@ def gappy(tmp_path_factory):
     series[MISSING] = np.nan
     pd.DataFrame({"day": range(len(series)), "z": series}).to_csv(folder / "z.csv", index=False)
     data = {"file": str(folder / "z.csv"), "column": "z"}
-    config = {"model": LINEAR, "data": data, "fit": BOUNDED}
+    config = {"model": LINEAR, "data": data, "fit": BOUNDED, "estimator": "conditional"}
     return series, config, glrsim.run({**config, "seed": 1})
 
 
@@ -52,7 +52,7 @@ def test_auto_finds_the_kalman_estimate_with_missing_values(gappy):
     series, config, run = gappy
     assert_is_the_exact_fit(run.summary, lambda theta: linear_kalman(series, [*theta, 0.8])[0].sum())
     assert (run.summary["observations"] == 114).all()
-    assert any("6 missing observations: rows 1, 21" in note for note in make_task(config, Path()).notes)
+    assert any("6 of 120 values are missing" in note for note in make_task(config, Path()).notes)
 
 
 def test_the_filtered_state_and_the_predictive_cdf_match_kalman(gappy):
@@ -167,14 +167,16 @@ def test_an_outlier_is_neither_floored_nor_passed_in_silence():
 @pytest.mark.parametrize(
     ("change", "keys", "message"),
     [
-        ({"output": "s"}, {}, "Add a noise term"),
-        ({"output": "max(s, noise * x)"}, {}, "with positive probability"),
+        ({"output": "lag(s)"}, {}, "Add a noise term"),
+        ({"output": "max(lag(s), noise * x)"}, {}, "with positive probability"),
+        ({"output": "s + exp(s)"}, {}, "cannot be solved in closed form"),
+        ({"substeps": 2}, {"estimator": "glr"}, "cannot take substeps. Use auto"),
         ({"output": "s + x + (previous > noise)", "initial": 0}, {}, "'noise': the likelihood jumps"),
         ({}, {"fit": {"step": {"start": -1}}}, "invalid argument"),
         ({}, {"estimator": {"particle": 100}}, "Did you mean 'particles'"),
         ({}, {"estimator": {"samples": 1000}}, "set 'particles'"),
         ({}, {"estimator": {"reuse": False}}, "robbins_monro"),
-        ({}, {"estimator": {"name": "conditional", "pivot": "e"}}, "no input 'e'"),
+        ({}, {"estimator": {"name": "conditional", "pivot": "y"}}, "no input 'y'"),
     ],
 )
 def test_bad_input_is_explained(change, keys, message):
@@ -182,9 +184,9 @@ def test_bad_input_is_explained(change, keys, message):
         task_for(LINEAR | change, np.linspace(0, 1, 20), **keys)
 
 
-def test_a_missing_previous_is_refused():
-    with pytest.raises(InputError, match="'previous', which is unknown after the empty or inexact row 3"):
-        task_for(LINEAR | {"output": "s + previous / 2 + noise * x"}, [1, 2, np.nan, 1, 2, 3, 1])
+def test_a_row_that_is_taken_as_given_cannot_be_missing():
+    with pytest.raises(InputError, match="values.0: the fit takes this row as given"):
+        task_for(LINEAR | {"output": "s + previous / 2 + noise * x"}, [np.nan, 2, 1, 1, 2, 3, 1])
 
 
 @pytest.mark.parametrize(
@@ -199,7 +201,9 @@ def test_the_figure_8_configs_are_valid_and_explained(path):
 
 def test_independent_series_add_their_likelihoods():
     rows = series_of(task_for(LINEAR, 90)).reshape(3, 30).T  # interleaved, as a panel sorted by time
-    result = glrsim.fit(LINEAR, rows.ravel(), "step", subject=np.tile([1, 2, 3], 30), seed=1)
+    result = glrsim.fit(
+        LINEAR, rows.ravel(), "step", subject=np.tile([1, 2, 3], 30), estimator="conditional", seed=1
+    )
     rho, _, noise = LINEAR["parameters"].values()
 
     def loglik(x):
@@ -232,7 +236,10 @@ def test_covariates_in_the_move_and_in_the_output():
     design, covariance = np.column_stack([price, decay @ push]), 0.25 * decay @ decay.T + np.eye(80)
     information = design.T @ np.linalg.solve(covariance, design)
     exact = np.linalg.solve(information, design.T @ np.linalg.solve(covariance, z))
-    errors, rows = np.sqrt(np.diag(np.linalg.inv(information))), glrsim.run(config).summary[:2]
+    errors, rows = (
+        np.sqrt(np.diag(np.linalg.inv(information))),
+        glrsim.run({**config, "estimator": "conditional"}).summary[:2],
+    )
     assert (abs(rows["estimate"] - exact) < 0.12 * errors).all()
     np.testing.assert_allclose(rows["std_error"], errors, rtol=0.1)
 
@@ -245,9 +252,8 @@ def test_a_bootstrap_of_a_hidden_model_spreads_like_the_estimate():
         "output": "level + x + noise",
     }
     z = np.random.default_rng(1).normal(1, 2**0.5, 20)
-    row = glrsim.fit(model, z, "level", intervals="bootstrap", resamples=40, level=0.5, seed=1).summary.iloc[
-        0
-    ]
+    keys = {"intervals": "bootstrap", "resamples": 40, "level": 0.5, "estimator": "conditional"}
+    row = glrsim.fit(model, z, "level", seed=1, **keys).summary.iloc[0]
     error, ends = (2 / len(z)) ** 0.5, row[["ci_low", "ci_high"]].to_numpy(float)
     # A bias-corrected quartile of 40 draws has a standard error of about 0.4 of their spread.
     np.testing.assert_allclose(ends, z.mean() + error * stats.norm.ppf([0.25, 0.75]), atol=1.2 * error)

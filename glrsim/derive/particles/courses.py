@@ -161,7 +161,7 @@ class OutputSolver:
         )
 
     def _pivots(self, course: Course, output: sp.Expr, suits: Callable[[Law], bool]) -> list[Input]:
-        """The output's inputs, but for those that another of them must be drawn after. The last come first."""
+        """The output's inputs, but for those that another of them must be drawn after. Last first."""
         present = [each for each in course.drawn if output.has(each.symbol)]
         laws = sp.Tuple(*(x for each in present for x in each.law.arguments))
         earlier = inputs_behind(laws, in_order(course.drawn))

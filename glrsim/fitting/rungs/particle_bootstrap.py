@@ -46,12 +46,12 @@ class PlainModel:
     """A state and one output with a noise of its own. Raises NotApplicableError for any other model."""
 
     def __init__(self, model: Process, request: FitRequest, data: Dataset) -> None:
-        if obstacle := _obstacle(model, data):
-            raise NotApplicableError(f"this method cannot take {obstacle}. Use auto with 'sa: auto'.")
-        low, high = data.observed
         assert isinstance(request.settings, FitSettings)
         # By the keys too, as one simulated data set may happen to have no censored row.
         may_censor = bool(request.source.draw and request.settings.data.censored)
+        if obstacle := _obstacle(model, data, may_censor):
+            raise NotApplicableError(f"this method cannot take {obstacle}. Use auto with 'sa: auto'.")
+        low, high = data.observed
         self.are_points = bool(((low == high) | data.observed.is_missing).all()) and not may_censor
         self.is_truncated, observation = data.window is not None, StateSpace(model).observation
         self.is_discrete = is_discrete(observation.standard_output, observation.inputs)
@@ -213,9 +213,9 @@ def _or_lost(objective: Objective) -> Objective:
     return evaluate
 
 
-def _obstacle(model: Process, data: Dataset) -> str | None:
+def _obstacle(model: Process, data: Dataset, may_censor: bool) -> str | None:
     starts = (x.initial.law if isinstance(x.initial, Input) else x.initial for x in model.states)
-    may_be_unknown = np.isnan(data.values[:, data.pairs[0]]).any()
+    may_be_unknown = may_censor or np.isnan(data.values[:, data.pairs[0]]).any()
     obstacles = {
         "several outputs": model.outputs[1:],
         "substeps": model.substeps > 1,

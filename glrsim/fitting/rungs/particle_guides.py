@@ -43,7 +43,7 @@ class Guides:
 
     @property
     def choices(self) -> list[Pivots]:
-        """Each output's continuous inputs, those of the move first. All outputs change their pivot at once."""
+        """Each output's continuous inputs, those of the move first. All outputs change pivots at once."""
         step, moving = self.model.last_substep, self.model.move_inputs
         behind = (reversed(inputs_behind(output, step.inputs)) for output in step.outputs)
         names = (
@@ -62,9 +62,9 @@ class Guides:
         for pivots in self.choices:
             with suppress(NotApplicableError):
                 shares[pivots] = typical_effective_share(self.derived(data, pivots, False), values, data)
-        for pivots in sorted(shares, key=lambda each: -shares[each]):
+        better = [each for each in shares if shares[each] > _WORTHWHILE * share]
+        for pivots in sorted(better, key=lambda each: -shares[each]):
             with suppress(NotApplicableError):
-                if shares[pivots] > _WORTHWHILE * share:
-                    if not ((found := self.derived(data, pivots)).rough & ~usual.rough).any():
-                        return found
+                if not ((found := self.derived(data, pivots)).rough & ~usual.rough).any():
+                    return found
         return usual

@@ -44,6 +44,8 @@ class ParticlePlan(FitPlan):
 
     def _check_options(self) -> None:
         settings = self.settings
+        if getattr(settings, "max_samples", None):
+            raise InputError("this model is fitted by particles. Set 'max_particles'.", ("max_samples",))
         if isinstance(self.search, RobbinsMonro):
             if self.search.growth:
                 raise InputError("the filter's size is fixed under robbins_monro. Remove 'growth' from 'sa'.")

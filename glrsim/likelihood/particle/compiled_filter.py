@@ -30,7 +30,8 @@ _COUNT_LINES = 250  # what the search for a count's quantile is worth
 _SOURCE = """
 @kernel
 def run(
-    old, new, kept, parents, top, counts, spare, rows, seen, strides, pools, ratios, offsets, shifts, lag, found
+    old, new, kept, parents, top, counts, spare, rows, seen, strides,
+    pools, ratios, offsets, shifts, lag, found
 ):
     settled, last = found[len(seen), 2:], (counts[0] + {lanes} - 1) // {lanes}
     t, count, total = np.int64(0), counts[0], 1.0 * counts[0]

@@ -1,6 +1,7 @@
 """The filtered state of a hidden Markov model, and the filter's effective sample size."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -9,6 +10,7 @@ from glrsim.report.charts import Chart, colour, literal, panels, series, shared_
 from glrsim.store.result import Result
 
 _MOST_DRAWN = 5_000  # rows; beyond them a vector figure grows heavy and shows no more
+_MOST_PANELS = 8  # of outputs, and of states; the table has them all
 
 
 def draw(run: Result) -> Iterator[Chart]:
@@ -18,28 +20,35 @@ def draw(run: Result) -> Iterator[Chart]:
     label, filtered = next(series(run, run.tables["filtered"]))
     observed = dict(series(run, run.tables["diagnostics"]))[label]
     states = dict(list(filtered.sort_values("row").groupby("state", sort=False)))
-    figure, (top, *middle, bottom) = panels(len(states) + 2, width=9, height=2.0, across=1)
-    top.plot(observed["row"], observed["observed"], ".", color="black", markersize=3)
-    top.set(ylabel="observed", title=label)
-    for axes, (name, rows) in zip(middle, states.items(), strict=True):
+    outputs = dict(list(observed.groupby("component"))) if "component" in observed else {"": observed}
+    states, outputs = (dict(islice(each.items(), _MOST_PANELS)) for each in (states, outputs))
+    has_particles = bool(filtered["particles"].notna().any())
+    figure, every = panels(len(outputs) + len(states) + has_particles, width=9, height=2.0, across=1)
+    every[0].set_title(label)
+    for axes, (component, rows) in zip(every, outputs.items(), strict=False):
+        axes.plot(rows["row"], rows["observed"], ".", color="black", markersize=3)
+        axes.set_ylabel(f"observed {component}".strip())
+    for axes, (name, rows) in zip(every[len(outputs) :], states.items(), strict=False):
         band = axes.fill_between(
             rows["row"], rows["low"], rows["high"], color=colour(0), alpha=0.25, linewidth=0
         )
         band.set_label("band")
         axes.plot(rows["row"], rows["mean"], color=colour(0), linewidth=1, label="filtered mean")
         axes.set_ylabel(literal(name))
-    _effective_size(bottom, next(iter(states.values())))
-    for axes in (top, *middle, bottom):
+    every[-1].set_xlabel("row")
+    if has_particles:
+        _effective_size(every[-1], next(iter(states.values())))
+    for axes in every:
         axes.set_xlim(filtered["row"].min() - 1, filtered["row"].max() + 1)
-        axes.tick_params(labelbottom=axes is bottom)
+        axes.tick_params(labelbottom=axes is every[-1])
         for artist in (*axes.lines, *axes.collections):
             artist.set_rasterized(len(observed) > _MOST_DRAWN)
     figure.align_ylabels()
     shared_legend(figure)
     yield Chart(
         "filtered",
-        "The hidden state given the rows so far, at the estimate, with a band at the fit's level. "
-        "The effective sample size dips where a row surprises the model.",
+        "The hidden state given the rows so far, at the estimate, with a band at the fit's level."
+        + " The effective sample size dips where a row surprises the model." * has_particles,
         figure,
     )
 
@@ -47,6 +56,4 @@ def draw(run: Result) -> Iterator[Chart]:
 def _effective_size(axes: Axes, rows: pd.DataFrame) -> None:
     particles = int(rows["particles"].iloc[0])
     axes.plot(rows["row"], rows["ess"], color=colour(1), linewidth=0.8)
-    axes.set(
-        yscale="log", ylim=(0.8, 1.5 * particles), xlabel="row", ylabel=f"effective size\nof {particles:,}"
-    )
+    axes.set(yscale="log", ylim=(0.8, 1.5 * particles), ylabel=f"effective size\nof {particles:,}")
