@@ -62,8 +62,10 @@ def reproduce(
         again = ", without --force," * options.force
         click.echo(f"Slurm has the work of {out}. Run this command again{again} to collect it.")
         return
-    for study, verdicts in judge(out).groupby("study", sort=False)["verdict"]:
-        click.echo(f"{study:15} " + ", ".join(f"{n} {each}" for each, n in verdicts.value_counts().items()))
+    for study, rows in judge(out).groupby("study", sort=False):
+        for source, whose in (("paper", "the paper's claims"), ("glrsim", "our own checks")):
+            if len(counts := rows.loc[rows["source"] == source, "verdict"].value_counts()):
+                click.echo(f"{study:15} {whose + ':':20}" + ", ".join(f"{n} {x}" for x, n in counts.items()))
     if not options.quiet:
-        say(f"verdicts.csv and report.html are in {out}")
+        say(f"README.md, report.html and verdicts.csv are in {out}")
     raise SystemExit(0 if complete else 1)

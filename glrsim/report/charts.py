@@ -8,12 +8,14 @@ from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import hsv_to_rgb, to_hex
 from matplotlib.figure import Figure
 
 from glrsim.errors import printable
 from glrsim.report.tables import sweep_value
 from glrsim.store.result import Result
 
+_GOLDEN = (math.sqrt(5) - 1) / 2
 _LONGEST_LABEL = 48
 REDUCED = " (reduced)"  # ends the name of a study's run that is smaller than its paper's
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -62,7 +64,10 @@ def _shortened(text: object) -> str:
 
 
 def colour(index: int) -> str:
-    return COLOURS[index % len(COLOURS)]
+    """Past the palette, hues a golden angle apart, so that none comes twice."""
+    if index < len(COLOURS):
+        return COLOURS[index]
+    return to_hex(hsv_to_rgb((index * _GOLDEN % 1, 0.8, (0.5, 0.85)[index % 2])))
 
 
 def panels(count: int, width: float = 4.6, height: float = 3.4, across: int = 3) -> tuple[Figure, list[Axes]]:

@@ -20,6 +20,8 @@ def _study(name: str, title: str, *variants: str, needs: tuple[str, ...] = ()) -
 
 
 MISSPECIFIED = ("peng2020-fig6-switching", "peng2020-fig6-first-regime")
+SYSTEM_TIMES = ("peng2020-fig7-true", "peng2020-fig7-fitted")
+TABLE_1 = ("peng2020-fig7-table1-true", "peng2020-fig7-table1-fitted")
 STUDIES = (
     _study("peng2020-fig1", "Peng et al. (2020), Figure 1: trajectories for normal inputs"),
     _study("peng2020-fig2", "Peng et al. (2020), Figure 2: normal inputs, over data sets"),
@@ -40,7 +42,7 @@ STUDIES = (
     _study(
         "peng2020-fig8",
         "Peng et al. (2020), Figure 8: ratings with a hidden queue",
-        *("as-printed", "stable", "as-printed-starts", "stable-starts"),
+        *("as-printed", "stable", "stable-small-gain", "as-printed-starts", "stable-starts"),
     ),
     _study("discrepancy", "Peng et al. (2020): three faults, shown", "score-factor", "sine", "small-gain"),
     _study("glru-fig1", "GLR with uniform inputs, Figure 1: pivots and finite differences"),

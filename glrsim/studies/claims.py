@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -15,12 +15,15 @@ REPRODUCED = "reproduced"
 PAPER_DIFFERS = "paper differs"
 NOT_REPRODUCED = "not reproduced"
 INCONCLUSIVE = "inconclusive"
+UNCHECKABLE = "cannot be checked"
 NOT_RUN = "not run"
+PAPER, OWN = "paper", "glrsim"  # who makes a claim
 MEANINGS = {
     REPRODUCED: "Our estimate agrees with the published and exact values, or the stated effect shows.",
     PAPER_DIFFERS: "Our estimate agrees with the exact value, and the published one does not.",
     NOT_REPRODUCED: "Our estimate disagrees, and no exact value supports it.",
     INCONCLUSIVE: "The run is too small to tell.",
+    UNCHECKABLE: "The paper leaves out a setting on which the value depends.",
     NOT_RUN: "The tables lack what the claim needs.",
 }
 
@@ -63,6 +66,18 @@ class Claim:
     std_error: float | None = None
     exact: float | None = None
     published: float | None = None
+    source: str = OWN
+
+
+def stated(claim: Claim, by_paper: bool = True) -> Claim:
+    """Marks what a paper says of its own estimator and model. All else is a check of our own."""
+    return replace(claim, source=PAPER) if by_paper else claim
+
+
+def uncheckable(text: str, lacking: str, ours: Estimate, published: float | None = None) -> Claim:
+    """`ours` comes from settings of our choice, so it is shown and not judged."""
+    text = f"{text} (the paper gives no {lacking})"
+    return Claim(text, UNCHECKABLE, ours.value, ours.error or None, published=published, source=PAPER)
 
 
 def equals(

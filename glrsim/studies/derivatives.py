@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -19,13 +18,20 @@ from glrsim.studies.claims import (
     cells,
     equals,
     exceeds,
+    stated,
+    uncheckable,
     where,
 )
 
 Judge = Callable[[Result], Iterator[Claim]]
 _SAMPLES = "estimator.samples"
 _RATE_TOLERANCE = 0.1
-_OTHER_PORTFOLIO = " (judged by the exact value: the paper's portfolio is another)"
+_CLAYTON_SAMPLES = (1e4, 1e5, 1e6)
+_CLAYTON_TABLE = {
+    "GLR": (Estimate(-0.187, 0.01), Estimate(-0.185, 0.004), Estimate(-0.181, 0.002)),
+    "FDC(0.1)": (Estimate(-0.171, 0.007), Estimate(-0.177, 0.003), Estimate(-0.176, 0.002)),
+    "FDC(0.01)": (Estimate(-0.155, 0.07), Estimate(-0.186, 0.02), Estimate(-0.189, 0.006)),
+}
 
 
 def _derivatives(run: Result) -> pd.DataFrame:
@@ -80,7 +86,7 @@ def customers_present(p: dict[str, float]) -> float:
 def common_numbers(run: Result) -> Iterator[Claim]:
     variances = _derivatives(run).set_index("estimator")["variance"]
     ratio = Estimate(variances["fd, independent"] / variances["fd, common"])
-    yield exceeds("Independent numbers have more variance than common ones: ratio", ratio, 1)
+    yield stated(exceeds("Independent numbers have more variance than common ones: ratio", ratio, 1))
 
 
 def difference_bias(run: Result) -> Iterator[Claim]:
@@ -92,20 +98,22 @@ def difference_bias(run: Result) -> Iterator[Claim]:
         yield equals(f"A {scheme} difference of step 0.3 has the predicted bias", ours, (high - low) / 0.3)
     rows = where(_derivatives(run), {"estimator.numbers": "independent", "estimator.scheme": "central"})
     rows = rows[rows["estimator.step"] <= 0.1]
-    yield _rate("Independent numbers: the variance grows as step^-2", rows["step"], rows["variance"], -2)
+    yield stated(
+        _rate("Independent numbers: the variance grows as step^-2", rows["step"], rows["variance"], -2)
+    )
 
 
 def difference_rate(run: Result) -> Iterator[Claim]:
     for numbers, power, shown in (("independent", -1 / 3, "1/3"), ("common", -1 / 2, "1/2")):
         rows = where(_derivatives(run), {"estimator.numbers": numbers})
         text = f"At the best step, with {numbers} numbers, the error falls as R^(-{shown})"
-        yield _rate(text, rows[_SAMPLES], rows["std_error"], power)
+        yield stated(_rate(text, rows[_SAMPLES], rows["std_error"], power), numbers == "independent")
 
 
 def _rate(text: str, x: pd.Series, y: pd.Series, power: float) -> Claim:
     ours = float(np.polyfit(np.log(x.astype(float)), np.log(y.astype(float)), 1)[0])
     verdict = below("", Estimate(abs(ours - power)), _RATE_TOLERANCE).verdict
-    return Claim(f"{text} (exponent within {_RATE_TOLERANCE})", verdict, ours, published=power)
+    return Claim(f"{text} (exponent within {_RATE_TOLERANCE})", verdict, ours, exact=power)
 
 
 def _peaks(run: Result) -> pd.Series:
@@ -124,21 +132,22 @@ def exponential_sum(run: Result) -> Iterator[Claim]:
 def pivots_and_differences(run: Result) -> Iterator[Claim]:
     peaks = _peaks(run)
     for label, published in (("GLR-Opt", 200), ("FDC(0.1)", 10)):
-        yield about(f"Peak variance of FDC(0.01) over {label}", peaks["FDC(0.01)"] / peaks[label], published)
+        yield stated(
+            about(f"Peak variance of FDC(0.01) over {label}", peaks["FDC(0.01)"] / peaks[label], published)
+        )
     gain = Estimate(peaks[["GLR-1", "GLR-2"]].min() / peaks["GLR-Opt"])
-    yield exceeds("The mix has a lower peak variance than either pivot: ratio", gain, 1)
+    yield stated(exceeds("The mix has a lower peak variance than either pivot: ratio", gain, 1))
 
 
 def conditioning(run: Result) -> Iterator[Claim]:
     peaks = _peaks(run)
-    yield about("Peak variance of GLR over CGLR", peaks["GLR"] / peaks["CGLR"], 4)
-    ratio = peaks["CGLR"] / peaks["CGLR-Q"]
-    verdict = exceeds("", Estimate(ratio), 40 / 2).verdict
-    text = "Peak variance of CGLR over CGLR-Q (at least half the paper's, whose Sobol points leap)"
-    yield Claim(text, verdict, ratio, published=40)
+    for worse, better, published in (("GLR", "CGLR", 4), ("CGLR", "CGLR-Q", 40)):
+        yield stated(
+            about(f"Peak variance of {worse} over {better}", peaks[worse] / peaks[better], published)
+        )
 
 
-def credit(run: Result, published: dict[tuple[str, float], float] | None = None) -> Iterator[Claim]:
+def credit(run: Result) -> Iterator[Claim]:
     """A finite difference is held to the exact difference quotient, so that its bias is not a fault."""
     model, table = run.info["config"]["model"], _derivatives(run)
     if "model.copula" not in table:
@@ -148,14 +157,12 @@ def credit(run: Result, published: dict[tuple[str, float], float] | None = None)
         derivative, subject = exact.slope(value, theta), f"{model['name'].upper()}, {copula}"
         for row in own.to_dict("records"):
             label, samples, step = row["estimator"], row[_SAMPLES], row["step"]
-            printed = (published or {}).get((label, samples))
-            if printed or samples == own[_SAMPLES].max():
-                claim = equals(
-                    f"{subject}: {label}, m={samples:,.0f}" + _OTHER_PORTFOLIO * bool(printed),
+            if samples == own[_SAMPLES].max():
+                yield equals(
+                    f"{subject}: {label}, m={samples:,.0f}",
                     Estimate(row["estimate"], row["std_error"]),
                     derivative if pd.isna(step) else (value(theta + step) - value(theta)) / step,
                 )
-                yield replace(claim, published=printed)
         variances = where(own, {_SAMPLES: own[_SAMPLES].max()}).set_index("estimator")["variance"]
         ratios = {
             "FDC(0.01) over GLR": variances["FDC(0.01)"] / variances["GLR"],
@@ -167,9 +174,27 @@ def credit(run: Result, published: dict[tuple[str, float], float] | None = None)
 
 
 def clayton_table(run: Result) -> Iterator[Claim]:
-    glr = {("GLR", 1e4): -0.187, ("GLR", 1e5): -0.185, ("GLR", 1e6): -0.181}
-    yield from credit(run, {**glr, ("FDC(0.1)", 1e6): -0.176, ("FDC(0.01)", 1e6): -0.189})
+    for label, printed in _CLAYTON_TABLE.items():
+        rows = where(_derivatives(run), {_SAMPLES: (samples := run.summary[_SAMPLES].max())}, estimator=label)
+        value = dict(zip(_CLAYTON_SAMPLES, printed, strict=True)).get(samples)
+        yield uncheckable(
+            f"{label}, m={samples:,.0f}", "portfolio", Estimate.of_row(rows), value.value if value else None
+        )
+    yield from credit(run)
     variances = _derivatives(run).groupby("estimator")["variance"].last()
     ratio = variances["FDC(0.01)"] / variances["GLR"]
     verdict = REPRODUCED if 10 <= ratio <= 50 else NOT_REPRODUCED
-    yield Claim("FDC(0.01) has 10 to 50 times the variance of GLR", verdict, ratio)
+    yield stated(Claim("FDC(0.01) has 10 to 50 times the variance of GLR", verdict, ratio))
+
+
+def clayton_cells(run: Result) -> list[list[str]]:
+    """Table 1 in the paper's layout, with ours under each of its rows."""
+    lines = []
+    for label, own in _derivatives(run).groupby("estimator", sort=False):
+        if printed := _CLAYTON_TABLE.get(label):
+            lines.append([f"{label}, published", *(f"{each.value:g} ± {each.error:g}" for each in printed)])
+        ours = {
+            row[_SAMPLES]: f"{row['estimate']:.4f} ± {row['std_error']:.2g}" for row in own.to_dict("records")
+        }
+        lines.append([f"{label}, ours", *(ours.get(samples, "") for samples in _CLAYTON_SAMPLES)])
+    return [["", *(f"m = {samples:,.0f}" for samples in _CLAYTON_SAMPLES)], *lines]

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from glrsim.store.result import Result
 from glrsim.studies import exact
-from glrsim.studies.claims import Claim, Estimate, below, cells, equals, exceeds, where
+from glrsim.studies.claims import Claim, Estimate, below, cells, equals, exceeds, stated, where
 
-_PRINTED_RECURSION = Estimate(0.339)
+_PRINTED_RECURSION = 0.339
 
 
 def fits_of(run: Result) -> pd.DataFrame:
@@ -39,9 +40,13 @@ def approaches_mle(run: Result) -> Iterator[Claim]:
         distance, labels = _distances(rows, mle), simulated(rows)
         if labels[1:]:
             gain = Estimate.of_mean(distance[labels[0]] - distance[labels[-1]])
-            yield exceeds(f"{labels[-1]} ends nearer the MLE than {labels[0]}{cell}: gain, in s.e.", gain)
+            yield stated(
+                exceeds(f"{labels[-1]} ends nearer the MLE than {labels[0]}{cell}: gain, in s.e.", gain)
+            )
         for label in labels[-1:]:
-            yield below(f"{label} ends within 1 s.e. of the MLE{cell}", Estimate.of_mean(distance[label]), 1)
+            yield stated(
+                below(f"{label} ends within 1 s.e. of the MLE{cell}", Estimate.of_mean(distance[label]), 1)
+            )
         if mle != "auto":
             yield below(
                 f"auto ends within 0.1 s.e. of the MLE{cell}", Estimate.of_mean(distance["auto"]), 0.1
@@ -53,10 +58,14 @@ def mean_trajectories(run: Result) -> Iterator[Claim]:
     values = by_estimator(rows := fits_of(run))
     for label in simulated(rows):
         mean = Estimate.of_mean(values[label])
-        yield equals(f"The mean of {label} agrees with the MLE", mean, float(values["exact MLE"].mean()))
+        yield stated(
+            equals(f"The mean of {label} agrees with the MLE", mean, float(values["exact MLE"].mean()))
+        )
     fewer, more = (values[label].std() for label in simulated(rows))
     error = fewer / more / math.sqrt(len(values) - 1)
-    yield exceeds("More samples give a smaller standard error: ratio", Estimate(fewer / more, error), 1)
+    yield stated(
+        exceeds("More samples give a smaller standard error: ratio", Estimate(fewer / more, error), 1)
+    )
 
 
 def upper_tail(run: Result) -> Iterator[Claim]:
@@ -71,13 +80,14 @@ def upper_tail(run: Result) -> Iterator[Claim]:
 def near_input_mle(run: Result) -> Iterator[Claim]:
     label = simulated(rows := fits_of(run))[-1]
     distance = _distances(rows, "input MLE")[label]
-    yield below(f"{label} ends within 1 s.e. of the input MLE", Estimate.of_mean(distance), 1)
+    yield stated(below(f"{label} ends within 1 s.e. of the input MLE", Estimate.of_mean(distance), 1))
 
 
 def centred_on_truth(run: Result) -> Iterator[Claim]:
     values = by_estimator(rows := fits_of(run))
     for label in (*simulated(rows)[-2:], "auto", "input MLE"):
-        yield equals(f"Right model: mean of {label}", Estimate.of_mean(values[label]), 0.0, scale=0.2)
+        claim = equals(f"Right model: mean of {label}", Estimate.of_mean(values[label]), 0.0, scale=0.2)
+        yield stated(claim, label != "auto")
 
 
 def variant_of(run: Result) -> tuple[str, float]:
@@ -87,19 +97,25 @@ def variant_of(run: Result) -> tuple[str, float]:
 
 
 def misspecified(run: Result) -> Iterator[Claim]:
-    values, (variant, _) = by_estimator(rows := fits_of(run)), variant_of(run)
-    yield equals(f"{variant}: mean of input MLE", Estimate.of_mean(values["input MLE"]), 0.0, scale=0.2)
+    values, (variant, eta) = by_estimator(rows := fits_of(run)), variant_of(run)
+    claim = equals(f"{variant}: mean of input MLE", Estimate.of_mean(values["input MLE"]), 0.0, scale=0.2)
+    yield stated(claim, eta > 0)
     for label in (*simulated(rows)[-2:], "auto"):
         shift = Estimate.of_mean(values[label] - values["input MLE"])
-        yield exceeds(f"{variant}: {label} lies above input MLE, by", shift)
+        yield stated(
+            exceeds(f"{variant}: {label} lies above input MLE, by", shift), eta > 0 and label != "auto"
+        )
 
 
 def score_factor(run: Result) -> Iterator[Claim]:
     rows = where(run.summary, quantity="density_derivative")
     z = float(rows["at"].iloc[0])
     truth = z * math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
-    text = "The density's derivative, against what the printed recursion gives"
-    yield equals(text, Estimate.of_row(rows), truth, _PRINTED_RECURSION)
+    text = (
+        f"A density's derivative, which by our calculation the printed recursion puts at {_PRINTED_RECURSION}"
+    )
+    claim = equals(text, Estimate.of_row(rows), truth, Estimate(_PRINTED_RECURSION))
+    yield stated(replace(claim, published=None))
 
 
 def sine(run: Result) -> Iterator[Claim]:

@@ -4,11 +4,12 @@ import math
 from collections.abc import Iterator
 
 from glrsim.store.result import Result
-from glrsim.studies.claims import Claim, Estimate, about, below, equals, where
+from glrsim.studies.claims import Claim, Estimate, below, equals, uncheckable, where
 from glrsim.studies.likelihood import by_estimator, fits_of
 
 _KERNEL = "GSMLE(infinity)"
 _PUBLISHED, _EXPERIMENTS = Estimate(2.86, 0.05), 100
+_LACKING = "c₁ or c₂"
 _CLOSE = 0.1  # about the estimate's standard error in the stable queue
 _LAST_ITERATES = 20
 
@@ -29,7 +30,20 @@ def trajectories(run: Result) -> Iterator[Claim]:
         for each in (label, _KERNEL)
     )
     distance = Estimate(abs(ours.value - kernel.value), math.hypot(ours.error, kernel.error), ours.freedom)
+    if not _is_stable(run):
+        yield uncheckable(f"{label} ends very close to {_KERNEL}: distance", _LACKING, distance)
     yield below(f"{_queue(run)}: {label} ends within {_CLOSE} of {_KERNEL}", distance, _CLOSE)
+
+
+def suitable_gain(run: Result) -> Iterator[Claim]:
+    """Against the maximum that `auto` finds."""
+    maximum = float(where(run.summary, quantity="fitted", estimator="auto")["estimate"].iloc[0])
+    for label in [each for each in run.summary["estimator"].unique() if each != "auto"]:
+        end = Estimate.of_mean(where(run.trajectories, estimator=label)["value"].tail(_LAST_ITERATES))
+        text = (
+            f"Stable queue, gain {run.info['config']['sa']['gain']}: {label} ends within {_CLOSE} of the MLE"
+        )
+        yield below(text, Estimate(abs(end.value - maximum), end.error, end.freedom), _CLOSE)
 
 
 def starts(run: Result) -> Iterator[Claim]:
@@ -40,7 +54,6 @@ def starts(run: Result) -> Iterator[Claim]:
             yield equals(f"{queue}: mean of {label}", mean, float(rows["truth"].iloc[0]), scale=0.5)
         return
     ends = values[_KERNEL]
-    yield equals(
-        f"{queue}: mean from uniform starts", Estimate.of_mean(ends), published=_PUBLISHED, scale=0.5
-    )
-    yield about(f"{queue}: its standard error", ends.std() / math.sqrt(_EXPERIMENTS), _PUBLISHED.error)
+    yield uncheckable("The mean from uniform starts", _LACKING, Estimate.of_mean(ends), _PUBLISHED.value)
+    error = Estimate(ends.std() / math.sqrt(_EXPERIMENTS))
+    yield uncheckable("Its standard error", _LACKING, error, _PUBLISHED.error)

@@ -24,6 +24,7 @@ _QUICK_KERNELS = [
 _QUICK: dict[str, dict[str, Any]] = {
     "peng2020-fig3": {"estimator.0": {"name": "glr", "samples": 1e4, "label": "M=1e4"}}
     | {"estimator.1": {"name": "glr", "samples": 1e5, "label": "M=1e5"}},
+    "peng2020-fig8-stable-small-gain": _QUICK_RATING | {"estimator": _QUICK_KERNELS, "sa.gain": 0.2},
     "cls-coverage": {"sweep.data.simulate": [250]},
     "cls-work": {"sweep.data.simulate": [10, 20]},
     **{

@@ -5,14 +5,16 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
-from glrsim.report.charts import Chart, colour, panels, shared_legend
+from glrsim.report.charts import colour, panels, shared_legend
 from glrsim.store.result import Result
 from glrsim.studies import exact
-from glrsim.studies.claims import Claim, Estimate, equals, exceeds, where
+from glrsim.studies.claims import Claim, Estimate, equals, exceeds, stated, where
 from glrsim.studies.likelihood import by_estimator, fits_of, simulated, variant_of
 
-_PUBLISHED = {"true": Estimate(4.3, 0.04), "output": Estimate(4.8, 0.04), "input": Estimate(2.5, 0.02)}
+_PAPERS_M = "M=1e6"
+_PUBLISHED = {"true": Estimate(4.3, 0.04), _PAPERS_M: Estimate(4.8, 0.04), "input MLE": Estimate(2.5, 0.02)}
 _REGIME_MUS, _FITTED_MUS = (0.0, 2.0), (1.0, 1.0)
 _CUSTOMERS = range(1, 11)
 
@@ -41,16 +43,30 @@ def _fitted_mean(summary: pd.DataFrame, theta: Estimate) -> Estimate:
 def table(true: Result, fitted: Result, fits: Result) -> Iterator[Claim]:
     variant, eta = variant_of(fits)
     expected = float(exact.mean_system_times(0, _REGIME_MUS, eta).mean())
-    yield equals(
-        f"{variant}: true mean of 10 system times", _true_mean(true, eta), expected, _PUBLISHED["true"]
-    )
+    text = f"{variant}: true mean of 10 system times"
+    yield stated(equals(text, _true_mean(true, eta), expected, _PUBLISHED["true"]), eta > 0)
     for label, theta in _fitted_thetas(fits):
-        yield equals(
+        claim = equals(
             f"{variant}: fitted by {label}, at theta={theta.value:.3f}",
             _fitted_mean(fitted.summary, theta),
             float(exact.mean_system_times(theta.value, _FITTED_MUS).mean()),
-            _PUBLISHED["input" if label == "input MLE" else "output"],
+            _PUBLISHED.get(label),
         )
+        yield stated(claim, eta > 0 and label in _PUBLISHED)
+
+
+def table_cells(true: Result, fitted: Result, *variants: Result) -> list[list[str]]:
+    """Table 1 in the paper's layout, with a row of ours for each variant."""
+    lines = {"published": list(_PUBLISHED.values())}
+    for fits in variants:
+        (variant, eta), thetas = variant_of(fits), dict(_fitted_thetas(fits))
+        labels = [_PAPERS_M if _PAPERS_M in thetas else next(iter(thetas)), "input MLE"]
+        means = [_true_mean(true, eta), *(_fitted_mean(fitted.summary, thetas[label]) for label in labels)]
+        lines[f"ours, {variant.lower()}"] = means
+    body = [
+        [name, *(f"{each.value:.2f} ± {each.error:.2f}" for each in line)] for name, line in lines.items()
+    ]
+    return [["", "true model", "fitted by GSMLE", "fitted by input MLE"], *body]
 
 
 def growth(true: Result, fitted: Result, fits: Result) -> Iterator[Claim]:
@@ -65,10 +81,11 @@ def growth(true: Result, fitted: Result, fits: Result) -> Iterator[Claim]:
         ours = _fitted_mean(rows, theta)
         gain = abs(rival.value - expected) - abs(ours.value - expected)
         text = f"{variant}: for customer {last}, {label} comes nearer the truth than input MLE, by"
-        yield exceeds(text, Estimate(gain, math.hypot(ours.error, rival.error)))
+        claim = exceeds(text, Estimate(gain, math.hypot(ours.error, rival.error)))
+        yield stated(claim, eta > 0 and label != "auto")
 
 
-def draw(true: Result, fitted: Result, *variants: Result) -> Chart:
+def draw(true: Result, fitted: Result, *variants: Result, with_auto: bool) -> Figure:
     figure, grid = panels(len(variants))
     for axes, fits in zip(grid, variants, strict=True):
         variant, eta = variant_of(fits)
@@ -81,10 +98,10 @@ def draw(true: Result, fitted: Result, *variants: Result) -> Chart:
         axes.plot(_CUSTOMERS, expected, ":", color="black", zorder=3, label="true model, exact")
         for index, (label, means) in enumerate(curves.items()):
             values, errors = [mean.value for mean in means], [mean.error for mean in means]
-            axes.errorbar(
-                _CUSTOMERS, values, errors, color=colour(index), marker="os^vD"[index], ms=4, label=label
-            )
+            if with_auto or not label.endswith("auto"):
+                axes.errorbar(
+                    _CUSTOMERS, values, errors, color=colour(index), marker="os^vD"[index], ms=4, label=label
+                )
         axes.set(title=variant, xlabel="customer", ylabel="mean system time", xticks=_CUSTOMERS)
     shared_legend(figure)
-    caption = "System times in the true and the fitted queues, ± one standard error of the runs and the fits."
-    return Chart("system-times", caption, figure)
+    return figure

@@ -6,14 +6,12 @@ from dataclasses import asdict, replace
 import pandas as pd
 
 from glrsim.studies import derivatives, exact, least_squares, likelihood, ratings, system_times
-from glrsim.studies.catalogue import MISSPECIFIED, STUDIES, Study
+from glrsim.studies.catalogue import MISSPECIFIED, STUDIES, SYSTEM_TIMES, TABLE_1, Study
 from glrsim.studies.claims import INCONCLUSIVE, NOT_REPRODUCED, NOT_RUN, PAPER_DIFFERS, Claim, Evidence, Runs
 from glrsim.studies.derivatives import against_formula, against_kolmogorov
 from glrsim.studies.scales import QUICK_SCALE
 
-COLUMNS = ["study", "claim", "published", "ours", "std_error", "exact", "verdict"]
-SYSTEM_TIMES = ("peng2020-fig7-true", "peng2020-fig7-fitted")
-_TABLE_1 = ("peng2020-fig7-table1-true", "peng2020-fig7-table1-fitted")
+COLUMNS = ["study", "claim", "published", "ours", "std_error", "exact", "verdict", "source"]
 
 # By the config that a check starts from, which decides the study that it belongs to.
 _JUDGES: dict[str, list[derivatives.Judge]] = {
@@ -24,6 +22,7 @@ _JUDGES: dict[str, list[derivatives.Judge]] = {
     **{name: [likelihood.misspecified] for name in MISSPECIFIED},
     **{f"peng2020-fig8-{queue}": [ratings.trajectories] for queue in ("as-printed", "stable")},
     **{f"peng2020-fig8-{queue}-starts": [ratings.starts] for queue in ("as-printed", "stable")},
+    "peng2020-fig8-stable-small-gain": [ratings.suitable_gain],
     "discrepancy-score-factor": [likelihood.score_factor],
     "discrepancy-sine": [likelihood.sine],
     "discrepancy-small-gain": [likelihood.small_gain],
@@ -54,7 +53,7 @@ _JUDGES: dict[str, list[derivatives.Judge]] = {
 CHECKS = (
     *(Evidence((config,), judge) for config, judges in _JUDGES.items() for judge in judges),
     *(Evidence((*SYSTEM_TIMES, fits), system_times.growth) for fits in MISSPECIFIED),
-    *(Evidence((*_TABLE_1, fits), system_times.table) for fits in MISSPECIFIED),
+    *(Evidence((*TABLE_1, fits), system_times.table) for fits in MISSPECIFIED),
 )
 
 

@@ -8,6 +8,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
 from matplotlib.ticker import MaxNLocator
 
 from glrsim.report.charts import Chart, cell_settings, colour, literal, panels, series, shared_legend
@@ -101,25 +102,27 @@ def _boxplots(run: Result, names: list[str]) -> Chart:
     for name, axes in zip(names, grid, strict=True):
         rows = fits[fits["parameter"] == name]
         groups = dict(series(run, rows, "\n"))
-        samples = [group["estimate"].dropna().to_numpy(float) for group in groups.values()]
-        drawn = axes.boxplot(
-            samples,
-            patch_artist=True,
-            widths=0.55,
-            medianprops={"color": "black"},
-            flierprops={"markersize": 3},
-        )
-        for box, group in zip(drawn["boxes"], groups.values(), strict=True):
-            box.set_facecolor(shades[group["estimator"].iloc[0]] + "88")
-        axes.set_xticks(range(1, len(groups) + 1), list(map(_wrapped, groups)), fontsize=8)
+        draw_boxes(axes, groups, [shades[group["estimator"].iloc[0]] for group in groups.values()])
         axes.set_ylabel(f"estimate of {literal(name)}")
-        axes.grid(False, axis="x")
-        _mark_truth(axes, rows)
-        _fence_outliers(axes, samples)
     shared_legend(figure)
     return Chart(
         "boxplots", "Estimates over the replications. A triangle counts points beyond the axis.", figure
     )
+
+
+def draw_boxes(axes: Axes, groups: dict[str, pd.DataFrame], shades: list[str], fenced: bool = True) -> None:
+    """A box of the estimates under each label, and the true value."""
+    samples = [group["estimate"].dropna().to_numpy(float) for group in groups.values()]
+    drawn = axes.boxplot(
+        samples, patch_artist=True, widths=0.55, medianprops={"color": "black"}, flierprops={"markersize": 3}
+    )
+    for box, shade in zip(drawn["boxes"], shades, strict=True):
+        box.set_facecolor(to_rgba(shade, 0.5))
+    axes.set_xticks(range(1, len(groups) + 1), list(map(_wrapped, groups)), fontsize=8)
+    axes.grid(False, axis="x")
+    _mark_truth(axes, pd.concat(groups.values()))
+    if fenced:
+        _fence_outliers(axes, samples)
 
 
 def _wrapped(label: str) -> str:
