@@ -206,7 +206,7 @@ def test_a_vector_of_coefficients_is_fitted_by_least_squares():
         ("output: a, per_subject: {a: normal(copies=1e9)}", "per_subject.a", "from 1 to 1,000"),
         ("output: a, per_subject: {a: normal(mean=m, copies=2)}", "per_subject.a", "a vector of 3"),
         (
-            "output: sum(lag(e * m, 400) + lag(s, 400)), state: {s: {initial: [m, 0, 0], next: s}}",
+            "output: sum(lag(e * s, 400)), state: {s: {initial: [m, 0, 0], next: s}}",
             "",
             "2,000",
         ),

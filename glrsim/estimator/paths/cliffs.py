@@ -8,6 +8,7 @@ with the distance, and that of one with a cliff does not.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import sympy as sp
@@ -19,8 +20,8 @@ from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import symbol
 from glrsim.model.nodes import Payoff, Total, nodes_of
 from glrsim.model.path import Stage, StagedPath
-from glrsim.model.process import standardised
-from glrsim.model.switches import Cliff, Floor, Select, Switch
+from glrsim.model.process import standardised, symbols_in
+from glrsim.model.switches import Cliff, Floor, Larger, Select, Smaller, Switch
 
 _PAIRS = 256
 _HALVINGS = 52
@@ -91,10 +92,15 @@ def _suspects(stage: Stage) -> list[Suspect]:
     """Innermost first."""
     results = _results(stage)
     visible = {sign * jump.surface for jump in jumps(*results) for sign in (1, -1)}
+    # A kink between sums of inputs has no slope but 1 on either side, so it is no end of a ramp.
+    plain = {each.symbol for each in stage.inputs}
+    for node in nodes_of(results, (sp.Add, Larger, Smaller)):
+        if plain.issuperset(node.args):
+            plain.add(node)
     found = []
     for node in nodes_of(results, (Switch, sp.Pow, sp.tan, sp.cot, *_TURNING)):
         if isinstance(node, Switch):
-            if not (node.jumps and node.surface in visible):
+            if node not in plain and not (node.jumps and node.surface in visible):
                 found.append(Suspect(node, node.surface))
         elif isinstance(node, sp.tan | sp.cot):
             found.append(Suspect(node, (sp.cos if isinstance(node, sp.tan) else sp.sin)(node.args[0])))
@@ -129,9 +135,12 @@ class _Site:
 
     def cliffs(self, visits: Floats) -> Iterator[Suspect]:
         found: list[sp.Expr] = []
-        for suspect in _suspects(self.stage) if visits.size else ():
+        if not visits.size:
+            return
+        spreads = np.ptp(np.quantile(visits, [0.25, 0.75], axis=1), axis=0)[:, None]
+        for suspect in _suspects(self.stage):
             zero = standardised(suspect.zero, self.stage.inputs).xreplace(self.names)
-            if (crossed := self._crossings(zero, visits)) is None:
+            if (crossed := self._crossings(zero, visits, spreads)) is None:
                 continue
             beside = _along(*crossed, _DISTANCES[0] * _OFFSETS[[0, -1]])
             if any(zero.free_symbols <= each.free_symbols and self._parts(each, beside) for each in found):
@@ -140,18 +149,21 @@ class _Site:
                 found.append(zero)
                 yield replace(suspect, is_pole=self._is_pole(*crossed))
 
-    def _crossings(self, zero: sp.Expr, visits: Floats) -> tuple[Floats, Floats] | None:
+    def _crossings(self, zero: sp.Expr, visits: Floats, spreads: Floats) -> tuple[Floats, Floats] | None:
         """Points at which `zero` changes sign, and the way across, each (variables, pairs)."""
         (signs,) = self.at([zero], visits)
         sides = [np.flatnonzero(side) for side in (signs < 0, signs > 0)]
         if not all(map(len, sides)):
             return None
         start, end = (visits[:, side[np.arange(_PAIRS) * len(side) // _PAIRS]] for side in sides)
-        way, share = (end - start) * [[zero.has(each)] for each in self.variables], np.full(_PAIRS, 0.5)
+        used = symbols_in(zero)
+        moves = np.array([each in used for each in self.variables])
+        way, share = (end - start) * moves[:, None], np.full(_PAIRS, 0.5)
+        level = vectorised([zero], self.parameters, compress(self.variables, moves))
+        own_start, own_way = start[moves], way[moves]
         for halving in range(2, _HALVINGS):
-            share += np.where(self.at([zero], start + share * way)[0] > 0, -1, 1) * 0.5**halving
+            share += np.where(level(self.values, own_start + share * own_way)[0] > 0, -1, 1) * 0.5**halving
         # Between two outliers of a heavy tail, any slope would look steep.
-        spreads = np.ptp(np.quantile(visits, [0.25, 0.75], axis=1), axis=0)[:, None]
         lengths = np.where(spreads > 0, np.abs(way) / spreads, 0.0).max(0)
         return start + share * way, way / np.maximum(lengths, 1.0)
 
