@@ -71,10 +71,10 @@ def own_noise(
 
 
 def if_valid(law: Law, value: sp.Expr, parameters: Sequence[sp.Symbol]) -> sp.Expr:
-    """NaN where an argument that differs between particles is invalid."""
-    for required in law.required.values():
-        if not symbols_in(required) <= set(parameters):
-            value = Select(required, value, sp.nan)
+    """NaN where an argument that differs between particles is invalid. A count's may be at its limit."""
+    for x in law.positive.values():
+        if not symbols_in(x) <= set(parameters):
+            value = Select(-x, sp.nan, value) if law.family.log_mass else Select(x, value, sp.nan)
     return value
 
 

@@ -25,12 +25,14 @@ from glrsim.model.switches import CountQuantile
 _RETRY = 8  # times the particles, for a row at which all weights vanished
 _MOST_BOOST = _RETRY**2
 _SIMPLE_LINES = 60  # of a step that costs 1
-_COUNT_LINES = 250  # what the search for a count's quantile is worth
+_COUNT_LINES = 100  # what the search for a count is worth
+_WORK_COLUMNS = 6  # that search's own, before those of the counts that it has found
 
+_COUNTING = "from glrsim.likelihood.particle.block_counts import count_block\n"
 _SOURCE = """
 @kernel
 def run(
-    old, new, kept, parents, top, counts, spare, rows, seen, strides,
+    old, new, kept, parents, work, counts, spare, rows, seen, strides,
     pools, ratios, offsets, shifts, lag, found
 ):
     settled, last = found[len(seen), 2:], (counts[0] + {lanes} - 1) // {lanes}
@@ -49,7 +51,7 @@ def run(
         {constants}
         is_seen, undefined, parent = seen[t], 0, np.uint64(0)
         for m in range({lanes}):
-            top[m] = {log_zero}
+            work[{top} + m] = {log_zero}
         for k in range(blocks):
             b, own = new[k * {width} :], parents[k * {lanes} :]
             for m in range({lanes}):
@@ -61,10 +63,10 @@ def run(
             for m in range({lanes}):
                 w = b[{weight} + m]
                 undefined += w != w
-                top[m] = w if w > top[m] else top[m]
+                work[{top} + m] = w if w > work[{top} + m] else work[{top} + m]
         largest = {log_zero}
         for m in range({lanes}):
-            largest = top[m] if top[m] > largest else largest
+            largest = work[{top} + m] if work[{top} + m] > largest else largest
         if undefined or not {log_zero} / 2 < largest < np.inf:
             is_undefined, count = undefined or largest > 0, count * {retry}
             spare -= count
@@ -125,10 +127,12 @@ class CompiledFilter:
         for stride in itinerary.strides:
             own = Stride(stride.inputs, *([next(rest) for _ in x] for x in (stride.carried, stride.weight)))
             loops.append(self._loop(own, list(constants)))
-            costs.append(len(loops[-1]) + _COUNT_LINES * len(nodes_of(sp.Tuple(*own.carried), CountQuantile)))
+            costs.append(len(loops[-1]) + _COUNT_LINES * len(_counts_in(own)))
         work = (itinerary.repeats * costs[0] + max(costs)) / _SIMPLE_LINES
         self.cost = max(work, 1.0) if itinerary.is_guided else 1.0
-        self.source = self._source(loops, len(constants))
+        counts = max(len(_counts_in(each)) for each in itinerary.strides)
+        self.top = (_WORK_COLUMNS + counts) * LANES  # the place in `work` of each lane's largest log weight
+        self.source = _COUNTING * bool(counts) + self._source(loops, len(constants))
 
     def _loop(self, stride: Stride, constants: list[sp.Symbol]) -> list[str]:
         """One stride for each particle of a block, on the numbers of the draw `at`."""
@@ -136,6 +140,7 @@ class CompiledFilter:
         pools = {s: i for i, s in enumerate(itinerary.standards) if s in own}
         names = {s: f"r{i}" for i, s in enumerate(constants)} | {s: f"x{i}[m]" for s, i in pools.items()}
         names |= {s: f"s{i}" for i, s in enumerate(self.derivatives.before)}
+        counting = _counting(stride, names, [f"s{i} = {_column(i)}" for i in range(held)])
         moving, moved = scalar_source(stride.carried, names, "u")
         names |= dict(zip(itinerary.after, moved, strict=False))
         weighing, weight = scalar_source(stride.weight, names, "v")
@@ -155,8 +160,8 @@ class CompiledFilter:
         return [
             *(f"x{i} = pools[{i}, offsets[at, {i}] + k * {LANES} :]" for i in pools.values()),
             *(f"y{i} = ratios[{i}, offsets[at, {i}] + k * {LANES} :]" for i in ratios),
-            f"for m in range({LANES}):",
-            *_nested(body),
+            *counting,
+            *_for_each_lane(body),
         ]
 
     def _strides(self, loops: list[list[str]]) -> list[str]:
@@ -186,6 +191,7 @@ class CompiledFilter:
             weight=(self.carried + 1) * LANES,
             log_zero=LOG_ZERO,
             retry=_RETRY,
+            top=self.top,
             constants=indented([f"r{i} = rows[{i}, t]" for i in range(constants)], 2),
             gather=indented(gather, 4),
             strides=indented(self._strides(loops), 3),
@@ -231,7 +237,7 @@ class CompiledFilter:
             cloud[1].ravel(),
             kept,
             np.empty(blocks * LANES + 2, np.uint32),
-            np.empty(LANES),
+            np.empty(self.top + LANES),
             counts,
             (counts.sum() + 2 * particles * self.most_boost) * (self.most_boost > 1),
             stacked(rows, len(steps)),
@@ -245,6 +251,28 @@ class CompiledFilter:
             found,
         )
         return FilterPass.from_running(found[:-1, 0], found[:-1, 2:], found[:-1, 1])
+
+
+def _counts_in(stride: Stride) -> list[CountQuantile]:
+    return [x for x in nodes_of(sp.Tuple(*stride.carried), CountQuantile) if len(x.args) == 3]
+
+
+def _counting(stride: Stride, names: dict[sp.Expr, str], loads: list[str]) -> list[str]:
+    """Lines that draw the move's counts, a block at a time. Each count's place in `work` joins `names`."""
+    lines = []
+    for number, count in enumerate(_counts_in(stride), _WORK_COLUMNS):
+        computing, arguments = scalar_source(count.args, names, "q")
+        stores = (f"work[{column * LANES} + m] = {each}" for column, each in enumerate(arguments))
+        lines += [
+            *_for_each_lane([*loads, *computing, *stores]),
+            f"count_block(work, np.int64({number * LANES}))",
+        ]
+        names[count] = f"work[{number * LANES} + m]"
+    return lines
+
+
+def _for_each_lane(body: list[str]) -> list[str]:
+    return [f"for m in range({LANES}):", *_nested(body)]
 
 
 def _nested(lines: list[str]) -> list[str]:
