@@ -23,15 +23,19 @@ class Quantity:
     at: float | None = None
     extra: Mapping[str, Any] | None = None  # further columns of its summary row
     is_exact: bool = False  # by derivation every sample is the true value, so a 0 is no unseen event
+    measure: str | None = None  # its name, where the config names its measures
 
     @property
     def name(self) -> str:
         parameter = f" in {self.parameter}" if self.parameter is not None else ""
         at = f" at {self.at:g}" if self.at is not None else ""
-        return f"the {self.quantity.replace('_', ' ')}{parameter}{at}"
+        measure = f" of {self.measure}" if self.measure is not None else ""
+        return f"the {self.quantity.replace('_', ' ')}{measure}{parameter}{at}"
 
     def row(self) -> dict[str, Any]:
-        return {"quantity": self.quantity, "parameter": self.parameter, "at": self.at, **(self.extra or {})}
+        labels = {"quantity": self.quantity, "parameter": self.parameter, "at": self.at}
+        named = {} if self.measure is None else {"measure": self.measure}
+        return {**named, **labels, **(self.extra or {})}
 
 
 class EstimatePlan(ABC):

@@ -1,21 +1,54 @@
 """A model and what is measured on it, as stages that carry values forward and add up rewards."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
+import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import symbol
-from glrsim.model.nodes import PayoffFunction, Total
-from glrsim.model.process import Input, Process, requirements
-from glrsim.model.switches import Step
+from glrsim.model.nodes import PayoffFunction, Total, replaced
+from glrsim.model.process import Input, Process, output_symbols, requirements, start_value, symbols_in
+from glrsim.model.switches import Select, Step
 
 OUTPUT = symbol("[output]")
-Aggregate = Literal["final", "mean", "total"]
+MEASURE = symbol("[measure]")
+ALIVE = symbol("[alive]")  # carried: 1 until the step at which the path stops
+ENDLESS = 1 << 62  # the repeats of a stage that only a stop or a window ends
+
+_SUM, _STEPS = symbol("[sum]"), symbol("[steps]")
+
+Aggregate = Literal["final", "mean", "total", "steady"]
+
+
+@dataclass(frozen=True)
+class Measure:
+    """One number for each path. Expressions are of OUTPUT, inputs, `previous` and the moved states."""
+
+    expr: sp.Expr = OUTPUT
+    aggregate: Aggregate = "final"
+    horizon: int | None = 1  # None where `until` or a steady state decides
+    until: sp.Expr = sp.S.Zero  # 1 at the step that ends the path, and else 0
+    outer: sp.Expr = MEASURE  # a function of the aggregate, taken in its place
+
+
+@dataclass(frozen=True)
+class Window:
+    """The steps that stand for the steady state: each sum is an average over them."""
+
+    warm_up: int
+    steps: int
+    is_tapered: bool = False
+
+    def weights(self, first: int, count: int) -> Floats:
+        """Hann's taper leaves a cycle of period P a bias of order (P / steps)³, and not P / steps."""
+        if not self.is_tapered:
+            return np.full(count, 1 / self.steps)
+        return 2 / self.steps * np.sin(np.pi * (np.arange(first, first + count) + 0.5) / self.steps) ** 2
 
 
 @dataclass(frozen=True)
@@ -30,6 +63,11 @@ class Stage:
     reward: sp.Expr
     weight: sp.Expr
     repeats: int = 1
+    alive: sp.Expr = sp.S.One  # or ALIVE, where the path may have stopped before the step
+
+    def while_alive(self, expr: sp.Expr) -> sp.Expr:
+        """0 once the path has stopped, where `expr` may be undefined."""
+        return Select(self.alive, expr, 0)
 
     @cached_property
     def sizes(self) -> tuple[Input, ...]:
@@ -52,10 +90,27 @@ class StagedPath:
     carried: tuple[sp.Symbol, ...]
     stages: tuple[Stage, ...]
     payoff: PayoffFunction | None = field(default=None, compare=False)
+    lasting: tuple[sp.Symbol, ...] = ()  # the carried values that a stage after the stop still reads
+    # Pilot runs set these two, and no derivation depends on them.
+    mean_steps: float | None = field(default=None, compare=False)  # of a path that stops
+    window: Window | None = field(default=None, compare=False)
+
+    @property
+    def is_long(self) -> bool:
+        """Whether its length is not a fixed horizon."""
+        return bool(self.mean_steps or self.window)
 
     @property
     def steps(self) -> int:
-        return sum(stage.repeats for stage in self.stages)
+        """On average."""
+        if self.window:
+            return self.window.warm_up + self.window.steps
+        return round(self.mean_steps or sum(stage.repeats for stage in self.stages))
+
+    def shortened(self, repeats: int) -> "StagedPath":
+        """Its beginning, as a path with a fixed horizon."""
+        stages = tuple(replace(stage, repeats=min(stage.repeats, repeats)) for stage in self.stages)
+        return replace(self, stages=stages, mean_steps=None, window=None)
 
     @property
     def singles(self) -> tuple[Input, ...]:
@@ -73,62 +128,79 @@ class StagedPath:
 
 def make_path(
     model: Process,
-    measure: sp.Expr = OUTPUT,
-    aggregate: Aggregate = "final",
-    horizon: int = 1,
+    measure: Measure = Measure(),
     payoff: PayoffFunction | None = None,
     first_apart: bool = False,
 ) -> StagedPath:
-    """`measure` is in terms of OUTPUT, the inputs, `previous` and the states after their move.
+    """With `first_apart`, a compound's first size is an input of its own, which can be a pivot."""
+    transition, zero, one = model.transition, sp.S.Zero, sp.S.One
+    in_step = {
+        **transition.moved,
+        **dict(zip(output_symbols(len(model.outputs)), transition.outputs, strict=True)),
+    }
+    reward, stop = (replaced(x, in_step) for x in (measure.expr, measure.until))
+    aggregate, horizon, stops = measure.aggregate, measure.horizon, stop != 0
+    moves = dict(transition.carried)
+    starts = {each: sp.nan if start is None else start_value(start) for each, start in model.starts.items()}
+    starts |= {ALIVE: one, _SUM: zero, _STEPS: zero}
+    if stops:
+        moves[ALIVE] = Select(ALIVE, 1 - stop, 0)
+    is_summed = aggregate in ("mean", "total") and horizon != 1
+    if is_summed and (measure.outer != MEASURE or (stops and aggregate == "mean")):
+        moves |= {_SUM: _SUM + reward, _STEPS: _STEPS + 1}
+        steps = one if aggregate == "total" else _STEPS + 1 if stops else horizon
+        reward, aggregate = moves[_SUM] / steps, "final"
+    reward = replaced(measure.outer, {MEASURE: reward})
+    carried = _needed([reward, *[ALIVE] * stops], moves, transition.inputs)
 
-    With `first_apart`, a compound's first size is an input of its own, which can be a pivot.
-    """
-    transition = model.transition
-    inputs, moves = transition.inputs, transition.carried
-    reward = measure.xreplace({**transition.moved, OUTPUT: transition.outputs[0]})
-    carried = _needed(reward, moves, inputs)
-    starts = {each: sp.nan if start is None else start for each, start in model.starts.items()}
+    def stage(given: Sequence[Input], new: Sequence[sp.Expr], earned: sp.Expr, weight: sp.Expr) -> Stage:
+        mentioned = _mentioned([earned, *new], given)
+        parts, counts, sums = _open_compounds([x for x in given if x.symbol in mentioned], first_apart)
+        return Stage(parts, counts, tuple(replaced(x, sums) for x in new), replaced(earned, sums), weight)
 
-    def stage(
-        given: Sequence[Input], new: Sequence[sp.Expr], earned: sp.Expr, weight: sp.Expr, repeats: int = 1
-    ) -> Stage:
-        mentioned = _mentioned(sp.Tuple(earned, *new), given)
-        used = [each for each in given if each.symbol in mentioned]
-        parts, counts, sums = _open_compounds(used, first_apart)
-        return Stage(
-            parts, counts, tuple(x.xreplace(sums) for x in new), earned.xreplace(sums), weight, repeats
-        )
-
-    stages, zero = [], sp.S.Zero
+    weight = sp.Rational(1, horizon) if aggregate == "mean" else one
+    stages = []
+    if horizon != 1 and (carried or aggregate != "final"):
+        earned = reward if aggregate != "final" else _where(stop, reward)
+        loop = stage(transition.inputs, [moves[x] for x in carried], earned, weight if earned != 0 else zero)
+        stages.append(replace(loop, repeats=horizon - 1 if horizon else ENDLESS))
+    stages.append(stage(transition.inputs, [], reward, weight))
+    stages = [replace(each, alive=ALIVE if stops else one) for each in stages]
     if carried:
-        first = [starts[each] for each in carried]
-        drawn = [each for each in first if isinstance(each, Input)]
-        stages.append(stage(drawn, [x.symbol if isinstance(x, Input) else x for x in first], zero, zero))
-    weight = sp.Rational(1, horizon) if aggregate == "mean" else sp.S.One
-    if horizon > 1 and (carried or aggregate != "final"):
-        earned = (zero, zero) if aggregate == "final" else (reward, weight)
-        stages.append(stage(inputs, [moves[each] for each in carried], *earned, repeats=horizon - 1))
-    stages.append(stage(inputs, [], reward, weight))
-    return StagedPath(model.parameter_symbols, carried, tuple(stages), payoff)
+        unknown = dict.fromkeys(moves, sp.nan)
+        drawn = [each.substituted(unknown) for each in model.start_inputs]
+        stages.insert(0, stage(drawn, [replaced(starts[x], unknown) for x in carried], zero, zero))
+    return StagedPath(
+        model.parameter_symbols,
+        carried,
+        tuple(stages),
+        payoff,
+        mean_steps=1.0 if stops else None,
+        window=Window(0, 1) if aggregate == "steady" else None,
+    )
 
 
-def _mentioned(expr: sp.Expr, inputs: Sequence[Input]) -> set[sp.Symbol]:
+def _where(condition: sp.Expr, value: sp.Expr) -> sp.Expr:
+    return Select(condition.surface if isinstance(condition, Step) else condition, value, 0)
+
+
+def _mentioned(exprs: Iterable[sp.Expr], inputs: Sequence[Input]) -> set[sp.Symbol]:
     """Directly or in an input's law, even to no effect, as x is in x > 0 for a lognormal x."""
-    found = set(expr.free_symbols)
+    found = set(symbols_in(*exprs))
     for each in reversed(inputs):
         if each.symbol in found:
-            found |= each.law.free_symbols
+            found |= symbols_in(*each.law.arguments)
     return found
 
 
 def _needed(
-    reward: sp.Expr, moves: Mapping[sp.Symbol, sp.Expr], inputs: Sequence[Input]
+    results: Sequence[sp.Expr], moves: Mapping[sp.Symbol, sp.Expr], inputs: Sequence[Input]
 ) -> tuple[sp.Symbol, ...]:
-    """The carried values that can ever reach the reward."""
-    reached = _mentioned(reward, inputs)
-    for _ in moves:
-        for each in reached & set(moves):
-            reached |= _mentioned(moves[each], inputs)
+    """The carried values that can ever reach the results."""
+    reached: set[sp.Symbol] = set()
+    while new := (_mentioned(results, inputs) & moves.keys()) - reached:
+        reached |= new
+        results = [moves[each] for each in new]
     return tuple(each for each in moves if each in reached)
 
 

@@ -50,6 +50,7 @@ class Integrand:
     values: Callable[[Chunk], Floats | Moments]
     dimensions: int
     chunk: int = CHUNK  # the most samples in one call; rounded down to a power of two
+    first_round: int = _PILOT_SAMPLES  # of the search for a target; fewer where a sample is costly
 
 
 @dataclass(frozen=True)
@@ -141,14 +142,14 @@ def average_to_target(
     Sobol nets are drawn afresh at each size, as nets of different sizes do not pool well.
     """
     groups = max(scrambles, 1)
-    points = max(min(_PILOT_SAMPLES, most) // groups, 1)
+    points = max(min(integrand.first_round, most) // groups, 1)
     if scrambles:
         points = 1 << (points.bit_length() - 1)
     result = average(integrand, Design(points, scrambles), stream.child("round", 0))
     while np.isfinite(result.std_error).all():
         count, excess = result.samples.count, float(result.std_error.max()) / target
         doubtful = result.samples.dominated.any() or not result.samples.m2.any()
-        if excess <= 1 and not (doubtful and count < 64 * _PILOT_SAMPLES):
+        if excess <= 1 and not (doubtful and count < 64 * integrand.first_round):
             break
         again = stream.child("round", count)
         if scrambles:

@@ -107,17 +107,17 @@ class Average:
     def std_error(self) -> Floats:
         return np.where(self.samples.is_constant, 0.0, self.replicates.std_error)
 
-    def reach(self, level: float) -> tuple[Floats, Floats]:
+    def reach(self, level: float, is_skewed: Bools | bool = False) -> tuple[Floats, Floats]:
         """How many standard errors the interval extends below and above the estimate.
 
-        Student's t, which for Sobol nets is lengthened on the side of their skew: the means of an unbounded
-        integrand stay skewed however large the nets are. That end solves g(T) = ±t for the increasing
-        transform g(T) = T + aT² + a²T³/3 + a/2 with a = skewness / (3√n).
+        Student's t, lengthened on the side of the skew where `is_skewed`, and for Sobol nets: the means of an
+        unbounded integrand stay skewed however large the nets are. That end solves g(T) = ±t for the
+        increasing transform g(T) = T + aT² + a²T³/3 + a/2 with a = skewness / (3√n).
         """
         own = self.replicates
         t = special.stdtrit(own.count - 1, (1 + level) / 2)
         with np.errstate(all="ignore"):
-            a = np.where(own.count < self.samples.count, own.m3 / own.m2**1.5 / 3, 0.0)
+            a = np.where((own.count < self.samples.count) | is_skewed, own.m3 / own.m2**1.5 / 3, 0.0)
         a = np.where(np.isfinite(a), a, 0.0)
 
         def inverse(g: Floats) -> Floats:

@@ -55,7 +55,10 @@ def _pool(stacked: pd.DataFrame, level: float, by: Sequence[str] = ("row",)) -> 
     is_constant = (pooled.samples.m2 == 0) & (first["is_exact"].to_numpy() == 0)
     saw_nothing = is_constant & ((pooled.samples.mean == 0) | always)
     error = np.where(saw_nothing, np.nan, pooled.std_error)
-    below, above = pooled.reach(level)
+    # A sample of a steady state is an average over a window of steps, and there may be few of them.
+    windows = first.reindex(columns=["window"])["window"].to_numpy(float)
+    below, above = pooled.reach(level, is_skewed=np.isfinite(windows))
+    count = (pooled.samples.count * np.nan_to_num(windows, nan=1.0)).astype(np.int64)
     rows = first.drop(columns=["row", "part", "is_exact", *_STORED])
     return rows.assign(
         estimate=pooled.estimate,
@@ -63,8 +66,8 @@ def _pool(stacked: pd.DataFrame, level: float, by: Sequence[str] = ("row",)) -> 
         ci_low=pooled.estimate - below * error,
         ci_high=pooled.estimate + above * error,
         seconds=seconds,
-        samples=pooled.samples.count.astype(np.int64),
-        variance=error**2 * pooled.samples.count,
+        samples=count,
+        variance=error**2 * count,
         variance_time=error**2 * seconds,
     ), pooled
 
@@ -90,5 +93,5 @@ def _doubts(rows: pd.DataFrame, samples: Moments) -> list[str]:
 
 
 def name_of(row: Mapping[str, Any]) -> str:
-    parameter, at = (row[key] if pd.notna(row[key]) else None for key in ("parameter", "at"))
-    return Quantity(row["quantity"], parameter, at).name
+    known = {key: row[key] for key in ("parameter", "at", "measure") if pd.notna(row.get(key))}
+    return Quantity(row["quantity"], **known).name

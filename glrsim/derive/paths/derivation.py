@@ -10,7 +10,7 @@ new carried values changes T and S (for GLR) or adds phantom paths (for conditio
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
@@ -27,11 +27,11 @@ from glrsim.derive.paths.step_rule import (
     StepRule,
     is_nil,
 )
-from glrsim.derive.paths.track import Track
+from glrsim.derive.paths.track import PerStage, Track
 from glrsim.derive.weights import Integration
 from glrsim.model.expressions import symbol
 from glrsim.model.nodes import nodes_of
-from glrsim.model.path import StagedPath
+from glrsim.model.path import ALIVE, StagedPath
 from glrsim.model.printing import show
 from glrsim.model.process import user_name
 from glrsim.model.switches import Cliff, CountQuantile, Floor, Magnitude, Select, Switch
@@ -49,6 +49,9 @@ class Derivation:
     integrations: tuple[Integration, ...]
     wrt: sp.Symbol
     has_tangents: bool  # whether it carries the derivatives of carried values
+    # The track in the variables that it was derived in, to be differentiated again. None with phantoms.
+    native: Track | None = field(compare=False)
+    is_native: NativeRule = field(compare=False)
 
 
 def derive(path: StagedPath, is_native: NativeRule, step_rule: StepRule) -> Derivation:
@@ -59,33 +62,45 @@ def derive(path: StagedPath, is_native: NativeRule, step_rule: StepRule) -> Deri
         *(chaining.stage(index, frame) for index, frame in enumerate(frames)), strict=True
     )
     probes = (
-        (index, replace(probe, signs=tuple(map(frames[index].to_standard, probe.signs))))
-        for index, own in enumerate(grounds)
+        (
+            index,
+            replace(probe, signs=tuple(frame.stage.while_alive(frame.to_standard(x)) for x in probe.signs)),
+        )
+        for index, (frame, own) in enumerate(zip(frames, grounds, strict=True))
         for each in own
         for probe in each.probes
     )
     every = [each for own in grounds for each in own]
+    pending = chaining.phantoms.pending if chaining.phantoms else sp.S.Zero
+    native = Track(rows, chaining.memory, updates[:-1] if path.carried else (), pending)
     return Derivation(
-        Track(rows, chaining.memory, updates[:-1] if path.carried else ()),
+        replace(native, rows=_in_standard(rows, frames), updates=_in_standard(native.updates, frames)),
         tuple(dict.fromkeys(name for each in every for name in each.pivots)),
         tuple(dict.fromkeys(probes)),
         tuple(dict.fromkeys(step for each in every for step in each.integrations)),
         step_rule.wrt,
         bool(chaining.tangents),
+        None if chaining.phantoms else native,
+        is_native,
     )
+
+
+def _in_standard(exprs: PerStage, frames: Sequence[Frame]) -> PerStage:
+    return tuple(tuple(frame.to_standard(sp.Tuple(*own))) for own, frame in zip(exprs, frames, strict=False))
 
 
 class _Chaining:
     """The tangents T, the score S and the phantom paths that one parameter needs along a path."""
 
     def __init__(self, path: StagedPath, frames: Sequence[Frame], step_rule: StepRule) -> None:
+        self.stops = ALIVE in path.carried
         self.carried, self.rule, wrt = path.carried, step_rule, step_rule.wrt
         self.handovers = _handovers(path, frames[:-1] if path.carried else [], step_rule)
         self.tangents = {each: symbol(f"d[{each},{wrt}]") for each in self.handovers if each != wrt}
         self.speeds = {wrt: sp.S.One, **self.tangents}
         every = [each for own in self.handovers.values() for each in own]
         self.scores = [symbol(f"score[{wrt}]")] * any(each.score != 0 for each in every)
-        self.phantoms = Phantoms(path.carried, wrt) if any(each.forks for each in every) else None
+        self.phantoms = Phantoms(path, wrt) if any(each.forks for each in every) else None
         self.memory = (
             *self.tangents.values(),
             *self.scores,
@@ -108,7 +123,7 @@ class _Chaining:
         corners = dict.fromkeys(corner for each in grounds for corner in each.corners)
         # These come first, as they rule out every estimator.
         grounds.insert(0, Grounds(probes=tuple(probe for each in corners for probe in self._probes(each))))
-        return self._added(frame, own), self._updates(frame, passed) if passed else (), grounds
+        return self._added(frame, own, passed), self._updates(frame, passed) if passed else (), grounds
 
     def _probes(self, corner: Corner) -> Iterator[Probe]:
         """The movers may cancel, as a level does with a stock that starts at it."""
@@ -121,24 +136,23 @@ class _Chaining:
                 NoDerivativeError,
             )
 
-    def _added(self, frame: Frame, own: Sequence[Local]) -> Values:
+    def _added(self, frame: Frame, own: Sequence[Local], passed: Sequence[Handover]) -> Values:
         stage, score = frame.stage, sp.Add(*self.scores)
-        value = frame.to_standard(self.along(each.value for each in own) + frame.reward * score)
-        control = frame.to_standard(self.along(each.control for each in own) + score)
-        return stage.weight * (
-            value + (self.phantoms.gain(stage) if self.phantoms else 0)
-        ), stage.weight * control
+        value = stage.while_alive(self.along(each.value for each in own) + frame.reward * score)
+        control = self.along(each.control for each in own)
+        if self.stops:  # the earlier score has no mean of 0 on the paths that go on, but the whole score has
+            control = stage.while_alive(self.along(each.score for each in passed) if passed else control)
+        else:
+            control = stage.weight * (control + score)
+        return stage.weight * (value + (self.phantoms.gain(stage) if self.phantoms else 0)), control
 
     def _updates(self, frame: Frame, passed: Sequence[Handover]) -> Values:
         new = [
             self.along(each.slopes[self.carried.index(moved)] for each in passed) for moved in self.tangents
         ]
-        new += [each + self.along(x.score for x in passed) for each in self.scores]
+        new += [each + frame.stage.while_alive(self.along(x.score for x in passed)) for each in self.scores]
         forks = _joined(passed, self.speeds.values(), frame)
-        return (
-            *map(frame.to_standard, new),
-            *(self.phantoms.updates(frame.stage, forks) if self.phantoms else ()),
-        )
+        return (*new, *(self.phantoms.updates(frame.stage, forks) if self.phantoms else ()))
 
 
 def _handovers(
@@ -162,7 +176,7 @@ def _joined(handovers: Sequence[Handover], speeds: Iterable[sp.Expr], frame: Fra
         for fork in handover.forks:
             sides = tuple(map(frame.to_standard, fork.above)), tuple(map(frame.to_standard, fork.below))
             flows[sides] = flows.get(sides, 0) + frame.to_standard(fork.flow) * speed
-    return [Fork(flow, *sides) for sides, flow in flows.items()]
+    return [Fork(frame.stage.while_alive(flow), *sides) for sides, flow in flows.items()]
 
 
 def _times_speed(slope: sp.Expr, speed: sp.Expr) -> sp.Expr:

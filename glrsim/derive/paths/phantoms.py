@@ -17,8 +17,8 @@ from glrsim.derive.paths.frame import jumps
 from glrsim.model.expressions import symbol
 from glrsim.model.laws.families import FAMILIES
 from glrsim.model.laws.law import Law
-from glrsim.model.nodes import nodes_of
-from glrsim.model.path import Stage, StagedPath
+from glrsim.model.nodes import nodes_of, replaced
+from glrsim.model.path import ALIVE, Stage, StagedPath
 from glrsim.model.process import Input, standardised
 from glrsim.model.switches import Magnitude, Select, Step, Switch
 
@@ -39,21 +39,27 @@ class Fork:
 class Phantoms:
     """All expressions are in standard variables."""
 
-    def __init__(self, carried: Sequence[sp.Symbol], wrt: sp.Symbol) -> None:
-        self.weight = symbol(f"flow[{wrt}]")
+    def __init__(self, path: StagedPath, wrt: sp.Symbol) -> None:
+        self.path, self.weight = path, symbol(f"flow[{wrt}]")
         self.sides = [
-            {each: symbol(f"{side}[{each},{wrt}]") for each in carried} for side in ("above", "below")
+            {each: symbol(f"{side}[{each},{wrt}]") for each in path.carried} for side in ("above", "below")
         ]
         self.memory = (self.weight, *self.sides[0].values(), *self.sides[1].values())
 
+    @property
+    def pending(self) -> sp.Expr:
+        """Positive until both sides have stopped."""
+        return Select(Magnitude(self.weight), sp.Add(*(side.get(ALIVE, 0) for side in self.sides)), 0)
+
     def gain(self, stage: Stage) -> sp.Expr:
-        above, below = (standardised(stage.reward, stage.inputs).xreplace(side) for side in self.sides)
+        reward = standardised(stage.while_alive(stage.reward), stage.inputs)
+        above, below = (replaced(reward, side) for side in self.sides)
         return Select(Magnitude(self.weight), self.weight * (above - below), 0)
 
     def updates(self, stage: Stage, forks: Sequence[Fork]) -> Values:
         moves = [standardised(move, stage.inputs) for move in stage.moves]
-        kept = Fork(self.weight, *(tuple(move.xreplace(side) for move in moves) for side in self.sides))
-        options = [*forks, kept]
+        kept = Fork(self.weight, *(tuple(replaced(move, side) for move in moves) for side in self.sides))
+        options = [Fork(x.flow, self._cleared(x.above), self._cleared(x.below)) for x in (*forks, kept)]
         bounds = list(accumulate(map(_worth, options)))
         outcomes = [((2 * Step(each.flow) - 1) * bounds[-1], *each.above, *each.below) for each in options]
         chosen = outcomes[-1]
@@ -61,6 +67,12 @@ class Phantoms:
             is_drawn = bound - LOT.standard * bounds[-1]
             chosen = tuple(Select(is_drawn, new, other) for new, other in zip(outcome, chosen, strict=True))
         return chosen
+
+    def _cleared(self, values: Values) -> Values:
+        """A side that has stopped forgets its values, so that two such sides are equal."""
+        named = dict(zip(self.path.carried, values, strict=True))
+        alive, kept = named.get(ALIVE, sp.S.One), (ALIVE, *self.path.lasting)
+        return tuple(x if each in kept else Select(alive, x, 0) for each, x in named.items())
 
 
 def _worth(fork: Fork) -> sp.Expr:
@@ -91,7 +103,8 @@ def ready_for_pivots(path: StagedPath) -> StagedPath:
         for node in nodes_of(sp.Tuple(*whole), Switch)
         if node.jumps and node.surface in surfaces and is_decided_earlier(node.surface)
     )
-    flags = {surface: symbol(f"[flag {index + 1}]") for index, surface in enumerate(tests)}
+    earlier = sum(each.name.startswith("[flag ") for each in path.carried)
+    flags = {surface: symbol(f"[flag {index}]") for index, surface in enumerate(tests, earlier + 1)}
 
     def flagged(expr: sp.Expr) -> sp.Expr:
         nodes = [node for node in nodes_of(expr, Switch) if node.jumps and node.surface in flags]
@@ -107,7 +120,7 @@ def ready_for_pivots(path: StagedPath) -> StagedPath:
         if moves:
             moved = dict(zip(path.carried, moves, strict=True))
             moves += [Step(surface.xreplace(moved)) for surface in flags]
-            if any(jumps(standardised(move, inputs)) for move in moves):
+            if LOT not in inputs and any(jumps(standardised(move, inputs)) for move in moves):
                 inputs = (*inputs, LOT)
         stages.append(replace(stage, inputs=inputs, moves=tuple(moves), reward=flagged(stage.reward)))
     return replace(path, carried=(*path.carried, *flags.values()), stages=tuple(stages))

@@ -17,8 +17,12 @@ class Track:
     rows: PerStage  # what a step adds to each sum
     memory: tuple[sp.Symbol, ...] = ()  # each starts at 0
     updates: PerStage = ()  # the new memory after a step of each stage but the last
+    pending: sp.Expr = sp.S.Zero  # of the memory: positive while there is more to add after the path's stop
 
 
 def mean_track(path: StagedPath) -> Track:
     """The reward itself."""
-    return Track(tuple((standardised(stage.weight * stage.reward, stage.inputs),) for stage in path.stages))
+    rewards = (stage.while_alive(stage.weight * stage.reward) for stage in path.stages)
+    return Track(
+        tuple((standardised(x, stage.inputs),) for x, stage in zip(rewards, path.stages, strict=True))
+    )

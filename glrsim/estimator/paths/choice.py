@@ -157,6 +157,9 @@ def choose(path: StagedPath, values: Floats, wrt: sp.Symbol, baseline: float | N
     """Every method, at its best pivot and baseline. Raises NoDerivativeError."""
     choice = Choice()
     for method in METHODS:
+        if path.is_long and any(x.is_sound and x.method == "ipa" for x in choice.trials):
+            choice.refusals[method] = "it was not tried, as the paths are long and ipa serves"
+            continue
         if (
             method == "glr"
             and _size(path) > _LARGEST_TO_COMPARE_GLR

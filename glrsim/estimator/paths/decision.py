@@ -19,15 +19,34 @@ class Decision:
     trial: Trial | None = None
     step: float | None = None
     choice: Choice = field(default_factory=Choice)
+    first: "Decision | None" = None  # of a second derivative: the estimator that it differentiates
+    measure: str | None = None
+
+    @property
+    def subject(self) -> str:
+        names = self.parameter if self.first is None else f"{self.first.parameter}, {self.parameter}"
+        return names if self.measure is None else f"{names} ({self.measure})"
+
+    @property
+    def method(self) -> str:
+        own = _name(self.trial) if self.trial else "fd"
+        return own if self.first is None else f"{self.first.method} and then {own}"
+
+    @property
+    def is_zero(self) -> bool:
+        """By derivation."""
+        return self.trial is not None and all(row[0] == 0 for row in self.trial.track.rows)
 
 
 def reasons(decisions: Sequence[Decision]) -> list[str]:
-    """Why `auto` chose as it did; once for each parameter and choice."""
+    """Why `auto` chose as it did; once for each first derivative and choice."""
     found: dict[tuple[str, str], str] = {}
     for each in decisions:
-        name = _name(each.trial) if each.trial else "fd"
         where = "" if each.at is None else f" at {each.at:g}"
-        found.setdefault((each.parameter, name), f"{name} for {each.parameter}{where}: {_why(each)}")
+        if each.first is None:
+            found.setdefault(
+                (each.subject, each.method), f"{each.method} for {each.subject}{where}: {_why(each)}"
+            )
     return list(found.values())
 
 
@@ -42,6 +61,8 @@ def _why(decision: Decision) -> str:
     if not choice.trials:
         return "no unbiased estimator applies; `glrsim explain` says why."
     best, *others = choice.trials
+    if not others and any("not tried" in why for why in choice.refusals.values()):
+        return "it applies, so no other was tried."
     if not others:
         return "it is the only unbiased estimator that applies."
     names = ", ".join(each.method for each in others)
@@ -51,7 +72,9 @@ def _why(decision: Decision) -> str:
 
 
 def explain_decision(decision: Decision, own: Fd, latex: bool) -> list[str]:
-    trial, heading = decision.trial, f"  Derivative in {decision.parameter}"
+    trial, heading = decision.trial, f"  Derivative in {decision.subject}"
+    if decision.first:
+        heading = f"  Second derivative in {decision.subject}, from {decision.first.method}"
     if trial is None:
         source = "" if own.step else ", from a pilot run"
         lines = [

@@ -13,8 +13,9 @@ from glrsim.derive.paths.derivation import Derivation
 from glrsim.derive.paths.track import Track, mean_track
 from glrsim.derive.weights import Integration, Weights
 from glrsim.errors import NotApplicableError, RunError
+from glrsim.estimator.paths.steps import Pass
 from glrsim.estimator.paths.tails import reweighted
-from glrsim.estimator.paths.walk import Pass, visits, walk
+from glrsim.estimator.paths.walk import visits, walk
 from glrsim.model.expressions import symbol
 from glrsim.model.nodes import Total, nodes_of
 from glrsim.model.path import StagedPath
@@ -25,10 +26,12 @@ from glrsim.sampling.integrability import check_weights
 from glrsim.sampling.moments import Moments, best_baseline
 from glrsim.streams import Stream
 
-_SAMPLES = 1 << 13
+PILOT_PATHS = 1 << 13
 _STRETCHED_SAMPLES = 1 << 15
 _FEWEST_SAMPLES = 1 << 9
 _DRAWS = 1 << 19
+_LONG_DRAWS, _FEWEST_LONG_SAMPLES = 1 << 21, 32  # where steps are compiled, and a path may have millions
+_SHORTENED = 256  # the steps of a long path on which its single steps are looked at
 _OPERATIONS_PER_DRAW = 8
 # A derivative's spread over the output's. Beyond this a difference with a step of 0.1% has less variance.
 _WILDEST = 1e3
@@ -38,29 +41,37 @@ class ChaosError(NotApplicableError):
     """Nearby paths part so fast that a derivative along one of them says nothing of the mean."""
 
 
-def pilot_rows(path: StagedPath, passes: Sequence[Pass], common: bool = True, most: int = _SAMPLES) -> Floats:
+def pilot_rows(
+    path: StagedPath, passes: Sequence[Pass], common: bool = True, most: int = PILOT_PATHS
+) -> Floats:
     return np.asarray(walk(path, passes, common).values(_chunk(path, most)))
 
 
-def pilot_values(path: StagedPath, integrand: Integrand) -> Floats:
-    """Of a stretched run, of which only a share goes in any one direction."""
-    return np.asarray(integrand.values(_chunk(path, _STRETCHED_SAMPLES)))
+def pilot_values(path: StagedPath, integrand: Integrand, most: int = _STRETCHED_SAMPLES) -> Floats:
+    """By default as many as a stretched run needs, of which only a share goes in any one direction."""
+    return np.asarray(integrand.values(_chunk(path, most)))
 
 
 def pilot_visits(path: StagedPath, values: Floats, exprs: Sequence[Sequence[sp.Expr]]) -> list[Floats]:
     """For each stage, its expressions at some steps of a stretched run, where they are all finite."""
-    width = max(map(len, exprs))
+    path, width = beginning(path), max(map(len, exprs))
     track = Track(tuple((*own, *[sp.S.Zero] * (width - len(own))) for own in exprs))
     try:
-        found = visits(path, Pass(values, (track,)), _chunk(path), _SAMPLES)
+        found = visits(path, Pass(values, (track,)), _chunk(path), PILOT_PATHS)
     except RunError:  # a payoff function that rejects values so far out
-        found = visits(path, Pass(values, (track,)), _chunk(path), _SAMPLES, stretched=False)
+        found = visits(path, Pass(values, (track,)), _chunk(path), PILOT_PATHS, stretched=False)
     return [rows[: len(own), np.isfinite(rows).all(0)] for rows, own in zip(found, exprs, strict=True)]
 
 
-def _chunk(path: StagedPath, most: int = _SAMPLES) -> Chunk:
+def beginning(path: StagedPath) -> StagedPath:
+    """The path itself, if it has a fixed horizon."""
+    return path.shortened(_SHORTENED) if path.is_long else path
+
+
+def _chunk(path: StagedPath, most: int = PILOT_PATHS) -> Chunk:
     """The same numbers whatever the run's seed, so that a config always gets the same estimator."""
-    size = min(most, max(_FEWEST_SAMPLES, _DRAWS // path.steps))
+    fewest, draws = (_FEWEST_LONG_SAMPLES, _LONG_DRAWS) if path.is_long else (_FEWEST_SAMPLES, _DRAWS)
+    size = min(most, max(fewest, draws // path.steps))
     return Chunk(0, size, Stream(0, ("pilot",)).generator())
 
 
@@ -81,7 +92,7 @@ class Trial:
         rows = tuple(
             (value - self.baseline * control if self.baseline else value,) for value, control in own.rows
         )
-        return Track(rows, own.memory, own.updates)
+        return replace(own, rows=rows)
 
     @cached_property
     def work(self) -> float:
@@ -124,7 +135,7 @@ def try_out(
         if all([next(fired) for _ in probe.signs]):  # noqa: C419  (every sign must be consumed)
             raise probe.error(probe.objection)
     if derivation.integrations:
-        _check_integrations(path, values, derivation.integrations)
+        _check_integrations(beginning(path), values, derivation.integrations)
     if derivation.has_tangents and _is_chaotic(path, values, derivation, value):
         raise ChaosError("nearby paths part exponentially fast, so a derivative along them is all noise")
     if not np.isfinite(value).all():
@@ -142,7 +153,7 @@ def try_out(
 
 def _looked_further(trial: Trial, values: Floats) -> Trial:
     """A variance of 0 may only mean that no sample reached a branch, so the tails get a say."""
-    path = trial.path
+    path = beginning(trial.path)
     if set(nodes_of(sp.Tuple(*(row[0] for row in trial.track.rows)), sp.Symbol)) - set(path.parameters):
         with suppress(RunError):
             rows = pilot_values(path, walk(path, [Pass(values, (trial.track,))], stretched=True))
@@ -167,7 +178,7 @@ def _is_chaotic(path: StagedPath, values: Floats, derivation: Derivation, slopes
     (outputs,) = pilot_rows(path, [Pass(values, (mean_track(path),))])
     if (whole := wildness(slopes, outputs)) <= _WILDEST:
         return False
-    short = replace(path, stages=tuple(replace(stage, repeats=1) for stage in path.stages))
+    short = path.shortened(1)
     early, _, outputs = pilot_rows(short, [Pass(values, (derivation.track, mean_track(short)))])
     return whole > _WILDEST * path.steps * wildness(early, outputs)
 

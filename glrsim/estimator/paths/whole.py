@@ -6,8 +6,8 @@ import sympy as sp
 from glrsim.arrays import Floats
 from glrsim.derive.paths.track import Track
 from glrsim.errors import NotApplicableError, RunError
-from glrsim.estimator.paths.pilot import pilot_rows
-from glrsim.estimator.paths.walk import Pass
+from glrsim.estimator.paths.pilot import beginning, pilot_rows
+from glrsim.estimator.paths.steps import Pass
 from glrsim.model.expressions import symbol
 from glrsim.model.path import StagedPath
 from glrsim.model.process import standardised, user_name
@@ -19,6 +19,7 @@ _ROUNDING = sp.Float(1e-9)
 
 def moves_whole_argument(path: StagedPath, values: Floats, name: str) -> str | None:
     """A clause, if a small change of the parameter makes such an argument fractional."""
+    path = beginning(path)
     found = {
         (f"'{argument}' of '{user_name(each)}'", stage): standardised(value, stage.inputs)
         for stage in path.stages
@@ -29,7 +30,7 @@ def moves_whole_argument(path: StagedPath, values: Floats, name: str) -> str | N
     nudge = _NUDGE * np.where(values == 0, 1, values) * [each == symbol(name) for each in path.parameters]
     for (what, own), value in found.items():
         is_fractional = Step(Magnitude(value - Floor(value + sp.S.Half)) - _ROUNDING)
-        track = Track(tuple((is_fractional * int(stage == own),) for stage in path.stages))
+        track = Track(tuple((own.while_alive(is_fractional) * int(stage == own),) for stage in path.stages))
         try:
             before, after = pilot_rows(path, [Pass(each, (track,)) for each in (values, values + nudge)])
         except RunError:  # the model is undefined there, which the estimators report

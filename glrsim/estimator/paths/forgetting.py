@@ -1,0 +1,193 @@
+"""A pilot run that finds after how many steps a path has forgotten its start, or that it never does.
+
+An old path and a fresh one get the same random numbers. Once they have met, the fresh one is as steady as
+the old one, so the longest of thousands of such meetings sizes the warm-up. Some models forget although such
+copies stay apart, as those with a clock or a running total do. For them the measure's batch means decide.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from glrsim.arrays import Floats
+from glrsim.derive.crossings import moves_with
+from glrsim.derive.paths.track import mean_track
+from glrsim.errors import InputError, RunError, listing
+from glrsim.estimator.paths.long_walk import LongWalker
+from glrsim.estimator.paths.steps import Pass
+from glrsim.model.lags import TIME, as_lag
+from glrsim.model.path import StagedPath, Window
+from glrsim.sampling.keyed import KeyedDraws, path_keys
+from glrsim.sampling.long_runs import rounded_up
+from glrsim.sampling.settling import agree, settle, tapered_means
+from glrsim.streams import Stream
+
+_PATHS, _BATCHES = 32, 512
+_AGES = (64, 16, 4, 1)  # the walker's reach over each age tried. The last is only for copies that nearly met
+_NEARLY_ALL = 0.75  # of the copies; at a load of 1, about a third of a queue's meet
+_AGE_PER_MEETING = 4  # at least, or the old path may itself not be steady
+_MOST_PAIRS, _FEWEST_PAIRS, _PAIR_STEPS = 1 << 12, 1 << 7, 1 << 25
+_MET = 1e-4  # of a carried value's spread
+_ROUNDING = 1e-12
+_NUDGE = 1e-3  # of a value that starts at its fixed point
+_CHECK_GROWTH = 1.25  # of the steps between looks at the pairs
+# One copy in 4,096 outlasts the longest meeting. If that falls geometrically, 4 in a million outlast this.
+_WARM_UP_PER_MEETING = 1.5
+_WARM_UP_PER_FEW_MEETINGS = 3  # for the longest of _PATHS meetings, which is about half as long
+_WINDOW_PER_WARM_UP = 3  # a longer one wastes less warm-up, but adds to the variance of a score
+_WARM_UP_PER_BATCH = 4  # for batches that are as good as independent
+_START_UP_STEPS = 1 << 22
+_GROWTH = 1.5  # of a size, from the second eighth of a run to the last: 2.2 for a random walk, 5 for a drift
+
+
+@dataclass(frozen=True)
+class Settled:
+    window: Window
+    growing: tuple[str, ...] = ()  # the carried values that have no steady state, although the measure has
+
+
+def find_window(path: StagedPath, values: Floats) -> Settled:
+    """Raises InputError if there is no steady state."""
+    if not path.carried:
+        return Settled(Window(0, 1))
+    pilot = _Pilot(path, values)
+    for share in _AGES:
+        age = pilot.walker.reach // share
+        memories, means = pilot.batches(age, _BATCHES)
+        late, old = means[:, _BATCHES // 2 :], memories[:, _BATCHES // 2 :]
+        if not (np.isfinite(late).all() and np.isfinite(old).all()):
+            raise InputError(
+                f"there is no steady state: within {age:,} steps, values become infinite or undefined. Look "
+                "for a recursion that explodes, or a log or root of a negative number."
+            )
+        met, steps = pilot.meet(old, _PATHS, age // _AGE_PER_MEETING)
+        if met == 1:
+            pairs = min(max(_PAIR_STEPS // steps, _FEWEST_PAIRS), _MOST_PAIRS)
+            met, steps = pilot.meet(old, pairs, age // _AGE_PER_MEETING)
+        if met == 1:
+            return Settled(_window(_WARM_UP_PER_MEETING * steps))
+        growing = _growing(path, memories)
+        if met < _NEARLY_ALL or share == _AGES[-1]:
+            is_saturated = bool(growing) and np.ptp(late) <= _ROUNDING * np.abs(late).max()
+            if not is_saturated and (size := settle(late)):
+                shortest = _WARM_UP_PER_BATCH * size * age // _BATCHES
+                if window := pilot.past_start_up(shortest, age, tapered_means(late)):
+                    return Settled(window, growing)
+            if share <= _AGES[-2]:
+                break
+    raise InputError(_unsettled(growing, age))
+
+
+def window_at(path: StagedPath, values: Floats) -> Window:
+    """The path's window, with a longer warm-up if these values need one. It costs about 20 paths.
+
+    Raises RunError if they need a far longer one, or have no steady state.
+    """
+    window = path.window
+    assert window
+    if not path.carried:
+        return window
+    if window.is_tapered:
+        return replace(window, warm_up=max(window.warm_up, find_window(path, values).window.warm_up))
+    pilot, age = _Pilot(path, values), window.warm_up
+    while age <= max(pilot.walker.reach // _AGES[1], window.warm_up):
+        met, steps = pilot.meet(pilot.batches(age, 1)[0], _PATHS, max(age // 2, 1))
+        if met == 1:
+            return replace(window, warm_up=max(window.warm_up, _WARM_UP_PER_FEW_MEETINGS * steps))
+        age *= 4
+    raise RunError(f"at these values there is no steady state, or none within {age // 4:,} steps.")
+
+
+def _window(warm_up: float, is_tapered: bool = False) -> Window:
+    return Window(rounded_up(warm_up), _WINDOW_PER_WARM_UP * rounded_up(warm_up), is_tapered)
+
+
+class _Pilot:
+    def __init__(self, path: StagedPath, values: Floats) -> None:
+        self.path, self.walker = path, LongWalker(path, Pass(values, (mean_track(path),)))
+        self.generator = Stream(0, ("pilot", "steady")).generator()
+        self.draws = self._new_draws(_PATHS)
+        self.fresh = self.walker.start(self.draws).memory
+
+    def _new_draws(self, size: int) -> KeyedDraws:
+        return KeyedDraws(path_keys(self.generator, size))
+
+    def batches(self, steps: int, count: int) -> tuple[Floats, Floats]:
+        """The carried values after each batch, (values, batches, paths), and the means, (paths, batches)."""
+        bundle, size = self.walker.bundle(self.draws, self.fresh), steps // count
+        memories, means = [], []
+        for batch in range(count):
+            self.walker.advance(bundle, bundle.everyone, batch * size, size)
+            memories.append(bundle.memory.copy())
+            means.append(bundle.sums[0] / size)
+            bundle.sums[:] = 0
+        return np.stack(memories, axis=1), np.stack(means, axis=1)
+
+    def meet(self, old: Floats, pairs: int, most: int) -> tuple[float, int]:
+        """The share of fresh copies that meet their old path within `most` steps, and the steps taken.
+
+        A copy starts as its old path did, so it has the same `per_subject` draws.
+        """
+        batches = np.unique(np.linspace(old.shape[1] - 1, 0, pairs // _PATHS).astype(int))
+        aged = old[:, batches].reshape(len(old), -1)
+        fresh = np.tile(self.fresh, len(batches))
+        with np.errstate(all="ignore"):
+            self._nudge(fresh, aged)
+            spread = np.abs(aged - aged.mean(1, keepdims=True)).mean(1)
+            distance = np.nan_to_num(np.abs(aged - fresh).mean(1))
+            tolerance = _MET * np.maximum(spread, _MET * distance) + _ROUNDING * np.abs(aged).mean(1)
+            draws = self._new_draws(aged.shape[1])
+            copies = [self.walker.bundle(draws, each) for each in (aged, fresh)]
+            apart, done = copies[0].everyone, 0
+            while len(apart) and done < most:
+                end = min(max(int(_CHECK_GROWTH * done), done + 1), most)
+                for each in copies:
+                    self.walker.advance(each, apart, done, end - done)
+                gaps = np.abs(copies[0].memory[:, apart] - copies[1].memory[:, apart])
+                apart, done = apart[~(gaps <= tolerance[:, None]).all(0)], end
+        return 1 - len(apart) / aged.shape[1], done
+
+    def _nudge(self, fresh: Floats, aged: Floats) -> None:
+        """A value that starts at its fixed point stays there, but its derivative takes time to settle."""
+        moves = self.path.stages[self.walker.loop].moves
+        for row, own, each, move in zip(fresh, aged, self.path.carried, moves, strict=True):
+            if (
+                np.allclose(row, own, rtol=_ROUNDING, atol=0)
+                and moves_with(move, each)
+                and move.diff(each) != 1
+            ):
+                row += _NUDGE * np.where(row == 0, 1, row)
+
+    def past_start_up(self, warm_up: int, age: int, long_run: Floats) -> Window | None:
+        """The second of two doubling windows in a row whose means agree with the long run's."""
+        passed = False
+        while warm_up <= age // _AGE_PER_MEETING:
+            window = _window(warm_up, is_tapered=True)
+            size = max(_START_UP_STEPS // (window.warm_up + window.steps), _PATHS)
+            walker = LongWalker(
+                replace(self.path, window=window), Pass(self.walker.values, (mean_track(self.path),))
+            )
+            agrees = agree(walker.sums(self._new_draws(size))[0], long_run)
+            if agrees and passed:
+                return window
+            passed, warm_up = agrees, 2 * warm_up
+        return None
+
+
+def _growing(path: StagedPath, memories: Floats) -> tuple[str, ...]:
+    eighths = np.abs(memories).reshape(len(memories), 8, -1).mean(2)
+    grown = (
+        as_lag(each).of for each, own in zip(path.carried, eighths, strict=True) if own[-1] > _GROWTH * own[1]
+    )
+    return tuple(dict.fromkeys(each.name for each in grown if each != TIME))
+
+
+def _unsettled(growing: tuple[str, ...], steps: int) -> str:
+    names = listing((f"'{name}'" for name in growing), most=3)
+    seen = "the measure had not settled"
+    if growing:
+        seen = f"{names} kept growing, as in a random walk or a queue with a load of 1 or more"
+    return (
+        f"there is no steady state, or none within reach: over a pilot run of {steps:,} steps, {seen}. "
+        "Change the parameters, or ask for a 'mean' over a 'horizon'."
+    )

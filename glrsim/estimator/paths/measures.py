@@ -1,0 +1,264 @@
+"""The measures of a model's paths, as `measure`, `until` and `horizon` give them."""
+
+import inspect
+import math
+from collections import ChainMap
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from glrsim.arrays import Floats
+from glrsim.config.models import ModelSpec
+from glrsim.config.sensitivity import PathKeys, StepMeasureSpec, by_name
+from glrsim.config.syntax import Prefix, parse
+from glrsim.derive.paths.phantoms import ready_for_pivots
+from glrsim.derive.paths.track import mean_track
+from glrsim.errors import InputError, Key, RunError, at_key, listing, suggest
+from glrsim.estimator.paths.cliffs import Suspect, find_cliffs, with_cliffs
+from glrsim.estimator.paths.pilot import pilot_rows
+from glrsim.estimator.paths.steps import Pass
+from glrsim.model.build import build_model, model_scope
+from glrsim.model.expressions import Scope, read_expression, translate
+from glrsim.model.nodes import Payoff
+from glrsim.model.path import MEASURE, OUTPUT, Measure, StagedPath, Window, make_path
+from glrsim.model.printing import show
+from glrsim.model.process import PREVIOUS
+from glrsim.model.vectors import flattened
+
+_MOST_POINTS_SEARCHED = 16  # for cliffs; a stretched pilot also sees those nearby
+_AGGREGATES = {"final": "at the last of", "mean": "averaged over", "total": "summed over"}
+
+Name = str | None  # None for the one measure of a config that names none
+
+
+class Measures:
+    """Errors carry the key within the whole config.
+
+    `outers` gives, by name, an expression of `measure` to take in that measure's place.
+    """
+
+    def __init__(self, spec: ModelSpec, keys: PathKeys, outers: Mapping[Name, str] | None = None) -> None:
+        self.warnings: list[str] = []
+        self._payoffs: dict[Name, _ByName] = {}
+        self._known_cliffs: dict[tuple[StagedPath, bytes], list[Suspect]] = {}
+        self._lengths: dict[tuple[Name, bytes], StagedPath] = {}
+        written: Any = spec.output
+        spec = spec.model_copy(update={"output": "0"}) if callable(written) else spec
+        with at_key("model"):
+            self.model = build_model(spec)
+        if self.model.outputs[1:] and not keys.measure:
+            raise InputError(
+                "a sensitivity is of one output. Say which, as in 'measure: {mean: output_1}'.",
+                ("model", "output"),
+            )
+        self._scope: Any = model_scope(spec)
+        self.specs = by_name(keys.measure or StepMeasureSpec(mean="output"))
+        if callable(written):
+            with at_key("model", "output"):
+                self.model = replace(self.model, output=self._call(written, self._scope, list(self.specs)))
+        with at_key("until"):
+            until = self._condition(keys.until) if keys.until else sp.S.Zero
+        self.by_name = {name: self._read(name, keys, until) for name in self.specs}
+        for name, text in (outers or {}).items():
+            outer = read_expression(text, ChainMap({"measure": MEASURE}, self._scope))
+            self.by_name[name] = replace(self.by_name[name], outer=outer)
+        del self._scope
+        self.model = self.model.watching(
+            *(x for each in self.by_name.values() for x in (each.expr, each.until))
+        )
+        self._check_recursion(keys)
+
+    def plain_path(self, name: Name, first_apart: bool = False) -> StagedPath:
+        """Before any pilot run."""
+        return make_path(self.model, self.by_name[name], self._payoffs.get(name), first_apart)
+
+    def path(self, name: Name, method: str, points: Sequence[Floats]) -> StagedPath:
+        """In the form that gives the method the most pivots, and long enough for all these parameter values.
+
+        Raises InputError if at one of them the measure is undefined, the path does not stop, or there is no
+        steady state. Steady measures share one window.
+        """
+        first_apart = method in ("auto", "conditional")
+        path = self.plain_path(name, first_apart)
+        checked = [
+            self.checked(x, values) for x in (self.by_name if path.window else [name]) for values in points
+        ]
+        if windows := [each.window for each in checked if each.window]:
+            longest = max(windows, key=lambda each: each.warm_up)
+            path = replace(path, window=replace(longest, is_tapered=any(each.is_tapered for each in windows)))
+        elif path.mean_steps:
+            path = replace(path, mean_steps=max(each.mean_steps or 1.0 for each in checked))
+        if method != "fd":
+            searched = [*points[:: -(-len(points) // _MOST_POINTS_SEARCHED)], points[-1]]
+            path = with_cliffs(path, [x for values in searched for x in self._cliffs(path, values)])
+        return ready_for_pivots(path) if path.carried and (first_apart or method == "glr") else path
+
+    def checked(self, name: Name, values: Floats, where: str = "") -> StagedPath:
+        """The plain path, with its length at these values. `where` begins a message, at other values."""
+        if (key := (name, values.tobytes())) not in self._lengths:
+            try:
+                self._lengths[key] = self._checked(name, values)
+            except (InputError, RunError) as error:
+                own = () if where else error.key or ("model",)
+                raise InputError(where + error.message, own) from error.__cause__
+        return self._lengths[key]
+
+    def describe(self, name: Name, latex: bool) -> str:
+        """A noun phrase."""
+        measure = self.by_name[name]
+        what, until = (
+            show(x.xreplace({OUTPUT: sp.Symbol("output")}), latex) for x in (measure.expr, measure.until)
+        )
+        if measure.aggregate == "steady":
+            return f"{what} in the steady state"
+        steps = f"{measure.horizon:,} steps" if measure.horizon else ""
+        if measure.until != 0:
+            steps = f"the steps up to the first at which {until}" + f" ({steps} at most)" * bool(steps)
+        if self.specs[name].first_passage:
+            return f"the number of {steps.removeprefix('the ')}"
+        return what + f", {_AGGREGATES[measure.aggregate]} {steps}" * (measure.horizon != 1)
+
+    def _key(self, name: Name) -> Key:
+        kind = next(key for key, value in self.specs[name] if value is not None)
+        return ("measure", kind) if name is None else ("measure", name, kind)
+
+    def _checked(self, name: Name, values: Floats) -> StagedPath:
+        path = self.plain_path(name)
+        if what := path.outside_domain(values):
+            raise InputError(f"{what} is not above 0.")
+        if path.window:
+            with at_key(*self._key(name)):
+                path = replace(path, window=self._window(path, values))
+        elif path.mean_steps:
+            from glrsim.estimator.paths.stopping import mean_length  # imports Numba, which is slow
+
+            with at_key(*self._key(name) if self.specs[name].first_passage else ("until",)):
+                path = replace(path, mean_steps=mean_length(path, values))
+        if not np.isfinite(pilot_rows(path, [Pass(values, (mean_track(path),))])).all():
+            raise InputError(
+                "the output is not finite for some draws of the inputs. Look for a log or root of a "
+                "negative number, a division by zero, or a recursion that explodes."
+            )
+        return path
+
+    def _window(self, path: StagedPath, values: Floats) -> Window:
+        from glrsim.estimator.paths.forgetting import find_window
+
+        settled = find_window(path, values)
+        if settled.growing:
+            names = listing((f"'{name}'" for name in settled.growing), most=3)
+            self.warnings.append(
+                f"the measure settles, but there is no steady state for {names}, which keeps growing. "
+                "That is as it should be for a clock or a running total; otherwise the system is unstable."
+            )
+        return settled.window
+
+    def _cliffs(self, path: StagedPath, values: Floats) -> list[Suspect]:
+        if (key := (path, values.tobytes())) not in self._known_cliffs:
+            self._known_cliffs[key] = find_cliffs(path, values)
+        return self._known_cliffs[key]
+
+    def _read(self, name: Name, keys: PathKeys, until: sp.Expr) -> Measure:
+        kind: Any = self._key(name)[-1]
+        text = getattr(self.specs[name], kind)
+        with at_key(*self._key(name)):
+            if kind == "first_passage":
+                either = 1 - (1 - until) * (1 - self._condition(text))
+                return Measure(sp.S.One, "total", keys.horizon, either)
+            expr = (
+                self._call(text, self._scope, [name])
+                if callable(text)
+                else read_expression(text, self._scope)
+            )
+            if kind == "steady" and any(each.steady is None for each in self.specs.values()):
+                raise InputError(
+                    "a steady measure needs paths of its own. Ask for the others in another run."
+                )
+        for key in ("horizon", "until"):
+            if kind == "steady" and getattr(keys, key):
+                raise InputError("a steady measure is that of a path with no end. Remove this.", (key,))
+        horizon = keys.horizon or (None if keys.until or kind == "steady" else 1)
+        return Measure(expr if keys.measure else OUTPUT, kind, horizon, until)
+
+    def _condition(self, text: str) -> sp.Expr:
+        """0 or 1."""
+        holds = translate(Prefix("not", Prefix("not", parse(text))), self._scope)
+        if holds == 0:
+            raise InputError("this never holds, so a path never stops. Change the condition.")
+        return holds
+
+    def _call(self, function: Callable[..., Any], scope: Scope, users: Sequence[Name]) -> sp.Expr:
+        """The function's arguments are looked up by name."""
+        if self._payoffs.keys() & users:
+            raise InputError("the model's output is already a Python function. Use only one.")
+        payoff = _ByName.of(function, scope)
+        self._payoffs |= dict.fromkeys(users, payoff)
+        return Payoff(*(x for each in payoff.arguments for x in flattened(scope[each.name])))
+
+    def _check_recursion(self, keys: PathKeys) -> None:
+        model, is_markov = self.model, self.model.is_markov
+        for name, measure in self.by_name.items():
+            skips_first_step = (
+                measure.aggregate in ("final", "steady") and measure.horizon != 1 and not keys.until
+            )
+            if not (is_markov or skips_first_step) and PREVIOUS in self.plain_path(name).carried:
+                raise InputError(
+                    "'previous' is used, but the output does not depend on it. Carry the value in a 'state'.",
+                    ("model",),
+                )
+            is_recursive = is_markov or model.states or model.counts_time
+            if is_recursive and measure.horizon == 1 and keys.horizon is None:
+                raise InputError(
+                    "the model is recursive, so say how many steps to take. Add, for instance, "
+                    "'horizon: 10' and 'measure: {mean: output}', a condition under 'until', or "
+                    "'measure: {steady: output}' for the long run."
+                )
+        if is_markov and model.initial is None:
+            raise InputError("'initial' is missing. Add the first value of 'previous'.", ("model",))
+        if is_markov and model.output.has(Payoff):
+            raise InputError(
+                "a Python function cannot feed 'previous'. Write the recursion as an expression, and give "
+                "the function as the 'measure'.",
+                ("model", "output"),
+            )
+
+
+@dataclass(frozen=True)
+class _ByName:
+    function: Callable[..., Any]
+    arguments: tuple[inspect.Parameter, ...]
+    shapes: tuple[tuple[int, ...], ...]  # of each argument: () for a number
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], scope: Scope) -> "_ByName":
+        try:
+            arguments = inspect.signature(function).parameters.values()
+        except (TypeError, ValueError):
+            raise InputError(
+                "the function's arguments have no names. Wrap it, as in lambda x: f(x)."
+            ) from None
+        named = []
+        for each in arguments:
+            if each.name in scope and each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD):
+                named.append(each)
+            elif each.default is each.empty:
+                raise InputError(
+                    f"the function takes '{each.name}', which the model lacks. {suggest(each.name, scope)}"
+                )
+        if not named:
+            raise InputError("the function takes no name of the model. Name its arguments after the inputs.")
+        return cls(function, tuple(named), tuple(np.shape(scope[each.name]) for each in named))
+
+    def __call__(self, *arrays: Floats) -> Any:
+        """A vector's elements arrive one by one, and are passed as (elements, samples)."""
+        rows = iter(arrays)
+        grouped = (np.reshape(list(islice(rows, math.prod(x))), (*x, -1)) for x in self.shapes)
+        pairs = list(zip(self.arguments, grouped, strict=True))
+        placed = [x for each, x in pairs if each.kind is each.POSITIONAL_ONLY]
+        return self.function(
+            *placed, **{each.name: x for each, x in pairs if each.kind is not each.POSITIONAL_ONLY}
+        )

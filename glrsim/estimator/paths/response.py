@@ -1,0 +1,115 @@
+"""Means of measures of a process, derived once and then estimated at any parameter values."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from glrsim.arrays import Floats
+from glrsim.config.sampling import SamplingSettings
+from glrsim.config.sensitivity import PathKeys, SensitivitySettings
+from glrsim.config.settings import validate
+from glrsim.errors import NotApplicableError, RunError
+from glrsim.estimator.common import CommonSample
+from glrsim.estimator.paths.choice import best_trial
+from glrsim.estimator.paths.decider import Decider
+from glrsim.estimator.paths.decision import Decision, explain_decision
+from glrsim.estimator.paths.measured import Point
+from glrsim.estimator.paths.measures import Measures
+from glrsim.estimator.paths.readings import Readings
+from glrsim.estimator.paths.whole import moves_whole_argument, no_whole_derivative
+from glrsim.estimator.response import Response, Statistic
+from glrsim.model.expressions import symbol
+from glrsim.model.path import StagedPath, Window
+from glrsim.model.printing import describe_model
+
+_PREFERRED = ("ipa", "conditional")  # whose variance stays small as the parameters move far
+_SHORTEST_WINDOW = 256  # steps; the warm-up may grow far beyond what the start needs
+
+
+class PathResponse(Response):
+    """Of statistics that are means. The estimators are chosen at the values in `settings`."""
+
+    def __init__(
+        self,
+        settings: SensitivitySettings,
+        statistics: Sequence[Statistic],
+        wrt: Sequence[str],
+        estimator: SamplingSettings,
+    ) -> None:
+        self.measures = [_measures(settings, each) for each in statistics]
+        self.model = self.measures[0].model
+        self.parameters, point = self.model.parameters, Point(self.model.values, tuple(wrt))
+        self.deciders, self.decisions = [], []
+        for each in self.measures:
+            for name in wrt:
+                if cause := moves_whole_argument(each.plain_path(None), point.values, name):
+                    raise no_whole_derivative(cause, name)
+            self.deciders.append(
+                decider := Decider(estimator, partial(each.path, None, points=[point.values]), None)
+            )
+            self.decisions.append([_decide(decider, point, name) for name in wrt])
+        every = [each for own in self.decisions for each in own]
+        self.is_smooth = all(each.trial and each.trial.method == "ipa" for each in every)
+        self.passes = len(self._readings(point.values).passes)
+        self.steps = max(_with_window(each.path, self._window()).steps for each in self.deciders)
+        self.warnings = list(
+            dict.fromkeys(x for each in (*self.measures, *self.deciders) for x in each.warnings)
+        )
+
+    def estimate(self, values: Floats, sample: CommonSample) -> Floats:
+        readings = self._readings(values)
+        for each in readings.passes:
+            if each.path and (what := each.path.outside_domain(each.values)):
+                raise RunError(f"{what} is not above 0.")
+        window = self._window(values)
+        readings.passes = [replace(x, path=x.path and _with_window(x.path, window)) for x in readings.passes]
+        means = sample.means(readings.integrand())
+        if not np.isfinite(means).all():
+            raise RunError("the measure or its derivative is not finite for some draws.")
+        return means.reshape(sample.groups, len(self.measures), -1)
+
+    def describe(self, latex: bool) -> Iterator[str]:
+        yield from describe_model(self.model, latex)
+        for measures, decider, decisions in zip(self.measures, self.deciders, self.decisions, strict=True):
+            yield from ("", f"The mean of {measures.describe(None, latex)}")
+            for each in decisions:
+                yield from explain_decision(each, decider.differences, latex)
+
+    def _readings(self, values: Floats) -> Readings:
+        readings = Readings()
+        for decider, decisions in zip(self.deciders, self.decisions, strict=True):
+            readings.wanted += [decider.reading(each, readings, values) for each in (None, *decisions)]
+        return readings
+
+    def _window(self, values: Floats | None = None) -> Window | None:
+        """For all steady measures. Only the warm-up depends on the values."""
+        paths = [each.path for each in self.deciders if each.path.window]
+        if not paths:
+            return None
+        from glrsim.estimator.paths.forgetting import window_at  # imports Numba, which is slow
+
+        windows = [x for each in paths if (x := each.window if values is None else window_at(each, values))]
+        steps = max(_SHORTEST_WINDOW, *(each.steps for each in windows))
+        return Window(max(each.warm_up for each in windows), steps, any(each.is_tapered for each in windows))
+
+
+def _with_window(path: StagedPath, window: Window | None) -> StagedPath:
+    return replace(path, window=window) if path.window else path
+
+
+def _measures(settings: SensitivitySettings, statistic: Statistic) -> Measures:
+    assert statistic.kind == "mean"
+    keys = validate(
+        PathKeys, {"horizon": settings.horizon, "until": settings.until, "measure": statistic.measure}
+    )
+    return Measures(settings.model, keys, {None: statistic.outer} if statistic.outer else None)
+
+
+def _decide(decider: Decider, point: Point, name: str) -> Decision:
+    for method in _PREFERRED if decider.settings.name == "auto" else ():
+        with suppress(NotApplicableError):
+            return Decision(name, None, best_trial(decider.path, point.values, symbol(name), method))
+    return decider.first(point, name)
