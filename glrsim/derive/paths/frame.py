@@ -12,7 +12,7 @@ from glrsim.derive.rule import is_expandable
 from glrsim.model.nodes import Payoff, Total, nodes_of
 from glrsim.model.path import Stage
 from glrsim.model.printing import show
-from glrsim.model.process import user_name
+from glrsim.model.process import symbols_in, user_name
 from glrsim.model.switches import Cliff, Floor, Select, Switch, take_side
 
 
@@ -40,11 +40,10 @@ class Frame(Coordinates):
             if (each.input.law.standard if each.input in self.transformed else each.input.law).is_continuous
         ]
         # Moving an input that another's density mentions would change that density too.
+        mentioned = {x for each in self.variables for x in symbols_in(each.log_density) - {each.symbol}}
+        singles = set(stage.singles)
         self.pivots = [
-            each
-            for each in self.continuous
-            if each.input in stage.singles
-            and not any(other.log_density.has(each.symbol) for other in self.variables if other is not each)
+            each for each in self.continuous if each.input in singles and each.symbol not in mentioned
         ]
 
     def spreads(self, surface: sp.Expr, but: Variable | None = None) -> bool:

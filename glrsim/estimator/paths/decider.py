@@ -13,6 +13,7 @@ from glrsim.config.sampling import SamplingSettings
 from glrsim.derive.paths.lifting import lifted
 from glrsim.derive.paths.step_rule import NoDerivativeError
 from glrsim.errors import InputError, NotApplicableError, RunError
+from glrsim.estimator.directions import LongVectors
 from glrsim.estimator.paths.choice import METHODS, Choice, best_trial, choose
 from glrsim.estimator.paths.decision import Decision
 from glrsim.estimator.paths.measured import Point
@@ -41,6 +42,7 @@ class Decider:
         self.differences = settings if isinstance(settings, schema.Fd) else schema.Fd(name="fd")
         self.stencil = STENCILS[self.differences.scheme]
         self.warnings: list[str] = []
+        self.vectors = LongVectors(self.path, settings.name, self.pivots, self.baseline)
         self._lifted: dict[int, tuple[Trial, StagedPath]] = {}
 
     @property
@@ -71,10 +73,12 @@ class Decider:
         if method == "fd":
             return replace(decision, step=self._step(point, decision))
         try:
+            together = self.vectors.choice(point.values, name, point.wrt) if self.order == 1 else None
             if method != "auto":
-                trial = best_trial(self.path, point.values, wrt, method, self.pivots, self.baseline)
+                options = method, self.pivots, self.baseline
+                trial = together.trials[0] if together else best_trial(self.path, point.values, wrt, *options)
                 return replace(decision, trial=trial)
-            choice = choose(self.path, point.values, wrt)
+            choice = together or choose(self.path, point.values, wrt)
         except NoDerivativeError as error:
             raise NotApplicableError(f"{self._of}{error.message}. {ONE_SIDED}") from None
         except NotApplicableError as error:

@@ -67,8 +67,10 @@ class PathPlan(SampledPlan):
         for name in measures.by_name:
             decider = Decider(self.settings, partial(measures.path, name, points=points), name, subject.order)
             self.differences = decider.differences
+            earlier = len(self.decisions)
             for point in subject.points:
                 self._add(decider, point)
+            self.decisions[earlier:] = decider.vectors.shown(self.decisions[earlier:])
             self.warnings += decider.warnings
         if settings.name == "auto":
             self.notes += reasons(self.decisions)
@@ -115,9 +117,10 @@ class PathPlan(SampledPlan):
                         yield values
 
     def _size_sample(self, path: StagedPath) -> None:
-        self.part_samples = max(
-            4 * PART_SAMPLES // (3 + path.steps - bool(path.carried)), _FEWEST_PART_SAMPLES
+        steps = (
+            1 if path.is_long else max(each.horizon or 1 for each in self.subject.measures.by_name.values())
         )
+        self.part_samples = max(4 * PART_SAMPLES // (3 + steps), _FEWEST_PART_SAMPLES)
         self.columns: dict[str, Any] = {}
         if not path.is_long:
             return

@@ -109,7 +109,8 @@ def _measures(settings: SensitivitySettings, statistic: Statistic) -> Measures:
 
 
 def _decide(decider: Decider, point: Point, name: str) -> Decision:
-    for method in _PREFERRED if decider.settings.name == "auto" else ():
+    is_free = decider.settings.name == "auto" and not decider.vectors.choice(point.values, name, point.wrt)
+    for method in _PREFERRED if is_free else ():
         with suppress(NotApplicableError):
             return Decision(name, None, best_trial(decider.path, point.values, symbol(name), method))
     return decider.first(point, name)

@@ -1,6 +1,7 @@
 """Estimators of a derivative, side by side."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,13 +15,15 @@ from glrsim.store.result import Result
 _COSTS = {"variance": "variance per sample", "seconds": "seconds", "variance_time": "variance × time"}
 _MOST_PARAMETERS = 8
 _MOST_BARS = 40
+_PANEL = ["quantity", "of", "parameter"]
 
 
 def draw(run: Result) -> Iterator[Chart]:
     summary = run.summary
     if run.info["config"]["task"] != "sensitivity" or not set(_COSTS) <= set(summary):
         return
-    derivatives = summary[summary["quantity"] == "derivative"]
+    summary = summary.assign(of=" of " + summary["measure"].astype(str) if "measure" in summary else "")
+    derivatives = summary[summary["quantity"].isin(("derivative", "second_derivative"))]
     single, curves = derivatives[derivatives["at"].isna()], derivatives.dropna(subset="at")
     level = f"{100 * run.info['config'].get('level', 0.95):g}%"
     if len(single):
@@ -28,7 +31,7 @@ def draw(run: Result) -> Iterator[Chart]:
         axis = next((key for key in swept if _is_scale(single[key])), None)
         if axis:
             yield _along_sweep(single, axis, [key for key in swept if key != axis], level)
-        if single.groupby("parameter").size().max() <= (12 if axis else _MOST_BARS):
+        if single.groupby(_PANEL).size().max() <= (12 if axis else _MOST_BARS):
             yield _comparison(run, single, level)
     if len(curves):
         yield _curves(run, summary.dropna(subset="at"), level)
@@ -38,29 +41,37 @@ def _is_scale(values: pd.Series) -> bool:
     return pd.api.types.is_numeric_dtype(values) and values.nunique() > 2
 
 
-def _by_parameter(table: pd.DataFrame) -> tuple[list[tuple[str, pd.DataFrame]], str]:
+def _first_groups(table: pd.DataFrame, keys: list[str]) -> tuple[list[pd.DataFrame], str]:
     """The groups that fit in a figure, and a sentence for the caption if some do not."""
-    groups = [(literal(name), rows) for name, rows in table.groupby("parameter", sort=False)]
-    return groups[:_MOST_PARAMETERS], f" The first {_MOST_PARAMETERS} parameters." * (
-        len(groups) > _MOST_PARAMETERS
-    )
+    groups = [rows for _, rows in table.groupby(keys, sort=False)]
+    cut = f" The first {_MOST_PARAMETERS} of {len(groups)}." * (len(groups) > _MOST_PARAMETERS)
+    return groups[:_MOST_PARAMETERS], cut
+
+
+def _title(rows: pd.DataFrame) -> str:
+    quantity, of, parameter = rows[_PANEL].iloc[0]
+    return f"{quantity.replace('_', ' ')}{literal(of)} in {literal(parameter)}"
 
 
 def _comparison(run: Result, table: pd.DataFrame, level: str) -> Chart:
-    groups, cut = _by_parameter(table)
+    groups, cut = _first_groups(table, _PANEL)
     labels = [label for label, _ in series(run, table)]
     colours = {name: colour(index) for index, name in enumerate(table["estimator"].unique())}
     width = 2.5 + 0.018 * max(map(len, labels))
-    figure, axes = panels(4 * len(groups), width=width, height=0.9 + 0.3 * len(labels), across=4)
-    for index, (name, own) in enumerate(groups):
-        estimate, *costs = row = axes[4 * index : 4 * index + 4]
+    shown = {column: title for column, title in _COSTS.items() if (table[column] > 0).any()}
+    across = 1 + len(shown)
+    figure, axes = panels(across * len(groups), width=width, height=0.9 + 0.3 * len(labels), across=across)
+    for index, own in enumerate(groups):
+        estimate, *costs = row = axes[across * index : across * (index + 1)]
         rows = pd.concat(each.assign(place=labels.index(label)) for label, each in series(run, own))
         tints = rows["estimator"].map(colours)
         estimate.hlines(rows["place"], rows["ci_low"], rows["ci_high"], colors=tints)
         estimate.scatter(rows["estimate"], rows["place"], c=tints, s=22, zorder=3)
-        estimate.set_xlabel(f"derivative in {name}")
+        for exact in rows.loc[rows["estimator"] == "exact", "estimate"]:
+            estimate.axvline(exact, color=colours["exact"], linestyle=":", linewidth=1)
+        estimate.set_xlabel(_title(own))
         estimate.xaxis.set_major_locator(MaxNLocator(3))
-        for panel, (column, title) in zip(costs, _COSTS.items(), strict=True):
+        for panel, (column, title) in zip(costs, shown.items(), strict=True):
             _lollipops(panel, rows[column], rows["place"], tints)
             panel.set_xlabel(title)
         for panel in row:
@@ -91,47 +102,66 @@ def _lollipops(axes: Axes, values: pd.Series, places: pd.Series, tints: pd.Serie
 
 
 def _along_sweep(table: pd.DataFrame, key: str, others: list[str], level: str) -> Chart:
-    groups, cut = _by_parameter(table)
-    figure, axes = panels(2 * len(groups), across=2)
+    groups, cut = _first_groups(table, _PANEL)
+    across = 1 + bool((table["std_error"] > 0).any())
+    figure, axes = panels(across * len(groups), across=2)
     is_wide = table[key].min() > 0 and table[key].max() >= 30 * table[key].min()
-    for (name, own), estimate, error in zip(groups, axes[::2], axes[1::2], strict=True):
+    for place, own in enumerate(groups):
+        estimate, *errors = row = axes[across * place : across * (place + 1)]
         lines = own.groupby(["estimator", *others], sort=False, dropna=False)
         for index, ((estimator, *values), rows) in enumerate(lines):
             settings = (f"{k.rsplit('.')[-1]}={sweep_value(v)}" for k, v in zip(others, values, strict=True))
             rows = rows.sort_values(key)
             _band(estimate, rows[key], rows, index, literal(", ".join([estimator, *settings])))
-            error.plot(rows[key], rows["std_error"], color=colour(index), marker="o", markersize=3)
-        estimate.set_ylabel(f"derivative in {name}")
-        error.set(ylabel="standard error", yscale="log" if (own["std_error"] > 0).any() else "linear")
-        for panel in (estimate, error):
+            for error in errors:
+                error.plot(rows[key], rows["std_error"], color=colour(index), marker="o", markersize=3)
+        estimate.set_ylabel(_title(own))
+        for error in errors:
+            error.set(ylabel="standard error", yscale="log" if (own["std_error"] > 0).any() else "linear")
+        for panel in row:
             panel.set(xlabel=literal(key.rsplit(".")[-1]), xscale="log" if is_wide else "linear")
     shared_legend(figure)
-    return Chart("sweep", f"The derivative with its {level} band, and its standard error.{cut}", figure)
+    errors_shown = ", and its standard error" * (across > 1)
+    return Chart("sweep", f"The derivative with its {level} band{errors_shown}.{cut}", figure)
 
 
 def _curves(run: Result, table: pd.DataFrame, level: str) -> Chart:
-    groups, cut = _by_parameter(table)
-    figure, axes = panels(3 * len(groups), width=3.8)
-    for place, (name, own) in enumerate(groups):
-        mean, derivative, variance = row = axes[3 * place : 3 * place + 3]
-        for index, (label, rows) in enumerate(series(run, own)):
-            means, slopes = (
-                rows[rows["quantity"] == each].sort_values("at") for each in ("mean", "derivative")
-            )
-            _band(mean, means["at"], means, index, label)
-            _band(derivative, slopes["at"], slopes, index, label)
-            variance.plot(slopes["at"], slopes["variance"], color=colour(index), marker="o", markersize=3)
-        for panel, title in zip(row, ("mean", "derivative", "variance of the derivative"), strict=True):
+    groups, cut = _first_groups(table, ["of", "parameter"])
+    quantities = list(table["quantity"].unique())
+    has_variance = bool((table.loc[table["quantity"] == "derivative", "variance"] > 0).any())
+    across = len(quantities) + has_variance
+    figure, axes = panels(across * len(groups), width=3.8, across=across)
+    for place, own in enumerate(groups):
+        row = axes[across * place : across * (place + 1)]
+        of, name = map(literal, own[["of", "parameter"]].iloc[0])
+        for index, (label, rows) in enumerate(series(run, own.sort_values("at", kind="stable"))):
+            for panel, quantity in zip(row, quantities, strict=False):
+                curve = rows[rows["quantity"] == quantity]
+                _band(panel, curve["at"], curve, index, label)
+            if has_variance:
+                slopes = rows[rows["quantity"] == "derivative"]
+                row[-1].plot(slopes["at"], slopes["variance"], color=colour(index), marker="o", markersize=3)
+        titles = [*(each.replace("_", " ") + of for each in quantities), "variance of the derivative"]
+        for panel, title in zip(row, titles, strict=False):
             panel.set(xlabel=name, ylabel=title)
         if (own.loc[own["quantity"] == "derivative", "variance"] > 0).any():
-            variance.set_yscale("log")
+            row[-1].set_yscale("log")
     shared_legend(figure)
-    caption = (
-        f"The mean and its derivative with {level} bands, and the derivative's variance per sample.{cut}"
-    )
-    return Chart("curves", caption, figure)
+    variance = ", and the derivative's variance per sample" * has_variance
+    return Chart("curves", f"The mean and its derivative with {level} bands{variance}.{cut}", figure)
 
 
 def _band(axes: Axes, x: pd.Series, rows: pd.DataFrame, index: int, label: str) -> None:
-    axes.plot(x, rows["estimate"], color=colour(index), marker="o", markersize=3, linewidth=1.2, label=label)
+    is_exact = (rows["estimator"] == "exact").all()
+    style: dict[str, Any] = {"linestyle": ":", "zorder": 3} if is_exact else {}
+    axes.plot(
+        x,
+        rows["estimate"],
+        color=colour(index),
+        marker="o",
+        markersize=3,
+        linewidth=1.2,
+        label=label,
+        **style,
+    )
     axes.fill_between(x, rows["ci_low"], rows["ci_high"], color=colour(index), alpha=0.2, lw=0)
