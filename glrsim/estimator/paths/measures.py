@@ -60,6 +60,7 @@ class Measures:
         if callable(written):
             with at_key("model", "output"):
                 self.model = replace(self.model, output=self._call(written, self._scope, list(self.specs)))
+        self._scope = ChainMap(self._scope, {"output": self._scope["output"]})  # so that it is suggested
         with at_key("until"):
             until = self._condition(keys.until) if keys.until else sp.S.Zero
         self.by_name = {name: self._read(name, keys, until) for name in self.specs}
