@@ -1,5 +1,7 @@
 """Copies a directory of `glrsim reproduce` to results/paper, without what is too large for git.
 
+`glrsim plot results/paper` draws what is left out: each run's own figures, the PDF files and the pages.
+
 Usage: python scripts/publish_results.py results/reproduce-full
 """
 
@@ -23,15 +25,10 @@ def publish_run(source: Path, target: Path) -> None:
     dropped = BULKY | ({"replications"} if info["config"]["task"] != "fit" else set())
     if info["config"].get("replications", 1) > 1 and source.name not in MEAN_TRAJECTORIES:
         dropped |= {"trajectories"}
-    for key in ("tables", "figures"):
-        info[key] = [name for name in info[key] if name not in dropped]
-    info["files"] = [name for name in info["files"] if Path(name).stem not in dropped]
-    (target / "figures").mkdir(parents=True)
+    info["tables"] = [name for name in info["tables"] if name not in dropped]
+    info["figures"], info["files"] = [], [f"{name}.csv" for name in info["tables"]]
+    target.mkdir(parents=True)
     (target / "run.json").write_text(json.dumps(info, indent=2, ensure_ascii=False) + "\n", "utf-8")
-    for name in info["figures"]:
-        with Image.open(source / "figures" / f"{name}.png") as image:
-            small = image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
-        small.save(target / "figures" / f"{name}.png", optimize=True)
     for name in info["tables"]:
         digits = 5 if name == "trajectories" else 8
         table = read_stored_table(source / f"{name}.csv")
@@ -47,3 +44,9 @@ if __name__ == "__main__":
         publish_run(manifest.parent, TARGET / manifest.parent.name)
     shutil.copy(folder / RECORD, TARGET)
     judge(TARGET)
+    for path in [*TARGET.glob("figures/*.pdf"), TARGET / "report.html"]:
+        path.unlink()
+    for path in TARGET.glob("figures/*.png"):
+        with Image.open(path) as image:
+            small = image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
+        small.save(path, optimize=True)

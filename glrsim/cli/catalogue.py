@@ -1,13 +1,16 @@
 """Commands that show what is built in."""
 
 import json
+import os
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import click
 
-from glrsim.errors import InputError
+from glrsim.cli.running import set_option
+from glrsim.errors import InputError, printable
 
 _SCHEMA_FILE = "glrsim.schema.json"
 
@@ -40,14 +43,27 @@ def list_all() -> None:
 
 
 @click.command()
-@click.argument("model")
+@click.argument("model", metavar="MODEL|DATA_FILE")
+@click.option(
+    "--column", metavar="NAME", help="The data file's column to fit.  [default: the last of numbers]"
+)
 @click.option("--out", type=click.Path(path_type=Path), metavar="FILE", help="[default: MODEL.yaml]")
-def init(model: str, out: Path | None) -> None:
-    """Write a commented starter config for a built-in model, and a schema for editors beside it."""
-    from glrsim.config.models import builtin_file
+@set_option
+def init(model: str, column: str | None, out: Path | None, overrides: dict[str, Any]) -> None:
+    """Write a commented starter config, and a schema for editors beside it.
 
-    text = builtin_file(model).read_text(encoding="utf-8")
-    path = out or Path(f"{model}.yaml")
+    The config is a built-in model's, or one that fits a simple law to a column of a data file. --set gives
+    the keys that go beside `file`, such as sheet or decimal.
+    """
+    from glrsim.config.models import builtin_file, builtin_names
+
+    if model not in builtin_names() and (Path(model).suffix or Path(model).is_file()):
+        path = out or Path(f"{Path(model).name.partition('.')[0] or 'data'}.yaml")
+        text = _from_data(model, column, path, overrides)
+    elif column or overrides:
+        raise InputError("--column and --set go with a data file. For a built-in model, edit its config.")
+    else:
+        path, text = out or Path(f"{model}.yaml"), builtin_file(model).read_text(encoding="utf-8")
     try:
         with path.open("x", encoding="utf-8") as file:
             file.write(f"# yaml-language-server: $schema={_SCHEMA_FILE}\n{text}")
@@ -59,6 +75,31 @@ def init(model: str, out: Path | None) -> None:
             with beside.open("x", encoding="utf-8") as file:
                 file.write(content)
     click.echo(f"Wrote {path}. Next: glrsim run {path}")
+
+
+def _from_data(file: str, column: str | None, config: Path, keys: dict[str, Any]) -> str:
+    from glrsim.cli.starter import chosen_column, starter_config
+    from glrsim.config.data import DataSettings
+    from glrsim.config.files import FileSettings
+    from glrsim.config.settings import validate
+    from glrsim.data.survey import survey
+
+    keys = {key.removeprefix("data."): value for key, value in keys.items()}
+    try:
+        validate(FileSettings, keys)
+        findings, notes = survey(validate(DataSettings, {"file": file, "column": column, **keys}))
+        click.echo("".join(f"{printable(note)}\n" for note in notes), nl=False)
+        _section(f"Columns of {file}", {printable(each.name): printable(each.holds) for each in findings})
+        found = chosen_column(findings, column)
+    except InputError as error:
+        error.message += " Give such a key here as --set KEY=VALUE." * ("'file'" in error.message)
+        raise
+    if column is None and len(findings) > 1:
+        click.echo(f"The config fits '{printable(found.name)}'. --column names another.")
+    others = [each.name for each in findings if each is not found and each.name.isidentifier()]
+    with suppress(ValueError):  # on another drive
+        file = file if Path(file).is_absolute() else os.path.relpath(file, config.parent)
+    return starter_config(found, others, {"file": Path(file).as_posix(), **keys})
 
 
 @click.command()

@@ -42,6 +42,7 @@ class Chart:
     name: str  # of its files; never a user's text
     caption: str
     figure: Figure
+    is_aside: bool = False  # folded away on the page
 
 
 def literal(text: object) -> str:

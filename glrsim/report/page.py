@@ -15,6 +15,7 @@ from matplotlib.font_manager import fontManager
 from glrsim.report.charts import STYLE, Chart
 from glrsim.report.figures import draw_all
 from glrsim.report.tables import summary_cells
+from glrsim.report.wording import correlation_cells, sentences
 from glrsim.store.directory import RunDirectory
 from glrsim.store.files import replacing, write_text
 
@@ -43,9 +44,11 @@ def write_report(directory: RunDirectory) -> list[Path]:
         title=run.info["name"],
         run=run,
         remarks=remarks,
+        sentences=sentences(run),
+        correlations=correlation_cells(run),
         header=header,
         rows=rows,
-        figures=[(chart.caption, embedded(path)) for chart, path in zip(charts, images, strict=True)],
+        figures=[(chart, embedded(path)) for chart, path in zip(charts, images, strict=True)],
         config=yaml.safe_dump(
             run.info["config"], sort_keys=False, allow_unicode=True, default_flow_style=None
         ),

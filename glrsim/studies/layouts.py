@@ -77,7 +77,7 @@ def density_and_variances(run: Result, pattern: str, exact: Callable[[np.ndarray
     left.plot(best["at"], best["estimate"], color=_shades(rows["estimator"])["GLR-Opt"], label="GLR-Opt")
     left.plot(best["at"], exact(best["at"].to_numpy()), ":", color="black", label="exact")
     left.set(title="(a) density", xlabel="z")
-    _variances(right, rows, pattern, "(b) variance per sample")
+    _variances(right, rows, pattern, "(b) per sample")
     shared_legend(figure)
     return figure
 
@@ -97,7 +97,7 @@ def _variances(axes: Axes, rows: pd.DataFrame, pattern: str, title: str, scale: 
     for label, own in _chosen(rows, pattern).groupby("estimator", sort=False):
         shown = own["variance"].where(own["variance"] > 0)
         axes.plot(own["at"], shown, color=shades[label], linewidth=1.1, label=label)
-    axes.set(title=title, xlabel="z", yscale=scale)
+    axes.set(title=title, xlabel="z", ylabel="variance", yscale=scale)
 
 
 def deviations(verdicts: pd.DataFrame) -> Figure | None:
@@ -111,5 +111,6 @@ def deviations(verdicts: pd.DataFrame) -> Figure | None:
     axes.plot((rows["ours"] - rows["exact"]) / rows["std_error"], range(len(rows)), "o", markersize=4)
     axes.set_yticks(range(len(rows)), [text.partition(" [")[0] for text in rows["claim"]], fontsize=8)
     axes.set(xlabel="estimate − exact value, in standard errors", ylim=(len(rows) - 0.4, -0.6))
+    axes.set_xlim(*np.array([-1, 1]) * np.abs([*axes.get_xlim(), 2 * _BAND]).max())
     shared_legend(figure)
     return figure

@@ -2,6 +2,7 @@
 
 import math
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -105,11 +106,17 @@ def test_a_study_is_run_judged_and_redrawn_from_its_tables(tmp_path):
     assert CliRunner().invoke(main, ["plot", str(tmp_path)]).exit_code == 0
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "verdicts.csv"), verdicts)
     assert (tmp_path / "report.html").read_text("utf-8").count("data:image/png") == 2
+    assert "![Our addition: finite differences, and auto](figures/" in (tmp_path / "README.md").read_text(
+        "utf-8"
+    )
+    assert verdicts.dropna(subset="published")["source"].tolist() == [claims.PAPER] * 2
     assert (tmp_path / "tables" / "glru-fig1.tex").read_text("utf-8").startswith(r"\begin{tabular}")
 
 
 def test_python_gets_the_verdicts_of_the_command(tmp_path):
+    (tmp_path / "README.md").write_text("mine")
     verdicts = glrsim.reproduce("discrepancy-sine", out=tmp_path, jobs=1)
+    assert (tmp_path / "README.md").read_text() == "mine"
     assert verdicts["verdict"].value_counts().to_dict() == {claims.NOT_RUN: 2, claims.REPRODUCED: 1}
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "verdicts.csv"), verdicts)
     with pytest.raises(glrsim.InputError, match="quick or full"):
@@ -134,3 +141,20 @@ def test_a_fit_from_few_samples_cannot_refute_the_paper():
     for note, verdict in (("", claims.NOT_REPRODUCED), (QUICK_SCALE, claims.INCONCLUSIVE)):
         table = verdict_table({"peng2020-fig2": run}, {"peng2020-fig2": note})
         assert table["verdict"].tolist() == [verdict, claims.REPRODUCED]
+
+
+def test_the_published_run_earns_its_verdicts_and_the_readme_counts_them():
+    root = Path(__file__).parents[2]
+    runs = {name: glrsim.load(root / "results" / "paper" / name) for name in CONFIGS}
+    verdicts = verdict_table(runs, dict.fromkeys(runs, ""))
+    stored = pd.read_csv(root / "results" / "paper" / "verdicts.csv")
+    assert (
+        verdicts[["claim", "verdict", "source"]].to_numpy().tolist()
+        == stored[["claim", "verdict", "source"]].to_numpy().tolist()
+    )
+    held = verdicts[verdicts["verdict"] == claims.REPRODUCED].dropna(subset="published")
+    assert (held["ours"] / held["published"]).between(0.5, 2).all()
+    readme = " ".join((root / "README.md").read_text("utf-8").split())
+    for source, rows in verdicts.groupby("source"):
+        whose = "claims of the papers" if source == claims.PAPER else "checks of our own"
+        assert f"{len(rows)} {whose}, {(rows['verdict'] == claims.REPRODUCED).sum()} hold" in readme

@@ -15,6 +15,7 @@ from glrsim.report.charts import Chart, cell_settings, colour, literal, panels, 
 from glrsim.store.result import Result
 
 _LABEL_WIDTH = 18  # letters under one box
+_FEW_STEPS = 40  # a search that takes fewer says little to the reader
 _MOST_CELLS = 3
 _FENCE = 4  # in interquartile ranges beyond the quartiles
 
@@ -45,7 +46,10 @@ def _trajectories(run: Result, fitted: pd.DataFrame, names: list[str], repeated:
         if repeated
         else "Iterates from each start."
     )
-    return Chart("trajectories", caption, figure)
+    is_search = (
+        not repeated and len(fitted) == len(names) and run.trajectories["iteration"].max() < _FEW_STEPS
+    )
+    return Chart("trajectories", caption, figure, is_aside=is_search)
 
 
 def _cells(run: Result, fitted: pd.DataFrame) -> Iterator[tuple[str, Result, pd.DataFrame]]:
