@@ -11,13 +11,14 @@ from glrsim.derive.roots import invert
 from glrsim.model.expressions import symbol
 from glrsim.model.laws.standard import EXPONENTIAL, NORMAL
 from glrsim.model.process import OBSERVED, Input
+from glrsim.model.special import NormalCdf
 from glrsim.model.switches import Floor, Magnitude, Select, Step
 
 WINDOW = (symbol("[window low]"), symbol("[window high]"))
 ENDS = (LOW, HIGH, *WINDOW)  # what a filter is given of each row, after its covariates
 _ENDLESS = sp.Float(1e300)  # beyond it an end is open, and a slope there would be 0 × infinity
 _TAILS = {
-    NORMAL: lambda x: (sp.erfc(-x / sp.sqrt(2)) / 2, sp.erfc(x / sp.sqrt(2)) / 2),
+    NORMAL: lambda x: (NormalCdf(x), NormalCdf(-x)),
     EXPONENTIAL: lambda x: (1 - sp.exp(-x), sp.exp(-x)),
 }
 

@@ -6,7 +6,7 @@ import sympy as sp
 
 from glrsim.model.laws.families import FAMILIES
 from glrsim.model.laws.law import Law
-from glrsim.model.laws.totals.family import is_total, least_count, total_family
+from glrsim.model.laws.totals.family import has_total, is_total, least_count, total_family
 from glrsim.model.laws.totals.series import has_series
 from glrsim.model.process import Input, Observation, user_name
 from glrsim.model.switches import Larger, Select
@@ -18,11 +18,11 @@ _SINGLE = "single"
 def with_compound_densities(
     outputs: Sequence[sp.Expr], inputs: Sequence[Input]
 ) -> tuple[tuple[sp.Expr, ...], tuple[Input, ...]]:
-    """Outputs with the same law, of inputs among which there is no compound."""
+    """Outputs with the same law, of inputs among which the only compounds are those with no density."""
     found: list[Input] = []
     change: dict[sp.Symbol, sp.Expr] = {}
     for each in inputs:
-        if each.law.parts:
+        if each.law.parts and has_total(*each.law.family.parts):
             parts, change[each.symbol] = _opened(each)
             found += parts
         else:

@@ -149,7 +149,8 @@ def _sliced(alternative: Alternative, pivot: Input, observation: Observation) ->
         for each in inputs
         if each.law.family.tails and each != pivot and alternative.output.has(each.standard)
     ]
-    summed = [each for each in counts if each.law.free_symbols <= known][:_MOST_SUMMED]
+    summed = [each for each in counts if each.law.free_symbols <= known and each.law.support[0].is_number]
+    del summed[_MOST_SUMMED:]
     is_count = pivot.law.family.log_mass is not None
     if not (pivot.law.family.tails if is_count else pivot.law.standard.cdf):
         return None

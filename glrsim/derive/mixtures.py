@@ -8,12 +8,17 @@ from typing import NamedTuple
 import sympy as sp
 
 from glrsim.derive.pieces import Scheme
+from glrsim.derive.plain_pivots import with_plain_pivots
 from glrsim.derive.schemes import candidate_schemes, is_discrete, make_scheme
+from glrsim.model.laws.categories import Category
 from glrsim.model.laws.standard import UNIFORM
 from glrsim.model.process import Input, Observation
+from glrsim.model.special import log_chances, log_odds
 from glrsim.model.switches import Larger, Smaller, Switch, switches, take_side
 
-_MOST_COINS = 4  # each doubles the work; any others are sampled
+_MOST_ALTERNATIVES = 16  # each is derived and evaluated apart; further coins are sampled
+
+Fall = tuple[sp.Expr, bool | sp.Expr]  # a surface and whether it is positive, or a category and its value
 
 
 class Alternative(NamedTuple):
@@ -21,40 +26,58 @@ class Alternative(NamedTuple):
 
     log_weight: sp.Expr
     output: sp.Expr
-    falls: tuple[tuple[sp.Expr, bool], ...] = ()  # each coin's surface, and whether it is positive
+    falls: tuple[Fall, ...] = ()
 
     def after_falls(self, expr: sp.Expr) -> sp.Expr:
-        return reduce(lambda so_far, fall: take_side(so_far, *fall), self.falls, expr)
+        return reduce(lambda so_far, fall: _after(so_far, fall), self.falls, expr)
+
+
+def _after(expr: sp.Expr, fall: Fall) -> sp.Expr:
+    what, how = fall
+    return take_side(expr, what, how) if isinstance(how, bool) else expr.xreplace({what: how})
 
 
 def alternatives(output: sp.Expr, inputs: Sequence[Input]) -> list[Alternative]:
-    """A bernoulli input is a coin, and so is a uniform one that is only compared with one threshold."""
+    """Bernoulli and categorical inputs are coins, as is a uniform one that only meets one threshold."""
     found = [Alternative(sp.S.Zero, output)]
-    for each in [each for each in reversed(inputs) if each.law.standard is UNIFORM][:_MOST_COINS]:
-        found = [new for old in found for new in _tossed(old, each.standard)]
+    for each in (each for each in reversed(inputs) if each.law.standard is UNIFORM):
+        if len(found) * 2 > _MOST_ALTERNATIVES:
+            break
+        more = [new for old in found for new in _tossed(old, each.standard)]
+        found = more if len(more) <= _MOST_ALTERNATIVES else found
     return found
 
 
 def _tossed(old: Alternative, u: sp.Symbol) -> list[Alternative]:
     whole = sp.Tuple(old.log_weight, old.output)
     node = next(iter(switches(whole, [u])), None)
-    if (
-        not isinstance(node, Switch)
-        or not node.jumps
-        or not (slope := node.surface.diff(u)).is_number
-        or slope == 0
-    ):
+    falls = _falls(node, u)
+    if not 0 < len(falls) <= _MOST_ALTERNATIVES:
         return [old]
-    sides = [take_side(whole, node.surface, positive) for positive in (True, False)]
+    sides = [_after(whole, fall) for fall in falls]
     if any(side.has(u) for side in sides):
         return [old]
-    below = Smaller(Larger(-node.surface.xreplace({u: 0}) / slope, 0), 1)
-    chances = (below, 1 - below) if slope < 0 else (1 - below, below)
     return [
-        Alternative(side[0] + sp.log(p), side[1], (*old.falls, (node.surface, positive)))
-        for side, p, positive in zip(sides, chances, (True, False), strict=True)
-        if p != 0
+        Alternative(side[0] + log_chance, side[1], (*old.falls, fall))
+        for side, (fall, log_chance) in zip(sides, falls.items(), strict=True)
     ]
+
+
+def _falls(node: sp.Expr | None, u: sp.Symbol) -> dict[Fall, sp.Expr]:
+    """Each with its log probability. There are none unless the node makes a coin of `u`."""
+    if isinstance(node, Category) and node.args[0] == u:
+        return {(node, value): log_chance for value, log_chance in node.outcomes}
+    if not isinstance(node, Switch) or not node.jumps:
+        return {}
+    if not (slope := node.surface.diff(u)).is_number or slope == 0:
+        return {}
+    below = -node.surface.xreplace({u: 0}) / slope
+    logs = log_chances(Smaller(Larger(below, 0), 1) if log_odds(below) is None else below)
+    return {
+        (node.surface, positive): log
+        for positive, log in zip((True, False), logs if slope < 0 else logs[::-1], strict=True)
+        if log is not sp.zoo
+    }
 
 
 @dataclass(frozen=True)
@@ -70,9 +93,8 @@ class OutputLaw:
 def output_law(observation: Observation, pivot: str | None = None) -> OutputLaw:
     """Raises NotApplicableError if the output is neither discrete nor has a density."""
     if observation.companions:
-        return OutputLaw(
-            (make_scheme(observation, pivot),) if pivot else tuple(candidate_schemes(observation)), (), ()
-        )
+        schemes = [make_scheme(observation, pivot)] if pivot else candidate_schemes(observation)
+        return OutputLaw(tuple(map(with_plain_pivots, schemes)), (), ())
     inputs, options, discrete = observation.inputs, [], []
     for log_weight, output, _ in alternatives(observation.standard_output, inputs):
         if is_discrete(output, inputs):
@@ -88,7 +110,7 @@ def output_law(observation: Observation, pivot: str | None = None) -> OutputLaw:
         [piece for each in options for piece in each[k % len(each)]]
         for k in range(max(map(len, options), default=0))
     )
-    every = [Scheme(observation, tuple(pieces)) for pieces in mixed if pieces]
+    every = [with_plain_pivots(Scheme(observation, tuple(pieces))) for pieces in mixed if pieces]
     lattices = tuple(each for each in discrete if each.has(*observation.standards))
     atoms = tuple(dict.fromkeys(each for each in discrete if each not in lattices))
     return OutputLaw(tuple([each for each in every if not each.sampled][:1] or every), atoms, lattices)

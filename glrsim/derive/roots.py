@@ -5,8 +5,11 @@ from dataclasses import dataclass
 import sympy as sp
 
 from glrsim.derive.branches import Guard
+from glrsim.derive.rule import tidy
+from glrsim.model.laws.quantiles import is_position
 from glrsim.model.laws.standard import NORMAL
 from glrsim.model.process import OBSERVED, Input
+from glrsim.model.special import Rising
 from glrsim.model.switches import Larger, Magnitude, Step
 
 _ONE_TO_ONE = {  # function: (inverse, what must be positive for a value to be in its range)
@@ -34,6 +37,7 @@ def invert(output: sp.Expr, pivot: Input) -> tuple[Root, ...] | None:
     inside = []
     for root in roots:
         edges = [root.value - low] * low.is_finite + [high - root.value] * high.is_finite
+        edges = [] if is_position(root.value) else edges
         inside.append(Root(root.value, (*root.guards, *(Guard(edge, closed=True) for edge in edges))))
     return tuple(inside)
 
@@ -54,6 +58,13 @@ def _undo(expr: sp.Expr, pivot: Input, target: sp.Expr, guards: tuple[Guard, ...
         return _undo(exponent, pivot, sp.log(target), (*guards, Guard(target, fades=fades)))
     if expr.is_Pow:
         return _undo_power(expr.base, expr.exp, pivot, target, guards)
+    if isinstance(expr, Rising):
+        argument, *others = expr.args[expr.labels :]
+        if sp.Tuple(*others).has(x):
+            return None
+        value, inside, reached = expr.undone(target)
+        more = (*map(Guard, inside), *(Guard(tidy(each), closed=True) for each in reached))
+        return _undo(argument, pivot, value, (*guards, *more))
     if expr.func in _ONE_TO_ONE:
         inverse, in_range = _ONE_TO_ONE[expr.func]
         guards = (*guards, Guard(in_range(target))) if in_range else guards

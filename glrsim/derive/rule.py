@@ -45,12 +45,12 @@ def edge_fluxes(flow: sp.Expr, pivot: Variable) -> list[tuple[sp.Expr, sp.Expr]]
     At an infinite edge, or where a parameter sets the power with which the density dies out, it is taken
     to vanish. That is an assumption, for the caller to check at the parameter's value.
     """
-    if pivot.input.law.fades_at_edges:
+    if all(fading := pivot.input.law.fading_edges):
         return []
     flux = sp.powsimp(flow * sp.exp(pivot.log_density))
     found = []
-    for edge, sign in zip(pivot.support, (-1, 1), strict=True):
-        value = at_edge(flux, pivot, edge) if edge.is_finite else sp.S.Zero
+    for edge, sign, fades in zip(pivot.support, (-1, 1), fading, strict=True):
+        value = at_edge(flux, pivot, edge) if edge.is_finite and not fades else sp.S.Zero
         if value.has(sp.oo, -sp.oo, sp.zoo, sp.nan, sp.Limit, sp.AccumBounds):
             raise NotApplicableError(f"the weight is infinite where '{pivot.input.name}' is {edge}")
         if value != 0:

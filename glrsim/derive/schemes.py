@@ -110,11 +110,12 @@ def _solve(branch: Branch, inputs: tuple[Input, ...], prefer: str) -> list[Piece
     if is_discrete(output, present):
         return [Piece(output, conditions, inputs)]
     standards = [each.standard for each in present]
-    counts = {each.standard: 0 for each in present if not each.law.standard.is_continuous}
+    counts = [each for each in present if not each.law.standard.is_continuous]
+    zeros = {x.standard: 0 for x in counts if x.law.family.sample is None or 0 in x.law.family.sample}
     obstacles = {
         each: _obstacles(output, each, standards)
         for each in present
-        if each.standard not in counts and not _vanishes_at(output.diff(each.standard), counts)
+        if each not in counts and not _vanishes_at(output.diff(each.standard), zeros)
     }
     wanted = [each for each in obstacles if each.name == prefer] or list(obstacles)
     if pivots := [each for each in wanted if not obstacles[each]]:
@@ -128,6 +129,11 @@ def _solve(branch: Branch, inputs: tuple[Input, ...], prefer: str) -> list[Piece
     splittable = [
         obstacles[each] for each in wanted if all(isinstance(node, Switch) for node in obstacles[each])
     ]
+    if not splittable and (compounds := [each for each in present if each.law.parts]):
+        raise NotApplicableError(
+            f"the density of the compound '{compounds[0].name}' is not available for this count and size. "
+            "Give the data's step as 'rounded', or add a noise term."
+        )
     if not splittable:
         raise NotApplicableError(
             "every input that moves the output is also rounded, or scaled by a count, so it may have no "
@@ -178,4 +184,4 @@ def those_valid(options: list[tuple[str, Option]], build: Callable[[Option], Bui
 
 def is_discrete(output: sp.Expr, inputs: Sequence[Input]) -> bool:
     """Whether no input moves it smoothly, so that each value that it takes has a probability."""
-    return all(output.diff(each.standard) == 0 for each in inputs if not each.law.family.log_mass)
+    return all(output.diff(each.standard) == 0 for each in inputs if not each.law.is_discrete)

@@ -1,11 +1,11 @@
 """Python source from SymPy expressions, for NumPy arrays or for scalars in a Numba loop.
 
-The source is assembled from the fixed strings in this file, numbers and positional names.
+The source is assembled from fixed strings, numbers and positional names.
 No name or text from a config can reach it.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,8 +14,17 @@ from scipy import special
 
 from glrsim.arrays import Floats
 from glrsim.errors import NotApplicableError
-from glrsim.model.special import LogBeta, LogGammaHalfStep
-from glrsim.model.switches import Cliff, CountQuantile, Floor, Larger, Magnitude, Select, Smaller, Step
+from glrsim.model.switches import (
+    Cliff,
+    CountQuantile,
+    CountWithin,
+    Floor,
+    Larger,
+    Magnitude,
+    Select,
+    Smaller,
+    Step,
+)
 
 _SHARED = {
     **{
@@ -39,13 +48,13 @@ _ARRAY = {
     Step: "np.heaviside({0}, 0.0)",
     Select: "select({0}, {1}, {2})",
     CountQuantile: "counts({0}, {1}, {2})",
+    CountWithin: "counts({0}, {1}, {2}, {3}, {4})",
     sp.erf: "special.erf({0})",
     sp.erfc: "special.erfc({0})",
     sp.gamma: "special.gamma({0})",
     sp.loggamma: "special.gammaln({0})",
-    LogGammaHalfStep: "(0.5 * np.log(np.pi) - special.betaln({0}, 0.5))",
-    LogBeta: "special.betaln({0}, {1})",
     sp.polygamma: "special.polygamma(int({0}), {1})",
+    "scipy": "special.{0}({1})",
 }
 _SCALAR = {
     **_SHARED,
@@ -55,18 +64,85 @@ _SCALAR = {
     Step: "select({0}, 1.0, 0.0)",
     Select: "select({0}, {1}, {2})",
     CountQuantile: "count_quantile({0}, {1}, {2})",
+    CountWithin: "count_quantile_within({0}, {1}, {2}, {3}, {4})",
     sp.erf: "math.erf({0})",
     sp.erfc: "math.erfc({0})",
     sp.gamma: "math.gamma({0})",
     sp.loggamma: "math.lgamma({0})",
-    LogGammaHalfStep: (
-        "(math.lgamma({0} + 0.5) - math.lgamma({0}) if {0} < 1e5 else 0.5 * math.log({0}) - 0.125 / {0})"
-    ),
-    LogBeta: (
-        "(math.lgamma({0}) + (math.lgamma({1}) - math.lgamma({0} + {1}) if {1} < 1e6 * {0}"
-        " else -{0} * math.log({1} + ({0} - 1) / 2)))"
-    ),
+    sp.polygamma: "kernel_special.polygamma({0}, {1})",
+    "scipy": "kernel_special.{0}({1}, 0)",
 }
+
+
+class _FromScipy(sp.Function):
+    is_real = True
+
+
+@cache
+def from_scipy(name: str) -> type[sp.Function]:
+    """A function of `scipy.special` that `kernel_special` lists, for use inside a `Formula`."""
+    return type(name, (_FromScipy,), {})
+
+
+class Formula(sp.Function):
+    """A continuous function that SymPy and the estimators see whole, and that is computed by `formula`.
+
+    The formula may switch between forms to keep its digits, and serves for arrays and kernels alike. It is
+    never differentiated: a subclass gives `fdiff`. The first `labels` arguments are whole numbers that
+    select the formula, and all others reach it as symbols.
+    """
+
+    is_real = True
+    labels: ClassVar[int] = 0
+    title: ClassVar[str]
+
+    @classmethod
+    def formula(cls, *arguments: Any) -> sp.Expr:
+        raise NotImplementedError
+
+    @classmethod
+    def eval(cls, *arguments: sp.Expr) -> sp.Expr | None:
+        labels, values = arguments[: cls.labels], arguments[cls.labels :]
+        if not all(each.is_number and each.is_extended_real for each in values):
+            return None
+        names = sp.symbols(f"a:{len(values)}", real=True)
+        compute = vectorised([_written_out(cls, labels, names)], names)
+        return sp.Float(float(compute(np.array(values, dtype=float))[0]))
+
+    @property
+    def complement(self) -> sp.Expr | None:
+        """1 − self, if that has a form which keeps more digits."""
+        return None
+
+    @property
+    def logarithm(self) -> sp.Expr | None:
+        """Likewise."""
+        return None
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"{self.title}({', '.join(map(printer._print, self.args[self.labels :]))})"
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        name, arguments = self.title.replace("_", r"\_"), map(printer._print, self.args[self.labels :])
+        text = rf"\operatorname{{{name}}}\left({', '.join(arguments)}\right)"
+        return text if exp is None else rf"{text}^{{{exp}}}"
+
+
+@lru_cache(maxsize=1024)
+def _written_out(node: type[Formula], labels: tuple[sp.Expr, ...], names: tuple[sp.Symbol, ...]) -> sp.Expr:
+    return node.formula(*map(int, labels), *names)
+
+
+def _with_digits(expr: sp.Expr) -> sp.Expr:
+    """An equal form of 1 − f or of log f, where the function f has one."""
+    if expr.func is sp.log and isinstance(inner := _with_digits(expr.args[0]), Formula):
+        return expr if inner.logarithm is None else inner.logarithm
+    if expr.is_Add and len(expr.args) == 2 and expr.args[0] in (1, -1):
+        sign, term = expr.args
+        factor, node = term.as_coeff_Mul()
+        if factor == -sign and isinstance(node, Formula) and node.complement is not None:
+            return sign * node.complement
+    return expr
 
 
 class Computed(sp.Function):
@@ -112,6 +188,15 @@ class _Writer:
         return name
 
     def source(self, expr: sp.Expr) -> str:
+        if (better := _with_digits(expr)) is not expr:
+            return self.name(better)
+        if isinstance(expr, Formula):
+            names = tuple(map(self.stand_in, expr.args[expr.labels :]))
+            return self.name(_written_out(expr.func, expr.args[: expr.labels], names))
+        if expr.func is sp.polygamma and expr.args[0] == 0:
+            expr = from_scipy("psi")(expr.args[1])
+        if isinstance(expr, _FromScipy):
+            return self.functions["scipy"].format(expr.func.__name__, ", ".join(map(self.name, expr.args)))
         if expr.is_Add or expr.is_Mul:
             return self.joined(expr)
         if expr.is_Pow:
@@ -121,6 +206,13 @@ class _Writer:
         if isinstance(expr, Computed):
             return f"{self.results_of(expr)}[{int(expr.args[0])}]"
         return self.functions[expr.func].format(*map(self.name, expr.args))
+
+    def stand_in(self, expr: sp.Expr) -> sp.Symbol:
+        """A symbol for a value that is already written."""
+        name = self.name(expr)
+        symbol = sp.Symbol(f"[written {name}]", real=True)
+        self.names[symbol], self.known_groups[symbol] = name, self.groups(expr)
+        return symbol
 
     def results_of(self, node: Computed) -> str:
         if self.functions is _SCALAR:

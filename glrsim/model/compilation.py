@@ -16,9 +16,10 @@ from glrsim.model.kernel_cache import KernelCache, cache_directory
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 _HEADER = """import math
 import numpy as np
+from glrsim.model import kernel_special
 from glrsim.model.compilation import kernel, select
 from glrsim.model.elementary import exp, log, log1p
-from glrsim.model.laws.counts import count_quantile
+from glrsim.model.laws.counts import count_quantile, count_quantile_within
 """
 
 

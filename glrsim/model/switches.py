@@ -101,11 +101,17 @@ class CountQuantile(Floor):
     @property
     def surface(self) -> sp.Expr:
         """It stands for all that can move a step, and has no meaning as a number."""
-        return self.args[0] + sp.E * self.args[1] + sp.pi * self.args[2]
+        return sp.Add(*(sp.exp(sp.Rational(k, k + 1)) * each for k, each in enumerate(self.args)))
 
     @classmethod
     def eval(cls, *arguments: sp.Expr) -> None:  # type: ignore[override]
         return None
+
+
+class CountWithin(CountQuantile):
+    """Of (u, a, b, low, high): the same, given a count from `low` to `high`."""
+
+    nargs = 5
 
 
 class Cliff(Floor):

@@ -1,9 +1,9 @@
 """The sum of a random number of independent sizes, as one standard variable."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import sympy as sp
@@ -11,16 +11,11 @@ import sympy as sp
 from glrsim.arrays import Floats
 from glrsim.errors import NotApplicableError
 from glrsim.model.codegen import vectorised
-from glrsim.model.laws.families import Family, whole_line
+from glrsim.model.laws.family import Family, whole_line
 from glrsim.model.laws.law import Law
 from glrsim.model.laws.standard import Standard
 
 _BLOCK = 1 << 18  # sizes drawn at once
-
-
-class _CompoundFamily(Family):
-    def __reduce__(self) -> tuple[Callable[..., Family], tuple[Any, ...]]:
-        return compound_family, self.parts
 
 
 @cache
@@ -33,7 +28,7 @@ def compound_family(count: Family, size: Family) -> Family:
         parts = {"count": count.positive(*arguments[:cut]), "size": size.positive(*arguments[cut:])}
         return {f"{part} {name}": expr for part, needs in parts.items() for name, expr in needs.items()}
 
-    return _CompoundFamily(
+    return Family(
         f"compound {count.name} {size.name}",
         dict.fromkeys(names),
         _random_sum(Law(count, symbols[:cut]), Law(size, symbols[cut:])),
@@ -43,6 +38,7 @@ def compound_family(count: Family, size: Family) -> Family:
         positive,
         shape=names,
         parts=(count, size),
+        made_by=(compound_family, (count, size)),
     )
 
 

@@ -53,3 +53,17 @@ def beta(key: np.uint64, a: float, b: float) -> tuple[float, float]:
     """A draw, and one minus it."""
     x, y = gamma(key, a), gamma(subkey(key, -2), b)
     return x / (x + y), y / (x + y)
+
+
+@kernel
+def triangle(key: np.uint64, mode: float) -> float:
+    u = uniform(key, 0)
+    return math.sqrt(u * mode) if u < mode else 1 - math.sqrt((1 - u) * (1 - mode))
+
+
+@kernel
+def inverse_gaussian(key: np.uint64, shape: float) -> float:
+    """With mean 1 (Michael, Schucany and Haas 1976)."""
+    half = normal(key, np.int64(0)) ** 2 / (2 * shape)
+    larger = 1 + half + math.sqrt(half * (half + 2))
+    return larger if uniform(key, 2) * (1 + larger) < 1 else 1 / larger

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from glrsim.model.laws.families import Family
+from glrsim.model.laws.family import Family, or_zero
 from glrsim.model.laws.standard import Standard
-from glrsim.model.switches import Magnitude, Select
 
 
 @dataclass(frozen=True)
@@ -31,10 +30,11 @@ class Law:
         )
 
     @property
-    def fades_at_edges(self) -> bool:
-        """Whether the density surely dies out at its edges, or does so by a power that a parameter sets."""
+    def fading_edges(self) -> tuple[bool, ...]:
+        """Whether the density surely dies out at each edge, or does so by a power that a parameter sets."""
         powers = (self.named_arguments[name] for name in (*self.family.shape, *self.family.edge_powers))
-        return self.family.fades or not all(power.is_number for power in powers)
+        fades = self.family.fades or not all(power.is_number for power in powers)
+        return tuple(fades and not is_cut for is_cut in self.family.cut_off)
 
     @property
     def standard(self) -> Standard:
@@ -46,11 +46,18 @@ class Law:
         return self.family.inverse is not None
 
     @property
+    def is_discrete(self) -> bool:
+        """Whether each of its values has a probability. A compound may be neither this nor continuous."""
+        return self.family.log_mass is not None or self.family.sample is not None
+
+    @property
     def named_arguments(self) -> dict[str, sp.Expr]:
         return dict(zip(self.family.defaults, self.arguments, strict=True))
 
     @property
     def shape(self) -> tuple[sp.Expr, ...]:
+        if self.family.shape_of:
+            return self.family.shape_of(*self.arguments)
         return tuple(self.named_arguments[name] for name in self.family.shape)
 
     @property
@@ -65,7 +72,7 @@ class Law:
     def required(self) -> dict[str, sp.Expr]:
         """As `positive`, but a count's chance or mean may be exactly 0, as when nobody is infected."""
         return {
-            name: Select(Magnitude(expr), expr, 1) if name in self.family.may_be_zero else expr
+            name: or_zero(expr) if name in self.family.may_be_zero else expr
             for name, expr in self.positive.items()
         }
 
@@ -81,6 +88,8 @@ class Law:
 
     def log_density(self, value: sp.Symbol) -> sp.Expr:
         """Valid inside the support. For a count it is the log of the probability; a compound has none."""
+        if self.family.log_density:
+            return self.family.log_density(value, *self.arguments)
         if self.family.inverse is None:
             return (self.family.log_mass or self.standard.log_density)(value, *self.arguments)
         inverse = self.family.inverse(value, *self.arguments)

@@ -20,8 +20,27 @@ from glrsim.model.laws.totals.sizes import SizeLaw
 from glrsim.model.laws.totals.terms import MOST_TERMS, CountWeights, symbolic
 
 _NAMES = list(FAMILIES)
-_LARGEST_SIZE = 1e8  # of a negative binomial law; beyond it a fit would climb the rounding in its log mass
+# Sizes whose densities are smooth within edges that stand still, or uniform.
+_ON_LATTICES = (
+    "lognormal",
+    "weibull",
+    "beta",
+    "uniform",
+    "student_t",
+    "logistic",
+    "gumbel",
+    "inverse_gaussian",
+)
 _X = 3  # the place of the value among the node's arguments
+
+
+def has_total(count: Family, size: Family) -> bool:
+    """Whether the law of the total can be computed."""
+    return (
+        count.name in FAMILIES
+        and count.recurrence is not None
+        and (has_series(size) or size.name in _ON_LATTICES)
+    )
 
 
 def least_count(size: Family) -> int:
@@ -106,10 +125,6 @@ def _law(count: Family, size: Family, shape: tuple[float, ...]) -> _TotalLaw | N
     needs = vectorised(law.positive.values(), law.arguments)(values)
     if not (np.isfinite(shape).all() and all(each > 0 for each in needs)):
         return None
-    for part in law.parts:
-        first = law.arguments.index(part.arguments[0])
-        if part.name == "negative_binomial" and shape[first] > _LARGEST_SIZE:
-            return None
     found = _TotalLaw(count, size, values)
     return found if found.is_computable else None
 
@@ -133,13 +148,8 @@ def _by_shape(
     return found.reshape(results, *x.shape)
 
 
-class _TotalFamily(Family):
-    def __reduce__(self) -> tuple[Callable[..., Family], tuple[Any, ...]]:
-        return total_family, tuple(FAMILIES[name] for name in self.name.split()[1:])
-
-
 def is_total(family: Family) -> bool:
-    return isinstance(family, _TotalFamily)
+    return family.made_by is not None and family.made_by[0] is total_family
 
 
 @cache
@@ -175,7 +185,7 @@ def total_family(count: Family, size: Family) -> Family:
         cdf=None if is_count else lambda x, *shape: tails(x, *shape)[0],
         survival=None if is_count else lambda x, *shape: tails(x, *shape)[1],
     )
-    return _TotalFamily(
+    return Family(
         compound.name,
         compound.defaults,
         standard,
@@ -187,4 +197,5 @@ def total_family(count: Family, size: Family) -> Family:
         log_mass=log_density if is_count else None,
         whole=(*(f"count {name}" for name in count.whole), *(f"size {name}" for name in size.whole)),
         tails=tails if is_count else None,
+        made_by=(total_family, (count, size)),
     )

@@ -21,14 +21,6 @@ _SLIVER_SCORE = -5.0  # nor may that mass be large, or the density is no pure po
 _LARGEST = 1e100  # of the sizes' spread and its inverse, so that their squares stay finite
 _EXACT_UNIFORMS = 7  # the density of more has six derivatives, which is smooth enough for a lattice
 
-_SURVIVAL: dict[str, Callable[..., Floats]] = {  # of the standard variable
-    "N": lambda s: special.ndtr(-s),
-    "E": lambda s: np.exp(-s),
-    "U": lambda s: 1 - s,
-    "B": lambda s, a, b: special.betaincc(a, b, s),
-    "T": lambda s, df: special.stdtr(df, -s),
-}
-
 
 @cache
 def _maps(family: Family) -> list[Callable[..., list[Any]]]:
@@ -78,9 +70,9 @@ class SizeLaw:
         """P(X ≤ x) and P(X > x), for a sum of n sizes."""
         if n == 1:
             standard = self.family.standard
-            assert standard.cdf
+            assert standard.cdf and standard.survival
             (s,) = self._inverse(self.values, [np.clip(x, self.low, self.high)])
-            return np.array([standard.cdf(s, *self.shape), _SURVIVAL[standard.letter](s, *self.shape)])
+            return np.array([standard.cdf(s, *self.shape), standard.survival(s, *self.shape)])
         u = (x - n * self.low) / (self.high - self.low)
         small = _irwin_hall(np.minimum(u, n - u), n, n)
         return np.where(2 * u < n, [small, 1 - small], [1 - small, small])

@@ -1,0 +1,64 @@
+"""Solves for a truncated or reshaped pivot's own value, in place of the source that it is drawn from.
+
+The density is then a closed form, which keeps its digits however far out in a tail a row lies.
+"""
+
+from dataclasses import replace
+from functools import cache
+
+import sympy as sp
+
+from glrsim.derive.branches import Guard
+from glrsim.derive.pieces import Piece, Scheme
+from glrsim.derive.roots import Root, invert
+from glrsim.derive.rule import tidy
+from glrsim.model.laws.family import Family
+from glrsim.model.laws.law import Law
+from glrsim.model.laws.quantiles import Drawn
+from glrsim.model.laws.standard import standard_coded
+from glrsim.model.nodes import nodes_of
+from glrsim.model.process import Input
+
+
+@cache
+def _flat(code: int) -> Family:
+    """On a standard variable's support, with a density of 1. The piece's factor holds the true one."""
+    standard = replace(standard_coded(code), log_density=lambda x: sp.S.Zero, tails_at=None)
+    return Family(
+        "flat",
+        {},
+        standard,
+        lambda s: s,
+        lambda x: x,
+        lambda: standard.support,
+        dict,
+        made_by=(_flat, (code,)),
+    )
+
+
+def with_plain_pivots(scheme: Scheme) -> Scheme:
+    """The same density. Its pivots need not be among the observation's inputs."""
+    return replace(scheme, pieces=tuple(map(_plain, scheme.pieces)))
+
+
+def _plain(piece: Piece) -> Piece:
+    if piece.pivot is None or piece.roots is None or piece.rivals:
+        return piece
+    source = piece.pivot.standard
+    node = next((each for each in nodes_of(piece.output, Drawn) if each.args[1] == source), None)
+    if node is None:
+        return piece
+    window = node.window
+    pivot = Input(piece.pivot.name, Law(_flat(window.standard.code), ()))
+    change = {node: pivot.standard}
+    output, log_factor = sp.Tuple(piece.output, piece.log_factor).xreplace(change)
+    conditions = tuple(each.at(change) for each in piece.conditions)
+    rest = sp.Tuple(output, log_factor, *(each.surface for each in conditions))
+    if rest.has(source) or (roots := invert(output, pivot)) is None:
+        return piece
+    within = (
+        Root(x.value, (*x.guards, *(Guard(tidy(each), closed=True) for each in window.margins(x.value))))
+        for x in roots
+    )
+    log_factor += window.log_density(pivot.standard)
+    return Piece(output, conditions, piece.inputs, pivot, tuple(within), log_factor=log_factor)
