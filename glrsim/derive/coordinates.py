@@ -55,11 +55,12 @@ class Coordinates:
     def __init__(self, inputs: Sequence[Input], is_native: NativeRule) -> None:
         self.inputs = inputs
         self.transformed = [each for each in inputs if not is_native(each, inputs)]
-        self.variables = [self._variable(each) for each in inputs]
+        names = {each.name for each in self.transformed}
+        self.variables = [self._variable(each, each.name in names) for each in inputs]
 
-    def _variable(self, each: Input) -> Variable:
+    def _variable(self, each: Input, is_transformed: bool) -> Variable:
         law = each.law
-        if each in self.transformed:
+        if is_transformed:
             return Variable(
                 each, each.standard, law.standard_log_density(each.standard), law.standard.support
             )

@@ -28,7 +28,12 @@ class Switch(sp.Function):
     @classmethod
     def eval(cls, *args: sp.Expr) -> sp.Expr | None:
         surface, above, below = cls.parts(*args)
-        if above == below or surface.is_extended_positive:
+        if above == below:
+            return above
+        terms = sp.Add.make_args(surface)
+        if any(isinstance(x.as_coeff_Mul()[1], Switch) for x in terms) and terms[0] not in (sp.oo, -sp.oo):
+            return None  # a switch has no known sign, and SymPy is slow to find that out
+        if surface.is_extended_positive:
             return above
         return below if surface.is_extended_nonpositive else None
 

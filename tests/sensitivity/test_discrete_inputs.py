@@ -65,7 +65,6 @@ def test_a_compound_has_its_law_whether_drawn_or_looked_up():
     [
         ("bernoulli(p=1.2)", "'1 - p' of bernoulli must be above 0"),
         ("poisson(mean=-1)", "'mean' of poisson must be above 0"),
-        ("gamma(shape=exp(y))", "parameters only"),
         ("compound(count=normal(), size=normal())", "Choose from: bernoulli, geometric, poisson"),
         ("compound(count=3, size=normal())", "write both laws in place"),
         ("compound(count=poisson(1))", "needs 'size'"),

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from glrsim.arrays import Floats
+from glrsim.model import kernel_special
 from glrsim.model.compilation import kernel
 
 _NEGLIGIBLE = 1e-18  # of the largest probability
@@ -12,11 +13,21 @@ _LARGEST_MEAN = 1e12  # the search takes a step for each count within nine stand
 
 _LEAST_LOG_START = -200.0  # of P(0), for a search upwards from 0
 _MOST_FROM_ZERO = 1 - 1e-9  # of u, beyond which the rounding of P(0) would show
+# Within these limits an expansion about the normal law is off by less than 1e-8 in the cdf.
+_LEAST_VARIANCE, _MOST_SKEWNESS = 6e4, 0.004
 
 
 @kernel
 def count_quantile(u: float, a: float, b: float) -> float:
     """The u-quantile of the law on 0, 1, … with P(k) / P(k − 1) = a + b / k."""
+    dispersion = 1 / (1 - a)
+    mean = (a + b) * dispersion
+    variance, lean = mean * dispersion, 2 * dispersion - 1
+    if a < 1 and variance > _LEAST_VARIANCE and lean**2 < _MOST_SKEWNESS**2 * variance and 0 < u < 1:
+        # Cornish and Fisher's expansion, with Sheppard's correction for the rounding
+        z, sd = kernel_special.ndtri(u, 0), math.sqrt(variance - 1 / 12)  # type: ignore[attr-defined]
+        second = (3 * lean**2 - 1) / 2 * (z**3 - 3 * z) / 24 - lean**2 * (2 * z**3 - 5 * z) / 36
+        return np.floor(mean + sd * z + lean * (z * z - 1) / 6 + second / sd + 0.5)
     log_start = -b if a == 0 else (a + b) / a * math.log1p(-a)
     if not (_LEAST_LOG_START < log_start <= 0 and -1e3 < a < 0.999 and u < _MOST_FROM_ZERO):
         return count_quantile_within(u, a, b, 0.0, np.inf)

@@ -56,6 +56,11 @@ def beta(key: np.uint64, a: float, b: float) -> tuple[float, float]:
 
 
 @kernel
+def student(key: np.uint64, df: float) -> float:
+    return normal(key, np.int64(0)) * math.sqrt(df / 2 / gamma(subkey(key, -2), df / 2))
+
+
+@kernel
 def triangle(key: np.uint64, mode: float) -> float:
     u = uniform(key, 0)
     return math.sqrt(u * mode) if u < mode else 1 - math.sqrt((1 - u) * (1 - mode))

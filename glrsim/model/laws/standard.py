@@ -255,6 +255,7 @@ STUDENT = Standard(
     lambda score, df: _by_tails(score, lambda p: special.stdtrit(df, p), lambda p: -special.stdtrit(df, p)),
     cdf=lambda x, df: special.stdtr(df, x),
     survival=lambda x, df: special.stdtr(df, -x),
+    in_kernel="s = student(key, {0})",
     tails_at=_student_tails,
     at_tails=symmetric(lambda tail, df: from_scipy("stdtrit")(df, sp.exp(tail))),
 )
