@@ -28,7 +28,12 @@ class Switch(sp.Function):
     @classmethod
     def eval(cls, *args: sp.Expr) -> sp.Expr | None:
         surface, above, below = cls.parts(*args)
-        if above == below or surface.is_extended_positive:
+        if above == below:
+            return above
+        terms = sp.Add.make_args(surface)
+        if any(isinstance(x.as_coeff_Mul()[1], Switch) for x in terms) and terms[0] not in (sp.oo, -sp.oo):
+            return None  # a switch has no known sign, and SymPy is slow to find that out
+        if surface.is_extended_positive:
             return above
         return below if surface.is_extended_nonpositive else None
 
@@ -101,11 +106,17 @@ class CountQuantile(Floor):
     @property
     def surface(self) -> sp.Expr:
         """It stands for all that can move a step, and has no meaning as a number."""
-        return self.args[0] + sp.E * self.args[1] + sp.pi * self.args[2]
+        return sp.Add(*(sp.exp(sp.Rational(k, k + 1)) * each for k, each in enumerate(self.args)))
 
     @classmethod
     def eval(cls, *arguments: sp.Expr) -> None:  # type: ignore[override]
         return None
+
+
+class CountWithin(CountQuantile):
+    """Of (u, a, b, low, high): the same, given a count from `low` to `high`."""
+
+    nargs = 5
 
 
 class Cliff(Floor):
