@@ -67,7 +67,7 @@ class Carried:
     def diffuse(self) -> frozenset[sp.Symbol]:
         """Those of them that are not confined to a lattice."""
         inputs = (*self.inputs, *self.start_inputs)
-        return self._reached({each.symbol for each in inputs if not each.law.family.log_mass}, moves_with)
+        return self._reached({each.symbol for each in inputs if not each.law.is_discrete}, moves_with)
 
     def _reached(self, found: set[sp.Symbol], depends: Callable[..., bool]) -> frozenset[sp.Symbol]:
         sources = list(zip(self.names, zip(self.moved, self.starts, strict=True), strict=True))

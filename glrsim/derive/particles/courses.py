@@ -117,7 +117,7 @@ class OutputSolver:
 
     def _of_density(self, course: Course, kind: Recorded) -> Iterator[Course]:
         output, z = course.values[self.component], self.cell.value
-        coins = {each.symbol: Step(each.symbol) for each in course.drawn if each.law.name == "bernoulli"}
+        coins = {each.symbol: Step(each.symbol) for each in course.drawn if _is_coin(each.law)}
         solved = list(split(Branch(replaced(output, coins)), partial(self._solve, course)))
         atoms = [each.branch.expr for each in solved if each.pivot is None]
         dense = course
@@ -199,6 +199,10 @@ def in_order(inputs: Sequence[Input]) -> list[Input]:
     return list(ordered)
 
 
+def _is_coin(law: Law) -> bool:
+    return law.family.log_mass is not None and law.support == (0, 1)
+
+
 def _switches_of(expr: sp.Expr, y: sp.Symbol) -> list[Switch | Floor]:
     return [node for node in nodes_of(expr, Switch | Floor) if node.has(y)]
 
@@ -230,7 +234,7 @@ def _at_root(course: Course, solved: _Solved, root: Root, z: sp.Expr) -> Course:
     assert solved.pivot
     law, y = solved.pivot.law, solved.pivot.symbol
     guards = [replace(each, fades=each.fades and law.standard is NORMAL) for each in root.guards]
-    fades = law.family.fades
+    fades = law.family.fades and not any(law.family.cut_off)
     guards += [Guard(edge.xreplace({y: root.value}), not fades, fades) for edge in _edges(solved.pivot)]
     course = course.provided(*guards, cliffs=[each.edge for each in guards if not each.fades])
     log_slope = sp.expand_log(sp.log(solved.branch.expr.diff(y) ** 2)) / 2
