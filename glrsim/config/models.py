@@ -48,8 +48,8 @@ class ModelSpec(Settings):
     let: dict[str, VectorFormula] = Field(default_factory=dict, max_length=MAX_LETS)
     state: dict[str, StateSpec] = Field(default_factory=dict, max_length=MAX_NAMES)
     substeps: Annotated[Count, Field(le=MAX_SUBSTEPS)] = 1
-    initial: Formula | list[Formula] | None = None
-    output: Formula | list[Formula]
+    initial: Formula | list[VectorFormula] | None = None
+    output: Formula | list[VectorFormula]
 
     @field_validator("parameters", mode="before")
     @classmethod

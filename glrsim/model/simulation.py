@@ -12,6 +12,7 @@ from glrsim.data.recorder import Recorder
 from glrsim.data.resampling import one_by_one, recorded_like, resampled, weights_vary_in_series
 from glrsim.errors import RunError
 from glrsim.model.codegen import scalar_source, vectorised
+from glrsim.model.nodes import nodes_of
 from glrsim.model.process import Input, Process, draw_each, requirements, standardised, start_value, user_name
 from glrsim.streams import Stream
 
@@ -23,6 +24,8 @@ def recurse(p, x, out):
 """
 # Draws without a hit, after which a window counts as out of the model's reach: in batches, and one by one.
 _MOST_IN_VAIN, _MOST_REDRAWS = 10_000_000, 100_000
+# Beyond these Numba takes longer to compile a step than NumPy takes to run many thousands.
+_MOST_COMPILED_VALUES, _MOST_COMPILED_PARTS = 40, 3_000
 _BATCH = 2**16  # draws at a time, for rows that missed their window
 _STEPS_AHEAD = 64  # taken at a time, where a miss makes the later ones void
 _MOST_COPIES = 1_000_000  # of weighted rows, beyond which the bootstrap redraws the weights instead
@@ -60,7 +63,10 @@ class Simulator:
         self.by_step = [*(each.standard for each in model.inputs), *model.covariates]
         # With `per_subject` alone nothing moves, so no loop is needed.
         self.loops = model.is_markov or len(self.carried) > len(model.outputs) + len(model.per_subject)
-        self.source = self._source() if model.is_recursive else ""
+        self.move = list(standardised(sp.Tuple(*model.move.carried.values()), model.move.inputs))
+        parts = sum(len(node.args) for node in nodes_of(sp.Tuple(*self.step), sp.Basic))
+        is_compiled = len(self.carried) <= _MOST_COMPILED_VALUES and parts <= _MOST_COMPILED_PARTS
+        self.source = self._source() if model.is_recursive and is_compiled else ""
         starts = (sp.S.Zero if x is None else start_value(x) for x in model.starts.values())
         self.start = standardised(sp.Tuple(*starts), model.start_inputs)
         self.positive_at_start = requirements(model.start_inputs, model.start_inputs)
@@ -79,8 +85,7 @@ class Simulator:
 
         lines = assigned(self.step, "v")
         if model.substeps > 1:
-            move = assigned(standardised(sp.Tuple(*model.move.carried.values()), model.move.inputs), "w")
-            early = (f"    {line}" for line in (*move, "continue"))
+            early = (f"    {line}" for line in (*assigned(self.move, "w"), "continue"))
             lines = [f"if (t + 1) % {model.substeps}:", *early, *lines]
         return _RECURSION.format(body=indented(lines, 2))
 
@@ -149,9 +154,7 @@ class Simulator:
         elif window:
             self._redraw(window, given, stream.child("redraws"))
         elif self.loops:
-            from glrsim.model.compilation import compiled
-
-            compiled(self.source).recurse(values, given, carried)
+            self._recurse(given, carried)
 
         def at(columns: slice, exprs: Iterable[sp.Expr]) -> Floats:
             evaluate = vectorised(exprs, model.parameter_symbols, self.by_step, self.carried)
@@ -172,6 +175,20 @@ class Simulator:
         is_finite = np.isfinite(outputs).all(0) & np.isfinite(after).all(0)
         _require(np.asarray(is_finite), "the model's value is not finite")
         return outputs, latent
+
+    def _recurse(self, given: Floats, carried: Floats) -> None:
+        """Fills in each column of `carried` from the one before it."""
+        model, values = self.model, self.model.values
+        if self.source:
+            from glrsim.model.compilation import compiled
+
+            compiled(self.source).recurse(values, given, carried)
+            return
+        groups = model.parameter_symbols, self.by_step, self.carried
+        move, step = vectorised(self.move, *groups), vectorised(self.step, *groups)
+        for t in range(given.shape[1]):
+            advance = move if (t + 1) % model.substeps else step
+            carried[:, t + 1] = advance(values, list(given[:, t]), list(carried[:, t]))
 
     def _redraw(self, window: Observed, given: Floats, stream: Stream) -> None:
         """Replace the inputs of independent rows until each output is in its window."""
@@ -196,9 +213,7 @@ class Simulator:
 
     def _recurse_within(self, window: Observed, given: Floats, carried: Floats, stream: Stream) -> None:
         """Take each step again until its output is in its window. A hidden state keeps its move if it can."""
-        from glrsim.model.compilation import compiled
-
-        model, generator, recurse = self.model, stream.generator(), compiled(self.source).recurse
+        model, generator = self.model, stream.generator()
         width, values = len(model.outputs), model.values
         fresh = [each for each in model.inputs if each not in model.move_inputs]
         if not sp.Tuple(*self.step[:width]).has(*(each.standard for each in fresh)):
@@ -209,7 +224,7 @@ class Simulator:
             ahead = slice(step, step + _STEPS_AHEAD)
             first, end = moves * ahead.start, moves * ahead.stop
             part = carried[:, first : end + 1].copy()
-            recurse(values, given[:, first:end].copy(), part)
+            self._recurse(given[:, first:end].copy(), part)
             carried[:, first : end + 1] = part
             outputs = part[:width, moves::moves]
             missed = np.flatnonzero(_misses(outputs, window.low[:, ahead], window.high[:, ahead]))

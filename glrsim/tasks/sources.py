@@ -11,6 +11,7 @@ from glrsim.arrays import Floats
 from glrsim.config.chain_model import ChainSpec
 from glrsim.config.chain_tasks import MAX_EVENTS
 from glrsim.config.data import DataSettings, PanelSettings
+from glrsim.config.limits import require_memory
 from glrsim.config.models import ModelSpec, expand_model
 from glrsim.config.settings import validate
 from glrsim.config.vectors import vector_name
@@ -78,6 +79,13 @@ def series_source(
     if layout.weights is not None and layout.weights.sum() > MAX_STEPS:
         raise InputError(f"these ask for over {MAX_STEPS:,} rows. Lower them.", ("data", "weights"))
     layout, copied = one_by_one(layout, by_subject=drawn_from.is_recursive)
+    longest = max(map(len, layout.runs)) * drawn_from.substeps
+    require_memory(
+        8 * longest * (len(drawn_from.starts) + len(drawn_from.inputs)),
+        "the inputs, states and lags of one series",
+        "Simulate fewer steps, and use 'replications'.",
+        ("data", "simulate"),
+    )
     unseen = latent_names(drawn_from)
     layout = replace(layout, latent=dict.fromkeys(unseen, np.broadcast_to(0.0, len(layout))))
     fixed = None if settings.seed is None else Stream(settings.seed, ("data", 1))

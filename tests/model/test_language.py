@@ -48,6 +48,11 @@ def test_a_simulation_recalls_outputs_inputs_states_lets_and_covariates():
     np.testing.assert_allclose(y[t + 3], recalled + e[t] + u[t - 2])
 
 
+def test_a_long_lag_needs_no_compiling():
+    found = table("inputs: {e: normal()}, initial: 1, output: lag(output, 100) / 2 + e", simulate=250)
+    np.testing.assert_allclose(found["output"], found["output"].shift(100, fill_value=1) / 2 + found["e"])
+
+
 def test_inputs_before_the_first_step_follow_their_joint_law():
     model = built(
         model_of("""per_subject: {a: normal(mean=1), b: normal(mean=2 * a)},
