@@ -1,0 +1,211 @@
+"""Finds the few values that a hidden state can take, and the chance of each move between them."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import sympy as sp
+
+from glrsim.derive.recursion import Dynamics, StructureError, reached_from, refuse_jumps
+from glrsim.model.laws.law import Law
+from glrsim.model.laws.standard import EXPONENTIAL, NORMAL, UNIFORM
+from glrsim.model.nodes import replaced, written_size
+from glrsim.model.process import Input, symbols_in, user_name
+from glrsim.model.switches import Larger, Select, Smaller, Switch, switches, take_side
+
+MOST_VALUES = 64
+MOST_MOVES = 1024  # each is derived apart, in a few milliseconds
+_LONGEST_VALUE = 20  # parts of a value that is an expression of the parameters; a longer one keeps growing
+_CDFS = {
+    UNIFORM: lambda s: Smaller(Larger(s, 0), 1),
+    NORMAL: lambda s: sp.erfc(-s / sp.sqrt(2)) / 2,
+    EXPONENTIAL: lambda s: 1 - sp.exp(-s),
+}
+
+
+class Emission(NamedTuple):
+    """The outputs' law, once the move is known."""
+
+    outputs: tuple[sp.Expr, ...]
+    inputs: tuple[Input, ...]
+
+
+class Move(NamedTuple):
+    source: int
+    target: int
+    emission: int
+    shown: tuple[sp.Expr, ...]  # as `Dynamics.shown`
+
+
+@dataclass(frozen=True, eq=False)
+class FiniteSystem:
+    values: tuple[sp.Tuple, ...]  # of all that is hidden
+    first: tuple[sp.Expr, ...]  # each one's chance at the start
+    moves: Mapping[Move, sp.Expr]  # with their chances
+    emissions: tuple[Emission, ...]
+    limits: tuple[sp.Expr, ...]  # none may be negative: the chances, and the laws' arguments behind them
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, held: Mapping[sp.Symbol, float]) -> "FiniteSystem":
+        """`held` has the parameters that are not free. Raises StructureError."""
+        numbers = {each: _exact(sp.S(value)) for each, value in held.items()}
+        hidden, free = dynamics.hidden, set(dynamics.wrt)
+        values: dict[sp.Tuple, int] = {}
+        emissions: dict[Emission, int] = {}
+        limits: dict[sp.Expr, None] = {}
+
+        def number(outcome: _Outcome) -> int:
+            value = sp.Tuple(*map(_exact, outcome.hidden))
+            if symbols_in(value) - free or any(written_size(x) > _LONGEST_VALUE for x in value):
+                raise StructureError("the hidden values are not from a fixed set")
+            if values.setdefault(value, len(values)) >= MOST_VALUES:
+                raise StructureError(f"the hidden state takes more than {MOST_VALUES} values")
+            return values[value]
+
+        first: dict[int, sp.Expr] = defaultdict(lambda: sp.S.Zero)
+        starts = _Outcome(sp.Tuple(*(each.start for each in hidden.values())), sp.Tuple(), dynamics.model.start_inputs)
+        for outcome in _outcomes(starts.given(numbers)):
+            first[number(outcome)] += outcome.chance
+            refuse_jumps([outcome.chance], dynamics)
+        step = _Outcome(
+            sp.Tuple(*(each.next for each in hidden.values())),
+            sp.Tuple(*dynamics.outputs, *dynamics.shown.values()),
+            dynamics.inputs,
+        ).given(numbers)
+        moves: dict[Move, sp.Expr] = defaultdict(lambda: sp.S.Zero)
+        source = tried = 0
+        while source < len(values):
+            for outcome in _outcomes(step.given(dict(zip(hidden, list(values)[source], strict=True)))):
+                outputs, shown = outcome.others[: len(dynamics.outputs)], outcome.others[len(dynamics.outputs) :]
+                emission = emissions.setdefault(Emission(tuple(outputs), outcome.own_inputs(outputs)), len(emissions))
+                moves[Move(source, number(outcome), emission, tuple(shown))] += outcome.chance
+                limits |= dict.fromkeys(outcome.limits)
+                if (tried := tried + 1) > MOST_MOVES:
+                    raise StructureError(f"the hidden state has more than {MOST_MOVES:,} ways to move")
+            source += 1
+        refuse_jumps(moves.values(), dynamics)
+        chances = tuple(first[k] for k in range(len(values)))
+        return cls(tuple(values), chances, dict(moves), tuple(emissions), tuple(x for x in limits if not x.is_number))
+
+
+def _exact(value: sp.Expr) -> sp.Expr:
+    """So that 0.1 + 0.2 and 0.3 are one value."""
+    return sp.Rational(f"{float(value):.15g}") if value.is_number and value.is_finite else value
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """A step in which some of the inputs have fallen."""
+
+    hidden: sp.Tuple
+    others: sp.Tuple
+    inputs: tuple[Input, ...]
+    counted: sp.Expr = sp.S.One  # the chance of the counts that have fallen
+    cuts: tuple[tuple[sp.Symbol, sp.Expr, bool], ...] = ()  # an input, its cdf at a threshold, and if it is below
+    limits: tuple[sp.Expr, ...] = ()
+
+    @property
+    def chance(self) -> sp.Expr:
+        chance = self.counted
+        for x in dict.fromkeys(cut[0] for cut in self.cuts):
+            low, high = sp.S.Zero, sp.S.One
+            for _, level, is_below in (cut for cut in self.cuts if cut[0] == x):
+                if is_below:
+                    high = level if high == 1 else Smaller(high, level)
+                else:
+                    low = level if low == 0 else Larger(low, level)
+            chance *= high - low if low == 0 or high == 1 else Larger(high - low, 0)
+        return chance
+
+    def given(self, change: Mapping[sp.Symbol, sp.Expr]) -> "_Outcome":
+        return replace(
+            self,
+            hidden=replaced(self.hidden, change),
+            others=replaced(self.others, change),
+            inputs=tuple(each.substituted(change) for each in self.inputs if each.symbol not in change),
+        )
+
+    def beside(self, surface: sp.Expr, positive: bool) -> "_Outcome":
+        def side(each: Input) -> Input:
+            arguments = tuple(take_side(x, surface, positive) for x in each.law.arguments)
+            return Input(each.name, Law(each.law.family, arguments))
+
+        hidden, others = (take_side(x, surface, positive) for x in (self.hidden, self.others))
+        return replace(self, hidden=hidden, others=others, inputs=tuple(map(side, self.inputs)))
+
+    def behind(self, exprs: Sequence[sp.Expr]) -> tuple[Input, ...]:
+        laws = {each.symbol: each.law.free_symbols for each in self.inputs}
+        used = reached_from(symbols_in(*exprs), laws)
+        return tuple(each for each in self.inputs if each.symbol in used)
+
+    def own_inputs(self, outputs: Sequence[sp.Expr]) -> tuple[Input, ...]:
+        own = self.behind(outputs)
+        for each in (each for each in own if any(each.symbol == cut[0] for cut in self.cuts)):
+            raise StructureError(f"the continuous input '{user_name(each)}' moves both the state and the output")
+        return own
+
+
+def _outcomes(whole: _Outcome) -> Iterator[_Outcome]:
+    """Every way for the inputs behind the hidden values to fall, but those that cannot happen."""
+    pending = [whole]
+    while pending:
+        outcome = pending.pop()
+        if outcome.chance == 0:
+            continue
+        if not (deciding := outcome.behind(outcome.hidden)):
+            yield outcome
+            continue
+        random = {each.symbol for each in outcome.inputs}
+        ready = (each for each in deciding if not each.law.free_symbols & random)
+        options = (_by_count(outcome, each) or _by_threshold(outcome, each, deciding) for each in ready)
+        if not (split := next(filter(None, options), None)):
+            raise StructureError(f"the input '{user_name(deciding[0])}' gives the state endless values")
+        pending += reversed(split)
+
+
+def _by_count(outcome: _Outcome, each: Input) -> list[_Outcome]:
+    low, high = each.law.support
+    if not (each.law.family.log_mass and low.is_Integer and high.is_Integer and high - low < MOST_MOVES):
+        return []
+    limits = (*outcome.limits, *each.law.positive.values())
+    return [
+        replace(outcome.given({each.symbol: k}), counted=outcome.counted * _mass(each.law, k), limits=limits)
+        for k in map(sp.Integer, range(int(low), int(high) + 1))
+    ]
+
+
+def _mass(law: Law, count: sp.Expr) -> sp.Expr:
+    """Found before the arguments are put in, as a chance of 0 has no logarithm."""
+    names = [x if x.is_Integer and x > 1 else sp.Dummy(positive=True) for x in law.arguments]
+    whole = [k for k, name in enumerate(law.family.defaults) if name in law.family.whole]
+    names = [law.arguments[k] if k in whole else name for k, name in enumerate(names)]
+    mass = sp.exp(Law(law.family, tuple(names)).log_density(count))
+    return mass.xreplace({name: x for name, x in zip(names, law.arguments, strict=True) if name.is_Dummy})
+
+
+def _by_threshold(outcome: _Outcome, each: Input, deciding: Sequence[Input]) -> list[_Outcome]:
+    """Where a continuous input is compared with a known value, as in u < p."""
+    x, law = each.symbol, each.law
+    whole = sp.Tuple(outcome.hidden, *(argument for other in deciding for argument in other.law.arguments))
+    node = next(iter(switches(whole, [x])), None)
+    if not (isinstance(node, Switch) and node.jumps and law.family.inverse and law.standard in _CDFS):
+        return []
+    slope = node.surface.diff(x)
+    if not slope.is_number or slope == 0:
+        return []
+    threshold = -node.surface.xreplace({x: sp.S.Zero}) / slope
+    if symbols_in(threshold) & {other.symbol for other in outcome.inputs}:
+        return []
+    level, (low, high) = _CDFS[law.standard](law.family.inverse(threshold, *law.arguments)), law.support
+    if law.name != "uniform":
+        level = level if low == -sp.oo else Select(threshold - low, level, 0)
+        level = level if high == sp.oo else Select(high - threshold, level, 1)
+    return [
+        replace(
+            outcome.beside(node.surface, positive),
+            cuts=(*outcome.cuts, (x, level, positive == bool(slope < 0))),
+            limits=(*outcome.limits, *law.positive.values()),
+        )
+        for positive in (False, True)
+    ]

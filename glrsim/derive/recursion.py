@@ -1,0 +1,228 @@
+"""Splits what a process carries from row to row into what the data determine and what stays hidden."""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import sympy as sp
+
+from glrsim.derive.roots import invert
+from glrsim.errors import NotApplicableError, listing
+from glrsim.model.expressions import symbol
+from glrsim.model.laws.families import FAMILIES
+from glrsim.model.laws.law import Law
+from glrsim.model.nodes import replaced
+from glrsim.model.printing import show
+from glrsim.model.process import OBSERVED, Input, Process, standardised, start_value, symbols_in
+from glrsim.model.switches import Switch, switches, take_side
+
+_ANY_VALUE = Input("[any]", Law(FAMILIES["normal"], (sp.S.Zero, sp.S.One)))  # a pivot with no edge
+
+
+class StructureError(NotApplicableError):
+    """The model is not of the kind that a rung serves, so the next one is to be tried."""
+
+
+class Carried(NamedTuple):
+    """A value that one row hands to the next."""
+
+    start: sp.Expr  # in a subject's first explained row
+    next: sp.Expr
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """A step, without the carried values that never reach the output.
+
+    `hidden`, `inputs` and `outputs` mention what is `moving` only through `parts`.
+    """
+
+    model: Process
+    wrt: tuple[sp.Symbol, ...]
+    fixed: Mapping[sp.Symbol, Carried]  # the data determine these
+    moving: Mapping[sp.Symbol, Carried]  # the data and the free parameters determine these
+    parts: Mapping[sp.Symbol, sp.Expr]
+    hidden: Mapping[sp.Symbol, Carried]
+    inputs: tuple[Input, ...]
+    outputs: tuple[sp.Expr, ...]
+    shown: Mapping[str, sp.Expr]  # the user's states after the move, and the subject's draws
+    is_solved: bool  # whether an output was solved for an input
+
+    def parameters_behind(self, expr: sp.Expr) -> list[sp.Symbol]:
+        """The free ones that move it."""
+        sources = {each: symbols_in(*carried) for each, carried in self.moving.items()}
+        sources |= {each: symbols_in(part) for each, part in self.parts.items()}
+        found = reached_from(symbols_in(expr), sources)
+        return [each for each in self.wrt if each in found]
+
+    def written(self, expr: sp.Expr) -> str:
+        return show(replaced(expr, self.parts))
+
+
+def recorded(component: int, model: Process) -> sp.Symbol:
+    """The symbol for a row's own value."""
+    return symbol(f"[output {component + 1}]" if model.outputs[1:] else "[output]")
+
+
+def reached_from(first: Iterable[sp.Symbol], sources: Mapping[sp.Symbol, Iterable[sp.Symbol]]) -> set[sp.Symbol]:
+    """These symbols, their sources, and so on."""
+    found, pending = set[sp.Symbol](), set(first)
+    while pending:
+        found |= pending
+        pending = {source for each in pending for source in sources.get(each, ())} - found
+    return found
+
+
+def split_dynamics(model: Process, wrt: Sequence[sp.Symbol], complete: Collection[int]) -> Dynamics:
+    """`complete` lists the outputs that are exact in every row but a subject's last.
+
+    Raises NotApplicableError where a free parameter makes a determined value jump.
+    """
+    step, starts = model.transition, model.starts
+    laws = {each.symbol: symbols_in(*each.law.arguments) for each in step.inputs}
+    sources = laws | {each: symbols_in(value) for each, value in step.carried.items()}
+    live = reached_from(symbols_in(*step.outputs), sources)
+    carried: dict[sp.Symbol, Carried] = {}
+    hidden: set[sp.Symbol] = set()
+    for each in (each for each in starts if each in live):
+        if model.given_rows and each in model.recalled:
+            if not isinstance(of := model.recalled[each][0], int) or of in complete:
+                continue  # a column of the data
+            carried[each] = Carried(each, step.carried[each])
+            hidden.add(each)
+        else:
+            start = starts[each]
+            carried[each] = Carried(sp.S.Zero if start is None else start_value(start), step.carried[each])
+    drawn = {each.symbol for each in model.start_inputs}
+    hidden |= {each for each in carried if symbols_in(carried[each].start) & drawn}
+    while True:
+        unknown = {*laws, *hidden}
+        record = _Record(model, complete, unknown)
+        known = {x: Carried(own.start, record.put_into(own.next)) for x, own in carried.items() if x not in hidden}
+        if not (more := {each for each in known if symbols_in(known[each].next) & unknown}):
+            break
+        hidden |= more
+    known_sources = {each: symbols_in(*own) for each, own in known.items()}
+    moving = {x: own for x, own in known.items() if reached_from([x], known_sources) & set(wrt)}
+    parts = _Parts(unknown, moving, wrt)
+    shown = {each.name: record.put_into(value) for each, value in step.moved.items()}
+    shown |= {each.name: each.symbol for each in model.per_subject}
+    dynamics = Dynamics(
+        model,
+        tuple(wrt),
+        {each: own for each, own in known.items() if each not in moving},
+        moving,
+        parts.meanings,
+        {x: Carried(own.start, parts.named(own.next)) for x, own in carried.items() if x in hidden},
+        tuple(
+            Input(each.name, Law(each.law.family, tuple(map(parts.named, each.law.arguments))))
+            for each in step.inputs
+            if each.symbol in live
+        ),
+        tuple(map(parts.named, step.outputs)),
+        {name: value for name, value in shown.items() if symbols_in(value) & sources.keys() <= live},
+        any(own.next != carried[x].next and x not in model.previous for x, own in known.items()),
+    )
+    first_laws = [x for each in model.start_inputs for x in each.law.arguments if not symbols_in(x) & drawn]
+    refuse_jumps([*parts.meanings.values(), *(x for own in moving.values() for x in own), *first_laws], dynamics)
+    return dynamics
+
+
+class _Record:
+    """What a row's own values reveal of its inputs."""
+
+    def __init__(self, model: Process, complete: Collection[int], unknown: set[sp.Symbol]) -> None:
+        self.unknown = unknown
+        self.equal: list[tuple[sp.Expr, sp.Expr]] = []
+        self.whole = {model.transition.outputs[k]: recorded(k, model) for k in complete}
+        for output, value in self.whole.items():
+            self.equal += list(_undone(self._solved(output), value, unknown))
+
+    def put_into(self, expr: sp.Expr) -> sp.Expr:
+        return self._solved(replaced(expr, self.whole)) if symbols_in(expr) & self.unknown else expr
+
+    def _solved(self, expr: sp.Expr) -> sp.Expr:
+        for random, value in self.equal:
+            if symbols_in(expr) & self.unknown:
+                # Only `subs` finds some of the terms of a sum, or of the factors of a product.
+                is_loose = random.is_Add or random.is_Mul
+                expr = expr.subs(random, value) if is_loose else replaced(expr, {random: value})
+        return expr
+
+
+def _undone(output: sp.Expr, value: sp.Expr, unknown: set[sp.Symbol]) -> Iterator[tuple[sp.Expr, sp.Expr]]:
+    """Ever smaller random parts of the output, each with what it equals."""
+    if not (own := symbols_in(output) & unknown):
+        return
+    yield output, value
+    if output.is_Add or output.is_Mul:
+        known, rest = output.as_independent(*own, as_Add=output.is_Add)
+        if rest != output:
+            yield from _undone(rest, value - known if output.is_Add else value / known, unknown)
+            return
+    if len(own) == 1 and not output.is_Symbol:
+        (x,) = own
+        roots = None if switches(output, own) else invert(replaced(output, {x: _ANY_VALUE.standard}), _ANY_VALUE)
+        if roots and not roots[1:]:
+            yield x, roots[0].value.xreplace({OBSERVED: value})
+
+
+class _Parts:
+    """Names the largest parts of a step that the recursion computes, so that the rest is a plain row law."""
+
+    def __init__(self, unknown: set[sp.Symbol], moving: Iterable[sp.Symbol], wrt: Sequence[sp.Symbol]) -> None:
+        self.unknown, self.moving, self.wrt = unknown, set(moving), wrt
+        self.meanings: dict[sp.Symbol, sp.Expr] = {}
+        self.done: dict[sp.Expr, sp.Expr] = {}
+
+    def named(self, expr: sp.Expr) -> sp.Expr:
+        if expr not in self.done:
+            self.done[expr] = self._named(expr)
+        return self.done[expr]
+
+    def _named(self, expr: sp.Expr) -> sp.Expr:
+        used = symbols_in(expr)
+        if not used & self.moving and not any(node.jumps for node in switches(expr, self.wrt)):
+            return expr
+        if not used & self.unknown:
+            self.meanings[name := symbol(f"[part {len(self.meanings) + 1}]")] = expr
+            return name
+        is_flat = expr.is_Add or expr.is_Mul
+        args = expr.as_independent(*self.unknown, as_Add=expr.is_Add) if is_flat else expr.args
+        if is_flat and args[1].func is expr.func:
+            args = (args[0], *args[1].args)
+        return expr.func(*map(self.named, args))
+
+
+def refuse_jumps(exprs: Iterable[sp.Expr], dynamics: Dynamics) -> None:
+    """Raises NotApplicableError if a free parameter can make one of these known values jump."""
+    for expr in exprs:
+        for node in switches(expr, [*dynamics.wrt, *dynamics.moving, *dynamics.parts]):
+            if node.jumps and not (isinstance(node, Switch) and _is_seamless(expr, node.surface)):
+                cause = f"the likelihood jumps with {dynamics.written(node)} (write a mere kink with min or max)"
+                raise no_gradient(dynamics.parameters_behind(node.surface), cause)
+
+
+def no_gradient(parameters: Sequence[sp.Symbol], cause: str) -> NotApplicableError:
+    names = listing(f"'{each}'" for each in parameters)
+    return NotApplicableError(
+        f"no gradient can find {names}: {cause}. Hold {'them' if parameters[1:] else 'it'} fixed and compare "
+        f"log-likelihoods with 'sweep: {{model.parameters.{parameters[0]}: [...]}}'.",
+        ("fit", parameters[0].name),
+    )
+
+
+def _is_seamless(expr: sp.Expr, surface: sp.Expr) -> bool:
+    """Whether both sides meet on the surface, as those of (x < 0) * x^2 do."""
+    gap = take_side(expr, surface, True) - take_side(expr, surface, False)
+    for x in sorted(surface.free_symbols, key=str):
+        if not switches(surface, [x]) and (slope := surface.diff(x)) != 0 and not slope.has(x):
+            root = sp.cancel(-surface.xreplace({x: sp.S.Zero}) / slope)
+            if (on_surface := gap.xreplace({x: root})) == 0 or sp.expand(on_surface) == 0:
+                return True
+    return False
+
+
+def standard_starts(dynamics: Dynamics) -> list[sp.Expr]:
+    """Of the hidden values, in the standard variables of the model's `start_inputs`."""
+    return [standardised(each.start, dynamics.model.start_inputs) for each in dynamics.hidden.values()]

@@ -1,0 +1,1 @@
+"""Exact likelihoods of models that carry something from row to row."""

@@ -1,0 +1,83 @@
+"""The forward algorithm on chances that carry their derivatives."""
+
+import numpy as np
+
+from glrsim.arrays import Floats, Ints
+from glrsim.model.compilation import kernel
+
+_LEAST_CHANCE = 1e-300  # a smaller one counts as 0, since arithmetic on subnormal numbers is slow
+
+
+@kernel
+def forward_filter(
+    log_densities: Floats,
+    scores: Floats,
+    ends: Ints,
+    starts: Floats,
+    table: Floats,
+    varying: Ints,
+    by_row: Floats,
+    moves: Ints,
+    found: Floats,
+    before: Floats,
+) -> None:
+    """Writes each row's log density, given the rows before it, and its scores to `found`, (W, T).
+
+    a'(j) ∝ Σ a(i) p(i → j) f(row | i → j), scaled to a sum of 1 (Rabiner 1989, section V.A).
+
+    log_densities: (emissions, T), with their `scores`, (emissions, W − 1, T)
+    starts:        (values, W, subjects or 1)
+    table:         each move's chance; see `Duals`
+    moves:         (moves, 3), each one's source, target and emission
+    before:        (T or 0, values), for the chances that enter each row
+    """
+    values, width, emissions = len(starts), table.shape[1], len(log_densities)
+    old, new = np.zeros((values, width)), np.zeros((values, width))
+    densities, total = np.zeros((emissions, width)), np.zeros(width)
+    first = 0
+    for subject in range(len(ends)):
+        for i in range(values):
+            for w in range(width):
+                old[i, w] = starts[i, w, min(subject, starts.shape[2] - 1)]
+        for t in range(first, ends[subject]):
+            for k in range(len(varying)):
+                for w in range(width):
+                    table[varying[k], w] = by_row[k, w, t]
+            for i in range(values * (len(before) > 0)):
+                before[t, i] = old[i, 0]
+            top = -np.inf
+            for e in range(len(moves)):
+                if old[moves[e, 0], 0] * table[e, 0] > 0:
+                    top = max(top, log_densities[moves[e, 2], t])
+            if not top > -np.inf:
+                found[0, t] = -np.inf
+                continue
+            for k in range(emissions):
+                gap = log_densities[k, t] - top
+                density = densities[k, 0] = 1.0 if gap == 0 else np.exp(700.0 if gap > 700 else gap)
+                for w in range(1, width):
+                    densities[k, w] = density * scores[k, w - 1, t] if density > 0 else 0.0
+            for i in range(values):
+                for w in range(width):
+                    new[i, w] = 0.0
+            for e in range(len(moves)):
+                i, j, k = moves[e, 0], moves[e, 1], moves[e, 2]
+                a, p, f = old[i, 0], table[e, 0], densities[k, 0]
+                new[j, 0] += a * p * f
+                for w in range(1, width):
+                    new[j, w] += old[i, w] * (p * f) + table[e, w] * (a * f) + densities[k, w] * (a * p)
+            for w in range(width):
+                total[w] = 0.0
+                for j in range(values):
+                    total[w] += new[j, w]
+            scale = 1 / total[0]
+            found[0, t] = top + np.log(total[0])
+            for w in range(1, width):
+                found[w, t] = total[w] = total[w] * scale
+            for j in range(values):
+                chance = new[j, 0] * scale
+                kept = 0.0 if 0 < chance < _LEAST_CHANCE else 1.0
+                old[j, 0] = kept * chance
+                for w in range(1, width):
+                    old[j, w] = kept * (new[j, w] * scale - chance * total[w])
+        first = ends[subject]
