@@ -22,6 +22,16 @@ class ParticleAuto(EstimatorSettings):
     sa: Any = None
 
 
+class HiddenAuto(ParticleAuto):
+    """An exact likelihood if the model's structure has one. Any of the particle filter's options selects that."""
+
+    max_samples: Count | None = None  # for the inputs that are left in a row, given the state
+
+
+class HiddenExact(EstimatorSettings):
+    """A recursion, the forward algorithm or the Kalman filter, or else a refusal that says why not."""
+
+
 class ParticleConditional(ParticleAuto):
     """Weights from the output solved for one input. With robbins_monro, GSMLE(∞) of Peng et al. (2020)."""
 
@@ -35,8 +45,9 @@ class ParticleGlr(ParticleConditional):
     change_of_variables: bool = False
 
 
-ESTIMATORS: dict[str, type[ParticleAuto]] = {
-    "auto": ParticleAuto,
+ESTIMATORS: dict[str, type[EstimatorSettings]] = {
+    "auto": HiddenAuto,
+    "exact": HiddenExact,
     "conditional": ParticleConditional,
     "glr": ParticleGlr,
 }

@@ -88,6 +88,7 @@ class Origin:
     place: str = "simulated row "  # completed by a row's number
     numbers: Sequence[int] | None = None  # by default, counted from 1
     file: str | None = None
+    positions: Ints | None = None  # in the data that these rows are a part of
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +147,7 @@ class Dataset:
             covariates={name: values[rows] for name, values in self.covariates.items()},
             latent={name: values[rows] for name, values in self.latent.items()},
             window=self.window and self.window.take(rows),
-            origin=replace(self.origin, numbers=numbers and np.asarray(numbers)[rows].tolist()),
+            origin=Origin(self.origin.place, numbers and np.asarray(numbers)[rows].tolist(), self.origin.file),
             **by_row,
         )
 
@@ -188,12 +189,15 @@ class Dataset:
 
     def place(self, row: int) -> str:
         """Where one row stands, for an error."""
-        return f"{self.origin.place}{row + 1 if self.origin.numbers is None else self.origin.numbers[row]}"
+        origin = self.origin
+        position = row if origin.positions is None else origin.positions[row]
+        return f"{origin.place}{position + 1 if origin.numbers is None else origin.numbers[row]}"
 
     def name_rows(self, rows: Ints) -> str:
         """Rows are counted from 0 here, and from 1 in the text."""
         origin, plural = self.origin, "s" * (len(rows) > 1)
-        listed = np.asarray(origin.numbers)[rows] if origin.numbers and not origin.file else rows
+        positions = rows if origin.positions is None else origin.positions[rows]
+        listed = np.asarray(origin.numbers)[rows] if origin.numbers and not origin.file else positions
         text = f"row{plural} {listing(listed + 1)}"
         if origin.file and origin.numbers:
             text += f" (line{plural} {listing(origin.numbers[row] for row in rows)} of {origin.file})"

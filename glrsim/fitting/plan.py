@@ -106,15 +106,18 @@ class SeriesRung(Rung):
     """For a model in the expression language."""
 
     def __init__(self, model: Process, request: FitRequest) -> None:
-        self.model, self.skips_first = model, model.conditions_on_first_row
+        self.model, self.skips_first = model, model.given_rows
         super().__init__(replace(request, box=implied_box(model, request.box)))
         if request.settings.intervals == "bootstrap" and (
             why := why_not_repeated(model, request.source.layout)
         ):
             raise InputError(f"the bootstrap cannot copy these data, as {why}. Use profile.", ("intervals",))
         if self.skips_first:
-            first = "the first row" if request.source.layout.subjects is None else "each subject's first row"
-            self.notes.append(f"The fit conditions on {first}, as the model fixes no 'initial'.")
+            whose = "the" if request.source.layout.subjects is None else "each subject's"
+            first = "first row" if self.skips_first == 1 else f"first {self.skips_first} rows"
+            lags_covariate = any(not isinstance(of, int) for of, _ in model.recalled.values())
+            cause = "a covariate is lagged" if lags_covariate else "the model fixes no 'initial'"
+            self.notes.append(f"The fit conditions on {whose} {first}, as {cause}.")
 
     def describe(self, latex: bool) -> list[str]:
         return describe_model(self.model, latex)
@@ -208,6 +211,20 @@ class FitPlan(ABC):
         starts = make_starts(search.starts, problem.box, stream.child("starts"))
         return fit_by_steps(
             problem, objective_at, new_score, make_schedule(search, problem.box), starts, reference, stream
+        )
+
+
+def require_whole_subjects(data: Dataset, skipped: int) -> None:
+    """Raises InputError unless each subject's explained rows have one weight."""
+    if data.weights is None:
+        return
+    rows = data.in_order(skipped)
+    same = True if data.subjects is None else np.diff(data.subjects[rows]) == 0
+    for row in rows[1:][same & (np.diff(data.weights[rows]) != 0)][:1]:
+        raise InputError(
+            "with a hidden state a row cannot occur on its own, only with its whole subject. Give all the "
+            "rows of a subject one weight.",
+            place=data.place(row),
         )
 
 

@@ -12,10 +12,15 @@ def rung_for(model: Any, request: FitRequest) -> Rung:
         from glrsim.fitting.rungs.chain import ChainRung
 
         return ChainRung(model, request)
-    if model.states:
-        from glrsim.fitting.rungs.particles import ParticleRung
+    if model.states or model.per_subject or model.lags:
+        from glrsim.fitting.rungs.states import StateRung
 
-        return ParticleRung(model, request)
+        rung = StateRung(model, request)
+        if rung.recalls_only:
+            from glrsim.fitting.rungs.lags import LagRung
+
+            return LagRung(rung)
+        return rung
     from glrsim.fitting.rungs.rows import RowRung
 
     return RowRung(model, request)

@@ -9,6 +9,7 @@ from glrsim.derive.finite import FiniteSystem
 from glrsim.likelihood.base import GROUPS, Likelihood, Objective, Parameters, RowEstimates
 from glrsim.likelihood.series.coefficients import Duals, duals
 from glrsim.likelihood.series.known import KnownRows, KnownSeries
+from glrsim.likelihood.series.parts import SeriesLikelihood
 from glrsim.likelihood.series.row_law import RowLaw
 from glrsim.streams import Stream
 
@@ -17,7 +18,7 @@ _ROUNDING = 1e-12  # by which a chance such as 1 − p − q may fall below 0
 _TRIAL_SAMPLES = 256
 
 
-class ForwardLikelihood(Likelihood):
+class ForwardLikelihood(SeriesLikelihood):
     """`rows` has one of each law's likelihoods, and `laws` one law for each of the system's emissions."""
 
     def __init__(

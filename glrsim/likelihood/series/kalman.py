@@ -4,13 +4,14 @@ import numpy as np
 
 from glrsim.arrays import Floats, Ints, stacked
 from glrsim.derive.linear import Entries, LinearSystem
-from glrsim.likelihood.base import GROUPS, Likelihood, Objective, Parameters, RowEstimates
+from glrsim.likelihood.base import GROUPS, Objective, Parameters, RowEstimates
 from glrsim.likelihood.series.coefficients import duals
 from glrsim.likelihood.series.known import KnownRows, KnownSeries
+from glrsim.likelihood.series.parts import SeriesLikelihood
 from glrsim.streams import Stream
 
 
-class KalmanLikelihood(Likelihood):
+class KalmanLikelihood(SeriesLikelihood):
     is_exact = is_smooth = True
 
     def __init__(self, system: LinearSystem, series: KnownSeries, parameters: Parameters) -> None:

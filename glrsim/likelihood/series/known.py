@@ -1,6 +1,7 @@
 """What the data and the parameters determine in each row: a compiled recursion with its derivative."""
 
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, Ints, stacked
-from glrsim.data.dataset import Dataset
+from glrsim.data.dataset import Dataset, Observed
 from glrsim.derive.recursion import Carried, Dynamics, recorded
 from glrsim.model.codegen import scalar_source, vectorised
 from glrsim.model.process import symbols_in
@@ -80,7 +81,15 @@ class KnownSeries:
 
     def explained(self, covariates: Mapping[str, Floats]) -> Dataset:
         """The rows as independent ones, each counted once."""
-        return replace(self.data.take(self.rows), subjects=None, weights=None, covariates=covariates)
+        rows = self.data.take(self.rows)
+        origin = replace(rows.origin, positions=self.rows)
+        return replace(rows, subjects=None, weights=None, covariates=covariates, origin=origin)
+
+    def with_rows_as(self, observed: Observed) -> "KnownSeries":
+        """The same states, beside other values that are not truncated."""
+        other = copy(self)
+        other.data = replace(self.data, observed=observed, window=None)
+        return other
 
 
 class _Recursion:

@@ -3,11 +3,12 @@
 from glrsim.arrays import Floats
 from glrsim.likelihood.base import GROUPS, Likelihood, Objective, Parameters, RowEstimates
 from glrsim.likelihood.series.known import KnownSeries
+from glrsim.likelihood.series.parts import SeriesLikelihood
 from glrsim.likelihood.series.row_law import RowLaw
 from glrsim.streams import Stream
 
 
-class RecursiveLikelihood(Likelihood):
+class RecursiveLikelihood(SeriesLikelihood):
     """The recursion gives each row's state, and `rows`, one of the law's likelihoods, its density."""
 
     def __init__(self, law: RowLaw, rows: Likelihood, series: KnownSeries, parameters: Parameters) -> None:

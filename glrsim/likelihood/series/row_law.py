@@ -122,7 +122,7 @@ class RowLaw:
         if not gradient:
             return found
         scores = self._chained(found.scores, known)
-        if len(found.score_noise) == 1 and not found.score_noise.any():
+        if not found.is_noisy:
             return RowEstimates.exact(found.log_density, scores)
         return replace(found, scores=scores, score_noise=self._chained(found.score_noise, known))
 

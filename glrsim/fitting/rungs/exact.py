@@ -1,0 +1,167 @@
+"""What the recursion, the forward algorithm and the Kalman filter share as plans of a fit."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+import sympy as sp
+
+from glrsim.arrays import Floats
+from glrsim.config import hidden as schema
+from glrsim.config.fit import Search
+from glrsim.config.settings import EstimatorSettings
+from glrsim.data.dataset import Dataset
+from glrsim.derive.intervals import explain_slicing
+from glrsim.derive.pieces import Scheme
+from glrsim.derive.printing import explain_scheme
+from glrsim.derive.recursion import StructureError
+from glrsim.derive.schemes import is_discrete
+from glrsim.errors import InputError, NotApplicableError, listing
+from glrsim.fitting.diagnosis import diagnose_rows
+from glrsim.fitting.driver import Effort, describe_search, fit_auto
+from glrsim.fitting.plan import Diagnosis, FitPlan, impossible_count, require_whole_subjects
+from glrsim.fitting.result import Arrays, Fit
+from glrsim.fitting.smooth import SmoothSteps
+from glrsim.likelihood.base import Likelihood
+from glrsim.likelihood.rows.model import RowModel
+from glrsim.likelihood.series.known import KnownSeries
+from glrsim.likelihood.series.parts import SeriesLikelihood, part_of
+from glrsim.likelihood.series.row_law import RowLaw
+from glrsim.model.lags import written_name
+from glrsim.model.printing import show
+from glrsim.model.process import symbols_in
+from glrsim.streams import Stream
+
+if TYPE_CHECKING:
+    from glrsim.fitting.rungs.states import StateRung
+
+_TRIAL_SAMPLES = 256
+
+
+class ExactPlan(FitPlan):
+    """Building it raises StructureError if the model is of another kind."""
+
+    rung: "StateRung"
+    method: ClassVar[str]
+    stretches: ClassVar[int] = 1  # of a long series, on which a pilot tries its starts
+
+    def __init__(self, rung: "StateRung", settings: EstimatorSettings, search: Search) -> None:
+        super().__init__(rung, settings, search)
+        self.dynamics = rung.dynamics
+        self.parameters = replace(self.request.parameters, values=self.request.start)
+        self.ways: list[Scheme] = []
+        self.is_sampled = False
+        self._derive()
+        series = self._series(rung.typical)
+        self._check_series(series)
+        self._check(series)
+        for key in ("samples", "max_samples"):
+            if getattr(settings, key, None) and not self.is_sampled:
+                raise InputError(f"{self.method} gives this likelihood exactly, with no samples. Remove it.", (key,))
+        if self.is_sampled and isinstance(settings, schema.HiddenExact):
+            raise NotApplicableError("given the state, a row still has inputs to average over. Use auto.")
+
+    @abstractmethod
+    def _derive(self) -> None:
+        """Finds the structure."""
+
+    @abstractmethod
+    def _check(self, series: KnownSeries) -> None:
+        """That data like these can be fitted."""
+
+    @abstractmethod
+    def _likelihoods(self, series: KnownSeries) -> Sequence[SeriesLikelihood]: ...
+
+    def _series(self, data: Dataset) -> KnownSeries:
+        return KnownSeries(self.dynamics, data, self.parameters.values)
+
+    def _check_series(self, series: KnownSeries) -> None:
+        dynamics, data = self.dynamics, series.data
+        if dynamics.hidden:
+            require_whole_subjects(data, dynamics.model.given_rows)
+        carried = [*dynamics.hidden.values(), *dynamics.fixed.values(), *dynamics.moving.values()]
+        for each in symbols_in(*(own.start for own in carried)) & series.columns.keys():
+            for first in series.firsts[np.isnan(series.columns[each][series.firsts])][:1]:
+                row = data.name_rows(series.rows[[first]])
+                raise StructureError(f"{written_name(each)} is empty or inexact at {row}, where the fit starts")
+        if dynamics.fixed or dynamics.moving:
+            known = series(self.parameters.values)
+            for each in (*dynamics.fixed, *dynamics.moving):
+                for place in np.flatnonzero(np.isnan(known.columns[each]))[:1]:
+                    cause = f"'{written_name(each)}' is undefined before {data.name_rows(series.rows[[place]])}"
+                    if dynamics.is_solved:  # as when an input's factor is 0, which hides it
+                        raise StructureError(f"at the start, {cause}")
+                    raise InputError(f"at the start, {cause}. Change the model or the start.", ("fit",))
+
+    def _check_laws(self, laws: Sequence[RowLaw], series: KnownSeries) -> None:
+        for law in laws:
+            law.require_gradient()
+        self.ways = list(dict.fromkeys(term.ways[0] for law in laws for term in law.ways.terms))  # type: ignore[misc]
+        self.is_sampled = not all(law.ways.likelihoods()[0].is_exact for law in laws)
+        observations, values = [law.model.observation for law in laws], series.data.values[:, series.rows]
+        is_odd = ((values < 0) | (values % 1 > 0)).any(0)
+        if all(is_discrete(x.standard_output, x.inputs) for x in observations) and is_odd.any():
+            found = self._likelihoods(series)[0].objective(_TRIAL_SAMPLES, Stream(0))(self.request.box.start, False)
+            for row in series.rows[is_odd & (found.log_density == -np.inf)][: int(not self.request.source.draw)]:
+                raise impossible_count(series.data, row)
+
+    def likelihoods(self, data: Dataset) -> Sequence[Likelihood]:
+        found = self._likelihoods(self._series(data))
+        for number, each in enumerate(found):
+            each.on_part = partial(self._on_part, data, number)
+        return found
+
+    def _on_part(self, data: Dataset, number: int, rows: int) -> Likelihood | None:
+        if not (part := part_of(data, rows, self.stretches, self.dynamics.model.given_rows)):
+            return None
+        found = self._likelihoods(self._series(part))
+        return found[number % len(found)]
+
+    def fit(self, data: Dataset, stream: Stream) -> Fit:
+        effort = Effort(getattr(self.settings, "samples", None), getattr(self.settings, "max_samples", None))
+        return fit_auto(self.problem(data), effort, stream)
+
+    def _row_law_summary(self) -> str:
+        if self.is_sampled:
+            return "Each row's other inputs are averaged over scrambled Sobol points."
+        return "The likelihood is exact."
+
+    def explain(self, latex: bool) -> Iterator[str]:
+        dynamics = self.dynamics
+        for each, own in (*dynamics.fixed.items(), *dynamics.moving.items()):
+            if each not in dynamics.model.recalled:
+                yield f"  Known from the data: {written_name(each)} moves to {show(own.next, latex)}"
+        yield from (f"  {show(name, latex)} = {show(part, latex)}" for name, part in dynamics.parts.items())
+        for way in self.ways:
+            yield from (explain_scheme if isinstance(way, Scheme) else explain_slicing)(way, (), latex)
+        if self.is_sampled:
+            yield f"  {describe_search(getattr(self.settings, 'samples', None), 'samples', SmoothSteps.precision)}"
+        else:
+            yield "  Newton's method from several starts."
+
+
+def row_tables(model: RowModel, values: Floats, rows: Dataset, series: KnownSeries, stream: Stream) -> Diagnosis:
+    """The diagnostics of the explained `rows`, whose covariates hold all that was known before each."""
+    tables = diagnose_rows(model, values, rows, stream).tables
+    if table := tables.get("diagnostics"):
+        table["row"] = series.rows[table["row"] - 1] + 1
+        table.pop("order", None)  # a series that only rises is still in time order
+    return Diagnosis(tables)
+
+
+def filtered_table(series: KnownSeries, bands: Mapping[str, Sequence[Floats]]) -> dict[str, Arrays]:
+    """From each state's mean and the ends of its band. No particles were used, so none are counted."""
+    if not bands:
+        return {}
+    size = len(series.rows)
+    table = {"row": np.tile(series.rows + 1, len(bands)), "state": np.repeat(list(bands), size)}
+    for k, name in enumerate(("mean", "low", "high")):
+        table[name] = np.concatenate([np.broadcast_to(band[k], size) for band in bands.values()])
+    return {"filtered": table | {name: np.full(size * len(bands), np.nan) for name in ("ess", "particles")}}
+
+
+def names_of(symbols: Sequence[sp.Symbol] | Mapping[sp.Symbol, object]) -> str:
+    return listing(map(written_name, symbols))

@@ -1,0 +1,131 @@
+"""Fits of a model whose hidden state takes few values, by the forward algorithm."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import sympy as sp
+
+from glrsim.arrays import Floats, stacked
+from glrsim.data.dataset import Dataset
+from glrsim.derive.finite import FiniteSystem
+from glrsim.errors import InputError
+from glrsim.fitting.bounds import implied_box
+from glrsim.fitting.plan import Diagnosis
+from glrsim.fitting.result import Fit
+from glrsim.fitting.rungs.exact import ExactPlan, filtered_table, names_of, row_tables
+from glrsim.likelihood.series.forward import ForwardLikelihood
+from glrsim.likelihood.series.known import KnownRows, KnownSeries
+from glrsim.likelihood.series.row_law import RowLaw, covariates, independent_rows
+from glrsim.model.expressions import symbol
+from glrsim.model.laws.families import FAMILIES
+from glrsim.model.laws.law import Law
+from glrsim.model.nodes import replaced
+from glrsim.model.printing import show
+from glrsim.model.process import Input, symbols_in
+from glrsim.model.switches import Select
+from glrsim.streams import Stream
+
+_SAMPLES = 2**12  # for the tables, where a row has inputs to average over
+_MOST_EXPLAINED = 16  # moves
+
+
+class ForwardPlan(ExactPlan):
+    method = "the forward algorithm"
+    stretches = 16  # as a regime may be absent from any one
+
+    def _derive(self) -> None:
+        parameters, model = self.parameters, self.dynamics.model
+        held = {x: value for x, value in zip(parameters.symbols, parameters.values, strict=True) if x not in parameters.wrt}
+        self.system = system = FiniteSystem.of(self.dynamics, held)
+        # With the state's value put in, a law shows limits of its own, such as 0 and 1 for a chance to stay.
+        laws = [each.law for emission in system.emissions for each in emission.inputs]
+        laws += [Law(FAMILIES["exponential"], (each,)) for each in system.limits]
+        further = (Input(f"[law {k}]", law) for k, law in enumerate(laws) if law.free_symbols <= set(parameters.symbols))
+        box = implied_box(replace(model, inputs=(*model.inputs, *further)), self.request.box)
+        self.request = replace(self.request, box=box)
+
+    def _laws(self, series: KnownSeries) -> list[RowLaw]:
+        return [RowLaw(*each, series, self.parameters) for each in self.system.emissions]
+
+    def _check(self, series: KnownSeries) -> None:
+        known, system = series(self.parameters.values), self.system
+        chances = [*system.limits, *system.moves.values()]
+        for chance, value in zip(chances, known.evaluate(chances), strict=True):
+            if not np.all(value >= -1e-12):
+                raise InputError(
+                    f"at the start, {self.dynamics.written(chance)} is not 0 or more, so the state's move has no "
+                    "law. Change the model or the start.",
+                    ("fit",),
+                )
+        self._check_laws(self._laws(series), series)
+
+    def _likelihoods(self, series: KnownSeries) -> Sequence[ForwardLikelihood]:
+        laws = self._laws(series)
+        options = [law.ways.likelihoods() for law in laws]
+        return [
+            ForwardLikelihood(self.system, laws, [own[k % len(own)] for own in options], series, self.parameters)
+            for k in range(max(map(len, options)))
+        ]
+
+    def diagnose(self, data: Dataset, fit: Fit, stream: Stream) -> Diagnosis:
+        series, values = self._series(data), self.parameters.at(fit.estimate)
+        known, likelihood = series(values), self._likelihoods(series)[0]
+        ahead, filtered = likelihood.chances(known, _SAMPLES, stream.child("filter"))
+        shares = np.zeros((len(self.system.emissions), known.size))
+        np.add.at(shares, likelihood.moves[:, 2], ahead)
+        if data.window:  # each emission is truncated on its own
+            shares = shares / self._window_chances(series, known, stream.child("windows"))
+        tables = self._mixture_tables(series, known, shares / shares.sum(0), stream)
+        return Diagnosis(filtered_table(series, self._bands(known, filtered)) | tables.tables)
+
+    def _window_chances(self, series: KnownSeries, known: KnownRows, stream: Stream) -> Floats:
+        whole = series.with_rows_as(series.data.limits)
+        found = (
+            law.evaluate(law.ways.likelihoods()[0].objective(_SAMPLES, stream), known, False) for law in self._laws(whole)
+        )
+        return np.maximum([each.density for each in found], np.finfo(float).tiny)
+
+    def _mixture_tables(self, series: KnownSeries, known: KnownRows, shares: Floats, stream: Stream) -> Diagnosis:
+        """Given the rows before it, a row is a mixture of the emissions with these shares."""
+        choice = Input("[emission]", Law(FAMILIES["uniform"], (sp.S.Zero, sp.S.One)))
+        inputs, outputs, edges = [choice], list[sp.Expr](), {}
+        for k, (emission, edge) in reversed(list(enumerate(zip(self.system.emissions, shares.cumsum(0), strict=True)))):
+            renamed = {each.symbol: symbol(f"emission{k}[{each.name}]") for each in emission.inputs}
+            inputs += [Input(renamed[each.symbol].name, each.substituted(renamed).law) for each in emission.inputs]
+            own, edges[share := symbol(f"[share {k}]")] = [replaced(x, renamed) for x in emission.outputs], edge
+            outputs = [Select(share - choice.symbol, *pair) for pair in zip(own, outputs, strict=False)] or own
+        model, names = independent_rows(self.dynamics, outputs, inputs)
+        rows = series.explained(covariates(names, replace(known, columns={**known.columns, **edges})))
+        return row_tables(model, known.values, rows, series, stream)
+
+    def _bands(self, known: KnownRows, filtered: Floats) -> dict[str, list[Floats]]:
+        """Each state's mean and equal-tailed band, from the moves' chances."""
+        bands, tail = {}, (1 - self.request.settings.level) / 2
+        for k, name in enumerate(self.dynamics.shown):
+            chances: dict[sp.Expr, Floats] = defaultdict(lambda: np.zeros(known.size))
+            for move, chance in zip(self.system.moves, filtered, strict=True):
+                chances[move.shown[k]] += chance
+            if symbols_in(*chances) <= {*known.parameters, *known.columns}:
+                levels = stacked(known.evaluate(list(chances)), known.size)
+                order = np.argsort(levels, 0)
+                levels, weights = (np.take_along_axis(x, order, 0) for x in (levels, np.array(list(chances.values()))))
+                ends = ((weights.cumsum(0) >= share).argmax(0) for share in (tail, 1 - tail))
+                bands[name] = [(levels * weights).sum(0), *(levels[end, np.arange(known.size)] for end in ends)]
+        return bands
+
+    def summary(self) -> str:
+        hidden, count = names_of(self.dynamics.hidden), len(self.system.values)
+        return f"what is hidden ({hidden}) takes {count} values, so the forward algorithm sums over them. {self._row_law_summary()}"
+
+    def explain(self, latex: bool) -> Iterator[str]:
+        system, chances = self.system, defaultdict[tuple[int, int], sp.Expr](lambda: sp.S.Zero)
+        for move, chance in system.moves.items():
+            chances[move.source, move.target] += chance
+        values = [show(each if each[1:] else each[0], latex) for each in system.values]
+        for (source, target), chance in sorted(chances.items())[:_MOST_EXPLAINED]:
+            yield f"  P({values[source]} → {values[target]}) = {show(sp.expand(chance), latex)}"
+        if len(chances) > _MOST_EXPLAINED:
+            yield f"  and {len(chances) - _MOST_EXPLAINED} more moves"
+        yield from super().explain(latex)
