@@ -147,7 +147,9 @@ class Dataset:
             covariates={name: values[rows] for name, values in self.covariates.items()},
             latent={name: values[rows] for name, values in self.latent.items()},
             window=self.window and self.window.take(rows),
-            origin=Origin(self.origin.place, numbers and np.asarray(numbers)[rows].tolist(), self.origin.file),
+            origin=Origin(
+                self.origin.place, numbers and np.asarray(numbers)[rows].tolist(), self.origin.file
+            ),
             **by_row,
         )
 

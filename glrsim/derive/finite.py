@@ -64,7 +64,9 @@ class FiniteSystem:
             return values[value]
 
         first: dict[int, sp.Expr] = defaultdict(lambda: sp.S.Zero)
-        starts = _Outcome(sp.Tuple(*(each.start for each in hidden.values())), sp.Tuple(), dynamics.model.start_inputs)
+        starts = _Outcome(
+            sp.Tuple(*(each.start for each in hidden.values())), sp.Tuple(), dynamics.model.start_inputs
+        )
         for outcome in _outcomes(starts.given(numbers)):
             first[number(outcome)] += outcome.chance
             refuse_jumps([outcome.chance], dynamics)
@@ -77,8 +79,13 @@ class FiniteSystem:
         source = tried = 0
         while source < len(values):
             for outcome in _outcomes(step.given(dict(zip(hidden, list(values)[source], strict=True)))):
-                outputs, shown = outcome.others[: len(dynamics.outputs)], outcome.others[len(dynamics.outputs) :]
-                emission = emissions.setdefault(Emission(tuple(outputs), outcome.own_inputs(outputs)), len(emissions))
+                outputs, shown = (
+                    outcome.others[: len(dynamics.outputs)],
+                    outcome.others[len(dynamics.outputs) :],
+                )
+                emission = emissions.setdefault(
+                    Emission(tuple(outputs), outcome.own_inputs(outputs)), len(emissions)
+                )
                 moves[Move(source, number(outcome), emission, tuple(shown))] += outcome.chance
                 limits |= dict.fromkeys(outcome.limits)
                 if (tried := tried + 1) > MOST_MOVES:
@@ -86,7 +93,9 @@ class FiniteSystem:
             source += 1
         refuse_jumps(moves.values(), dynamics)
         chances = tuple(first[k] for k in range(len(values)))
-        return cls(tuple(values), chances, dict(moves), tuple(emissions), tuple(x for x in limits if not x.is_number))
+        return cls(
+            tuple(values), chances, dict(moves), tuple(emissions), tuple(x for x in limits if not x.is_number)
+        )
 
 
 def _exact(value: sp.Expr) -> sp.Expr:
@@ -102,7 +111,9 @@ class _Outcome:
     others: sp.Tuple
     inputs: tuple[Input, ...]
     counted: sp.Expr = sp.S.One  # the chance of the counts that have fallen
-    cuts: tuple[tuple[sp.Symbol, sp.Expr, bool], ...] = ()  # an input, its cdf at a threshold, and if it is below
+    cuts: tuple[
+        tuple[sp.Symbol, sp.Expr, bool], ...
+    ] = ()  # an input, its cdf at a threshold, and if it is below
     limits: tuple[sp.Expr, ...] = ()
 
     @property
@@ -142,7 +153,9 @@ class _Outcome:
     def own_inputs(self, outputs: Sequence[sp.Expr]) -> tuple[Input, ...]:
         own = self.behind(outputs)
         for each in (each for each in own if any(each.symbol == cut[0] for cut in self.cuts)):
-            raise StructureError(f"the continuous input '{user_name(each)}' moves both the state and the output")
+            raise StructureError(
+                f"the continuous input '{user_name(each)}' moves both the state and the output"
+            )
         return own
 
 

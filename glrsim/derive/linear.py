@@ -46,7 +46,9 @@ class LinearSystem:
         random = [*hidden, *(each.standard for each in inputs)]
         outputs = [standardised(each, inputs) for each in dynamics.outputs]
         logs = [each if is_linear(each, random) else _logarithm(each, random) for each in outputs]
-        nexts = [standardised(x, inputs) for x in (*(each.next for each in dynamics.hidden.values()), *further)]
+        nexts = [
+            standardised(x, inputs) for x in (*(each.next for each in dynamics.hidden.values()), *further)
+        ]
         return cls(
             _gaussian(standard_starts(dynamics), [], first_inputs, "a start"),
             _gaussian([*logs, *nexts], hidden, inputs, "the step"),
@@ -73,7 +75,10 @@ def _gaussian(
 ) -> GaussianStep:
     noises = [each.standard for each in inputs]
     positive = tuple(dict.fromkeys(requirements(inputs, inputs).values()))
-    if not all(is_linear(each, [*hidden, *noises]) for each in values) or symbols_in(*positive) & {*hidden, *noises}:
+    if not all(is_linear(each, [*hidden, *noises]) for each in values) or symbols_in(*positive) & {
+        *hidden,
+        *noises,
+    }:
         raise StructureError(f"{what} is not linear in the hidden values and the normal inputs")
     slopes, loadings = (
         [{j: value.diff(x) for j, x in enumerate(symbols) if value.has(x)} for value in values]

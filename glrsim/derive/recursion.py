@@ -64,7 +64,9 @@ def recorded(component: int, model: Process) -> sp.Symbol:
     return symbol(f"[output {component + 1}]" if model.outputs[1:] else "[output]")
 
 
-def reached_from(first: Iterable[sp.Symbol], sources: Mapping[sp.Symbol, Iterable[sp.Symbol]]) -> set[sp.Symbol]:
+def reached_from(
+    first: Iterable[sp.Symbol], sources: Mapping[sp.Symbol, Iterable[sp.Symbol]]
+) -> set[sp.Symbol]:
     """These symbols, their sources, and so on."""
     found, pending = set[sp.Symbol](), set(first)
     while pending:
@@ -98,7 +100,9 @@ def split_dynamics(model: Process, wrt: Sequence[sp.Symbol], complete: Collectio
     while True:
         unknown = {*laws, *hidden}
         record = _Record(model, complete, unknown)
-        known = {x: Carried(own.start, record.put_into(own.next)) for x, own in carried.items() if x not in hidden}
+        known = {
+            x: Carried(own.start, record.put_into(own.next)) for x, own in carried.items() if x not in hidden
+        }
         if not (more := {each for each in known if symbols_in(known[each].next) & unknown}):
             break
         hidden |= more
@@ -124,7 +128,9 @@ def split_dynamics(model: Process, wrt: Sequence[sp.Symbol], complete: Collectio
         any(own.next != carried[x].next and x not in model.previous for x, own in known.items()),
     )
     first_laws = [x for each in model.start_inputs for x in each.law.arguments if not symbols_in(x) & drawn]
-    refuse_jumps([*parts.meanings.values(), *(x for own in moving.values() for x in own), *first_laws], dynamics)
+    refuse_jumps(
+        [*parts.meanings.values(), *(x for own in moving.values() for x in own), *first_laws], dynamics
+    )
     return dynamics
 
 
@@ -162,7 +168,9 @@ def _undone(output: sp.Expr, value: sp.Expr, unknown: set[sp.Symbol]) -> Iterato
             return
     if len(own) == 1 and not output.is_Symbol:
         (x,) = own
-        roots = None if switches(output, own) else invert(replaced(output, {x: _ANY_VALUE.standard}), _ANY_VALUE)
+        roots = (
+            None if switches(output, own) else invert(replaced(output, {x: _ANY_VALUE.standard}), _ANY_VALUE)
+        )
         if roots and not roots[1:]:
             yield x, roots[0].value.xreplace({OBSERVED: value})
 
@@ -170,7 +178,9 @@ def _undone(output: sp.Expr, value: sp.Expr, unknown: set[sp.Symbol]) -> Iterato
 class _Parts:
     """Names the largest parts of a step that the recursion computes, so that the rest is a plain row law."""
 
-    def __init__(self, unknown: set[sp.Symbol], moving: Iterable[sp.Symbol], wrt: Sequence[sp.Symbol]) -> None:
+    def __init__(
+        self, unknown: set[sp.Symbol], moving: Iterable[sp.Symbol], wrt: Sequence[sp.Symbol]
+    ) -> None:
         self.unknown, self.moving, self.wrt = unknown, set(moving), wrt
         self.meanings: dict[sp.Symbol, sp.Expr] = {}
         self.done: dict[sp.Expr, sp.Expr] = {}
@@ -199,7 +209,9 @@ def refuse_jumps(exprs: Iterable[sp.Expr], dynamics: Dynamics) -> None:
     for expr in exprs:
         for node in switches(expr, [*dynamics.wrt, *dynamics.moving, *dynamics.parts]):
             if node.jumps and not (isinstance(node, Switch) and _is_seamless(expr, node.surface)):
-                cause = f"the likelihood jumps with {dynamics.written(node)} (write a mere kink with min or max)"
+                cause = (
+                    f"the likelihood jumps with {dynamics.written(node)} (write a mere kink with min or max)"
+                )
                 raise no_gradient(dynamics.parameters_behind(node.surface), cause)
 
 

@@ -60,7 +60,9 @@ class ExactPlan(FitPlan):
         self._check(series)
         for key in ("samples", "max_samples"):
             if getattr(settings, key, None) and not self.is_sampled:
-                raise InputError(f"{self.method} gives this likelihood exactly, with no samples. Remove it.", (key,))
+                raise InputError(
+                    f"{self.method} gives this likelihood exactly, with no samples. Remove it.", (key,)
+                )
         if self.is_sampled and isinstance(settings, schema.HiddenExact):
             raise NotApplicableError("given the state, a row still has inputs to average over. Use auto.")
 
@@ -86,12 +88,16 @@ class ExactPlan(FitPlan):
         for each in symbols_in(*(own.start for own in carried)) & series.columns.keys():
             for first in series.firsts[np.isnan(series.columns[each][series.firsts])][:1]:
                 row = data.name_rows(series.rows[[first]])
-                raise StructureError(f"{written_name(each)} is empty or inexact at {row}, where the fit starts")
+                raise StructureError(
+                    f"{written_name(each)} is empty or inexact at {row}, where the fit starts"
+                )
         if dynamics.fixed or dynamics.moving:
             known = series(self.parameters.values)
             for each in (*dynamics.fixed, *dynamics.moving):
                 for place in np.flatnonzero(np.isnan(known.columns[each]))[:1]:
-                    cause = f"'{written_name(each)}' is undefined before {data.name_rows(series.rows[[place]])}"
+                    cause = (
+                        f"'{written_name(each)}' is undefined before {data.name_rows(series.rows[[place]])}"
+                    )
                     if dynamics.is_solved:  # as when an input's factor is 0, which hides it
                         raise StructureError(f"at the start, {cause}")
                     raise InputError(f"at the start, {cause}. Change the model or the start.", ("fit",))
@@ -104,8 +110,12 @@ class ExactPlan(FitPlan):
         observations, values = [law.model.observation for law in laws], series.data.values[:, series.rows]
         is_odd = ((values < 0) | (values % 1 > 0)).any(0)
         if all(is_discrete(x.standard_output, x.inputs) for x in observations) and is_odd.any():
-            found = self._likelihoods(series)[0].objective(_TRIAL_SAMPLES, Stream(0))(self.request.box.start, False)
-            for row in series.rows[is_odd & (found.log_density == -np.inf)][: int(not self.request.source.draw)]:
+            found = self._likelihoods(series)[0].objective(_TRIAL_SAMPLES, Stream(0))(
+                self.request.box.start, False
+            )
+            for row in series.rows[is_odd & (found.log_density == -np.inf)][
+                : int(not self.request.source.draw)
+            ]:
                 raise impossible_count(series.data, row)
 
     def likelihoods(self, data: Dataset) -> Sequence[Likelihood]:
@@ -143,7 +153,9 @@ class ExactPlan(FitPlan):
             yield "  Newton's method from several starts."
 
 
-def row_tables(model: RowModel, values: Floats, rows: Dataset, series: KnownSeries, stream: Stream) -> Diagnosis:
+def row_tables(
+    model: RowModel, values: Floats, rows: Dataset, series: KnownSeries, stream: Stream
+) -> Diagnosis:
     """The diagnostics of the explained `rows`, whose covariates hold all that was known before each."""
     tables = diagnose_rows(model, values, rows, stream).tables
     if table := tables.get("diagnostics"):

@@ -37,12 +37,20 @@ class ForwardPlan(ExactPlan):
 
     def _derive(self) -> None:
         parameters, model = self.parameters, self.dynamics.model
-        held = {x: value for x, value in zip(parameters.symbols, parameters.values, strict=True) if x not in parameters.wrt}
+        held = {
+            x: value
+            for x, value in zip(parameters.symbols, parameters.values, strict=True)
+            if x not in parameters.wrt
+        }
         self.system = system = FiniteSystem.of(self.dynamics, held)
         # With the state's value put in, a law shows limits of its own, such as 0 and 1 for a chance to stay.
         laws = [each.law for emission in system.emissions for each in emission.inputs]
         laws += [Law(FAMILIES["exponential"], (each,)) for each in system.limits]
-        further = (Input(f"[law {k}]", law) for k, law in enumerate(laws) if law.free_symbols <= set(parameters.symbols))
+        further = (
+            Input(f"[law {k}]", law)
+            for k, law in enumerate(laws)
+            if law.free_symbols <= set(parameters.symbols)
+        )
         box = implied_box(replace(model, inputs=(*model.inputs, *further)), self.request.box)
         self.request = replace(self.request, box=box)
 
@@ -65,7 +73,9 @@ class ForwardPlan(ExactPlan):
         laws = self._laws(series)
         options = [law.ways.likelihoods() for law in laws]
         return [
-            ForwardLikelihood(self.system, laws, [own[k % len(own)] for own in options], series, self.parameters)
+            ForwardLikelihood(
+                self.system, laws, [own[k % len(own)] for own in options], series, self.parameters
+            )
             for k in range(max(map(len, options)))
         ]
 
@@ -83,19 +93,31 @@ class ForwardPlan(ExactPlan):
     def _window_chances(self, series: KnownSeries, known: KnownRows, stream: Stream) -> Floats:
         whole = series.with_rows_as(series.data.limits)
         found = (
-            law.evaluate(law.ways.likelihoods()[0].objective(_SAMPLES, stream), known, False) for law in self._laws(whole)
+            law.evaluate(law.ways.likelihoods()[0].objective(_SAMPLES, stream), known, False)
+            for law in self._laws(whole)
         )
         return np.maximum([each.density for each in found], np.finfo(float).tiny)
 
-    def _mixture_tables(self, series: KnownSeries, known: KnownRows, shares: Floats, stream: Stream) -> Diagnosis:
+    def _mixture_tables(
+        self, series: KnownSeries, known: KnownRows, shares: Floats, stream: Stream
+    ) -> Diagnosis:
         """Given the rows before it, a row is a mixture of the emissions with these shares."""
         choice = Input("[emission]", Law(FAMILIES["uniform"], (sp.S.Zero, sp.S.One)))
         inputs, outputs, edges = [choice], list[sp.Expr](), {}
-        for k, (emission, edge) in reversed(list(enumerate(zip(self.system.emissions, shares.cumsum(0), strict=True)))):
+        for k, (emission, edge) in reversed(
+            list(enumerate(zip(self.system.emissions, shares.cumsum(0), strict=True)))
+        ):
             renamed = {each.symbol: symbol(f"emission{k}[{each.name}]") for each in emission.inputs}
-            inputs += [Input(renamed[each.symbol].name, each.substituted(renamed).law) for each in emission.inputs]
-            own, edges[share := symbol(f"[share {k}]")] = [replaced(x, renamed) for x in emission.outputs], edge
-            outputs = [Select(share - choice.symbol, *pair) for pair in zip(own, outputs, strict=False)] or own
+            inputs += [
+                Input(renamed[each.symbol].name, each.substituted(renamed).law) for each in emission.inputs
+            ]
+            own, edges[share := symbol(f"[share {k}]")] = (
+                [replaced(x, renamed) for x in emission.outputs],
+                edge,
+            )
+            outputs = [
+                Select(share - choice.symbol, *pair) for pair in zip(own, outputs, strict=False)
+            ] or own
         model, names = independent_rows(self.dynamics, outputs, inputs)
         rows = series.explained(covariates(names, replace(known, columns={**known.columns, **edges})))
         return row_tables(model, known.values, rows, series, stream)
@@ -110,9 +132,14 @@ class ForwardPlan(ExactPlan):
             if symbols_in(*chances) <= {*known.parameters, *known.columns}:
                 levels = stacked(known.evaluate(list(chances)), known.size)
                 order = np.argsort(levels, 0)
-                levels, weights = (np.take_along_axis(x, order, 0) for x in (levels, np.array(list(chances.values()))))
+                levels, weights = (
+                    np.take_along_axis(x, order, 0) for x in (levels, np.array(list(chances.values())))
+                )
                 ends = ((weights.cumsum(0) >= share).argmax(0) for share in (tail, 1 - tail))
-                bands[name] = [(levels * weights).sum(0), *(levels[end, np.arange(known.size)] for end in ends)]
+                bands[name] = [
+                    (levels * weights).sum(0),
+                    *(levels[end, np.arange(known.size)] for end in ends),
+                ]
         return bands
 
     def summary(self) -> str:

@@ -33,7 +33,8 @@ class KalmanPlan(ExactPlan):
         for k in range(len(self.dynamics.outputs)):
             if (k, k) not in step.covariance and all(i != k for i, _ in step.slopes):
                 raise NotApplicableError(
-                    "nothing random reaches this output, so it has no density. Add a noise term.", ("model", "output")
+                    "nothing random reaches this output, so it has no density. Add a noise term.",
+                    ("model", "output"),
                 )
 
     def _check(self, series: KnownSeries) -> None:
@@ -42,7 +43,9 @@ class KalmanPlan(ExactPlan):
         for argument, value in zip(positive, known.evaluate(positive), strict=True):
             if not np.all(value > 0):
                 written = self.dynamics.written(argument)
-                raise InputError(f"at the start, the sd {written} is not above 0. Change the start.", ("fit",))
+                raise InputError(
+                    f"at the start, the sd {written} is not above 0. Change the start.", ("fit",)
+                )
 
     def _likelihoods(self, series: KnownSeries) -> Sequence[KalmanLikelihood]:
         return [KalmanLikelihood(self.system, series, self.parameters)]
@@ -50,13 +53,21 @@ class KalmanPlan(ExactPlan):
     def diagnose(self, data: Dataset, fit: Fit, stream: Stream) -> Diagnosis:
         dynamics, series = self.dynamics, self._series(data)
         random = [*dynamics.hidden, *(each.standard for each in dynamics.inputs)]
-        shown = {x: own for x, own in dynamics.shown.items() if is_linear(standardised(own, dynamics.inputs), random)}
-        likelihood = KalmanLikelihood(LinearSystem.of(dynamics, list(shown.values())), series, self.parameters)
+        shown = {
+            x: own
+            for x, own in dynamics.shown.items()
+            if is_linear(standardised(own, dynamics.inputs), random)
+        }
+        likelihood = KalmanLikelihood(
+            LinearSystem.of(dynamics, list(shown.values())), series, self.parameters
+        )
         mean, variance = likelihood.moments(fit.estimate)
         spread, outputs = np.sqrt(np.maximum(variance, 0)), len(dynamics.outputs)
         reach = special.ndtri(0.5 + self.request.settings.level / 2) * spread
         first = outputs + len(dynamics.hidden)
-        bands = {name: [mean[k], mean[k] - reach[k], mean[k] + reach[k]] for k, name in enumerate(shown, first)}
+        bands = {
+            name: [mean[k], mean[k] - reach[k], mean[k] + reach[k]] for k, name in enumerate(shown, first)
+        }
         component, place = seen = np.nonzero(~np.isnan(likelihood.observed))
         table = {"component": component + 1} if outputs > 1 else {}
         table |= {
@@ -77,7 +88,9 @@ class KalmanPlan(ExactPlan):
         step, hidden, several = self.system.step, list(self.dynamics.hidden), len(self.dynamics.outputs) > 1
         names = [f"{'log of ' * log}output{f' {k}' * several}" for k, log in enumerate(self.system.logged, 1)]
         for i, name in enumerate([*names, *(f"next {written_name(each)}" for each in hidden)]):
-            mean = sp.Add(step.offsets[i], *(x * hidden[j] for (row, j), x in step.slopes.items() if row == i))
+            mean = sp.Add(
+                step.offsets[i], *(x * hidden[j] for (row, j), x in step.slopes.items() if row == i)
+            )
             variance = step.covariance.get((i, i), sp.S.Zero)
             yield f"  {name}: mean {show(mean, latex)}, variance {show(variance, latex)}"
         yield from super().explain(latex)

@@ -52,15 +52,23 @@ class RecursivePlan(ExactPlan):
 
     def fit_with_intervals(self, data: Dataset, stream: Stream) -> Fit:
         fit = super().fit_with_intervals(data, stream)
-        if self.is_sampled and (reason := self._undefined_because(self._series(data), self.parameters.at(fit.estimate))):
+        if self.is_sampled and (
+            reason := self._undefined_because(self._series(data), self.parameters.at(fit.estimate))
+        ):
             raise RunError(f"at the estimate, {reason}. Narrow the bounds to where the model is defined.")
         return fit
 
     def diagnose(self, data: Dataset, fit: Fit, stream: Stream) -> Diagnosis:
         dynamics, series, values = self.dynamics, self._series(data), self.parameters.at(fit.estimate)
         known, (model, names) = series(values), independent_rows(dynamics, dynamics.outputs, dynamics.inputs)
-        shown = {x: own for x, own in dynamics.shown.items() if symbols_in(own) <= {*known.parameters, *known.columns}}
-        bands = {name: [value] * 3 for name, value in zip(shown, known.evaluate(list(shown.values())), strict=True)}
+        shown = {
+            x: own
+            for x, own in dynamics.shown.items()
+            if symbols_in(own) <= {*known.parameters, *known.columns}
+        }
+        bands = {
+            name: [value] * 3 for name, value in zip(shown, known.evaluate(list(shown.values())), strict=True)
+        }
         tables = row_tables(model, values, series.explained(covariates(names, known)), series, stream).tables
         return Diagnosis(filtered_table(series, bands) | tables)
 

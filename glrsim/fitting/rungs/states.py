@@ -91,7 +91,9 @@ class StateRung(SeriesRung):
         return ParticleRung(self.model, self.request)
 
     def why_impossible(self, error: ImpossibleDataError, data: Dataset) -> str:
-        point = listing(f"{name} = {x:g}" for name, x in zip(self.request.box.names, error.theta, strict=True))
+        point = listing(
+            f"{name} = {x:g}" for name, x in zip(self.request.box.names, error.theta, strict=True)
+        )
         return (
             f"the likelihood is zero or undefined from {self.name_rows(data, error.estimates.bad_rows[:1])} on, with "
             f"{point} and at every other value tried. Check that row against what the model can produce. Otherwise "

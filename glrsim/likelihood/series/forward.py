@@ -29,7 +29,13 @@ class ForwardLikelihood(SeriesLikelihood):
         series: KnownSeries,
         parameters: Parameters,
     ) -> None:
-        self.system, self.laws, self.rows, self.series, self.parameters = system, laws, rows, series, parameters
+        self.system, self.laws, self.rows, self.series, self.parameters = (
+            system,
+            laws,
+            rows,
+            series,
+            parameters,
+        )
         self.rough = np.any([law.rough(each) for law, each in zip(laws, rows, strict=True)], 0)
         self.cost = sum(each.cost for each in rows)
         self.is_exact, self.is_smooth = all(x.is_exact for x in rows), all(x.is_smooth for x in rows)
@@ -49,7 +55,9 @@ class ForwardLikelihood(SeriesLikelihood):
     def _objectives(self, samples: int, stream: Stream, groups: int) -> list[Objective]:
         return [each.objective(samples, stream.child(k), groups) for k, each in enumerate(self.rows)]
 
-    def _emitted(self, objectives: Sequence[Objective], known: KnownRows, gradient: bool) -> list[RowEstimates]:
+    def _emitted(
+        self, objectives: Sequence[Objective], known: KnownRows, gradient: bool
+    ) -> list[RowEstimates]:
         return [law.evaluate(each, known, gradient) for law, each in zip(self.laws, objectives, strict=True)]
 
     def objective(self, samples: int, stream: Stream, groups: int = GROUPS) -> Objective:
@@ -67,7 +75,9 @@ class ForwardLikelihood(SeriesLikelihood):
                 for g in range(groups):
                     by_log = np.nan_to_num([x.density_noise[g % len(x.density_noise)] for x in emitted])
                     by_score = np.nan_to_num([x.score_noise[g % len(x.score_noise)].T for x in emitted])
-                    noise[g] = (chain.filter(logs + _NUDGE * by_log, scores + _NUDGE * by_score) - found) / _NUDGE
+                    noise[g] = (
+                        chain.filter(logs + _NUDGE * by_log, scores + _NUDGE * by_score) - found
+                    ) / _NUDGE
             estimates = RowEstimates(found[0], found[1:].T, noise[:, 0], noise[:, 1:].transpose(0, 2, 1))
             return estimates.weighted(self.series.weights)
 
@@ -75,7 +85,9 @@ class ForwardLikelihood(SeriesLikelihood):
 
     def chances(self, known: KnownRows, samples: int, stream: Stream) -> tuple[Floats, Floats]:
         """Each (moves, T): a move's chance given the rows before it, and given its own row too."""
-        logs = np.array([x.log_density for x in self._emitted(self._objectives(samples, stream, 1), known, False)])
+        logs = np.array(
+            [x.log_density for x in self._emitted(self._objectives(samples, stream, 1), known, False)]
+        )
         chain, before = _Chain(self, known, False), np.empty((known.size, len(self.system.values)))
         (total,) = chain.filter(logs, np.empty((len(logs), 0, known.size)), before)
         ahead = np.array([before[:, i] * chain.moves.values(e) for e, i in enumerate(self.moves[:, 0])])
@@ -106,7 +118,9 @@ class _Chain:
         if likelihood.outweighed is not None:
             logs[likelihood.outweighed] = -np.inf
         before = np.empty((0, 0)) if before is None else before
-        forward_filter(logs, scores, likelihood.series.ends, self.starts, *self.moves, likelihood.moves, found, before)
+        forward_filter(
+            logs, scores, likelihood.series.ends, self.starts, *self.moves, likelihood.moves, found, before
+        )
         return found
 
 

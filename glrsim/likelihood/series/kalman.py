@@ -26,7 +26,9 @@ class KalmanLikelihood(SeriesLikelihood):
 
     def objective(self, samples: int, stream: Stream, groups: int = GROUPS) -> Objective:
         def evaluate(theta: Floats, gradient: bool = True) -> RowEstimates:
-            found = self._filter(self.series(self.parameters.at(theta), gradient), gradient, np.empty((0, 0, 0)))
+            found = self._filter(
+                self.series(self.parameters.at(theta), gradient), gradient, np.empty((0, 0, 0))
+            )
             return RowEstimates.exact(found[0], found[1:].T).weighted(self.series.weights)
 
         return evaluate

@@ -119,7 +119,9 @@ def kalman_filter(
                     for i in range(o + 1, size):
                         _add_product(work, gain + o * size + i, joint + i * size + o, precision + o, 1.0)
                         for j in range(o + 1, i + 1):
-                            _add_product(work, joint + i * size + j, gain + o * size + i, joint + j * size + o, -1.0)
+                            _add_product(
+                                work, joint + i * size + j, gain + o * size + i, joint + j * size + o, -1.0
+                            )
                 is_steady = is_invariant
                 for i in range(n):
                     for j in range(i + 1):

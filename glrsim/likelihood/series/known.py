@@ -101,11 +101,18 @@ class _Recursion:
         self.recurse, self.ends, self.free = compiled(source).recurse, series.ends, len(dynamics.wrt)
         self.given = stacked([series.columns[each] for each in given], len(series.rows))
 
-    def __call__(self, values: Floats, gradient: bool) -> tuple[dict[sp.Symbol, Floats], dict[sp.Symbol, Floats]]:
+    def __call__(
+        self, values: Floats, gradient: bool
+    ) -> tuple[dict[sp.Symbol, Floats], dict[sp.Symbol, Floats]]:
         names, size = [*self.parts, *self.carried], self.given.shape[1]
-        found, tangents = np.empty((len(names), size)), np.empty((len(self.parts), self.free, size * gradient))
+        found, tangents = (
+            np.empty((len(names), size)),
+            np.empty((len(self.parts), self.free, size * gradient)),
+        )
         self.recurse(values, self.given, self.ends, found, tangents, gradient)
-        return dict(zip(names, found, strict=True)), dict(zip(self.parts, tangents, strict=True)) if gradient else {}
+        return dict(zip(names, found, strict=True)), dict(
+            zip(self.parts, tangents, strict=True)
+        ) if gradient else {}
 
 
 @lru_cache(maxsize=64)
@@ -121,7 +128,9 @@ def _source(dynamics: Dynamics, is_moving: bool) -> tuple[str, list[sp.Symbol]]:
     parameters = dynamics.model.parameter_symbols
     starts, nexts = ([each[k] for each in carried.values()] for k in (0, 1))
     given = sorted(symbols_in(*parts, *starts, *nexts) - {*parameters, *carried}, key=str)
-    slopes = {(s, by): sp.Dummy(real=True) for s in carried for by in dynamics.parameters_behind(s) if by in wrt}
+    slopes = {
+        (s, by): sp.Dummy(real=True) for s in carried for by in dynamics.parameters_behind(s) if by in wrt
+    }
     names = {each: f"p[{i}]" for i, each in enumerate(parameters)}
     names |= {each: f"x[{i}, t]" for i, each in enumerate(given)}
     names |= {each: f"s{i}" for i, each in enumerate([*carried, *slopes.values()])}
@@ -139,7 +148,9 @@ def _source(dynamics: Dynamics, is_moving: bool) -> tuple[str, list[sp.Symbol]]:
     plain = [*parts, *carried, *nexts]
     tangents = [total(part, by) for part in parts for by in wrt]
     step, results = scalar_source(plain, names, "v")
-    lines, both = scalar_source([*plain, *tangents, *(total(carried[s].next, by) for s, by in slopes)], names, "v")
+    lines, both = scalar_source(
+        [*plain, *tangents, *(total(carried[s].next, by) for s, by in slopes)], names, "v"
+    )
     stored, derived = len(parts) + len(carried), both[len(plain) :]
     places = np.ndindex(len(parts), len(wrt))
     source = _RECURSION.format(

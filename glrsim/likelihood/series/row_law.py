@@ -79,8 +79,12 @@ class RowLaw:
         )
         typical = series(parameters.values)
         # A part that overflows at the start must not pass for one that switches an input off.
-        finite = {each: np.nan_to_num(typical.columns[each], nan=1, posinf=1, neginf=1) for each in self.parts}
-        self.data = series.explained(covariates(names, replace(typical, columns={**typical.columns, **finite})))
+        finite = {
+            each: np.nan_to_num(typical.columns[each], nan=1, posinf=1, neginf=1) for each in self.parts
+        }
+        self.data = series.explained(
+            covariates(names, replace(typical, columns={**typical.columns, **finite}))
+        )
         self.ways = RowWays(self.model, self.data, self.parameters, varying=self.parts)
         self.behind = [np.isin(parameters.wrt, dynamics.parameters_behind(each)) for each in self.parts]
 
