@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from glrsim.fitting.result import Fit
+from glrsim.likelihood.base import totals_of
 from glrsim.streams import Stream
 from glrsim.tasks.registry import make_task
 
@@ -36,6 +37,8 @@ def assert_matches(task, kind, reference):
     found, steps = objective(theta), 1e-6 * np.eye(len(theta))
     np.testing.assert_allclose([found.loglik, objective(theta, False).loglik], reference(*theta), rtol=1e-9)
     slopes = [(reference(*theta + step) - reference(*theta - step)) / 2e-6 for step in steps]
+    summed = totals_of(objective)(theta)
+    np.testing.assert_allclose([summed.loglik, *summed.score], [found.loglik, *found.score], atol=1e-9)
     np.testing.assert_allclose(found.score, slopes, rtol=2e-5, atol=2e-5)
 
 

@@ -15,7 +15,7 @@ from glrsim.fitting.bounds import implied_box
 from glrsim.fitting.plan import Diagnosis
 from glrsim.fitting.result import Fit
 from glrsim.fitting.rungs.exact import ExactPlan, filtered_table, names_of, row_tables
-from glrsim.likelihood.series.forward import ForwardLikelihood
+from glrsim.likelihood.series.forward import ROUNDING, ForwardLikelihood
 from glrsim.likelihood.series.known import KnownRows, KnownSeries
 from glrsim.likelihood.series.row_law import RowLaw, covariates, independent_rows
 from glrsim.model.expressions import symbol
@@ -61,7 +61,7 @@ class ForwardPlan(ExactPlan):
         known, system = series(self.parameters.values), self.system
         chances = [*system.limits, *system.moves.values()]
         for chance, value in zip(chances, known.evaluate(chances), strict=True):
-            if not np.all(value >= -1e-12):
+            if not np.all(value >= -ROUNDING):
                 raise InputError(
                     f"at the start, {self.dynamics.written(chance)} is not 0 or more, so the state's move has no "
                     "law. Change the model or the start.",

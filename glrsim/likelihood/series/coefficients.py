@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -10,6 +10,7 @@ import sympy as sp
 from glrsim.arrays import Floats, Ints
 from glrsim.derive.recursion import Dynamics
 from glrsim.likelihood.series.known import KnownRows
+from glrsim.model.codegen import vectorised
 from glrsim.model.process import symbols_in
 
 
@@ -28,37 +29,47 @@ class Duals(NamedTuple):
     def whole(self) -> Floats:
         """(entries, W, T), or (entries, W, 1) if none varies."""
         if not len(self.varying):
-            return self.table[:, :, None].copy()
+            return self.table[:, :, None]
         entries = np.repeat(self.table[:, :, None], self.by_row.shape[2], 2)
         entries[self.varying] = self.by_row
         return entries
 
 
-def duals(exprs: Sequence[sp.Expr], dynamics: Dynamics, known: KnownRows, gradient: bool) -> Duals:
-    """Of expressions of the parameters and the known columns."""
-    varying, slopes = _derived(tuple(exprs), dynamics, gradient)
-    width = 1 + gradient * len(dynamics.wrt)
-    table, by_row = np.zeros((len(exprs), width)), np.zeros((len(varying), width, known.size))
-    targets = [by_row[varying[k]] if k in varying else table[k] for k in range(len(exprs))]
-    found = known.evaluate([*exprs, *slopes.values()])
-    for target, value in zip(targets, found, strict=False):
-        target[0] = value
-    with np.errstate(all="ignore"):
-        for (k, by), slope in zip(slopes, found[len(exprs) :], strict=True):
+class Coefficients:
+    """Expressions of the parameters and the known columns, beside `margins` that say where they are valid."""
+
+    def __init__(self, exprs: Sequence[sp.Expr], margins: Sequence[sp.Expr], dynamics: Dynamics) -> None:
+        parameters, used = dynamics.model.parameter_symbols, [symbols_in(each) for each in exprs]
+        self.columns = sorted(symbols_in(*exprs, *margins) - set(parameters), key=str)
+        self.count, self.free, self.margins = len(exprs), len(dynamics.wrt), len(margins)
+        self.varying = np.flatnonzero([bool(own - set(parameters)) for own in used])
+        self.forms = []
+        for movers in ([], [*enumerate(dynamics.wrt, 1), *((each, each) for each in dynamics.parts)]):
+            entries: dict[tuple[int, Any], sp.Expr] = {(k, 0): expr for k, expr in enumerate(exprs)}
+            entries |= {(k, by): exprs[k].diff(x) for k, own in enumerate(used) for by, x in movers if x in own}
+            steady = [place for place in entries if place[0] not in self.varying]
+            others = [place for place in entries if place[0] in self.varying]
+            function = vectorised([*margins, *(entries[x] for x in (*steady, *others))], parameters, self.columns)
+            lines = [(int(np.searchsorted(self.varying, k)), by) for k, by in others]
+            self.forms.append((function, tuple(np.array(steady, dtype=int).reshape(-1, 2).T), lines))
+
+    def __call__(self, known: KnownRows, gradient: bool, rows: Ints | None = None) -> tuple[Duals, Any]:
+        """With the least margin, a number or one for each row. `rows` picks some, for what holds no part."""
+        function, steady, lines = self.forms[gradient]
+        columns = [known.columns[each] if rows is None else known.columns[each][rows] for each in self.columns]
+        found, width = function(known.values, columns), 1 + gradient * self.free
+        table = np.zeros((self.count, width))
+        by_row = np.zeros((len(self.varying), width, known.size if rows is None else len(rows)))
+        table[steady] = found[self.margins : len(found) - len(lines)]
+        for (line, by), value in zip(lines, found[len(found) - len(lines) :], strict=True):
             if isinstance(by, int):
-                targets[k][1 + by] += slope
+                by_row[line, by] += value
             else:
-                targets[k][1:] += slope * known.tangents[by]
-    return Duals(table, np.array(list(varying), dtype=np.int64), by_row)
+                by_row[line, 1:] += value * known.tangents[by]
+        least = np.inf
+        for margin in found[: self.margins]:
+            least = np.minimum(least, margin)
+        return Duals(table, self.varying, by_row), least
 
 
-@lru_cache(maxsize=64)
-def _derived(
-    exprs: tuple[sp.Expr, ...], dynamics: Dynamics, gradient: bool
-) -> tuple[dict[int, int], dict[tuple[int, int | sp.Symbol], sp.Expr]]:
-    """The place of each entry that varies, and the partial derivatives in a parameter's number or a part."""
-    used = [symbols_in(each) for each in exprs]
-    varying = [k for k, own in enumerate(used) if own - set(dynamics.model.parameter_symbols)]
-    movers = [*enumerate(dynamics.wrt), *((each, each) for each in dynamics.parts)] * gradient
-    slopes = {(k, by): expr.diff(x) for k, expr in enumerate(exprs) for by, x in movers if x in used[k]}
-    return {k: place for place, k in enumerate(varying)}, slopes
+coefficients = lru_cache(maxsize=64)(Coefficients)

@@ -7,14 +7,14 @@ import numpy as np
 from glrsim.arrays import Bools, Floats
 from glrsim.derive.finite import FiniteSystem
 from glrsim.likelihood.base import GROUPS, Likelihood, Objective, Parameters, RowEstimates
-from glrsim.likelihood.series.coefficients import Duals, duals
+from glrsim.likelihood.series.coefficients import coefficients
 from glrsim.likelihood.series.known import KnownRows, KnownSeries
 from glrsim.likelihood.series.parts import SeriesLikelihood
 from glrsim.likelihood.series.row_law import RowLaw
 from glrsim.streams import Stream
 
 _NUDGE = 1e-5  # of a group's deviation, within which the filter is linear in it
-_ROUNDING = 1e-12  # by which a chance such as 1 − p − q may fall below 0
+ROUNDING = 1e-12  # by which a chance such as 1 − p − q may fall below 0
 _TRIAL_SAMPLES = 256
 
 
@@ -40,6 +40,10 @@ class ForwardLikelihood(SeriesLikelihood):
         self.cost = sum(each.cost for each in rows)
         self.is_exact, self.is_smooth = all(x.is_exact for x in rows), all(x.is_smooth for x in rows)
         self.moves = np.array([move[:3] for move in system.moves], dtype=np.int64)
+        chances = tuple(system.moves.values())
+        self.first = coefficients(system.first, system.first, series.dynamics)
+        self.step = coefficients(chances, tuple(dict.fromkeys([*chances, *system.limits])), series.dynamics)
+        self.weights = np.ones(len(series.ends)) if series.weights is None else series.weights[series.firsts].astype(float)
         self.outweighed = self._outweighed()
 
     def _outweighed(self) -> Bools | None:
@@ -81,6 +85,13 @@ class ForwardLikelihood(SeriesLikelihood):
             estimates = RowEstimates(found[0], found[1:].T, noise[:, 0], noise[:, 1:].transpose(0, 2, 1))
             return estimates.weighted(self.series.weights)
 
+        def totals(theta: Floats, gradient: bool = True) -> RowEstimates:
+            known = self.series(self.parameters.at(theta), gradient)
+            found = _Chain(self, known, gradient).totals(objectives, known, gradient)
+            return found or evaluate(theta, gradient)
+
+        if self.is_exact:
+            evaluate.totals = totals  # type: ignore[attr-defined]
         return evaluate
 
     def chances(self, known: KnownRows, samples: int, stream: Stream) -> tuple[Floats, Floats]:
@@ -99,12 +110,40 @@ class _Chain:
     """The hidden state's law at one value of the parameters."""
 
     def __init__(self, likelihood: ForwardLikelihood, known: KnownRows, gradient: bool) -> None:
-        self.likelihood, system, series = likelihood, likelihood.system, likelihood.series
-        self.moves = duals(tuple(system.moves.values()), series.dynamics, known, gradient)
-        first = duals(system.first, series.dynamics, known.at(series.firsts), gradient)
+        self.likelihood = likelihood
+        self.moves, margin = likelihood.step(known, gradient)
+        first, first_margin = likelihood.first(known, gradient, likelihood.series.firsts)
         self.starts = first.whole()
-        self.is_defined = _are_chances(first) and _are_chances(self.moves)
-        self.is_defined &= all(np.all(each >= -_ROUNDING) for each in known.evaluate(system.limits))
+        self.is_defined = np.min(margin) >= -ROUNDING and np.min(first_margin) >= -ROUNDING
+
+    def totals(self, objectives: Sequence[Objective], known: KnownRows, gradient: bool) -> RowEstimates | None:
+        """By a backward pass, whose work does not grow with the parameters. None if a row is impossible."""
+        from glrsim.likelihood.series.forward_kernel import forward_backward
+
+        likelihood, (table, varying, by_row) = self.likelihood, self.moves
+        if not self.is_defined:
+            return None
+        emitted = [law.unchained(x, known, gradient) for law, x in zip(likelihood.laws, objectives, strict=True)]
+        shares = np.array([each.log_density for each in emitted])
+        if likelihood.outweighed is not None:
+            shares[likelihood.outweighed] = -np.inf
+        series, chances, by_chance = likelihood.series, table[:, 0].copy(), np.zeros(len(table))
+        row_chances = by_row[:, 0].copy()
+        starts = np.empty((len(self.starts), len(series.ends)))
+        starts[:] = self.starts[:, 0]
+        loglik = forward_backward(
+            shares, series.ends, likelihood.weights, starts, chances, varying, row_chances, likelihood.moves, by_chance, gradient
+        )
+        if not loglik > -np.inf:
+            return None
+        if not gradient:
+            return RowEstimates.total(loglik, np.empty(0))
+        score = by_chance @ table[:, 1:] + np.einsum("ks,kps->p", starts, self.starts[:, 1:])
+        if len(varying):
+            score += np.einsum("et,ept->p", row_chances, by_row[:, 1:])
+        for law, own, share in zip(likelihood.laws, emitted, shares, strict=True):
+            score += law.summed(own.scores, share, known)
+        return RowEstimates.total(loglik, score)
 
     def filter(self, logs: Floats, scores: Floats, before: Floats | None = None) -> Floats:
         """(W, T): each row's log density and scores. Sets to -inf the `logs` that do not count."""
@@ -122,7 +161,3 @@ class _Chain:
             logs, scores, likelihood.series.ends, self.starts, *self.moves, likelihood.moves, found, before
         )
         return found
-
-
-def _are_chances(chances: Duals) -> bool:
-    return bool((chances.table[:, 0] >= -_ROUNDING).all() and (chances.by_row[:, 0] >= -_ROUNDING).all())

@@ -6,6 +6,9 @@ from glrsim.arrays import Floats, Ints
 from glrsim.model.compilation import kernel
 
 _LEAST_CHANCE = 1e-300  # a smaller one counts as 0, since arithmetic on subnormal numbers is slow
+_FAR = 300.0  # in a log density, above all that can be reached: more would overflow
+_MOST_SLOPE = 1e150  # in the chance of a value that cannot be reached
+_LEAST_PRODUCT = 1e-100  # of the rows' scaled densities, at which its logarithm is taken
 
 
 @kernel
@@ -54,7 +57,7 @@ def forward_filter(
                 continue
             for k in range(emissions):
                 gap = log_densities[k, t] - top
-                density = densities[k, 0] = 1.0 if gap == 0 else np.exp(700.0 if gap > 700 else gap)
+                density = densities[k, 0] = 1.0 if gap == 0 else np.exp(_FAR if gap > _FAR else gap)
                 for w in range(1, width):
                     densities[k, w] = density * scores[k, w - 1, t] if density > 0 else 0.0
             for i in range(values):
@@ -81,3 +84,81 @@ def forward_filter(
                 for w in range(1, width):
                     old[j, w] = kept * (new[j, w] * scale - chance * total[w])
         first = ends[subject]
+
+
+@kernel
+def forward_backward(
+    densities: Floats,
+    ends: Ints,
+    weights: Floats,
+    starts: Floats,
+    chances: Floats,
+    varying: Ints,
+    row_chances: Floats,
+    moves: Ints,
+    by_chance: Floats,
+    gradient: bool,
+) -> float:
+    """The log-likelihood, with each subject weighted. With `gradient`, its derivatives replace its arguments.
+
+    These are `densities`, (emissions, T), which come as logarithms; `starts`, (values, subjects); and the
+    `row_chances`, (varying, T), of the moves that are `varying`. Those in the other moves go to `by_chance`.
+    """
+    values, (emissions, size) = len(starts), densities.shape
+    sources, targets, emitted = moves[:, 0].astype(np.uint64), moves[:, 1].astype(np.uint64), moves[:, 2].astype(np.uint64)
+    ahead, scales = np.zeros((size + 1, values)), np.empty(size)
+    behind, shares = np.zeros((size + 1, values)), np.zeros((emissions, size))
+    loglik, first = 0.0, 0
+    for subject in range(len(ends)):
+        last, own, product = ends[subject], 0.0, 1.0
+        for i in range(values):
+            ahead[first, i] = starts[i, subject]
+        for t in range(np.uint64(first), np.uint64(last)):
+            after = t + np.uint64(1)
+            for k in range(len(varying)):
+                chances[varying[k]] = row_chances[k, t]
+            top = -np.inf
+            for e in range(len(chances)):
+                level = densities[emitted[e], t] if ahead[t, sources[e]] * chances[e] > 0 else -np.inf
+                top = level if level > top else top
+            for k in range(emissions):
+                gap = densities[k, t] - top
+                densities[k, t] = 1.0 if gap == 0 else np.exp(_FAR if gap > _FAR else gap)
+            total = 0.0
+            for e in range(len(chances)):
+                mass = ahead[t, sources[e]] * (chances[e] * densities[emitted[e], t])
+                ahead[after, targets[e]] += mass
+                total += mass
+            scales[t] = scale = 1 / total
+            for j in range(values):
+                chance = ahead[after, j] * scale
+                ahead[after, j] = 0.0 if chance < _LEAST_CHANCE else chance
+            own += top
+            if product < _LEAST_PRODUCT or total < _LEAST_PRODUCT:
+                own, product = own + np.log(product) + np.log(total), 1.0
+            else:
+                product *= total
+        loglik += weights[subject] * (own + np.log(product))
+        if gradient:
+            for j in range(values):
+                behind[last, j] = weights[subject]
+            for step in range(last - first):
+                t, after = np.uint64(last - 1 - step), np.uint64(last - step)
+                for k in range(len(varying)):
+                    chances[varying[k]], by_chance[varying[k]] = row_chances[k, t], 0.0
+                for i in range(values):
+                    behind[t, i] = 0.0
+                for e in range(len(chances)):
+                    later = densities[emitted[e], t] * scales[t] * min(behind[after, targets[e]], _MOST_SLOPE)
+                    slope = ahead[t, sources[e]] * later
+                    behind[t, sources[e]] += chances[e] * later
+                    shares[emitted[e], t] += chances[e] * slope
+                    by_chance[e] += slope
+                for k in range(len(varying)):
+                    row_chances[k, t], by_chance[varying[k]] = by_chance[varying[k]], 0.0
+                for k in range(emissions):
+                    densities[k, t] = shares[k, t]
+            for i in range(values):
+                starts[i, subject] = behind[first, i]
+        first = last
+    return loglik

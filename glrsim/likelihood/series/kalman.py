@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from glrsim.arrays import Floats, Ints, stacked
+from glrsim.arrays import Floats, Ints
 from glrsim.derive.linear import Entries, LinearSystem
 from glrsim.likelihood.base import GROUPS, Objective, Parameters, RowEstimates
-from glrsim.likelihood.series.coefficients import duals
+from glrsim.likelihood.series.coefficients import coefficients
 from glrsim.likelihood.series.known import KnownRows, KnownSeries
 from glrsim.likelihood.series.parts import SeriesLikelihood
 from glrsim.streams import Stream
@@ -23,6 +23,14 @@ class KalmanLikelihood(SeriesLikelihood):
         self.observed[logged] = np.log(np.where(self.is_impossible, np.nan, self.observed[logged]))
         self.log_jacobian = np.where(self.is_impossible, -np.inf, -np.nansum(self.observed[logged], 0))
         self.places = _places(system.step.slopes), _places(system.step.covariance)
+        self.start, self.step = (
+            coefficients(each.coefficients, each.positive, series.dynamics) for each in (system.start, system.step)
+        )
+        # The lines of the start's mean and whole covariance, and the entry that fills each.
+        n, (i, j) = len(system.start.offsets), _places(system.start.covariance).T
+        self.lines = np.concatenate([np.arange(n), n + i * n + j, n + j * n + i])
+        self.entries = np.concatenate([np.arange(n + len(i)), n + np.arange(len(i))])
+        self.start_size = n + n * n
 
     def objective(self, samples: int, stream: Stream, groups: int = GROUPS) -> Objective:
         def evaluate(theta: Floats, gradient: bool = True) -> RowEstimates:
@@ -42,27 +50,16 @@ class KalmanLikelihood(SeriesLikelihood):
     def _filter(self, known: KnownRows, gradient: bool, moments: Floats) -> Floats:
         from glrsim.likelihood.series.kalman_kernel import kalman_filter  # imports Numba, which is slow
 
-        series, (start, step) = self.series, (self.system.start, self.system.step)
-        coefficients = duals(step.coefficients, series.dynamics, known, gradient)
-        found = np.zeros((coefficients.table.shape[1], known.size))
-        found[0] = self.log_jacobian
-        firsts = known.at(series.firsts)
-        starts = self._starts(firsts, gradient)
-        kalman_filter(self.observed, series.ends, starts, *coefficients, *self.places, found, moments)
-        for margin in known.evaluate(step.positive):
-            if not np.all(margin > 0):
-                found[0, ~np.broadcast_to(margin > 0, known.size)] = -np.inf
-        found[0, series.firsts[~(stacked(firsts.evaluate(start.positive), firsts.size) > 0).all(0)]] = -np.inf
+        series = self.series
+        (first, first_margin), (step, margin) = self.start(known, gradient, series.firsts), self.step(known, gradient)
+        entries, found = first.whole(), np.zeros((step.table.shape[1], known.size))
+        starts = np.zeros((self.start_size, *entries.shape[1:]))
+        starts[self.lines], found[0] = entries[self.entries], self.log_jacobian
+        kalman_filter(self.observed, series.ends, starts, *step, *self.places, found, moments)
+        if not (np.min(margin) > 0 and np.min(first_margin) > 0):
+            found[0] += np.where(margin > 0, 0, -np.inf)
+            found[0, series.firsts] += np.where(first_margin > 0, 0, -np.inf)
         return found
-
-    def _starts(self, firsts: KnownRows, gradient: bool) -> Floats:
-        """(n + n², W, subjects or 1): the mean and the whole covariance."""
-        start, n = self.system.start, len(self.system.start.offsets)
-        entries = duals(start.coefficients, self.series.dynamics, firsts, gradient).whole()
-        starts, (i, j) = np.zeros((n + n * n, *entries.shape[1:])), _places(start.covariance).T
-        starts[:n] = entries[:n]
-        starts[n + i * n + j] = starts[n + j * n + i] = entries[n:]
-        return starts
 
 
 def _places(entries: Entries) -> Ints:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from glrsim.arrays import Floats, Ints, stacked
+from glrsim.arrays import Floats, stacked
 from glrsim.data.dataset import Dataset, Observed
 from glrsim.derive.recursion import Carried, Dynamics, recorded
 from glrsim.model.codegen import scalar_source, vectorised
@@ -40,11 +40,6 @@ class KnownRows:
     columns: Mapping[sp.Symbol, Floats]
     tangents: Mapping[sp.Symbol, Floats]  # (P, T) for each of the dynamics' parts, if they were asked for
     size: int
-
-    def at(self, rows: Ints) -> "KnownRows":
-        """Without the tangents."""
-        columns = {each: column[rows] for each, column in self.columns.items()}
-        return replace(self, columns=columns, tangents={}, size=len(rows))
 
     def evaluate(self, exprs: Sequence[sp.Expr]) -> list[Any]:
         """Numbers, or an array where a value differs between rows."""

@@ -1,5 +1,7 @@
 """The likelihood of a model whose state the data determine."""
 
+import numpy as np
+
 from glrsim.arrays import Floats
 from glrsim.likelihood.base import GROUPS, Likelihood, Objective, Parameters, RowEstimates
 from glrsim.likelihood.series.known import KnownSeries
@@ -23,4 +25,12 @@ class RecursiveLikelihood(SeriesLikelihood):
             known = self.series(self.parameters.at(theta), gradient)
             return self.law.evaluate(by_row, known, gradient).weighted(self.series.weights)
 
+        def totals(theta: Floats, gradient: bool = True) -> RowEstimates:
+            known, weights = self.series(self.parameters.at(theta), gradient), self.series.weights
+            found = self.law.unchained(by_row, known, gradient)
+            loglik = found.loglik if weights is None else found.log_density @ weights
+            return RowEstimates.total(loglik, self.law.summed(found.scores, weights, known) if gradient else np.empty(0))
+
+        if self.is_exact:
+            evaluate.totals = totals  # type: ignore[attr-defined]
         return evaluate

@@ -118,11 +118,27 @@ class RowLaw:
             rough |= behind & is_rough
         return rough
 
-    def evaluate(self, objective: Objective, known: KnownRows, gradient: bool) -> RowEstimates:
-        """With scores in the model's parameters, by the chain rule. `objective` is of one of `ways`."""
-        theta = np.append(known.values, np.zeros(len(self.parts)))[self.parameters.free]
+    def unchained(self, objective: Objective, known: KnownRows, gradient: bool) -> RowEstimates:
+        """With scores in the law's own parameters and then its parts. `objective` is of one of `ways`."""
+        theta = np.zeros(len(self.parameters.free))
+        theta[: len(self.own)] = known.values[self.parameters.free[: len(self.own)]]
         varied = stacked([known.columns[each] for each in self.parts], known.size) if self.parts else None
-        found = objective(theta, gradient, varied)  # type: ignore[call-arg]
+        return objective(theta, gradient, varied)  # type: ignore[call-arg]
+
+    def summed(self, scores: Floats, weights: Floats | None, known: KnownRows) -> Floats:
+        """(P,): the weighted sum of the `unchained` scores, by the chain rule. A weight of 0 hides a NaN."""
+        total, own = np.zeros(len(self.dynamics.wrt)), len(self.own)
+        sums = np.einsum("tp->p", scores) if weights is None else weights @ scores
+        if weights is not None and not np.isfinite(sums).all():
+            sums = weights @ (scores := np.where(weights[:, None] == 0, 0, scores))
+        total[self.own] = sums[:own]
+        for part, by_part in zip(self.parts, scores.T[own:], strict=True):
+            total += known.tangents[part] @ (by_part if weights is None else by_part * weights)
+        return total
+
+    def evaluate(self, objective: Objective, known: KnownRows, gradient: bool) -> RowEstimates:
+        """With scores in the model's parameters."""
+        found = self.unchained(objective, known, gradient)
         if not gradient:
             return found
         scores = self._chained(found.scores, known)
