@@ -13,7 +13,15 @@ from glrsim.model.laws.families import FAMILIES
 from glrsim.model.laws.law import Law
 from glrsim.model.nodes import replaced
 from glrsim.model.printing import show
-from glrsim.model.process import OBSERVED, Input, Process, standardised, start_value, symbols_in
+from glrsim.model.process import (
+    OBSERVED,
+    Input,
+    Process,
+    inputs_behind,
+    standardised,
+    start_value,
+    symbols_in,
+)
 from glrsim.model.switches import Switch, switches, take_side
 
 _ANY_VALUE = Input("[any]", Law(FAMILIES["normal"], (sp.S.Zero, sp.S.One)))  # a pivot with no edge
@@ -47,6 +55,7 @@ class Dynamics:
     outputs: tuple[sp.Expr, ...]
     shown: Mapping[str, sp.Expr]  # the user's states after the move, and the subject's draws
     is_solved: bool  # whether an output was solved for an input
+    presample: tuple[Input, ...]  # drawn before the first row, and taken as given: see `presample_variable`
 
     def parameters_behind(self, expr: sp.Expr) -> list[sp.Symbol]:
         """The free ones that move it."""
@@ -64,6 +73,15 @@ def recorded(component: int, model: Process) -> sp.Symbol:
     return symbol(f"[output {component + 1}]" if model.outputs[1:] else "[output]")
 
 
+def is_count(each: Input) -> bool:
+    return each.law.family.log_mass is not None
+
+
+def presample_variable(each: Input) -> sp.Symbol:
+    """The covariate that stands for an input from before the first row."""
+    return each.symbol if is_count(each) else each.standard
+
+
 def reached_from(
     first: Iterable[sp.Symbol], sources: Mapping[sp.Symbol, Iterable[sp.Symbol]]
 ) -> set[sp.Symbol]:
@@ -75,7 +93,7 @@ def reached_from(
     return found
 
 
-def split_dynamics(model: Process, wrt: Sequence[sp.Symbol], complete: Collection[int]) -> Dynamics:
+def split_dynamics(model: Process, wrt: Sequence[sp.Symbol], complete: Collection[int], conditions_on_start: bool = False) -> Dynamics:
     """`complete` lists the outputs that are exact in every row but a subject's last.
 
     Raises NotApplicableError where a free parameter makes a determined value jump.
@@ -96,7 +114,13 @@ def split_dynamics(model: Process, wrt: Sequence[sp.Symbol], complete: Collectio
             start = starts[each]
             carried[each] = Carried(sp.S.Zero if start is None else start_value(start), step.carried[each])
     drawn = {each.symbol for each in model.start_inputs}
-    hidden |= {each for each in carried if symbols_in(carried[each].start) & drawn}
+    presample: tuple[Input, ...] = ()
+    if conditions_on_start:
+        presample = inputs_behind(sp.Tuple(*(own.start for own in carried.values())), model.start_inputs)
+        continuous = [each for each in presample if not is_count(each)]
+        carried = {x: Carried(standardised(own.start, continuous), own.next) for x, own in carried.items()}
+    else:
+        hidden |= {each for each in carried if symbols_in(carried[each].start) & drawn}
     while True:
         unknown = {*laws, *hidden}
         record = _Record(model, complete, unknown)
@@ -126,6 +150,7 @@ def split_dynamics(model: Process, wrt: Sequence[sp.Symbol], complete: Collectio
         tuple(map(parts.named, step.outputs)),
         {name: value for name, value in shown.items() if symbols_in(value) & sources.keys() <= live},
         any(own.next != carried[x].next and x not in model.previous for x, own in known.items()),
+        presample,
     )
     first_laws = [x for each in model.start_inputs for x in each.law.arguments if not symbols_in(x) & drawn]
     refuse_jumps(

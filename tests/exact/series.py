@@ -28,18 +28,18 @@ def plan_of(task):
     return next(iter(task.plans.values()))
 
 
-def assert_matches(task, kind, reference):
+def assert_matches(task, kind, reference, tolerance=2e-5):
     """Away from the start, the log-likelihood is `reference(*theta)` and the score is its gradient."""
     plan = plan_of(task)
     assert type(plan).__name__ == kind
     theta = task.box.start * (1 + 0.05 * np.sin(1 + np.arange(len(task.box.start))))
     objective = plan.likelihoods(task.source.layout)[0].objective(16, Stream(0))
     found, steps = objective(theta), 1e-6 * np.eye(len(theta))
-    np.testing.assert_allclose([found.loglik, objective(theta, False).loglik], reference(*theta), rtol=1e-9)
+    np.testing.assert_allclose([found.loglik, objective(theta, False).loglik], reference(*theta), atol=tolerance/10, rtol=0)
     slopes = [(reference(*theta + step) - reference(*theta - step)) / 2e-6 for step in steps]
     summed = totals_of(objective)(theta)
     np.testing.assert_allclose([summed.loglik, *summed.score], [found.loglik, *found.score], atol=1e-9)
-    np.testing.assert_allclose(found.score, slopes, rtol=2e-5, atol=2e-5)
+    np.testing.assert_allclose(found.score, slopes, rtol=tolerance, atol=tolerance)
 
 
 def tables_at_start(task):

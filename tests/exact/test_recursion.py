@@ -135,3 +135,46 @@ def test_lags_are_covariates(tmp_path, initial):
 def test_a_jump_that_a_parameter_moves_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"no gradient can find 'mu'.*sweep"):
         task_of(tmp_path, garch_model("alpha * (previous > mu)"), {"y": Y})
+
+
+def test_a_lagged_shock_from_before_the_first_row_is_integrated_out(tmp_path):
+    model = {
+        "parameters": GARCH | {"df": 7},
+        "inputs": {"z": "student_t(df)"},
+        "let": {"shock": "sqrt(h) * z"},
+        "state": {"h": {"initial": 1, "next": "omega + alpha * lag(shock)^2 + beta * h"}},
+        "output": "mu + shock",
+    }
+
+    def reference(mu, omega, alpha, beta, df):
+        angles = np.linspace(-1, 1, 2001)[1:-1] * np.pi / 2
+        h, shock = 1.0, np.tan(angles)
+        total = stats.t.pdf(shock, df) * (1 + shock**2) * np.pi / 2000
+        for value in Y:
+            h, shock = omega + alpha * shock**2 + beta * h, value - mu
+            total = total * stats.t.pdf(shock, df, scale=np.sqrt(h))
+        return np.log(total.sum())
+
+    task = task_of(tmp_path, model, {"y": Y})
+    assert_matches(task, "PresamplePlan", reference, tolerance=1e-3)
+    filtered = tables_at_start(task)["filtered"]
+    assert (filtered["high"] - filtered["low"])[[0, 39]].round(4).gt(0).tolist() == [True, False]
+
+
+def test_a_lagged_count_from_before_the_first_row_is_summed_out(tmp_path):
+    model = {
+        "parameters": {"a": 1, "b": 0.3, "c": 0.4},
+        "inputs": {"n": "poisson(rate)"},
+        "state": {"rate": {"initial": "a / (1 - b - c)", "next": "a + b * lag(n) + c * rate"}},
+        "output": "n",
+    }
+
+    def reference(a, b, c):
+        rate, count = a / (1 - b - c), np.arange(60)
+        total = stats.poisson.pmf(count, rate)
+        for value in COUNTS:
+            rate, count = a + b * count + c * rate, value
+            total = total * stats.poisson.pmf(value, rate)
+        return np.log(total.sum())
+
+    assert_matches(task_of(tmp_path, model, {"y": COUNTS}), "PresamplePlan", reference)

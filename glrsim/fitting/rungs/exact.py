@@ -17,7 +17,7 @@ from glrsim.data.dataset import Dataset
 from glrsim.derive.intervals import explain_slicing
 from glrsim.derive.pieces import Scheme
 from glrsim.derive.printing import explain_scheme
-from glrsim.derive.recursion import StructureError
+from glrsim.derive.recursion import Dynamics, StructureError
 from glrsim.derive.schemes import is_discrete
 from glrsim.errors import InputError, NotApplicableError, listing
 from glrsim.fitting.diagnosis import diagnose_rows
@@ -50,7 +50,7 @@ class ExactPlan(FitPlan):
 
     def __init__(self, rung: "StateRung", settings: EstimatorSettings, search: Search) -> None:
         super().__init__(rung, settings, search)
-        self.dynamics = rung.dynamics
+        self.dynamics = self._split()
         self.parameters = replace(self.request.parameters, values=self.request.start)
         self.ways: list[Scheme] = []
         self.is_sampled = False
@@ -65,6 +65,9 @@ class ExactPlan(FitPlan):
                 )
         if self.is_sampled and isinstance(settings, schema.HiddenExact):
             raise NotApplicableError("given the state, a row still has inputs to average over. Use auto.")
+
+    def _split(self) -> Dynamics:
+        return self.rung.dynamics
 
     @abstractmethod
     def _derive(self) -> None:
@@ -162,6 +165,14 @@ def row_tables(
         table["row"] = series.rows[table["row"] - 1] + 1
         table.pop("order", None)  # a series that only rises is still in time order
     return Diagnosis(tables)
+
+
+def band(levels: Floats, chances: Floats, level: float) -> list[Floats]:
+    """The mean and the equal-tailed ends of a state that takes these `levels`, each (levels, T)."""
+    order, tail = np.argsort(levels, 0), (1 - level) / 2
+    levels, chances = (np.take_along_axis(each, order, 0) for each in (levels, chances))
+    ends = ((chances.cumsum(0) >= share).argmax(0) for share in (tail, 1 - tail))
+    return [np.where(chances > 0, levels * chances, 0).sum(0), *(levels[end, np.arange(len(end))] for end in ends)]
 
 
 def filtered_table(series: KnownSeries, bands: Mapping[str, Sequence[Floats]]) -> dict[str, Arrays]:

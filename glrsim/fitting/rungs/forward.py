@@ -14,7 +14,7 @@ from glrsim.errors import InputError
 from glrsim.fitting.bounds import implied_box
 from glrsim.fitting.plan import Diagnosis
 from glrsim.fitting.result import Fit
-from glrsim.fitting.rungs.exact import ExactPlan, filtered_table, names_of, row_tables
+from glrsim.fitting.rungs.exact import ExactPlan, band, filtered_table, names_of, row_tables
 from glrsim.likelihood.series.forward import ROUNDING, ForwardLikelihood
 from glrsim.likelihood.series.known import KnownRows, KnownSeries
 from glrsim.likelihood.series.row_law import RowLaw, covariates, independent_rows
@@ -124,22 +124,14 @@ class ForwardPlan(ExactPlan):
 
     def _bands(self, known: KnownRows, filtered: Floats) -> dict[str, list[Floats]]:
         """Each state's mean and equal-tailed band, from the moves' chances."""
-        bands, tail = {}, (1 - self.request.settings.level) / 2
+        bands = {}
         for k, name in enumerate(self.dynamics.shown):
             chances: dict[sp.Expr, Floats] = defaultdict(lambda: np.zeros(known.size))
             for move, chance in zip(self.system.moves, filtered, strict=True):
                 chances[move.shown[k]] += chance
             if symbols_in(*chances) <= {*known.parameters, *known.columns}:
                 levels = stacked(known.evaluate(list(chances)), known.size)
-                order = np.argsort(levels, 0)
-                levels, weights = (
-                    np.take_along_axis(x, order, 0) for x in (levels, np.array(list(chances.values())))
-                )
-                ends = ((weights.cumsum(0) >= share).argmax(0) for share in (tail, 1 - tail))
-                bands[name] = [
-                    (levels * weights).sum(0),
-                    *(levels[end, np.arange(known.size)] for end in ends),
-                ]
+                bands[name] = band(levels, np.array(list(chances.values())), self.request.settings.level)
         return bands
 
     def summary(self) -> str:

@@ -39,9 +39,12 @@ class StateRung(SeriesRung):
 
     @cached_property
     def dynamics(self) -> Dynamics:
+        return self.split()
+
+    def split(self, conditions_on_start: bool = False) -> Dynamics:
         """Raises NotApplicableError."""
         complete = [k for k, gaps in enumerate(self.gaps) if not (len(gaps) or self.may_censor)]
-        return split_dynamics(self.model, self.request.parameters.wrt, complete)
+        return split_dynamics(self.model, self.request.parameters.wrt, complete, conditions_on_start)
 
     @property
     def recalls_only(self) -> bool:
@@ -72,10 +75,11 @@ class StateRung(SeriesRung):
         """Raises StructureError if the model has none of the structures, and else why its own fails."""
         from glrsim.fitting.rungs.forward import ForwardPlan
         from glrsim.fitting.rungs.kalman import KalmanPlan
+        from glrsim.fitting.rungs.presample import PresamplePlan
         from glrsim.fitting.rungs.recursive import RecursivePlan
 
         causes = []
-        for kind in (RecursivePlan, ForwardPlan, KalmanPlan):
+        for kind in (RecursivePlan, ForwardPlan, KalmanPlan, PresamplePlan):
             try:
                 return kind(self, settings, search)
             except StructureError as error:

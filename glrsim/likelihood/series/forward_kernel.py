@@ -107,7 +107,7 @@ def forward_backward(
     values, (emissions, size) = len(starts), densities.shape
     sources, targets, emitted = moves[:, 0].astype(np.uint64), moves[:, 1].astype(np.uint64), moves[:, 2].astype(np.uint64)
     ahead, scales = np.zeros((size + 1, values)), np.empty(size)
-    behind, shares = np.zeros((size + 1, values)), np.zeros((emissions, size))
+    behind, shares = np.zeros((size + 1, values)), np.zeros(emissions)
     loglik, first = 0.0, 0
     for subject in range(len(ends)):
         last, own, product = ends[subject], 0.0, 1.0
@@ -152,12 +152,12 @@ def forward_backward(
                     later = densities[emitted[e], t] * scales[t] * min(behind[after, targets[e]], _MOST_SLOPE)
                     slope = ahead[t, sources[e]] * later
                     behind[t, sources[e]] += chances[e] * later
-                    shares[emitted[e], t] += chances[e] * slope
+                    shares[emitted[e]] += chances[e] * slope
                     by_chance[e] += slope
                 for k in range(len(varying)):
                     row_chances[k, t], by_chance[varying[k]] = by_chance[varying[k]], 0.0
                 for k in range(emissions):
-                    densities[k, t] = shares[k, t]
+                    densities[k, t], shares[k] = shares[k], 0.0
             for i in range(values):
                 starts[i, subject] = behind[first, i]
         first = last

@@ -11,7 +11,7 @@ import sympy as sp
 
 from glrsim.arrays import Floats, stacked
 from glrsim.data.dataset import Dataset, Observed
-from glrsim.derive.recursion import Carried, Dynamics, recorded
+from glrsim.derive.recursion import Carried, Dynamics, presample_variable, recorded
 from glrsim.model.codegen import scalar_source, vectorised
 from glrsim.model.process import symbols_in
 
@@ -57,7 +57,8 @@ class KnownSeries:
         self.ends = np.append(np.flatnonzero(np.diff(subjects)) + 1, len(rows))
         self.firsts = np.append(0, self.ends[:-1])
         self.weights = None if data.weights is None else data.weights[rows]
-        self.columns = columns = {each: data.covariates[each.name][rows] for each in model.covariates}
+        given = (*model.covariates, *map(presample_variable, dynamics.presample))
+        self.columns = columns = {each: data.covariates[each.name][rows] for each in given}
         columns |= {recorded(k, model): own[rows] for k, own in enumerate(data.values)}
         if model.given_rows:
             order = data.in_order(0)
