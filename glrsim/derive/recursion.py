@@ -93,7 +93,9 @@ def reached_from(
     return found
 
 
-def split_dynamics(model: Process, wrt: Sequence[sp.Symbol], complete: Collection[int], conditions_on_start: bool = False) -> Dynamics:
+def split_dynamics(
+    model: Process, wrt: Sequence[sp.Symbol], complete: Collection[int], conditions_on_start: bool = False
+) -> Dynamics:
     """`complete` lists the outputs that are exact in every row but a subject's last.
 
     Raises NotApplicableError where a free parameter makes a determined value jump.

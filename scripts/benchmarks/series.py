@@ -43,7 +43,12 @@ def case(
     model: dict[str, Any], truth: dict[str, float], start: list[float], rows: int
 ) -> tuple[np.ndarray, Callable[[], Fit]]:
     """Simulated data, and our fit to them."""
-    config = {"task": "simulate", "model": {**model, "parameters": truth}, "data": {"simulate": rows}, "seed": 1}
+    config = {
+        "task": "simulate",
+        "model": {**model, "parameters": truth},
+        "data": {"simulate": rows},
+        "seed": 1,
+    }
     y = glrsim.run(config).tables["data"]["output"].to_numpy()
     started = {**model, "parameters": dict(zip(truth, start, strict=True))}
     task: Any = make_task({"model": started, "data": {"values": y.tolist()}, "fit": list(truth)}, Path())
@@ -52,7 +57,9 @@ def case(
 
 def agree(ours: Fit, estimate: Any, errors: Any = None) -> bool:
     is_near = np.all(np.abs(ours.estimate - estimate) < NEAR * ours.std_error)
-    return bool(ours.converged and is_near and (errors is None or np.allclose(ours.std_error, errors, rtol=NEAR)))
+    return bool(
+        ours.converged and is_near and (errors is None or np.allclose(ours.std_error, errors, rtol=NEAR))
+    )
 
 
 def garch() -> Ratio:
@@ -99,7 +106,9 @@ def trend() -> Ratio:
         return found.params, found.bse
 
     is_same = agree(ours(), *theirs())
-    return Ratio("local linear trend, 5,000 rows", "statsmodels", best_time(ours), best_time(theirs), 3, is_same)
+    return Ratio(
+        "local linear trend, 5,000 rows", "statsmodels", best_time(ours), best_time(theirs), 3, is_same
+    )
 
 
 def measure() -> Iterator[Ratio]:

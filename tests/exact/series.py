@@ -35,7 +35,9 @@ def assert_matches(task, kind, reference, tolerance=2e-5):
     theta = task.box.start * (1 + 0.05 * np.sin(1 + np.arange(len(task.box.start))))
     objective = plan.likelihoods(task.source.layout)[0].objective(16, Stream(0))
     found, steps = objective(theta), 1e-6 * np.eye(len(theta))
-    np.testing.assert_allclose([found.loglik, objective(theta, False).loglik], reference(*theta), atol=tolerance/10, rtol=0)
+    np.testing.assert_allclose(
+        [found.loglik, objective(theta, False).loglik], reference(*theta), atol=tolerance / 10, rtol=0
+    )
     slopes = [(reference(*theta + step) - reference(*theta - step)) / 2e-6 for step in steps]
     summed = totals_of(objective)(theta)
     np.testing.assert_allclose([summed.loglik, *summed.score], [found.loglik, *found.score], atol=1e-9)

@@ -140,8 +140,7 @@ def test_a_jump_that_a_parameter_moves_is_refused(tmp_path):
 def test_a_lagged_shock_from_before_the_first_row_is_integrated_out(tmp_path):
     model = {
         "parameters": GARCH | {"df": 7},
-        "inputs": {"z": "student_t(df)"},
-        "let": {"shock": "sqrt(h) * z"},
+        "inputs": {"shock": "student_t(df, scale=sqrt(h))"},
         "state": {"h": {"initial": 1, "next": "omega + alpha * lag(shock)^2 + beta * h"}},
         "output": "mu + shock",
     }

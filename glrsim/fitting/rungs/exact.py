@@ -172,7 +172,10 @@ def band(levels: Floats, chances: Floats, level: float) -> list[Floats]:
     order, tail = np.argsort(levels, 0), (1 - level) / 2
     levels, chances = (np.take_along_axis(each, order, 0) for each in (levels, chances))
     ends = ((chances.cumsum(0) >= share).argmax(0) for share in (tail, 1 - tail))
-    return [np.where(chances > 0, levels * chances, 0).sum(0), *(levels[end, np.arange(len(end))] for end in ends)]
+    return [
+        np.where(chances > 0, levels * chances, 0).sum(0),
+        *(levels[end, np.arange(len(end))] for end in ends),
+    ]
 
 
 def filtered_table(series: KnownSeries, bands: Mapping[str, Sequence[Floats]]) -> dict[str, Arrays]:

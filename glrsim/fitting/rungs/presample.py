@@ -43,12 +43,18 @@ class PresamplePlan(ExactPlan):
             raise StructureError(f"more than {_MOST_INPUTS} inputs are drawn before the first row")
         for each in inputs:
             law, is_plain = each.law, symbols_in(*each.law.shape) <= set(self.parameters.symbols)
-            if law.parts or not is_plain or (law.free_symbols & random if is_count(each) else not law.is_continuous):
+            if (
+                law.parts
+                or not is_plain
+                or (law.free_symbols & random if is_count(each) else not law.is_continuous)
+            ):
                 raise StructureError(f"there is no rule for the law of '{user_name(each)}'")
 
     def _series(self, data: Dataset) -> KnownSeries:
         """Only its rows and the data's columns, as the recursion needs a node to start from."""
-        return KnownSeries(replace(self.dynamics, fixed={}, moving={}, parts={}, presample=()), data, self.parameters.values)
+        return KnownSeries(
+            replace(self.dynamics, fixed={}, moving={}, parts={}, presample=()), data, self.parameters.values
+        )
 
     def _check_series(self, series: KnownSeries) -> None:
         require_whole_subjects(series.data, self.dynamics.model.given_rows)
@@ -73,7 +79,9 @@ class PresamplePlan(ExactPlan):
     def _on_grid(self, series: KnownSeries, grid: StartGrid) -> PresampleLikelihood:
         copies = KnownSeries(self.dynamics, grid.repeated(series.data, self.dynamics), self.parameters.values)
         law = self._law(copies)
-        return PresampleLikelihood(RecursiveLikelihood(law, law.ways.likelihoods()[0], copies, self.parameters), grid, series)
+        return PresampleLikelihood(
+            RecursiveLikelihood(law, law.ways.likelihoods()[0], copies, self.parameters), grid, series
+        )
 
     def _likelihoods(self, series: KnownSeries) -> Sequence[PresampleLikelihood]:
         return [self._on_grid(series, self._grid(series, self.request.box.start, _NODES))]
@@ -121,15 +129,26 @@ class PresamplePlan(ExactPlan):
         dynamics, series, values = self.dynamics, self._series(data), self.parameters.at(fit.estimate)
         likelihood = self._on_grid(series, self._grid(series, fit.estimate, 2 * _NODES))
         chances, known = likelihood.chances(fit.estimate), likelihood.copies.series(values)
-        shown = {x: own for x, own in dynamics.shown.items() if symbols_in(own) <= {*known.parameters, *known.columns}}
+        shown = {
+            x: own
+            for x, own in dynamics.shown.items()
+            if symbols_in(own) <= {*known.parameters, *known.columns}
+        }
         levels = stacked(known.evaluate(list(shown.values())), known.size).reshape(len(shown), *chances.shape)
-        bands = {name: band(own, chances, self.request.settings.level) for name, own in zip(shown, levels, strict=True)}
+        bands = {
+            name: band(own, chances, self.request.settings.level)
+            for name, own in zip(shown, levels, strict=True)
+        }
         uniforms = stream.child("start").generator().random(len(series.ends))
         drawn = (chances[:, series.ends - 1].cumsum(0) >= uniforms).argmax(0)
-        places = np.repeat(drawn, series.ends - series.firsts) * len(series.rows) + np.arange(len(series.rows))
+        places = np.repeat(drawn, series.ends - series.firsts) * len(series.rows) + np.arange(
+            len(series.rows)
+        )
         model, names = independent_rows(dynamics, dynamics.outputs, dynamics.inputs)
         rows = series.explained({name: column[places] for name, column in covariates(names, known).items()})
-        return Diagnosis(filtered_table(series, bands) | row_tables(model, values, rows, series, stream).tables)
+        return Diagnosis(
+            filtered_table(series, bands) | row_tables(model, values, rows, series, stream).tables
+        )
 
     def _names(self) -> str:
         return listing(dict.fromkeys(f"'{user_name(each)}'" for each in self.dynamics.presample))

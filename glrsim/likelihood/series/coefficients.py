@@ -46,17 +46,23 @@ class Coefficients:
         self.forms = []
         for movers in ([], [*enumerate(dynamics.wrt, 1), *((each, each) for each in dynamics.parts)]):
             entries: dict[tuple[int, Any], sp.Expr] = {(k, 0): expr for k, expr in enumerate(exprs)}
-            entries |= {(k, by): exprs[k].diff(x) for k, own in enumerate(used) for by, x in movers if x in own}
+            entries |= {
+                (k, by): exprs[k].diff(x) for k, own in enumerate(used) for by, x in movers if x in own
+            }
             steady = [place for place in entries if place[0] not in self.varying]
             others = [place for place in entries if place[0] in self.varying]
-            function = vectorised([*margins, *(entries[x] for x in (*steady, *others))], parameters, self.columns)
+            function = vectorised(
+                [*margins, *(entries[x] for x in (*steady, *others))], parameters, self.columns
+            )
             lines = [(int(np.searchsorted(self.varying, k)), by) for k, by in others]
             self.forms.append((function, tuple(np.array(steady, dtype=int).reshape(-1, 2).T), lines))
 
     def __call__(self, known: KnownRows, gradient: bool, rows: Ints | None = None) -> tuple[Duals, Any]:
         """With the least margin, a number or one for each row. `rows` picks some, for what holds no part."""
         function, steady, lines = self.forms[gradient]
-        columns = [known.columns[each] if rows is None else known.columns[each][rows] for each in self.columns]
+        columns = [
+            known.columns[each] if rows is None else known.columns[each][rows] for each in self.columns
+        ]
         found, width = function(known.values, columns), 1 + gradient * self.free
         table = np.zeros((self.count, width))
         by_row = np.zeros((len(self.varying), width, known.size if rows is None else len(rows)))

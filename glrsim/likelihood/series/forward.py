@@ -43,7 +43,11 @@ class ForwardLikelihood(SeriesLikelihood):
         chances = tuple(system.moves.values())
         self.first = coefficients(system.first, system.first, series.dynamics)
         self.step = coefficients(chances, tuple(dict.fromkeys([*chances, *system.limits])), series.dynamics)
-        self.weights = np.ones(len(series.ends)) if series.weights is None else series.weights[series.firsts].astype(float)
+        self.weights = (
+            np.ones(len(series.ends))
+            if series.weights is None
+            else series.weights[series.firsts].astype(float)
+        )
         self.outweighed = self._outweighed()
 
     def _outweighed(self) -> Bools | None:
@@ -116,14 +120,18 @@ class _Chain:
         self.starts = first.whole()
         self.is_defined = np.min(margin) >= -ROUNDING and np.min(first_margin) >= -ROUNDING
 
-    def totals(self, objectives: Sequence[Objective], known: KnownRows, gradient: bool) -> RowEstimates | None:
+    def totals(
+        self, objectives: Sequence[Objective], known: KnownRows, gradient: bool
+    ) -> RowEstimates | None:
         """By a backward pass, whose work does not grow with the parameters. None if a row is impossible."""
         from glrsim.likelihood.series.forward_kernel import forward_backward
 
         likelihood, (table, varying, by_row) = self.likelihood, self.moves
         if not self.is_defined:
             return None
-        emitted = [law.unchained(x, known, gradient) for law, x in zip(likelihood.laws, objectives, strict=True)]
+        emitted = [
+            law.unchained(x, known, gradient) for law, x in zip(likelihood.laws, objectives, strict=True)
+        ]
         shares = np.array([each.log_density for each in emitted])
         if likelihood.outweighed is not None:
             shares[likelihood.outweighed] = -np.inf
@@ -132,7 +140,16 @@ class _Chain:
         starts = np.empty((len(self.starts), len(series.ends)))
         starts[:] = self.starts[:, 0]
         loglik = forward_backward(
-            shares, series.ends, likelihood.weights, starts, chances, varying, row_chances, likelihood.moves, by_chance, gradient
+            shares,
+            series.ends,
+            likelihood.weights,
+            starts,
+            chances,
+            varying,
+            row_chances,
+            likelihood.moves,
+            by_chance,
+            gradient,
         )
         if not loglik > -np.inf:
             return None

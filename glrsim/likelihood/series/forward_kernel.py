@@ -105,7 +105,11 @@ def forward_backward(
     `row_chances`, (varying, T), of the moves that are `varying`. Those in the other moves go to `by_chance`.
     """
     values, (emissions, size) = len(starts), densities.shape
-    sources, targets, emitted = moves[:, 0].astype(np.uint64), moves[:, 1].astype(np.uint64), moves[:, 2].astype(np.uint64)
+    sources, targets, emitted = (
+        moves[:, 0].astype(np.uint64),
+        moves[:, 1].astype(np.uint64),
+        moves[:, 2].astype(np.uint64),
+    )
     ahead, scales = np.zeros((size + 1, values)), np.empty(size)
     behind, shares = np.zeros((size + 1, values)), np.zeros(emissions)
     loglik, first = 0.0, 0

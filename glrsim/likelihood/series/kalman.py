@@ -24,7 +24,8 @@ class KalmanLikelihood(SeriesLikelihood):
         self.log_jacobian = np.where(self.is_impossible, -np.inf, -np.nansum(self.observed[logged], 0))
         self.places = _places(system.step.slopes), _places(system.step.covariance)
         self.start, self.step = (
-            coefficients(each.coefficients, each.positive, series.dynamics) for each in (system.start, system.step)
+            coefficients(each.coefficients, each.positive, series.dynamics)
+            for each in (system.start, system.step)
         )
         # The lines of the start's mean and whole covariance, and the entry that fills each.
         n, (i, j) = len(system.start.offsets), _places(system.start.covariance).T
@@ -51,7 +52,10 @@ class KalmanLikelihood(SeriesLikelihood):
         from glrsim.likelihood.series.kalman_kernel import kalman_filter  # imports Numba, which is slow
 
         series = self.series
-        (first, first_margin), (step, margin) = self.start(known, gradient, series.firsts), self.step(known, gradient)
+        (first, first_margin), (step, margin) = (
+            self.start(known, gradient, series.firsts),
+            self.step(known, gradient),
+        )
         entries, found = first.whole(), np.zeros((step.table.shape[1], known.size))
         starts = np.zeros((self.start_size, *entries.shape[1:]))
         starts[self.lines], found[0] = entries[self.entries], self.log_jacobian

@@ -29,7 +29,9 @@ class StartGrid:
     count: int  # that it was made with
 
     @classmethod
-    def around(cls, dynamics: Dynamics, columns: Mapping[sp.Symbol, Floats], values: Floats, count: int) -> "StartGrid":
+    def around(
+        cls, dynamics: Dynamics, columns: Mapping[sp.Symbol, Floats], values: Floats, count: int
+    ) -> "StartGrid":
         """With `count` nodes on each side of a continuous input's median, where its effect may have a kink."""
         rules = []
         roots, weights = np.polynomial.legendre.leggauss(count)
@@ -43,7 +45,9 @@ class StartGrid:
                 counts = _counts(each, nodes.max(), KnownRows(parameters, values, columns, {}, 0), count)
                 rules.append([(k, 0.0) for k in counts])
             else:
-                density = vectorised([each.law.standard_log_density(each.standard)], parameters, [each.standard])
+                density = vectorised(
+                    [each.law.standard_log_density(each.standard)], parameters, [each.standard]
+                )
                 rules.append(list(zip(nodes, log_chances - density(values, [nodes])[0], strict=True)))
         table = np.array(list(product(*rules)))
         return cls(table[:, :, 0].T, table[:, :, 1].sum(1), count)
@@ -99,7 +103,10 @@ class PresampleLikelihood(SeriesLikelihood):
 
     def chances(self, theta: Floats) -> Floats:
         """(N, T): of each node, given the rows so far."""
-        before, rows = np.empty((len(self.series.rows), len(self.grid))), self.copies.objective(1, Stream(0))(theta, False)
+        before, rows = (
+            np.empty((len(self.series.rows), len(self.grid))),
+            self.copies.objective(1, Stream(0))(theta, False),
+        )
         (total,) = self._filter(theta, rows, before)
         with np.errstate(divide="ignore"):
             return np.exp(np.log(before.T) + rows.log_density.reshape(len(self.grid), -1) - total)

@@ -29,7 +29,9 @@ class RecursiveLikelihood(SeriesLikelihood):
             known, weights = self.series(self.parameters.at(theta), gradient), self.series.weights
             found = self.law.unchained(by_row, known, gradient)
             loglik = found.loglik if weights is None else found.log_density @ weights
-            return RowEstimates.total(loglik, self.law.summed(found.scores, weights, known) if gradient else np.empty(0))
+            return RowEstimates.total(
+                loglik, self.law.summed(found.scores, weights, known) if gradient else np.empty(0)
+            )
 
         if self.is_exact:
             evaluate.totals = totals  # type: ignore[attr-defined]
