@@ -107,24 +107,28 @@ def indicated(name: str) -> tuple[str, str] | None:
     return (match[1], match[2]) if match else None
 
 
-def names_in(node: Node, skipping: str = "") -> Iterator[str]:
-    """The names that are not functions, from left to right; without those inside the function `skipping`."""
-    parts: tuple[Node, ...] = ()
+def parts_of(node: Node, skipping: str = "") -> Iterator[Node]:
+    """The node and all inside it, from left to right; but not the arguments of the function `skipping`."""
+    yield node
+    inner: tuple[Node, ...] = ()
     match node:
-        case Name(name):
-            yield name
         case Prefix(_, operand):
-            parts = (operand,)
+            inner = (operand,)
         case Infix(first, rest):
-            parts = (first, *(each for _, each in rest))
+            inner = (first, *(each for _, each in rest))
         case Call(function, arguments, keywords) if function != skipping:
-            parts = (*arguments, *(each for _, each in keywords))
+            inner = (*arguments, *(each for _, each in keywords))
         case ListLiteral(items):
-            parts = items
+            inner = items
         case Subscript(vector, position):
-            parts = (vector, position)
-    for part in parts:
-        yield from names_in(part, skipping)
+            inner = (vector, position)
+    for each in inner:
+        yield from parts_of(each, skipping)
+
+
+def names_in(node: Node, skipping: str = "") -> Iterator[str]:
+    """The names that are not functions, from left to right."""
+    return (each.name for each in parts_of(node, skipping) if isinstance(each, Name))
 
 
 def parse(text: str) -> Node:

@@ -18,7 +18,7 @@ from glrsim.errors import NotApplicableError
 from glrsim.estimator.paths.choice import METHODS, Choice, best_trial, choose
 from glrsim.estimator.paths.decision import Decision
 from glrsim.estimator.paths.pilot import pilot_rows
-from glrsim.estimator.paths.walk import Pass
+from glrsim.estimator.paths.steps import Pass
 from glrsim.model.expressions import symbol
 from glrsim.model.nodes import replaced
 from glrsim.model.path import Stage, StagedPath
@@ -110,7 +110,9 @@ def _substituted(stage: Stage, change: dict[sp.Symbol, sp.Expr]) -> Stage:
 def _by_element(track: Track, along: sp.Symbol, direction: Sequence[sp.Symbol]) -> list[Track]:
     """Memory starts at 0, so an element keeps only that which its own motion reaches."""
     rows, moves = (replaced(sp.Tuple(*part), {along: sp.S.Zero}) for part in (track.rows, track.updates))
-    sparse = MostlyZero((x for own in (*rows, *moves) for x in own), [*direction, *track.memory])
+    sparse = MostlyZero(
+        [track.pending, *(x for own in (*rows, *moves) for x in own)], [*direction, *track.memory]
+    )
     tracks = []
     for v in direction:
         values, position = {v: sp.S.One}, v.name[len(f"v[{along}") : -1]
@@ -125,6 +127,7 @@ def _by_element(track: Track, along: sp.Symbol, direction: Sequence[sp.Symbol]) 
             replace(
                 track,
                 rows=tuple(sparse.at(own, values) for own in rows),
+                pending=sparse.at([track.pending], values)[0],
                 memory=tuple(values[track.memory[k]] for k in kept),
                 updates=tuple(tuple(own[k] for k in kept) for own in updates),
             )

@@ -1,18 +1,18 @@
 """Builds a Process from its specification, resolving names in any order."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import sympy as sp
 
 from glrsim.config.models import MAX_NAMES, ModelSpec
-from glrsim.config.syntax import ListLiteral, Node, is_name, names_in, parse
+from glrsim.config.syntax import Call, ListLiteral, Literal, Name, Node, is_name, names_in, parse, parts_of
 from glrsim.config.vectors import vector_name
 from glrsim.errors import InputError, at_key
 from glrsim.model.expressions import Scope, symbol, translate_value
 from glrsim.model.inputs import read_inputs
-from glrsim.model.lags import TIME, Lag, as_lag
+from glrsim.model.lags import TIME, as_lag
 from glrsim.model.laws.reading import is_law
 from glrsim.model.positions import check_positions
 from glrsim.model.process import (
@@ -120,6 +120,7 @@ class _Reading:
         for name, state in spec.state.items():
             with at_key("state", name, "next"):
                 self.moves[name] = self._value(state.next)
+                _refuse_doubled_state(parse(state.next), spec.state)
                 self._note_length(name, self.moves[name])
         parts = _each(spec.output, "output", self._value)
         self.output = tuple(flattened(tuple(parts))) if parts[1:] or isinstance(parts[0], tuple) else parts[0]
@@ -180,19 +181,7 @@ class _Reading:
     def states(self, name: str) -> list[State]:
         symbols = list(flattened(self.scope.states[name]))
         starts = self._starts(self.spec.state[name].initial, symbols, name)
-        states = [State(x.name, starts[k], element(self.moves[name], k)) for k, x in enumerate(symbols)]
-        for state in states:
-            used = symbols_in(state.next)
-            if twice := sorted(x.name for x in used if Lag(x, 1).symbol in used and self._is_state(x)):
-                raise InputError(
-                    f"in 'next', {twice[0]} is already the value one step ago, and the same as "
-                    f"lag({twice[0]}). For the one before it, write lag({twice[0]}, 2).",
-                    ("state", name, "next"),
-                )
-        return states
-
-    def _is_state(self, name: sp.Symbol) -> bool:
-        return vector_name(name.name) in self.spec.state
+        return [State(x.name, starts[k], element(self.moves[name], k)) for k, x in enumerate(symbols)]
 
     def firsts(self) -> list[Input | sp.Expr]:
         """What `initial` gives for each component of `previous`."""
@@ -213,6 +202,18 @@ class _Reading:
         if len(firsts) != len(previous):
             raise InputError(f"give one value for each of the {len(previous)} outputs.", ("initial",))
         return firsts
+
+
+def _refuse_doubled_state(move: Node, states: Collection[str]) -> None:
+    """Whoever writes a * x + b * lag(x) for a move means two different values."""
+    plain = {name for name in names_in(move, skipping="lag") if name in states}
+    for node in parts_of(move):
+        match node:
+            case Call("lag", (Name(name),) | (Name(name), Literal("1")), ()) if name in plain:
+                raise InputError(
+                    f"in 'next', {name} is already the value one step ago, and the same as lag({name}). "
+                    f"For the one before it, write lag({name}, 2)."
+                )
 
 
 def _covariates(model: Process, scope: ModelScope, has_data: bool) -> tuple[sp.Symbol, ...]:
