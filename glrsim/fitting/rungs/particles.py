@@ -16,7 +16,7 @@ from glrsim.derive.regularity import refuse_without_smooth_likelihood
 from glrsim.derive.schemes import require_known_pivot
 from glrsim.errors import InputError, NotApplicableError, at_key, listing
 from glrsim.fitting.driver import ImpossibleDataError
-from glrsim.fitting.plan import FitPlan, FitRequest, SeriesRung
+from glrsim.fitting.plan import FitPlan, FitRequest, SeriesRung, require_whole_subjects
 from glrsim.fitting.rungs.particle_bootstrap import BootstrapPlan, PlainModel
 from glrsim.fitting.rungs.particle_guides import Guides
 from glrsim.fitting.rungs.particle_plan import ParticlePlan
@@ -32,7 +32,7 @@ class ParticleRung(SeriesRung):
     def __init__(self, model: Process, request: FitRequest) -> None:
         super().__init__(model, request)
         self.guides = Guides(model, request.parameters.wrt)
-        _require_whole_subjects(self.typical, model.given_rows)
+        require_whole_subjects(self.typical, model.given_rows)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in self.__dict__.items() if name != "typical"}
@@ -139,13 +139,3 @@ def _refuse_known_jumps(guided: Guided) -> None:
     jumps = sp.Add(*known)
     counts = tuple(each for each in space.inputs if each.law.family.whole)
     refuse_without_smooth_likelihood(Observation(jumps, counts, space.parameters), guided.wrt, None, False)
-
-
-def _require_whole_subjects(data: Dataset, skipped: int) -> None:
-    earlier, later = data.pairs
-    for row in () if data.weights is None else later[data.weights[earlier] != data.weights[later]][:1]:
-        raise InputError(
-            "with a hidden state a row cannot occur on its own, only with its whole subject. Give all the "
-            "rows of a subject one weight.",
-            place=data.place(row),
-        )
