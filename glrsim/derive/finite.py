@@ -8,8 +8,8 @@ from typing import NamedTuple
 import sympy as sp
 
 from glrsim.derive.recursion import Dynamics, StructureError, reached_from, refuse_jumps
+from glrsim.model.laws.family import IMPOSSIBLE
 from glrsim.model.laws.law import Law
-from glrsim.model.laws.standard import EXPONENTIAL, NORMAL, UNIFORM
 from glrsim.model.nodes import replaced, written_size
 from glrsim.model.process import Input, symbols_in, user_name
 from glrsim.model.switches import Larger, Select, Smaller, Switch, switches, take_side
@@ -17,11 +17,6 @@ from glrsim.model.switches import Larger, Select, Smaller, Switch, switches, tak
 MOST_VALUES = 64
 MOST_MOVES = 1024  # each is derived apart, in a few milliseconds
 _LONGEST_VALUE = 20  # parts of a value that is an expression of the parameters; a longer one keeps growing
-_CDFS = {
-    UNIFORM: lambda s: Smaller(Larger(s, 0), 1),
-    NORMAL: lambda s: sp.erfc(-s / sp.sqrt(2)) / 2,
-    EXPONENTIAL: lambda s: 1 - sp.exp(-s),
-}
 
 
 class Emission(NamedTuple):
@@ -190,11 +185,12 @@ def _by_count(outcome: _Outcome, each: Input) -> list[_Outcome]:
 
 def _mass(law: Law, count: sp.Expr) -> sp.Expr:
     """Found before the arguments are put in, as a chance of 0 has no logarithm."""
-    names = [x if x.is_Integer and x > 1 else sp.Dummy(positive=True) for x in law.arguments]
-    whole = [k for k, name in enumerate(law.family.defaults) if name in law.family.whole]
-    names = [law.arguments[k] if k in whole else name for k, name in enumerate(names)]
-    mass = sp.exp(Law(law.family, tuple(names)).log_density(count))
-    return mass.xreplace({name: x for name, x in zip(names, law.arguments, strict=True) if name.is_Dummy})
+    named = law.named_arguments.items()
+    names = [x if name in law.family.whole else sp.Dummy(positive=True) for name, x in named]
+    log_mass = Law(law.family, tuple(names)).log_density(count)
+    if log_mass.has(IMPOSSIBLE):
+        return sp.S.Zero
+    return sp.exp(log_mass).xreplace({name: x for name, x in zip(names, law.arguments, strict=True) if name.is_Dummy})
 
 
 def _by_threshold(outcome: _Outcome, each: Input, deciding: Sequence[Input]) -> list[_Outcome]:
@@ -202,7 +198,7 @@ def _by_threshold(outcome: _Outcome, each: Input, deciding: Sequence[Input]) -> 
     x, law = each.symbol, each.law
     whole = sp.Tuple(outcome.hidden, *(argument for other in deciding for argument in other.law.arguments))
     node = next(iter(switches(whole, [x])), None)
-    if not (isinstance(node, Switch) and node.jumps and law.family.inverse and law.standard in _CDFS):
+    if not (isinstance(node, Switch) and node.jumps and law.family.inverse and law.standard.tails_at and not law.shape):
         return []
     slope = node.surface.diff(x)
     if not slope.is_number or slope == 0:
@@ -210,8 +206,11 @@ def _by_threshold(outcome: _Outcome, each: Input, deciding: Sequence[Input]) -> 
     threshold = -node.surface.xreplace({x: sp.S.Zero}) / slope
     if symbols_in(threshold) & {other.symbol for other in outcome.inputs}:
         return []
-    level, (low, high) = _CDFS[law.standard](law.family.inverse(threshold, *law.arguments)), law.support
-    if law.name != "uniform":
+    level, (low, high) = law.family.inverse(threshold, *law.arguments), law.support
+    if law.name == "uniform":
+        level = Smaller(Larger(level, 0), 1)
+    else:
+        level = sp.exp(law.standard.tails_at(level)[0])
         level = level if low == -sp.oo else Select(threshold - low, level, 0)
         level = level if high == sp.oo else Select(high - threshold, level, 1)
     return [
