@@ -23,15 +23,18 @@ from glrsim.model.laws.counts import count_quantile, count_quantile_within
 """
 
 
-def kernel(function: Callable[..., Any]) -> Any:
-    """Decorator: compile on first use, and cache the machine code if there is somewhere to put it."""
-    dispatcher = numba.njit(error_model="numpy", nogil=True, fastmath=_FAST_MATH)(function)
+def kernel(function: Callable[..., Any], allocates: bool = True) -> Any:
+    """Decorator: compile on first use, and cache the machine code if there is somewhere to put it.
+
+    One that allocates no array compiles faster if it says so.
+    """
+    dispatcher = numba.njit(error_model="numpy", nogil=True, fastmath=_FAST_MATH, _nrt=allocates)(function)
     if (folder := cache_directory()) and not function.__closure__:
         dispatcher._cache = KernelCache(function, folder)
     return dispatcher
 
 
-@numba.njit(inline="always")
+@numba.njit(forceinline=True)
 def select(surface: float, above: float, below: float) -> float:
     return above if surface > 0 else (below if surface <= 0 else np.nan)
 

@@ -30,12 +30,18 @@ class Switch(sp.Function):
         surface, above, below = cls.parts(*args)
         if above == below:
             return above
+        # A switch has no known sign, and SymPy is slow to find that out.
         terms = sp.Add.make_args(surface)
-        if any(isinstance(x.as_coeff_Mul()[1], Switch) for x in terms) and terms[0] not in (sp.oo, -sp.oo):
-            return None  # a switch has no known sign, and SymPy is slow to find that out
-        if surface.is_extended_positive:
-            return above
-        return below if surface.is_extended_nonpositive else None
+        if terms[0] in (sp.oo, -sp.oo) or not any(isinstance(x.as_coeff_Mul()[1], Switch) for x in terms):
+            if surface.is_extended_positive:
+                return above
+            if surface.is_extended_nonpositive:
+                return below
+        if cls.jumps and (is_above := _without_ties(surface)) is not None:
+            if (above, below) == (1, 0):
+                return is_above
+            return Select(is_above.surface if isinstance(is_above, Step) else is_above, above, below)
+        return None
 
     def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
         surface, above, below = self.parts(*self.args)
@@ -125,6 +131,30 @@ class Cliff(Floor):
     @classmethod
     def eval(cls, argument: sp.Expr) -> sp.Expr | None:
         return sp.S.Zero if argument.is_number else None
+
+
+def _without_ties(surface: sp.Expr) -> sp.Expr | None:
+    """Step(surface), if that compares a switch with one of its own sides, as in min(demand, stock) < stock.
+
+    The two are then equal with positive probability, and rounding must not decide between them.
+    """
+    for term in surface.args if surface.is_Add else ():
+        factor, node = term.as_coeff_Mul()
+        if isinstance(node, Switch) and _has_side(node, tied := (term - surface) / factor):
+            condition, above, below = node.parts(*node.args)
+            steps = [Step(factor * (side - tied)) for side in (above, below)]
+            if not isinstance(node, Larger | Smaller):
+                return Select(condition, *steps)
+            is_either = isinstance(node, Larger) == bool(factor > 0)
+            return 1 - (1 - steps[0]) * (1 - steps[1]) if is_either else steps[0] * steps[1]
+    return None
+
+
+def _has_side(expr: sp.Expr, side: sp.Expr) -> bool:
+    if side.is_number:  # which no rounding changes
+        return False
+    sides = expr.parts(*expr.args)[1:] if isinstance(expr, Switch) else ()
+    return any(each == side or _has_side(each, side) for each in sides)
 
 
 def switches(expr: sp.Expr, moved_by: Iterable[sp.Symbol]) -> list[Switch | Floor]:

@@ -101,6 +101,7 @@ _LAPLACE = from_formulas(
     lambda x: -Magnitude(x) - sp.log(2),
     _laplace_tails,
     symmetric(lambda x: x + sp.log(2)),
+    in_kernel="s = math.log(uniform(key, 0) / uniform(key, 1))",
 )
 _LOGISTIC = from_formulas(
     "Lo",
@@ -108,6 +109,7 @@ _LOGISTIC = from_formulas(
     lambda x: x - 2 * Softplus(x),
     lambda x: (-Softplus(-x), -Softplus(x)),
     lambda below, above: below - above,
+    in_kernel="s = math.log(uniform(key, 0) / (1 - uniform(key, 0)))",
 )
 _GUMBEL = from_formulas(
     "Gu",

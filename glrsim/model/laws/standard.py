@@ -207,6 +207,7 @@ NEGATIVE_EXPONENTIAL = from_formulas(
     lambda x: x,
     lambda x: (x, log_one_minus_exp(x)),
     lambda below, above: -_exponential_at(above, below),
+    in_kernel="s = math.log(uniform(key, 0))",
 )
 UNIFORM = Standard(
     "U",
