@@ -117,6 +117,7 @@ _GUMBEL = from_formulas(
     lambda x: -x - sp.exp(-x),
     lambda x: (-sp.exp(-x), Select(x - _GUMBEL_TAIL, -x, log_one_minus_exp(-sp.exp(-x)))),
     _gumbel_at,
+    in_kernel="s = -math.log(-math.log(uniform(key, 0)))",
 )
 _TRIANGLE = from_formulas(
     "Tr",
