@@ -1,5 +1,7 @@
 """Counts for a whole block of particles at once. A search in lockstep vectorises, and one by one it cannot."""
 
+from functools import partial
+
 import numpy as np
 
 from glrsim.arrays import Floats
@@ -14,7 +16,7 @@ _HIGHEST = 1 - 1e-9  # of u, beyond which the rounding of P(0) would show
 _U, _A, _B, _MASS, _LEFT, _COUNT = (column * LANES for column in range(6))
 
 
-@kernel
+@partial(kernel, allocates=False)
 def count_block(work: Floats, place: int) -> None:
     """The u-quantiles of the laws with P(k) / P(k − 1) = a + b / k, written to `work` from `place` on.
 

@@ -30,7 +30,9 @@ _WORK_COLUMNS = 6  # that search's own, before those of the counts that it has f
 
 _COUNTING = "from glrsim.likelihood.particle.block_counts import count_block\n"
 _SOURCE = """
-@kernel
+from functools import partial
+
+@partial(kernel, allocates=False)
 def run(
     old, new, kept, parents, work, counts, spare, rows, seen, strides,
     pools, ratios, offsets, shifts, lag, found
