@@ -23,13 +23,13 @@ class ParticleAuto(EstimatorSettings):
 
 
 class HiddenAuto(ParticleAuto):
-    """An exact likelihood if the model's structure has one. Any of the particle filter's options selects that."""
+    """An exact likelihood if the model has one. Any option of the particle filter selects the filter."""
 
     max_samples: Count | None = None  # for the inputs that are left in a row, given the state
 
 
 class HiddenExact(EstimatorSettings):
-    """A recursion, the forward algorithm or the Kalman filter, or else a refusal that says why not."""
+    """A recursion, the forward algorithm, the Kalman filter or quadrature; else a refusal with the cause."""
 
 
 class ParticleConditional(ParticleAuto):

@@ -174,7 +174,7 @@ def _outcomes(whole: _Outcome) -> Iterator[_Outcome]:
 
 def _by_count(outcome: _Outcome, each: Input) -> list[_Outcome]:
     low, high = each.law.support
-    if not (each.law.family.log_mass and low.is_Integer and high.is_Integer and high - low < MOST_MOVES):
+    if not (each.law.family.log_mass and low.is_Integer and high.is_Integer and high - low < MOST_VALUES):
         return []
     limits = (*outcome.limits, *each.law.positive.values())
     return [
@@ -190,7 +190,9 @@ def _mass(law: Law, count: sp.Expr) -> sp.Expr:
     log_mass = Law(law.family, tuple(names)).log_density(count)
     if log_mass.has(IMPOSSIBLE):
         return sp.S.Zero
-    return sp.exp(log_mass).xreplace({name: x for name, x in zip(names, law.arguments, strict=True) if name.is_Dummy})
+    return sp.exp(log_mass).xreplace(
+        {name: x for name, x in zip(names, law.arguments, strict=True) if name.is_Dummy}
+    )
 
 
 def _by_threshold(outcome: _Outcome, each: Input, deciding: Sequence[Input]) -> list[_Outcome]:
@@ -198,7 +200,13 @@ def _by_threshold(outcome: _Outcome, each: Input, deciding: Sequence[Input]) -> 
     x, law = each.symbol, each.law
     whole = sp.Tuple(outcome.hidden, *(argument for other in deciding for argument in other.law.arguments))
     node = next(iter(switches(whole, [x])), None)
-    if not (isinstance(node, Switch) and node.jumps and law.family.inverse and law.standard.tails_at and not law.shape):
+    if not (
+        isinstance(node, Switch)
+        and node.jumps
+        and law.family.inverse
+        and law.standard.tails_at
+        and not law.shape
+    ):
         return []
     slope = node.surface.diff(x)
     if not slope.is_number or slope == 0:

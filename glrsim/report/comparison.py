@@ -136,9 +136,8 @@ def _shared_replications(entries: list[_Entry], warnings: list[str]) -> list[int
             counts = [int(rows["observations"].iloc[0]) for rows in (mine, theirs)]
             raise InputError(
                 f"{first.label} explains {counts[0]} observations and {other.label} {counts[1]}, as a model "
-                "with 'previous' conditions on its first row. Give that model a fixed 'initial', or "
-                "write the "
-                "other as the same model with a parameter held at 0."
+                "with 'previous' or a lag conditions on the first rows that it lacks. Give each such model a "
+                "fixed 'initial', or write the shorter one as the longer with a parameter held at 0."
             )
     return shared
 

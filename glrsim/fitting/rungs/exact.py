@@ -14,9 +14,6 @@ from glrsim.config import hidden as schema
 from glrsim.config.fit import Search
 from glrsim.config.settings import EstimatorSettings
 from glrsim.data.dataset import Dataset
-from glrsim.derive.intervals import explain_slicing
-from glrsim.derive.pieces import Scheme
-from glrsim.derive.printing import explain_scheme
 from glrsim.derive.recursion import Dynamics, StructureError
 from glrsim.derive.schemes import is_discrete
 from glrsim.errors import InputError, NotApplicableError, listing
@@ -52,7 +49,7 @@ class ExactPlan(FitPlan):
         super().__init__(rung, settings, search)
         self.dynamics = self._split()
         self.parameters = replace(self.request.parameters, values=self.request.start)
-        self.ways: list[Scheme] = []
+        self.row_laws: list[tuple[Sequence[sp.Expr], list[str]]] = []  # the outputs, and their pivots
         self.is_sampled = False
         self._derive()
         series = self._series(rung.typical)
@@ -108,7 +105,8 @@ class ExactPlan(FitPlan):
     def _check_laws(self, laws: Sequence[RowLaw], series: KnownSeries) -> None:
         for law in laws:
             law.require_gradient()
-        self.ways = list(dict.fromkeys(term.ways[0] for law in laws for term in law.ways.terms))  # type: ignore[misc]
+            pivots = dict.fromkeys(name for term in law.ways.terms for name in term.ways[0].pivots)
+            self.row_laws.append((law.outputs, list(pivots)))
         self.is_sampled = not all(law.ways.likelihoods()[0].is_exact for law in laws)
         observations, values = [law.model.observation for law in laws], series.data.values[:, series.rows]
         is_odd = ((values < 0) | (values % 1 > 0)).any(0)
@@ -148,12 +146,12 @@ class ExactPlan(FitPlan):
             if each not in dynamics.model.recalled:
                 yield f"  Known from the data: {written_name(each)} moves to {show(own.next, latex)}"
         yield from (f"  {show(name, latex)} = {show(part, latex)}" for name, part in dynamics.parts.items())
-        for way in self.ways:
-            yield from (explain_scheme if isinstance(way, Scheme) else explain_slicing)(way, (), latex)
-        if self.is_sampled:
-            yield f"  {describe_search(getattr(self.settings, 'samples', None), 'samples', SmoothSteps.precision)}"
-        else:
-            yield "  Newton's method from several starts."
+        for outputs, pivots in self.row_laws:
+            written = ", ".join(show(each, latex) for each in outputs)
+            yield f"  A row is {written}" + f", which is solved for {listing(pivots)}" * bool(pivots)
+        samples = getattr(self.settings, "samples", None)
+        sampled = describe_search(samples, "samples", SmoothSteps.precision)
+        yield f"  {sampled}" if self.is_sampled else "  Newton's method from several starts."
 
 
 def row_tables(

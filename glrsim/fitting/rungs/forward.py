@@ -63,8 +63,8 @@ class ForwardPlan(ExactPlan):
         for chance, value in zip(chances, known.evaluate(chances), strict=True):
             if not np.all(value >= -ROUNDING):
                 raise InputError(
-                    f"at the start, {self.dynamics.written(chance)} is not 0 or more, so the state's move has no "
-                    "law. Change the model or the start.",
+                    f"at the start, {self.dynamics.written(chance)} is not 0 or more, so the state's "
+                    "move has no law. Change the model or the start.",
                     ("fit",),
                 )
         self._check_laws(self._laws(series), series)
@@ -136,7 +136,8 @@ class ForwardPlan(ExactPlan):
 
     def summary(self) -> str:
         hidden, count = names_of(self.dynamics.hidden), len(self.system.values)
-        return f"what is hidden ({hidden}) takes {count} values, so the forward algorithm sums over them. {self._row_law_summary()}"
+        cause = f"what is hidden ({hidden}) takes {count} values"
+        return f"{cause}, so the forward algorithm sums over them. {self._row_law_summary()}"
 
     def explain(self, latex: bool) -> Iterator[str]:
         system, chances = self.system, defaultdict[tuple[int, int], sp.Expr](lambda: sp.S.Zero)

@@ -1,6 +1,7 @@
 """Fits of a model that is linear in its hidden values and its normal inputs, by the Kalman filter."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import sympy as sp
@@ -19,6 +20,8 @@ from glrsim.model.lags import written_name
 from glrsim.model.printing import show
 from glrsim.model.process import standardised
 from glrsim.streams import Stream
+
+_MOST_SHRINKAGE = 1e14  # of an output's variance over the rows; rounding then costs 0.001 in log-likelihood
 
 
 class KalmanPlan(ExactPlan):
@@ -50,6 +53,18 @@ class KalmanPlan(ExactPlan):
     def _likelihoods(self, series: KnownSeries) -> Sequence[KalmanLikelihood]:
         return [KalmanLikelihood(self.system, series, self.parameters)]
 
+    def fit(self, data: Dataset, stream: Stream) -> Fit:
+        fit = super().fit(data, stream)
+        (likelihood,) = self._likelihoods(self._series(data))
+        variances = likelihood.moments(fit.estimate)[1, : len(self.dynamics.outputs)]
+        if not np.any(variances.max(1) > _MOST_SHRINKAGE * variances.min(1)):
+            return fit
+        warning = (
+            "a state's first sd is so far above the noise that rounding spoils the filter, and the estimate "
+            "is unreliable. Narrow its 'initial': ten times the data's size is as good as no knowledge."
+        )
+        return replace(fit, converged=False, warnings=[warning, *fit.warnings])
+
     def diagnose(self, data: Dataset, fit: Fit, stream: Stream) -> Diagnosis:
         dynamics, series = self.dynamics, self._series(data)
         random = [*dynamics.hidden, *(each.standard for each in dynamics.inputs)]
@@ -78,10 +93,10 @@ class KalmanPlan(ExactPlan):
         return Diagnosis(filtered_table(series, bands) | {"diagnostics": table})
 
     def summary(self) -> str:
-        scale = " on the scale of logarithms" * any(self.system.logged)
+        scale, hidden = ", in logarithms," * any(self.system.logged), names_of(self.dynamics.hidden)
         return (
-            f"the model is linear{scale} in normal inputs and in what is hidden ({names_of(self.dynamics.hidden)}), so "
-            "the Kalman filter gives the exact likelihood."
+            f"the model is linear{scale} in normal inputs and in what is hidden ({hidden}), so the Kalman "
+            "filter gives the exact likelihood."
         )
 
     def explain(self, latex: bool) -> Iterator[str]:

@@ -87,7 +87,7 @@ class PresamplePlan(ExactPlan):
         return [self._on_grid(series, self._grid(series, self.request.box.start, _NODES))]
 
     def _refined(self, data: Dataset, problem: FitProblem, theta: Floats) -> FitProblem | None:
-        """On a grid that a finer one confirms at `theta`: `problem` itself, if its own is. None if none is."""
+        """On the first grid, from its own on, that a finer one confirms at `theta`; None if none is."""
         series = self._series(data)
         while True:
             (coarse,) = problem.candidates
@@ -114,8 +114,8 @@ class PresamplePlan(ExactPlan):
                 break
             problem = refined
         warning = (
-            f"the rows fix the first {self._names()} too sharply for quadrature, so the estimate is unreliable. "
-            "Carry it as a state with a fixed 'initial', or use the estimator conditional."
+            f"the rows fix the first {self._names()} too sharply for quadrature, so the estimate is "
+            "unreliable. Carry it as a state with a fixed 'initial', or use the estimator conditional."
         )
         return replace(fit, converged=False, warnings=[*fit.warnings, warning])
 
@@ -125,7 +125,7 @@ class PresamplePlan(ExactPlan):
         return maximise(problem, Effort(precision=REFIT_PRECISION), stream, near)[1].theta
 
     def diagnose(self, data: Dataset, fit: Fit, stream: Stream) -> Diagnosis:
-        """The transforms are given a start that is drawn from its law given all the rows, which keeps them uniform."""
+        """A start that is drawn from its law given all the rows keeps the transforms uniform."""
         dynamics, series, values = self.dynamics, self._series(data), self.parameters.at(fit.estimate)
         likelihood = self._on_grid(series, self._grid(series, fit.estimate, 2 * _NODES))
         chances, known = likelihood.chances(fit.estimate), likelihood.copies.series(values)
@@ -155,6 +155,6 @@ class PresamplePlan(ExactPlan):
 
     def summary(self) -> str:
         return (
-            f"but for {self._names()} before the first row, which quadrature integrates out, the data determine all "
-            "that is carried, so a recursion gives the exact likelihood."
+            f"but for {self._names()} before the first row, which quadrature integrates out, the data "
+            "determine all that is carried, so a recursion gives the exact likelihood."
         )

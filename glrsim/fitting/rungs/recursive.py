@@ -73,4 +73,5 @@ class RecursivePlan(ExactPlan):
         return Diagnosis(filtered_table(series, bands) | tables)
 
     def summary(self) -> str:
-        return f"the data determine all that is carried from row to row, so a recursion gives it. {self._row_law_summary()}"
+        cause = "the data determine all that is carried from row to row"
+        return f"{cause}, so a recursion gives it. {self._row_law_summary()}"

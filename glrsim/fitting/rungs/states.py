@@ -1,6 +1,7 @@
 """Fits of a model that carries states, lags or a subject's own draws from row to row."""
 
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from glrsim.data.dataset import Dataset
 from glrsim.derive.recursion import Dynamics, StructureError, split_dynamics
 from glrsim.errors import NotApplicableError, at_key, listing
 from glrsim.fitting.driver import ImpossibleDataError
-from glrsim.fitting.plan import FitPlan, FitRequest, Rung, SeriesRung
-from glrsim.model.process import Process
+from glrsim.fitting.plan import FitPlan, FitRequest, SeriesRung
+from glrsim.model.process import MOST_UNROLLED, Process
 from glrsim.streams import Stream
 
+_DEFAULTS = schema.ParticleAuto(name="auto")
 _PARTICLE_OPTIONS = set(schema.ParticleAuto.model_fields) - {*EstimatorSettings.model_fields, "sa"}
 
 
@@ -43,6 +45,8 @@ class StateRung(SeriesRung):
 
     def split(self, conditions_on_start: bool = False) -> Dynamics:
         """Raises NotApplicableError."""
+        if self.model.substeps > MOST_UNROLLED:
+            raise StructureError(f"there are more than {MOST_UNROLLED} substeps")
         complete = [k for k, gaps in enumerate(self.gaps) if not (len(gaps) or self.may_censor)]
         return split_dynamics(self.model, self.request.parameters.wrt, complete, conditions_on_start)
 
@@ -59,13 +63,13 @@ class StateRung(SeriesRung):
             return self._exact(settings, AutoSearch())
         options = {key for key in _PARTICLE_OPTIONS if getattr(settings, key) != getattr(_DEFAULTS, key)}
         if settings.name != "auto" or options - {"samples"} or not isinstance(search, AutoSearch):
-            return self._particles().prepare(settings, search)
+            return self._particles(settings, search)
         try:
             return self._exact(settings, search)
         except NotApplicableError as error:
             refusal = error
         try:
-            return self._simulated().prepare(settings, search)
+            return self._particles(settings, search)
         except NotApplicableError:
             if isinstance(refusal, StructureError):
                 raise
@@ -78,32 +82,32 @@ class StateRung(SeriesRung):
         from glrsim.fitting.rungs.presample import PresamplePlan
         from glrsim.fitting.rungs.recursive import RecursivePlan
 
+        ladder = {x.method: partial(x, self) for x in (RecursivePlan, ForwardPlan, KalmanPlan, PresamplePlan)}
         causes = []
-        for kind in (RecursivePlan, ForwardPlan, KalmanPlan, PresamplePlan):
+        for method, prepare in (ladder | {"quadrature for each subject": self._subjects}).items():
             try:
-                return kind(self, settings, search)
+                return prepare(settings, search)
             except StructureError as error:
-                causes.append(f"{kind.method}, as {error.message}")
+                causes.append(f"{method}, as {error.message}")
         raise StructureError(f"exact cannot use {'; nor '.join(causes)}. Use auto.")
 
-    def _simulated(self) -> Rung:
-        return self._particles()
+    def _subjects(self, settings: EstimatorSettings, search: Search) -> FitPlan:
+        from glrsim.fitting.rungs.subjects import SubjectRung
 
-    def _particles(self) -> Rung:
+        return SubjectRung(self.model, self.request).prepare(settings, search)
+
+    def _particles(self, settings: Any, search: Search) -> FitPlan:
         from glrsim.fitting.rungs.particles import ParticleRung
 
-        return ParticleRung(self.model, self.request)
+        return ParticleRung(self.model, self.request).prepare(settings, search)
 
     def why_impossible(self, error: ImpossibleDataError, data: Dataset) -> str:
         point = listing(
             f"{name} = {x:g}" for name, x in zip(self.request.box.names, error.theta, strict=True)
         )
+        row = self.name_rows(data, error.estimates.bad_rows[:1])
         return (
-            f"the likelihood is zero or undefined from {self.name_rows(data, error.estimates.bad_rows[:1])} on, with "
-            f"{point} and at every other value tried. Check that row against what the model can produce. Otherwise "
-            "look for an sd that is not above 0, a chance outside 0 to 1 or a state that explodes, and change the "
-            "start or the bounds."
+            f"the likelihood is zero or undefined at {row} with {point}, and no other value tried did "
+            "better. Check that row against what the model can produce. Otherwise look for an sd that is not "
+            "above 0, a chance outside 0 to 1 or a state that explodes, and change the start or the bounds."
         )
-
-
-_DEFAULTS = schema.ParticleAuto(name="auto")

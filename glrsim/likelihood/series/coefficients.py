@@ -15,7 +15,7 @@ from glrsim.model.process import symbols_in
 
 
 class Duals(NamedTuple):
-    """Along the axis W lie a value and then its derivative in each free parameter, if those were asked for."""
+    """Along the axis W lie a value and, if asked for, its derivative in each free parameter."""
 
     table: Floats  # (entries, W); a filter overwrites those that vary
     varying: Ints  # the entries that differ between rows

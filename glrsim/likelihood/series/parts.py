@@ -21,8 +21,8 @@ class SeriesLikelihood(Likelihood):
 def part_of(data: Dataset, rows: int, stretches: int, given: int) -> Dataset | None:
     """About so many rows, or None if the data are hardly more.
 
-    They are whole subjects from all over the data, or stretches of one series, which each start anew. Of a few
-    long series they are the beginnings. Each series has `given` rows that are not explained.
+    They are whole subjects from all over the data, or stretches of one series, which each start anew. Of a
+    few long series they are the beginnings. Each series has `given` rows that are not explained.
     """
     if len(data) < THINNING * rows:
         return None

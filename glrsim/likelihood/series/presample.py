@@ -32,7 +32,7 @@ class StartGrid:
     def around(
         cls, dynamics: Dynamics, columns: Mapping[sp.Symbol, Floats], values: Floats, count: int
     ) -> "StartGrid":
-        """With `count` nodes on each side of a continuous input's median, where its effect may have a kink."""
+        """With `count` nodes on each side of an input's median, where its effect may have a kink."""
         rules = []
         roots, weights = np.polynomial.legendre.leggauss(count)
         scores = _REACH / 2 * np.concatenate([-1 - roots, 1 + roots])

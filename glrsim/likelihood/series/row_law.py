@@ -16,6 +16,7 @@ from glrsim.likelihood.rows.model import RowModel
 from glrsim.likelihood.rows.ways import RowWays
 from glrsim.likelihood.series.known import KnownRows, KnownSeries
 from glrsim.model.expressions import symbol
+from glrsim.model.lags import written_name
 from glrsim.model.nodes import replaced
 from glrsim.model.process import Input, Process, symbols_in
 
@@ -48,8 +49,8 @@ def covariates(names: Sequence[sp.Symbol], known: KnownRows) -> dict[str, Floats
 
 def _column(known: sp.Symbol) -> sp.Symbol:
     """A model that mentions `previous` or a lag would count as one that carries it."""
-    is_carried = known.name.startswith(("previous", "[lag", "[time"))
-    return symbol(f"[known {known.name}]") if is_carried else known
+    is_carried = known.name.startswith(("previous", "[lag"))
+    return symbol(f"[{written_name(known)}]") if is_carried else known
 
 
 def _shift(part: sp.Symbol) -> sp.Symbol:
@@ -68,6 +69,7 @@ class RowLaw:
     ) -> None:
         self.dynamics = dynamics = series.dynamics
         used = symbols_in(*outputs, *(x for each in inputs for x in each.law.arguments))
+        self.outputs, self.inputs = outputs, inputs
         self.parts = [each for each in dynamics.parts if each in used]
         self.own = np.flatnonzero([each in used for each in parameters.wrt])
         self.model, names = independent_rows(dynamics, outputs, inputs, self.parts)
