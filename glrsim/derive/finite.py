@@ -3,7 +3,8 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import sympy as sp
 
@@ -38,59 +39,76 @@ class FiniteSystem:
     values: tuple[sp.Tuple, ...]  # of all that is hidden
     first: tuple[sp.Expr, ...]  # each one's chance at the start
     moves: Mapping[Move, sp.Expr]  # with their chances
+    submoves: Mapping[tuple[int, int], sp.Expr]  # of each substep that comes before those moves
     emissions: tuple[Emission, ...]
-    limits: tuple[sp.Expr, ...]  # none may be negative: the chances, and the laws' arguments behind them
+    limits: tuple[sp.Expr, ...]  # the arguments of the laws behind the chances, which may not be negative
 
-    @classmethod
-    def of(cls, dynamics: Dynamics, held: Mapping[sp.Symbol, float]) -> "FiniteSystem":
-        """`held` has the parameters that are not free. Raises StructureError."""
-        numbers = {each: _exact(sp.S(value)) for each, value in held.items()}
-        hidden, free = dynamics.hidden, set(dynamics.wrt)
-        values: dict[sp.Tuple, int] = {}
+    @cached_property
+    def endings(self) -> list[tuple[Any, ...]]:
+        """The distinct moves, but for their sources."""
+        return list(dict.fromkeys(move[1:] for move in self.moves))
+
+    @cached_property
+    def whole_moves(self) -> list[Move]:
+        """From one row to the next."""
+        if not self.submoves:
+            return list(self.moves)
+        return [Move(source, *ending) for source in range(len(self.values)) for ending in self.endings]
+
+
+class FiniteSearch:
+    """Follows the hidden values from their start until no new one turns up."""
+
+    def __init__(self, dynamics: Dynamics, held: Mapping[sp.Symbol, float]) -> None:
+        """`held` has the parameters that are not free."""
+        self.dynamics, self.numbers = dynamics, {x: _exact(sp.S(value)) for x, value in held.items()}
+        self.values: dict[sp.Tuple, int] = {}
+        self.limits: dict[sp.Expr, None] = {}
+        self.tried = 0
+
+    def system(self) -> FiniteSystem:
+        """Raises StructureError."""
+        dynamics, hidden, outputs = self.dynamics, self.dynamics.hidden, len(self.dynamics.outputs)
         emissions: dict[Emission, int] = {}
-        limits: dict[sp.Expr, None] = {}
-
-        def number(outcome: _Outcome) -> int:
-            value = sp.Tuple(*map(_exact, outcome.hidden))
-            if symbols_in(value) - free or any(written_size(x) > _LONGEST_VALUE for x in value):
-                raise StructureError("the hidden values are not from a fixed set")
-            if values.setdefault(value, len(values)) >= MOST_VALUES:
-                raise StructureError(f"the hidden state takes more than {MOST_VALUES} values")
-            return values[value]
-
-        first: dict[int, sp.Expr] = defaultdict(lambda: sp.S.Zero)
-        starts = _Outcome(
-            sp.Tuple(*(each.start for each in hidden.values())), sp.Tuple(), dynamics.model.start_inputs
-        )
-        for outcome in _outcomes(starts.given(numbers)):
-            first[number(outcome)] += outcome.chance
-            refuse_jumps([outcome.chance], dynamics)
-        step = _Outcome(
-            sp.Tuple(*(each.next for each in hidden.values())),
-            sp.Tuple(*dynamics.outputs, *dynamics.shown.values()),
-            dynamics.inputs,
-        ).given(numbers)
-        moves: dict[Move, sp.Expr] = defaultdict(lambda: sp.S.Zero)
-        source = tried = 0
-        while source < len(values):
-            for outcome in _outcomes(step.given(dict(zip(hidden, list(values)[source], strict=True)))):
-                outputs, shown = (
-                    outcome.others[: len(dynamics.outputs)],
-                    outcome.others[len(dynamics.outputs) :],
-                )
-                emission = emissions.setdefault(
-                    Emission(tuple(outputs), outcome.own_inputs(outputs)), len(emissions)
-                )
-                moves[Move(source, number(outcome), emission, tuple(shown))] += outcome.chance
-                limits |= dict.fromkeys(outcome.limits)
-                if (tried := tried + 1) > MOST_MOVES:
-                    raise StructureError(f"the hidden state has more than {MOST_MOVES:,} ways to move")
+        first, moves, submoves = (defaultdict[Any, sp.Expr](lambda: sp.S.Zero) for _ in range(3))
+        starts = sp.Tuple(*(each.start for each in hidden.values()))
+        for target, outcome in self._from(_Outcome(starts, sp.Tuple(), dynamics.model.start_inputs), {}):
+            first[target] += outcome.chance
+        self.limits.clear()  # those of the start hold for a subject, not for each row
+        others = sp.Tuple(*dynamics.outputs, *dynamics.shown.values())
+        step = _Outcome(sp.Tuple(*(each.next for each in hidden.values())), others, dynamics.inputs)
+        substep = _Outcome(sp.Tuple(*dynamics.substep(hidden)), sp.Tuple(), dynamics.inputs)
+        source = 0
+        while source < len(self.values):
+            value = dict(zip(hidden, list(self.values)[source], strict=True))
+            for target, outcome in self._from(step, value):
+                own, shown = tuple(outcome.others[:outputs]), tuple(outcome.others[outputs:])
+                emission = emissions.setdefault(Emission(own, outcome.own_inputs(own)), len(emissions))
+                moves[Move(source, target, emission, shown)] += outcome.chance
+            for target, outcome in self._from(substep, value) if dynamics.repeats else ():
+                submoves[source, target] += outcome.chance
             source += 1
-        refuse_jumps(moves.values(), dynamics)
-        chances = tuple(first[k] for k in range(len(values)))
-        return cls(
-            tuple(values), chances, dict(moves), tuple(emissions), tuple(x for x in limits if not x.is_number)
+        refuse_jumps([*first.values(), *moves.values(), *submoves.values()], dynamics)
+        chances = tuple(first[k] for k in range(len(self.values)))
+        limits = tuple(each for each in self.limits if not each.is_number)
+        return FiniteSystem(
+            tuple(self.values), chances, dict(moves), dict(submoves), tuple(emissions), limits
         )
+
+    def _from(self, step: "_Outcome", value: dict[sp.Symbol, sp.Expr]) -> Iterator[tuple[int, "_Outcome"]]:
+        """Each outcome, with the number of the value that it leads to."""
+        for outcome in _outcomes(step.given(self.numbers | value)):
+            target = sp.Tuple(*map(_exact, outcome.hidden))
+            is_growing = any(written_size(each) > _LONGEST_VALUE for each in target)
+            if is_growing or symbols_in(target) - set(self.dynamics.wrt):
+                raise StructureError("the hidden values are not from a fixed set")
+            if self.values.setdefault(target, len(self.values)) >= MOST_VALUES:
+                raise StructureError(f"the hidden state takes more than {MOST_VALUES} values")
+            self.tried += 1
+            if self.tried > MOST_MOVES:
+                raise StructureError(f"the hidden state has more than {MOST_MOVES:,} ways to move")
+            self.limits |= dict.fromkeys(outcome.limits)
+            yield self.values[target], outcome
 
 
 def _exact(value: sp.Expr) -> sp.Expr:

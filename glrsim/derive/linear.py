@@ -31,6 +31,7 @@ class GaussianStep:
 class LinearSystem:
     start: GaussianStep  # of the hidden values
     step: GaussianStep  # of the outputs, and then the next hidden values
+    substep: GaussianStep | None  # of the hidden values, if the dynamics repeat their move
     logged: tuple[bool, ...]  # whether it is each output's logarithm that is linear
 
     @classmethod
@@ -49,9 +50,11 @@ class LinearSystem:
         nexts = [
             standardised(x, inputs) for x in (*(each.next for each in dynamics.hidden.values()), *further)
         ]
+        moved = [standardised(each, inputs) for each in dynamics.substep(dynamics.hidden)]
         return cls(
             _gaussian(standard_starts(dynamics), [], first_inputs, "a start"),
             _gaussian([*logs, *nexts], hidden, inputs, "the step"),
+            _gaussian(moved, hidden, inputs, "the step") if dynamics.repeats else None,
             tuple(log != output for log, output in zip(logs, outputs, strict=True)),
         )
 

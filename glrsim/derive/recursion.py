@@ -17,6 +17,7 @@ from glrsim.model.process import (
     OBSERVED,
     Input,
     Process,
+    Transition,
     inputs_behind,
     standardised,
     start_value,
@@ -24,6 +25,7 @@ from glrsim.model.process import (
 )
 from glrsim.model.switches import Switch, switches, take_side
 
+_MOST_WRITTEN_OUT = 6  # substeps; each can double the time that a derivation takes
 _ANY_VALUE = Input("[any]", Law(FAMILIES["normal"], (sp.S.Zero, sp.S.One)))  # a pivot with no edge
 
 
@@ -56,6 +58,11 @@ class Dynamics:
     shown: Mapping[str, sp.Expr]  # the user's states after the move, and the subject's draws
     is_solved: bool  # whether an output was solved for an input
     presample: tuple[Input, ...]  # drawn before the first row, and taken as given: see `presample_variable`
+    repeats: int  # of the states' move, before the step that all the above describe
+
+    def substep(self, carried: Mapping[sp.Symbol, Carried]) -> list[sp.Expr]:
+        """These values after one of the `repeats`, which move only the user's states."""
+        return [own.next if each in self.model.move.moved else each for each, own in carried.items()]
 
     def parameters_behind(self, expr: sp.Expr) -> list[sp.Symbol]:
         """The free ones that move it."""
@@ -100,21 +107,48 @@ def split_dynamics(
 
     Raises NotApplicableError where a free parameter makes a determined value jump.
     """
-    step, starts = model.transition, model.starts
+    dynamics = _split(model, wrt, complete, conditions_on_start, model.substeps - 1)
+    states = model.move.moved.keys()
+    behind = sp.Tuple(*(model.move.moved[each] for each in dynamics.hidden if each in states))
+    if not dynamics.repeats or not symbols_in(standardised(behind, model.inputs)) & (
+        states - dynamics.hidden.keys()
+    ):
+        return dynamics
+    if model.substeps > _MOST_WRITTEN_OUT:
+        raise StructureError(
+            f"a hidden state follows a known one through more than {_MOST_WRITTEN_OUT} substeps"
+        )
+    return _split(model, wrt, complete, conditions_on_start, 0)
+
+
+def _live_values(
+    model: Process, live: Collection[sp.Symbol], step: Transition, complete: Collection[int]
+) -> dict[sp.Symbol, Carried]:
+    """Without those that the data hold as columns. A start that the data give is its own column."""
+    carried = {}
+    for each, start in model.starts.items():
+        if each not in live:
+            continue
+        if not (model.given_rows and each in model.recalled):
+            carried[each] = Carried(sp.S.Zero if start is None else start_value(start), step.carried[each])
+        elif isinstance(of := model.recalled[each][0], int) and of not in complete:
+            carried[each] = Carried(each, step.carried[each])
+    return carried
+
+
+def _split(
+    model: Process,
+    wrt: Sequence[sp.Symbol],
+    complete: Collection[int],
+    conditions_on_start: bool,
+    repeats: int,
+) -> Dynamics:
+    step = model.last_substep if repeats else model.transition
     laws = {each.symbol: symbols_in(*each.law.arguments) for each in step.inputs}
     sources = laws | {each: symbols_in(value) for each, value in step.carried.items()}
     live = reached_from(symbols_in(*step.outputs), sources)
-    carried: dict[sp.Symbol, Carried] = {}
-    hidden: set[sp.Symbol] = set()
-    for each in (each for each in starts if each in live):
-        if model.given_rows and each in model.recalled:
-            if not isinstance(of := model.recalled[each][0], int) or of in complete:
-                continue  # a column of the data
-            carried[each] = Carried(each, step.carried[each])
-            hidden.add(each)
-        else:
-            start = starts[each]
-            carried[each] = Carried(sp.S.Zero if start is None else start_value(start), step.carried[each])
+    carried = _live_values(model, live, step, complete)
+    hidden = carried.keys() & model.recalled.keys() if model.given_rows else set()
     drawn = {each.symbol for each in model.start_inputs}
     presample: tuple[Input, ...] = ()
     if conditions_on_start:
@@ -123,11 +157,14 @@ def split_dynamics(
         carried = {x: Carried(standardised(own.start, continuous), own.next) for x, own in carried.items()}
     else:
         hidden |= {each for each in carried if symbols_in(carried[each].start) & drawn}
+    unseen = step.moved if repeats else {}  # a row shows nothing of the moves before its last
     while True:
         unknown = {*laws, *hidden}
-        record = _Record(model, complete, unknown)
+        record = _Record({step.outputs[k]: recorded(k, model) for k in complete}, unknown)
         known = {
-            x: Carried(own.start, record.put_into(own.next)) for x, own in carried.items() if x not in hidden
+            x: own if x in unseen else Carried(own.start, record.put_into(own.next))
+            for x, own in carried.items()
+            if x not in hidden
         }
         if not (more := {each for each in known if symbols_in(known[each].next) & unknown}):
             break
@@ -153,6 +190,7 @@ def split_dynamics(
         {name: value for name, value in shown.items() if symbols_in(value) & sources.keys() <= live},
         any(own.next != carried[x].next and x not in model.previous for x, own in known.items()),
         presample,
+        repeats,
     )
     first_laws = [x for each in model.start_inputs for x in each.law.arguments if not symbols_in(x) & drawn]
     refuse_jumps(
@@ -164,10 +202,9 @@ def split_dynamics(
 class _Record:
     """What a row's own values reveal of its inputs."""
 
-    def __init__(self, model: Process, complete: Collection[int], unknown: set[sp.Symbol]) -> None:
-        self.unknown = unknown
+    def __init__(self, whole: dict[sp.Expr, sp.Symbol], unknown: set[sp.Symbol]) -> None:
+        self.whole, self.unknown = whole, unknown
         self.equal: list[tuple[sp.Expr, sp.Expr]] = []
-        self.whole = {model.transition.outputs[k]: recorded(k, model) for k in complete}
         for output, value in self.whole.items():
             self.equal += list(_undone(self._solved(output), value, unknown))
 

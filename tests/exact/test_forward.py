@@ -127,3 +127,20 @@ def test_substeps_and_an_input_that_is_left_over(tmp_path):
     exact = forward(stationary(0.8, 0.3), two_states(0.8, 0.3) @ two_states(0.8, 0.3), densities)[0]
     assert found.loglik_error < 0.05
     assert abs(found.loglik - exact) < 4.5 * found.loglik_error + 1e-6
+
+
+def test_many_substeps_of_three_categories(tmp_path):
+    model = {
+        "parameters": PARAMETERS,
+        "inputs": {"k": "categorical(if(s == 1, [p, 1 - p, 0], [q, q, 1 - 2 * q]))", "z": "normal()"},
+        "state": {"s": {"initial": 1, "next": "k"}},
+        "substeps": 14,
+        "output": "m * (s - lag(s)) + z",
+    }
+
+    def reference(p, q, m):
+        moves = np.linalg.matrix_power([[p, 1 - p, 0], [q, q, 1 - 2 * q], [q, q, 1 - 2 * q]], 14)
+        means = m * (np.arange(3) - np.arange(3)[:, None])
+        return forward([1, 0, 0], moves, stats.norm.pdf(Y[:, None, None], means))[0]
+
+    assert_matches(task_of(tmp_path, model, {"y": Y}), "ForwardPlan", reference)

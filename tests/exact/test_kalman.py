@@ -50,9 +50,15 @@ def test_a_local_level_with_gaps_before_and_after_it_settles(tmp_path):
     assert (last["low"], last["high"]) == pytest.approx(band)
 
 
-def test_substeps_add_up_their_variances(tmp_path):
-    task = task_of(tmp_path, level(substeps=4), {"y": Y})
-    assert_matches(task, "KalmanPlan", lambda step, *others: local_level(Y, 2 * step, *others))
+def test_substeps_add_up_their_drifts_and_variances(tmp_path):
+    model = level(substeps=36)
+    model["inputs"] |= {"w": "normal(step * x, step)"}
+    task = task_of(tmp_path, model, {"y": Y, "x": X})
+
+    def reference(step, noise, first):
+        return local_level(Y - 36 * step * np.cumsum(X), 6 * step, noise, first)
+
+    assert_matches(task, "KalmanPlan", reference)
 
 
 def test_an_output_whose_logarithm_is_linear(tmp_path):
@@ -120,5 +126,25 @@ def test_a_variance_that_earlier_rows_determine(tmp_path):
         for value in [0, *Y[:-1]]:
             h.append(first * h[-1] + value**2)
         return joint(Y, first, walk(step) + noise**2 * np.diag(h[1:]))
+
+    assert_matches(task_of(tmp_path, model, {"y": Y}), "KalmanPlan", reference)
+
+
+@pytest.mark.parametrize("speed", ["normal(sd=step)", 0.3], ids=["hidden", "known"])
+def test_substeps_of_two_states(tmp_path, speed):
+    model = level(substeps=4)
+    model["state"] = {
+        "level": {"initial": 0, "next": "level + speed + w"},
+        "speed": {"initial": speed, "next": "first * speed"},
+    }
+
+    def reference(step, noise, first):
+        path = (1 - first ** (4 * STEPS)) / (1 - first)
+        covariance = walk(2 * step) - 4 + noise**2 * np.eye(120)
+        return (
+            joint(Y, 0.3 * path, covariance)
+            if speed == 0.3
+            else joint(Y, 0, covariance + step**2 * np.outer(path, path))
+        )
 
     assert_matches(task_of(tmp_path, model, {"y": Y}), "KalmanPlan", reference)

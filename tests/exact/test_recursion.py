@@ -177,3 +177,24 @@ def test_a_lagged_count_from_before_the_first_row_is_summed_out(tmp_path):
         return np.log(total.sum())
 
     assert_matches(task_of(tmp_path, model, {"y": COUNTS}), "PresamplePlan", reference)
+
+
+def test_a_forced_differential_equation_in_many_substeps(tmp_path):
+    model = {
+        "parameters": {"rate": 0.5, "first": 0.2},
+        "inputs": {"e": "normal()"},
+        "state": {
+            "clock": {"initial": 0, "next": "clock + 0.05"},
+            "size": {"initial": "first", "next": "size + 0.05 * rate * size * (1 + sin(clock) - size)"},
+        },
+        "substeps": 20,
+        "output": "size + e",
+    }
+
+    def reference(rate, first):
+        sizes = [first]
+        for clock in 0.05 * np.arange(800):
+            sizes.append(sizes[-1] + 0.05 * rate * sizes[-1] * (1 + np.sin(clock) - sizes[-1]))
+        return stats.norm.logpdf(Y, sizes[20::20]).sum()
+
+    assert_matches(task_of(tmp_path, model, {"y": Y}), "RecursivePlan", reference)

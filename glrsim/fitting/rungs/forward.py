@@ -9,7 +9,7 @@ import sympy as sp
 
 from glrsim.arrays import Floats, stacked
 from glrsim.data.dataset import Dataset
-from glrsim.derive.finite import FiniteSystem
+from glrsim.derive.finite import FiniteSearch
 from glrsim.errors import InputError
 from glrsim.fitting.bounds import implied_box
 from glrsim.fitting.plan import Diagnosis
@@ -42,7 +42,7 @@ class ForwardPlan(ExactPlan):
             for x, value in zip(parameters.symbols, parameters.values, strict=True)
             if x not in parameters.wrt
         }
-        self.system = system = FiniteSystem.of(self.dynamics, held)
+        self.system = system = FiniteSearch(self.dynamics, held).system()
         # With the state's value put in, a law shows limits of its own, such as 0 and 1 for a chance to stay.
         laws = [each.law for emission in system.emissions for each in emission.inputs]
         laws += [Law(FAMILIES["exponential"], (each,)) for each in system.limits]
@@ -127,7 +127,7 @@ class ForwardPlan(ExactPlan):
         bands = {}
         for k, name in enumerate(self.dynamics.shown):
             chances: dict[sp.Expr, Floats] = defaultdict(lambda: np.zeros(known.size))
-            for move, chance in zip(self.system.moves, filtered, strict=True):
+            for move, chance in zip(self.system.whole_moves, filtered, strict=True):
                 chances[move.shown[k]] += chance
             if symbols_in(*chances) <= {*known.parameters, *known.columns}:
                 levels = stacked(known.evaluate(list(chances)), known.size)

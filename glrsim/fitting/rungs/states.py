@@ -13,7 +13,7 @@ from glrsim.derive.recursion import Dynamics, StructureError, split_dynamics
 from glrsim.errors import NotApplicableError, at_key, listing
 from glrsim.fitting.driver import ImpossibleDataError
 from glrsim.fitting.plan import FitPlan, FitRequest, SeriesRung
-from glrsim.model.process import MOST_UNROLLED, Process
+from glrsim.model.process import Process
 from glrsim.streams import Stream
 
 _DEFAULTS = schema.ParticleAuto(name="auto")
@@ -45,8 +45,6 @@ class StateRung(SeriesRung):
 
     def split(self, conditions_on_start: bool = False) -> Dynamics:
         """Raises NotApplicableError."""
-        if self.model.substeps > MOST_UNROLLED:
-            raise StructureError(f"there are more than {MOST_UNROLLED} substeps")
         complete = [k for k, gaps in enumerate(self.gaps) if not (len(gaps) or self.may_censor)]
         return split_dynamics(self.model, self.request.parameters.wrt, complete, conditions_on_start)
 

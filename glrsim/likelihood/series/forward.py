@@ -11,6 +11,7 @@ from glrsim.likelihood.series.coefficients import coefficients
 from glrsim.likelihood.series.known import KnownRows, KnownSeries
 from glrsim.likelihood.series.parts import SeriesLikelihood
 from glrsim.likelihood.series.row_law import RowLaw
+from glrsim.likelihood.series.substeps import FiniteSteps
 from glrsim.streams import Stream
 
 _NUDGE = 1e-5  # of a group's deviation, within which the filter is linear in it
@@ -39,10 +40,9 @@ class ForwardLikelihood(SeriesLikelihood):
         self.rough = np.any([law.rough(each) for law, each in zip(laws, rows, strict=True)], 0)
         self.cost = sum(each.cost for each in rows)
         self.is_exact, self.is_smooth = all(x.is_exact for x in rows), all(x.is_smooth for x in rows)
-        self.moves = np.array([move[:3] for move in system.moves], dtype=np.int64)
-        chances = tuple(system.moves.values())
+        self.moves = np.array([move[:3] for move in system.whole_moves], dtype=np.int64)
         self.first = coefficients(system.first, system.first, series.dynamics)
-        self.step = coefficients(chances, tuple(dict.fromkeys([*chances, *system.limits])), series.dynamics)
+        self.step = FiniteSteps(system, series.dynamics)
         self.weights = (
             np.ones(len(series.ends))
             if series.weights is None

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from glrsim.arrays import Floats, Ints
-from glrsim.derive.linear import Entries, LinearSystem
+from glrsim.arrays import Floats
+from glrsim.derive.linear import LinearSystem
 from glrsim.likelihood.base import GROUPS, Objective, Parameters, RowEstimates
 from glrsim.likelihood.series.coefficients import coefficients
 from glrsim.likelihood.series.known import KnownRows, KnownSeries
 from glrsim.likelihood.series.parts import SeriesLikelihood
+from glrsim.likelihood.series.substeps import GaussianSteps, places_of
 from glrsim.streams import Stream
 
 
@@ -22,13 +23,10 @@ class KalmanLikelihood(SeriesLikelihood):
         self.is_impossible = (self.observed[logged] <= 0).any(0)
         self.observed[logged] = np.log(np.where(self.is_impossible, np.nan, self.observed[logged]))
         self.log_jacobian = np.where(self.is_impossible, -np.inf, -np.nansum(self.observed[logged], 0))
-        self.places = _places(system.step.slopes), _places(system.step.covariance)
-        self.start, self.step = (
-            coefficients(each.coefficients, each.positive, series.dynamics)
-            for each in (system.start, system.step)
-        )
+        self.start = coefficients(system.start.coefficients, system.start.positive, series.dynamics)
+        self.step = GaussianSteps(system, series.dynamics)
         # The lines of the start's mean and whole covariance, and the entry that fills each.
-        n, (i, j) = len(system.start.offsets), _places(system.start.covariance).T
+        n, (i, j) = len(system.start.offsets), places_of(system.start.covariance).T
         self.lines = np.concatenate([np.arange(n), n + i * n + j, n + j * n + i])
         self.entries = np.concatenate([np.arange(n + len(i)), n + np.arange(len(i))])
         self.start_size = n + n * n
@@ -59,12 +57,8 @@ class KalmanLikelihood(SeriesLikelihood):
         entries, found = first.whole(), np.zeros((step.table.shape[1], known.size))
         starts = np.zeros((self.start_size, *entries.shape[1:]))
         starts[self.lines], found[0] = entries[self.entries], self.log_jacobian
-        kalman_filter(self.observed, series.ends, starts, *step, *self.places, found, moments)
+        kalman_filter(self.observed, series.ends, starts, *step, *self.step.places, found, moments)
         if not (np.min(margin) > 0 and np.min(first_margin) > 0):
             found[0] += np.where(margin > 0, 0, -np.inf)
             found[0, series.firsts] += np.where(first_margin > 0, 0, -np.inf)
         return found
-
-
-def _places(entries: Entries) -> Ints:
-    return np.array(list(entries), dtype=np.int64).reshape(-1, 2)

@@ -1,6 +1,6 @@
 """What the data and the parameters determine in each row: a compiled recursion with its derivative."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -11,9 +11,11 @@ import sympy as sp
 
 from glrsim.arrays import Floats, stacked
 from glrsim.data.dataset import Dataset, Observed
-from glrsim.derive.recursion import Carried, Dynamics, presample_variable, recorded
+from glrsim.derive.recursion import Dynamics, presample_variable, recorded
 from glrsim.model.codegen import scalar_source, vectorised
 from glrsim.model.process import symbols_in
+
+Columns = dict[sp.Symbol, Floats]
 
 _RECURSION = """
 @kernel
@@ -23,6 +25,8 @@ def recurse(p, x, ends, values, tangents, gradient):
         t = np.uint64(first)
         {start}
         for t in range(np.uint64(first), np.uint64(last)):
+            for _ in range({repeats}):
+                {substep}
             {step}
             if gradient:
                 {tangent_step}
@@ -38,7 +42,7 @@ class KnownRows:
     parameters: tuple[sp.Symbol, ...]
     values: Floats
     columns: Mapping[sp.Symbol, Floats]
-    tangents: Mapping[sp.Symbol, Floats]  # (P, T) for each of the dynamics' parts, if they were asked for
+    tangents: Mapping[sp.Symbol, Floats]  # (P, T) for each of the dynamics' parts; (P, 0) if not asked for
     size: int
 
     def evaluate(self, exprs: Sequence[sp.Expr]) -> list[Any]:
@@ -92,74 +96,85 @@ class _Recursion:
     def __init__(self, dynamics: Dynamics, is_moving: bool, series: KnownSeries) -> None:
         from glrsim.model.compilation import compiled  # Numba is slow to import
 
-        self.carried, self.parts = (dynamics.moving, dynamics.parts) if is_moving else (dynamics.fixed, {})
-        source, given = _source(dynamics, is_moving)
-        self.recurse, self.ends, self.free = compiled(source).recurse, series.ends, len(dynamics.wrt)
-        self.given = stacked([series.columns[each] for each in given], len(series.rows))
+        self.writer, self.ends = _writer(dynamics, is_moving), series.ends
+        self.recurse = compiled(self.writer.source).recurse
+        self.given = stacked([series.columns[each] for each in self.writer.given], len(series.rows))
 
-    def __call__(
-        self, values: Floats, gradient: bool
-    ) -> tuple[dict[sp.Symbol, Floats], dict[sp.Symbol, Floats]]:
-        names, size = [*self.parts, *self.carried], self.given.shape[1]
-        found, tangents = (
-            np.empty((len(names), size)),
-            np.empty((len(self.parts), self.free, size * gradient)),
-        )
+    def __call__(self, values: Floats, gradient: bool) -> tuple[Columns, Columns]:
+        """The values, and the parts' tangents."""
+        parts, size = self.writer.parts, self.given.shape[1]
+        names = [*parts, *self.writer.carried]
+        found = np.empty((len(names), size))
+        tangents = np.empty((len(parts), len(self.writer.wrt), size * gradient))
         self.recurse(values, self.given, self.ends, found, tangents, gradient)
-        return dict(zip(names, found, strict=True)), dict(
-            zip(self.parts, tangents, strict=True)
-        ) if gradient else {}
+        return dict(zip(names, found, strict=True)), dict(zip(parts, tangents, strict=True))
 
 
-@lru_cache(maxsize=64)
-def _source(dynamics: Dynamics, is_moving: bool) -> tuple[str, list[sp.Symbol]]:
-    """The kernel, and the columns that it reads.
+class _RecursionWriter:
+    """Beside s' = h(s; θ), the kernel carries ds'/dθ = ∂h/∂θ + ∂h/∂s · ds/dθ."""
 
-    Beside s' = h(s; θ) it carries ds'/dθ = ∂h/∂θ + ∂h/∂s · ds/dθ.
-    """
-    from glrsim.model.compilation import indented
+    def __init__(self, dynamics: Dynamics, is_moving: bool) -> None:
+        self.dynamics, parameters = dynamics, dynamics.model.parameter_symbols
+        self.carried = dynamics.fixed
+        self.parts: Mapping[sp.Symbol, sp.Expr] = {}
+        self.wrt: tuple[sp.Symbol, ...] = ()
+        if is_moving:
+            # The columns hold a fixed state before its last move alone, so substeps take it along.
+            along = {
+                x: own
+                for x, own in dynamics.fixed.items()
+                if dynamics.repeats and x in dynamics.model.move.moved
+            }
+            self.carried, self.parts, self.wrt = {**dynamics.moving, **along}, dynamics.parts, dynamics.wrt
+        used = symbols_in(*self.parts.values(), *(x for own in self.carried.values() for x in own))
+        self.given = sorted(used - {*parameters, *self.carried}, key=str)
+        self.slopes = {
+            (s, by): sp.Dummy(real=True) for s in self.carried for by in dynamics.parameters_behind(s)
+        }
+        self.names = {each: f"p[{i}]" for i, each in enumerate(parameters)}
+        self.names |= {each: f"x[{i}, t]" for i, each in enumerate(self.given)}
+        self.names |= {each: f"s{i}" for i, each in enumerate([*self.carried, *self.slopes.values()])}
+        self.source = self._source()
 
-    carried: Mapping[sp.Symbol, Carried] = dynamics.moving if is_moving else dynamics.fixed
-    parts, wrt = (list(dynamics.parts.values()), dynamics.wrt) if is_moving else ([], ())
-    parameters = dynamics.model.parameter_symbols
-    starts, nexts = ([each[k] for each in carried.values()] for k in (0, 1))
-    given = sorted(symbols_in(*parts, *starts, *nexts) - {*parameters, *carried}, key=str)
-    slopes = {
-        (s, by): sp.Dummy(real=True) for s in carried for by in dynamics.parameters_behind(s) if by in wrt
-    }
-    names = {each: f"p[{i}]" for i, each in enumerate(parameters)}
-    names |= {each: f"x[{i}, t]" for i, each in enumerate(given)}
-    names |= {each: f"s{i}" for i, each in enumerate([*carried, *slopes.values()])}
-    partial = lru_cache(maxsize=None)(sp.diff)
-
-    def total(expr: sp.Expr, by: sp.Symbol) -> sp.Expr:
-        through = (partial(expr, s) * slopes[s, by] for s in carried if (s, by) in slopes and expr.has(s))
+    def _total(self, expr: sp.Expr, by: sp.Symbol) -> sp.Expr:
+        through = (expr.diff(s) * self.slopes[s, by] for s in self.carried if (s, by) in self.slopes)
         return sp.Add(expr.diff(by), *through)
 
-    def assigned(targets: Sequence[sp.Symbol], results: Sequence[str]) -> list[str]:
+    def _assigned(self, targets: Iterable[sp.Symbol], results: Sequence[str]) -> list[str]:
         """All at once, as one may be handed on to another."""
-        return [f"{', '.join(names[each] for each in targets)} = {', '.join(results)}"] * bool(targets)
+        return [f"{', '.join(self.names[each] for each in targets)} = {', '.join(results)}"] * bool(results)
 
-    start, firsts = scalar_source([*starts, *(carried[s].start.diff(by) for s, by in slopes)], names, "u")
-    plain = [*parts, *carried, *nexts]
-    tangents = [total(part, by) for part in parts for by in wrt]
-    step, results = scalar_source(plain, names, "v")
-    lines, both = scalar_source(
-        [*plain, *tangents, *(total(carried[s].next, by) for s, by in slopes)], names, "v"
-    )
-    stored, derived = len(parts) + len(carried), both[len(plain) :]
-    places = np.ndindex(len(parts), len(wrt))
-    source = _RECURSION.format(
-        start=indented([*start, *assigned([*carried, *slopes.values()], firsts)], 2),
-        step=indented([*step, *(f"values[{i}, t] = {x}" for i, x in enumerate(results[:stored]))], 3),
-        tangent_step=indented(
-            [
-                *lines[len(step) :],
-                *(f"tangents[{i}, {j}, t] = {x}" for (i, j), x in zip(places, derived, strict=False)),
-                *assigned(list(slopes.values()), derived[len(tangents) :]),
-            ],
-            4,
-        ),
-        hand_on=indented(assigned(list(carried), results[stored:]), 3),
-    )
-    return source, given
+    def _moved(self, values: Sequence[sp.Expr], prefix: str) -> list[str]:
+        """Gives all that is carried these values, and their slopes."""
+        new = dict(zip(self.carried, values, strict=True))
+        exprs = [*values, *(self._total(new[s], by) for s, by in self.slopes)]
+        lines, results = scalar_source(exprs, self.names, prefix)
+        return [*lines, *self._assigned([*self.carried, *self.slopes.values()], results)]
+
+    def _source(self) -> str:
+        from glrsim.model.compilation import indented
+
+        carried, parts, repeats = self.carried, list(self.parts.values()), self.dynamics.repeats
+        plain = [*parts, *carried, *(each.next for each in carried.values())]
+        tangents = [self._total(part, by) for part in parts for by in self.wrt]
+        slopes = [self._total(carried[s].next, by) for s, by in self.slopes]
+        step, results = scalar_source(plain, self.names, "v")
+        lines, both = scalar_source([*plain, *tangents, *slopes], self.names, "v")
+        stored, derived = len(parts) + len(carried), both[len(plain) :]
+        places = np.ndindex(len(parts), len(self.wrt))
+        tangent_step = [
+            *lines[len(step) :],
+            *(f"tangents[{i}, {j}, t] = {x}" for (i, j), x in zip(places, derived, strict=False)),
+            *self._assigned(self.slopes.values(), derived[len(tangents) :]),
+        ]
+        return _RECURSION.format(
+            start=indented(self._moved([each.start for each in carried.values()], "u"), 2),
+            repeats=repeats,
+            substep=indented(self._moved(self.dynamics.substep(carried), "w") if repeats else [], 4),
+            step=indented([*step, *(f"values[{i}, t] = {x}" for i, x in enumerate(results[:stored]))], 3),
+            tangent_step=indented(tangent_step, 4),
+            hand_on=indented(self._assigned(carried, results[stored:]), 3),
+        )
+
+
+_writer = lru_cache(maxsize=64)(_RecursionWriter)
