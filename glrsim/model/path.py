@@ -91,6 +91,7 @@ class StagedPath:
     stages: tuple[Stage, ...]
     payoff: PayoffFunction | None = field(default=None, compare=False)
     lasting: tuple[sp.Symbol, ...] = ()  # the carried values that a stage after the stop still reads
+    is_lifted: bool = False  # its reward is the estimator of a derivative
     # Pilot runs set these two, and no derivation depends on them.
     mean_steps: float | None = field(default=None, compare=False)  # of a path that stops
     window: Window | None = field(default=None, compare=False)

@@ -47,9 +47,8 @@ def lifted(path: StagedPath, derivation: Derivation, baseline: float) -> StagedP
                 weight=sp.S.One,
             )
         )
-    higher = replace(
-        path, carried=(*path.carried, *(names.values() if path.carried else ())), stages=tuple(stages)
-    )
+    carried = (*path.carried, *names.values())
+    higher = replace(path, carried=carried, stages=tuple(stages), is_lifted=True)
     return ready_for_pivots(higher) if path.carried else higher
 
 

@@ -38,7 +38,7 @@ def derive_lr(path: StagedPath, wrt: sp.Symbol) -> Derivation:
         for each in stage.inputs:
             if any(edge.has(wrt) for edge in each.law.support):
                 raise NotApplicableError(f"'{wrt}' moves the support of '{user_name(each)}'")
-        if sp.Tuple(stage.reward, *stage.moves).has(wrt):
+        if sp.Tuple(stage.reward, *stage.moves).has(wrt) and not path.is_lifted:  # a score holds it
             raise NotApplicableError(
                 f"'{wrt}' is a structural parameter: it appears outside the inputs' distributions"
             )

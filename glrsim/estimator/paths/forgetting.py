@@ -6,6 +6,7 @@ copies stay apart, as those with a clock or a running total do. For them the mea
 """
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from glrsim.derive.paths.track import mean_track
 from glrsim.errors import InputError, RunError, listing
 from glrsim.estimator.paths.long_walk import LongWalker
 from glrsim.estimator.paths.steps import Pass
-from glrsim.model.lags import TIME, as_lag
+from glrsim.model.lags import as_lag
 from glrsim.model.path import StagedPath, Window
 from glrsim.sampling.keyed import KeyedDraws, path_keys
 from glrsim.sampling.long_runs import rounded_up
@@ -68,8 +69,9 @@ def find_window(path: StagedPath, values: Floats) -> Settled:
             return Settled(_window(_WARM_UP_PER_MEETING * steps))
         growing = _growing(path, memories)
         if met < _NEARLY_ALL or share == _AGES[-1]:
-            is_saturated = bool(growing) and np.ptp(late) <= _ROUNDING * np.abs(late).max()
-            if not is_saturated and (size := settle(late)):
+            # A measure of what grows may only be drifting to a limit, as an unstable queue's idleness does.
+            is_apart_from_growth = not growing or (np.ptp(late) > 0 and pilot.measures_meet(old, steps))
+            if is_apart_from_growth and (size := settle(late)):
                 shortest = _WARM_UP_PER_BATCH * size * age // _BATCHES
                 if window := pilot.past_start_up(shortest, age, tapered_means(late)):
                     return Settled(window, growing)
@@ -147,6 +149,17 @@ class _Pilot:
                 apart, done = apart[~(gaps <= tolerance[:, None]).all(0)], end
         return 1 - len(apart) / aged.shape[1], done
 
+    def measures_meet(self, old: Floats, steps: int) -> bool:
+        """Whether after these steps, and for as many again, fresh copies earn what their old paths do."""
+        draws, earned = self._new_draws(_PATHS), []
+        for memory in (old[:, -1], self.fresh):
+            bundle = self.walker.bundle(draws, memory)
+            self.walker.advance(bundle, bundle.everyone, 0, steps)
+            bundle.sums[:] = 0
+            self.walker.advance(bundle, bundle.everyone, steps, steps)
+            earned.append(bundle.sums[0])
+        return bool(np.abs(earned[0] - earned[1]).max() <= _MET * earned[0].std())
+
     def _nudge(self, fresh: Floats, aged: Floats) -> None:
         """A value that starts at its fixed point stays there, but its derivative takes time to settle."""
         moves = self.path.stages[self.walker.loop].moves
@@ -175,18 +188,17 @@ class _Pilot:
 
 
 def _growing(path: StagedPath, memories: Floats) -> tuple[str, ...]:
+    """But for clocks, which are the same on all paths."""
     eighths = np.abs(memories).reshape(len(memories), 8, -1).mean(2)
-    grown = (
-        as_lag(each).of for each, own in zip(path.carried, eighths, strict=True) if own[-1] > _GROWTH * own[1]
-    )
-    return tuple(dict.fromkeys(each.name for each in grown if each != TIME))
+    grows = (eighths[:, -1] > _GROWTH * eighths[:, 1]) & (np.ptp(memories[:, -1], axis=1) > 0)
+    return tuple(dict.fromkeys(as_lag(each).of.name for each in compress(path.carried, grows)))
 
 
 def _unsettled(growing: tuple[str, ...], steps: int) -> str:
     names = listing((f"'{name}'" for name in growing), most=3)
     seen = "the measure had not settled"
     if growing:
-        seen = f"{names} kept growing, as in a random walk or a queue with a load of 1 or more"
+        seen = f"{names} kept growing, as a random walk does, or a queue with a load of 1 or more"
     return (
         f"there is no steady state, or none within reach: over a pilot run of {steps:,} steps, {seen}. "
         "Change the parameters, or ask for a 'mean' over a 'horizon'."
