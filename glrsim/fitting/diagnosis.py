@@ -127,7 +127,9 @@ def _tables(data: Dataset, k: int, rows: Ints, pit: Floats, found: list[Predicti
 def _density(observed: Floats, draws: Floats) -> Arrays:
     """Averaged over the rows, and over a narrow bin around each point."""
     reach = _MARGIN * (np.ptp(observed) or 1.0)
-    counts, edges = np.histogram(draws, _BINS, (observed.min() - reach, observed.max() + reach))
+    low, high = observed.min() - reach, observed.max() + reach
+    reached = max(low, draws.min()), min(high, draws.max())  # so that no bin lies across the support's edge
+    counts, edges = np.histogram(draws, _BINS, reached if reached[0] < reached[1] else (low, high))
     return {"at": (edges[1:] + edges[:-1]) / 2, "density": counts / (len(draws) * np.diff(edges))}
 
 

@@ -130,6 +130,16 @@ class RowEstimates:
             lengths = np.sqrt(squares)
             return scale * lengths, products / lengths / lengths[:, None]
 
+    def with_rows(self, which: Ints, other: "RowEstimates") -> "RowEstimates":
+        """With these rows replaced by the other's."""
+        log_density, scores = self.log_density.copy(), self.scores.copy()
+        log_density[which], scores[which] = other.log_density, other.scores
+        if not self.is_noisy:
+            return RowEstimates.exact(log_density, scores)
+        noise, score_noise = self.density_noise.copy(), self.score_noise.copy()
+        noise[:, which], score_noise[:, which] = other.density_noise, other.score_noise
+        return RowEstimates(log_density, scores, noise, score_noise)
+
     def weighted(self, weights: Floats | None) -> "RowEstimates":
         """As if each row occurred so many times."""
         if weights is None:
@@ -217,7 +227,7 @@ class Parameters:
     values: Floats
     free: Ints
 
-    @property
+    @cached_property
     def wrt(self) -> tuple[sp.Symbol, ...]:
         return tuple(self.symbols[index] for index in self.free)
 

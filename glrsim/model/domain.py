@@ -21,11 +21,16 @@ def _requirements(observation: Observation) -> tuple[dict[str, sp.Expr], dict[st
     return {what: expr for what, expr in every.items() if what not in random}, random
 
 
+def known_requirements(observation: Observation) -> list[sp.Expr]:
+    """What must be positive for a row's input laws to be valid."""
+    return list(_requirements(observation)[0].values())
+
+
 def rows_in_domain(observation: Observation, values: Floats, context: Floats) -> Bools:
     """Whether each row's input laws have valid arguments, such as a positive rate."""
-    known, _ = _requirements(observation)
+    known = known_requirements(observation)
     valid = np.ones(context.shape[1], dtype=bool)
-    for result in vectorised(known.values(), observation.parameters, observation.context)(values, context):
+    for result in vectorised(known, observation.parameters, observation.context)(values, context):
         valid &= result > 0
     return valid
 
@@ -52,5 +57,11 @@ def undefined_because(observation: Observation, values: Floats, context: Floats)
 
 def spread_of(context: Floats, count: int = 9) -> Floats:
     """A few rows of context that span the range of each of its components."""
+    if not len(context):
+        return context[:, :1]
+    if (step := context.shape[1] // _PROBES) > 1:  # sorting them all would take longer than a fit
+        context = np.hstack(
+            [context[:, ::step], context[:, context.argmin(1)], context[:, context.argmax(1)]]
+        )
     ranks = np.linspace(0, context.shape[1] - 1, count).astype(int)
-    return context[:, np.unique(np.argsort(context)[:, ranks])] if len(context) else context[:, :1]
+    return context[:, np.unique(np.argsort(context)[:, ranks])]

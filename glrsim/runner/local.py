@@ -9,16 +9,19 @@ import time
 from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor, Future
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import loky
 
 from glrsim.garbage import collect_garbage_rarely
+from glrsim.progress import is_watched, with_notices
 from glrsim.runner.batches import Finished, run_here, run_on
 from glrsim.runner.interrupts import interrupts_deferred
 from glrsim.runner.plan import Plan, UnitId
 from glrsim.runner.work import ONE_THREAD, Record, run_packed
 from glrsim.tasks.base import Unit
+from glrsim.threads import using_threads
 
 _PR_SET_PDEATHSIG = 1
 
@@ -43,7 +46,7 @@ class Processes:
     def execute(self, plan: Plan, pending: Sequence[UnitId], jobs: int | None) -> Finished:
         workers = worker_count(jobs, len(pending))
         if workers == 1:
-            return run_here(plan.cells, pending, plan.seed)
+            return _run_with_threads(plan, pending, jobs or loky.cpu_count())
         self.executors += [_executor() for _ in range(workers - len(self.executors))]
         self.latest = [None] * workers
         return run_on(self, plan.cells, pending, plan.seed)
@@ -53,18 +56,30 @@ class Processes:
 
     def submit(self, packed: bytes, units: list[Unit], seed: int) -> Future[list[Record]]:
         idle = next(index for index, future in enumerate(self.latest) if future is None or future.done())
+        work = partial(with_notices, run_packed) if is_watched() else run_packed
         with interrupts_deferred():
             try:
-                future = self.executors[idle].submit(run_packed, packed, units, seed)
+                future = self.executors[idle].submit(work, packed, units, seed)
             except BrokenExecutor:
                 self.executors[idle] = _executor()
-                future = self.executors[idle].submit(run_packed, packed, units, seed)
+                future = self.executors[idle].submit(work, packed, units, seed)
         self.latest[idle] = future
         return future
 
     def close(self) -> None:
         for executor in self.executors:
             executor.shutdown(kill_workers=True)
+
+
+def _run_with_threads(plan: Plan, pending: Sequence[UnitId], threads: int) -> Finished:
+    """A unit that has the machine to itself may use every core. One in a worker keeps to one."""
+    batches = run_here(plan.cells, pending, plan.seed)
+    while True:
+        with using_threads(threads):
+            batch = next(batches, None)
+        if batch is None:
+            return
+        yield batch
 
 
 def _executor() -> Any:

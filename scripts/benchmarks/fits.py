@@ -13,7 +13,8 @@ import numpy as np
 import glrsim
 from benchmarks.harness import Ratio, best_time
 from glrsim.derive.schemes import make_scheme
-from glrsim.likelihood.rows.terms import RowLikelihood, RowTerm
+from glrsim.likelihood.rows.likelihood import RowLikelihood
+from glrsim.likelihood.rows.terms import RowTerm
 from glrsim.sampling.draws import Draws
 from glrsim.streams import Stream
 from glrsim.tasks.registry import make_task

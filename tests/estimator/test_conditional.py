@@ -9,8 +9,9 @@ from glrsim.data.dataset import Dataset, Observed
 from glrsim.derive.schemes import candidate_schemes, make_scheme
 from glrsim.fitting.smooth import SmoothSteps
 from glrsim.likelihood.base import Parameters, Rows, variance_of_mean
+from glrsim.likelihood.rows.likelihood import RowLikelihood
 from glrsim.likelihood.rows.model import RowModel
-from glrsim.likelihood.rows.terms import RowLikelihood, RowTerm
+from glrsim.likelihood.rows.terms import RowTerm
 from glrsim.streams import Stream
 
 

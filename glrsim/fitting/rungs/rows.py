@@ -180,6 +180,13 @@ class RowPlan(_OnRows):
         self.pivot = None if self.design else pivot
         typical = RowWays(rung.row_model, rung.typical, self.request.parameters, self.pivot, self.sampler)
         self.ways = list(dict.fromkeys(tuple(term.ways) for term in typical.terms))
+        # An estimator that is about its samples keeps them.
+        is_free = isinstance(self.search, schema.AutoSearch) and not self.samples
+        self.may_adapt = is_free and not isinstance(settings, schema.RowConditional)
+        number = typical.adaptive_number() if self.may_adapt and not self.design else None
+        self.is_adaptive = number is not None
+        if number is not None:
+            self.ways = list(dict.fromkeys((each[number % len(each)],) for each in self.ways))
         self.is_sampled, self.is_uncertain = (
             any(each[0].sampled for each in self.ways),
             typical.uncertain is not None,
@@ -217,7 +224,7 @@ class RowPlan(_OnRows):
     def likelihoods(self, data: Dataset) -> list[Likelihood]:
         return RowWays(
             self.rung.row_model, data, self.request.parameters, self.pivot, self.sampler
-        ).likelihoods()
+        ).likelihoods(self.may_adapt)
 
     def glr(self, data: Dataset) -> "GlrLikelihood":
         from glrsim.likelihood.rows.glr import GlrLikelihood
@@ -251,7 +258,7 @@ class RowPlan(_OnRows):
             return draw(size(k), stream.child("batch", k), 1)
 
         problem = replace(
-            problem, candidates=RowWays(self.rung.row_model, data, self.request.parameters).likelihoods()
+            problem, candidates=RowWays(self.rung.row_model, data, self.request.parameters).likelihoods(True)
         )
         fit = self.fit_by_steps(problem, lambda _, k: batch(k if self.is_fresh else 1), _REFERENCE, stream)
         return replace(
@@ -276,6 +283,7 @@ class RowPlan(_OnRows):
             "random": "over random points",
             "grid": "by quadrature",
         }[self.sampler]
+        way = "by adaptive quadrature" if self.is_adaptive else way
         if not names:
             return f"{what} of the output is averaged {way}.{unknown}"
         return f"{what} is conditional, as {solved}; the other inputs are averaged {way}.{unknown}"
@@ -308,6 +316,8 @@ class RowPlan(_OnRows):
             kind = "fresh" if self.is_fresh else "reused"
             steps = f"{search.iterations:,} iterations from each start"
             return f"{search.method}: {steps}, on {size} {kind} samples."
+        if self.is_adaptive:
+            return "Newton's method from several starts. Each row is integrated between its kinks and edges."
         if self.sampler == "grid" or not (self.design or self.is_sampled or self.is_uncertain):
             return "Newton's method from several starts."
         return describe_search(self.samples, "samples", SmoothSteps.precision)

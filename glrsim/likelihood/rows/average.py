@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from glrsim.likelihood.base import RowEstimates, Rows
 from glrsim.model.domain import rows_in_domain
 from glrsim.model.process import Input, Observation, shape_values
 from glrsim.sampling.points import Points
+from glrsim.threads import over_blocks
 
 BLOCK = 1 << 14  # (row, sample) pairs at a time, so that every temporary stays in cache
 _LEAST_LOG = -200  # of a term beside its row's largest; exp is many times slower where it underflows
@@ -34,31 +36,36 @@ class RowAverage(ABC):
 
     def __call__(self, values: Floats, rows: Rows, wrt: tuple[sp.Symbol, ...] = ()) -> RowEstimates:
         """`wrt` may hold parameters and context. See `Scheme.is_rough_in` for when a score is valid."""
-        self._follow_shapes(values)
+        self.samples_at(values)
         groups, size = self.points.log_weight.shape
         sums, log_scale = np.zeros((1 + len(wrt), len(rows), groups)), np.full(len(rows), -1e300)
         width = min(size, BLOCK)
         together = min(groups, max(1, BLOCK // size))
         height = max(1, BLOCK // (width * together))
+
+        def add_rows(integrand: RowIntegrand, which: Ints) -> None:
+            block, scale, own = sums[:, which], log_scale[which], rows[which]
+            for group in range(0, groups, together):
+                for start in range(0, size, width):
+                    part = np.s_[group : group + together, start : start + width]
+                    self._add(integrand, values, own, part, block, scale)
+            sums[:, which], log_scale[which] = block, scale
+
         with np.errstate(all="ignore"):
             for integrand, applies in self._pieces(values, rows, wrt):
-                for first in range(0, len(applies), height):
-                    which = applies[first : first + height]
-                    block, scale = sums[:, which], log_scale[which]
-                    for group in range(0, groups, together):
-                        for start in range(0, size, width):
-                            part = np.s_[group : group + together, start : start + width]
-                            self._add(integrand, values, rows[which], part, block, scale)
-                    sums[:, which], log_scale[which] = block, scale
+                blocks = [applies[first : first + height] for first in range(0, len(applies), height)]
+                over_blocks(partial(add_rows, integrand), blocks)
         sums[:, ~rows_in_domain(self.observation, values, rows.context)] = 0
         return RowEstimates.from_groups(sums[0].T / size, sums[1:].T / size, log_scale)
 
-    def _follow_shapes(self, values: Floats) -> None:
+    def samples_at(self, values: Floats) -> Floats:
+        """(inputs, groups, n): the standard variables, which follow the laws' shapes."""
         shapes = shape_values(self.sampled, self.observation.parameters, values)
         for index, (each, shape) in enumerate(zip(self.sampled, shapes, strict=True)):
             if shape != self.shapes[index]:
                 self.samples[index] = each.law.standard.at_score(self.points.scores[index], *shape)
                 self.shapes[index] = shape
+        return self.samples
 
     def _add(
         self,

@@ -1,4 +1,4 @@
-"""The likelihood of rows whose context is known: densities of exact rows, and probabilities of the others."""
+"""Splits rows whose context is known into terms: densities of exact rows, and probabilities of the others."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,7 +14,7 @@ from glrsim.derive.intervals import Slicing, candidate_slicings
 from glrsim.derive.mixtures import OutputLaw, output_law
 from glrsim.derive.pieces import Scheme
 from glrsim.errors import NotApplicableError, at_key
-from glrsim.likelihood.base import GROUPS, Likelihood, Objective, Parameters, RowEstimates, Rows
+from glrsim.likelihood.base import Parameters, Rows
 from glrsim.likelihood.rows.average import RowAverage
 from glrsim.likelihood.rows.cases import cases
 from glrsim.likelihood.rows.conditional import ConditionalDensity, is_on
@@ -27,6 +27,7 @@ from glrsim.streams import Stream
 
 Way = Scheme | Slicing
 _DISTINCT_SHARE = 0.9  # with more distinct rows than this, finding the equal ones saves nothing
+_GLANCE = 2_000  # rows; if no two of so many are equal, few of the others are
 _TRIAL_SAMPLES = 256
 
 
@@ -54,12 +55,26 @@ class RowTerm:
     sign: int = 1
     varying: tuple[int, ...] = ()  # as in `RecordedRows`
 
+    def varying_lines(self, varied: Floats | None) -> Floats:
+        """Of the context. `varied` holds them for all the rows, if they have changed."""
+        if varied is None:
+            return np.ascontiguousarray(self.rows.context[list(self.varying)])
+        is_whole = len(self.places) == varied.shape[1]
+        return np.ascontiguousarray(varied if is_whole else varied[:, self.places], dtype=float)
+
+    def among(self, kept: Ints, size: int) -> "RowTerm":
+        """The term of data that hold only these of their `size` rows, in order."""
+        new_places = np.full(size, -1)
+        new_places[kept] = np.arange(len(kept))
+        own = np.flatnonzero(new_places[self.places] >= 0)
+        rows = self.rows[own if isinstance(self.copies, slice) else self.copies[own]]
+        return RowTerm(self.ways, new_places[self.places[own]], rows, sign=self.sign).merged()
+
     def rows_with(self, varied: Floats | None) -> Rows:
-        """`varied` holds the varying lines of context, for all the rows."""
         if varied is None:
             return self.rows
         context = self.rows.context.copy()
-        context[list(self.varying)] = varied[:, self.places]
+        context[list(self.varying)] = self.varying_lines(varied)
         return replace(self.rows, context=context)
 
     def merged(self) -> "RowTerm":
@@ -71,7 +86,13 @@ class RowTerm:
             *(x for each in observation.inputs for x in each.law.arguments),
         ).free_symbols
         ends = [rows.observed] + [rows.high] * (rows.high is not None)
-        first, copies = distinct([*ends, *rows.context[[each in used for each in observation.context]]])
+        columns = [
+            *ends,
+            *(x for x, each in zip(rows.context, observation.context, strict=True) if each in used),
+        ]
+        if len(rows) > _GLANCE and len(distinct([x[:_GLANCE] for x in columns])[0]) == _GLANCE:
+            return self
+        first, copies = distinct(columns)
         if len(first) > _DISTINCT_SHARE * len(rows):
             return self
         return replace(self, rows=rows[first], copies=copies)
@@ -164,58 +185,3 @@ def evaluator(way: Way, samples: int, groups: int, sampler: Sampler, stream: Str
     points = make_points(len(set(way.coordinates)), samples, groups, sampler, stream)
     points = Points(points.scores[way.coordinates], points.log_weight)
     return ConditionalDensity(way, points) if isinstance(way, Scheme) else IntervalProbability(way, points)
-
-
-class RowLikelihood(Likelihood):
-    """The sum of the terms, each by its way of this number."""
-
-    def __init__(
-        self,
-        terms: Sequence[RowTerm],
-        number: int,
-        size: int,
-        parameters: Parameters,
-        sampler: Sampler = "sobol",
-        weights: Floats | None = None,
-    ) -> None:
-        self.terms, self.size, self.parameters, self.sampler, self.weights = (
-            terms,
-            size,
-            parameters,
-            sampler,
-            weights,
-        )
-        self.ways = ways = [term.ways[number % len(term.ways)] for term in terms]
-        self.is_exact = not any(way.sampled for way in ways)
-        self.is_smooth = all(way.is_smooth_in(each) for way in ways for each in parameters.wrt)
-        self.rough = np.array([any(way.is_rough_in(each) for way in ways) for each in parameters.wrt])
-        self.cost = (
-            sum(len(term.rows) * way.cost for term, way in zip(terms, ways, strict=True) if way.sampled) or 1
-        )
-
-    def objective(self, samples: int, stream: Stream, groups: int = GROUPS) -> Objective:
-        evaluators = [evaluator(way, samples, groups, self.sampler, stream) for way in self.ways]
-
-        def evaluate(theta: Floats, gradient: bool = True, varied: Floats | None = None) -> RowEstimates:
-            values, wrt = self.parameters.at(theta), self.parameters.wrt if gradient else ()
-            parts = [
-                each(values, term.rows_with(varied), wrt)
-                for each, term in zip(evaluators, self.terms, strict=True)
-            ]
-            return self._joined(parts, 1 if self.is_exact else groups, len(wrt)).weighted(self.weights)
-
-        return evaluate
-
-    def _joined(self, parts: list[RowEstimates], groups: int, width: int) -> RowEstimates:
-        if len(parts) == 1 and len(parts[0].log_density) == self.size:
-            return parts[0]
-        log_density, scores = np.zeros(self.size), np.zeros((self.size, width))
-        noise, score_noise = np.zeros((groups, self.size)), np.zeros((groups, self.size, width))
-        with np.errstate(invalid="ignore"):
-            for part, term, way in zip(parts, self.terms, self.ways, strict=True):
-                log_density[term.places] += term.sign * part.log_density[term.copies]
-                scores[term.places] += term.sign * part.scores[term.copies]
-                if way.sampled:
-                    noise[:, term.places] += term.sign * part.density_noise[:, term.copies]
-                    score_noise[:, term.places] += term.sign * part.score_noise[:, term.copies]
-        return RowEstimates(log_density, scores, noise, score_noise)

@@ -19,9 +19,10 @@ from glrsim.derive.mixtures import output_law
 from glrsim.errors import NotApplicableError, RunError, at_key
 from glrsim.likelihood.base import GROUPS, Likelihood, Objective, Parameters, RowEstimates
 from glrsim.likelihood.rows.cases import cases
+from glrsim.likelihood.rows.likelihood import RowLikelihood
 from glrsim.likelihood.rows.model import RowModel, rows_before, typical_values
 from glrsim.likelihood.rows.nodes import NodeRule
-from glrsim.likelihood.rows.terms import RecordedRows, RowLikelihood, RowTerm, distinct
+from glrsim.likelihood.rows.terms import RecordedRows, RowTerm, distinct
 from glrsim.model.codegen import vectorised
 from glrsim.model.compilation import kernel
 from glrsim.sampling.points import Sampler
@@ -223,7 +224,9 @@ class UncertainLikelihood(Likelihood):
         parameters: Parameters,
         sampler: Sampler,
         weights: Floats | None,
+        is_adaptive: bool = False,
     ) -> None:
+        self.is_adaptive = is_adaptive
         self.rows, self.number, self.parameters, self.sampler, self.weights = (
             rows,
             number,
@@ -239,7 +242,9 @@ class UncertainLikelihood(Likelihood):
 
     def _pairs(self, count: int) -> RowLikelihood:
         trellis, terms = self.rows.at(count)
-        return RowLikelihood(terms, self.number, len(trellis.recorded), self.parameters, self.sampler)
+        return RowLikelihood(
+            terms, self.number, len(trellis.recorded), self.parameters, self.sampler, None, self.is_adaptive
+        )
 
     def objective(self, samples: int, stream: Stream, groups: int = GROUPS) -> Objective:
         wanted = (samples / 2) ** 0.25 if self.is_sampled else samples**0.5 / 2
@@ -248,11 +253,12 @@ class UncertainLikelihood(Likelihood):
             (self.rows.at(each)[0], self._pairs(each).objective(samples, stream, groups))
             for each in (count, count // 2)[: 1 + (groups > 1)]
         ]
-        signs = np.resize([1.0, -1.0], groups)[:, None] * math.sqrt(groups - 1) / _HALF_RULE_ERRORS
 
         def evaluate(theta: Floats, gradient: bool = True) -> RowEstimates:
             found, *halved = (trellis.forward(pairs(theta, gradient)) for trellis, pairs in rules)
             for half in halved:
+                shown = max(len(found.density_noise), 2)
+                signs = np.resize([1.0, -1.0], shown)[:, None] * math.sqrt(shown - 1) / _HALF_RULE_ERRORS
                 with np.errstate(invalid="ignore"):
                     gaps = np.nan_to_num(half.log_density - found.log_density, posinf=1, neginf=1)
                     slopes = np.nan_to_num(half.scores - found.scores)

@@ -10,8 +10,9 @@ import sympy as sp
 from glrsim.data.dataset import Dataset
 from glrsim.errors import NotApplicableError
 from glrsim.likelihood.base import Likelihood, Parameters
+from glrsim.likelihood.rows.likelihood import RowLikelihood
 from glrsim.likelihood.rows.model import RowModel
-from glrsim.likelihood.rows.terms import RecordedRows, RowLikelihood, RowTerm, row_terms
+from glrsim.likelihood.rows.terms import RecordedRows, RowTerm, row_terms
 from glrsim.sampling.points import Sampler
 
 if TYPE_CHECKING:
@@ -67,14 +68,22 @@ class RowWays:
                 )
         return terms
 
-    def likelihoods(self) -> list[Likelihood]:
-        """One for each choice of pivots."""
-        numbers, shared = (
-            range(max(len(term.ways) for term in self.terms)),
-            (self.parameters, self.sampler, self.weights),
-        )
+    def likelihoods(self, adaptive: bool = False) -> list[Likelihood]:
+        """One for each choice of pivots. With `adaptive`, one by quadrature instead, if that can be."""
+        number = self.adaptive_number() if adaptive else None
+        numbers = range(max(len(term.ways) for term in self.terms)) if number is None else [number]
+        shared = (self.parameters, self.sampler, self.weights, number is not None)
         if self.uncertain is None:
-            return [RowLikelihood(self.terms, number, len(self.rows), *shared) for number in numbers]
+            return [RowLikelihood(self.terms, each, len(self.rows), *shared) for each in numbers]
         from glrsim.likelihood.rows.uncertain import UncertainLikelihood
 
-        return [UncertainLikelihood(self.uncertain, number, *shared) for number in numbers]
+        return [UncertainLikelihood(self.uncertain, each, *shared) for each in numbers]
+
+    def adaptive_number(self) -> int | None:
+        """Of the ways that quadrature serves best. All give one answer, so the least work decides."""
+        count = max(len(term.ways) for term in self.terms)
+        options = [
+            RowLikelihood(self.terms, number, len(self.rows), self.parameters) for number in range(count)
+        ]
+        options.sort(key=lambda each: (each.rough.sum(), each.cost))
+        return next((each.number for each in options if each.can_adapt), None)

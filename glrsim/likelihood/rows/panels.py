@@ -1,0 +1,139 @@
+"""Adaptive Gauss quadrature of many integrals at once, in logarithms, with an estimate of each error."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from glrsim.arrays import Bools, Floats, Ints
+from glrsim.derive.branches import LOG_ZERO
+
+NODES = 16
+_CHUNK = 1 << 10  # panels at a time, so that every temporary stays in cache
+_ROUNDS = 40
+_CROWDING = 4  # the power by which nodes crowd towards a sharp end; it makes a pole like 1/√x a polynomial
+_NARROWEST = (1e-11, 1e-7)  # a plain panel, and one whose nodes would round onto its sharp end
+_PANELS_TO_BLAME = 4  # a panel is split if this many like it would exceed the tolerance
+_LEAST_LOG = -200  # of a term beside its panel's largest; exp is many times slower where it underflows
+
+_X, _W = legendre.leggauss(NODES)
+_T = (_X[:, None] + 1) / 2
+_PLACES = np.hstack([_T, _T**_CROWDING])  # in a plain and in a crowded panel
+_LOG_SPEEDS = np.hstack([0 * _T, np.log(_CROWDING * _T ** (_CROWDING - 1))])
+# The mean, and then the six highest coefficients in orthonormal Legendre polynomials.
+_DEGREES = np.array([0, *range(NODES - 1, NODES - 7, -1)])
+_RULES = (legendre.legvander(_X, NODES - 1)[:, _DEGREES] * np.sqrt(2 * _DEGREES + 1) * _W[:, None] / 2).T
+
+# From each panel's integral (panels,) and points (NODES, panels), the log of the integrand and its scores.
+PanelIntegrand = Callable[[Ints, Floats], list[Any]]
+
+
+class Panels(NamedTuple):
+    owner: Ints  # the integral that it is part of
+    start: Floats
+    stop: Floats  # may be below `start`
+    sharp_start: Bools  # the integrand may be singular there
+    sharp_stop: Bools
+    is_crowded: Bools  # towards the start
+
+    @classmethod
+    def between(cls, sharp: Floats, gentle: Floats, grid: Floats) -> "Panels":
+        """From the grid's first point to its last, cut at (count, integrals) further ones, which may be NaN."""
+        size = sharp.shape[1]
+        cuts = np.vstack([sharp, gentle, np.broadcast_to(grid[:, None], (len(grid), size))]).T
+        cuts = np.sort(np.clip(cuts, grid[0], grid[-1]))
+        owner, k = np.nonzero(np.diff(cuts) > 0)
+        ends = cuts[owner, k], cuts[owner, k + 1]
+        are_sharp = [(np.abs(sharp[:, owner] - end) < _NARROWEST[0]).any(0) for end in ends]
+        return cls(owner, *ends, are_sharp[0], are_sharp[1], np.zeros(len(owner), bool))
+
+    def take(self, which: Any) -> "Panels":
+        return Panels(*(each[which] for each in self))
+
+    def joined(self, other: "Panels") -> "Panels":
+        return Panels(*map(np.concatenate, zip(self, other, strict=True)))
+
+    def halves(self) -> "Panels":
+        """Each starts at its outer end."""
+        middle = self.start + (self.stop - self.start) * np.where(self.is_crowded, 0.5**_CROWDING, 0.5)
+        no = np.zeros(len(middle), bool)
+        first = Panels(self.owner, self.start, middle, self.sharp_start, no, self.sharp_start)
+        return first.joined(Panels(self.owner, self.stop, middle, self.sharp_stop, no, self.sharp_stop))
+
+
+class Integrals(NamedTuple):
+    """Each figure is to be multiplied by exp(log_scale). Errors have an arbitrary sign."""
+
+    log_scale: Floats  # (N,)
+    sums: Floats  # (1 + P, N): of the integrand, and of its products with the scores
+    errors: Floats  # (1 + P, N)
+
+
+def integrate(
+    integrand: PanelIntegrand, panels: Panels, count: int, tolerance: float, most_nodes: int
+) -> Integrals:
+    """`count` integrals, each until its relative error is within `tolerance`, or it has `most_nodes`."""
+    table = _measured(integrand, panels)
+    for left in reversed(range(_ROUNDS)):
+        top, mean, error = table[0], table[1], table[(len(table) + 1) // 2]
+        log_scale = np.full(count, LOG_ZERO)
+        np.maximum.at(log_scale, panels.owner, top)
+        weight = np.exp(top - log_scale[panels.owner])
+        allowed = tolerance / _PANELS_TO_BLAME * np.bincount(panels.owner, weight * mean, count)
+        allowed[NODES * np.bincount(panels.owner, minlength=count) >= most_nodes] = np.inf
+        is_rough = weight * np.abs(error) > allowed[panels.owner]
+        is_rough &= np.abs(panels.stop - panels.start) > np.take(_NARROWEST, panels.is_crowded)
+        if not (left and is_rough.any()):
+            break
+        halves = panels.take(is_rough).halves()
+        panels = panels.take(~is_rough).joined(halves)
+        table = np.hstack([table[:, ~is_rough], _measured(integrand, halves)])
+    sums, errors = np.split(table[1:] * weight, 2)
+    signed, sizes = (
+        np.array([np.bincount(panels.owner, x, count) for x in each]) for each in (errors, np.abs(errors))
+    )
+    return Integrals(
+        log_scale, np.array([np.bincount(panels.owner, x, count) for x in sums]), np.copysign(sizes, signed)
+    )
+
+
+def _measured(integrand: PanelIntegrand, panels: Panels) -> Floats:
+    """(1 + 2 (1 + P), panels): the log of a scale, the integrals on that scale, and their errors."""
+    firsts = range(0, len(panels.owner), _CHUNK)
+    return np.hstack([_chunk(integrand, panels.take(slice(first, first + _CHUNK))) for first in firsts])
+
+
+def _chunk(integrand: PanelIntegrand, panels: Panels) -> Floats:
+    width, has_crowds = panels.stop - panels.start, panels.is_crowded.any()
+    kind = panels.is_crowded.astype(int) if has_crowds else [0]
+    points = panels.start + width * _PLACES[:, kind]
+    log_terms, *scores = integrand(panels.owner, points)
+    log_terms = np.broadcast_to(log_terms, points.shape) + _LOG_SPEEDS[:, kind]
+    if not (top := log_terms.max(0)).max() < np.inf:
+        # A node that rounds onto a sharp end stands for next to nothing. Elsewhere NaN must show.
+        on_end = (np.abs(points - panels.start) < _NARROWEST[0]) | (
+            np.abs(points - panels.stop) < _NARROWEST[0]
+        )
+        log_terms[on_end & ~(log_terms < np.inf)] = LOG_ZERO
+        top = log_terms.max(0)
+    top = np.maximum(top, LOG_ZERO / 2)
+    log_terms -= top
+    counted = ~(log_terms < _LEAST_LOG)
+    terms = np.exp(np.maximum(log_terms, _LEAST_LOG, out=log_terms), out=log_terms)
+    terms *= counted
+    products = (terms * score for score in scores)
+    rules = np.array([_RULES @ terms, *(_RULES @ np.where(counted, each, 0) for each in products)])
+    return np.vstack([top + np.log(np.abs(width)), rules[:, 0], _errors(rules[:, 1:])])
+
+
+def _errors(highest: Floats) -> Floats:
+    """From (figures, 6, panels) coefficients, by how fast their pairs fall (Berntsen and Espelid 1991).
+
+    The rule is exact for eight more pairs. Half of that gain is claimed, and none for a slow fall.
+    """
+    squares = np.square(highest)
+    last, middle, first = np.sqrt(squares[:, ::2] + squares[:, 1::2]).swapaxes(0, 1) + 1e-300
+    fall = np.minimum(np.maximum(last / middle, middle / first), 1)
+    gain = np.square(np.square(np.minimum(2 * fall, 1)))
+    return np.copysign(np.maximum(last, middle * fall) * gain, highest[:, 1])

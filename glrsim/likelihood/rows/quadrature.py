@@ -1,0 +1,149 @@
+"""Rows that leave one continuous input in each summand, integrated adaptively between their kinks and edges."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+from scipy import special
+
+from glrsim.arrays import Floats, Ints, stacked
+from glrsim.derive.branches import LOG_ZERO
+from glrsim.likelihood.base import RowEstimates, Rows
+from glrsim.likelihood.rows.breaks import Breaks
+from glrsim.likelihood.rows.formulas import Formula, Summand, row_columns
+from glrsim.likelihood.rows.panels import Integrals, Panels, integrate
+from glrsim.model.codegen import Computed, hoist, vectorised
+from glrsim.model.domain import rows_in_domain
+from glrsim.model.laws.standard import NORMAL, Standard
+from glrsim.model.nodes import nodes_of
+from glrsim.model.process import shape_values
+from glrsim.model.switches import Floor
+from glrsim.threads import over_blocks
+
+_BLOCK = 1 << 10  # rows, which are worth handing to a thread
+_FIRST_SCORES = np.array(
+    [-37, -7, -3, 0, 3, 7, 37.0]
+)  # of the first panels; beyond, a normal tail underflows
+_SEARCH_CELLS = 8  # in each of those, for the surfaces that have no closed form
+_LOOSEST, _TIGHTEST = (256, 1e-4), 1e-11  # the tolerance falls from the first as the nodes allowed grow
+_TOLERANCE_POWER = 1.5
+
+
+class _Scale(NamedTuple):
+    """A variable on the whole line, in which a standard variable's edges and heavy tails are smooth."""
+
+    forward: Callable[[Floats], Floats]
+    inverse: Callable[[Floats], Floats]
+    log_slope: Callable[[sp.Symbol, sp.Symbol], sp.Expr]  # of the standard variable, and of this one
+    reach: tuple[float, float]  # within which the standard variable keeps off its edges
+
+
+_PLAIN = _Scale(np.asarray, np.asarray, lambda x, u: sp.S.Zero, (-np.inf, np.inf))
+_SCALES = {  # by whether each end of the support is finite
+    (False, False): _Scale(np.sinh, np.arcsinh, lambda x, u: sp.log(1 + x**2) / 2, (-300, 300)),
+    (True, False): _Scale(np.exp, np.log, lambda x, u: u, (-600, 300)),
+    (True, True): _Scale(special.expit, special.logit, lambda x, u: 2 * sp.log(x) - u, (-35, 35)),
+}
+_ON_SCALE = sp.Symbol("[scaled]", real=True)
+
+
+def _scale_of(standard: Standard) -> _Scale:
+    low, high = standard.support
+    return _PLAIN if standard is NORMAL else _SCALES[bool(low.is_finite), bool(high.is_finite)]
+
+
+@lru_cache(maxsize=256)
+def suits_quadrature(formula: Formula) -> bool:
+    """Whether each summand has at most one input left, with a density and with breaks that can be listed."""
+    parameters = set(formula.observation.parameters)
+    for summand in formula.summands:
+        if len(summand.sampled) > 1:
+            return False
+        for each in summand.sampled:
+            law, hidden = each.law, nodes_of(summand.log_term, (Floor, Computed))
+            if not law.standard.cdf or law.parts or not sp.Tuple(*law.shape).free_symbols <= parameters:
+                return False
+            if any(node.has(each.standard) for node in hidden):
+                return False
+    return True
+
+
+class _SummandIntegral:
+    def __init__(self, formula: Formula, summand: Summand, gradient: bool) -> None:
+        self.parameters, rows = formula.observation.parameters, formula.row_symbols
+        exprs = [summand.log_term, *summand.scores * gradient]
+        self.over = over = summand.sampled[0] if summand.sampled else None
+        if over is None:
+            self.by_row = vectorised(exprs, self.parameters, rows)
+            return
+        x, self.scale = over.standard, _scale_of(over.law.standard)
+        exprs[0] += over.law.standard_log_density(x) + self.scale.log_slope(x, _ON_SCALE)
+        inner, outer = hoist(exprs, [x, _ON_SCALE], "r")
+        by_row = {name: expr for name, expr in outer.items() if expr.has(*rows)}
+        constants = {name: expr for name, expr in outer.items() if name not in by_row}
+        self.constants = vectorised(constants.values(), self.parameters)
+        self.by_row = vectorised(by_row.values(), self.parameters, rows)
+        self.at_nodes = vectorised(inner, constants, by_row, [x, _ON_SCALE])
+        self.breaks = _breaks(summand, over, self.parameters, rows)
+
+    def __call__(
+        self, values: Floats, columns: Sequence[Floats], tolerance: float, most_nodes: int
+    ) -> Integrals:
+        size, by_row = len(columns[0]), self.by_row(values, columns)
+        if self.over is None:
+            table = stacked(by_row, size)
+            sums = np.where(table[0] > LOG_ZERO / 2, np.vstack([np.ones(size), table[1:]]), 0)
+            return Integrals(np.maximum(table[0], LOG_ZERO), sums, np.zeros_like(sums))
+        (shape,), constants = shape_values([self.over], self.parameters, values), self.constants(values)
+        grid, fine = _grids(self.over.law.standard, shape)
+
+        def integrand(owner: Ints, points: Floats) -> list[Any]:
+            return self.at_nodes(
+                constants, [each[owner] for each in by_row], [self.scale.forward(points), points]
+            )
+
+        panels = Panels.between(*self.breaks(values, columns, fine, self.scale), grid)
+        return integrate(integrand, panels, size, tolerance, most_nodes)
+
+
+_breaks = lru_cache(maxsize=256)(Breaks)
+
+
+@lru_cache(maxsize=16)
+def _grids(standard: Standard, shape: tuple[float, ...]) -> tuple[Floats, Floats]:
+    """The ends of the first panels, and finer points between them."""
+    scale = _scale_of(standard)
+    grid = np.unique(np.clip(scale.inverse(standard.at_score(_FIRST_SCORES, *shape)), *scale.reach))
+    if len(grid := grid[np.isfinite(grid)]) < 2:  # an absurd shape, at which every row is impossible
+        grid = np.array([0.0, 1.0])
+    places = np.arange((len(grid) - 1) * _SEARCH_CELLS + 1) / _SEARCH_CELLS
+    return grid, np.interp(places, np.arange(len(grid)), grid)
+
+
+@lru_cache(maxsize=128)
+def _integrals(formula: Formula, gradient: bool) -> list[_SummandIntegral]:
+    return [_SummandIntegral(formula, each, gradient) for each in formula.summands]
+
+
+def by_quadrature(
+    formula: Formula, most_nodes: int, values: Floats, rows: Rows, gradient: bool
+) -> RowEstimates:
+    """The error that is left shows as the noise of two groups, which lie that far to either side."""
+    tolerance = max(_LOOSEST[1] * min(1, _LOOSEST[0] / most_nodes) ** _TOLERANCE_POWER, _TIGHTEST)
+    columns, integrals = row_columns(rows), _integrals(formula, gradient)
+
+    def block(first: int) -> Integrals:
+        own = [each[first : first + _BLOCK] for each in columns]
+        parts = [each(values, own, tolerance, max(most_nodes, 2 * _LOOSEST[0])) for each in integrals]
+        log_scale = np.max([each.log_scale for each in parts], axis=0)
+        weights = np.exp([each.log_scale - log_scale for each in parts])[:, None]
+        return Integrals(log_scale, *((weights * [each[k] for each in parts]).sum(0) for k in (1, 2)))
+
+    with np.errstate(all="ignore"):
+        blocks = over_blocks(block, range(0, len(rows), _BLOCK))
+        log_scale, sums, errors = (np.concatenate(each, axis=-1) for each in zip(*blocks, strict=True))
+        sums[:, ~rows_in_domain(formula.observation, values, rows.context)] = 0
+        sides = np.array([sums + errors, sums - errors])
+        return RowEstimates.from_groups(sides[:, 0], sides[:, 1:].swapaxes(1, 2), log_scale)
