@@ -8,12 +8,14 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
 from matplotlib.ticker import MaxNLocator
 
 from glrsim.report.charts import Chart, cell_settings, colour, literal, panels, series, shared_legend
 from glrsim.store.result import Result
 
 _LABEL_WIDTH = 18  # letters under one box
+_FEW_STEPS = 40  # a search that takes fewer says little to the reader
 _MOST_CELLS = 3
 _FENCE = 4  # in interquartile ranges beyond the quartiles
 
@@ -44,7 +46,10 @@ def _trajectories(run: Result, fitted: pd.DataFrame, names: list[str], repeated:
         if repeated
         else "Iterates from each start."
     )
-    return Chart("trajectories", caption, figure)
+    is_search = (
+        not repeated and len(fitted) == len(names) and run.trajectories["iteration"].max() < _FEW_STEPS
+    )
+    return Chart("trajectories", caption, figure, is_aside=is_search)
 
 
 def _cells(run: Result, fitted: pd.DataFrame) -> Iterator[tuple[str, Result, pd.DataFrame]]:
@@ -101,25 +106,27 @@ def _boxplots(run: Result, names: list[str]) -> Chart:
     for name, axes in zip(names, grid, strict=True):
         rows = fits[fits["parameter"] == name]
         groups = dict(series(run, rows, "\n"))
-        samples = [group["estimate"].dropna().to_numpy(float) for group in groups.values()]
-        drawn = axes.boxplot(
-            samples,
-            patch_artist=True,
-            widths=0.55,
-            medianprops={"color": "black"},
-            flierprops={"markersize": 3},
-        )
-        for box, group in zip(drawn["boxes"], groups.values(), strict=True):
-            box.set_facecolor(shades[group["estimator"].iloc[0]] + "88")
-        axes.set_xticks(range(1, len(groups) + 1), list(map(_wrapped, groups)), fontsize=8)
+        draw_boxes(axes, groups, [shades[group["estimator"].iloc[0]] for group in groups.values()])
         axes.set_ylabel(f"estimate of {literal(name)}")
-        axes.grid(False, axis="x")
-        _mark_truth(axes, rows)
-        _fence_outliers(axes, samples)
     shared_legend(figure)
     return Chart(
         "boxplots", "Estimates over the replications. A triangle counts points beyond the axis.", figure
     )
+
+
+def draw_boxes(axes: Axes, groups: dict[str, pd.DataFrame], shades: list[str], fenced: bool = True) -> None:
+    """A box of the estimates under each label, and the true value."""
+    samples = [group["estimate"].dropna().to_numpy(float) for group in groups.values()]
+    drawn = axes.boxplot(
+        samples, patch_artist=True, widths=0.55, medianprops={"color": "black"}, flierprops={"markersize": 3}
+    )
+    for box, shade in zip(drawn["boxes"], shades, strict=True):
+        box.set_facecolor(to_rgba(shade, 0.5))
+    axes.set_xticks(range(1, len(groups) + 1), list(map(_wrapped, groups)), fontsize=8)
+    axes.grid(False, axis="x")
+    _mark_truth(axes, pd.concat(groups.values()))
+    if fenced:
+        _fence_outliers(axes, samples)
 
 
 def _wrapped(label: str) -> str:
