@@ -121,6 +121,10 @@ class Walk:
         # A ridge of equal values may end at a limit too.
         if np.isfinite(self.limit) and not self._is_above(end, start) and self._companions(end, start).any():
             return None
+        # Where the approach is exponential, one step back from the first level point may fall already.
+        is_steep = np.isinf(self.limit) and level == _LEVEL_STEPS and tip is not end
+        if is_steep and self._is_far_above(end, self._step(end, 1 / _BACK[0], end)):
+            end = tip
         return self._confirmed(end)
 
     def _confirmed(self, end: Waypoint) -> Edge | Floats | None:
@@ -138,7 +142,7 @@ class Walk:
             drop, margin = end.loglik - point.loglik, self._margin(point, end)
             if drop < -margin:
                 return point.theta
-            if len(trail) == 1 and not drop < _FALL * margin:
+            if len(trail) == 1 and self._is_far_above(end, point):
                 return None
             if trail[1:] and drop > max(_FALL * (end.loglik - trail[1].loglik), 4 * margin):
                 break
@@ -180,6 +184,9 @@ class Walk:
 
     def _is_above(self, one: Waypoint, other: Waypoint) -> bool:
         return one.loglik > other.loglik + self._margin(other, one)
+
+    def _is_far_above(self, one: Waypoint, other: Waypoint) -> bool:
+        return not one.loglik - other.loglik < _FALL * self._margin(other, one)
 
     def _step(self, last: Waypoint, factor: float, rival: Waypoint) -> Waypoint:
         """The others are refitted, unless the point is as good as `rival` without that."""

@@ -25,6 +25,9 @@ _LEAST_INFORMATION = 1e-6
 _PROBES = (0.128, 0.016, 2e-3, 2.5e-4, 3e-5, 4e-6)
 USUAL_PROBES = _PROBES[2:4]
 _PLAIN_PROBE = _PROBES[4]
+_ROWS_FOR_ONE_SIDE = 200  # for each parameter; with fewer, the skewness is seldom slight
+_SLIGHT_SKEWNESS = 0.4  # third derivative, in standard errors
+_SLIGHT_DEPARTURE = 0.03  # in log-likelihood; a warning takes ten times as much along one direction
 _AGREEMENT, _LEAST_AGREEMENT = 5e-5, 0.02  # between the errors from two probes
 _AT_TOP = 1e-3  # standard errors
 _DROP_AT_KINK = (0.05, 2)  # one standard error to each side, where a parabola has 0.5
@@ -124,11 +127,45 @@ def plain_curvature(objective: Objective, box: Box, theta: Floats, here: RowEsti
 
     A bend, a kink or rounding would each make the differences ahead and behind disagree.
     """
-    curvature = measure_curvature(objective, box, theta, here, _PLAIN_PROBE)
+    is_large = len(here.log_density) > _ROWS_FOR_ONE_SIDE * len(theta)
+    curvature = _from_one_side(objective, box, theta, here) if is_large else None
+    curvature = curvature or measure_curvature(objective, box, theta, here, _PLAIN_PROBE)
     if curvature.fault or curvature.unidentified.any():
         return None
     error = max(1, curvature.skewness) * max(_PLAIN_PROBE, curvature.distance(here))
     return curvature if error < 2 * _AGREEMENT else None
+
+
+def _from_one_side(objective: Objective, box: Box, theta: Floats, here: RowEstimates) -> Curvature | None:
+    """By one probe ahead along each direction. A last one, back along them all, must agree with those."""
+    directions, unidentified = _identified_directions(here, ~(on_bound := box.on_bound(theta)))
+    ways = _PLAIN_PROBE * np.hstack([directions, -directions.sum(1, keepdims=True)]).T
+    if unidentified.any() or not directions.size or any(room_along(box, theta, way) < 1 for way in ways):
+        return None
+    probes = [totals_of(objective)(theta + way) for way in ways]
+    if not all(each.usable for each in probes):
+        return None
+    slopes = np.array([here.score - each.score for each in probes]) @ directions / _PLAIN_PROBE
+    values, vectors = np.linalg.eigh((slopes[:-1] + slopes[:-1].T) / 2)
+    if not _SOUND_SCALE[0] < values.min() <= values.max() < _SOUND_SCALE[1]:
+        return None
+    skewness = float(np.linalg.norm(slopes.sum(0)) / _PLAIN_PROBE / values.min() ** 1.5)
+    found = Curvature(directions @ vectors / np.sqrt(values), on_bound, unidentified, skewness=skewness)
+    return found if skewness < _SLIGHT_SKEWNESS else None
+
+
+def is_parabola(
+    objective: Objective, box: Box, theta: Floats, here: RowEstimates, curvature: Curvature
+) -> bool:
+    """Whether a hardly skewed likelihood also falls as it should along all its directions at once."""
+    if (
+        curvature.at_kink
+        or not curvature.skewness < _SLIGHT_SKEWNESS
+        or (count := curvature.directions.shape[1]) < 2
+    ):
+        return False
+    drops = here.loglik - heights_around(objective, box, theta, curvature.directions.sum(1, keepdims=True))
+    return bool(abs(drops.mean() - count / 2) < _SLIGHT_DEPARTURE)
 
 
 def exact_curvature(

@@ -14,7 +14,7 @@ from glrsim.fitting.inference import measure_curvature
 from glrsim.fitting.noisy import NoisySteps
 from glrsim.fitting.policy import StepPolicy, Timer
 from glrsim.fitting.smooth import SmoothSteps
-from glrsim.fitting.starts import promising_starts
+from glrsim.fitting.starts import is_one_hill, promising_starts
 from glrsim.likelihood.base import Likelihood, variance_of_mean
 from glrsim.streams import Stream
 
@@ -135,7 +135,10 @@ class Pilot:
         return not best.estimates.usable or (best.estimates.loglik_error > _HOPELESS_ERROR and is_cheap)
 
     def _is_worth_exploring(self, policy: StepPolicy, best: Climb) -> bool:
-        if not (policy.likelihood.is_dear_afar and best.settled):
+        likelihood = policy.likelihood
+        if best.settled and likelihood.is_exact and likelihood.is_smooth and not likelihood.is_dear_afar:
+            return not is_one_hill(self.objectives[policy], self.box, best.theta, self.stream)
+        if not (likelihood.is_dear_afar and best.settled):
             return True
         return not measure_curvature(
             self.objectives[policy], self.box, best.theta, best.estimates

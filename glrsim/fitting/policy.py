@@ -13,7 +13,7 @@ from glrsim.config.parameters import Box
 from glrsim.fitting.ascent import Gait
 from glrsim.fitting.edges import Edge
 from glrsim.fitting.inference import Curvature
-from glrsim.likelihood.base import GROUPS, Likelihood, Objective, RowEstimates
+from glrsim.likelihood.base import GROUPS, Likelihood, Objective, RowEstimates, totals_of
 from glrsim.likelihood.differences import Differenced
 from glrsim.streams import Stream
 
@@ -88,12 +88,19 @@ class StepPolicy(ABC):
         self.likelihood, self.box, self.doubts = likelihood, box, 0
         self.bounds, self.edges = box, list[Edge]()  # `box` also holds each parameter that is at an edge
         self.cleared = set[tuple[int, float]]()  # parameters, with limits that they were found not to run to
+        self.exact: Objective | None = None
         self.steps: dict[int, float] = {}
         self.passes = 1 + 2 * int(likelihood.rough.sum())  # for one gradient
         self.pilot_samples = 256 if likelihood.is_smooth else 1024
 
     def objective(self, samples: int, stream: Stream, groups: int | None = None) -> Objective:
         """With scores that are valid in every free parameter."""
+        if self.likelihood.is_exact:
+            self.exact = self.exact or remembering(self._objective(samples, stream, groups))
+            return self.exact
+        return self._objective(samples, stream, groups)
+
+    def _objective(self, samples: int, stream: Stream, groups: int | None) -> Objective:
         plain, rough = (
             self.likelihood.objective(samples, stream, groups or self.groups(samples)),
             self.likelihood.rough,
@@ -158,6 +165,23 @@ class StepPolicy(ABC):
     def shape(self, optimum: Optimum, stream: Stream) -> Objective:
         """The log-likelihood near the optimum, with as little noise in its differences as can be."""
         return optimum.objective
+
+
+def remembering(objective: Objective) -> Objective:
+    """Keeps the last scores, as each stage of a search begins where another ended."""
+    last: dict[bytes, RowEstimates] = {}
+
+    def recalled(theta: Floats, gradient: bool = True) -> RowEstimates:
+        if not gradient:
+            return objective(theta, False)
+        if (key := theta.tobytes()) not in last:
+            last.clear()
+            last[key] = objective(theta)
+        return last[key]
+
+    if (totals := totals_of(objective)) is not objective:
+        recalled.totals = totals  # type: ignore[attr-defined]
+    return recalled
 
 
 Timer = Callable[[StepPolicy, Objective, int], Objective]

@@ -9,6 +9,8 @@ from glrsim.streams import Stream
 
 _TRIALS_PER_PARAMETER = 12
 _DESPERATE_TRIALS = 600
+_CONCAVITY_TRIALS, _CONCAVITY_DECADES = 20, 1  # and two more trials for each parameter
+_ROUNDING = 1e-10  # of a log-likelihood
 _DECADES, _DESPERATE_DECADES = 4, 14  # to each side of the start
 
 
@@ -31,6 +33,23 @@ def scattered(
             signs = generator.choice([-1, 1], count) if flip_signs or not start else np.sign(start)
             points[:, index] = signs * (abs(start) or 1.0) * factor
     return points
+
+
+def is_one_hill(objective: Objective, box: Box, top: Floats, stream: Stream) -> bool:
+    """Whether scattered points and the top all lie under each other's tangents, as on a concave likelihood.
+
+    Logit and Poisson regressions pass. Most other models fail within a few points.
+    """
+    points, heights, slopes, totals = list[Floats](), list[float](), list[Floats](), totals_of(objective)
+    for point in (top, *scattered(box, _CONCAVITY_TRIALS + 2 * len(top), stream, decades=_CONCAVITY_DECADES)):
+        if not (here := totals(point)).usable:
+            return False
+        points, heights, slopes = [*points, point], [*heights, here.loglik], [*slopes, here.score]
+        shifts, rises = np.array(points) - point, np.array(heights) - here.loglik
+        slack = _ROUNDING * (np.abs(heights) + abs(here.loglik))
+        if np.any(rises > shifts @ here.score + slack) or np.any(rises < (shifts * slopes).sum(1) - slack):
+            return False
+    return True
 
 
 def promising_starts(objective: Objective, box: Box, count: int, stream: Stream) -> list[Floats]:

@@ -8,7 +8,7 @@ from glrsim.arrays import Bools, Floats
 from glrsim.config.parameters import Box
 from glrsim.errors import listing
 from glrsim.fitting.edges import Edge, is_spike, saturated
-from glrsim.fitting.inference import heights_around
+from glrsim.fitting.inference import heights_around, is_parabola
 from glrsim.fitting.policy import Optimum, StepPolicy
 from glrsim.likelihood.base import Objective
 
@@ -17,6 +17,7 @@ _QUADRATIC_DROP = (0.25, 1)  # one standard error to each side, where a parabola
 _NEAR_LIMIT = 2  # standard errors, so that the usual interval would cross it
 _HIGHER = 0.01  # in log-likelihood
 _VISIBLE_NOISE = 0.01  # the same
+_CERTAIN = 1e-3  # a row's improbability
 _UNBOUNDED = (
     "the likelihood is unbounded{how}, so there is no maximum, and the values shown are only where the "
     "search stopped. The model can match some rows exactly, as when the data are constant, a spread "
@@ -51,6 +52,12 @@ def judge(policy: StepPolicy, optimum: Optimum, shape: Objective) -> Verdict:
             "there is none: remove it, or bound its coefficient."
         )
         return Verdict(False, nothing, [text])
+    if any(np.isinf(edge.limit) for edge in edges) and np.abs(optimum.estimates.log_density).max() < _CERTAIN:
+        text = (
+            f"every row's probability goes to 1 with the size of {names[edges[0].index]}, so there is no maximum. "
+            "If a covariate separates the outcomes, remove it, or bound its coefficient."
+        )
+        return Verdict(False, nothing, [text])
     at_edge = nothing.copy()
     for edge in edges:
         at_edge |= edge.companions | (np.arange(len(theta)) == edge.index)
@@ -83,7 +90,9 @@ def _shape_warnings(
             "the log-likelihood does not curve down in every direction here, so the estimate is not "
             "identified or not at a maximum, and has no standard error. Try another start or other bounds."
         ]
-    drops = optimum.estimates.loglik - heights_around(shape, box, theta, curvature.directions)
+    drops = np.full((1, 2), 0.5)
+    if not (policy.likelihood.is_exact and is_parabola(shape, box, theta, optimum.estimates, curvature)):
+        drops = optimum.estimates.loglik - heights_around(shape, box, theta, curvature.directions)
     if not policy.likelihood.is_bumpy and np.any(drops < -_HIGHER - 3 * optimum.estimates.loglik_error):
         return False, []
     warnings = [

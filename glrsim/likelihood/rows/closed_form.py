@@ -10,7 +10,7 @@ import sympy as sp
 from glrsim.arrays import Floats, stacked
 from glrsim.derive.branches import LOG_ZERO, Guard, where
 from glrsim.likelihood.base import RowEstimates
-from glrsim.likelihood.rows.formulas import Formula, Summand, row_columns
+from glrsim.likelihood.rows.formulas import RowFormula, Summand, row_columns
 from glrsim.likelihood.rows.kernel_source import IMPORTS, loop_body
 from glrsim.likelihood.rows.terms import RowTerm
 from glrsim.model.codegen import hoist, vectorised
@@ -47,7 +47,7 @@ def rows(p, fixed, varied, counts, first, last, out, sums):
 class _Program:
     """A formula's log and scores, with what only the data or only the parameters decide taken out."""
 
-    def __init__(self, formula: Formula, varying: tuple[sp.Symbol, ...]) -> None:
+    def __init__(self, formula: RowFormula, varying: tuple[sp.Symbol, ...]) -> None:
         observation = formula.observation
         log_term, *scores = _added(formula.summands)
         if formula.least_log > -np.inf:
@@ -117,7 +117,7 @@ def _added(summands: Sequence[Summand]) -> list[sp.Expr]:
 class ClosedForm:
     """For one term. A row for which the formula fails is NaN. `counts` says how often each row occurred."""
 
-    def __init__(self, formula: Formula, term: RowTerm, counts: Floats, is_compiled: bool) -> None:
+    def __init__(self, formula: RowFormula, term: RowTerm, counts: Floats, is_compiled: bool) -> None:
         self.term, self.counts, self.size = term, counts, len(term.rows)
         self.program = _program(formula, tuple(formula.observation.context[k] for k in term.varying))
         self.fixed = stacked(self.program.columns(row_columns(term.rows)), self.size)

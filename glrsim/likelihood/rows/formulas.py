@@ -46,7 +46,7 @@ class Summand:
 
 
 @dataclass(frozen=True)
-class Formula:
+class RowFormula:
     observation: Observation
     ends: tuple[sp.Symbol, ...]
     summands: tuple[Summand, ...]
@@ -62,7 +62,7 @@ def row_columns(rows: Rows) -> list[Floats]:
     return [rows.observed, *([] if rows.high is None else [rows.high]), *rows.context]
 
 
-def formula_for(way: Way, rows: Rows, parameters: Parameters) -> Formula | None:
+def formula_for(way: Way, rows: Rows, parameters: Parameters) -> RowFormula | None:
     """None if there is no closed form for these rows."""
     if isinstance(way, Slicing):
         assert rows.high is not None
@@ -83,9 +83,9 @@ def formula_for(way: Way, rows: Rows, parameters: Parameters) -> Formula | None:
 
 
 @lru_cache(maxsize=256)
-def _of_scheme(scheme: Scheme, wrt: tuple[sp.Symbol, ...]) -> Formula | None:
+def _of_scheme(scheme: Scheme, wrt: tuple[sp.Symbol, ...]) -> RowFormula | None:
     summands = tuple(_scheme_summands(scheme, wrt))
-    return Formula(scheme.observation, (OBSERVED,), summands, -np.inf) if summands else None
+    return RowFormula(scheme.observation, (OBSERVED,), summands, -np.inf) if summands else None
 
 
 def _scheme_summands(scheme: Scheme, wrt: tuple[sp.Symbol, ...]) -> Iterator[Summand]:
@@ -112,7 +112,7 @@ def _scheme_summands(scheme: Scheme, wrt: tuple[sp.Symbol, ...]) -> Iterator[Sum
 @lru_cache(maxsize=256)
 def _of_slicing(
     slicing: Slicing, are_whole: bool, open_ends: tuple[sp.Symbol, ...], wrt: tuple[sp.Symbol, ...]
-) -> Formula | None:
+) -> RowFormula | None:
     if (log_terms := Chances(slicing, are_whole, False).log_terms) is None:
         return None
     known = {end: _OPEN_END * (1 if end == HIGH else -1) for end in open_ends}  # which leaves less to derive
@@ -140,17 +140,19 @@ def _of_slicing(
             Summand(log_term, scores, sampled, pivot, *((gaps, ()) if pivot else ((), gaps)), nodes)
         )
     has_cdf = any(each.pivot for each in summands)
-    return Formula(slicing.observation, (LOW, HIGH), tuple(summands), _LEAST_CHANCE if has_cdf else -np.inf)
+    return RowFormula(
+        slicing.observation, (LOW, HIGH), tuple(summands), _LEAST_CHANCE if has_cdf else -np.inf
+    )
 
 
-def _of_fixed_values(slicing: Slicing, wrt: tuple[sp.Symbol, ...]) -> Formula:
+def _of_fixed_values(slicing: Slicing, wrt: tuple[sp.Symbol, ...]) -> RowFormula:
     """A row can equal only one of them, so nothing needs adding."""
     log_term = sp.Float(LOG_ZERO)
     for own in slicing.slices:
         log_term = Select(
             Magnitude(LOW - own.output) - ATOM_ROUNDING * abs(own.output), log_term, own.log_weight
         )
-    return Formula(
+    return RowFormula(
         slicing.observation, (LOW, HIGH), (Summand(log_term, gradient(log_term, wrt), ()),), -np.inf
     )
 

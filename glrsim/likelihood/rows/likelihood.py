@@ -13,7 +13,7 @@ from glrsim.derive.intervals import Slicing
 from glrsim.garbage import keep_freed_memory
 from glrsim.likelihood.base import GROUPS, THINNING, Likelihood, Objective, Parameters, RowEstimates, Rows
 from glrsim.likelihood.rows.closed_form import ClosedForm
-from glrsim.likelihood.rows.formulas import Formula, formula_for
+from glrsim.likelihood.rows.formulas import RowFormula, formula_for
 from glrsim.likelihood.rows.pair_sums import compiled_average
 from glrsim.likelihood.rows.quadrature import by_quadrature, suits_quadrature
 from glrsim.likelihood.rows.terms import RowTerm, Way, evaluator
@@ -156,7 +156,7 @@ class RowLikelihood(Likelihood):
         return self._on_points(term, way, formula, samples, stream, groups)
 
     def _on_points(
-        self, term: RowTerm, way: Way, formula: Formula | None, samples: int, stream: Stream, groups: int
+        self, term: RowTerm, way: Way, formula: RowFormula | None, samples: int, stream: Stream, groups: int
     ) -> TermEvaluator:
         """Rows that share points share their errors, so that more rows would need more points for each.
 

@@ -9,7 +9,7 @@ import sympy as sp
 from glrsim.arrays import Floats, stacked
 from glrsim.likelihood.base import RowEstimates, Rows
 from glrsim.likelihood.rows.average import RowAverage
-from glrsim.likelihood.rows.formulas import Formula, row_columns
+from glrsim.likelihood.rows.formulas import RowFormula, row_columns
 from glrsim.likelihood.rows.kernel_source import IMPORTS, loop_body
 from glrsim.model.codegen import hoist, vectorised
 from glrsim.model.domain import rows_in_domain
@@ -36,7 +36,7 @@ def sums(p, by_row, by_sample, log_weight, out):
 class _PairProgram:
     """Only what depends on both the row and the sample is left for the kernel."""
 
-    def __init__(self, formula: Formula, sampled: tuple[sp.Symbol, ...], gradient: bool) -> None:
+    def __init__(self, formula: RowFormula, sampled: tuple[sp.Symbol, ...], gradient: bool) -> None:
         parameters, rows = formula.observation.parameters, formula.row_symbols
         exprs = [x for each in formula.summands for x in (each.log_term, *each.scores * gradient)]
         self.width = len(exprs) // len(formula.summands)
@@ -81,7 +81,7 @@ _program = lru_cache(maxsize=128)(_PairProgram)
 
 
 def compiled_average(
-    formula: Formula, general: RowAverage, values: Floats, rows: Rows, wrt: tuple[sp.Symbol, ...]
+    formula: RowFormula, general: RowAverage, values: Floats, rows: Rows, wrt: tuple[sp.Symbol, ...]
 ) -> RowEstimates:
     """What `general` gives, on its points. It also takes the rows whose sums are out of range."""
     program = _program(formula, tuple(each.standard for each in general.sampled), bool(wrt))

@@ -12,7 +12,7 @@ from glrsim.arrays import Floats, Ints, stacked
 from glrsim.derive.branches import LOG_ZERO
 from glrsim.likelihood.base import RowEstimates, Rows
 from glrsim.likelihood.rows.breaks import Breaks
-from glrsim.likelihood.rows.formulas import Formula, Summand, row_columns
+from glrsim.likelihood.rows.formulas import RowFormula, Summand, row_columns
 from glrsim.likelihood.rows.panels import Integrals, Panels, integrate
 from glrsim.model.codegen import Computed, hoist, vectorised
 from glrsim.model.domain import rows_in_domain
@@ -55,7 +55,7 @@ def _scale_of(standard: Standard) -> _Scale:
 
 
 @lru_cache(maxsize=256)
-def suits_quadrature(formula: Formula) -> bool:
+def suits_quadrature(formula: RowFormula) -> bool:
     """Whether each summand has at most one input left, with a density and with breaks that can be listed."""
     parameters = set(formula.observation.parameters)
     for summand in formula.summands:
@@ -71,7 +71,7 @@ def suits_quadrature(formula: Formula) -> bool:
 
 
 class _SummandIntegral:
-    def __init__(self, formula: Formula, summand: Summand, gradient: bool) -> None:
+    def __init__(self, formula: RowFormula, summand: Summand, gradient: bool) -> None:
         self.parameters, rows = formula.observation.parameters, formula.row_symbols
         exprs = [summand.log_term, *summand.scores * gradient]
         self.over = over = summand.sampled[0] if summand.sampled else None
@@ -123,12 +123,12 @@ def _grids(standard: Standard, shape: tuple[float, ...]) -> tuple[Floats, Floats
 
 
 @lru_cache(maxsize=128)
-def _integrals(formula: Formula, gradient: bool) -> list[_SummandIntegral]:
+def _integrals(formula: RowFormula, gradient: bool) -> list[_SummandIntegral]:
     return [_SummandIntegral(formula, each, gradient) for each in formula.summands]
 
 
 def by_quadrature(
-    formula: Formula, most_nodes: int, values: Floats, rows: Rows, gradient: bool
+    formula: RowFormula, most_nodes: int, values: Floats, rows: Rows, gradient: bool
 ) -> RowEstimates:
     """The error that is left shows as the noise of two groups, which lie that far to either side."""
     tolerance = max(_LOOSEST[1] * min(1, _LOOSEST[0] / most_nodes) ** _TOLERANCE_POWER, _TIGHTEST)
@@ -145,5 +145,6 @@ def by_quadrature(
         blocks = over_blocks(block, range(0, len(rows), _BLOCK))
         log_scale, sums, errors = (np.concatenate(each, axis=-1) for each in zip(*blocks, strict=True))
         sums[:, ~rows_in_domain(formula.observation, values, rows.context)] = 0
+        errors[:, sums[0] == 0] = 0
         sides = np.array([sums + errors, sums - errors])
         return RowEstimates.from_groups(sides[:, 0], sides[:, 1:].swapaxes(1, 2), log_scale)
