@@ -21,6 +21,7 @@ from glrsim.model.expressions import symbol
 from glrsim.model.nodes import Payoff, Total, nodes_of
 from glrsim.model.path import Stage, StagedPath
 from glrsim.model.process import standardised, symbols_in
+from glrsim.model.special import NormalCdf
 from glrsim.model.switches import Cliff, Floor, Larger, Select, Smaller, Switch
 
 _PAIRS = 256
@@ -31,7 +32,7 @@ _OFFSETS = np.array([-1, -1e-3, 1e-3, 1])
 _ZOOM, _KEPT_RANGE = 16, 0.5  # a cliff keeps half its range from 16 times as far; a square root, a quarter
 _LEAST_HEIGHT = 1e-3  # of the widest range looked at, so that rounding is no cliff
 _BY_CHANCE = 2 + 20 * _PAIRS * _DISTANCES  # pairs in which an unrelated kink may lie as near
-_TURNING = (sp.exp, sp.log, sp.tanh, sp.erf, sp.atan, sp.asinh)
+_TURNING = (sp.exp, sp.log, sp.tanh, sp.erf, sp.atan, sp.asinh, NormalCdf)
 _PERIODIC = (sp.sin, sp.cos, sp.tan, sp.cot)
 
 
