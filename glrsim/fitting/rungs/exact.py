@@ -143,7 +143,7 @@ class ExactPlan(FitPlan):
     def explain(self, latex: bool) -> Iterator[str]:
         dynamics = self.dynamics
         if dynamics.repeats:
-            yield f"  The states move {dynamics.repeats + 1} times for each row. These formulas are of the last move."
+            yield f"  The states move {dynamics.repeats + 1} times for each row; this is the last move."
         for each, own in (*dynamics.fixed.items(), *dynamics.moving.items()):
             if each not in dynamics.model.recalled:
                 yield f"  Known from the data: {written_name(each)} moves to {show(own.next, latex)}"
