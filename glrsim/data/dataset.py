@@ -88,7 +88,12 @@ class Origin:
     place: str = "simulated row "  # completed by a row's number
     numbers: Sequence[int] | None = None  # by default, counted from 1
     file: str | None = None
-    positions: Ints | None = None  # in the data that these rows are a part of
+    positions: Ints | None = None  # of these rows in a whole that the above describe
+
+    def take(self, rows: Ints) -> "Origin":
+        if self.positions is not None:
+            return replace(self, positions=self.positions[rows])
+        return replace(self, numbers=self.numbers and np.asarray(self.numbers)[rows].tolist())
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,18 +145,24 @@ class Dataset:
             for name in ("subjects", "times", "weights")
             if (x := getattr(self, name)) is not None
         }
-        numbers = self.origin.numbers
         return replace(
             self,
             observed=self.observed.take(rows),
             covariates={name: values[rows] for name, values in self.covariates.items()},
             latent={name: values[rows] for name, values in self.latent.items()},
             window=self.window and self.window.take(rows),
-            origin=Origin(
-                self.origin.place, numbers and np.asarray(numbers)[rows].tolist(), self.origin.file
-            ),
+            origin=self.origin.take(rows),
             **by_row,
         )
+
+    def excerpt(self, rows: Ints) -> "Dataset":
+        """As `take`, but messages go on numbering the rows as they do here."""
+        whole = (
+            self.origin
+            if self.origin.positions is not None
+            else replace(self.origin, positions=np.arange(len(self)))
+        )
+        return replace(self, origin=whole).take(rows)
 
     @cached_property
     def runs(self) -> list[Ints]:
@@ -193,13 +204,13 @@ class Dataset:
         """Where one row stands, for an error."""
         origin = self.origin
         position = row if origin.positions is None else origin.positions[row]
-        return f"{origin.place}{position + 1 if origin.numbers is None else origin.numbers[row]}"
+        return f"{origin.place}{position + 1 if origin.numbers is None else origin.numbers[position]}"
 
     def name_rows(self, rows: Ints) -> str:
         """Rows are counted from 0 here, and from 1 in the text."""
         origin, plural = self.origin, "s" * (len(rows) > 1)
-        positions = rows if origin.positions is None else origin.positions[rows]
-        listed = np.asarray(origin.numbers)[rows] if origin.numbers and not origin.file else positions
+        rows = rows if origin.positions is None else origin.positions[rows]
+        listed = np.asarray(origin.numbers)[rows] if origin.numbers and not origin.file else rows
         text = f"row{plural} {listing(listed + 1)}"
         if origin.file and origin.numbers:
             text += f" (line{plural} {listing(origin.numbers[row] for row in rows)} of {origin.file})"

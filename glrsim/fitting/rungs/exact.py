@@ -50,7 +50,7 @@ class ExactPlan(FitPlan):
         self.dynamics = self._split()
         self.parameters = replace(self.request.parameters, values=self.request.start)
         self.row_laws: list[tuple[Sequence[sp.Expr], list[str]]] = []  # the outputs, and their pivots
-        self.is_sampled = False
+        self.is_sampled = self.is_adaptive = False
         self._derive()
         series = self._series(rung.typical)
         self._check_series(series)
@@ -60,8 +60,10 @@ class ExactPlan(FitPlan):
                 raise InputError(
                     f"{self.method} gives this likelihood exactly, with no samples. Remove it.", (key,)
                 )
-        if self.is_sampled and isinstance(settings, schema.HiddenExact):
-            raise NotApplicableError("given the state, a row still has inputs to average over. Use auto.")
+        if self.is_sampled and not self.is_adaptive and isinstance(settings, schema.HiddenExact):
+            raise NotApplicableError(
+                "given the state, a row has more inputs left than quadrature takes. Use auto."
+            )
 
     def _split(self) -> Dynamics:
         return self.rung.dynamics
@@ -107,7 +109,10 @@ class ExactPlan(FitPlan):
             law.require_gradient()
             pivots = dict.fromkeys(name for term in law.ways.terms for name in term.ways[0].pivots)
             self.row_laws.append((law.outputs, list(pivots)))
-        self.is_sampled = not all(law.ways.likelihoods()[0].is_exact for law in laws)
+        is_free = not getattr(self.settings, "samples", None)
+        left = [law.ways for law in laws if not law.ways.likelihoods()[0].is_exact]
+        self.is_sampled = bool(left)
+        self.is_adaptive = self.is_sampled and is_free and all(x.adaptive_number() is not None for x in left)
         observations, values = [law.model.observation for law in laws], series.data.values[:, series.rows]
         is_odd = ((values < 0) | (values % 1 > 0)).any(0)
         if all(is_discrete(x.standard_output, x.inputs) for x in observations) and is_odd.any():
@@ -137,7 +142,8 @@ class ExactPlan(FitPlan):
 
     def _row_law_summary(self) -> str:
         if self.is_sampled:
-            return "Each row's other inputs are averaged over scrambled Sobol points."
+            way = "by adaptive quadrature" if self.is_adaptive else "over scrambled Sobol points"
+            return f"Each row's other inputs are averaged {way}."
         return "The likelihood is exact."
 
     def explain(self, latex: bool) -> Iterator[str]:

@@ -71,7 +71,7 @@ class ForwardPlan(ExactPlan):
 
     def _likelihoods(self, series: KnownSeries) -> Sequence[ForwardLikelihood]:
         laws = self._laws(series)
-        options = [law.ways.likelihoods() for law in laws]
+        options = [law.ways.likelihoods(self.is_adaptive) for law in laws]
         return [
             ForwardLikelihood(
                 self.system, laws, [own[k % len(own)] for own in options], series, self.parameters

@@ -48,7 +48,10 @@ class RecursivePlan(ExactPlan):
 
     def _likelihoods(self, series: KnownSeries) -> Sequence[RecursiveLikelihood]:
         law = self._law(series)
-        return [RecursiveLikelihood(law, each, series, self.parameters) for each in law.ways.likelihoods()]
+        return [
+            RecursiveLikelihood(law, each, series, self.parameters)
+            for each in law.ways.likelihoods(self.is_adaptive)
+        ]
 
     def fit_with_intervals(self, data: Dataset, stream: Stream) -> Fit:
         fit = super().fit_with_intervals(data, stream)

@@ -78,9 +78,9 @@ class ForwardLikelihood(SeriesLikelihood):
             found = chain.filter(logs, scores)
             if self.is_exact:
                 return RowEstimates.exact(found[0], found[1:].T).weighted(self.series.weights)
-            noise = np.empty((groups, *found.shape))
+            noise = np.empty((max(len(x.density_noise) for x in emitted), *found.shape))
             with np.errstate(invalid="ignore"):
-                for g in range(groups):
+                for g in range(len(noise)):
                     by_log = np.nan_to_num([x.density_noise[g % len(x.density_noise)] for x in emitted])
                     by_score = np.nan_to_num([x.score_noise[g % len(x.score_noise)].T for x in emitted])
                     noise[g] = (
@@ -147,7 +147,7 @@ class _Chain:
             chances,
             varying,
             row_chances,
-            likelihood.moves,
+            likelihood.moves.view(np.uint64),  # which spares the kernel a test for negative indices
             by_chance,
             gradient,
         )

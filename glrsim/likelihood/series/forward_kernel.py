@@ -1,14 +1,17 @@
 """The forward algorithm on chances that carry their derivatives."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from glrsim.arrays import Floats, Ints
 from glrsim.model.compilation import kernel
+from glrsim.model.elementary import exp
 
 _LEAST_CHANCE = 1e-300  # a smaller one counts as 0, since arithmetic on subnormal numbers is slow
 _FAR = 300.0  # in a log density, above all that can be reached: more would overflow
 _MOST_SLOPE = 1e150  # in the chance of a value that cannot be reached
-_LEAST_PRODUCT = 1e-100  # of the rows' scaled densities, at which its logarithm is taken
+_RESCALED_TOTAL = 1e-8  # of the chances; rescaling at each row would take longer than the row
+_LEAST_TOTAL = 1e-100  # below it, a density that underflowed may have mattered
 
 
 @kernel
@@ -95,7 +98,7 @@ def forward_backward(
     chances: Floats,
     varying: Ints,
     row_chances: Floats,
-    moves: Ints,
+    moves: NDArray[np.uint64],
     by_chance: Floats,
     gradient: bool,
 ) -> float:
@@ -103,60 +106,56 @@ def forward_backward(
 
     These are `densities`, (emissions, T), which come as logarithms; `starts`, (values, subjects); and the
     `row_chances`, (varying, T), of the moves that are `varying`. Those in the other moves go to `by_chance`.
+    A row that is all but impossible gives -inf, and needs `forward_filter`.
     """
     values, (emissions, size) = len(starts), densities.shape
-    sources, targets, emitted = (
-        moves[:, 0].astype(np.uint64),
-        moves[:, 1].astype(np.uint64),
-        moves[:, 2].astype(np.uint64),
-    )
-    ahead, scales = np.zeros((size + 1, values)), np.empty(size)
-    behind, shares = np.zeros((size + 1, values)), np.zeros(emissions)
+    tops = np.full(size, -np.inf)
+    for k in range(emissions):
+        for t in range(size):
+            tops[t] = densities[k, t] if densities[k, t] > tops[t] else tops[t]
+    for k in range(emissions):
+        for t in range(size):
+            densities[k, t] = exp(densities[k, t] - tops[t])
+    ahead, behind, shares = np.zeros((size + 1, values)), np.zeros((size + 1, values)), np.zeros(emissions)
+    scales = np.ones(size)
     loglik, first = 0.0, 0
     for subject in range(len(ends)):
-        last, own, product = ends[subject], 0.0, 1.0
+        last, own, total = ends[subject], 0.0, 1.0
         for i in range(values):
             ahead[first, i] = starts[i, subject]
         for t in range(np.uint64(first), np.uint64(last)):
-            after = t + np.uint64(1)
+            after, total = t + np.uint64(1), 0.0
             for k in range(len(varying)):
                 chances[varying[k]] = row_chances[k, t]
-            top = -np.inf
             for e in range(len(chances)):
-                level = densities[emitted[e], t] if ahead[t, sources[e]] * chances[e] > 0 else -np.inf
-                top = level if level > top else top
-            for k in range(emissions):
-                gap = densities[k, t] - top
-                densities[k, t] = 1.0 if gap == 0 else np.exp(_FAR if gap > _FAR else gap)
-            total = 0.0
-            for e in range(len(chances)):
-                mass = ahead[t, sources[e]] * (chances[e] * densities[emitted[e], t])
-                ahead[after, targets[e]] += mass
+                mass = ahead[t, moves[e, 0]] * (chances[e] * densities[moves[e, 2], t])
+                ahead[after, moves[e, 1]] += mass
                 total += mass
-            scales[t] = scale = 1 / total
-            for j in range(values):
-                chance = ahead[after, j] * scale
-                ahead[after, j] = 0.0 if chance < _LEAST_CHANCE else chance
-            own += top
-            if product < _LEAST_PRODUCT or total < _LEAST_PRODUCT:
-                own, product = own + np.log(product) + np.log(total), 1.0
-            else:
-                product *= total
-        loglik += weights[subject] * (own + np.log(product))
+            own += tops[t]
+            if not total > _LEAST_TOTAL:
+                return -np.inf
+            if total < _RESCALED_TOTAL:
+                own, scales[t], total = own + np.log(total), 1 / total, 1.0
+                for j in range(values):
+                    chance = ahead[after, j] * scales[t]
+                    ahead[after, j] = 0.0 if chance < _LEAST_CHANCE else chance
+        loglik += weights[subject] * (own + np.log(total))
         if gradient:
             for j in range(values):
-                behind[last, j] = weights[subject]
+                behind[last, j] = weights[subject] / total
             for step in range(last - first):
                 t, after = np.uint64(last - 1 - step), np.uint64(last - step)
                 for k in range(len(varying)):
-                    chances[varying[k]], by_chance[varying[k]] = row_chances[k, t], 0.0
-                for i in range(values):
+                    chances[varying[k]] = row_chances[k, t]
+                for i in range(values * (step == last - first - 1)):
                     behind[t, i] = 0.0
                 for e in range(len(chances)):
-                    later = densities[emitted[e], t] * scales[t] * min(behind[after, targets[e]], _MOST_SLOPE)
-                    slope = ahead[t, sources[e]] * later
-                    behind[t, sources[e]] += chances[e] * later
-                    shares[emitted[e]] += chances[e] * slope
+                    later = (
+                        densities[moves[e, 2], t] * scales[t] * min(behind[after, moves[e, 1]], _MOST_SLOPE)
+                    )
+                    slope = ahead[t, moves[e, 0]] * later
+                    behind[t, moves[e, 0]] += chances[e] * later
+                    shares[moves[e, 2]] += chances[e] * slope
                     by_chance[e] += slope
                 for k in range(len(varying)):
                     row_chances[k, t], by_chance[varying[k]] = by_chance[varying[k]], 0.0

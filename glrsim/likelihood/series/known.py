@@ -81,9 +81,7 @@ class KnownSeries:
 
     def explained(self, covariates: Mapping[str, Floats]) -> Dataset:
         """The rows as independent ones, each counted once."""
-        rows = self.data.take(self.rows)
-        origin = replace(rows.origin, positions=self.rows)
-        return replace(rows, subjects=None, weights=None, covariates=covariates, origin=origin)
+        return replace(self.data.excerpt(self.rows), subjects=None, weights=None, covariates=covariates)
 
     def with_rows_as(self, observed: Observed) -> "KnownSeries":
         """The same states, beside other values that are not truncated."""

@@ -35,6 +35,6 @@ def part_of(data: Dataset, rows: int, stretches: int, given: int) -> Dataset | N
         firsts = np.linspace(0, len(data) - length, stretches).astype(int)
         kept = [runs[0][first : first + length] for first in firsts]
     part = replace(
-        data.take(np.concatenate(kept)), subjects=np.repeat(np.arange(len(kept)), list(map(len, kept)))
+        data.excerpt(np.concatenate(kept)), subjects=np.repeat(np.arange(len(kept)), list(map(len, kept)))
     )
     return part if given < max(map(len, kept)) and 2 * len(part) < len(data) else None

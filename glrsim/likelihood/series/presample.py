@@ -58,7 +58,7 @@ class StartGrid:
     def repeated(self, data: Dataset, dynamics: Dynamics) -> Dataset:
         """The data once for each node, which is a further covariate."""
         runs, order = data.runs, data.in_order(0)
-        copies = data.take(np.tile(order, len(self)))
+        copies = data.excerpt(np.tile(order, len(self)))
         subjects = np.repeat(np.arange(len(self) * len(runs)), list(map(len, runs)) * len(self))
         names = (presample_variable(each).name for each in dynamics.presample)
         nodes = dict(zip(names, np.repeat(self.nodes, len(data), 1), strict=True))
