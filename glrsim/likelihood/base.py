@@ -33,6 +33,10 @@ class Rows:
             self.observed[which], self.context[:, which], None if self.high is None else self.high[which]
         )
 
+    def among(self, ascending: Ints) -> "Rows":
+        """Without a copy, if these are all of them."""
+        return self if len(ascending) == len(self) else self[ascending]
+
 
 @dataclass(frozen=True)
 class RowEstimates:

@@ -147,7 +147,7 @@ def conditional_floor() -> Ratio:
     floor = best_time(lambda: [np.exp(exponents).sum() for _ in range(ROWS)])
     work = "the conditional density and score, 4,096 points, T=1,000"
     return Ratio(
-        work, "floor: one exponential for each pair", best_time(lambda: surface(task.box.start)), floor
+        work, "floor: one exponential for each pair", best_time(lambda: surface(task.box.start)), floor, 0.5
     )
 
 

@@ -84,7 +84,7 @@ class RowRung(SeriesRung):
     def undefined_because(self, data: Dataset, values: Floats) -> str | None:
         context = self.row_model.rows(data).context
         found = (
-            undefined_because(form, values, context[:, rows])
+            undefined_because(form, values, context if len(rows) == context.shape[1] else context[:, rows])
             for form, rows in cases(self.observation, context, self.request.parameters)
         )
         return next(filter(None, found), None)

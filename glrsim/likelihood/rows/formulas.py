@@ -6,7 +6,7 @@ rows for which a formula is undefined or has lost its digits.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 import sympy as sp
@@ -25,7 +25,7 @@ from glrsim.model.expressions import symbol
 from glrsim.model.nodes import nodes_of, replaced
 from glrsim.model.process import OBSERVED, Input, Observation
 from glrsim.model.state_space import shape_log_density
-from glrsim.model.switches import Magnitude, Select
+from glrsim.model.switches import Magnitude, Select, Smaller
 
 LEVEL = symbol("[level]")  # a value of the pivot's standard variable
 _OPEN_END = sp.Float(1e308)
@@ -147,14 +147,26 @@ def _of_slicing(
 
 def _of_fixed_values(slicing: Slicing, wrt: tuple[sp.Symbol, ...]) -> RowFormula:
     """A row can equal only one of them, so nothing needs adding."""
-    log_term = sp.Float(LOG_ZERO)
-    for own in slicing.slices:
-        log_term = Select(
-            Magnitude(LOW - own.output) - ATOM_ROUNDING * abs(own.output), log_term, own.log_weight
-        )
-    return RowFormula(
-        slicing.observation, (LOW, HIGH), (Summand(log_term, gradient(log_term, wrt), ()),), -np.inf
-    )
+    misses = [Magnitude(LOW - own.output) - ATOM_ROUNDING * abs(own.output) for own in slicing.slices]
+    log_term = slicing.slices[0].log_weight
+    for miss, own in list(zip(misses, slicing.slices, strict=True))[1:]:
+        log_term = _either(miss, log_term, own.log_weight)
+    summand = Summand(Select(reduce(Smaller, misses), LOG_ZERO, log_term), gradient(log_term, wrt), ())
+    return RowFormula(slicing.observation, (LOW, HIGH), (summand,), -np.inf)
+
+
+def _either(surface: sp.Expr, above: sp.Expr, below: sp.Expr) -> sp.Expr:
+    """A choice, made inside all that both sides share: f(x) or f(−x) becomes one call of f."""
+    if above == -below:
+        return Select(surface, 1, -1) * above
+    if above.func is below.func and len(above.args) == len(below.args):
+        differing = [k for k, own in enumerate(above.args) if own != below.args[k]]
+        if len(differing) == 1:
+            (k,) = differing
+            return above.func(
+                *above.args[:k], _either(surface, above.args[k], below.args[k]), *above.args[k + 1 :]
+            )
+    return Select(surface, above, below)
 
 
 def gradient(expr: sp.Expr, wrt: Sequence[sp.Symbol]) -> tuple[sp.Expr, ...]:

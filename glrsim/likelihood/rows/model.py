@@ -77,7 +77,7 @@ class RowModel:
             data.in_order(self.model.conditions_on_first_row),
         )
         context = self.context_of(data, rows, values[:, before[rows]], before[rows] < 0)
-        return Rows(values[-1, rows], np.vstack([context, values[:-1, rows]]))
+        return Rows(values[-1, rows], np.vstack([context, values[:-1, rows]]) if len(values) > 1 else context)
 
 
 def rows_before(data: Dataset) -> Ints:

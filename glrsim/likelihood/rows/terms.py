@@ -68,7 +68,8 @@ class RowTerm:
         new_places[kept] = np.arange(len(kept))
         own = np.flatnonzero(new_places[self.places] >= 0)
         rows = self.rows[own if isinstance(self.copies, slice) else self.copies[own]]
-        return RowTerm(self.ways, new_places[self.places[own]], rows, sign=self.sign).merged()
+        part = RowTerm(self.ways, new_places[self.places[own]], rows, sign=self.sign)
+        return part if isinstance(self.copies, slice) else part.merged()
 
     def rows_with(self, varied: Floats | None) -> Rows:
         if varied is None:
@@ -101,9 +102,11 @@ class RowTerm:
 def distinct(columns: Sequence[Any]) -> tuple[Ints, Ints]:
     """The first of each set of equal rows, and each row's set. Hashing keeps the work linear."""
     codes = np.zeros(len(columns[0]), dtype=np.int64)
-    for column in columns:
+    for column in (each for each in columns if not (each == each[:1]).all()):
         own, values = pd.factorize(column, use_na_sentinel=False)
         codes = pd.factorize(codes * len(values) + own)[0]
+        if codes[-1] == len(codes) - 1:  # all differ already
+            break
     return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1)), codes
 
 
@@ -120,11 +123,11 @@ def row_terms(
         for group in model.independent_groups(np.flatnonzero(kinds[:, row]).tolist()):
             if len(group) > 1 and (kinds[group, row] == 1).any():
                 raise NotApplicableError(_SHARED_INPUT, ("data",))
-            context = np.vstack([recorded.context[:, places], low[group[:-1]][:, places]])
-            rows = Rows(low[group[-1], places], context, high[group[-1], places])
+            context = np.vstack([recorded.context, low[group[:-1]]]) if group[:-1] else recorded.context
+            rows = Rows(low[group[-1]], context, high[group[-1]]).among(places)
             for form, own in cases(model.observation_of(tuple(group)), context, parameters):
                 terms += _terms_of_case(
-                    form, places[own], rows[own], kinds[group[-1], row] == 2, parameters, pivot
+                    form, places[own], rows.among(own), kinds[group[-1], row] == 2, parameters, pivot
                 )
     terms += _truncation_terms(model, recorded, parameters, pivot) if recorded.window else []
     return [replace(term, varying=recorded.varying) if recorded.varying else term.merged() for term in terms]
@@ -145,9 +148,11 @@ def _terms_of_case(
         if law.schemes:
             has_mass = _on_atoms(form, law, rows, parameters.values)
         if not has_mass.all():
-            yield RowTerm(law.schemes, places[~has_mass], replace(rows, high=None)[np.flatnonzero(~has_mass)])
+            yield RowTerm(
+                law.schemes, places[~has_mass], replace(rows, high=None).among(np.flatnonzero(~has_mass))
+            )
     if has_mass.any():
-        yield RowTerm(candidate_slicings(form, pivot), places[has_mass], rows[np.flatnonzero(has_mass)])
+        yield RowTerm(candidate_slicings(form, pivot), places[has_mass], rows.among(np.flatnonzero(has_mass)))
 
 
 def _on_atoms(form: Observation, law: OutputLaw, rows: Rows, values: Floats) -> Bools:
