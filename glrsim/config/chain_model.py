@@ -1,10 +1,13 @@
 """The schema of a model that has a `kind`."""
 
+from collections.abc import Mapping
 from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
+from glrsim.config.models import VectorFormula
 from glrsim.config.settings import Formula, Number, Settings
+from glrsim.config.vectors import flat_parameters
 
 Kind = Literal["dtmc", "ctmc", "semi_markov", "gsmp"]
 
@@ -36,10 +39,15 @@ class ChainSpec(Settings):
     name: str = "model"
     description: str = ""
     parameters: dict[str, Number] = Field(default_factory=dict)
-    let: dict[str, Formula] = Field(default_factory=dict)
+    let: dict[str, VectorFormula] = Field(default_factory=dict)
     states: Any
     transitions: list[TransitionSpec] = Field(min_length=1)
     initial: Any = None
     holding: Any = None
     events: dict[str, EventSpec] = Field(default_factory=dict)
     recorded: Any = None  # for a true state, the law of the recorded one
+
+    @field_validator("parameters", mode="before")
+    @classmethod
+    def _spell_out_vectors(cls, given: object) -> object:
+        return flat_parameters(given) if isinstance(given, Mapping) else given

@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from glrsim.config import sensitivity
 from glrsim.config.chain_model import ChainSpec
 from glrsim.config.data import PanelSettings
+from glrsim.config.distribution import LawKeys
 from glrsim.config.fit import FitKeys
 from glrsim.config.sampling import EstimateKeys, SamplingSettings
 from glrsim.config.settings import Count, EstimatorSettings, Formula, Number, Positive, Settings, as_list
@@ -16,7 +17,7 @@ MAX_EVENTS = 10_000_000
 
 
 class ChainAuto(SamplingSettings):
-    """exact for a small finite chain, and otherwise lr."""
+    """exact for a small finite chain or a Markov chain's steady state, and otherwise lr."""
 
     sampler: Literal["random"] = "random"  # a path takes no fixed number of draws
 
@@ -33,7 +34,7 @@ class ChainFd(ChainAuto, sensitivity.Fd):
 
 
 class ChainExact(EstimatorSettings):
-    """Solves Kolmogorov's equations of a finite dtmc or ctmc."""
+    """Solves Kolmogorov's equations of a finite dtmc or ctmc, or the stationary ones."""
 
 
 SENSITIVITY_ESTIMATORS: dict[str, type[EstimatorSettings]] = {
@@ -44,25 +45,62 @@ SENSITIVITY_ESTIMATORS: dict[str, type[EstimatorSettings]] = {
 }
 
 
+class ChainLawLr(ChainAuto):
+    """Sorts the paths' measures, and weighs them by the score of Glynn (1989)."""
+
+
+class ChainLawAuto(ChainAuto):
+    """exact where that applies and is quick, and otherwise lr."""
+
+
+class ChainLawExact(EstimatorSettings):
+    """The law of a Markov chain's state, of its steady state, or of a passage time."""
+
+
+DISTRIBUTION_ESTIMATORS: dict[str, type[EstimatorSettings]] = {
+    "auto": ChainLawAuto,
+    "lr": ChainLawLr,
+    "fd": ChainFd,
+    "exact": ChainLawExact,
+}
+
+
 class ChainMeasureSpec(Settings):
     final: Formula | None = None
     integral: Formula | None = None
     first_passage: Formula | None = None
+    steady: Formula | None = None
 
     @model_validator(mode="after")
     def _is_one_measure(self) -> Self:
-        if (self.first_passage is None) == (self.final is None and self.integral is None):
-            raise ValueError("give 'final', 'integral' or both (they are added), or 'first_passage' alone")
+        if sum(x is not None for x in (self.final or self.integral, self.first_passage, self.steady)) != 1:
+            raise ValueError(
+                "give 'final', 'integral' or both (they are added), or 'first_passage' or 'steady' alone"
+            )
         return self
 
 
-class ChainSensitivitySettings(EstimateKeys):
+class ChainPathKeys(Settings):
+    """A chain, how long its paths are, and what is measured on them."""
+
     model: ChainSpec
-    measure: ChainMeasureSpec
+    measure: sensitivity.Named[ChainMeasureSpec]
     horizon: Positive | None = None
     until: Formula | None = None
     max_events: Count = MAX_EVENTS
+
+    @property
+    def measures(self) -> dict[str | None, ChainMeasureSpec]:
+        return sensitivity.by_name(self.measure)
+
+
+class ChainSensitivitySettings(ChainPathKeys, EstimateKeys):
     wrt: Annotated[list[str], BeforeValidator(as_list)] | None = None
+    order: sensitivity.Order = 1
+
+
+class ChainDistributionSettings(ChainPathKeys, LawKeys):
+    pass
 
 
 class AutoFit(EstimatorSettings):
@@ -120,3 +158,4 @@ class ChainSimulateSettings(SimulateKeys):
     # Accepted and unused, so that `--set task=simulate` draws the paths of any other config.
     measure: Any = None
     wrt: Any = None
+    order: Any = None

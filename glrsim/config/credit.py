@@ -1,4 +1,4 @@
-"""The schema of `task: sensitivity` on a credit portfolio."""
+"""The schemas of the tasks on a credit portfolio."""
 
 from collections.abc import Callable
 from typing import Annotated, Any, Literal
@@ -6,11 +6,14 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, field_validator
 
 from glrsim.config import sensitivity
+from glrsim.config.distribution import LawKeys
 from glrsim.config.files import FileSettings, Name
 from glrsim.config.sampling import EstimateKeys, SamplingSettings
-from glrsim.config.settings import Count, Number, Positive, Seed, Settings, as_list
+from glrsim.config.settings import Count, EstimatorSettings, Number, Positive, Seed, Settings, as_list
+from glrsim.config.simulate import SimulateKeys
 
 MOST_NAMES = 10_000
+MOST_SCENARIOS = 10_000_000
 
 
 class PortfolioSource(FileSettings):
@@ -89,7 +92,7 @@ CONTRACTS: dict[str, type[CreditSpec]] = {"cdo": CdoSpec, "bds": BdsSpec}
 
 
 class CreditAuto(SamplingSettings):
-    """conditional on Sobol points; for a Python payoff, lr with a baseline."""
+    """exact for a small tranche; else conditional on Sobol points, or lr for a Python payoff."""
 
     sampler: Literal["random", "sobol"] = "sobol"
 
@@ -116,16 +119,70 @@ class CreditFd(sensitivity.Fd):
     numbers: Literal["common", "independent", "own_frailty"] = "common"  # type: ignore[assignment]
 
 
-ESTIMATORS: dict[str, type[SamplingSettings]] = {
+class CreditExact(EstimatorSettings):
+    """A tranche's loss, by a recursion over the names and quadrature over the frailty."""
+
+
+ESTIMATORS: dict[str, type[EstimatorSettings]] = {
     "auto": CreditAuto,
     "conditional": CreditConditional,
     "glr": CreditGlr,
     "lr": CreditLr,
     "ipa": CreditIpa,
     "fd": CreditFd,
+    "exact": CreditExact,
 }
 
 
-class CreditSettings(EstimateKeys):
+class CreditLawAuto(CreditAuto):
+    """exact where that applies and is quick, and otherwise lr on Sobol points."""
+
+
+class CreditLawLr(SamplingSettings):
+    """Sorts the payments, and weighs them by the score of the frailty and of the defaults."""
+
+
+DISTRIBUTION_ESTIMATORS: dict[str, type[EstimatorSettings]] = {
+    "auto": CreditLawAuto,
+    "lr": CreditLawLr,
+    "fd": sensitivity.Fd,
+    "exact": CreditExact,
+}
+
+
+class CreditKeys(Settings):
+    """`measure` names several contracts on the portfolio, each by the terms in which it differs."""
+
     model: dict[str, Any]
+    measure: (
+        Annotated[dict[str, dict[str, Any]], Field(min_length=1, max_length=sensitivity.MOST_MEASURES)] | None
+    ) = None
+
+    @field_validator("measure", mode="before")
+    @classmethod
+    def _names_contracts(cls, given: object) -> object:
+        if isinstance(given, dict) and not all(isinstance(each, dict) for each in given.values()):
+            raise ValueError(
+                "the measure of a credit model is its contract's payment. To price several, name their "
+                "terms, as in {junior: {tranche: [0, 0.1]}, senior: {tranche: [0.1, 1]}}"
+            )
+        return given
+
+
+class CreditSettings(CreditKeys, EstimateKeys):
     wrt: Annotated[list[str], BeforeValidator(as_list)] = Field(default_factory=lambda: ["theta"])
+    order: sensitivity.Order = 1
+
+
+class CreditDistributionSettings(CreditKeys, LawKeys):
+    pass
+
+
+class ScenarioCount(Settings):
+    simulate: Annotated[Count, Field(le=MOST_SCENARIOS)]
+
+
+class CreditSimulateSettings(SimulateKeys):
+    model: dict[str, Any]
+    data: ScenarioCount
+    wrt: Any = None  # accepted and unused, so that `--set task=simulate` serves a sensitivity's config

@@ -9,13 +9,13 @@ from pydantic import BeforeValidator, Field, model_validator
 from glrsim.arrays import Floats
 from glrsim.config.models import ModelSpec
 from glrsim.config.sampling import EstimateKeys, SamplingSettings
-from glrsim.config.sensitivity import Fd
+from glrsim.config.sensitivity import Fd, PathKeys
 from glrsim.config.settings import Count, Level, Number, Positive, Settings, as_list, validate
 from glrsim.errors import at_key
 
 MOST_POINTS = 100_000
 
-CurveName = Literal["cdf", "density", "cdf_derivative", "density_derivative"]
+CurveName = Literal["cdf", "density", "mass", "cdf_derivative", "density_derivative", "mass_derivative"]
 
 
 class PointGrid(Settings):
@@ -86,11 +86,18 @@ ESTIMATORS: dict[str, type[SamplingSettings]] = {
 }
 
 
-class DistributionSettings(EstimateKeys):
-    model: ModelSpec
+Levels = Annotated[list[Level], BeforeValidator(as_list), Field(max_length=1_000)]
+
+
+class LawKeys(EstimateKeys):
+    """What is asked of a law, whatever the model."""
+
     at: Any = None
-    quantiles: Annotated[list[Level], BeforeValidator(as_list)] = Field(
-        default_factory=list, max_length=1_000
-    )
+    quantiles: Levels = Field(default_factory=list)
+    shortfalls: Levels = Field(default_factory=list)
     wrt: Annotated[list[str], BeforeValidator(as_list)] = Field(default_factory=list)
     quantities: Annotated[list[CurveName], BeforeValidator(as_list), Field(min_length=1)] | None = None
+
+
+class DistributionSettings(PathKeys, LawKeys):
+    model: ModelSpec

@@ -35,8 +35,16 @@ FORMS = {
     ("distribution", "expression"): Form(distribution.DistributionSettings, distribution.ESTIMATORS),
     ("simulate", "expression"): Form(simulate.SimulateSettings),
     ("simulate", "chain"): Form(chain_tasks.ChainSimulateSettings),
+    ("simulate", "credit"): Form(credit.CreditSimulateSettings),
+    ("distribution", "chain"): Form(
+        chain_tasks.ChainDistributionSettings, chain_tasks.DISTRIBUTION_ESTIMATORS
+    ),
+    ("distribution", "credit"): Form(credit.CreditDistributionSettings, credit.DISTRIBUTION_ESTIMATORS),
 }
 TASKS = tuple(dict.fromkeys(task for task, _ in FORMS))
+_CAUSES = {
+    ("fit", "credit"): ", whose defaults all share one frailty, of which one history shows a single draw"
+}
 
 
 def written_as(model: Mapping[str, Any]) -> str:
@@ -48,5 +56,6 @@ def form_of(task: str, model: Mapping[str, Any]) -> Form:
     """Raises InputError if the task has no meaning for a model of this form."""
     if (task, kind := written_as(model)) not in FORMS:
         others = " or ".join(other for other in TASKS if (other, kind) in FORMS)
-        raise InputError(f"'{task}' does not apply to a {NOUNS[kind]}. Use {others}.", ("task",))
+        cause = _CAUSES.get((task, kind), "")
+        raise InputError(f"'{task}' does not apply to a {NOUNS[kind]}{cause}. Use {others}.", ("task",))
     return FORMS[task, kind]

@@ -11,14 +11,20 @@ import pandas as pd
 from scipy import special
 
 from glrsim.config.chain_tasks import ChainMeasureSpec, ChainSimulateSettings
+from glrsim.config.credit import CreditSimulateSettings
 from glrsim.config.settings import validate
 from glrsim.config.simulate import SimulateSettings
+from glrsim.config.vectors import element_name
 from glrsim.data.recording import output_names
-from glrsim.errors import InputError
+from glrsim.errors import InputError, at_key
 from glrsim.model.chain.build import build_chain, read_measure
 from glrsim.model.chain.printing import chain_notes, describe_chain
+from glrsim.model.credit.build import CreditModel
+from glrsim.model.credit.contracts import CustomPayoff
+from glrsim.model.credit.printing import describe_credit
 from glrsim.model.printing import describe_model
-from glrsim.model.simulation import SimulatedSeries
+from glrsim.model.simulation import SimulatedSeries, latent_names
+from glrsim.sampling.averaging import Chunk
 from glrsim.streams import Stream
 from glrsim.tasks.base import (
     Columns,
@@ -38,11 +44,16 @@ _MOST_STEP_MEANS = 1_000
 
 
 class SimulateTask:
-    def __init__(self, settings: SimulateSettings | ChainSimulateSettings, folder: Path) -> None:
+    def __init__(self, settings: Any, folder: Path) -> None:
         self.replications, self.checksums = settings.replications, dict[str, str]()
-        self.rows = (
-            _Paths(settings) if isinstance(settings, ChainSimulateSettings) else _Series(settings, folder)
-        )
+        self.rows: _Series | _Paths | _Defaults
+        if isinstance(settings, CreditSimulateSettings):
+            self.rows = _Defaults(settings, folder)
+            self.checksums = self.rows.model.checksums
+        elif isinstance(settings, ChainSimulateSettings):
+            self.rows = _Paths(settings)
+        else:
+            self.rows = _Series(settings, folder)
         self.notes, self.stored_values = self.rows.notes, self.rows.cells * self.replications
 
     def units(self) -> list[Unit]:
@@ -82,9 +93,7 @@ class _Series:
         self.outputs = output_names(count)
         if settings.data.where is not None:
             self.notes.append("Every row is written. 'where' chooses among them when the file is fitted.")
-        self.cells = self.steps * (
-            len(_RUNNER_COLUMNS) + count + len(self.model.inputs) + len(self.model.states)
-        )
+        self.cells = self.steps * (len(_RUNNER_COLUMNS) + count + len(latent_names(self.model)))
 
     def draw(self, replication: int, stream: Stream) -> tuple[Columns, list[dict[str, Any]]]:
         series = self.source.draw
@@ -103,9 +112,14 @@ class _Series:
         return as_lists(table), [{name: float(table[name].mean()) for name in self.outputs}]
 
     def summarise(self, data: pd.DataFrame, means: pd.DataFrame) -> tuple[list[dict[str, Any]], list[str]]:
-        lacks_error, rows = len(means) == 1 and self.model.is_recursive, []
+        is_dependent, rows = len(means) == 1 and self.model.is_recursive, []
+        by_subject = (
+            is_dependent and self.source.layout.subjects is not None and data["subject"].nunique() > 1
+        )
+        lacks_error = is_dependent and not by_subject
         for name in self.outputs:
-            found = [_mean(means[name] if len(means) > 1 or lacks_error else data[name])]
+            independent = means[name] if len(means) > 1 or lacks_error else data[name]
+            found = [_mean(_subject_shares(data, name) if by_subject else independent)]
             if len(means) > 1 and self.steps <= _MOST_STEP_MEANS:
                 found += [{"at": step, **_mean(values)} for step, values in data.groupby("step")[name]]
             shared = {"parameter": name if self.outputs[1:] else None, "seconds": means["seconds"].sum()}
@@ -130,10 +144,9 @@ class _Paths:
         given = (data.covariates or (), data.entered_exactly) if data else ()
         self.chain = build_chain(settings.model, *given)
         if data is None:
-            spec = None if settings.measure is None else validate(ChainMeasureSpec, settings.measure)
-            ends = read_measure(
-                self.chain, spec if spec and spec.first_passage else None, settings.horizon, settings.until
-            )
+            stops = isinstance(settings.measure, dict) and "first_passage" in settings.measure
+            spec = validate(ChainMeasureSpec, settings.measure) if stops else None
+            ends = read_measure(self.chain, spec, settings.horizon, settings.until)
             self.source = SimulatedPanels(
                 replace(self.chain, recorded=()), ends, VisitPlan(), settings.max_events
             )
@@ -193,6 +206,47 @@ class _Paths:
             "",
             f"Paths in each replication: {plan.subjects:,}, recorded {seen}.",
         ]
+
+
+class _Defaults:
+    """A row for each scenario of a credit portfolio."""
+
+    def __init__(self, settings: CreditSimulateSettings, folder: Path) -> None:
+        with at_key("model"):
+            self.model = CreditModel(settings.model, folder)
+        self.notes, self.count = self.model.notes, settings.data.simulate
+        self.measured = ["payment"] + ["defaults", "loss"] * (
+            not isinstance(self.model.contract, CustomPayoff)
+        )
+        self.cells = self.count * (
+            len(_RUNNER_COLUMNS) + 2 + len(self.measured) + len(self.model.portfolio.rates)
+        )
+
+    def draw(self, replication: int, stream: Stream) -> tuple[Columns, list[dict[str, Any]]]:
+        portfolio, contract = self.model.portfolio, self.model.contract
+        uniforms = Chunk(1 + len(portfolio.rates), self.count, stream.generator()).uniforms
+        scenarios = portfolio.scenarios(uniforms[0], uniforms[1:])
+        table = {"scenario": np.arange(1, self.count + 1), "payment": contract.value(scenarios)}
+        if not isinstance(contract, CustomPayoff):
+            defaulted = scenarios.defaulted(contract.maturity)
+            table |= {"defaults": defaulted.sum(0), "loss": self.model.losses @ defaulted}
+        table["frailty"] = scenarios.frailty
+        table |= {element_name("time", k): times for k, times in enumerate(scenarios.times, 1)}
+        return as_lists(table), [{name: float(table[name].mean()) for name in self.measured}]
+
+    def summarise(self, data: pd.DataFrame, means: pd.DataFrame) -> tuple[list[dict[str, Any]], list[str]]:
+        rows = [{"parameter": x, **_mean(data[x]), "seconds": means["seconds"].sum()} for x in self.measured]
+        return rows, ["one scenario has no error. Draw more."] * (len(data) == 1)
+
+    def describe(self, latex: bool) -> list[str]:
+        return [*describe_credit(self.model, latex), "", f"Scenarios in each replication: {self.count:,}."]
+
+
+def _subject_shares(data: pd.DataFrame, name: str) -> pd.Series:
+    """One independent number for each subject, whose mean is that of all rows."""
+    mean = data[name].mean()
+    sums = (data[name] - mean).groupby(data["subject"]).sum()
+    return mean + sums * len(sums) / len(data)
 
 
 def _mean(values: pd.Series) -> dict[str, float]:

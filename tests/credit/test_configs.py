@@ -34,7 +34,7 @@ def test_a_drawn_portfolio_follows_its_own_seed():
 
 
 def test_explain_shows_the_derived_weight():
-    text = glrsim.explain({"task": "sensitivity", "model": "cdo", "estimator": ["glr", "fd", "auto"]})
+    text = glrsim.explain({"task": "sensitivity", "model": "cdo", "estimator": ["glr", "fd", "conditional"]})
     assert "d = " in text and "log(x + 1)" in text and "conditional integrates out" in text
 
 

@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import glrsim
 from glrsim.estimator.credit import integrands
+from glrsim.estimator.credit.movers import Movers
 from glrsim.estimator.credit.scores import glr_weights
 from glrsim.model.credit.contracts import Tranche
 from glrsim.model.credit.copulas import CLAYTON, COPULAS, THETA, Copula, X, Y
@@ -183,9 +184,9 @@ def test_values_are_finite_and_inside_the_tranche(name, position, log_rate, atta
         copula, float(np.interp(position, [0, 1], copula.bounds)), 10**log_rate * exact.RATES
     )
     tranche = Tranche(exact.LOSSES, 2.0, attachment, attachment + 1)
-    value, derivative = integrands.conditional(portfolio, tranche).values(
-        Chunk(7, 256, Stream(1).generator())
-    )
+    value, derivative = integrands.conditional(
+        portfolio, tranche, Movers(("theta",), np.array([0]), 6)
+    ).values(Chunk(7, 256, Stream(1).generator()))
     assert np.isfinite(derivative).all()
     assert ((value >= 0) & (value <= 1 + 1e-12)).all()
 

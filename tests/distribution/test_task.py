@@ -79,8 +79,8 @@ def test_explain_shows_edge_terms_and_roots():
         (config("max(x, y)", estimator="glr"), "kink.*Use the conditional"),
         (config("x^2 + y", estimator={"name": "glr", "pivot": "x"}), "Use another pivot"),
         (config("(t - 1) * x + y", estimator={"name": "conditional", "pivot": "x"}), "not always change"),
-        (config("floor(x)"), "no unbiased estimator applies"),
-        (config("max(0, x)", quantiles=[0.3]), "probability of its own"),
+        (config("y + floor(t * x)", wrt="t"), "no unbiased estimator applies"),
+        (config("floor(x)", quantities=["density"]), "no density. Ask for 'mass'"),
     ],
 )
 def test_refusals_name_cause_and_remedy(given, message):
@@ -105,7 +105,7 @@ def test_refusals_name_cause_and_remedy(given, message):
         (config("x + log(t)", wrt="t", estimator={"name": "fd", "step": 3}), "Use a smaller step"),
         (config("log(x)"), "undefined"),
         (config("t"), "not random"),
-        (config("x + previous"), "depends on 'previous'"),
+        (config("x + previous"), "say how many steps"),
     ],
 )
 def test_bad_configs(given, message):

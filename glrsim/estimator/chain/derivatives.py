@@ -1,6 +1,6 @@
 """Per-path values of a measure and of its derivatives."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 
 import numpy as np
@@ -11,6 +11,8 @@ from glrsim.sampling.differences import Stencil
 from glrsim.sampling.moments import best_baseline
 
 PILOT_PATHS = 2_000
+
+Sampler = Callable[[np.random.Generator, int], Floats]  # (rows, count), a column for each path
 
 
 def likelihood_ratio(
@@ -33,23 +35,19 @@ def path_baseline(simulator: ChainSimulator, generator: np.random.Generator) -> 
     return np.array(list(map(best_baseline, ratio * (values[1:] + values[0] * scores), ratio * scores)))
 
 
-def finite_differences(
-    centre: ChainSimulator,
-    sides: Sequence[tuple[Sequence[ChainSimulator], float]],
+def with_differences(
+    centre: Sampler,
+    sides: Sequence[tuple[Sequence[Sampler], float]],
     stencil: Stencil,
     common: bool,
     generator: np.random.Generator,
     count: int,
 ) -> Floats:
-    """(1 + P, count): X, then its differences. `sides` has each parameter's simulators, and its step."""
+    """The centre's rows, then their differences. `sides` has each parameter's samplers, and its step."""
     start = deepcopy(generator)
 
-    def outcome(simulator: ChainSimulator, numbers: np.random.Generator) -> Floats:
-        return simulator.outcomes(simulator.paths(numbers, count))[0]
+    def beside(sampler: Sampler) -> Floats:
+        return middle if sampler is centre else sampler(deepcopy(start) if common else generator, count)
 
-    def beside(simulator: ChainSimulator) -> Floats:
-        return middle if simulator is centre else outcome(simulator, deepcopy(start) if common else generator)
-
-    middle = outcome(centre, generator)
-    slopes = [stencil.apply(np.array([beside(each) for each in points]), step) for points, step in sides]
-    return np.array([middle, *slopes])
+    middle = centre(generator, count)
+    return np.vstack([middle, *(stencil.apply(np.array(list(map(beside, x))), step) for x, step in sides)])

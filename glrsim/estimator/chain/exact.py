@@ -5,6 +5,9 @@ going follows p′ = p Q (or p ← p P), and gains the integral and, as it flows
 """
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -33,25 +36,25 @@ def require_solvable(space: Space) -> None:
 def exact_values(space: Space, measure: ChainMeasure, wrt: Symbols) -> Floats:
     """The mean, then its derivative in each parameter."""
     is_timed = space.chain.is_timed or (measure.integral + measure.final * (measure.until or 0)).has(TIME)
+    flow = ForwardFlow(space, measure, wrt)
     if math.isfinite(measure.horizon):
-        flow = _Flow(space, measure, wrt)
         law, gained = flow.advance(flow.start, 0.0, measure.horizon, is_timed)
-        return flow.at_once + gained + _times(law, flow.final(flow.going, measure.horizon)).sum(1)
-    flow = _Flow(space, measure, wrt)
-    return flow.at_once + flow.until_stopped() if not is_timed else _drain(flow)
+        return flow.at_once + gained + product_rule(law, flow.final(flow.going, measure.horizon)).sum(1)
+    return flow.at_once + flow.until_stopped(flow.start) if not is_timed else _drain(flow)
 
 
-def _drain(flow: "_Flow") -> Floats:
+def _drain(flow: "ForwardFlow") -> Floats:
     """Over ever longer windows, until no path is left and a further window adds nothing."""
     law, total, begin = np.zeros((len(flow.at_once), len(flow.space))), flow.at_once, 0.0
     law[:, flow.going] = flow.start
     while begin < (_MOST_STEPS if flow.space.chain.is_discrete else 2.0**40):
         space = flow.space
+        require_solvable(space)
         law[:, flow.going], gained = flow.advance(law[:, flow.going], begin, space.window, True)
         total = total + gained
         if np.abs(law).sum() < _NEGLIGIBLE and np.abs(gained).sum() <= 1e-9 * np.abs(total).sum():
             return total
-        flow, begin = _Flow(space.longer(), flow.measure, flow.wrt), space.window
+        flow, begin = ForwardFlow(space.longer(), flow.measure, flow.wrt), space.window
         held, law = law, np.zeros((len(law), len(flow.space)))
         law[:, flow.space.locate(space.points)] = held
     raise RunError(
@@ -61,33 +64,33 @@ def _drain(flow: "_Flow") -> Floats:
     )
 
 
-def _times(left: Floats, right: Floats) -> Floats:
-    """The product rule."""
+def product_rule(left: Floats, right: Floats) -> Floats:
+    """Of values with their slopes."""
     product = left * right[0]
     product[1:] += left[0] * right[1:]
     return product
 
 
-class _Flow:
+class ForwardFlow:
+    """What flows beyond the enumerated part of an open range is lost."""
+
     def __init__(self, space: Space, measure: ChainMeasure, wrt: Symbols) -> None:
-        require_solvable(space)
         self.space, self.measure, self.wrt = space, measure, wrt
         stops, visited = stopping_states(space, measure), visited_states(space, measure)
         is_going = visited & ~stops
         self.going, position = np.flatnonzero(is_going), np.cumsum(is_going) - 1
         self.edges = np.flatnonzero(is_going[space.source])
         self.source, targets = position[space.source[self.edges]], space.target[self.edges]
-        self.stopping = stops[targets]
-        self.stopped_in, self.target = targets[self.stopping], position[targets[~self.stopping]]
+        self.stopping, self.onward = (targets >= 0) & stops[targets], (targets >= 0) & ~stops[targets]
+        self.stopped_in, self.target = targets[self.stopping], position[targets[self.onward]]
         self.is_idle = np.diff(space.first)[self.going] == 0
         law, ended = initial_law(space, space.values, wrt), np.flatnonzero(visited & stops)
-        self.start, self.at_once = law[:, self.going], _times(law[:, ended], self.final(ended, 0.0)).sum(1)
+        self.start, self.ended = law[:, self.going], (ended, law[:, ended])
+        self.at_once = product_rule(law[:, ended], self.final(ended, 0.0)).sum(1)
 
     def final(self, states: Ints, time: float) -> Floats:
-        key = ("measure", "final")
-        return state_function(self.space, self.measure.final, key, self.wrt, states, np.array([time]))[
-            :, :, 0
-        ]
+        final, key = self.measure.final, self.measure.final_key
+        return state_function(self.space, final, key, self.wrt, states, np.array([time]))[:, :, 0]
 
     def _sum(self, index: Ints, per_edge: Floats) -> Floats:
         return np.array([np.bincount(index, row, len(self.going)) for row in per_edge], dtype=float)
@@ -96,43 +99,55 @@ class _Flow:
         """The weights between states that go on, the diagonal, and what each state gains."""
         space, times, discrete = self.space, np.array([time]), self.space.chain.is_discrete
         weights = edge_weights(space, space.values, self.wrt, times)[:, self.edges, 0]
-        key = ("measure", "integral")
+        key = self.measure.integral_key
         gain = state_function(space, self.measure.integral, key, self.wrt, self.going, times)[:, :, 0]
-        paid = _times(weights[:, self.stopping], self.final(self.stopped_in, time + discrete))
+        paid = product_rule(weights[:, self.stopping], self.final(self.stopped_in, time + discrete))
         diagonal = np.zeros_like(gain) if discrete else -self._sum(self.source, weights)
         diagonal[0] += discrete & self.is_idle
-        return weights[:, ~self.stopping], diagonal, gain + self._sum(self.source[self.stopping], paid)
+        return weights[:, self.onward], diagonal, gain + self._sum(self.source[self.stopping], paid)
 
     def push(self, law: Floats, weights: Floats, diagonal: Floats, gain: Floats) -> tuple[Floats, Floats]:
-        moved = self._sum(self.target, _times(law[:, self.source[~self.stopping]], weights))
-        return moved + _times(law, diagonal), _times(law, gain).sum(1)
+        moved = self._sum(self.target, product_rule(law[:, self.source[self.onward]], weights))
+        return moved + product_rule(law, diagonal), product_rule(law, gain).sum(1)
 
+    @cached_property
     def matrices(self) -> tuple[list[sparse.csr_array], Floats]:
         weights, diagonal, gain = self.terms(0.0)
-        places, shape = (self.source[~self.stopping], self.target), (len(self.going),) * 2
+        places, shape = (self.source[self.onward], self.target), (len(self.going),) * 2
         pairs = zip(weights, diagonal, strict=True)
         return [sparse.csr_array((w, places), shape) + sparse.diags_array(d) for w, d in pairs], gain
 
-    def until_stopped(self) -> Floats:
-        """u solves −Q u = gain, and its slope −Q u′ = gain′ + Q′ u. For a dtmc, Q = P − I."""
+    def until_stopped(self, law: Floats) -> Floats:
+        """What paths with this law still gain."""
+        return product_rule(self.occupation(law), self.matrices[1]).sum(1) if law.size else law.sum(1)
+
+    def exits(self) -> tuple[Ints, Floats]:
+        """Each way to stop, as the state in which it ends, and its probability."""
         if not len(self.going):
-            return np.zeros_like(self.at_once)
-        (matrix, *slopes), gain = self.matrices()
-        system = self.space.chain.is_discrete * sparse.eye_array(len(self.going)) - matrix
-        try:
+            return self.ended
+        weights = edge_weights(self.space, self.space.values, self.wrt)[:, self.edges[self.stopping], 0]
+        flows = product_rule(self.occupation(self.start)[:, self.source[self.stopping]], weights)
+        return np.append(self.ended[0], self.stopped_in), np.hstack([self.ended[1], flows])
+
+    def occupation(self, law: Floats) -> Floats:
+        """The mean time in each state: y solves −y Q = law, and its slope −y′ Q = law′ + y Q′."""
+        solve, slopes = self._solver, self.matrices[0][1:]
+        time = solve(law[0], "T")
+        return np.array([time, *(solve(own + time @ x, "T") for own, x in zip(law[1:], slopes, strict=True))])
+
+    @cached_property
+    def _solver(self) -> Callable[..., Floats]:
+        """For a dtmc, Q = P − I."""
+        system = self.space.chain.is_discrete * sparse.eye_array(len(self.going)) - self.matrices[0][0]
+        with suppress(RuntimeError):
             solve = splu(sparse.csc_array(system)).solve
-            steps = np.abs(solve(system.diagonal())).max()  # the expected jumps, and the condition number
-        except RuntimeError:
-            steps = math.inf
-        if not steps < 1e11:
-            raise RunError(
-                "the stopping condition takes over 1e11 events to reach, so rounding would spoil the "
-                "answer. ChainMeasure one cycle instead: stop also on a return to the start.",
-                self.measure.until_key,
-            )
-        value = solve(gain[0])
-        values = [value, *(solve(own + slope @ value) for own, slope in zip(gain[1:], slopes, strict=True))]
-        return _times(self.start, np.array(values)).sum(1)
+            if np.abs(solve(system.diagonal())).max() < 1e11:  # the expected jumps, and the condition number
+                return solve
+        raise RunError(
+            "the stopping condition takes over 1e11 events to reach, so rounding would spoil the "
+            "answer. Measure one cycle instead: stop also on a return to the start.",
+            self.measure.until_key,
+        )
 
     def advance(self, law: Floats, begin: float, end: float, is_timed: bool) -> tuple[Floats, Floats]:
         """The law at `end`, and what was gained since `begin`."""
@@ -149,7 +164,7 @@ class _Flow:
 
     def _exponentiate(self, law: Floats, span: float) -> tuple[Floats, Floats]:
         """exp of [[A, A′], [0, A]] holds the slope of exp(A). A is Q with a further column for the gain."""
-        matrices, gain = self.matrices()
+        matrices, gain = self.matrices
         size = len(self.going) + 1
         own, *slopes = [
             sparse.block_array([[matrix, column[:, None]], [None, np.zeros((1, 1))]]) * span

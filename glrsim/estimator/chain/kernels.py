@@ -3,20 +3,33 @@
 Each walks one path per key. `states` holds the first states and is left with the last; `clock` holds the
 horizons and is left with the times at which the paths ended. Row i of `scores` gains the path's log
 likelihood ratio and its P scores, and row i of `rewards` the integral and its P slopes. Unless `trace` is
-empty, it gets a row (path, time, state) for each event. The result is a status, and the number of events
-or else the state in which a path failed to end.
+empty, it gets a row (path, time, state) for each event, and then the scores so far if it is wider. The result
+is a status, and the number of events, or else the edge that led too deep or the state in which a path failed
+to end.
 """
 
 import math
+from functools import cache
+from types import FunctionType
+from typing import Any
 
 import numpy as np
 
 from glrsim.arrays import Bools, Floats, Ints
-from glrsim.model.chain.clocks import draw_clock
+from glrsim.model.chain.clocks import clock_kernel
 from glrsim.model.compilation import kernel
+from glrsim.model.laws.family import Family
 from glrsim.model.laws.kernel_draws import subkey, uniform
 
 DONE, TOO_DEEP, TOO_LATE, ENDLESS = range(4)
+draw_clock = clock_kernel()
+
+
+@kernel
+def _record(trace: Floats, row: int, path: int, time: float, state: int, scores: Floats) -> None:
+    trace[row, 0], trace[row, 1], trace[row, 2] = path, time, state
+    for k in range(trace.shape[1] - 3):
+        trace[row, 3 + k] = scores[path, k]
 
 
 @kernel
@@ -69,9 +82,9 @@ def markov_paths(
                 scores[path, k] += jump_terms[edge, k]
             state = target[edge]
             if state < 0:
-                return TOO_DEEP, events
+                return TOO_DEEP, edge
             if events < len(trace):
-                trace[events, 0], trace[events, 1], trace[events, 2] = path, time, state
+                _record(trace, events, path, time, state, scores)
             step += 1
             events += 1
         states[path], clock[path] = state, time
@@ -187,9 +200,9 @@ def timed_paths(
                 scores[path, k] += _value(weights, edge, piece, k, place) / weight
             state = target[edge]
             if state < 0:
-                return TOO_DEEP, events
+                return TOO_DEEP, edge
             if events < len(trace):
-                trace[events, 0], trace[events, 1], trace[events, 2] = path, time, state
+                _record(trace, events, path, time, state, scores)
             step += 1
             events += 1
         states[path], clock[path] = state, time
@@ -274,11 +287,19 @@ def clock_paths(
                     scores[path, k] += jump_terms[edge, k]
                 state = target[edge]
                 if state < 0:
-                    return TOO_DEEP, events
+                    return TOO_DEEP, edge
             if events < len(trace):
-                trace[events, 0], trace[events, 1], trace[events, 2] = path, time, state
+                _record(trace, events, path, time, state, scores)
             fired[winner] += 1
             step += 1
             events += 1
         states[path], clock[path] = state, time
     return DONE, events
+
+
+@cache
+def clock_paths_for(families: tuple[Family, ...]) -> Any:
+    """`clock_paths`, with a `draw_clock` for these laws."""
+    return kernel(
+        FunctionType(clock_paths.py_func.__code__, globals() | {"draw_clock": clock_kernel(families)})
+    )

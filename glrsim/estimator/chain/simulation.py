@@ -10,7 +10,7 @@ import numpy as np
 from glrsim.arrays import Floats, Ints
 from glrsim.errors import InputError, Key, NotApplicableError, RunError
 from glrsim.estimator.chain import kernels
-from glrsim.model.chain.clocks import clock_constants, clock_table
+from glrsim.model.chain.clocks import clock_constants, clock_families, clock_table
 from glrsim.model.chain.curves import Curves, OfTime, interpolate, steps
 from glrsim.model.chain.definition import TIME, ChainMeasure
 from glrsim.model.chain.regularity import stopping_states
@@ -70,6 +70,15 @@ class ChainSimulator:
 
     def paths(self, generator: np.random.Generator, count: int, traced: bool = False) -> ChainPaths:
         """From the initial law."""
+        return self._from_start(generator, count, self.measure.horizon, np.empty((0, 3)) if traced else None)
+
+    def history(self, generator: np.random.Generator, horizon: float, events: int) -> ChainPaths:
+        """One path, whose trace holds its scores too. `events` is a guess that spares a second walk."""
+        return self._from_start(generator, 1, horizon, np.empty((events, 4 + len(self.wrt))))
+
+    def _from_start(
+        self, generator: np.random.Generator, count: int, horizon: float, trace: Floats | None
+    ) -> ChainPaths:
         keys, chances = path_keys(generator, count), generator.random(count)
 
         def begin() -> tuple[Ints, Floats]:
@@ -77,7 +86,7 @@ class ChainSimulator:
             first = np.searchsorted(cumulative, chances * cumulative[-1], side="right")
             return first, terms[first]
 
-        return self._walk(keys, begin, np.full(count, self.measure.horizon), traced)
+        return self._walk(keys, begin, np.full(count, horizon), trace)
 
     def paths_from(
         self, keys: np.ndarray, points: Floats, which: Ints, horizons: Floats, traced: bool = False
@@ -87,11 +96,11 @@ class ChainSimulator:
         def begin() -> tuple[Ints, Floats]:
             return self.space.locate(points)[which], np.zeros((len(keys), 1 + len(self.wrt)))
 
-        return self._walk(keys, begin, horizons, traced)
+        return self._walk(keys, begin, horizons, np.empty((0, 3)) if traced else None)
 
     def outcomes(self, paths: ChainPaths) -> Floats:
         """(1 + P, paths): the measure X, then its own slopes X′."""
-        key, times = ("measure", "final"), paths.time[:, None]
+        key, times = self.measure.final_key, paths.time[:, None]
         final = state_function(self.space, self.measure.final, key, self.wrt, paths.last, times)
         return final[:, :, 0] + paths.rewards.T
 
@@ -105,37 +114,45 @@ class ChainSimulator:
         return self._initial
 
     def _walk(
-        self, keys: np.ndarray, begin: Callable[[], tuple[Ints, Floats]], horizons: Floats, traced: bool
+        self,
+        keys: np.ndarray,
+        begin: Callable[[], tuple[Ints, Floats]],
+        horizons: Floats,
+        room: Floats | None,
     ) -> ChainPaths:
-        trace = np.empty((0, 3))
+        traced, trace = room is not None, np.empty((0, 3)) if room is None else room
         while True:
             first, scores = begin()
             last, time, rewards = first.copy(), horizons.astype(float), np.zeros_like(scores)
             shared = (self.max_events, self.stops, self.space.first, self.space.target)
             status, count = self._kernel(keys, last, time, scores, rewards, trace, *shared, *self._tables)
             if status == kernels.DONE and traced and count > len(trace):
-                trace = np.empty((count, 3))
+                trace = np.empty((count, trace.shape[1]))
             elif status == kernels.DONE:
-                return ChainPaths(first, last, time, scores, rewards, count, trace)
+                return ChainPaths(first, last, time, scores, rewards, count, trace[:count])
             elif status == kernels.ENDLESS:
                 limit = f"{self.max_events:,} events ('max_events')"
                 raise self._endless(f"was in state {self.space.show(count)} and had not ended within {limit}")
             else:
-                self._grow(status)
+                self._grow(status, count)
 
-    def _grow(self, status: int) -> None:
+    def _grow(self, status: int, edge: int) -> None:
         space = self.space
         if status == kernels.TOO_LATE and space.window > _LONGEST_WINDOW:
             raise self._endless(f"had not ended by time {space.window:g}")
         try:
-            self._prepare(space.deeper() if status == kernels.TOO_DEEP else space.longer())
+            self._prepare(space.deeper(np.array([edge])) if status == kernels.TOO_DEEP else space.longer())
         except InputError as error:
             reach = (
-                f"{space.depth:,} states deep" if status == kernels.TOO_DEEP else f"to time {space.window:g}"
+                f"{space.depths.max():,} states deep"
+                if status == kernels.TOO_DEEP
+                else f"to time {space.window:g}"
             )
             raise self._endless(f"went {reach}, and further on {error}".rstrip(".")) from None
 
     def _endless(self, what: str) -> RunError:
+        if self.measure.is_steady:
+            return RunError(f"a path {what}. The system may have no steady state.", self.measure.integral_key)
         if math.isfinite(self.measure.horizon) or self.measure.until is None:
             return RunError(f"a path {what}. Shorten the horizon, or check the rates.", ("horizon",))
         return RunError(
@@ -148,7 +165,8 @@ class ChainSimulator:
         self.space, self.stops = space, stopping_states(space, self.measure)
         self._initial = None
         if space.chain.clocks:
-            self._kernel, self._tables = kernels.clock_paths, self._clock_tables()
+            self._kernel = kernels.clock_paths_for(clock_families(self.space.chain))
+            self._tables = self._clock_tables()
         elif space.chain.is_timed or self.measure.integral.has(TIME):
             self._kernel, self._tables = kernels.timed_paths, self._timed_tables()
         else:
@@ -184,7 +202,7 @@ class ChainSimulator:
             )
 
     def _reward(self, times: Floats | None = None) -> Floats:
-        going, key = np.flatnonzero(~self.stops), ("measure", "integral")
+        going, key = np.flatnonzero(~self.stops), self.measure.integral_key
         values = state_function(self.space, self.measure.integral, key, self.wrt, going, times)
         reward = np.zeros((len(values), len(self.space), values.shape[2]))
         reward[:, going] = values
@@ -223,7 +241,9 @@ class ChainSimulator:
         share, jump_terms, _ = self._jumps()
         own = clock_table(self.space, self.values, self.wrt)
         constants = clock_constants(
-            own, own if self.sampled is None else clock_table(self.space, self.sampled)
+            clock_families(self.space.chain),
+            own,
+            own if self.sampled is None else clock_table(self.space, self.sampled),
         )
         if self.measure.integral.has(TIME):
             reward, curves = (

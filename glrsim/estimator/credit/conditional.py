@@ -17,7 +17,7 @@ from glrsim.model.codegen import vectorised
 from glrsim.model.credit.contracts import KthToDefault, Tranche
 from glrsim.model.credit.copulas import THETA, Y
 from glrsim.model.credit.frailty import frailty_growth
-from glrsim.model.credit.scenarios import Portfolio, Scenarios
+from glrsim.model.credit.scenarios import Scenarios, Time
 
 
 class _Shift:
@@ -46,14 +46,14 @@ class _Shift:
         return -(self.direct * growth + hazard * self.growth) / (slope * rate)
 
 
-def value_and_derivative(portfolio: Portfolio, contract: Tranche | KthToDefault, uniforms: Floats) -> Floats:
-    """(2, samples), from uniforms for the frailty, for each name, and for the step of a discrete frailty."""
+def value_and_derivative(contract: Tranche | KthToDefault, scenarios: Scenarios, uniforms: Floats) -> Floats:
+    """(2, samples), in θ. The first uniform drew the frailty, and the last serves a discrete one's step."""
 
     def along(shift: _Shift) -> tuple[Floats, Floats]:
         return _tranche(contract, shift) if isinstance(contract, Tranche) else _swap(contract, shift)
 
-    copula, theta, own = portfolio.copula, portfolio.theta, uniforms[1 : 1 + len(portfolio.rates)]
-    scenarios = portfolio.scenarios(uniforms[0], own)
+    portfolio, own = scenarios.portfolio, scenarios.uniforms
+    copula, theta = portfolio.copula, portfolio.theta
     if not copula.is_discrete:
         return np.stack(along(_Shift(scenarios, 1.0, frailty_growth(copula, theta, uniforms[0]))))
     value, derivative = along(_Shift(scenarios, 1.0, 0.0))
@@ -64,14 +64,20 @@ def value_and_derivative(portfolio: Portfolio, contract: Tranche | KthToDefault,
 
 def _tranche(tranche: Tranche, shift: _Shift) -> tuple[Floats, Floats]:
     """Σ_i dF_i(T)/dθ × (the tranche's loss with name i in default, less its loss without)."""
+    value, overlap = _overlaps(tranche, shift.scenarios)
+    return value, np.einsum("im,im->m", shift.of_probability(tranche.maturity), overlap)
+
+
+def _overlaps(tranche: Tranche, scenarios: Scenarios) -> tuple[Floats, Floats]:
+    """The payment, and what each name's default adds to it given the others."""
     losses = tranche.losses[:, None]
-    own = shift.scenarios.defaulted(tranche.maturity) * losses
+    own = scenarios.defaulted(tranche.maturity) * losses
     total = own.sum(0)
     without = np.subtract(total, own, out=own)
     overlap = np.minimum(without + losses, tranche.detachment)
     overlap -= np.maximum(without, tranche.attachment, out=without)
     np.maximum(overlap, 0.0, out=overlap)
-    return tranche.absorbed(total), np.einsum("im,im->m", shift.of_probability(tranche.maturity), overlap)
+    return tranche.absorbed(total), overlap
 
 
 def _swap(swap: KthToDefault, shift: _Shift) -> tuple[Floats, Floats]:
@@ -104,3 +110,32 @@ def _swap(swap: KthToDefault, shift: _Shift) -> tuple[Floats, Floats]:
         at_maturity = swap.losses @ (decides * shift.of_probability(swap.maturity))
         derivative += np.exp(-swap.interest * swap.maturity) * at_maturity
     return protection[1] * lost[1] - premium, derivative
+
+
+def rate_derivatives(contract: Tranche | KthToDefault, scenarios: Scenarios) -> Floats:
+    """(names, samples). A rate moves only its own name's time, at the speed −τ / λ."""
+    portfolio, rates = scenarios.portfolio, scenarios.portfolio.rates[:, None]
+
+    def density(time: Time) -> Floats:
+        hazard, _, slope = portfolio.at_time("growth", time)
+        return scenarios.survival_at(hazard) * scenarios.frailty * slope * rates
+
+    at_maturity = density(contract.maturity) * contract.maturity / rates
+    if isinstance(contract, Tranche):
+        return at_maturity * _overlaps(contract, scenarios)[1]
+    swap, times, losses = contract, scenarios.times, contract.losses[:, None]
+    ranked = swap.ranked_times(scenarios)
+    lost = np.array([swap.of_defaulter(swap.losses, scenarios, time) for time in ranked])
+    capped, protection = np.minimum(ranked, swap.maturity), swap.protection(ranked)
+    # What a unit of speed is worth to each of the three ranked names, and the terms of each name's own flow.
+    worth, own, ends = np.zeros_like(ranked), np.zeros_like(times), []
+    worth[1] = -swap.interest * protection[1] * lost[1] - swap.premium(ranked[1])[1]
+    for sign, moved_up, rank in ((-1, times < ranked[1], 0), (1, times <= ranked[1], 1)):
+        time, loss, paid = (np.where(moved_up, x[rank + 1], x[rank]) for x in (capped, lost, protection))
+        flow = sign / 2 * paid * (losses - loss) * density(time)
+        own += flow * time / rates
+        worth[rank : rank + 2] += (flow * ~moved_up).sum(0), (flow * moved_up).sum(0)
+        ends.append(time)
+    decides = (ends[0] < swap.maturity) & (ends[1] == swap.maturity)
+    own += np.exp(-swap.interest * swap.maturity) * losses * decides * at_maturity
+    return own - sum((times == ranked[k]) * (worth[k] * capped[k]) for k in range(3)) / rates

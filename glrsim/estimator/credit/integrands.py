@@ -1,4 +1,4 @@
-"""The unbiased estimators, as integrands of two rows: the contract's value and its derivative in θ."""
+"""The unbiased estimators, as integrands: the contract's value, and then its derivatives."""
 
 from collections.abc import Callable
 
@@ -6,11 +6,10 @@ import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.errors import NotApplicableError
-from glrsim.estimator.credit.conditional import value_and_derivative
-from glrsim.estimator.credit.scores import frailty_score_formula, glr_weight, glr_weights, lr_weight
-from glrsim.model.codegen import vectorised
+from glrsim.estimator.credit.conditional import rate_derivatives, value_and_derivative
+from glrsim.estimator.credit.movers import Movers
+from glrsim.estimator.credit.scores import glr_weight, glr_weights, lr_scores, require_fixed_support
 from glrsim.model.credit.contracts import Contract, CustomPayoff, KthToDefault
-from glrsim.model.credit.copulas import THETA, Y
 from glrsim.model.credit.scenarios import Portfolio, Scenarios
 from glrsim.sampling.averaging import CHUNK, Chunk, Design, Integrand, average
 from glrsim.streams import Stream
@@ -23,47 +22,81 @@ def chunk_size(portfolio: Portfolio) -> int:
     return min(CHUNK, max(_CELLS // len(portfolio.rates), 32))
 
 
-def _integrand(portfolio: Portfolio, values: Callable[[Floats], Floats], spare: int = 0) -> Integrand:
-    """The frailty takes the first dimension, where Sobol points are most even."""
-    return Integrand(
-        lambda chunk: values(chunk.uniforms), 1 + len(portfolio.rates) + spare, chunk_size(portfolio)
-    )
+def _integrand(
+    portfolio: Portfolio,
+    contract: Contract,
+    movers: Movers,
+    values: Callable[[Scenarios, Floats], Floats],
+    spare: int = 0,
+) -> Integrand:
+    """`values` leaves out the losses. The frailty comes first, where Sobol points are most even."""
+
+    def with_losses(chunk: Chunk) -> Floats:
+        scenarios = portfolio.scenarios(chunk.uniforms[0], chunk.uniforms[1 : 1 + movers.count])
+        rows = values(scenarios, chunk.uniforms)
+        if movers.has_losses:
+            rows[1:] += loss_slopes(contract, scenarios, movers)
+        return rows
+
+    return Integrand(with_losses, 1 + movers.count + spare, chunk_size(portfolio))
 
 
-def conditional(portfolio: Portfolio, contract: Contract) -> Integrand:
+def loss_slopes(contract: Contract, scenarios: Scenarios, movers: Movers) -> Floats:
+    """(P, samples). The payment has no jump in a loss, so every estimator takes these."""
+    has_any = movers.has_losses and not isinstance(contract, CustomPayoff)
+    slopes = contract.loss_slopes(scenarios) if has_any else None  # type: ignore[union-attr]
+    return movers.rows(len(scenarios.frailty), None, None, slopes)
+
+
+def conditional(portfolio: Portfolio, contract: Contract, movers: Movers) -> Integrand:
     if isinstance(contract, CustomPayoff):
         raise NotApplicableError(
             "conditional needs to know where the payment jumps, which a Python payoff does not tell. Use lr."
         )
-    return _integrand(
-        portfolio,
-        lambda uniforms: value_and_derivative(portfolio, contract, uniforms),
-        portfolio.copula.is_discrete,
-    )
+
+    def values(scenarios: Scenarios, uniforms: Floats) -> Floats:
+        paid, theta = (
+            value_and_derivative(contract, scenarios, uniforms)
+            if movers.has_theta
+            else (contract.value(scenarios), None)
+        )
+        rates = rate_derivatives(contract, scenarios) if movers.has_rates else None
+        return np.vstack([paid, movers.rows(len(paid), theta, rates, None)])
+
+    return _integrand(portfolio, contract, movers, values, portfolio.copula.is_discrete)
 
 
-def ipa(portfolio: Portfolio, contract: Contract) -> Integrand:
+def ipa(portfolio: Portfolio, contract: Contract, movers: Movers) -> Integrand:
     """Where the payment has no jumps, the conditional estimator has only its pathwise term left."""
+    mover = "theta" if movers.has_theta else "a rate" if movers.has_rates else None
     if isinstance(contract, CustomPayoff):
         cause = "a Python payoff cannot be differentiated, and may jump"
-    elif not isinstance(contract, KthToDefault) or contract.losses.any():
-        cause = "the payment jumps as theta moves a default across the maturity"
-    elif portfolio.copula.is_discrete:
+    elif mover and (not isinstance(contract, KthToDefault) or contract.losses.any()):
+        cause = f"the payment jumps as {mover} moves a default across the maturity"
+    elif movers.has_theta and portfolio.copula.is_discrete:
         cause = f"the frailty of the {portfolio.copula.name} copula is a count, which jumps as theta moves"
     else:
-        return conditional(portfolio, contract)
+        return conditional(portfolio, contract, movers)
     raise NotApplicableError(
-        f"ipa does not apply: {cause}, and a pathwise derivative misses that. Use auto or glr."
+        f"ipa does not apply: {cause}, and a pathwise derivative misses that. "
+        f"Use auto or {'lr' if movers.has_rates else 'glr'}."
     )
 
 
-def glr(portfolio: Portfolio, contract: Contract) -> Integrand:
+def glr(portfolio: Portfolio, contract: Contract, movers: Movers) -> Integrand:
+    if movers.has_rates:
+        raise NotApplicableError("glr has weights for theta, and none for the rates. Use auto or lr.")
     glr_weights(portfolio.copula)
-    return _weighted("glr", portfolio, contract, glr_weight, 0.0)
+
+    def weights(scenarios: Scenarios) -> Floats:
+        theta = glr_weight(scenarios) if movers.has_theta else None
+        return movers.rows(len(scenarios.frailty), theta, None, None)
+
+    return _weighted("glr", portfolio, contract, movers, weights, 0.0)
 
 
-def lr(portfolio: Portfolio, contract: Contract, baseline: float = 0.0) -> Integrand:
-    return _weighted("lr", portfolio, contract, lambda scenarios: lr_weight(contract, scenarios), baseline)
+def lr(portfolio: Portfolio, contract: Contract, movers: Movers, baseline: float = 0.0) -> Integrand:
+    return _weighted("lr", portfolio, contract, movers, lambda x: lr_scores(contract, x, movers), baseline)
 
 
 def pilot_mean(portfolio: Portfolio, contract: Contract, stream: Stream) -> float:
@@ -80,19 +113,15 @@ def _weighted(
     name: str,
     portfolio: Portfolio,
     contract: Contract,
-    weight: Callable[[Scenarios], Floats],
+    movers: Movers,
+    weights: Callable[[Scenarios], Floats],
     baseline: float,
 ) -> Integrand:
-    (score,) = vectorised([frailty_score_formula(portfolio.copula)], [THETA], [Y])([portfolio.theta], [2.0])
-    if not np.isfinite(score):
-        raise NotApplicableError(
-            f"{name} does not apply at theta = {portfolio.theta:g}, where the frailty's support moves. "
-            "Use conditional, or fd with 'scheme: forward'."
-        )
+    if movers.has_theta:
+        require_fixed_support(name, portfolio, "Use conditional, or fd with 'scheme: forward'.")
 
-    def values(uniforms: Floats) -> Floats:
-        scenarios = portfolio.scenarios(uniforms[0], uniforms[1:])
+    def values(scenarios: Scenarios, uniforms: Floats) -> Floats:
         paid = contract.value(scenarios)
-        return np.stack([paid, (paid - baseline) * weight(scenarios)])
+        return np.vstack([paid, (paid - baseline) * weights(scenarios)])
 
-    return _integrand(portfolio, values)
+    return _integrand(portfolio, contract, movers, values)

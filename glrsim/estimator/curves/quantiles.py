@@ -19,8 +19,6 @@ from glrsim.sampling.averaging import Design, average, chunks
 from glrsim.sampling.moments import Moments
 from glrsim.streams import Stream
 
-FEWEST_IN_TAIL = 10  # samples beyond a quantile
-MOST_EXTREME_LEVEL = 1e-5
 JACKKNIFE_GROUPS = 32
 
 _NODES = np.linspace(-1.0, 1.0, 7)
@@ -53,24 +51,22 @@ class Quantiles:
     dominated: Bools  # (levels,): whether a few samples carry the variance
 
 
-def find_windows(output: Output, levels: Floats, samples: int) -> QuantileWindows:
-    """Wide enough for the error of a fixed pilot sample and that of `samples` more."""
+def find_windows(output: Output, levels: Floats, samples: int) -> tuple[QuantileWindows, Bools]:
+    """Wide enough for the error of a fixed pilot sample and that of `samples` more.
+
+    A level at or next to an atom has none, and the second result says which those are.
+    """
     size = max(_PILOT_SAMPLES, int(_PILOT_IN_TAIL / np.minimum(levels, 1 - levels).min()))
     draws = chunks(len(output.observation.inputs), size, False, Stream(0, ("windows",)))
     pilot = np.sort(np.concatenate([output.simulate(output.standards(chunk)) for chunk in draws]))
     spread = _REACH * np.sqrt((1 / size + 1 / samples) / (levels * (1 - levels)))
     ranks = (special.expit(special.logit(levels)[:, None] + spread[:, None] * _NODES) * size).astype(int)
     around = pilot[np.minimum(ranks, size - 1)]
-    if (on_atom := (np.diff(around) == 0).any(1)).any():
-        index = int(np.argmax(on_atom))
-        atom = around[index, np.argmin(np.diff(around[index]))]
-        raise NotApplicableError(
-            f"the {levels[index]:g} quantile is at or next to {atom:g}, which has a probability of its "
-            "own, so it has no standard error or derivative. Ask for the cdf there, with 'at'."
-        )
+    on_atom = (np.diff(around) == 0).any(1)
+    levels, ranks, around = levels[~on_atom], ranks[~on_atom], around[~on_atom]
     for level, (first, *_, last) in zip(levels, ranks, strict=True):
         _refuse_gap(level, pilot[first : last + 1])
-    return QuantileWindows((around[:, 0] + around[:, -1]) / 2, (around[:, -1] - around[:, 0]) / 2)
+    return QuantileWindows((around[:, 0] + around[:, -1]) / 2, (around[:, -1] - around[:, 0]) / 2), on_atom
 
 
 def _refuse_gap(level: float, near: Floats) -> None:

@@ -1,19 +1,27 @@
 """The law of a model's output and how it moves with the parameters, and a plan for each estimator of it."""
 
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
 from glrsim.config import distribution as schema
 from glrsim.config.sampling import DEFAULT_MAX_SAMPLES, SamplingSettings
-from glrsim.errors import InputError, RunError, at_key, listing, suggest
+from glrsim.errors import InputError, RunError, at_key, listing
 from glrsim.estimator.curves import quantiles
 from glrsim.estimator.curves.base import CDF, DENSITY, Curve, Output, integrand
+from glrsim.estimator.curves.law import TalliedLaw
 from glrsim.estimator.curves.method import CONDITIONAL_SAMPLES, CurveMethod
+from glrsim.estimator.curves.path_source import PathMeasurable
+from glrsim.estimator.curves.plans import LawQuestion, TallyingPlan
 from glrsim.estimator.curves.poles import with_poles_and_ramps
+from glrsim.estimator.curves.request import AT_LEVELS, AT_POINTS, is_discrete
+from glrsim.estimator.curves.sampled import SampledLaw, fewest_samples
+from glrsim.estimator.curves.tally import Outcomes
+from glrsim.estimator.paths.measures import Measures
 from glrsim.estimator.paths.whole import moves_whole_argument, no_whole_derivative
-from glrsim.estimator.plan import Quantity, Question, SampledPlan, warmed
+from glrsim.estimator.plan import EstimatePlan, Quantity, warmed
 from glrsim.model.build import build_model
 from glrsim.model.domain import undefined_because
 from glrsim.model.expressions import symbol
@@ -27,64 +35,84 @@ from glrsim.streams import Stream
 _ATOM_PROBES = 1 << 14
 
 
-class CurveQuestion(Question):
-    """The cdf, the density and their derivatives at given points, and quantiles."""
+def process_question(settings: schema.DistributionSettings) -> LawQuestion:
+    """About the output of one independent step, or else about the measure of a path."""
+    with at_key("model"):
+        model = build_model(settings.model)
+    if settings.measure or settings.until or settings.horizon or model.is_recursive or model.outputs[1:]:
+        return PathLawQuestion(settings)
+    return CurveQuestion(settings, model)
 
+
+class PathLawQuestion(LawQuestion):
     form = "expression"
 
     def __init__(self, settings: schema.DistributionSettings) -> None:
-        self.settings = settings
-        with at_key("model"):
-            self.model = build_model(settings.model)
-            self.output = _output(self.model)
-        self.at = schema.read_points([] if settings.at is None else settings.at)
-        self.levels = np.array(list(dict.fromkeys(settings.quantiles)))
-        if not len(self.at) and not len(self.levels):
-            raise InputError(
-                "say where: 'at: [0.5, 1]', 'at: {from: 0, to: 5, step: 0.1}' or 'quantiles: [0.5, 0.99]'."
-            )
-        self.wrt, self.notes = self._wrt(), self._atom_notes()
-
-    def _wrt(self) -> list[Any]:
-        for index, name in enumerate(self.settings.wrt):
-            if name not in self.model.parameters:
-                hint = suggest(name, self.model.parameters)
-                raise InputError(f"the model has no parameter '{name}'. {hint}", ("wrt", index))
-            if cause := moves_whole_argument(make_path(self.model), self.model.values, name):
+        measures = Measures(settings.model, settings)
+        super().__init__(settings, {name: PathMeasurable(measures, name) for name in measures.by_name})
+        paths = [measures.checked(name, measures.model.values) for name in measures.by_name]
+        for path, name in product(paths, self.request.wrt):
+            if cause := moves_whole_argument(path, measures.model.values, name):
                 raise no_whole_derivative(cause, name)
-        asked = self.settings.quantities or ()
-        if not self.settings.wrt and any(name.endswith("_derivative") for name in asked):
-            raise InputError("a derivative needs 'wrt', with the parameters. Add it.", ("quantities",))
-        return [symbol(name) for name in dict.fromkeys(self.settings.wrt)]
+        self.warnings = measures.warnings
+        if not settings.measure and (settings.horizon or settings.until):
+            self.notes = [f"No 'measure' is given, so this is the law of {measures.describe(None, False)}."]
+
+
+class CurveQuestion(LawQuestion):
+    """One step's output, whose curves have estimators that need no smoothing."""
+
+    form = "expression"
+
+    def __init__(self, settings: schema.DistributionSettings, model: Process) -> None:
+        self.settings, self.model = settings, model
+        with at_key("model"):
+            self.output = _output(model)
+        super().__init__(settings, {None: PathMeasurable(Measures(settings.model, settings), None, True)})
+        self.at = schema.read_points([] if settings.at is None else settings.at)
+        self.levels = self.request.places.get("quantile", np.empty(0))
+        for name in self.request.wrt:
+            if cause := moves_whole_argument(make_path(model), model.values, name):
+                raise no_whole_derivative(cause, name)
+        self.wrt = list(map(symbol, self.request.wrt))
+        pilot = self.output.simulate(self.output.standards(self.output.pilot(_ATOM_PROBES)))
+        self.pilot = TalliedLaw([Outcomes(x, np.ones((1, len(x)))) for x in np.split(pilot, 2)])
+        self.is_discrete = is_discrete(self.pilot)
+        self.notes = self._atom_notes()
 
     def _atom_notes(self) -> list[str]:
-        pilot = self.output.simulate(self.output.standards(self.output.pilot(_ATOM_PROBES)))
-        values, counts = np.unique(pilot, return_counts=True)
-        if counts.max() < 3 or self.settings.quantities == ["cdf"]:
+        values, counts = self.pilot.repeats
+        if not len(self.pilot.atoms) or self.is_discrete or self.settings.quantities == ["cdf"]:
             return []
         return [
             f"The output equals {values[counts.argmax()]:g} with a probability of about "
-            f"{counts.max() / len(pilot):.2g}. The cdf includes such values; no density exists at them."
+            f"{counts.max() / counts.sum():.2g}. The cdf includes such values; no density exists at them."
         ]
 
-    def prepare(self, settings: SamplingSettings) -> "CurvePlan":
+    def prepare(self, settings: SamplingSettings) -> EstimatePlan:
+        if self.is_discrete and settings.name in ("auto", "fd"):
+            return super().prepare(settings)
         return CurvePlan(settings, self)
 
     def describe(self, latex: bool) -> list[str]:
         return describe_model(self.model, latex)
 
 
-class CurvePlan(SampledPlan):
-    """Its quantities are the curves at the points. The quantiles have a method of their own."""
+class CurvePlan(TallyingPlan):
+    """Its quantities are the curves at the points. The quantiles have a method of their own.
+
+    Sorted samples give the shortfalls, the masses, and the quantiles at or next to an atom.
+    """
 
     def __init__(self, settings: SamplingSettings, question: CurveQuestion) -> None:
         super().__init__(settings)
         self.at, self.levels, self.wrt, output = question.at, question.levels, question.wrt, question.output
         self.methods: dict[str, CurveMethod] = {}
         of_cdf, of_density = ([Curve(each, wrt) for wrt in self.wrt] for each in (False, True))
-        if len(self.at):
-            asked = question.settings.quantities
-            curves = [c for c in (CDF, DENSITY, *of_cdf, *of_density) if asked is None or c.quantity in asked]
+        asked, request = question.settings.quantities, question.request
+        curves = [c for c in (CDF, DENSITY, *of_cdf, *of_density) if asked is None or c.quantity in asked]
+        rest = request.only("mass", "shortfall") if asked else request.only("shortfall")
+        if len(self.at) and curves:
             self.methods["points"] = method = CurveMethod(
                 settings, output, curves, () if asked else of_density, self.at
             )
@@ -98,27 +126,26 @@ class CurvePlan(SampledPlan):
             ]
         if len(self.levels):
             with at_key("quantiles"):
-                self.windows = quantiles.find_windows(output, self.levels, self._fewest_samples(settings))
+                self.windows, on_atom = quantiles.find_windows(
+                    output, self.levels, self._fewest_samples(settings)
+                )
+            rest = replace(rest, places={"quantile": self.levels[on_atom], **rest.places}).only(
+                *AT_POINTS, *AT_LEVELS
+            )
+            self.levels = self.levels[~on_atom]
+        if len(self.levels):
             curves = [CDF, DENSITY, *of_cdf] if self.wrt else [CDF]
             self.methods["quantiles"] = method = CurveMethod(
                 settings, output, curves, (), self.windows.points
             )
-            self.settings = self.settings if len(self.at) else method.settings
+            self.settings = self.settings if self.quantities else method.settings
         self.notes = list(dict.fromkeys(note for each in self.methods.values() for note in each.notes))
+        if rest.places:
+            self.adopt([SampledLaw(question.first, rest, settings)])
 
     def _fewest_samples(self, entry: SamplingSettings) -> int:
         """With which the quantiles may be estimated: a target's first round, or the least default."""
-        rarest = float(np.minimum(self.levels, 1 - self.levels).min())
-        if rarest < quantiles.MOST_EXTREME_LEVEL * (1 - 1e-9):
-            raise InputError(
-                f"a level must be at least {quantiles.MOST_EXTREME_LEVEL:g} away from 0 and 1. "
-                "For a rarer event, ask for the cdf with 'at'."
-            )
-        needed = max(int(np.ceil(quantiles.FEWEST_IN_TAIL / rarest - 1e-3)), 10 * quantiles.JACKKNIFE_GROUPS)
-        if entry.samples and entry.samples < needed:
-            raise InputError(
-                f"these levels need at least {needed:,} samples. Raise the estimator's 'samples'."
-            )
+        needed = fewest_samples(self.levels, entry.samples)
         return entry.samples or max(CONDITIONAL_SAMPLES, needed)
 
     def integrand(self, stream: Stream) -> Integrand:
@@ -169,17 +196,10 @@ class CurvePlan(SampledPlan):
         for part, method in self.methods.items():
             yield f"  At {len(self.at):,} points:" if part == "points" else "  For the quantiles:"
             yield from method.explain(latex)
+        yield from super().explain(latex)
 
 
 def _output(model: Process) -> Output:
-    if model.states or model.outputs[1:]:
-        what = "a hidden state" if model.states else "several outputs"
-        raise InputError(f"'distribution' does not apply to a model with {what}. Use 'task: simulate'.")
-    if model.is_markov:
-        raise InputError(
-            "the output depends on 'previous', so each step has its own distribution. Put a parameter in its "
-            "place for the law of one step, or use 'task: simulate'."
-        )
     observation = Observation(
         model.output, inputs_behind(model.output, model.inputs), model.parameter_symbols
     )

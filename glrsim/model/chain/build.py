@@ -9,12 +9,11 @@ from typing import Any
 import sympy as sp
 
 from glrsim.config.chain_model import ChainSpec, RangeSpec, TransitionSpec
-from glrsim.config.chain_tasks import ChainMeasureSpec
+from glrsim.config.chain_tasks import ChainMeasureSpec, ChainPathKeys
 from glrsim.config.settings import validate
 from glrsim.config.syntax import Call, is_name, names_in, parse
-from glrsim.errors import InputError, Key, at_key, listing, suggest
+from glrsim.errors import InputError, Key, at_key, suggest
 from glrsim.model.chain.definition import (
-    CLOCK_FAMILIES,
     TIME,
     Chain,
     ChainMeasure,
@@ -25,9 +24,19 @@ from glrsim.model.chain.definition import (
     StateVariable,
     equal,
 )
-from glrsim.model.expressions import FUNCTIONS, TextScope, in_order_of_need, symbol, translate
-from glrsim.model.laws.reading import read_law
+from glrsim.model.expressions import (
+    FUNCTIONS,
+    POSITION_RULE,
+    TextScope,
+    in_order_of_need,
+    parameter_scope,
+    symbol,
+    translate,
+    translate_value,
+)
+from glrsim.model.laws.reading import is_law, read_law
 from glrsim.model.switches import Select
+from glrsim.model.vectors import Value, elementwise
 
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _RECORDED = "{well: {well: 1 - e, ill: e}}"
@@ -77,15 +86,22 @@ def _naming_the_lack_of_data(lacks_data: bool) -> Iterator[None]:
         raise
 
 
+class _ChainScope(TextScope):
+    def __iter__(self) -> Iterator[str]:
+        """The names that a formula can write."""
+        return (name for name in super().__iter__() if name != POSITION_RULE)
+
+
 class _ChainBuilder:
     def __init__(self, spec: ChainSpec, covariates: Iterable[str]) -> None:
         self.spec = spec
         self.labels: dict[str, float] = {}
-        self.scope = TextScope(self.labels)
+        self.scope = _ChainScope(self.labels)
         self.scope["time"] = TIME
+        self.scope[POSITION_RULE] = _element
         self.names = Names(self.scope, self.labels)
-        for name in spec.parameters:
-            self.declare(name, symbol(name), ("parameters", name))
+        for name, meaning in parameter_scope(spec.parameters).items():
+            self.declare(name, meaning, ("parameters", name))
         is_named = isinstance(spec.states, Mapping) and not set(spec.states) <= {"from", "to"}
         domains = spec.states if is_named else {"state": spec.states}
         keys: dict[str, Key] = {name: ("states", name) if is_named else ("states",) for name in domains}
@@ -97,7 +113,7 @@ class _ChainBuilder:
         self.define(dict(spec.let))
         self.variables = tuple(self.variable(name, domain, keys[name]) for name, domain in domains.items())
 
-    def declare(self, name: str, meaning: sp.Expr, key: Key) -> None:
+    def declare(self, name: str, meaning: Value, key: Key) -> None:
         if not is_name(str(name)):
             raise InputError("a name is letters, digits and '_', and starts with no digit. Rename it.", key)
         if name in self.scope:
@@ -129,7 +145,7 @@ class _ChainBuilder:
             each for top in lets for each in in_order_of_need(top, needs, lambda x: ("let", x), known)
         ):
             with at_key("let", name):
-                self.declare(name, self.names.read(lets[name]), ())
+                self.declare(name, translate_value(parse(lets[name]), self.scope), ())
             known.add(name)
 
     def variable(self, name: str, domain: Any, key: Key) -> StateVariable:
@@ -236,10 +252,17 @@ class _ChainBuilder:
 
     def clock(self, key: Key, event: int, copies: sp.Expr, given: Any) -> Clock:
         node = parse(_formula(given))
-        law = read_law(node, self.scope) if isinstance(node, Call) and node.name not in FUNCTIONS else None
-        if law and law.family not in CLOCK_FAMILIES:
-            allowed = listing(family.name for family in CLOCK_FAMILIES)
-            raise InputError(f"a duration cannot be {law.name}. Use a number, or {allowed}.")
+        is_drawn = is_law(node) or (isinstance(node, Call) and node.name not in FUNCTIONS)
+        law = read_law(node, self.scope) if is_drawn else None
+        if law and not law.is_continuous and law.family.sample is None:
+            raise InputError(
+                f"a duration cannot be {law.name}. Use a number, a law with a density, or resample(...)."
+            )
+        if law and law.support[0] == -sp.oo:
+            raise InputError(
+                f"a duration cannot be {law.name}, which may be negative. Write it as "
+                f"truncated({law.name.split()[-1]}(...), below=0)."
+            )
         arguments = law.arguments if law else (translate(node, self.scope),)
         self.fixed(sp.Tuple(copies, *arguments))
         return Clock(("model", *key), event, copies, arguments, law)
@@ -305,6 +328,15 @@ class _ChainBuilder:
         return sp.Add(*(self.is_in(state) * self.names.read(_formula(p)) for state, p in given.items()))
 
 
+def _element(name: str, vector: Value, position: sp.Expr) -> Value | None:
+    """At a position that changes with the state. Where it has none it is NaN, which the tables report."""
+    if position.is_number or not isinstance(vector, tuple):
+        return None
+    holds = [equal(position, sp.Integer(k + 1)) for k in range(len(vector))]
+    undefined = Select(sp.Add(*holds), 0, sp.nan)
+    return elementwise(lambda *items: sp.Add(*map(sp.Mul, holds, items), undefined), *vector)
+
+
 def _entries(given: object) -> Mapping[Any, Any]:
     if not isinstance(given, Mapping) or not given:
         raise InputError(f"give each true state the law of the recorded one, as in {_RECORDED}.")
@@ -328,13 +360,20 @@ def _timeless(expr: sp.Expr) -> sp.Expr:
 
 
 def read_measure(
-    chain: Chain, spec: ChainMeasureSpec | None, horizon: float | None, until: str | None
+    chain: Chain,
+    spec: ChainMeasureSpec | None,
+    horizon: float | None,
+    until: str | None,
+    name: str | None = None,
 ) -> ChainMeasure:
-    """Without `spec`, only where paths end."""
+    """Without `spec`, only where paths end. `name` tells it from the config's other measures."""
+    place: Key = ("measure",) if name is None else ("measure", name)
+    if spec and spec.steady:
+        return _read_steady(chain, spec.steady, place)
     passage = spec and spec.first_passage
     if passage and until:
         raise InputError("'first_passage' is itself the stopping condition. Remove this.", ("until",))
-    key, text = (("measure", "first_passage"), passage) if passage else (("until",), until)
+    key, text = ((*place, "first_passage"), passage) if passage else (("until",), until)
     if text is None and horizon is None:
         raise InputError("say where paths end: add a 'horizon', an 'until' condition, or both.")
     if chain.is_discrete and horizon and horizon % 1:
@@ -344,8 +383,36 @@ def read_measure(
         if condition is not None and condition.has(TIME):
             raise InputError("a stopping condition is about the state. Use 'horizon' to stop at a time.")
     parts = {"integral": sp.S.One if passage else sp.S.Zero}
-    for name in ("final", "integral"):
-        if formula := getattr(spec, name, None):
-            with at_key("measure", name):
-                parts[name] = chain.names.read(formula)
-    return ChainMeasure(**parts, until=condition, horizon=horizon or math.inf, until_key=key)
+    for part in ("final", "integral"):
+        if formula := getattr(spec, part, None):
+            with at_key(*place, part):
+                parts[part] = chain.names.read(formula)
+    final, integral = parts.get("final", sp.S.Zero), parts["integral"]
+    return ChainMeasure(final, integral, condition, horizon or math.inf, key, key=place)
+
+
+def _read_steady(chain: Chain, formula: str, place: Key) -> ChainMeasure:
+    with at_key(*place, "steady"):
+        reward = chain.names.read(formula)
+        if chain.is_timed or reward.has(TIME):
+            raise InputError(
+                f"the {'model' if chain.is_timed else 'measure'} changes with 'time', so it has no steady "
+                "state. Use 'integral' with a 'horizon', or make the time of day a variable of the state."
+            )
+    return ChainMeasure(integral=reward, is_steady=True, key=place)
+
+
+def read_measures(chain: Chain, settings: ChainPathKeys) -> dict[str | None, ChainMeasure]:
+    """By name. 'horizon' and 'until' go with those measures that take them."""
+    specs = settings.measures
+    ends = [spec for spec in specs.values() if not spec.steady]
+    for key in ("horizon", "until"):
+        if getattr(settings, key) and not ends:
+            raise InputError("a steady measure is over all time. Remove this.", (key,))
+    is_shared = any(not spec.first_passage for spec in ends)
+    return {
+        name: read_measure(
+            chain, spec, settings.horizon, None if spec.first_passage and is_shared else settings.until, name
+        )
+        for name, spec in specs.items()
+    }

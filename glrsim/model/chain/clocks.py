@@ -1,5 +1,7 @@
 """The kernel that draws a clock with its score, generated from the laws themselves."""
 
+from collections.abc import Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,24 +9,27 @@ import sympy as sp
 
 from glrsim.arrays import Floats, Ints, stacked
 from glrsim.errors import InputError, listing
-from glrsim.model.chain.definition import CLOCK_FAMILIES, Clock
+from glrsim.model.chain.definition import Chain, Clock
 from glrsim.model.chain.space import Space, with_slopes
 from glrsim.model.chain.tables import Symbols
 from glrsim.model.codegen import hoist, scalar_source, vectorised
 from glrsim.model.compilation import compiled, indented
-from glrsim.model.laws.families import Family, signature
+from glrsim.model.laws.families import FAMILIES, Family, signature
 from glrsim.model.laws.law import Law
 
 _SOURCE = """
 from glrsim.model.laws.kernel_draws import *
+{samples}
 
 @kernel
 def draw(key, family, c, state, event, is_tilted):
     {families}
     return c[state, event, 0], 0.0, {no_slopes}
 """
-_WIDTH = max(len(family.defaults) for family in CLOCK_FAMILIES)
-_OWN, _SAMPLED = (sp.symbols(f"{letter}:{_WIDTH}", real=True) for letter in "ab")
+# Chains with no other law share one compilation.
+_COMMON = tuple(
+    FAMILIES[name] for name in ("lognormal", "exponential", "uniform", "gamma", "weibull", "beta")
+)
 _STANDARD, _REST, _VALUE = sp.symbols("s rest x", real=True)
 
 
@@ -32,7 +37,7 @@ class ClockTable(NamedTuple):
     """What `draw_clock` and its caller need, for each state and event."""
 
     copies: Ints
-    family: Ints  # a position in CLOCK_FAMILIES; past its end for a fixed duration
+    family: Ints  # a position in `clock_families`; past its end for a fixed duration
     arguments: Floats  # (states, events, arguments, 1 + P): each argument and its slopes
 
 
@@ -45,11 +50,21 @@ def _by_logarithms(expr: sp.Expr) -> sp.Expr:
 _Exp = sp.Function("_Exp", positive=True)  # SymPy would turn exp(a log x) straight back into a power
 
 
-def _family_source(family: Family) -> tuple[list[str], list[sp.Expr]]:
+def _arguments(width: int) -> list[tuple[sp.Symbol, ...]]:
+    """Those under which a duration is scored, and those with which it is drawn."""
+    return [sp.symbols(f"{letter}:{width}", real=True) for letter in "ab"]
+
+
+@cache
+def _family_source(family: Family, width: int) -> tuple[list[str], list[sp.Expr]]:
     """The lines that draw one family, and the constants that they read."""
-    own, sampled = (Law(family, symbols[: len(family.defaults)]) for symbols in (_OWN, _SAMPLED))
+    own, sampled = (Law(family, symbols[: len(family.defaults)]) for symbols in _arguments(width))
     density = own.log_density(_VALUE)
-    formulas = [_VALUE, density - sampled.log_density(_VALUE), *(density.diff(each) for each in _OWN)]
+    formulas = [
+        _VALUE,
+        density - sampled.log_density(_VALUE),
+        *(density.diff(each) for each in _arguments(width)[0]),
+    ]
     drawn = [each.xreplace({_VALUE: sampled.transform(_STANDARD)}) for each in formulas]
     if "rest" in family.standard.in_kernel:
         drawn = [each.xreplace({1 - _STANDARD: _REST}) for each in drawn]
@@ -67,22 +82,38 @@ def _family_source(family: Family) -> tuple[list[str], list[sp.Expr]]:
     return [*lines, *body, "if is_tilted:", *tilted, returned.format(0.0)], list(constants.values())
 
 
-_FAMILIES = [_family_source(family) for family in CLOCK_FAMILIES]
-_BRANCHES = [
-    f"if family == {code}:\n        {indented(lines, 2)}" for code, (lines, _) in enumerate(_FAMILIES)
-]
-# (key, family, constants, state, event, is_tilted) -> the duration, log f / g, and log f's slope in each
-# argument
-draw_clock = compiled(_SOURCE.format(families=indented(_BRANCHES, 1), no_slopes=(0.0,) * _WIDTH)).draw
+def clock_families(chain: Chain) -> tuple[Family, ...]:
+    """Those that the chain's kernel can draw."""
+    return tuple(dict.fromkeys([*_COMMON, *(clock.law.family for clock in chain.clocks if clock.law)]))
 
 
-def clock_constants(own: ClockTable, sampled: ClockTable) -> Floats:
+def _width(families: Sequence[Family]) -> int:
+    return max(len(family.defaults) for family in families)
+
+
+@cache
+def clock_kernel(families: tuple[Family, ...] = _COMMON) -> Any:
+    """(key, family, constants, state, event, is_tilted) -> the duration, log f / g, and log f's slopes."""
+    width, samples, branches = _width(families), [], []
+    for code, family in enumerate(families):
+        lines = _family_source(family, width)[0]
+        if family.sample is not None:
+            samples.append(f"sample{code} = np.frombuffer(bytes.fromhex('{family.sample.tobytes().hex()}'))")
+            lines = [f"s = sample{code}[int(uniform(key, 0) * {len(family.sample)})]", *lines]
+        branches.append(f"if family == {code}:\n        {indented(lines, 2)}")
+    parts = {"samples": indented(samples, 0), "families": indented(branches, 1), "no_slopes": (0.0,) * width}
+    return compiled(_SOURCE.format(**parts)).draw
+
+
+def clock_constants(families: Sequence[Family], own: ClockTable, sampled: ClockTable) -> Floats:
     """(states, events, constants), for durations that are drawn from `sampled` and scored under `own`."""
-    table = np.zeros((*own.family.shape, max(len(constants) for _, constants in _FAMILIES)))
+    width = _width(families)
+    every = [_family_source(family, width)[1] for family in families]
+    table = np.zeros((*own.family.shape, max(map(len, every))))
     table[..., 0] = own.arguments[..., 0, 0]
-    for code, (_, constants) in enumerate(_FAMILIES):
-        if (used := own.family == code).any():
-            found = vectorised(constants, _OWN, _SAMPLED)(
+    for code, constants in enumerate(every):
+        if constants and (used := own.family == code).any():
+            found = vectorised(constants, *_arguments(width))(
                 *(each.arguments[used, :, 0].T for each in (own, sampled))
             )
             table[used, : len(constants)] = stacked(found, used.sum()).T
@@ -98,12 +129,11 @@ def clock_table(space: Space, values: Floats, wrt: Symbols = ()) -> ClockTable:
             message = f"state {space.show(state)} has {copies[state, 0]} holding times. Give it one."
             raise InputError(message, ("model", "holding"))
         copies[~moves_on] = 0
-    family, arguments = np.zeros_like(copies), np.zeros((*copies.shape, _WIDTH, 1 + len(wrt)))
+    families = clock_families(chain)
+    family, arguments = np.zeros_like(copies), np.zeros((*copies.shape, _width(families), 1 + len(wrt)))
     for clock in chain.clocks:
         states = np.flatnonzero((space.evaluate([clock.copies])[0, :, 0] > 0) & (copies[:, clock.event] > 0))
-        family[states, clock.event] = (
-            CLOCK_FAMILIES.index(clock.law.family) if clock.law else len(CLOCK_FAMILIES)
-        )
+        family[states, clock.event] = families.index(clock.law.family) if clock.law else len(families)
         for slot, argument in enumerate(clock.arguments):
             found = space.evaluate(with_slopes(argument, wrt), states, values)
             arguments[states, clock.event, slot] = found[:, :, 0].T
@@ -123,9 +153,17 @@ def _check_clock(space: Space, clock: Clock, states: Ints, values: Floats, argum
         )
         for row in np.flatnonzero(~is_valid)[:1]:
             found = listing(f"{x:g}" for x in arguments[row, : len(clock.arguments), 0])
-            given = f"{signature(law.name)} is given" if law else "the duration is"
+            given = _given(law, found)
             raise InputError(
-                f"in state {space.show(states[row])}, {given} {found}, but {rule}. Change it; 'when' "
+                f"in state {space.show(states[row])}, {given}, but {rule}. Change it; 'when' "
                 "switches an event off.",
                 clock.key,
             )
+
+
+def _given(law: Law | None, arguments: str) -> str:
+    if law is None:
+        return f"the duration is {arguments}"
+    if law.family.sample is not None:
+        return f"the resampled column holds {law.family.sample[0]:g}"
+    return f"{signature(law.name) if law.name in FAMILIES else law.name} is given {arguments}"

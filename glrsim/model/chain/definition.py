@@ -10,19 +10,11 @@ from glrsim.arrays import Floats
 from glrsim.config.chain_model import Kind
 from glrsim.errors import Key
 from glrsim.model.expressions import read_expression, symbol
-from glrsim.model.laws.families import FAMILIES
 from glrsim.model.laws.law import Law
 from glrsim.model.process import Model
 from glrsim.model.switches import Step
 
 TIME = symbol("time")
-CLOCK_FAMILIES = tuple(
-    family
-    for family in FAMILIES.values()
-    if family.inverse
-    and family.standard.in_kernel
-    and family.support(*map(symbol, family.defaults))[0] != -sp.oo
-)
 
 
 @dataclass(frozen=True)
@@ -147,13 +139,26 @@ class Chain(Model):
 
 @dataclass(frozen=True)
 class ChainMeasure:
-    """final(Y(T), T) + ∫ integral(Y(t), t) dt over [0, T], where T is the horizon or the stopping time."""
+    """final(Y(T), T) + ∫ integral(Y(t), t) dt over [0, T], where T is the horizon or the stopping time.
+
+    A steady measure is instead the average of `integral` over all time.
+    """
 
     final: sp.Expr = sp.S.Zero
     integral: sp.Expr = sp.S.Zero
     until: sp.Expr | None = None
     horizon: float = math.inf
     until_key: Key = ("until",)
+    is_steady: bool = False
+    key: Key = ("measure",)
+
+    @property
+    def final_key(self) -> Key:
+        return (*self.key, "final")
+
+    @property
+    def integral_key(self) -> Key:
+        return (*self.key, "steady" if self.is_steady else "integral")
 
 
 def equal(left: sp.Expr, right: sp.Expr) -> sp.Expr:

@@ -32,9 +32,9 @@ def _numbers(chain: Chain, measure: ChainMeasure | None) -> Iterator[tuple[sp.Ex
     if measure is None:  # a fit; a measure is of the true states
         yield from ((reading.probability, reading.key) for reading in chain.recorded)
     else:
-        yield sp.S(chain.initial or 0), ("model", "initial")
-        yield measure.final, ("measure", "final")
-        yield measure.integral, ("measure", "integral")
+        yield sp.S(0 if measure.is_steady else chain.initial or 0), ("model", "initial")
+        yield measure.final, measure.final_key
+        yield measure.integral, measure.integral_key
 
 
 def refuse_structural(chain: Chain, parameters: Symbols, remedy: str) -> None:

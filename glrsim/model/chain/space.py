@@ -9,7 +9,7 @@ import sympy as sp
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from glrsim.arrays import Bools, Floats, Ints
+from glrsim.arrays import Bools, Floats, Ints, stacked
 from glrsim.errors import InputError
 from glrsim.model.chain.curves import require_room
 from glrsim.model.chain.definition import TIME, Chain, StateVariable
@@ -21,7 +21,7 @@ _MOST_WHOLE = 1e15  # beyond it, floating point soon fails to tell neighbours ap
 BEYOND = -1  # a state of an open range that has not been enumerated
 OUTSIDE = -2
 
-_FIRST_DEPTH = 32
+_FIRST_DEPTH, _FIRST_STATES = 32, 50_000  # many open ranges start less deep
 _PIECES = 32
 BATCH_ENTRIES = 1 << 21  # of a table over many settings: few calls, and little memory
 
@@ -34,8 +34,8 @@ def with_slopes(expr: sp.Expr, wrt: tuple[sp.Symbol, ...]) -> tuple[sp.Expr, ...
 class Space:
     """The states, and the edges: each move in each state where it can happen, sorted by state and event.
 
-    An open range is enumerated `depth` states deep, and time up to `window`. With several variables or an
-    open range, only the states that the initial law or the `roots` lead to are kept. `varied` names the
+    An open range is enumerated as deep as `depths` says, and time up to `window`. With several variables or
+    an open range, only the states that the initial law or the `roots` lead to are kept. `varied` names the
     parameters that may later take other values: an edge is dropped only if none of them brings it to life.
     `settings` has the combinations of the covariates that occur, as (covariates, settings).
     """
@@ -50,19 +50,22 @@ class Space:
         varied: Sequence[sp.Symbol] = (),
         window: float = 1.0,
         roots: Floats | None = None,
-        depth: int = _FIRST_DEPTH,
+        depths: Ints | None = None,
         settings: Floats | None = None,
     ) -> None:
         self.chain, self.values, self.varied = chain, values, tuple(varied)
-        self.window, self.roots, self.depth = window, roots, depth
+        self.window, self.roots = window, roots
+        self.is_open = np.array([variable.is_open for variable in chain.variables])
+        first = min(_FIRST_DEPTH, int(_FIRST_STATES ** (1 / max(self.is_open.sum(), 1))))
+        self.depths = first * self.is_open if depths is None else depths
         self.settings = np.zeros((0, 1)) if settings is None else settings
         self._symbols = chain.parameter_symbols, chain.state_symbols, [TIME], chain.covariates
         numbered = enumerate(chain.parameter_symbols)
         self._nudged = values + [(s in self.varied) * 1e-3 * math.sqrt(2 + i) for i, s in numbered]
         self._enumerate()
-        is_open = any(variable.is_open for variable in chain.variables)
+        is_open = bool(self.is_open.any())
         while is_open and self._misses_initial_mass():
-            self.depth *= 2
+            self.depths = 2 * self.depths
             self._enumerate()
         self._connect()
         self.is_pruned = is_open or len(chain.variables) > 1
@@ -79,14 +82,40 @@ class Space:
     def is_finite(self) -> bool:
         return not (self.target == BEYOND).any()
 
-    def deeper(self) -> "Space":
-        return Space(
-            self.chain, self.values, self.varied, self.window, self.roots, 2 * self.depth, self.settings
-        )
+    @property
+    def tops(self) -> Floats:
+        """Each variable's highest value so far."""
+        return np.array([axis[-1] for axis in self._axes])
+
+    @property
+    def widths(self) -> Ints:
+        """How many values each variable has so far."""
+        return np.array([len(axis) for axis in self._axes])
+
+    def resized(self, depths: Ints) -> "Space":
+        return Space(self.chain, self.values, self.varied, self.window, self.roots, depths, self.settings)
+
+    def deeper(self, edges: Ints | None = None) -> "Space":
+        """Twice as deep in the variables that these edges take too far; by default in all."""
+        is_short = self.is_open if edges is None else (self.ends_of(edges) > self.tops[:, None]).any(1)
+        return self.resized(self.depths * (1 + is_short))
+
+    def ends_of(self, edges: Ints) -> Floats:
+        """(variables, edges): the states that they lead to, enumerated or not."""
+        ends = np.empty((len(self._axes), len(edges)))
+        for index in np.unique(self.move[edges]):
+            own = self.move[edges] == index
+            ends[:, own] = self.evaluate(self.chain.moves[index].target, self.source[edges[own]])[:, :, 0]
+        return ends
+
+    def evaluate_at(self, exprs: Sequence[sp.Expr], points: Floats) -> Floats:
+        """(expressions, points), at time 0 and in states that need not be enumerated."""
+        found = vectorised(exprs, *self._symbols)(self.values, points, [np.zeros(1)], self.settings[:, :1])
+        return stacked(found, points.shape[1])
 
     def longer(self) -> "Space":
         return Space(
-            self.chain, self.values, self.varied, 2 * self.window, self.roots, self.depth, self.settings
+            self.chain, self.values, self.varied, 2 * self.window, self.roots, self.depths, self.settings
         )
 
     def show(self, state: int) -> str:
@@ -208,7 +237,7 @@ class Space:
                 f"a range must start within {_MOST_WHOLE:g} of 0. Shift it.", ("model", "states")
             )
         if variable.is_open:
-            high = (low if self.roots is None else max(low, self.roots[index].max())) + self.depth
+            high = (low if self.roots is None else max(low, self.roots[index].max())) + self.depths[index]
         return np.arange(low, min(high, low + MOST_STATES) + 1)
 
     def _enumerate(self) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from copy import copy
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,13 @@ from glrsim.config.credit import (
     MOST_NAMES,
     BdsSpec,
     CdoSpec,
+    CreditKeys,
     CreditSpec,
     PayoffSpec,
     PortfolioSource,
 )
 from glrsim.config.settings import validate
+from glrsim.config.vectors import flat_parameters
 from glrsim.data.files.tables import Table, checksum, read_table
 from glrsim.errors import InputError, at_key, suggest
 from glrsim.model.credit.contracts import Contract, CustomPayoff, KthToDefault, Tranche
@@ -41,7 +44,20 @@ class CreditModel:
         losses, rates = self._names(spec, folder)
         self.losses = losses
         self.portfolio = Portfolio(copula, spec.parameters.theta, rates)
-        self.contract = _contract(spec, losses)
+        self.spec, self.contract = spec, _contract(spec, losses)
+        vectors = {"rates": rates} | ({} if isinstance(spec, PayoffSpec) else {"losses": losses})
+        self.parameters: dict[str, float] = flat_parameters({"theta": spec.parameters.theta, **vectors})
+        self.values = np.array(list(self.parameters.values()))
+
+    def at(self, values: Floats) -> tuple[Portfolio, Contract]:
+        """At other values of `parameters`. Raises InputError with words that may follow 'this takes'."""
+        copula, (rates, losses) = self.portfolio.copula, np.split(values[1:], [len(self.portfolio.rates)])
+        if not copula.allows(values[0]):
+            low, high = copula.bounds
+            raise InputError(f"theta outside {low:g} to {high:g}, the range of the {copula.name} copula.")
+        if (rates <= 0).any() or (losses < 0).any():
+            raise InputError("a rate to 0 or below." if (rates <= 0).any() else "a loss below 0.")
+        return Portfolio(copula, float(values[0]), rates), _contract(self.spec, losses)
 
     def _names(self, spec: CreditSpec, folder: Path) -> tuple[Floats, Floats]:
         """Each name's loss and default rate. A payoff has no use for losses, which are then NaN."""
@@ -69,6 +85,26 @@ class CreditModel:
         self.checksums[str(source.file)] = checksum(losses, rates)
         self.notes += table.notes
         return losses, rates
+
+
+def credit_models(settings: CreditKeys, folder: Path) -> dict[str | None, CreditModel]:
+    """The model, or for each named measure the model with that one's terms of the contract."""
+    with at_key("model"):
+        model = CreditModel(settings.model, folder)
+    if settings.measure is None:
+        return {None: model}
+    terms = type(model.spec).model_fields.keys() - CreditSpec.model_fields.keys()
+    named: dict[str | None, CreditModel] = {}
+    for name, changes in settings.measure.items():
+        with at_key("measure", name):
+            for key in changes.keys() - terms:
+                raise InputError(
+                    f"a measure changes the terms of the contract. {suggest(key, terms)}", (key,)
+                )
+            named[name] = own = copy(model)
+            own.spec = validate(type(model.spec), {**settings.model, **changes})
+            own.contract = _contract(own.spec, own.losses)
+    return named
 
 
 def _schema(given: Mapping[str, Any]) -> type[CreditSpec]:

@@ -11,6 +11,8 @@ from glrsim.arrays import Floats
 from glrsim.errors import RunError
 from glrsim.model.credit.scenarios import Scenarios
 
+_DIGITS = 12  # of the total loss, to which a loss is compared with the end of a tranche
+
 
 @dataclass(frozen=True, eq=False)
 class Tranche:
@@ -26,6 +28,21 @@ class Tranche:
 
     def value(self, scenarios: Scenarios) -> Floats:
         return self.absorbed(self.losses @ scenarios.defaulted(self.maturity).astype(float))
+
+    def slopes(self, loss: Floats) -> tuple[Floats, Floats]:
+        """(a, b): the payment's slope in a name's loss is a if it has defaulted, plus b as the ends move.
+
+        On an end, the slopes of its two sides are averaged.
+        """
+        total, ends = self.losses.sum(), (self.attachment, self.detachment)
+        low, high = (np.heaviside(np.round((loss - end) / total, _DIGITS), 0.5) for end in ends)
+        return low - high, (high * self.detachment - low * self.attachment) / total
+
+    def loss_slopes(self, scenarios: Scenarios) -> Floats:
+        """(names, samples)."""
+        defaulted = scenarios.defaulted(self.maturity).astype(float)
+        inside, offset = self.slopes(self.losses @ defaulted)
+        return defaulted * inside + offset
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +63,11 @@ class KthToDefault:
     def value(self, scenarios: Scenarios) -> Floats:
         time = self.ranked_times(scenarios)[1]
         return self.protection(time) * self.of_defaulter(self.losses, scenarios, time) - self.premium(time)[0]
+
+    def loss_slopes(self, scenarios: Scenarios) -> Floats:
+        """(names, samples)."""
+        time = self.ranked_times(scenarios)[1]
+        return (scenarios.times == time) * (self.protection(time) * self.losses.any())
 
     def ranked_times(self, scenarios: Scenarios) -> Floats:
         """(3, samples): the default times of ranks k − 1, k and k + 1, with 0 and ∞ beyond the ends."""

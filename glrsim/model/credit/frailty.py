@@ -7,7 +7,7 @@ import numpy as np
 from glrsim.arrays import Floats
 from glrsim.model.credit.copulas import Copula
 
-_REACH = 23.0  # in log odds, which leaves out a probability of 1e-10 on either side
+REACH = 23.0  # in log odds, which leaves out a probability of 1e-10 on either side
 _CELLS = 1024
 _RELATIVE_STEP = 1e-4
 
@@ -28,14 +28,14 @@ def _splines(copula: Copula, theta: float) -> tuple[Floats, Floats]:
     """Cubic coefficients, (4, cells), of log Y and ∂log Y/∂θ. The quantile function itself is far slower."""
     from scipy.interpolate import CubicSpline  # slow to import
 
-    u, step = 1 / (1 + np.exp(-np.linspace(-_REACH, _REACH, _CELLS + 1))), _RELATIVE_STEP * theta
+    u, step = 1 / (1 + np.exp(-np.linspace(-REACH, REACH, _CELLS + 1))), _RELATIVE_STEP * theta
     below, centre, above = (np.log(copula.quantile(u, theta + shift)) for shift in (-step, 0.0, step))
     nodes = np.arange(_CELLS + 1)
     return CubicSpline(nodes, centre).c, CubicSpline(nodes, (above - below) / (2 * step)).c
 
 
 def _interpolate(coefficients: Floats, u: Floats) -> Floats:
-    position = np.clip((np.log(u / (1 - u)) + _REACH) * (_CELLS / 2 / _REACH), 0, _CELLS - 1e-9)
+    position = np.clip((np.log(u / (1 - u)) + REACH) * (_CELLS / 2 / REACH), 0, _CELLS - 1e-9)
     cell = position.astype(np.intp)
     position -= cell
     value = coefficients[0].take(cell)

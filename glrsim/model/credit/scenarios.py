@@ -30,6 +30,7 @@ class Formulas:
     hazard: Callable[..., list[Any]]  # a
     growth: Callable[..., list[Any]]  # a, ∂a/∂θ and ∂a/∂x
     score: Callable[..., list[Any]]  # ∂a/∂θ and ∂log(∂a/∂x)/∂θ
+    pace: Callable[..., list[Any]]  # ∂a/∂x and ∂log(∂a/∂x)/∂x
 
 
 @cache
@@ -40,6 +41,7 @@ def formulas(copula: Copula) -> Formulas:
         [a],
         [a, a.diff(THETA), a.diff(X)],
         [a.diff(THETA), sp.factor(slope.diff(THETA) / slope)],
+        [a.diff(X), sp.factor(slope.diff(X) / slope)],
     ]
     return Formulas(*(vectorised(exprs, [THETA], [X]) for exprs in groups))
 

@@ -1,0 +1,119 @@
+"""What is asked of a law: which quantities, where, and in which parameters."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from glrsim.arrays import Floats
+from glrsim.config.distribution import LawKeys, read_points
+from glrsim.config.vectors import elements
+from glrsim.errors import InputError, NotApplicableError, suggest
+from glrsim.estimator.curves.law import MeasureLaw, TalliedLaw
+from glrsim.estimator.plan import Quantity
+
+AT_POINTS, AT_LEVELS = ("cdf", "mass", "density"), ("quantile", "shortfall")
+DERIVATIVE = "_derivative"
+
+STEPS_NOTE = (
+    "among separate values a quantile moves in steps, so its derivative is only that of the value on which "
+    "it lies. A shortfall shows the trend."
+)
+
+_SINGLES_PER_PAIR = 10  # values seen once for each seen twice: beyond this, a part of the law is continuous
+
+Tables = dict[str, Floats]  # for each of a law's methods, what it gave
+
+
+@dataclass(frozen=True, eq=False)
+class LawRequest:
+    """`places` has the points or levels of each of a law's methods, and `named` the config's `quantities`."""
+
+    places: Mapping[str, Floats]
+    wrt: tuple[str, ...]
+    named: Sequence[str] | None = None
+    measure: str | None = None
+
+    @classmethod
+    def read(cls, settings: LawKeys, parameters: Mapping[str, float]) -> "LawRequest":
+        at = read_points([] if settings.at is None else settings.at)
+        levels = (np.array(list(dict.fromkeys(x))) for x in (settings.quantiles, settings.shortfalls))
+        places = dict.fromkeys(AT_POINTS, at) | dict(zip(AT_LEVELS, levels, strict=True))
+        if not any(map(len, places.values())):
+            raise InputError(
+                "say where: 'at: [0.5, 1]', 'at: {from: 0, to: 5, step: 0.1}', 'quantiles: [0.5, 0.99]' or "
+                "'shortfalls: [0.95]'."
+            )
+        for index, name in enumerate(settings.wrt):
+            if not set(elements([name], parameters)) <= set(parameters):
+                hint = suggest(name, parameters)
+                raise InputError(f"the model has no parameter '{name}'. {hint}", ("wrt", index))
+        if not settings.wrt and any(name.endswith(DERIVATIVE) for name in settings.quantities or ()):
+            raise InputError("a derivative needs 'wrt', with the parameters. Add it.", ("quantities",))
+        wrt = tuple(dict.fromkeys(elements(settings.wrt, parameters)))
+        return cls(places, wrt, settings.quantities).only(*places)
+
+    def only(self, *methods: str) -> "LawRequest":
+        kept = (x for x in methods if self._shows(x) or self._shows(x + DERIVATIVE))
+        return replace(self, places={x: self.places[x] for x in kept if len(self.places.get(x, ()))})
+
+    def _shows(self, quantity: str) -> bool:
+        if quantity.startswith(AT_LEVELS):
+            return True
+        return quantity in self.named if self.named else quantity != "density" + DERIVATIVE
+
+    def suiting(self, law: MeasureLaw) -> "LawRequest":
+        """With a density only where the law has one, and by default masses only where it has atoms."""
+        places = dict(self.places)
+        if "density" in places and is_discrete(law):
+            if self.named:
+                raise NotApplicableError(
+                    "the measure takes only separate values, so it has no density. Ask for 'mass' or 'cdf'.",
+                    ("quantities",),
+                )
+            del places["density"]
+        if "mass" in places and not self.named:
+            at = places["mass"]
+            places["mass"] = at[law.is_atom(at) | (is_whole(law) & (at % 1 == 0))]
+        return replace(self, places=places).only(*places)
+
+    def tables(self, law: MeasureLaw) -> Tables:
+        return {method: getattr(law, method)(at) for method, at in self.places.items()}
+
+    def _shown(self) -> list[tuple[str, int]]:
+        """Each method, and which of its rows: 0 for the value and then one for each parameter."""
+        return [
+            (method, row)
+            for rows in ([0], range(1, 1 + len(self.wrt)))
+            for method in self.places
+            for row in rows
+            if self._shows(method + DERIVATIVE * bool(row))
+        ]
+
+    def rows(self, tables: Tables) -> Floats:
+        """(replicates, quantities)."""
+        return np.hstack([tables[method][:, row] for method, row in self._shown()])
+
+    def quantities(self, steps: Mapping[str, float] | None = None) -> list[Quantity]:
+        """A quantile that never varies lies on an atom, so its 0 is no unseen event."""
+        found = []
+        for method, row in self._shown():
+            name = self.wrt[row - 1] if row else None
+            extra = {"step": steps[name]} if name and steps and name in steps else None
+            quantity, is_exact = method + DERIVATIVE * bool(row), method == "quantile"
+            found += [
+                Quantity(quantity, name, at, extra, is_exact, self.measure)
+                for at in self.places[method].tolist()
+            ]
+        return found
+
+
+def is_whole(law: MeasureLaw) -> bool:
+    return law.is_discrete if not isinstance(law, TalliedLaw) else not (law.seen % 1).any()
+
+
+def is_discrete(law: MeasureLaw) -> bool:
+    if law.is_discrete or not isinstance(law, TalliedLaw):
+        return law.is_discrete
+    counts = law.repeats[1]
+    return bool((counts == 1).sum() <= _SINGLES_PER_PAIR * ((counts == 2).sum() + 1))

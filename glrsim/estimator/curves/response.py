@@ -1,0 +1,148 @@
+"""Means, quantiles and shortfalls of any kind of model as functions of its parameters, from its law."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from glrsim.arrays import Floats, stacked
+from glrsim.errors import NotApplicableError
+from glrsim.estimator.common import CommonSample
+from glrsim.estimator.curves.jackknife import pseudo_values
+from glrsim.estimator.curves.law import MeasureLaw, TalliedLaw
+from glrsim.estimator.curves.source import Measurable, NoExactLawError
+from glrsim.estimator.curves.tally import Outcomes
+from glrsim.estimator.response import Response, Statistic
+from glrsim.model.codegen import vectorised
+from glrsim.model.expressions import parameter_scope, read_expression, symbol
+from glrsim.model.path import MEASURE
+from glrsim.model.switches import switches
+
+
+class LawResponse(Response):
+    """`subjects` has each statistic's measure. Those that are one object share their samples."""
+
+    def __init__(
+        self,
+        subjects: Sequence[Measurable],
+        statistics: Sequence[Statistic],
+        wrt: Sequence[str],
+        estimator: Any,
+    ) -> None:
+        self.subjects, self.statistics, self.wrt, self.estimator = subjects, statistics, tuple(wrt), estimator
+        self.parameters, values = subjects[0].parameters, subjects[0].values
+        scope = {**parameter_scope(self.parameters), "measure": MEASURE}
+        self.outers = [read_expression(each.outer, scope) if each.outer else None for each in statistics]
+        if estimator.name == "fd" and wrt:
+            raise NotApplicableError("a search on this model takes no finite differences. Use auto.")
+        is_optional = estimator.name == "auto"
+        self.is_exact = estimator.name == "exact" or (
+            is_optional and not (estimator.samples or estimator.target_error)
+        )
+        try:
+            if self.is_exact:
+                self._exact(values, is_optional)
+        except NoExactLawError as refusal:
+            if not is_optional:
+                raise NotApplicableError(f"exact does not apply: {refusal.message}. Use auto.") from None
+            self.is_exact = False
+        self.is_smooth, self.passes = self.is_exact, len(set(subjects))
+        for subject in () if self.is_exact else set(subjects):
+            subject.source(values, self.wrt, None)  # which raises any refusal
+        for subject, statistic, outer in zip(subjects, statistics, self.outers, strict=True):
+            if wrt and (statistic.kind == "quantile" or outer is not None):
+                self._require_slopes(subject, statistic, outer, values)
+
+    def _require_slopes(self, subject: Measurable, statistic: Statistic, outer: Any, values: Floats) -> None:
+        """Raises NotApplicableError for a statistic that moves in steps."""
+        law: MeasureLaw
+        if self.is_exact:
+            law = subject.exact(values, self.wrt, False)
+        else:
+            law = (source := subject.source(values, self.wrt, self.estimator)).pilot(source.pilot_draws)
+        moves = isinstance(law, TalliedLaw) and law.has_flows
+        steps = switches(outer, [*map(symbol, self.wrt), *[MEASURE] * moves]) if outer is not None else []
+        if any(each.jumps for each in steps):
+            raise NotApplicableError(
+                f"the parameters move the jump of '{statistic.outer}' among the measure's values, which "
+                "these derivatives miss. Use a quantile or a shortfall of the measure."
+            )
+        if (
+            statistic.kind == "quantile"
+            and not moves
+            and law.is_atom(_statistic(law, statistic)[0, :1]).all()
+        ):
+            raise NotApplicableError(
+                "this quantile is one of the measure's separate values, so it moves in steps that no slope "
+                "shows. Use a shortfall, or a probability such as mean(measure > 5)."
+            )
+
+    @abstractmethod
+    def exact_mean(self, subject: Any, values: Floats, is_optional: bool) -> Floats:
+        """(1 + P,). Raises NoExactLawError."""
+
+    def sampled_mean(self, values: Floats, sample: CommonSample) -> Floats | None:
+        """(groups, 1 + P), if there is a better way to it than through the law."""
+        return None
+
+    def estimate(self, values: Floats, sample: CommonSample) -> Floats:
+        if self.is_exact:
+            return np.repeat(self._exact(values, False)[None], sample.groups, axis=0)
+        drawn: dict[Measurable, tuple[list[Outcomes], bool]] = {}
+        found = []
+        for subject, statistic, outer in zip(self.subjects, self.statistics, self.outers, strict=True):
+            is_plain = statistic.kind == "mean" and outer is None
+            if is_plain and (means := self.sampled_mean(values, sample)) is not None:
+                found.append(means)
+                continue
+            if subject not in drawn:
+                source = subject.source(values, self.wrt, None)
+                drawn[subject] = (
+                    source.groups(sample.groups, sample.size, sample.sobol, sample.stream),
+                    source.is_weighted,
+                )
+            groups, is_weighted = drawn[subject]
+            law = TalliedLaw([self._through(outer, each, values) for each in groups], is_weighted)
+            found.append(pseudo_values(_statistic(law, statistic)))
+        return np.stack(found, axis=1)
+
+    def _exact(self, values: Floats, is_optional: bool) -> Floats:
+        found = []
+        for subject, statistic, outer in zip(self.subjects, self.statistics, self.outers, strict=True):
+            if statistic.kind == "mean" and outer is None:
+                found.append(self.exact_mean(subject, values, is_optional))
+                continue
+            law = subject.exact(values, self.wrt, is_optional)
+            if isinstance(law, TalliedLaw):
+                law = TalliedLaw([self._through(outer, law.tallies[0].outcomes, values)])
+            elif outer is not None:
+                raise NoExactLawError(f"'{statistic.outer}' of a passage time is simulated")
+            found.append(_statistic(law, statistic)[0])
+        return np.array(found)
+
+    def _through(self, outer: sp.Expr | None, outcomes: Outcomes, values: Floats) -> Outcomes:
+        """The outcomes of a function of the measure, by the chain rule."""
+        if outer is None:
+            return outcomes
+        exprs = [outer, outer.diff(MEASURE), *(outer.diff(symbol(name)) for name in self.wrt)]
+        function = vectorised(exprs, list(map(symbol, self.parameters)), [MEASURE])
+        own, rows = stacked(function(values, [outcomes.levels]), len(outcomes.levels)), outcomes.rows.copy()
+        flows = rows[1 + len(self.wrt) :]
+        flows[:] = np.where(flows != 0, flows * own[1], 0.0) + rows[0] * own[2:]
+        return Outcomes(own[0], rows)
+
+    def describe(self, latex: bool) -> Iterator[str]:
+        yield from self.subjects[0].describe(latex)
+        way = (
+            f"exact, from {self.subjects[0].exact_method}" if self.is_exact else "simulated on common numbers"
+        )
+        yield from ("", f"The statistics and their derivatives are {way}.")
+
+
+def _statistic(law: MeasureLaw, statistic: Statistic) -> Floats:
+    if statistic.kind == "mean":
+        assert isinstance(law, TalliedLaw)
+        return law.mean()
+    return getattr(law, statistic.kind)(np.array([statistic.level]))[..., 0]

@@ -1,0 +1,82 @@
+"""Densities from samples, as the slopes of cubics through the running sums (Cattaneo, Jansson and Ma 2020).
+
+A window spans a number of samples, so it never reaches beyond the values' range. It is halved until that no
+longer changes the result, and the narrower of the two is used, which keeps the bias inside the error.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from glrsim.arrays import Bools, Floats, Ints
+from glrsim.estimator.curves.jackknife import jackknife_error, leaving_each_out
+from glrsim.estimator.curves.tally import Tally
+
+FEWEST_SAMPLES = 64  # on each side of a window's middle, where there are so many
+
+_NODES = np.linspace(-1.0, 1.0, 9)
+_FIT = np.linalg.pinv(polynomial.polyvander(_NODES, 3))
+# Of the m samples in the nearer tail, the first window reaches over a multiple of m^(4/5), up to a share.
+_WIDEST, _MOST_OF_TAIL, _RUNGS = 4.0, 0.7, 9
+_CHANGE = 3.5  # standard errors; seldom reached by chance in any of the rows
+_BLOCK = 1 << 22  # numbers held at a time
+
+
+class Smoother:
+    """`values` holds the levels of all tallies, sorted. `rough` gains the points where no window served."""
+
+    def __init__(self, tallies: Sequence[Tally], values: Floats) -> None:
+        self.tallies, self.values = tallies, values
+        self.rough: list[float] = []
+
+    def slopes(self, at: Floats, order: int, places: Floats | None = None, side: int = 0) -> Floats:
+        """(replicates, rows, T): a derivative of the running sums, at `at` or each replicate's `places`.
+
+        A `side` of 1 or −1 asks for its limit from above or below. It is 0 where no samples come near.
+        """
+        places = at[None] if places is None else places
+        size = max(_BLOCK // (len(self.tallies) * len(self.tallies[0].total) * len(_NODES)), 1)
+        blocks = [slice(first, first + size) for first in range(0, max(len(at), 1), size)]
+        return np.concatenate([self._settled(at[x], order, places[:, x], side) for x in blocks], axis=2)
+
+    def reaches(self, at: Floats, side: int = 0) -> Bools:
+        """Whether samples come as near to each point as they are to each other, from that side or both."""
+        if not side:
+            return self.reaches(at, 1) & self.reaches(at, -1)
+        nearest = np.searchsorted(self.values, at) - (side < 0)
+        first, further = (self.values.take(nearest + side * k, mode="clip") for k in (0, FEWEST_SAMPLES))
+        is_inside = (nearest >= 0) & (nearest < len(self.values))
+        return is_inside & (np.abs(first - at) <= np.maximum(np.abs(further - first), self._spacing(nearest)))
+
+    def _spacing(self, ranks: Ints) -> Floats:
+        """Next to an end of all samples, nothing further out can show that a point lies in a gap."""
+        is_last = np.minimum(ranks, len(self.values) - 1 - ranks) < FEWEST_SAMPLES
+        return np.where(is_last & (ranks > 0) & (ranks < len(self.values) - 1), np.inf, 0.0)
+
+    def _settled(self, at: Floats, order: int, places: Floats, side: int) -> Floats:
+        count, ranks = len(self.values), np.searchsorted(self.values, at)
+        tail = {0: np.minimum(ranks, count - ranks), 1: (count - ranks) / 4, -1: ranks / 4}[side]
+        reach = np.maximum(np.minimum(_WIDEST * tail**0.8, _MOST_OF_TAIL * tail), 2 * FEWEST_SAMPLES)
+        found = np.zeros((1 + len(self.tallies), len(self.tallies[0].total), len(at)))
+        open_ = np.flatnonzero(self.reaches(at, side))
+        for rung in range(_RUNGS):
+            self.rough += at[open_[reach[open_] < FEWEST_SAMPLES]].tolist()
+            if not len(open_ := open_[reach[open_] >= FEWEST_SAMPLES]):
+                return found
+            middle = ranks[open_] + side * reach[open_] - (side < 0)
+            fitted = self._fitted(middle, reach[open_], order, places[:, open_])
+            change, reach = fitted - found[..., open_], reach / 2
+            found[..., open_] = fitted
+            open_ = open_[(np.abs(change[0]) > _CHANGE * jackknife_error(change)).any(0) | (rung == 0)]
+        self.rough += at[open_].tolist()
+        return found
+
+    def _fitted(self, ranks: Floats, reach: Floats, order: int, places: Floats) -> Floats:
+        ends = np.clip([ranks - reach, ranks + reach], 0, len(self.values) - 1).astype(int)
+        low, high = self.values[ends]
+        middle, half = (low + high) / 2, (high - low) / 2
+        nodes = middle[:, None] + half[:, None] * _NODES
+        cubics = leaving_each_out(np.array([each.up_to(nodes) @ _FIT.T for each in self.tallies]))
+        derivative = polynomial.polyder(np.moveaxis(cubics, -1, 0), order)
+        return polynomial.polyval(((places - middle) / half)[:, None], derivative, tensor=False) / half**order
