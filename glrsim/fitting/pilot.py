@@ -10,6 +10,7 @@ from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
 from glrsim.fitting.ascent import Climb, climb
 from glrsim.fitting.edges import is_spike
+from glrsim.fitting.geometry import whitened, worth_moving
 from glrsim.fitting.inference import measure_curvature
 from glrsim.fitting.noisy import NoisySteps
 from glrsim.fitting.policy import StepPolicy, Timer
@@ -24,7 +25,7 @@ _TIE = 0.01  # in log-likelihood; the user's start keeps it, as between a scale 
 _CHANGES_OF_CANDIDATE = 3
 _FEWEST_ROWS, _ROWS_PER_PARAMETER = 500, 100  # of a rehearsal on part of the data
 _MORE_ROWS = 8  # times as many, if those left a parameter open, as when they missed a rare group
-_MOST_SKEWNESS = 1.0  # third derivative, in standard errors; with more, a parameter may be running away
+_MOST_PULL = 0.7  # in standard errors by the scores' outer product; a single row that pulls gives 1
 _RIVAL_ERRORS = 3  # of the difference in log-likelihood, within which a lower hill may yet be the highest
 _HOPELESS_ERROR = 2  # in a log-likelihood, beyond which a climb follows its noise
 
@@ -103,7 +104,7 @@ class Pilot:
             if None in parts:
                 return None
             for hill in Pilot(list(filter(None, parts)), self.box, self.stream, self.cap, self.timer).hills():
-                policy, found = self._ascend(hill.theta)
+                policy, found = self._ascend(hill.theta, is_near=True)
                 if not (found.settled and found.estimates.usable) or is_spike(found.theta, found.estimates):
                     return None
                 ascents.append((policy, replace(found, path=hill.path + found.path[1:])))
@@ -116,11 +117,16 @@ class Pilot:
 
     def hills(self) -> list[Climb]:
         """The highest maximum, and those that more data might favour; nothing if it is not ordinary."""
-        policy, best = self.search(None)
+        _, best = self.search(None)
         if not (best.settled and best.estimates.usable) or is_spike(best.theta, best.estimates):
             return []
-        curvature = measure_curvature(self.objectives[policy], self.box, best.theta, best.estimates)
-        if curvature.fault or curvature.unidentified.any() or curvature.skewness > _MOST_SKEWNESS:
+        free = worth_moving(self.box, best.theta, best.estimates)
+        directions, _ = whitened(best.estimates, free)
+        # Where a parameter runs away, the few rows that it acts on all still pull, however weakly.
+        if (
+            directions.shape[1] < free.sum()
+            or np.linalg.norm(directions.T @ best.estimates.score) > _MOST_PULL
+        ):
             return []
         hills = [best]
         for end in self.ends:
@@ -167,11 +173,13 @@ class Pilot:
                 policy, best = other, found
         return policy, best
 
-    def _ascend(self, start: Floats) -> tuple[StepPolicy, Climb]:
+    def _ascend(self, start: Floats, is_near: bool = False) -> tuple[StepPolicy, Climb]:
         path, policy = [start], self.quietest(start)
         for _ in range(_CHANGES_OF_CANDIDATE):
             used = policy
-            found = climb(self.objectives[used], self.box, path[-1], used.gait)
+            found = climb(
+                self.objectives[used], self.box, path[-1], used.closing_gait if is_near else used.gait
+            )
             path += found.path[1:]
             if len(found.path) == 1 or (policy := self.quietest(path[-1])) is used:
                 break

@@ -144,6 +144,11 @@ class StepPolicy(ABC):
     def gait(self) -> Gait:
         """For a pilot's climb."""
 
+    @property
+    def closing_gait(self) -> Gait:
+        """For a pilot's climb from near an ordinary maximum."""
+        return self.gait
+
     @abstractmethod
     def affordable(self) -> int:
         """The most samples, unless the user says otherwise."""

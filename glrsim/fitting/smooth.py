@@ -28,6 +28,7 @@ _MOST_DOUBLINGS = 3  # at a time, as the error is itself an estimate
 _LOGLIK_GROWTH = 16  # of the sample, for the log-likelihood alone
 _NEWTON_STEPS = 30
 _EXACT_TOLERANCE = 1e-6  # standard errors
+_LAST_STEP = 5e-5  # the same; so short a step changes no curvature, and needs no evaluation after it
 _CRAWLS = 4  # a simplex collapses against a cliff, and may get further once it is opened again
 _CRAWL_GAIN = 1e-4
 _STALE = 0.1  # standard errors from where the curvature was measured; less where it changes fast
@@ -53,6 +54,14 @@ class SmoothSteps(StepPolicy):
         if likelihood.is_smooth:
             return Gait(1e-3 if likelihood.is_exact else 0.03, 0.05, strides=True)
         return Gait(0.1, 0.4 if likelihood.rough.any() else 0.2)
+
+    @property
+    def closing_gait(self) -> Gait:
+        return (
+            replace(self.gait, tolerance=_LAST_STEP)
+            if self.likelihood.is_exact and self.gait.strides
+            else self.gait
+        )
 
     def affordable(self) -> int:
         pairs = self.likelihood.cost * self.passes
@@ -98,14 +107,15 @@ class SmoothSteps(StepPolicy):
         """With few evaluations, if the maximum of an exact likelihood is near and ordinary."""
         if not (self.likelihood.is_smooth and start.estimates.usable) or self.edges:
             return None
-        found = stride(objective, self.box, start, _EXACT_TOLERANCE)
+        found = stride(objective, self.box, start, _LAST_STEP)
         if not found.settled:
             return None
         theta, here = found.theta, found.estimates
         curvature = plain_curvature(objective, self.box, theta, here)
         if not curvature or (curvature.on_bound & free_to_move(self.box, theta, here.score)).any():
             return None
-        return Optimum(objective, samples, found.path, theta, here, curvature, True)
+        end = self.box.advance(theta, curvature.newton_step(here))
+        return Optimum(objective, samples, [*found.path, end], theta, here, curvature, True)
 
     def _measure(
         self, objective: Objective, theta: Floats, here: RowEstimates, guess: Curvature | None

@@ -15,8 +15,8 @@ from glrsim.model.nodes import nodes_of
 from glrsim.model.process import OBSERVED, Input, shape_values
 from glrsim.model.switches import Switch
 
-# However narrow the pivot's law, its bulk then has panels of its own.
-_PIVOT_SCORES = np.array([-5.5, 0.0, 5.5])
+# Normal scores of the pivot, and of an inner input. However narrow a law, its bulk then has its own panels.
+_LEVELS = 5.5 * np.array([[-1, 0, 1, -1, 1], [-1, 0, 1, 1, -1]])
 _MOST_FORMS = 8  # of a surface between its own switches; with more, it is searched numerically
 _SEARCH_STEPS = 60
 _RESOLUTION = 1e-12
@@ -24,45 +24,66 @@ _ROW_END = symbol("[row end]")
 
 
 class Breaks:
-    """The zeros of a summand's surfaces in one input, in closed form or by a search between the grid's points."""
+    """The zeros of a summand's surfaces in one input, in closed form or by a search along a grid.
+
+    The pivot, and an `inner` input that has been integrated out, are held at their edges and at a few levels.
+    """
 
     def __init__(
-        self, summand: Summand, over: Input, parameters: Sequence[sp.Symbol], rows: Sequence[sp.Symbol]
+        self,
+        summand: Summand,
+        over: Input,
+        inner: Input | None,
+        parameters: Sequence[sp.Symbol],
+        rows: Sequence[sp.Symbol],
     ) -> None:
-        x, self.pivot, self.parameters = over.standard, summand.pivot, parameters
+        x, self.held, self.parameters = over.standard, (summand.pivot, inner), parameters
         inside = [node.surface for node in nodes_of(sp.Tuple(summand.nodes, *summand.crossings), Switch)]
-        surfaces = [each for each in (*summand.surfaces, *inside) if not each.has(LEVEL)]
-        # A density's guards hold the edges of its pivot's support already.
-        edges = () if not self.pivot or OBSERVED in rows else self.pivot.law.standard.support
-        surfaces += [
-            each.xreplace({LEVEL: edge}) for each in summand.crossings for edge in edges if edge.is_finite
-        ]
+        sharp, gentle = (
+            [each for each in (*summand.surfaces, *inside) if not each.has(LEVEL)],
+            list(summand.crossings),
+        )
+        if summand.pivot and OBSERVED not in rows:  # a density's guards hold its pivot's edges already
+            sharp += _at_edges(summand.crossings, LEVEL, summand.pivot)
+        other = inner.standard if inner else sp.Dummy()
+        if inner:
+            moved = [each for each in sharp if each.has(other)]
+            sharp = [each for each in sharp if each not in moved] + _at_edges(moved, other, inner)
+            gentle += moved
         self.solved, self.searched = list[Any](), list[Any]()
-        for is_sharp, group in ((True, surfaces), (False, summand.crossings)):
-            roots, unsolved = _solved([each for each in group if each.has(x) and not each.has(sp.zoo)], over)
-            self.solved.append(vectorised(roots, parameters, rows, [LEVEL]))
+        for is_sharp, group in ((True, sharp), (False, gentle)):
+            roots, unsolved = _solved(
+                [each for each in group if each.has(x) and not each.has(sp.zoo, sp.nan)], over
+            )
+            self.solved.append(vectorised(roots, parameters, rows, [LEVEL, other]))
             self.searched += [
-                (is_sharp, vectorised([each], parameters, rows, [LEVEL, x])) for each in unsolved
+                (is_sharp, vectorised([each], parameters, rows, [LEVEL, other, x])) for each in unsolved
             ]
 
     def __call__(
         self, values: Floats, columns: Sequence[Floats], grid: Floats, scale: Any
     ) -> tuple[Floats, Floats]:
-        """The sharp and the gentle ones, each (count, rows) and padded with NaN, on the `scale` of the grid."""
-        size, levels = len(columns[0]), np.zeros((1, 1))
-        if self.pivot:
-            (shape,) = shape_values([self.pivot], self.parameters, values)
-            levels = self.pivot.law.standard.at_score(_PIVOT_SCORES, *shape)[:, None]
+        """The sharp and the gentle ones, (count, rows) and padded with NaN, on the `scale` of the grid."""
+        size, levels = len(columns[0]), np.zeros((2, _LEVELS.shape[1] if self.held[1] else 3))
+        for k, each in enumerate(self.held):
+            if each:
+                (shape,) = shape_values([each], self.parameters, values)
+                levels[k] = each.law.standard.at_score(_LEVELS[k, : levels.shape[1]], *shape)
         found = {True: [np.empty((0, size))], False: [np.empty((0, size))]}
         for is_sharp, solve in zip(found, self.solved, strict=True):
-            shape = (1 if is_sharp else len(levels), size)
-            found[is_sharp] += [
-                np.broadcast_to(scale.inverse(x), shape) for x in solve(values, columns, [levels])
-            ]
+            for root in map(scale.inverse, solve(values, columns, levels[:, :, None])):
+                found[is_sharp].append(np.broadcast_to(root, np.broadcast_shapes(np.shape(root), (1, size))))
         for is_sharp, surface in self.searched:
-            own = levels[: 1 if is_sharp else None, 0]
-            found[is_sharp].append(_search(surface, values, columns, own, grid, scale))
+            found[is_sharp].append(
+                _search(surface, values, columns, levels[:, : 1 if is_sharp else None], grid, scale)
+            )
         return np.vstack(found[True]), np.vstack(found[False])
+
+
+def _at_edges(surfaces: Sequence[sp.Expr], x: sp.Symbol, of: Input) -> list[sp.Expr]:
+    return [
+        each.xreplace({x: edge}) for each in surfaces for edge in of.law.standard.support if edge.is_finite
+    ]
 
 
 def _solved(surfaces: Sequence[sp.Expr], over: Input) -> tuple[list[sp.Expr], list[sp.Expr]]:
@@ -94,8 +115,10 @@ def _search(
 ) -> Floats:
     """By the Illinois method (Dowell and Jarratt 1971), which halves the interval where it cannot help."""
     size = len(columns[0])
-    (heights,) = surface(values, [x[:, None, None] for x in columns], [levels[:, None], scale.forward(grid)])
-    heights = np.broadcast_to(heights, (size, len(levels), len(grid)))
+    (heights,) = surface(
+        values, [x[:, None, None] for x in columns], [*levels[:, :, None], scale.forward(grid)]
+    )
+    heights = np.broadcast_to(heights, (size, levels.shape[1], len(grid)))
     row, level, cell = np.nonzero(np.diff(heights > 0))
     old, new = grid[cell], grid[cell + 1]
     at_old, at_new = heights[row, level, cell], heights[row, level, cell + 1]
@@ -105,7 +128,7 @@ def _search(
         trial = new + (old - new) * np.where((share > 0) & (share < 1) & (step % 4 != 0), share, 0.5)
         zeros[live] = trial
         (height,) = surface(
-            values, [x[row[live]] for x in columns], [levels[level[live]], scale.forward(trial)]
+            values, [x[row[live]] for x in columns], [*levels[:, level[live]], scale.forward(trial)]
         )
         crossed = (height > 0) != (at_new > 0)
         old, at_old = np.where(crossed, new, old), np.where(crossed, at_new, at_old / 2)

@@ -26,7 +26,6 @@ _COMPILED_VARYING_ROWS = 4_000  # whose caller has loaded it, and evaluates more
 _COMPILED_PAIRS = 3_000_000  # of a row and a sample, times the cost of each
 _ROWS_FOR_A_CDF = 2_000  # fewer do not repay the derivation of an interval's formula
 _ROWS_PER_POINT_SET = 50  # with fewer, making the points would take longer than using them
-_PILOT_SAMPLES = 512  # up to which precision matters less than the cost of a call
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples pick rows evenly, whatever period the data have
 
 TermEvaluator = Callable[[Floats, bool, Floats | None], RowEstimates]  # (values, gradient, varied)
@@ -34,6 +33,7 @@ TermEvaluator = Callable[[Floats, bool, Floats | None], RowEstimates]  # (values
 
 class _Traits(NamedTuple):
     cost: int  # of one sample for one row; 0 if nothing is sampled
+    depth: int  # the most inputs that are sampled together
     rough: tuple[bool, ...]
     is_smooth: bool
 
@@ -42,7 +42,10 @@ class _Traits(NamedTuple):
 def _traits(way: Way, wrt: tuple[sp.Symbol, ...]) -> _Traits:
     """Remembered, as SymPy takes longer to find them than a kernel takes for a small fit."""
     return _Traits(
-        way.cost * bool(way.sampled), tuple(map(way.is_rough_in, wrt)), all(map(way.is_smooth_in, wrt))
+        way.cost * bool(way.sampled),
+        len(set(way.coordinates)),
+        tuple(map(way.is_rough_in, wrt)),
+        all(map(way.is_smooth_in, wrt)),
     )
 
 
@@ -68,16 +71,19 @@ class RowLikelihood(Likelihood):
         traits = [_traits(way, parameters.wrt) for way in ways]
         self.is_exact = not any(each.cost for each in traits)
         self.rough = np.array([any(each.rough[k] for each in traits) for k in range(len(parameters.free))])
-        self.is_smooth = not self.rough.any() if is_adaptive else all(each.is_smooth for each in traits)
+        self.depth = max((each.depth for each in traits), default=0)
+        is_integrated = is_adaptive and self.depth == 1
+        self.is_smooth = not self.rough.any() if is_integrated else all(each.is_smooth for each in traits)
         self.cost = sum(len(term.rows) * each.cost for term, each in zip(terms, traits, strict=True)) or 1
         self.distinct_rows = sum(len(term.rows) for term in terms)  # a part of the data keeps the whole's
 
     def _samples(self, way: Way) -> bool:
         return _traits(way, self.parameters.wrt).cost > 0
 
-    @property
-    def can_adapt(self) -> bool:
-        """Whether quadrature can integrate all that is left."""
+    def can_adapt(self, most_inputs: int) -> bool:
+        """Whether quadrature can integrate all that is left, over at most so many inputs at a time."""
+        if self.depth > most_inputs:
+            return False
         left = [(term, way) for term, way in zip(self.terms, self.ways, strict=True) if self._samples(way)]
         formulas = (formula_for(way, term.rows, self.parameters) for term, way in left)
         return bool(left) and all(each and suits_quadrature(each) for each in formulas)
@@ -148,8 +154,10 @@ class RowLikelihood(Likelihood):
 
             return exactly
         is_large = self.cost * samples >= _COMPILED_PAIRS
-        formula = formula_for(way, term.rows, self.parameters) if self.is_adaptive or is_large else None
-        if self.is_adaptive and formula:
+        # A pilot evaluates often and roughly, which points do sooner than quadrature over two inputs.
+        adapts = self.is_adaptive and (self.depth == 1 or groups >= GROUPS)
+        formula = formula_for(way, term.rows, self.parameters) if adapts or is_large else None
+        if adapts and formula:
             return lambda values, gradient, varied: by_quadrature(
                 formula, samples, values, term.rows_with(varied), gradient
             )
@@ -162,7 +170,7 @@ class RowLikelihood(Likelihood):
 
         Many rows are therefore dealt out among several sets of points, whose errors average out.
         """
-        sets = max(1, len(term.rows) // _ROWS_PER_POINT_SET) if groups > 1 and samples > _PILOT_SAMPLES else 1
+        sets = max(1, len(term.rows) // _ROWS_PER_POINT_SET) if groups >= GROUPS else 1
         streams = [stream, *(stream.child("set", k) for k in range(1, sets))]
         averages = [evaluator(way, samples, groups, self.sampler, each) for each in streams]
         calls = [partial(compiled_average, formula, each) if formula else each for each in averages]

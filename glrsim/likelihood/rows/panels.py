@@ -11,6 +11,8 @@ from glrsim.derive.branches import LOG_ZERO
 
 NODES = 16
 _CHUNK = 1 << 10  # panels at a time, so that every temporary stays in cache
+_GLANCES = 1 << 12  # the same, for a first look at three points of each
+_MARGIN = 8  # in the logarithm, by which a panel may be higher between those points
 _ROUNDS = 40
 _CROWDING = 4  # the power by which nodes crowd towards a sharp end; it makes a pole like 1/√x a polynomial
 _NARROWEST = (1e-11, 1e-7)  # a plain panel, and one whose nodes would round onto its sharp end
@@ -39,7 +41,7 @@ class Panels(NamedTuple):
 
     @classmethod
     def between(cls, sharp: Floats, gentle: Floats, grid: Floats) -> "Panels":
-        """From the grid's first point to its last, cut at (count, integrals) further ones, which may be NaN."""
+        """Across the grid, cut also at (count, integrals) further points, which may be NaN."""
         size = sharp.shape[1]
         cuts = np.vstack([sharp, gentle, np.broadcast_to(grid[:, None], (len(grid), size))]).T
         cuts = np.sort(np.clip(cuts, grid[0], grid[-1]))
@@ -74,6 +76,7 @@ def integrate(
     integrand: PanelIntegrand, panels: Panels, count: int, tolerance: float, most_nodes: int
 ) -> Integrals:
     """`count` integrals, each until its relative error is within `tolerance`, or it has `most_nodes`."""
+    panels = _worth_measuring(integrand, panels, count, tolerance)
     table = _measured(integrand, panels)
     for left in reversed(range(_ROUNDS)):
         top, mean, error = table[0], table[1], table[(len(table) + 1) // 2]
@@ -96,6 +99,23 @@ def integrate(
     return Integrals(
         log_scale, np.array([np.bincount(panels.owner, x, count) for x in sums]), np.copysign(sizes, signed)
     )
+
+
+def _worth_measuring(integrand: PanelIntegrand, panels: Panels, count: int, tolerance: float) -> Panels:
+    """Without those that are negligible at both ends and in the middle, such as far tails."""
+    width = panels.stop - panels.start
+    points, tops = panels.start + width * _T[[0, NODES // 2, -1]], np.empty(len(width))
+    for first in range(0, len(width), _GLANCES):
+        part = slice(first, first + _GLANCES)
+        tops[part] = np.broadcast_to(
+            integrand(panels.owner[part], points[:, part])[0], points[:, part].shape
+        ).max(0)
+    tops += np.log(width)
+    best = np.full(count, LOG_ZERO / 2)
+    np.fmax.at(best, panels.owner, np.where(tops < np.inf, tops, LOG_ZERO))
+    is_kept = ~(tops < best[panels.owner] + np.log(tolerance) - _MARGIN)
+    is_kept[0] = True  # so that there is something to measure
+    return panels.take(is_kept)
 
 
 def _measured(integrand: PanelIntegrand, panels: Panels) -> Floats:

@@ -1,4 +1,4 @@
-"""Rows that leave one continuous input in each summand, integrated adaptively between their kinks and edges."""
+"""Rows that leave one or two continuous inputs, integrated adaptively between their kinks and edges."""
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
@@ -18,14 +18,16 @@ from glrsim.model.codegen import Computed, hoist, vectorised
 from glrsim.model.domain import rows_in_domain
 from glrsim.model.laws.standard import NORMAL, Standard
 from glrsim.model.nodes import nodes_of
-from glrsim.model.process import shape_values
+from glrsim.model.process import Input, shape_values
 from glrsim.model.switches import Floor
 from glrsim.threads import over_blocks
 
-_BLOCK = 1 << 10  # rows, which are worth handing to a thread
+MOST_INPUTS = 2  # each multiplies the work by about a hundred
+_BLOCKS = (1 << 10, 1 << 10, 1 << 5)  # rows that are worth handing to a thread, by the inputs left
 _FIRST_SCORES = np.array(
     [-37, -7, -3, 0, 3, 7, 37.0]
 )  # of the first panels; beyond, a normal tail underflows
+_NORMAL_SCORES = np.array([-37, -6, 0, 6, 37.0])
 _SEARCH_CELLS = 8  # in each of those, for the surfaces that have no closed form
 _LOOSEST, _TIGHTEST = (256, 1e-4), 1e-11  # the tolerance falls from the first as the nodes allowed grow
 _TOLERANCE_POWER = 1.5
@@ -56,10 +58,10 @@ def _scale_of(standard: Standard) -> _Scale:
 
 @lru_cache(maxsize=256)
 def suits_quadrature(formula: RowFormula) -> bool:
-    """Whether each summand has at most one input left, with a density and with breaks that can be listed."""
+    """Whether each summand has few inputs left, with densities and with breaks that can be listed."""
     parameters = set(formula.observation.parameters)
     for summand in formula.summands:
-        if len(summand.sampled) > 1:
+        if len(summand.sampled) > MOST_INPUTS:
             return False
         for each in summand.sampled:
             law, hidden = each.law, nodes_of(summand.log_term, (Floor, Computed))
@@ -70,23 +72,33 @@ def suits_quadrature(formula: RowFormula) -> bool:
     return True
 
 
-class _SummandIntegral:
-    def __init__(self, formula: RowFormula, summand: Summand, gradient: bool) -> None:
-        self.parameters, rows = formula.observation.parameters, formula.row_symbols
-        exprs = [summand.log_term, *summand.scores * gradient]
-        self.over = over = summand.sampled[0] if summand.sampled else None
+class _Integral:
+    """Of a summand over the last of the inputs `left`, of its integral over the others."""
+
+    def __init__(
+        self,
+        summand: Summand,
+        left: tuple[Input, ...],
+        parameters: tuple[sp.Symbol, ...],
+        rows: tuple[sp.Symbol, ...],
+        gradient: bool,
+    ) -> None:
+        exprs, self.parameters = [summand.log_term, *summand.scores * gradient], parameters
+        self.over = over = left[-1] if left else None
         if over is None:
-            self.by_row = vectorised(exprs, self.parameters, rows)
+            self.by_row = vectorised(exprs, parameters, rows)
             return
-        x, self.scale = over.standard, _scale_of(over.law.standard)
+        x, self.scale, self.width = over.standard, _scale_of(over.law.standard), len(exprs)
+        self.inner = _Integral(summand, left[:-1], parameters, (*rows, x), gradient) if left[1:] else None
+        exprs = [sp.S.Zero] if self.inner else exprs
         exprs[0] += over.law.standard_log_density(x) + self.scale.log_slope(x, _ON_SCALE)
         inner, outer = hoist(exprs, [x, _ON_SCALE], "r")
         by_row = {name: expr for name, expr in outer.items() if expr.has(*rows)}
         constants = {name: expr for name, expr in outer.items() if name not in by_row}
-        self.constants = vectorised(constants.values(), self.parameters)
-        self.by_row = vectorised(by_row.values(), self.parameters, rows)
+        self.constants = vectorised(constants.values(), parameters)
+        self.by_row = vectorised(by_row.values(), parameters, rows)
         self.at_nodes = vectorised(inner, constants, by_row, [x, _ON_SCALE])
-        self.breaks = _breaks(summand, over, self.parameters, rows)
+        self.breaks = _breaks(summand, over, left[0] if self.inner else None, parameters, rows)
 
     def __call__(
         self, values: Floats, columns: Sequence[Floats], tolerance: float, most_nodes: int
@@ -100,12 +112,22 @@ class _SummandIntegral:
         grid, fine = _grids(self.over.law.standard, shape)
 
         def integrand(owner: Ints, points: Floats) -> list[Any]:
-            return self.at_nodes(
-                constants, [each[owner] for each in by_row], [self.scale.forward(points), points]
-            )
+            x = self.scale.forward(points)
+            own = self.at_nodes(constants, [each[owner] for each in by_row], [x, points])
+            if not self.inner:
+                return own
+            each_node = [*(np.tile(each[owner], len(x)) for each in columns), x.ravel()]
+            log_scale, sums, errors = self.inner(values, each_node, tolerance, most_nodes)
+            log_terms = np.maximum(log_scale + np.log(sums[0]), LOG_ZERO).reshape(x.shape) + own[0]
+            # The inner errors are integrated along with the scores.
+            return [log_terms, *(np.vstack([sums[1:], errors]) / sums[0]).reshape(-1, *x.shape)]
 
         panels = Panels.between(*self.breaks(values, columns, fine, self.scale), grid)
-        return integrate(integrand, panels, size, tolerance, most_nodes)
+        log_scale, sums, errors = integrate(integrand, panels, size, tolerance, most_nodes)
+        if self.inner:
+            (sums, inner), errors = np.split(sums, 2), errors[: self.width]
+            errors += np.copysign(inner, errors)
+        return Integrals(log_scale, sums, errors)
 
 
 _breaks = lru_cache(maxsize=256)(Breaks)
@@ -115,7 +137,12 @@ _breaks = lru_cache(maxsize=256)(Breaks)
 def _grids(standard: Standard, shape: tuple[float, ...]) -> tuple[Floats, Floats]:
     """The ends of the first panels, and finer points between them."""
     scale = _scale_of(standard)
-    grid = np.unique(np.clip(scale.inverse(standard.at_score(_FIRST_SCORES, *shape)), *scale.reach))
+    grid = np.unique(
+        np.clip(
+            scale.inverse(standard.at_score(_NORMAL_SCORES if standard is NORMAL else _FIRST_SCORES, *shape)),
+            *scale.reach,
+        )
+    )
     if len(grid := grid[np.isfinite(grid)]) < 2:  # an absurd shape, at which every row is impossible
         grid = np.array([0.0, 1.0])
     places = np.arange((len(grid) - 1) * _SEARCH_CELLS + 1) / _SEARCH_CELLS
@@ -123,8 +150,9 @@ def _grids(standard: Standard, shape: tuple[float, ...]) -> tuple[Floats, Floats
 
 
 @lru_cache(maxsize=128)
-def _integrals(formula: RowFormula, gradient: bool) -> list[_SummandIntegral]:
-    return [_SummandIntegral(formula, each, gradient) for each in formula.summands]
+def _integrals(formula: RowFormula, gradient: bool) -> list[_Integral]:
+    shared = (formula.observation.parameters, formula.row_symbols, gradient)
+    return [_Integral(each, each.sampled, *shared) for each in formula.summands]
 
 
 def by_quadrature(
@@ -132,17 +160,18 @@ def by_quadrature(
 ) -> RowEstimates:
     """The error that is left shows as the noise of two groups, which lie that far to either side."""
     tolerance = max(_LOOSEST[1] * min(1, _LOOSEST[0] / most_nodes) ** _TOLERANCE_POWER, _TIGHTEST)
+    height = _BLOCKS[max(len(each.sampled) for each in formula.summands)]
     columns, integrals = row_columns(rows), _integrals(formula, gradient)
 
     def block(first: int) -> Integrals:
-        own = [each[first : first + _BLOCK] for each in columns]
+        own = [each[first : first + height] for each in columns]
         parts = [each(values, own, tolerance, max(most_nodes, 2 * _LOOSEST[0])) for each in integrals]
         log_scale = np.max([each.log_scale for each in parts], axis=0)
         weights = np.exp([each.log_scale - log_scale for each in parts])[:, None]
         return Integrals(log_scale, *((weights * [each[k] for each in parts]).sum(0) for k in (1, 2)))
 
     with np.errstate(all="ignore"):
-        blocks = over_blocks(block, range(0, len(rows), _BLOCK))
+        blocks = over_blocks(block, range(0, len(rows), height))
         log_scale, sums, errors = (np.concatenate(each, axis=-1) for each in zip(*blocks, strict=True))
         sums[:, ~rows_in_domain(formula.observation, values, rows.context)] = 0
         errors[:, sums[0] == 0] = 0

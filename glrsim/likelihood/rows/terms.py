@@ -125,7 +125,7 @@ def row_terms(
                 raise NotApplicableError(_SHARED_INPUT, ("data",))
             context = np.vstack([recorded.context, low[group[:-1]]]) if group[:-1] else recorded.context
             rows = Rows(low[group[-1]], context, high[group[-1]]).among(places)
-            for form, own in cases(model.observation_of(tuple(group)), context, parameters):
+            for form, own in cases(model.observation_of(tuple(group)), rows.context, parameters):
                 terms += _terms_of_case(
                     form, places[own], rows.among(own), kinds[group[-1], row] == 2, parameters, pivot
                 )

@@ -12,13 +12,12 @@ from glrsim.errors import NotApplicableError
 from glrsim.likelihood.base import Likelihood, Parameters
 from glrsim.likelihood.rows.likelihood import RowLikelihood
 from glrsim.likelihood.rows.model import RowModel
+from glrsim.likelihood.rows.quadrature import MOST_INPUTS
 from glrsim.likelihood.rows.terms import RecordedRows, RowTerm, row_terms
 from glrsim.sampling.points import Sampler
 
 if TYPE_CHECKING:
     from glrsim.likelihood.rows.uncertain import UncertainRows
-
-_MOST_QUADRATURE_INPUTS = 2
 
 
 class RowWays:
@@ -56,14 +55,12 @@ class RowWays:
         terms = row_terms(self.model, recorded, self.parameters, self.pivot)
         if self.sampler == "grid":
             terms = [
-                replace(
-                    x, ways=[way for way in x.ways if len(set(way.coordinates)) <= _MOST_QUADRATURE_INPUTS]
-                )
+                replace(x, ways=[way for way in x.ways if len(set(way.coordinates)) <= MOST_INPUTS])
                 for x in terms
             ]
             if not all(term.ways for term in terms):
                 raise NotApplicableError(
-                    f"exact integrates over at most {_MOST_QUADRATURE_INPUTS} inputs beside the pivot, and "
+                    f"exact integrates over at most {MOST_INPUTS} inputs beside the pivot, and "
                     "this output has more. Use auto, whose simulation error is reported."
                 )
         return terms
@@ -81,9 +78,11 @@ class RowWays:
 
     def adaptive_number(self) -> int | None:
         """Of the ways that quadrature serves best. All give one answer, so the least work decides."""
+        # Over two inputs, Sobol points reach the precision that a fit needs in less time.
+        most_inputs = MOST_INPUTS if self.sampler == "grid" else 1
         count = max(len(term.ways) for term in self.terms)
         options = [
             RowLikelihood(self.terms, number, len(self.rows), self.parameters) for number in range(count)
         ]
         options.sort(key=lambda each: (each.rough.sum(), each.cost))
-        return next((each.number for each in options if each.can_adapt), None)
+        return next((each.number for each in options if each.can_adapt(most_inputs)), None)
