@@ -153,7 +153,13 @@ def _obstacles(output: sp.Expr, pivot: Input, standards: list[sp.Symbol]) -> lis
     x = pivot.standard
     if own := switches(output, [x]):
         return own
-    in_slope = {node.surface for node in switches(output.diff(x), standards)}
+    slope = output.diff(x)
+    may_vanish = sp.Tuple(*(each for each in sp.Mul.make_args(slope) if each.func is not sp.exp))
+    in_slope = {
+        node.surface
+        for node in switches(slope, standards)
+        if isinstance(node, Switch) or may_vanish.has(node)
+    }
     return [
         node for node in switches(output, standards) if node.surface in in_slope or -node.surface in in_slope
     ]

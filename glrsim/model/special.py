@@ -252,7 +252,7 @@ def log_odds(p: sp.Expr) -> sp.Expr | None:
     """log(p / (1 − p)), if p is a logistic or a normal cdf, so that 1 − p would cancel."""
     if (found := _log_chances(p)) is None:
         return None
-    return found[0] - found[1] if (plain := _logit(p)) is None else plain
+    return found[0] - found[1] if (plain := logit_of(p)) is None else plain
 
 
 def log_chances(p: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
@@ -271,13 +271,13 @@ def _log_chances(p: sp.Expr) -> tuple[sp.Expr, sp.Expr] | None:
         if isinstance(chance, NormalCdf):
             x = order * chance.args[0]
             return LogNormalCdf(x), LogNormalCdf(-x)
-        if (logit := _logit(chance)) is not None:
+        if (logit := logit_of(chance)) is not None:
             return -Softplus(-order * logit), -Softplus(order * logit)
     return None
 
 
-def _logit(p: sp.Expr) -> sp.Expr | None:
-    """Of a / (a + b), where a or b is an exponential."""
+def logit_of(p: sp.Expr) -> sp.Expr | None:
+    """The log odds of a / (a + b), where a or b is an exponential."""
     if isinstance(p, Sigmoid):
         return p.args[0]
     for factor in sp.Mul.make_args(p):

@@ -27,6 +27,7 @@ _LARGEST_VALUE = 10_000  # of a category that counts as a whole number, as a sum
 _SUM_TOLERANCE = 0.02  # lets 0.33 stand for a third
 _MOST_CHAINED = 5  # elements whose laws mention those before them; the formulas double with each
 _LARGEST_FACTOR = 3_000  # in parts, of one entry of a symbolic factor
+_LARGEST_SIMPLIFIED = 200  # SymPy takes long to factor more
 _ASYMMETRY = 1e-9
 
 
@@ -133,7 +134,10 @@ def _matrix(value: Any, key: str, count: int) -> Matrix:
 
 def _factors(matrix: Matrix, key: str) -> tuple[Matrix, Sequence[sp.Expr]]:
     """The entries of U below its diagonal of ones, and D."""
-    if all(x.is_number for row in matrix for x in row) and len(matrix) > _MOST_CHAINED:
+    count, pairs = len(matrix), {x for k, row in enumerate(matrix) for x in row[:k]}
+    if count > 2 and len(pairs) == 1 and all(row[k] == 1 for k, row in enumerate(matrix)):
+        return _equal_factors(pairs.pop(), count, key)
+    if all(x.is_number for row in matrix for x in row) and count > _MOST_CHAINED:
         try:
             root = np.linalg.cholesky(np.array(matrix, dtype=float))
         except np.linalg.LinAlgError:
@@ -154,13 +158,23 @@ def _factors(matrix: Matrix, key: str) -> tuple[Matrix, Sequence[sp.Expr]]:
     return lower, variances
 
 
+def _equal_factors(r: sp.Expr, count: int, key: str) -> tuple[Matrix, Sequence[sp.Expr]]:
+    """The same in closed form, where every pair has the correlation r."""
+    if (1 - r).is_nonpositive or (1 + (count - 1) * r).is_nonpositive:
+        raise _not_definite(key)
+    weights = [r / (1 + k * r) for k in range(count)]
+    variances = [(1 - r) * (1 + k * r) / (1 + (k - 1) * r) for k in range(count)]
+    return [weights[:k] for k in range(count)], variances
+
+
 def _small(entry: sp.Expr, key: str) -> sp.Expr:
     if written_size(entry) > _LARGEST_FACTOR:
         raise InputError(
             f"'{key}' has too many entries that are not numbers. Write the vector from independent normal "
             "inputs, as in loading * common + own."
         )
-    return sp.factor(entry) if len(entry.free_symbols) == 1 and entry.is_rational_function() else entry
+    is_simple = len(entry.free_symbols) == 1 and entry.is_rational_function()
+    return sp.factor(entry) if is_simple and written_size(entry) <= _LARGEST_SIMPLIFIED else entry
 
 
 def _not_definite(key: str) -> InputError:

@@ -19,7 +19,7 @@ from glrsim.model.laws.joint import Joint, categorical_input, normal_vector
 from glrsim.model.laws.law import Law
 from glrsim.model.laws.sample_files import read_column
 from glrsim.model.laws.truncation import through_quantiles, truncated
-from glrsim.model.special import log_odds
+from glrsim.model.special import log_odds, logit_of
 
 _COUNTS = [*(name for name, family in FAMILIES.items() if family.log_mass), "categorical"]
 _JOINT = {"categorical": categorical_input, "multivariate_normal": normal_vector}
@@ -149,4 +149,6 @@ def _drawn_form(law: Law, shape_varies: bool) -> Law:
         return Law(family.unshaped or through_quantiles(family, False, False), law.arguments)
     if law.name in ("binomial", "geometric") and (logit := log_odds(law.arguments[-1])) is not None:
         return Law(by_log_odds(family), (*law.arguments[:-1], logit))
+    if law.name == "bernoulli" and (logit := logit_of(law.arguments[0])) is not None:
+        return Law(family, (1 / (1 + sp.exp(-logit)),))  # exp(x) / (1 + exp(x)) would overflow
     return law
