@@ -67,7 +67,14 @@ def build_model(spec: ModelSpec, covariates: Sequence[str] | None = None) -> Pro
 
 def model_scope(spec: ModelSpec) -> Scope:
     """What each name stands for, in an expression that is written outside the model."""
-    return _read(spec, ()).scope
+    reading = _read(spec, ())
+    scope, outputs = reading.scope, list(flattened(reading.output))
+    laws = (x for each in scope.inputs for x in each.law.arguments)
+    used = {as_lag(x).of for x in symbols_in(*outputs, *flattened(tuple(reading.moves.values())), *laws)}
+    # Such a model carries no `previous`. A constant output stands in for a Python function.
+    if used.isdisjoint(scope.previous) and symbols_in(*outputs):
+        scope.outputs = dict(zip(scope.current, outputs, strict=False))
+    return scope
 
 
 def _read(spec: ModelSpec, covariates: Sequence[str]) -> "_Reading":

@@ -53,6 +53,7 @@ class ModelScope(Mapping[str, Value]):
         self.built_in |= {LAG_RULE: self._lag, POSITION_RULE: self._position}
         self.inputs: list[Input] = []
         self.per_subject: list[Input] = []
+        self.outputs: dict[sp.Symbol, sp.Expr] = {}  # where lag(output) is the lag of their expressions
         self.positions: dict[Position, None] = {}
         self._lets_of_moves = self._lets_in([state.next for state in spec.state.values()])
         self._lets_of_moves -= self._lets_in(spec.output if isinstance(spec.output, list) else [spec.output])
@@ -147,7 +148,7 @@ class ModelScope(Mapping[str, Value]):
                 raise InputError(f"together the lags go back over {MAX_LAG} steps. Shorten them.")
             return Lag(of, back + steps + is_before_move).symbol
 
-        value = translate_value(given[0], self)
+        value = elementwise(lambda x: replaced(x, self.outputs), translate_value(given[0], self))
         return elementwise(lambda x: replaced(x, {each: earlier(each) for each in symbols_in(x)}), value)
 
     def _position(self, name: str, vector: Value, position: sp.Expr) -> sp.Expr | None:
