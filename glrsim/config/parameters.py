@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Annotated, Any
 
 import numpy as np
@@ -50,7 +51,7 @@ class Box:
     floor: Floats | float = -math.inf
     ceiling: Floats | float = math.inf
 
-    @property
+    @cached_property
     def limits(self) -> Floats:
         """(2, P): the floors and the ceilings."""
         return np.array([np.broadcast_to(each, self.start.shape) for each in (self.floor, self.ceiling)])
@@ -62,6 +63,8 @@ class Box:
 
     def reach(self, theta: Floats) -> tuple[Floats, Floats]:
         """The lowest and highest values that one step from `theta` may take."""
+        if np.isinf(self.limits).all():
+            return self.low, self.high
         ends = []
         for limit, way in zip(self.limits, (-1, 1), strict=True):
             with np.errstate(invalid="ignore"):

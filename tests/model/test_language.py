@@ -108,6 +108,15 @@ def test_given_rows_and_hidden_values(text, rows, hidden):
     assert list(model.starts) == list(model.transition.carried)
 
 
+def test_a_measure_may_lag_an_output_that_the_model_forgets():
+    model = model_of("parameters: {t: 2}, inputs: {e: normal(mean=t)}, output: e + 1")
+    asked = {"horizon": 3, "measure": {"total": "time * output * lag(output, 2)"}, "seed": 1}
+    config = {"task": "sensitivity", "model": model, "estimator": {"samples": 4096}, **asked}
+    rows = glrsim.run(config, jobs=1).summary
+    np.testing.assert_array_less(rows["std_error"], 0.4)
+    np.testing.assert_array_less(abs(rows["estimate"] - [54, 36]), 4.5 * rows["std_error"])
+
+
 def test_a_users_names_win():
     found = table(
         "parameters: {lag: 2, sum: 3, mean: 4}, inputs: {e: normal(mean=mean)}, output: lag * time + sum + e",

@@ -120,6 +120,8 @@ class _Site:
         self.names = {node: symbol(f"[known {index}]") for index, node in enumerate(opaque)}
         known = [*(each.standard for each in stage.singles), *path.carried]
         self.recorded, self.variables = [*known, *opaque], [*known, *self.names.values()]
+        bounded = {x.standard for x in stage.singles if x.law.standard.support == (0, 1)}
+        self.is_bounded = np.array([each in bounded for each in self.variables])[:, None]
         # A compound's sizes are not recorded, and their law is of the parameters alone.
         self.results = results.xreplace(self.names)
         self.divisions = [
@@ -164,9 +166,11 @@ class _Site:
         own_start, own_way = start[moves], way[moves]
         for halving in range(2, _HALVINGS):
             share += np.where(level(self.values, own_start + share * own_way)[0] > 0, -1, 1) * 0.5**halving
-        # Between two outliers of a heavy tail, any slope would look steep.
+        # Between two outliers of a heavy tail any slope would look steep, as would a quantile near its end.
+        centre = start + share * way
+        spreads = np.where(self.is_bounded, np.minimum(spreads, 2 * np.minimum(centre, 1 - centre)), spreads)
         lengths = np.where(spreads > 0, np.abs(way) / spreads, 0.0).max(0)
-        return start + share * way, way / np.maximum(lengths, 1.0)
+        return centre, way / np.maximum(lengths, 1.0)
 
     def _parts(self, zero: sp.Expr, beside: Floats) -> bool:
         """Whether most of the pairs of points lie on its two sides."""
