@@ -138,8 +138,8 @@ def test_counts_with_a_correlated_intercept_and_slope(tmp_path, subjects):
 
 SOBOL = {
     "many effects": (
-        {"per_subject": {"a": "normal(0, sd, copies=5)"}, "output": "exp(sum(a) + e)"},
-        lambda z, a: stats.lognorm.logpdf(z, 0.5, scale=np.exp(5**0.5 * a)),
+        {"per_subject": {"a": "normal(0, sd, copies=5)"}, "output": "sinh(sum(a)) + e"},
+        lambda z, a: stats.norm.logpdf(z, np.sinh(5**0.5 * a), 0.5),
     ),
     "two hills": (
         {"per_subject": {"a": "normal(0, sd)"}, "output": "(a - 0.1)^2 + e"},

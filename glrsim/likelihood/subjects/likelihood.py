@@ -19,8 +19,8 @@ _PILOT_ORDERS = {1: 7, 2: 5, 3: 3}  # by the number of effects; more get the rul
 _MOST_NODES = 2_500  # beyond them Sobol points are cheaper
 _AGREEMENT = 2e-3  # between two orders: in the log-likelihood, and in standard errors of the estimate
 _CENTRING = (0.05, 1e-3)  # in a pilot and after it, in standard deviations; a rule forgives most of it
-_WIDE_SHARE = 8  # one point in so many more comes from the effects' own law
-_SCOUTS = 256  # points of that law, on which a second hill is looked for
+_NEAR_PER_WIDE = 2  # Sobol points around a centre, for each one that spans all values of the effects
+_SCOUTS = 256  # points of the second kind, on which a second hill is looked for
 _FAR, _FAINT = 7.0, 9.0  # a point so many standard deviations out must be lower by this, in logarithms
 _NIL = -50.0  # a log weight
 _SUBJECTS_PER_PARAMETER = 3  # with fewer, the subjects' scores cannot show which parameters are identified
@@ -43,6 +43,8 @@ class SubjectLikelihood(Likelihood):
     rough: Bools
     order: int | None
     is_pilot: bool = False
+
+    is_dear_afar = True  # where the centres take long to find
 
     @classmethod
     def pilot(cls, rows: SubjectRows, rough: Bools) -> "SubjectLikelihood":
@@ -100,7 +102,7 @@ class SubjectLikelihood(Likelihood):
         rows, last, near = self.rows, list[Centres](), group_size(samples, groups, "sobol")
         rules: list[Rule] = [partial(quadrature, order=self.order or 1)]
         if self.order is None:
-            shape = (len(rows.effects.inputs), len(rows), near, max(near // _WIDE_SHARE, 1))
+            shape = (len(rows.effects.inputs), len(rows), near, max(near // _NEAR_PER_WIDE, 1))
             rules = [DefensivePoints(*shape, stream.child(group)) for group in range(groups)]
 
         @np.errstate(all="ignore")

@@ -48,7 +48,7 @@ def quadrature(centres: Centres, order: int) -> Nodes:
 
 
 class DefensivePoints:
-    """Sobol points around each subject's centre, and `wide` more from the effects' own law.
+    """Sobol points around each subject's centre, and `wide` more from a law that is wider than the effects'.
 
     The second kind bounds the weights, so the errors are honest whatever the integrand's shape. Each subject
     shifts the points at random, so that the subjects' errors average out.
@@ -64,6 +64,9 @@ class DefensivePoints:
         folded = np.abs(2 * ((self.points[:, :, None] + self.shifts) % 1) - 1)
         scores = special.ndtri(np.clip(folded, 1e-15, 1 - 1e-15))
         centres = Centres(centres.mode, _SPREAD * centres.root)
+        size, spread = len(scores), 1 + 1 / len(scores)
         scores[:, : self.near] = centres.placed(scores[:, : self.near])
+        scores[:, self.near :] *= spread
         near = math.log(self.near) - centres.squared_distances(scores) / 2 - centres.log_volume
-        return Nodes.of(scores, -np.logaddexp(near, math.log(self.wide) - np.square(scores).sum(0) / 2))
+        wide = math.log(self.wide) - np.square(scores / spread).sum(0) / 2 - size * math.log(spread)
+        return Nodes.of(scores, -np.logaddexp(near, wide))

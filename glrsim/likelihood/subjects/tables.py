@@ -14,7 +14,7 @@ from glrsim.model.process import draw_each, standardised
 from glrsim.streams import Stream
 
 _MOST_WORK = 2**20  # rows times points
-_POINTS = (32, 2048)  # around a subject's centre, and as many from the effects' own law
+_POINTS = (32, 2048)  # around a subject's centre, and as many that span all values
 
 
 @np.errstate(all="ignore")
