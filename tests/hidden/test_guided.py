@@ -26,7 +26,7 @@ def values_of(model):
     return np.array(list(model["parameters"].values()), dtype=float)
 
 
-def from_file(folder, model, columns, **data):
+def from_file(folder, model, columns, /, **data):
     np.savetxt(
         folder / "z.csv",
         np.column_stack(list(columns.values())),
@@ -34,7 +34,7 @@ def from_file(folder, model, columns, **data):
         header=",".join(columns),
         comments="",
     )
-    data = {"file": "z.csv", "column": "z", **data}
+    data = {"file": "z.csv", **data}
     config = {"model": model, "data": data, "fit": list(model["parameters"]), "estimator": "conditional"}
     return likelihood_of(make_task(config, folder))
 
@@ -191,7 +191,7 @@ def test_two_outputs_with_gaps_substeps_and_a_random_level(tmp_path, output):
         seen, mean = ~np.isnan(z.ravel()), np.append(np.zeros(size), np.arange(1, size + 1) / 10)
         return stats.multivariate_normal.logpdf((z.ravel() - mean)[seen], cov=covariance[seen][:, seen])
 
-    likelihood = from_file(tmp_path, model, {"u": z[0], "v": z[1]}, column=["u", "v"])
+    likelihood = from_file(tmp_path, model, {"u": z[0], "v": z[1]}, columns=["u", "v"])
     assert_matches(likelihood, loglik, values_of(model), 2**15, 0.1)
 
 
@@ -212,7 +212,7 @@ def test_previous_beside_a_state_after_rounded_censored_and_missing_rows(tmp_pat
         return np.log(density @ (weights[grid] * width / 2).prod(1))
 
     likelihood = from_file(
-        tmp_path, model, {"z": z, "lost": lost}, rounded=1, censored={"right": "lost == 1"}
+        tmp_path, model, {"z": z, "lost": lost}, column="z", rounded=1, censored={"right": "lost == 1"}
     )
     assert_matches(likelihood, loglik, values_of(model), 2**15, 0.1)
 

@@ -106,7 +106,7 @@ def likelihood_at(config, theta):
     task = make_task({key: value for key, value in config.items() if key != "seed"}, Path())
     (pilot,) = next(iter(task.plans.values())).likelihoods(task.source.sample(Stream(0)))
     tuned = pilot.tuned(np.array(theta), 4096, Stream(1))
-    return tuned, tuned.objective(4096, Stream(2))(np.array(theta))
+    return tuned, tuned.objective(2**14, Stream(2))(np.array(theta))
 
 
 @pytest.mark.parametrize("subjects", [SUBJECTS, 4])

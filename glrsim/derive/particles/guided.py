@@ -55,6 +55,15 @@ class _Derived:
     score: sp.Expr
 
 
+@dataclass(frozen=True)
+class _Score:
+    """In one parameter."""
+
+    share: sp.Expr
+    live: list[int]  # the carried values that have a tangent
+    ways: list[list[_Derived]]
+
+
 class Guided:
     """Raises NotApplicableError. `rough` marks the parameters that move a jump, and get no score."""
 
@@ -80,12 +89,11 @@ class Guided:
                 "output a noise term of its own.",
                 ("model", "output"),
             )
-        found = {each: self._derived(each, SHARE) for each in wrt}
-        rescued = {each: self._derived(each, sp.S.One) for each in wrt if not found[each]}
-        self.held, found = [each for each in rescued if rescued[each]], found | rescued
+        found = {each: next(filter(None, self._attempts(each)), None) for each in wrt}
         self.derived = {each: own for each, own in found.items() if own}
         self.smooth, self.rough = tuple(self.derived), np.array([not found[each] for each in wrt], dtype=bool)
-        self.pairs = [(k, each) for each in self.smooth for k in self.derived[each][0]]
+        self.held = [each for each in self.smooth if self.derived[each].share == 1]
+        self.pairs = [(k, each) for each in self.smooth for k in self.derived[each].live]
         self.before = (*space.names, *(_tangent(space.names[k], each) for k, each in self.pairs))
 
     def _own_noise(self, k: int) -> OwnNoise | None:
@@ -123,11 +131,17 @@ class Guided:
             ways.append(_Way(course, values, unsolved, placed))
         return ways
 
-    def _derived(self, parameter: sp.Symbol, share: sp.Expr) -> tuple[list[int], list[list[_Derived]]] | None:
-        """Which carried values have a tangent, and each way's derivatives. None if a jump moves."""
+    def _attempts(self, parameter: sp.Symbol) -> Iterator[_Score | None]:
+        """An edge at which a density dies out may move, but makes the score heavy-tailed if it does."""
+        has_fading = any(x.fades for ways in self.ways for way in ways for x in way.course.guards)
+        for is_strict in (True, False)[: 1 + has_fading]:
+            yield from (self._derived(parameter, share, is_strict) for share in (SHARE, sp.S.One))
+
+    def _derived(self, parameter: sp.Symbol, share: sp.Expr, is_strict: bool) -> _Score | None:
+        """None if a jump moves."""
         tangents = [_tangent(each, parameter) for each in self.space.names]
         speeds = {parameter: sp.S.One, **dict(zip(self.space.names, tangents, strict=True))}
-        found = [[_along(way, speeds, share) for way in ways] for ways in self.ways]
+        found = [[_along(way, speeds, share, is_strict) for way in ways] for ways in self.ways]
         every = [pair for ways in found for pair in ways]
         still = dict.fromkeys(tangents, sp.S.Zero)
         while live := [
@@ -139,13 +153,11 @@ class Guided:
         if any(tidy(replaced(rate, still)) != 0 for _, rates in every for rate in rates):
             return None
         kept = [k for k, each in enumerate(tangents) if each not in still]
-        return kept, [
-            [
-                _Derived([replaced(own.tangents[k], still) for k in kept], replaced(own.score, still))
-                for own, _ in ways
-            ]
-            for ways in found
-        ]
+
+        def pruned(own: _Derived) -> _Derived:
+            return _Derived([replaced(own.tangents[k], still) for k in kept], replaced(own.score, still))
+
+        return _Score(share, kept, [[pruned(own) for own, _ in ways] for ways in found])
 
     @cached_property
     def strides(self) -> list[Stride]:
@@ -164,7 +176,7 @@ class Guided:
     def _stride(self, number: int) -> Stride:
         logs, carried, inputs = [], [], {_CHOICE.standard: _CHOICE}
         for index, way in enumerate(self.ways[number]):
-            own = [self.derived[each][1][number][index] for each in self.smooth]
+            own = [self.derived[each].ways[number][index] for each in self.smooth]
             noises = (replaced(each.log_weight, each.context) for each in way.noises)
             log = where(way.course.guards, sp.Add(way.course.log_weight, *noises), sp.Float(LOG_ZERO))
             values = [*way.values, *(x for each in own for x in each.tangents), *(x.score for x in own)]
@@ -195,7 +207,9 @@ def _tangent(name: sp.Symbol, parameter: sp.Symbol) -> sp.Symbol:
     return symbol(f"d[{name}/{parameter}]")
 
 
-def _along(way: _Way, speeds: dict[sp.Expr, sp.Expr], share: sp.Expr) -> tuple[_Derived, list[sp.Expr]]:
+def _along(
+    way: _Way, speeds: dict[sp.Expr, sp.Expr], share: sp.Expr, is_strict: bool
+) -> tuple[_Derived, list[sp.Expr]]:
     """The derivatives, and the speeds of all jumps.
 
     A tuned share only keeps the state's derivative small, so its anchors are those of the free move.
@@ -205,6 +219,7 @@ def _along(way: _Way, speeds: dict[sp.Expr, sp.Expr], share: sp.Expr) -> tuple[_
     inputs = inputs_behind(wanted, in_order(course.drawn))
     cliffs = [*course.cliffs, *jump_surfaces([*way.values, *context, course.log_weight, *course.cliffs])]
     cliffs += jump_surfaces(x for each in inputs for x in each.law.arguments)
+    cliffs += [each.surface for each in course.guards if each.fades and is_strict]
     if share == 1:
         flow = InputFlow(inputs, speeds, share, [*way.values, *cliffs, *context])
     else:

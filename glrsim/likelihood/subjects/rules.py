@@ -55,14 +55,17 @@ class DefensivePoints:
     """
 
     def __init__(self, size: int, subjects: int, near: int, wide: int, stream: Stream) -> None:
-        self.near, self.wide = near, wide
-        self.points = np.hstack([sobol_points(size, n, stream.child(k)) for k, n in enumerate((near, wide))])
+        half = max(near // 2, 1)
+        self.near, self.wide = 2 * half, wide
+        self.points = np.hstack([sobol_points(size, n, stream.child(k)) for k, n in enumerate((half, wide))])
         self.shifts = stream.child("shifts").generator().random((size, 1, subjects))
 
     def __call__(self, centres: Centres) -> Nodes:
         # Folding the shifted points keeps the integrand continuous across the cube's faces.
         folded = np.abs(2 * ((self.points[:, :, None] + self.shifts) % 1) - 1)
         scores = special.ndtri(np.clip(folded, 1e-15, 1 - 1e-15))
+        # A score is nearly linear around the centre, so mirrored pairs cancel most of its noise.
+        scores = np.concatenate([-scores[:, : self.near // 2], scores], axis=1)
         centres = Centres(centres.mode, _SPREAD * centres.root)
         size, spread = len(scores), 1 + 1 / len(scores)
         scores[:, : self.near] = centres.placed(scores[:, : self.near])
