@@ -48,22 +48,28 @@ def quadrature(centres: Centres, order: int) -> Nodes:
 
 
 class DefensivePoints:
-    """Sobol points around each subject's centre, and `wide` more from the effects' own law.
+    """Sobol points around each subject's centre, and `wide` more from a law that is wider than the effects'.
 
     The second kind bounds the weights, so the errors are honest whatever the integrand's shape. Each subject
     shifts the points at random, so that the subjects' errors average out.
     """
 
     def __init__(self, size: int, subjects: int, near: int, wide: int, stream: Stream) -> None:
-        self.near, self.wide = near, wide
-        self.points = np.hstack([sobol_points(size, n, stream.child(k)) for k, n in enumerate((near, wide))])
+        half = max(near // 2, 1)
+        self.near, self.wide = 2 * half, wide
+        self.points = np.hstack([sobol_points(size, n, stream.child(k)) for k, n in enumerate((half, wide))])
         self.shifts = stream.child("shifts").generator().random((size, 1, subjects))
 
     def __call__(self, centres: Centres) -> Nodes:
         # Folding the shifted points keeps the integrand continuous across the cube's faces.
         folded = np.abs(2 * ((self.points[:, :, None] + self.shifts) % 1) - 1)
         scores = special.ndtri(np.clip(folded, 1e-15, 1 - 1e-15))
+        # A score is nearly linear around the centre, so mirrored pairs cancel most of its noise.
+        scores = np.concatenate([-scores[:, : self.near // 2], scores], axis=1)
         centres = Centres(centres.mode, _SPREAD * centres.root)
+        size, spread = len(scores), 1 + 1 / len(scores)
         scores[:, : self.near] = centres.placed(scores[:, : self.near])
+        scores[:, self.near :] *= spread
         near = math.log(self.near) - centres.squared_distances(scores) / 2 - centres.log_volume
-        return Nodes.of(scores, -np.logaddexp(near, math.log(self.wide) - np.square(scores).sum(0) / 2))
+        wide = math.log(self.wide) - np.square(scores / spread).sum(0) / 2 - size * math.log(spread)
+        return Nodes.of(scores, -np.logaddexp(near, wide))
