@@ -106,7 +106,7 @@ def likelihood_at(config, theta):
     task = make_task({key: value for key, value in config.items() if key != "seed"}, Path())
     (pilot,) = next(iter(task.plans.values())).likelihoods(task.source.sample(Stream(0)))
     tuned = pilot.tuned(np.array(theta), 4096, Stream(1))
-    return tuned, tuned.objective(4096, Stream(2))(np.array(theta))
+    return tuned, tuned.objective(2**14, Stream(2))(np.array(theta))
 
 
 @pytest.mark.parametrize("subjects", [SUBJECTS, 4])
@@ -138,8 +138,8 @@ def test_counts_with_a_correlated_intercept_and_slope(tmp_path, subjects):
 
 SOBOL = {
     "many effects": (
-        {"per_subject": {"a": "normal(0, sd, copies=5)"}, "output": "exp(sum(a) + e)"},
-        lambda z, a: stats.lognorm.logpdf(z, 0.5, scale=np.exp(5**0.5 * a)),
+        {"per_subject": {"a": "normal(0, sd, copies=5)"}, "output": "sinh(sum(a)) + e"},
+        lambda z, a: stats.norm.logpdf(z, np.sinh(5**0.5 * a), 0.5),
     ),
     "two hills": (
         {"per_subject": {"a": "normal(0, sd)"}, "output": "(a - 0.1)^2 + e"},
