@@ -1,5 +1,6 @@
 """A model in the expression language, and what one step of it does."""
 
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,7 +12,7 @@ import sympy as sp
 from glrsim.arrays import Floats
 from glrsim.errors import InputError
 from glrsim.model.codegen import vectorised
-from glrsim.model.expressions import symbol
+from glrsim.model.expressions import MAX_NODES, symbol
 from glrsim.model.lags import TIME, Lag, lags_behind
 from glrsim.model.laws.law import Law
 from glrsim.model.nodes import nodes_of, replaced
@@ -224,14 +225,27 @@ class Process(Model):
         return Transition((*self.move_inputs, *later), outputs, moved, carried)
 
     @cached_property
+    def unrolled_size(self) -> float:
+        """About how many parts the states' formulas have with every substep written out."""
+        moves = standardised(sp.Tuple(*self.move.moved.values()), self.move.inputs)
+        nodes, sizes = nodes_of(moves, sp.Basic), dict.fromkeys(self.move.moved, 1.0)
+        for _ in range(min(self.substeps, MOST_UNROLLED)):
+            found = dict(sizes)
+            for node in nodes:
+                found.setdefault(node, 1 + sum(found[part] for part in node.args))
+            sizes = {state: found[move] for state, move in zip(sizes, moves, strict=True)}
+        return math.inf if self.substeps > MOST_UNROLLED else max(sizes.values(), default=0)
+
+    @cached_property
     def transition(self) -> Transition:
         """A whole step, with its substeps written out. For many, loop over `move` and `last_substep`."""
         last = self.last_substep
         if self.substeps == 1:
             return last
-        if self.substeps > MOST_UNROLLED:
+        if self.unrolled_size > MAX_NODES:
             raise InputError(
-                f"this method writes every substep out, and takes {MOST_UNROLLED} at most. Use fewer.",
+                f"this question needs every substep written out, and takes at most {MOST_UNROLLED} of them "
+                f"and formulas of {MAX_NODES:,} parts. Use fewer, or in place of 'steady' a long 'horizon'.",
                 ("model", "substeps"),
             )
         inputs: list[Input] = []
