@@ -37,6 +37,22 @@ class Stencil:
         return sum(terms, np.zeros(1)) / step
 
 
+@dataclass(frozen=True)
+class NestedStencil(Stencil):
+    """A second derivative: the stencil applied again in the parameter `inner`, at `ratio` times the step."""
+
+    inner: int
+    ratio: float
+
+    def points(self, values: Floats, index: int, step: float) -> list[Floats]:
+        outer = Stencil.points(self, values, index, step)
+        return [x for each in outer for x in Stencil.points(self, each, self.inner, self.ratio * step)]
+
+    def apply(self, outputs: Floats, step: float) -> Floats:
+        firsts = [Stencil.apply(self, x, self.ratio * step) for x in np.split(outputs, len(self.offsets))]
+        return Stencil.apply(self, np.array(firsts), step)
+
+
 STENCILS = {
     "forward": Stencil((0, 1), (-1, 1), 1),
     "central": Stencil((-0.5, 0.5), (-1, 1), 2),

@@ -8,6 +8,7 @@ from glrsim.errors import NotApplicableError
 from glrsim.model.codegen import vectorised
 from glrsim.model.domain import spread_of
 from glrsim.model.process import Observation, shape_values
+from glrsim.model.switches import switches
 from glrsim.streams import Stream
 
 _CHECK_SCORES = np.linspace(-7.5, 7.5, 601) + 0.0071  # off-centre, so that an odd pole cannot cancel
@@ -17,6 +18,7 @@ _CHECK_SAMPLES = 48
 
 
 _CHECK_TOLERANCE = 2e-3
+_STEP_TOLERANCE = 0.015  # for a weight with a step, such as Laplace's, which the rule resolves to about 1%
 
 
 def check_weights(weights: Weights, observation: Observation, values: Floats, context: Floats) -> None:
@@ -45,9 +47,11 @@ def check_weights(weights: Weights, observation: Observation, values: Floats, co
             raise NotApplicableError(
                 f"the output's slope in '{name}' reaches zero, where the weight is not integrable"
             )
+        has_step = any(node.jumps for node in switches(step.transport, [step.pivot.standard]))
+        tolerance = _STEP_TOLERANCE if has_step else _CHECK_TOLERANCE
         with np.errstate(all="ignore"):
             size = np.abs(transport) @ mass / mass.sum() + np.abs(edges[..., 0])
-            balanced = np.abs(transport @ mass / mass.sum() + edges[..., 0]) <= _CHECK_TOLERANCE * size
+            balanced = np.abs(transport @ mass / mass.sum() + edges[..., 0]) <= tolerance * size
         if not (balanced & np.isfinite(size)).all():
             raise NotApplicableError(
                 f"the weight is not integrable, or the density of '{name}' does not die out fast "

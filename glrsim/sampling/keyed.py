@@ -42,16 +42,18 @@ class KeyedDraws:
     keys: Any
     net: Floats | None = None
     places: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    columns: Any = None  # of the net, where these are only some of its paths
 
     def of(self, paths: Any) -> Self:
         """For those with these indices."""
-        return replace(self, keys=self.keys[paths], net=None if self.net is None else self.net[:, paths])
+        return replace(self, keys=self.keys[paths], columns=paths)
 
     def singles(self, each: Input, shape: Sequence[float], first: int, count: int) -> Floats:
         """The input's standard variable, as (paths, count), from step `first` on."""
         values = self._standard(each, each.standard.name, shape, first, count)
         if self.net is not None and (rows := self.places.get(each.standard.name, ())[first : first + count]):
-            values[:, : len(rows)] = each.law.standard.at_uniform(self.net[rows].T, *shape)
+            points = self.net[rows] if self.columns is None else self.net[np.ix_(rows, self.columns)]
+            values[:, : len(rows)] = each.law.standard.at_uniform(points.T, *shape)
         return values
 
     def sizes(self, each: Input, shape: Sequence[float], first: int, count: int) -> Any:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import astuple, replace
 from functools import partial
 
 import sympy as sp
@@ -19,12 +19,14 @@ from glrsim.estimator.paths.decision import Decision
 from glrsim.estimator.paths.measured import Point
 from glrsim.estimator.paths.pilot import PILOT_PATHS, Trial, pilot_values
 from glrsim.estimator.paths.readings import Quotient, Reading, Readings
+from glrsim.estimator.second_order import second_quantity
 from glrsim.model.expressions import symbol
 from glrsim.model.path import StagedPath
-from glrsim.sampling.differences import ONE_SIDED, STENCILS, error_model
+from glrsim.sampling.differences import ONE_SIDED, STENCILS, NestedStencil, Stencil, error_model
 from glrsim.sampling.step_choice import StepPilot
 
 _KINK_SAMPLES = 1 << 17  # across a jump, two slopes take more samples to tell apart than one does to find
+_LONG_RUNGS = 11  # down to 0.04% of the parameter's size, as each costs several pilots of long paths
 
 
 class Decider:
@@ -85,7 +87,10 @@ class Decider:
             raise NotApplicableError(
                 f"{self._of}{method} does not apply: {error.message}. {self._advice(point, wrt)}"
             ) from None
-        return self._best(point, replace(decision, choice=choice))
+        if choice.trials:
+            return replace(decision, trial=choice.trials[0], choice=choice)
+        self._warn_of_bias(decision)
+        return self._checked(point, replace(decision, choice=choice), self._step(point, decision))
 
     def second(self, point: Point, a: Decision, b: Decision) -> Decision:
         """The derivative of the estimator of either first derivative, in the other's parameter."""
@@ -98,18 +103,28 @@ class Decider:
         if valid := [each for each in found if each.trial]:
             return min(valid, key=lambda each: each.choice.trials[0].rank)
         if method not in ("auto", "fd"):
+            names = second_quantity(a.parameter, b.parameter).parameter
             raise NotApplicableError(
-                f"{self._of}{method} gives no second derivative in '{a.parameter}' and '{b.parameter}': "
+                f"{self._of}{method} gives no second derivative in '{names}': "
                 f"{found[0].choice.refusals[method]}. Use auto, which can follow one estimator by another."
             )
         first, name = min(orders, key=lambda order: order[0].trial is None)
         choice = found[0].choice if found else Choice()
         decision = Decision(name, point.at, choice=choice, first=first, measure=self.measure)
-        return (
-            self._best(point, decision)
-            if method == "auto"
-            else replace(decision, step=self._step(point, decision))
-        )
+        if method == "auto":
+            self._warn_of_bias(decision)
+        if first.trial or self.differences.step:
+            step = self._step(point, decision)
+            return replace(decision, step=step) if method == "fd" else self._checked(point, decision, step)
+        return self._nested(point, decision, first)
+
+    def _nested(self, point: Point, decision: Decision, first: Decision) -> Decision:
+        """Two differences of the mean need wider steps than one does, so they are chosen together."""
+        inner, outer = self._index(first.parameter), self._index(decision.parameter)
+        ratio = (abs(point.values[inner]) or 1.0) / (abs(point.values[outer]) or 1.0)
+        stencil = NestedStencil(*astuple(self.stencil), inner, ratio)
+        step = self._step(point, replace(decision, first=None), stencil)
+        return replace(decision, step=step, first=replace(first, step=ratio * step))
 
     def _seconds(self, point: Point, orders: list[tuple[Decision, str]]) -> Iterator[Decision]:
         method = self.settings.name
@@ -134,23 +149,26 @@ class Decider:
             self._lifted[id(trial)] = trial, lifted(trial.path, trial.derivation, trial.baseline)
         return self._lifted[id(trial)][1]
 
-    def _best(self, point: Point, decision: Decision) -> Decision:
-        """For `auto`: the best of the choice's trials, or else a finite difference."""
-        if decision.choice.trials:
-            return replace(decision, trial=decision.choice.trials[0])
-        step, name = self._step(point, decision), decision.parameter
-        what, order = ("mean", "") if decision.first is None else ("derivative", "second ")
+    def _checked(self, point: Point, decision: Decision, step: float) -> Decision:
+        """A finite difference that `auto` falls back on, with a warning if there is no slope to find."""
+        what, name = "mean" if decision.first is None else "derivative", decision.parameter
         if slopes := self._step_pilot(point, decision, _KINK_SAMPLES).one_sided_slopes():
             self.warnings.append(
                 f"{self._of}the {what} seems to have no derivative at this value of '{name}': its slope is "
                 f"about {slopes[0]:.2g} from the left and {slopes[1]:.2g} from the right, and the result is "
                 f"their average. {ONE_SIDED}"
             )
-        self.warnings.append(
-            f"no unbiased estimator applies to '{decision.subject}', so its {order}derivative is a finite "
-            "difference, whose bias is not in the standard error."
-        )
         return replace(decision, step=step)
+
+    def _warn_of_bias(self, decision: Decision) -> None:
+        names = f"'{decision.parameter}', so its derivative"
+        if decision.first:
+            both = dict.fromkeys((decision.first.parameter, decision.parameter))
+            names = f"the second derivative in '{', '.join(both)}', so it"
+        self.warnings.append(
+            f"{self._of}no unbiased estimator applies to {names} is a finite difference, whose bias is not "
+            "in the standard error."
+        )
 
     @property
     def _of(self) -> str:
@@ -183,15 +201,17 @@ class Decider:
 
     def _step_pilot(self, point: Point, decision: Decision, most: int = PILOT_PATHS) -> StepPilot:
         outputs, name = partial(self._pilot_outputs, decision.first, most=most), decision.parameter
-        return StepPilot(outputs, point.values, self._index(name), name, self.stencil)
+        pilot = StepPilot(outputs, point.values, self._index(name), name, self.stencil)
+        return replace(pilot, rungs=_LONG_RUNGS) if self.path.is_long else pilot
 
-    def _step(self, point: Point, decision: Decision) -> float:
+    def _step(self, point: Point, decision: Decision, stencil: Stencil | None = None) -> float:
         name, step = decision.parameter, self.differences.step
         if step is None:
             is_common = self.differences.numbers == "common"
             unshared = None if is_common else partial(self._pilot_outputs, decision.first, common=False)
             try:
-                return self._step_pilot(point, decision).choose(error_model(self.settings), unshared)
+                pilot = replace(self._step_pilot(point, decision), stencil=stencil or self.stencil)
+                return pilot.choose(error_model(self.settings), unshared)
             except NotApplicableError as refusal:
                 cause = refusal.message.replace("mean", "derivative") if decision.first else refusal.message
                 raise NotApplicableError(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ _CHUNK_STEPS = 1 << 23  # between reports of progress
 _FEWEST_IN_ARRAYS = 1 << 10  # paths, for NumPy's calls to be worth their cost
 # The steps for which a pilot follows a few paths, in a second or two.
 _REACH, _REACH_IN_ARRAYS, _OPERATIONS_AT_FULL_REACH = 1 << 22, 1 << 16, 64
+_STEPS_PER_COMPILATION = 1 << 9  # that NumPy takes, of a pilot's paths, in the time that compiling takes
 _PATIENCE = 16  # a run follows a path this many times as far
 _STRAGGLING = 16  # times the mean length, from which one path at a time is followed to its end
 
@@ -50,9 +52,18 @@ class LongWalker:
         self.path, self.values, self.steps = path, own.values, steps_of(path, own.tracks)
         self.shapes = [each.shapes(own.values) for each in self.steps.stages]
         self.loop = int(bool(path.carried))
-        repeats = path.stages[self.loop].repeats > 1
-        self.kernel = step_kernel(self.steps.stages[self.loop], self.steps.unfinished) if repeats else None
-        self.fixed = np.array(self.kernel.fixed(own.values) if self.kernel else (), dtype=float)
+        # NumPy takes the first steps of a pilot, and is often done before a kernel would be compiled.
+        is_brief = own.is_one_off and path.steps < _STEPS_PER_COMPILATION
+        self._steps_in_arrays = _STEPS_PER_COMPILATION * is_brief
+
+    @cached_property
+    def kernel(self) -> StepKernel | None:
+        repeats = self.path.stages[self.loop].repeats > 1
+        return step_kernel(self.steps.stages[self.loop], self.steps.unfinished) if repeats else None
+
+    @cached_property
+    def _fixed(self) -> Floats:
+        return np.array(self.kernel.fixed(self.values) if self.kernel else (), dtype=float)
 
     @property
     def reach(self) -> int:
@@ -79,7 +90,8 @@ class LongWalker:
         while first < end and len(active):
             size = min(end - first, max(_BLOCK // (len(active) * math.isqrt(inputs or 1)), _FIRST_BLOCK))
             weights = window.weights(first, size) if window else np.ones(size)
-            if self.kernel:
+            self._steps_in_arrays -= size
+            if self._steps_in_arrays < 0 and self.kernel:
                 left = self._compiled(self.kernel, bundle, active, first, weights)
             else:
                 left = self._in_arrays(self.loop, bundle, active, first, weights)
@@ -139,7 +151,7 @@ class LongWalker:
         flat = [each.ravel() for each in singles]
         flat += kernel.totals(self.values, flat, sizes, math.prod(shape)) if kernel.totals else []
         noise = stacked(flat, math.prod(shape)).reshape(len(flat), *shape) if flat else np.zeros((0, *shape))
-        taken = kernel.advance(self.fixed, noise, weights, active, bundle.memory, bundle.sums, left)
+        taken = kernel.advance(self._fixed, noise, weights, active, bundle.memory, bundle.sums, left)
         if taken < 0:
             raise negative_argument(list(self.steps.stages[self.loop].requirements)[-1 - taken])
         bundle.taken += taken

@@ -153,8 +153,8 @@ class Measures:
         if settled.growing:
             names = listing((f"'{name}'" for name in settled.growing), most=3)
             self.warnings.append(
-                f"the measure settles, but {names} kept growing and has no steady state. "
-                "That is as it should be for a running total; otherwise the system is unstable."
+                f"the measure settles, but {names} kept growing. That is as it should be for a running "
+                "total; otherwise the system is unstable, and has no steady state."
             )
         return settled.window
 

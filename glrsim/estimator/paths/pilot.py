@@ -30,7 +30,7 @@ PILOT_PATHS = 1 << 13
 _STRETCHED_SAMPLES = 1 << 15
 _FEWEST_SAMPLES = 1 << 9
 _DRAWS = 1 << 19
-_LONG_DRAWS, _FEWEST_LONG_SAMPLES = 1 << 21, 32  # where steps are compiled, and a path may have millions
+_MOST_LONG_DRAWS, _FEWEST_LONG_SAMPLES = 1 << 21, 32  # for long paths, which may have millions of steps
 _SHORTENED = 256  # the steps of a long path on which its single steps are looked at
 _OPERATIONS_PER_DRAW = 8
 # A derivative's spread over the output's. Beyond this a difference with a step of 0.1% has less variance.
@@ -70,9 +70,10 @@ def beginning(path: StagedPath) -> StagedPath:
 
 def _chunk(path: StagedPath, most: int = PILOT_PATHS) -> Chunk:
     """The same numbers whatever the run's seed, so that a config always gets the same estimator."""
-    fewest, draws = (_FEWEST_LONG_SAMPLES, _LONG_DRAWS) if path.is_long else (_FEWEST_SAMPLES, _DRAWS)
-    size = min(most, max(fewest, draws // path.steps))
-    return Chunk(0, size, Stream(0, ("pilot",)).generator())
+    size = max(_FEWEST_SAMPLES, _DRAWS // path.steps)
+    if path.is_long:
+        size = min(size, max(_FEWEST_LONG_SAMPLES, _MOST_LONG_DRAWS // path.steps))
+    return Chunk(0, min(size, most), Stream(0, ("pilot",)).generator())
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,7 @@ def try_out(
     probing = Track(
         tuple(tuple(Select(s, 1, 0) if i == step else sp.S.Zero for i, s in signs) for step in steps)
     )
-    value, control, *seen = pilot_rows(path, [Pass(values, (derivation.track, probing))])
+    value, control, *seen = pilot_rows(path, [Pass(values, (derivation.track, probing), is_one_off=True)])
     fired = iter([bool(np.any(row > 0)) for row in seen])
     for _, probe in derivation.probes:
         if all([next(fired) for _ in probe.signs]):  # noqa: C419  (every sign must be consumed)

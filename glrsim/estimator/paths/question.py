@@ -16,7 +16,7 @@ from glrsim.estimator.paths.measured import MeasuredProcess, Point
 from glrsim.estimator.paths.pilot import pilot_values
 from glrsim.estimator.paths.readings import Readings
 from glrsim.estimator.paths.tails import Tails
-from glrsim.estimator.plan import PART_SAMPLES, Quantity, Question, SampledPlan
+from glrsim.estimator.plan import PART_SAMPLES, Quantity, Question, SampledPlan, warmed
 from glrsim.estimator.second_order import pairs, second_quantity
 from glrsim.model.expressions import symbol
 from glrsim.model.path import StagedPath
@@ -79,7 +79,8 @@ class PathPlan(SampledPlan):
     def integrand(self, stream: Stream) -> Integrand:
         if self.tails:
             return self.tails.weighted(self.readings.integrand(stretched=True))
-        return self.readings.integrand()
+        integrand = self.readings.integrand()
+        return warmed(integrand, stream) if self.longest.is_long else integrand
 
     def explain(self, latex: bool) -> Iterator[str]:
         yield from (f"  {note}" for note in self.notes)

@@ -14,7 +14,6 @@ from glrsim.model.compilation import compiled, indented
 from glrsim.model.nodes import Payoff, Program, Total, nodes_of
 
 _SOURCE = """
-@kernel
 def advance(fixed, noise, weights, active, memory, sums, unfinished):
     taken = 0
     for j in range(len(active)):
@@ -28,6 +27,8 @@ def advance(fixed, noise, weights, active, memory, sums, unfinished):
         {store}
         unfinished[j] = left
     return taken
+
+advance = kernel(advance, allocates=False)
 """
 
 

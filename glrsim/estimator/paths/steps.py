@@ -23,6 +23,7 @@ class Pass:
     values: Floats
     tracks: tuple[Track, ...]
     path: StagedPath | None = None  # where passes follow different measures of one model
+    is_one_off: bool = False  # a pilot's, for which compiling a long path's steps may not pay
 
 
 class StageStep:
