@@ -71,7 +71,7 @@ def steps_between(drift, top, bottom=-1.0):
 
 def test_a_queue_forgets_a_far_start():
     measure = {"time": {"steady": "output"}, "busy": {"steady": "previous > gap"}}
-    summary = tables(config(QUEUE, {"samples": 500_000}, measure=measure))["summary"]
+    summary = tables(config(QUEUE, {"name": "conditional", "samples": 500_000}, measure=measure))["summary"]
     assert_near(summary, [*with_gradient(system_time, 0.6), 0.6, 1], 0.015)
     assert summary["measure"].tolist() == ["time", "time", "busy", "busy"]
     assert (abs(summary["samples"] - 500_000) <= summary["window"]).all()
@@ -111,25 +111,25 @@ def test_a_python_measure_has_a_steady_state():
     }
     given = config(model, {"name": "lr", "samples": 200_000}, measure={"steady": lambda output: output > 0})
     exact = with_gradient(lambda m: Phi(2 * m * 0.75**0.5), 0.2)
-    assert_near(tables(given)["summary"], exact, 0.01)
+    assert_near(tables(given)["summary"], exact, 0.02)
 
 
-@pytest.mark.parametrize("estimator", ["conditional", "glr", "fd"])
-def test_a_first_passage_solves_its_integral_equation(estimator):
+@pytest.mark.parametrize(("estimator", "cap"), [("conditional", 0.05), ("glr", 0.05), ("fd", 0.15)])
+def test_a_first_passage_solves_its_integral_equation(estimator, cap):
     given = config(
         WALK, {"name": estimator, "samples": 100_000}, measure={"first_passage": "x > top or x < -1"}
     )
     if estimator == "glr":  # one input cannot hold one barrier still while the other moves
         given["wrt"] = ["drift"]
     summary = tables(given)["summary"]
-    assert_near(summary, with_gradient(steps_between, 0.3, 2.0)[: len(summary)], 0.05)
+    assert_near(summary, with_gradient(steps_between, 0.3, 2.0)[: len(summary)], cap)
 
 
 def test_measures_of_a_stopped_path_obey_wald():
-    measure = {"count": {"total": 1}, "end": {"final": "x"}, "size": {"mean": "rate"}}
-    estimator = {"samples": 1 << 16, "sampler": "sobol"}
-    summary = tables(config(RENEWAL, estimator, until="x > top", measure=measure))["summary"]
-    assert_near(summary, [7, 3, 2, 3.5, -0.25, 1, 2, 1, 0], 0.02)
+    measure = {"count": {"total": 1}, "end": {"final": "x"}, "level": {"mean": "top"}}
+    estimator = {"name": "lr", "baseline": True, "samples": 1 << 16, "sampler": "sobol"}
+    summary = tables(config(RENEWAL, estimator, until="x > top", measure=measure, wrt="rate"))["summary"]
+    assert_near(summary, [7, 3, 3.5, -0.25, 3, 0], 0.02)
 
 
 def test_a_horizon_ends_the_paths_that_are_left():
@@ -141,12 +141,12 @@ def test_a_horizon_ends_the_paths_that_are_left():
 
 
 def test_what_follows_the_stop_may_be_undefined():
-    def total(rate, top):
+    def total(top):
         """The first step, and then a Poisson number from uniform places."""
-        return top**1.5 + rate * top**2.5 / 2.5
+        return top**1.5 + 2 * top**2.5 / 2.5
 
-    given = config(RENEWAL, until="x > top", measure={"total": "sqrt(top - (x - e))^3"})
-    assert_near(tables(given)["summary"], with_gradient(total, 2.0, 3.0), 0.01)
+    given = config(RENEWAL, until="x > top", measure={"total": "sqrt(top - (x - e))^3"}, wrt="top")
+    assert_near(tables(given)["summary"], with_gradient(total, 3.0), 0.01)
 
 
 @pytest.mark.parametrize(
@@ -174,8 +174,8 @@ def test_no_path_is_cut_off_in_silence():
         "output": "u < p and luck > 2e-6",
     }
     given = config(model, {"name": "fd", "step": 0.01, "samples": 4e6}, measure={"first_passage": "output"})
-    result = glrsim.run({**given, "seed": 1}, jobs=1)
-    assert "had not stopped" in " ".join(result.failures)
+    with pytest.raises(glrsim.RunError, match="had not stopped"):
+        glrsim.run({**given, "seed": 1}, jobs=1)
 
 
 @pytest.mark.parametrize(

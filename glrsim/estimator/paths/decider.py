@@ -26,7 +26,8 @@ from glrsim.sampling.differences import ONE_SIDED, STENCILS, NestedStencil, Sten
 from glrsim.sampling.step_choice import StepPilot
 
 _KINK_SAMPLES = 1 << 17  # across a jump, two slopes take more samples to tell apart than one does to find
-_LONG_RUNGS = 11  # down to 0.04% of the parameter's size, as each costs several pilots of long paths
+# Down to 0.04% of the parameter's size: long paths are costly, and a second difference meets rounding early.
+_FEWER_RUNGS = 11
 
 
 class Decider:
@@ -202,7 +203,7 @@ class Decider:
     def _step_pilot(self, point: Point, decision: Decision, most: int = PILOT_PATHS) -> StepPilot:
         outputs, name = partial(self._pilot_outputs, decision.first, most=most), decision.parameter
         pilot = StepPilot(outputs, point.values, self._index(name), name, self.stencil)
-        return replace(pilot, rungs=_LONG_RUNGS) if self.path.is_long else pilot
+        return replace(pilot, rungs=_FEWER_RUNGS) if self.path.is_long else pilot
 
     def _step(self, point: Point, decision: Decision, stencil: Stencil | None = None) -> float:
         name, step = decision.parameter, self.differences.step
@@ -211,6 +212,7 @@ class Decider:
             unshared = None if is_common else partial(self._pilot_outputs, decision.first, common=False)
             try:
                 pilot = replace(self._step_pilot(point, decision), stencil=stencil or self.stencil)
+                pilot = replace(pilot, rungs=_FEWER_RUNGS) if stencil else pilot
                 return pilot.choose(error_model(self.settings), unshared)
             except NotApplicableError as refusal:
                 cause = refusal.message.replace("mean", "derivative") if decision.first else refusal.message

@@ -139,7 +139,9 @@ class Measures:
 
             with at_key(*self._key(name) if self.specs[name].first_passage else ("until",)):
                 path = replace(path, mean_steps=mean_length(path, values))
-        if not np.isfinite(pilot_rows(path, [Pass(values, (mean_track(path),))])).all():
+        if not np.isfinite(
+            pilot_rows(path, [Pass(values, (mean_track(path),), is_one_off=not path.window)])
+        ).all():
             raise InputError(
                 "the output is not finite for some draws of the inputs. Look for a log or root of a "
                 "negative number, a division by zero, or a recursion that explodes."

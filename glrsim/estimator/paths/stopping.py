@@ -25,7 +25,7 @@ def mean_length(path: StagedPath, values: Floats) -> float:
 
     Raises InputError if that does not fall fast enough for a mean.
     """
-    walker = LongWalker(path, Pass(values, (mean_track(path),)))
+    walker = LongWalker(path, Pass(values, (mean_track(path),), is_one_off=True))
     generator, repeats = Stream(0, ("pilot", "stop")).generator(), path.stages[walker.loop].repeats
     if repeats == 1:
         return float(len(path.stages) - 1)
