@@ -77,6 +77,10 @@ class SmoothSteps(StepPolicy):
         here = objective(path[-1])
         if exact and (plain := self._settle_plainly(objective, samples, Climb(path, here, False))):
             return plain
+        if self.likelihood.is_smooth and here.usable and not (exact or last):
+            # The pilot may have ended far off, and a curvature from there would have to be measured again.
+            nearer = stride(objective, box, Climb(path, here, False), _STALE / 4)
+            path, here = nearer.path, nearer.estimates
         if last and self._can_reuse(last):
             curvature = last.curvature
         elif exact:

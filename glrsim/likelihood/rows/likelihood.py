@@ -1,4 +1,4 @@
-"""The likelihood of rows whose context is known, with each term evaluated in the quickest way that serves it."""
+"""The likelihood of rows whose context is known, with each term evaluated in the quickest way."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace

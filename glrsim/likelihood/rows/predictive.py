@@ -7,10 +7,12 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.model.codegen import vectorised
+from glrsim.model.laws.quantiles import Drawn
 from glrsim.model.process import PREVIOUS, Observation, draw_each, standardised
 from glrsim.streams import Stream
 
 _PAIRS = 2**21  # of a row and a sample
+_QUANTILE_COST = 16  # of a draw by an inverse cdf, beside a plain one
 _SAMPLES = (2**5, 2**17)
 _SHARED_PER_ROW = 32  # at which the samples that rows share add 3% to a test's variance
 _BLOCK = 2**16
@@ -58,7 +60,8 @@ class Predictor:
     def given(self, ends: Floats, context: Floats) -> Predictive:
         """For rows whose context is known."""
         count, shared = ends.shape[1], not self.output.has(*self.observation.context)
-        size = int(np.clip(_PAIRS // count, *_SAMPLES))
+        pairs = _PAIRS // (_QUANTILE_COST if self.output.has(Drawn) else 1)
+        size = int(np.clip(pairs // count, *_SAMPLES))
         height = _BLOCK if shared else max(1, _BLOCK // size)
         pit, kept, inside = np.empty(count), [], []
         for start in range(0, count, height):

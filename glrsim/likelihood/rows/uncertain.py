@@ -74,7 +74,10 @@ class _Trellis:
     def forward(self, pairs: RowEstimates) -> RowEstimates:
         def run(log_density: Floats, scores: Floats) -> tuple[Floats, Floats]:
             shared = (self.prior, self.block, self.starts, self.shapes, self.restarts)
-            return _forward(log_density + self.log_weights, np.ascontiguousarray(scores), *shared)
+            width = 1 + scores.shape[1]
+            laws, out = np.empty((2, self.shapes.max(), width)), np.zeros((len(self.block), width))
+            _forward(log_density + self.log_weights, np.array(scores, order="C"), *shared, laws, out)
+            return out[:, 0], out[:, 1:]
 
         log_density, scores = run(pairs.log_density, pairs.scores)
         if len(pairs.density_noise) == 1 or not np.isfinite(log_density).all():
@@ -105,44 +108,54 @@ def _row_nodes(
 
 @kernel
 def _forward(
-    log_terms: Floats, scores: Floats, prior: Floats, block: Ints, starts: Ints, shapes: Ints, restarts: Bools
-) -> tuple[Floats, Floats]:
-    """Each row's log probability given those before, and its score. `law` is the nodes', with slopes."""
-    width, most = scores.shape[1], shapes.max()
-    log_density, row_scores = np.zeros(len(block)), np.zeros((len(block), width))
-    law, new = np.zeros((most, 1 + width)), np.zeros((most, 1 + width))
+    log_terms: Floats,
+    scores: Floats,
+    prior: Floats,
+    block: Ints,
+    starts: Ints,
+    shapes: Ints,
+    restarts: Bools,
+    laws: Floats,
+    out: Floats,
+) -> None:
+    """Each row's log probability given those before, and its score, into `out`.
+
+    `laws` is room for the nodes' law before and after a row, with slopes. Slices would take long to compile.
+    """
+    width, law, new = scores.shape[1], laws[0], laws[1]
     for t in range(len(block)):
         first, earlier, later = starts[block[t]], shapes[0, block[t]], shapes[1, block[t]]
         if restarts[t]:
-            law[:earlier] = 0.0
+            total = 0.0
             for j in range(earlier):
-                law[j, 0] = math.exp(prior[first + j * later])
-            law[:earlier, 0] /= law[:earlier, 0].sum()
+                total += math.exp(prior[first + j * later])
+            for j in range(earlier):
+                for p in range(1 + width):
+                    law[j, p] = 0.0 if p else math.exp(prior[first + j * later]) / total
         top = -np.inf
         for j in range(earlier):
             for k in range(later if law[j, 0] > 0 else 0):
                 top = max(top, log_terms[first + j * later + k])
-        new[:later] = 0.0
-        for j in range(earlier):
-            for k in range(later if law[j, 0] > 0 else 0):
+        for k in range(later):
+            for p in range(1 + width):
+                new[k, p] = 0.0
+            for j in range(earlier):
                 pair = first + j * later + k
-                term = math.exp(log_terms[pair] - top)
+                term = math.exp(log_terms[pair] - top) if law[j, 0] > 0 else 0.0
                 new[k, 0] += law[j, 0] * term
                 for p in range(width if term > 0 else 0):
                     new[k, 1 + p] += term * (law[j, 1 + p] + law[j, 0] * scores[pair, p])
-        total = new[:later, 0].sum()
-        if not total > 0:
-            log_density[t], row_scores[t] = -np.inf, np.nan
-            law[:later], law[:later, 0] = 0.0, 1 / later
-            continue
-        log_density[t] = top + math.log(total)
-        for p in range(width):
-            row_scores[t, p] = new[:later, 1 + p].sum() / total
+            for p in range(1 + width):
+                out[t, p] += new[k, p]
+        total = out[t, 0]
+        is_possible = total > 0
+        out[t, 0] = top + math.log(total) if is_possible else -np.inf
+        for p in range(1, 1 + width):
+            out[t, p] = out[t, p] / total if is_possible else np.nan
         for k in range(later):
-            law[k, 0] = new[k, 0] / total
-            for p in range(width):
-                law[k, 1 + p] = new[k, 1 + p] / total - law[k, 0] * row_scores[t, p]
-    return log_density, row_scores
+            law[k, 0] = new[k, 0] / total if is_possible else 1 / later
+            for p in range(1, 1 + width):
+                law[k, p] = new[k, p] / total - law[k, 0] * out[t, p] if is_possible else 0.0
 
 
 def _node_rules(model: RowModel, data: Dataset, parameters: Parameters) -> list[NodeRule]:
@@ -248,6 +261,7 @@ class UncertainLikelihood(Likelihood):
 
     def objective(self, samples: int, stream: Stream, groups: int = GROUPS) -> Objective:
         wanted = (samples / 2) ** 0.25 if self.is_sampled else samples**0.5 / 2
+        wanted = samples**0.5 / 4 if self.is_adaptive else wanted
         count = 2 * int(np.clip(wanted, *_NODES) / 2)
         rules = [
             (self.rows.at(each)[0], self._pairs(each).objective(samples, stream, groups))

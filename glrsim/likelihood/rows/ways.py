@@ -19,6 +19,8 @@ from glrsim.sampling.points import Sampler
 if TYPE_CHECKING:
     from glrsim.likelihood.rows.uncertain import UncertainRows
 
+_FEW_ROWS = 500  # with more, the errors of points average out, and beat quadrature over two inputs
+
 
 class RowWays:
     """Raises NotApplicableError with the cause. The sampler "grid" allows only what quadrature can do.
@@ -78,8 +80,8 @@ class RowWays:
 
     def adaptive_number(self) -> int | None:
         """Of the ways that quadrature serves best. All give one answer, so the least work decides."""
-        # Over two inputs, Sobol points reach the precision that a fit needs in less time.
-        most_inputs = MOST_INPUTS if self.sampler == "grid" else 1
+        is_small = self.uncertain is None and sum(len(term.rows) for term in self.terms) <= _FEW_ROWS
+        most_inputs = MOST_INPUTS if is_small or self.sampler == "grid" else 1
         count = max(len(term.ways) for term in self.terms)
         options = [
             RowLikelihood(self.terms, number, len(self.rows), self.parameters) for number in range(count)
