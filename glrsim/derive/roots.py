@@ -101,6 +101,11 @@ def _undo_power(
     if exponent.is_Integer and exponent % 2:
         size = Larger(Magnitude(target), sp.Float(1e-300)) ** (1 / exponent)
         return _undo(base, pivot, (2 * Step(target) - 1) * size, guards)
+    factor, rest = base.as_independent(x, as_Add=False)
+    if factor != 1 and rest.as_base_exp()[0] == x and pivot.law.standard.support[0] == 0:
+        # (k x^n)^e = k^e x^(n e) for a positive x, as in Chambers, Mallows and Stuck's stable law.
+        scaled = target / factor**exponent
+        return [Root(scaled ** (1 / (exponent * rest.as_base_exp()[1])), (*guards, Guard(scaled)))]
     size = sp.Pow(target, 1 / exponent)
     keeps_sign = base.func is sp.exp or (base == x and pivot.law.standard.support[0] == 0)
     if keeps_sign or (exponent.is_number and not exponent.is_Integer):

@@ -20,8 +20,8 @@ _LN2_LOW = -2.121944400546905827679e-4
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest whole number in the low bits
 _ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
-_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
-_ATANH_SERIES = tuple(2 / k for k in range(21, 1, -2))
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(2, 14))
+_ATANH_SERIES = tuple(2 / k for k in range(3, 27, 2))
 
 
 def _reinterpret(source: Any, target: Any) -> Any:
@@ -40,15 +40,23 @@ _from_bits = _reinterpret(numba.int64, numba.float64)
 
 
 @_inlined
+def _twelve_terms(x: float, c: tuple[float, ...]) -> float:
+    """A polynomial by Estrin's scheme, whose products need not wait for each other as Horner's do."""
+    square = x * x
+    first = (c[0] + c[1] * x) + (c[2] + c[3] * x) * square
+    second = (c[4] + c[5] * x) + (c[6] + c[7] * x) * square
+    third = (c[8] + c[9] * x) + (c[10] + c[11] * x) * square
+    return first + (square * square) * (second + (square * square) * third)
+
+
+@_inlined
 def exp(x: float) -> float:
     """2^n exp(r), with |r| at most log(2) / 2."""
     x = -750.0 if x < -750.0 else (710.0 if x > 710.0 else x)
     shifted = x * _LOG2_E + _ROUNDER
     whole, n = shifted - _ROUNDER, _bits(shifted) - _ROUNDER_BITS
     r = (x - whole * _LN2_HIGH) - whole * _LN2_LOW
-    series = 0.0
-    for coefficient in _EXP_SERIES:
-        series = series * r + coefficient
+    series = 1.0 + r * (1.0 + r * _twelve_terms(r, _EXP_SERIES))
     half = n >> 1  # 2^n in two factors, as it alone may overflow or be subnormal
     return series * _from_bits((half + 1023) << 52) * _from_bits((n - half + 1023) << 52)
 
@@ -62,9 +70,7 @@ def log(x: float) -> float:
     m = _from_bits(bits - (n << 52))
     whole = _from_bits(n + _ROUNDER_BITS) - _ROUNDER - (64.0 if is_tiny else 0.0)
     s = (m - 1.0) / (m + 1.0)
-    series = 0.0
-    for coefficient in _ATANH_SERIES:
-        series = (series + coefficient) * (s * s)
+    series = s * s * _twelve_terms(s * s, _ATANH_SERIES)
     value = whole * _LN2_HIGH + (2.0 * s + (s * series + whole * _LN2_LOW))
     special = -np.inf if x == 0.0 else (np.inf if x == np.inf else np.nan)
     return value if (x > 0.0) & (x < np.inf) else special

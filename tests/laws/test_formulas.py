@@ -14,7 +14,6 @@ from glrsim.model.codegen import scalar_source, vectorised
 from glrsim.model.compilation import compiled, indented
 from glrsim.model.expressions import read_expression, symbol
 from glrsim.model.laws.families import FAMILIES
-from glrsim.model.laws.law import Law
 from glrsim.model.laws.quantiles import Window
 
 A, B, X = map(symbol, "abx")
@@ -73,21 +72,15 @@ def test_counts_quantiles_and_tails(name):
 
 
 def test_kernels_agree_with_arrays():
-    texts = ["qnorm(x)", "log(1 - pnorm(100 * x))", "lgamma(x)", "lgamma(90 * x)"]
+    texts = ["qnorm(x)", "log(1 - pnorm(100 * x))", "exp(-100 * x)", "log(x)", "log1p(x / 1e9)", "lgamma(x)"]
     exprs = [read_expression(text, {"x": X}) for text in texts]
-    exprs += [exprs[2].diff(X, order) for order in (1, 2, 3)]
-    exprs += [Law(FAMILIES["negative_binomial"], (size, X)).log_density(sp.S(3)) for size in (X, 1e15 * X)]
-    for name in ("gev", "inverse gaussian", "gamma within", "t up to", "beta from", "triangular"):
-        case = CASES[name]
-        value = law_of(case).transform(-X if name == "t up to" else X)
-        exprs += [each.xreplace({A: case.a, B: case.b}) for each in (value, value.diff(A))]
-    exprs += [
-        law_of(CASES[name]).transform(X).xreplace({A: 0.2, B: 0.3}) for name in ("categorical", "no zeros")
-    ]
+    exprs += [exprs[-1].diff(X, order) for order in (1, 2, 3)]
+    exprs += [FAMILIES["negative_binomial"].log_mass(sp.S(3), size, X) for size in (X, 1e15 * X)]
+    exprs += [Window(FAMILIES["gamma"].standard, (X,)).drawn(X).diff(X)]
     lines, results = scalar_source(exprs, {X: "x"})
     body = indented([*lines, f"return {', '.join(results)}"], 1)
     found = compiled(f"@kernel\ndef f(x):\n    {body}").f(0.37)
-    assert found == pytest.approx([float(x) for x in vectorised(exprs, [X])([0.37])], rel=1e-8)
+    assert found == pytest.approx([float(x) for x in vectorised(exprs, [X])([0.37])], rel=1e-9, abs=0)
 
 
 def test_normal_functions_keep_their_digits_in_the_tails():
@@ -129,3 +122,14 @@ def test_a_window_far_out_in_a_tail():
     law = law_of(case)
     found = with_slopes(law.transform(X), case, law.standard.at_uniform(LEVELS))[0]
     assert found == pytest.approx(stats.truncnorm(59, np.inf, 1).ppf(LEVELS), rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("text", "law"),
+    [("poisson(a * b)", stats.poisson(6e6)), ("binomial(1e6, a / 10)", stats.binom(10**6, 0.2))],
+)
+def test_huge_counts_are_drawn_at_their_quantiles(text, law):
+    case = CASES["logit"]._replace(text=text, a=2, b=3e6)
+    own = law_of(case)
+    drawn = (own.family.unshaped or own.family).transform(X, *own.arguments)
+    assert list(with_slopes(drawn, case, LEVELS)[0]) == list(law.ppf(LEVELS))
