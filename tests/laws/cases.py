@@ -4,7 +4,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pytest
 from scipy import special, stats
+from support import fitted, loglik, said
+
+import glrsim
+
+STEP = 1e-4
 
 
 @dataclass
@@ -115,3 +121,12 @@ COUNTS = {
     ),
 }
 CASES = CONTINUOUS | COUNTS
+
+
+def assert_fits(model, data, exact):
+    """The fit's log-likelihood is the exact one, whose slopes vanish at the estimate."""
+    result = glrsim.run({"task": "fit", "model": model, "data": data, "fit": list(model["parameters"])})
+    found, errors = fitted(result)[["estimate", "std_error"]].to_numpy().T
+    assert loglik(result)["estimate"] == pytest.approx(exact(*found), abs=1e-5), said(result)
+    for step in np.diag(STEP * errors):
+        assert abs(exact(*found + step) - exact(*found - step)) < 2 * STEP * 0.01

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from laws.cases import CASES
+from laws.cases import CASES, STEP, assert_fits
 from scipy import special, stats
-from support import assert_within_errors, fitted, loglik, said, simulated
+from support import assert_within_errors, simulated
 
 import glrsim
 from glrsim.api.running import plan_for
@@ -15,18 +15,6 @@ from glrsim.model.laws.reading import read_law
 GENERATOR = np.random.default_rng(3)
 W, U = GENERATOR.normal(size=120), GENERATOR.random(120)
 FAR = np.concatenate([[60, -900, 900], W[3:]])  # covariates at which a chance rounds to 0 or 1
-STEP = 1e-4
-
-
-def assert_fits(model, data, exact, free=None):
-    """The fit's log-likelihood is the exact one, whose slopes vanish at the estimate."""
-    result = glrsim.run(
-        {"task": "fit", "model": model, "data": data, "fit": free or list(model["parameters"])}
-    )
-    found, errors = fitted(result)[["estimate", "std_error"]].to_numpy().T
-    assert loglik(result)["estimate"] == pytest.approx(exact(*found), abs=1e-5), said(result)
-    for step in np.diag(STEP * errors):
-        assert abs(exact(*found + step) - exact(*found - step)) < 2 * STEP * 0.01
 
 
 def regression(law, **parameters):
