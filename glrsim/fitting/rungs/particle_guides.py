@@ -54,7 +54,7 @@ class Guides:
 
     def best(self, usual: Derivation, data: Dataset, values: Floats) -> Derivation:
         """The usual derivation, unless few of its particles are effective and another's are."""
-        if not usual.space.is_defined(values):
+        if not (self.choices and usual.space.is_defined(values)):
             return usual
         if (share := typical_effective_share(usual, values, data)) > _GOOD_SHARE:
             return usual
