@@ -9,6 +9,7 @@ from glrsim.derive.branches import LOG_ZERO, Guard, where
 from glrsim.derive.chances import WINDOW, Chances
 from glrsim.derive.intervals import HIGH, LOW
 from glrsim.derive.pieces import Piece, Scheme
+from glrsim.derive.rule import tidy
 from glrsim.model.process import OBSERVED
 from glrsim.model.state_space import shape_log_density
 from glrsim.model.switches import Larger, Magnitude, Select, jump_surfaces
@@ -75,12 +76,16 @@ def jumping_symbols(scheme: Scheme) -> set[sp.Symbol]:
     """Those in which a particle's weight may jump. A doubt counts as a yes."""
     surfaces = jump_surfaces(piece.output for piece in scheme.pieces)
     for piece in scheme.pieces:
-        surfaces += [each.surface for each in piece.conditions]
-        surfaces += [g.edge for root in piece.roots or () for g in root.guards if not g.fades]
-        if piece.pivot:
+        conditions = [each.surface for each in piece.conditions]
+        if piece.pivot and piece.roots is not None:
             x = piece.pivot.standard
+            surfaces += [tidy(each.xreplace({x: root.value})) for each in conditions for root in piece.roots]
+            surfaces += [g.edge for root in piece.roots for g in root.guards if not g.fades]
+            continue
+        surfaces += conditions
+        if piece.pivot:
             has_edge = any(edge.is_finite for edge in piece.pivot.law.standard.support)
-            if any(each.surface.has(x) for each in piece.conditions) or (piece.roots is None and has_edge):
+            if has_edge or any(each.has(piece.pivot.standard) for each in conditions):
                 surfaces.append(piece.output)  # all of it moves the root
     if scheme.is_numeric:
         surfaces += [shape for each in scheme.sampled for shape in each.law.shape]

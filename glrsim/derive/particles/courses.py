@@ -145,7 +145,7 @@ class OutputSolver:
             return [_Solved(branch)]
         counts = {each.symbol: 0 for each in course.drawn if each.law.family.log_mass}
         obstacles = {
-            each: _switches_of(output, each.symbol) or nodes_of(output.diff(each.symbol), Switch | Floor)
+            each: _switches_of(output, each.symbol) or _may_vanish(output.diff(each.symbol))
             for each in self._pivots(course, output, lambda law: law.is_continuous)
         }
         for pivot in sorted(obstacles, key=lambda each: (each.name != self.prefer, len(obstacles[each]))):
@@ -205,6 +205,11 @@ def _is_coin(law: Law) -> bool:
 
 def _switches_of(expr: sp.Expr, y: sp.Symbol) -> list[Switch | Floor]:
     return [node for node in nodes_of(expr, Switch | Floor) if node.has(y)]
+
+
+def _may_vanish(slope: sp.Expr) -> list[Switch | Floor]:
+    """The switches that may turn an input off."""
+    return [x for x in nodes_of(slope, Switch | Floor) if isinstance(x, Floor) or 0 in x.parts(*x.args)[1:]]
 
 
 def _switch_on(expr: sp.Expr, surface: sp.Expr) -> Switch:

@@ -12,7 +12,6 @@ from glrsim.derive.mixtures import output_law
 from glrsim.derive.particle_weights import jumping_symbols, log_weight_and_slopes
 from glrsim.derive.particles.records import Cell, Recorded, RowKinds
 from glrsim.derive.pieces import Scheme
-from glrsim.derive.schemes import candidate_schemes, make_scheme
 from glrsim.errors import NotApplicableError
 from glrsim.model.codegen import hoist
 from glrsim.model.laws.law import Law
@@ -41,7 +40,7 @@ def own_noise(
     kinds: RowKinds,
     pivot: str | None,
 ) -> OwnNoise | None:
-    """None if the weight has no closed form, or the output has an atom that particles disagree on."""
+    """None if the weight has no closed form, or the output has atoms beside a density or that move."""
     observation, context = _given_the_rest(component, output, inputs, parameters)
     try:
         found = _ways(observation, kinds.of(component), kinds.truncated[component], wrt, pivot)
@@ -107,12 +106,10 @@ def _ways(
         movers = (*wrt, *observation.context)
         if any(moves_with(atom, each) for atom in (*law.atoms, *law.lattices) for each in movers):
             return None
-        if law.schemes and law.lattices:
+        if law.schemes and (law.atoms or law.lattices):
             return None
         if law.schemes:
-            with_atoms = [make_scheme(observation, pivot)] if pivot else candidate_schemes(observation)
-            options = with_atoms if law.atoms else law.schemes
-            scheme = min(options, key=lambda each: len(jumping_symbols(each) & set(movers)))
+            scheme = min(law.schemes, key=lambda each: len(jumping_symbols(each) & set(movers)))
     if scheme.is_numeric:
         return None
     if scheme.pieces and are_points and not is_truncated:

@@ -84,9 +84,10 @@ class SubjectRows:
         )
 
     def is_defined(self, theta: Floats) -> bool:
+        """An sd may be 0, where the subjects do not differ."""
         firsts = [self.data.covariates[each.name] for each in self.effects.firsts]
         required = vectorised(self.effects.required, self.parameters.symbols, self.effects.firsts)
-        return all(np.all(x > 0) for x in required(self.parameters.at(theta), firsts))
+        return all(np.all(x >= 0) for x in required(self.parameters.at(theta), firsts))
 
     @cached_property
     def _shape_scores(self) -> Any:
