@@ -30,4 +30,5 @@ def with_frames_named(value: Any) -> Any:
         return name
     if isinstance(value, Mapping):
         return {key: item if key == "values" else with_frames_named(item) for key, item in value.items()}
-    return list(map(with_frames_named, value)) if isinstance(value, list) else value
+    is_nested = isinstance(value, list) and not set(map(type, value)) <= {float, int, str}
+    return list(map(with_frames_named, value)) if is_nested else value

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -190,6 +191,10 @@ class Columns:
     ) -> tuple[Floats, dict[int, InputError]]:
         if isinstance(source.cells, np.ndarray):
             return source.cells[self.rows], {}
+        if not codes and set(map(type, source.cells)) <= {float, int}:  # the quick way
+            with suppress(OverflowError):
+                if not np.isinf(plain := np.array(source.cells, float)).any():
+                    return plain[self.rows], {}
         values, errors = np.full(len(self), np.nan), {}
         for row, index in enumerate(self.rows.tolist()):
             cell = source.cells[index]

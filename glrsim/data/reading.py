@@ -142,6 +142,8 @@ class DataReader:
         """The components of `values`."""
         if self.settings.values is None:
             return []
+        if self.settings.values and set(map(type, self.settings.values)) <= {float, int}:
+            return [Listed(self.settings.values, ("values",))]
         rows = [row if isinstance(row, list | tuple) else [row] for row in self.settings.values]
         for index, row in enumerate(rows):
             if len(row) != len(rows[0]):
