@@ -217,10 +217,8 @@ class ChainScores(_ChainSampling):
         for parameter in self.wrt if self.order == 2 else ():
             index = self.subject.chain.parameter_symbols.index(parameter)
             step = _REWEIGHTED_STEP * (abs(values[index]) or 1.0)
-            own = partial(
-                ChainSimulator, centre.space, centre.measure, centre.max_events, self.wrt, sampled=drawn
-            )
-            sides.append(([own(values=x) for x in STENCILS["central"].points(values, index, step)], step))
+            points = STENCILS["central"].points(values, index, step)
+            sides.append(([self.subject.simulator(x, self.wrt, drawn, self.tilted) for x in points], step))
         return sides
 
     def sampler(self, stream: Stream) -> Sampler:

@@ -193,10 +193,8 @@ def _refuse_overload(space: Space, law: Floats, key: Key) -> None:
         width = space.depths[index] // (4 * _PERIODS) * _PERIODS
         slices = (space.tops[index] - space.points[index]) // width
         last, before = (law[slices == k].sum() for k in (0, 1))
-        near, far = (space.evaluate_at(weights, each) for each in recurrence.far_out(space, index))
-        if (
-            last > 0.1
-            and last >= before * (1 - _TOLERABLE)
-            and np.allclose(near, far, rtol=_NEGLIGIBLE, atol=0)
-        ):
-            raise recurrence.overloaded(space, index, key)
+        if last > 0.1 and last >= before * (1 - _TOLERABLE):
+            near = space.points[:, slices <= 1]
+            rates = (space.evaluate_at(weights, x) for x in (near, recurrence.far_beyond(near, index)))
+            if np.allclose(*rates, rtol=_NEGLIGIBLE, atol=0):
+                raise recurrence.overloaded(space, index, key)

@@ -158,8 +158,10 @@ class TalliedLaw(MeasureLaw):
     def quantile(self, levels: Floats) -> Floats:
         """On an atom the derivative is the atom's own speed. Elsewhere it is −(∂F/∂θ) / f."""
         places = self._inverse(levels)
-        found = np.zeros((len(places), 1 + self.count, len(levels)))
-        found[:, 0], on_atom = places, self.is_atom(places[0])
+        found, on_atom = np.zeros((len(places), 1 + self.count, len(levels))), self.is_atom(places[0])
+        if not on_atom.all():
+            places[:, ~on_atom] = self._linearised(places[0, ~on_atom], levels[~on_atom])
+        found[:, 0] = places
         if self.count:
             found[:, 1:, on_atom] = self._speeds(places[0, on_atom])
         if self.count and not on_atom.all():
@@ -266,6 +268,15 @@ class TalliedLaw(MeasureLaw):
             reached = self._at_own(lambda tally, z: tally.up_to(z)[:1], self.seen[middle])[:, 0] >= goal
             low, high = np.where(reached, low, middle), np.where(reached, middle, high)
         return self.seen[high]
+
+    def _linearised(self, places: Floats, levels: Floats) -> Floats:
+        """Replicates from the cdf's change over the density. Single spacings would make them noisy."""
+        reach = np.minimum(
+            _DOUBT * np.sqrt(levels * (1 - levels) / len(self.seen)), np.minimum(levels, 1 - levels) / 2
+        )
+        low, high = (self._inverse(levels + way * reach)[0] for way in (-1, 1))
+        cdf = self._shares(self._up_to(places))[:, 0]
+        return places - (cdf - cdf[0]) * (high - low) / (2 * reach)
 
     def _allowing_for_steps(self, found: Floats, levels: Floats, on_atom: Bools) -> Floats:
         """A quantile moves in steps among atoms or across a gap, which leaving a group out may not show."""

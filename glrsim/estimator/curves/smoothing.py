@@ -1,7 +1,7 @@
 """Densities from samples, as the slopes of cubics through the running sums (Cattaneo, Jansson and Ma 2020).
 
-A window spans a number of samples, so it never reaches beyond the values' range. It is halved until that no
-longer changes the result, and the narrower of the two is used, which keeps the bias inside the error.
+A window spans a number of samples, so it never reaches beyond the values' range. It is halved until a cubic
+fits and halving changes nothing. The narrower of the two is used, which keeps the bias inside the error.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,8 @@ from glrsim.estimator.curves.tally import Tally
 FEWEST_SAMPLES = 64  # on each side of a window's middle, where there are so many
 
 _NODES = np.linspace(-1.0, 1.0, 9)
-_FIT = np.linalg.pinv(polynomial.polyvander(_NODES, 3))
+# From values at the nodes to a cubic's coefficients, and then to the last two of a quintic.
+_FIT = np.vstack([np.linalg.pinv(polynomial.polyvander(_NODES, k))[first:] for k, first in ((3, 0), (5, 4))])
 # Of the m samples in the nearer tail, the first window reaches over a multiple of m^(4/5), up to a share.
 _WIDEST, _MOST_OF_TAIL, _RUNGS = 4.0, 0.7, 9
 _CHANGE = 3.5  # standard errors; seldom reached by chance in any of the rows
@@ -60,23 +61,33 @@ class Smoother:
         reach = np.maximum(np.minimum(_WIDEST * tail**0.8, _MOST_OF_TAIL * tail), 2 * FEWEST_SAMPLES)
         found = np.zeros((1 + len(self.tallies), len(self.tallies[0].total), len(at)))
         open_ = np.flatnonzero(self.reaches(at, side))
-        for rung in range(_RUNGS):
+        was_misfit = np.ones(len(at), dtype=bool)
+        for _ in range(_RUNGS):
             self.rough += at[open_[reach[open_] < FEWEST_SAMPLES]].tolist()
             if not len(open_ := open_[reach[open_] >= FEWEST_SAMPLES]):
                 return found
             middle = ranks[open_] + side * reach[open_] - (side < 0)
-            fitted = self._fitted(middle, reach[open_], order, places[:, open_])
-            change, reach = fitted - found[..., open_], reach / 2
-            found[..., open_] = fitted
-            open_ = open_[(np.abs(change[0]) > _CHANGE * jackknife_error(change)).any(0) | (rung == 0)]
+            fitted, is_misfit = self._fitted(middle, reach[open_], order, places[:, open_])
+            goes_on = was_misfit[open_] | is_misfit | _is_significant(fitted - found[..., open_])
+            found[..., open_], was_misfit[open_] = fitted, is_misfit
+            open_, reach = open_[goes_on], reach / 2
         self.rough += at[open_].tolist()
         return found
 
-    def _fitted(self, ranks: Floats, reach: Floats, order: int, places: Floats) -> Floats:
+    def _fitted(self, ranks: Floats, reach: Floats, order: int, places: Floats) -> tuple[Floats, Bools]:
+        """The derivatives, and whether the next two powers show that a cubic does not fit."""
         ends = np.clip([ranks - reach, ranks + reach], 0, len(self.values) - 1).astype(int)
         low, high = self.values[ends]
         middle, half = (low + high) / 2, (high - low) / 2
         nodes = middle[:, None] + half[:, None] * _NODES
-        cubics = leaving_each_out(np.array([each.up_to(nodes) @ _FIT.T for each in self.tallies]))
-        derivative = polynomial.polyder(np.moveaxis(cubics, -1, 0), order)
-        return polynomial.polyval(((places - middle) / half)[:, None], derivative, tensor=False) / half**order
+        sums = (each.up_to(nodes) for each in self.tallies)
+        powers = leaving_each_out(np.array([(x - x[..., :1]) @ _FIT.T for x in sums]))
+        *cubic, fourth, fifth = np.moveaxis(powers, -1, 0)
+        place = ((places - middle) / half)[:, None]
+        slopes = polynomial.polyval(place, polynomial.polyder(cubic, order), tensor=False) / half**order
+        return slopes, _is_significant(fourth) | _is_significant(fifth)
+
+
+def _is_significant(replicates: Floats) -> Bools:
+    """In any row."""
+    return (np.abs(replicates[0]) > _CHANGE * jackknife_error(replicates)).any(0)

@@ -124,9 +124,11 @@ def overloaded(space: Space, variable: int, key: Key) -> InputError:
 def far_out(space: Space, variable: int) -> tuple[Floats, Floats]:
     """The deepest states in one variable, and the same with that variable very much deeper."""
     near = space.points[:, space.points[variable] == space.points[variable].max()]
-    far = near.copy()
-    far[variable] += _FAR
-    return near, far
+    return near, far_beyond(near, variable)
+
+
+def far_beyond(points: Floats, variable: int) -> Floats:
+    return points + _FAR * (np.arange(len(points)) == variable)[:, None]
 
 
 def refuse_outward_drift(space: Space, key: Key) -> None:

@@ -93,7 +93,7 @@ def credit_models(settings: CreditKeys, folder: Path) -> dict[str | None, Credit
         model = CreditModel(settings.model, folder)
     if settings.measure is None:
         return {None: model}
-    terms = type(model.spec).model_fields.keys() - CreditSpec.model_fields.keys()
+    terms = sorted(type(model.spec).model_fields.keys() - CreditSpec.model_fields.keys())
     named: dict[str | None, CreditModel] = {}
     for name, changes in settings.measure.items():
         with at_key("measure", name):
