@@ -11,6 +11,7 @@ from glrsim.errors import GlrsimError, InputError, NotApplicableError, RunError
 if TYPE_CHECKING:
     from glrsim.api.comparing import compare
     from glrsim.api.fitting import fit
+    from glrsim.api.optimizing import optimize
     from glrsim.api.plotting import plot
     from glrsim.api.reproducing import reproduce
     from glrsim.api.running import explain, load, run, status
@@ -30,6 +31,7 @@ __all__ = [
     "explain",
     "fit",
     "load",
+    "optimize",
     "plot",
     "reproduce",
     "run",
@@ -41,6 +43,7 @@ _HOMES = {
     "compare": "api.comparing",
     "Comparison": "report.comparison",
     "fit": "api.fitting",
+    "optimize": "api.optimizing",
     "plot": "api.plotting",
     "reproduce": "api.reproducing",
     "Result": "store.result",

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from glrsim.config import chain_tasks, credit, distribution, fit, hidden, sensitivity, simulate
+from glrsim.config import chain_tasks, credit, distribution, fit, hidden, optimize, sensitivity, simulate
 from glrsim.config.settings import EstimatorSettings
 from glrsim.errors import InputError
 
@@ -33,6 +33,13 @@ FORMS = {
     ("sensitivity", "credit"): Form(credit.CreditSettings, credit.ESTIMATORS),
     ("sensitivity", "chain"): Form(chain_tasks.ChainSensitivitySettings, chain_tasks.SENSITIVITY_ESTIMATORS),
     ("distribution", "expression"): Form(distribution.DistributionSettings, distribution.ESTIMATORS),
+    ("optimize", "expression"): Form(
+        optimize.PathOptimizeSettings, sensitivity.ESTIMATORS, optimize.SEARCHES
+    ),
+    ("optimize", "credit"): Form(optimize.CreditOptimizeSettings, credit.ESTIMATORS, optimize.SEARCHES),
+    ("optimize", "chain"): Form(
+        optimize.ChainOptimizeSettings, chain_tasks.SENSITIVITY_ESTIMATORS, optimize.SEARCHES
+    ),
     ("simulate", "expression"): Form(simulate.SimulateSettings),
     ("simulate", "chain"): Form(chain_tasks.ChainSimulateSettings),
     ("simulate", "credit"): Form(credit.CreditSimulateSettings),

@@ -12,6 +12,7 @@ from typing import Any
 
 from glrsim.config.document import Document
 from glrsim.config.execution import Execution, configured_execution
+from glrsim.config.frames import with_frames_named
 from glrsim.config.from_fit import KEY as FROM_FIT
 from glrsim.config.limits import require_listable, require_memory
 from glrsim.config.models import expand_model
@@ -87,7 +88,7 @@ def make_plan(
     """Validates every cell, so that a mistake in the last one shows before the first is run."""
     folder = document.path.parent if document.path else Path()
     with _placed(document, dict.fromkeys(overrides, "--set")):
-        config = overridden(document.data, overrides)
+        config = overridden(with_frames_named(document.data), with_frames_named(overrides))
         seed = validate(_Seeded, {"seed": config.get("seed")}).seed
         combinations = sweep_cells(config.get("sweep"))
         with at_key("execution"):

@@ -26,7 +26,7 @@ _SIZE_KEYS = ("samples", "target_error", "max_samples")
 _TABLE = "input_slopes"
 
 
-class Probe(Protocol):
+class SlopeProbe(Protocol):
     def units(self) -> list[Unit]:
         """Whose `part` is left to the caller."""
 
@@ -79,11 +79,11 @@ class ShiftedProbe:
 
 def make_probes(
     task: Task, config: Mapping[str, Any], build: Build, uncertainty: Uncertainty
-) -> tuple[list[Probe], list[str]]:
+) -> tuple[list[SlopeProbe], list[str]]:
     """The probes, and notes on them. A task with a method of its own is handed the uncertainty instead."""
     if take := getattr(task, "take_uncertainty", None):
         return [], take(uncertainty)
-    kind, probes = config.get("task", "fit"), list[Probe]()
+    kind, probes = config.get("task", "fit"), list[SlopeProbe]()
     if kind in ("sensitivity", "distribution"):
         with suppress(InputError, RunError):
             derived = build({}, _with_derivatives(config, uncertainty.names))
@@ -146,7 +146,9 @@ def _keyed(rows: pd.DataFrame) -> pd.DataFrame:
 class TaskWithInputError:
     """A task whose summary has the column `input_error`."""
 
-    def __init__(self, task: Task, probes: list[Probe], notes: list[str], checksums: dict[str, str]) -> None:
+    def __init__(
+        self, task: Task, probes: list[SlopeProbe], notes: list[str], checksums: dict[str, str]
+    ) -> None:
         self.task, self.probes, self.own_notes = task, probes, notes
         self.notes, self.checksums = [*notes, *task.notes], task.checksums | checksums
         self.stored_values = getattr(task, "stored_values", 0)

@@ -1,0 +1,1 @@
+"""Chooses parameters so that an objective is best, within constraints."""

@@ -1,0 +1,247 @@
+"""Judges where a search ended, on fresh samples: the values, their errors, and what the user must know."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from glrsim.arrays import Bools, Floats
+from glrsim.errors import RunError, listing
+from glrsim.estimator.uncertainty import Uncertainty
+from glrsim.optimizing.balance import CLEAR_ERRORS, Balance, rounding
+from glrsim.optimizing.effort import FEWEST_PATHS, FRESH_SHARE, PRECISION, SLICES_SHARE
+from glrsim.optimizing.evaluation import Evaluation, OverBudgetError, spread
+from glrsim.optimizing.goals import Goals
+from glrsim.optimizing.newton import NewtonStep
+from glrsim.optimizing.search import SearchEnd, is_running_away
+from glrsim.optimizing.workbench import Workbench
+
+_OFF_ERRORS = 4.5  # by which the fresh sample must disagree; errors from 16 groups have heavy tails
+_FAR = 0.01  # of a decision's scale: a smaller disagreement only widens its error
+
+
+class Assessment:
+    """Arrays are by decision, by row or by constraint. NaN marks what is not available."""
+
+    def __init__(
+        self, bench: Workbench, goals: Goals, end: SearchEnd, uncertainty: Uncertainty | None
+    ) -> None:
+        self.bench, self.goals, self.end, self.uncertainty = bench, goals, end, uncertainty
+        self.space, self.names, self.x = bench.space, np.array(bench.space.box.names), end.x
+        self.fresh, last = self._fresh(), end.balance
+        self.is_away = is_running_away(self.x, self.space)
+        self.is_infeasible = bool((last.is_broken | ((last.excess > 0) & self._is_broken_afresh)).any())
+        self.has_optimum = not (self.is_infeasible or self.is_away.any())
+        # The same constraints and bounds hold the optimum in both samples.
+        self.again = Balance(self.fresh, self.space, last.multipliers, last.is_binding, last.is_free)
+        self.newton = self.check = None
+        if end.curvature and self.has_optimum:
+            self.newton, self.check = (NewtonStep(each, end.curvature) for each in (last, self.again))
+
+    def _fresh(self) -> Evaluation:
+        bench, last = self.bench, self.end.balance.point
+        excess = last.error[0] / (PRECISION * abs(last.value[0])) if last.value[0] else 0.0
+        paths = min(max(last.paths * max(excess**2, 1), bench.sizes.least), bench.sizes.most)
+        room = bench.affordable(1, bench.wide) * FRESH_SHARE / (FRESH_SHARE + SLICES_SHARE)
+        try:
+            return bench.required(self.x, bench.draw(max(min(paths, room), FEWEST_PATHS)), bench.wide)
+        except OverBudgetError:
+            raise RunError("the budget left no paths on which to judge the result. Raise it.") from None
+
+    @cached_property
+    def _is_broken_afresh(self) -> Bools:
+        value = np.where(self.space.is_equality, abs(self.fresh.value[1:]), self.fresh.value[1:])
+        noise = np.hypot(self.fresh.error, self.end.balance.point.error)[1:]
+        allowed = _OFF_ERRORS * noise + 10 * rounding(self.fresh, self.space)
+        return value > allowed + (noise > 0) / self.end.balance.point.paths
+
+    @cached_property
+    def is_on_bound(self) -> Bools:
+        return self.space.box.on_bound(self.x) & (self.space.box.low < self.space.box.high)
+
+    @cached_property
+    def is_flat(self) -> Bools:
+        return self.newton.is_flat if self.newton else np.zeros(len(self.x), dtype=bool)
+
+    @cached_property
+    def offset(self) -> Floats:
+        """How far off the fresh sample puts the optimum, where that is more than noise."""
+        if not self.newton or not self.check:
+            return np.zeros(len(self.x))
+        noise = np.hypot(self.newton.error * self.end.is_solved, self.check.error)
+        is_off = abs(self.check.step) > _OFF_ERRORS * noise + 1e-6 * self.space.scale(self.x)
+        return np.where(is_off, self.check.step, 0.0)
+
+    @cached_property
+    def is_far(self) -> Bools:
+        return abs(self.offset) > _FAR * self.space.scale(self.x)
+
+    @cached_property
+    def is_tied(self) -> Bools:
+        return np.any([self.space.is_whole & (each.x != self.x) for each in self.end.ties] or [False], axis=0)
+
+    @cached_property
+    def converged(self) -> bool:
+        is_judged = self.newton is not None or self.space.is_whole.all()
+        is_sound = not (self.is_far.any() or self.is_flat.any() or self._is_broken_afresh.any())
+        return bool(self.has_optimum and is_judged and is_sound)
+
+    @cached_property
+    def decision_error(self) -> Floats:
+        """0 for a whole number that beat all others, and on a bound that clearly holds it."""
+        error, last = np.full(len(self.x), np.nan), self.end.balance
+        if self.newton and self.check:
+            own = self.newton.error if self.end.is_solved else np.hypot(self.check.error, self.check.step)
+            at_kink = self.newton.curvature.steps * self.newton.curvature.is_kinked
+            error = np.where(self.is_flat, np.nan, np.max([own, abs(self.offset), at_kink], axis=0))
+        slopes = np.einsum("r,grd->gd", last.weights, last.point.slopes)
+        is_clear = np.where(
+            self.space.is_whole, ~self.is_tied, abs(slopes.mean(0)) > CLEAR_ERRORS * spread(slopes)
+        )
+        held = np.where(is_clear & ~(self.space.is_whole & last.is_doubtful.any()), 0.0, np.nan)
+        return np.where(last.is_free, error, held) if self.has_optimum else np.full(len(self.x), np.nan)
+
+    @cached_property
+    def row_error(self) -> Floats:
+        """The objective's includes what it owes to the constraints having been met on a sample."""
+        error, last = self.fresh.error.copy(), self.end.balance
+        error[0] = np.hypot(error[0], spread(last.point.values[:, 1:] @ last.multipliers) * self.has_optimum)
+        # Paths that all agree on a simulated value may have missed a rare event.
+        has_statistic = np.array([row.formula.has(*self.goals.statistics) for row in self.goals.rows])
+        is_blind = has_statistic & (self.fresh.error == 0) & (not self.bench.is_exact)
+        return np.where(is_blind, np.nan, error)
+
+    @cached_property
+    def multipliers(self) -> tuple[Floats, Floats]:
+        """And their errors. A constraint that holds back only whole numbers has none."""
+        last = self.end.balance
+        is_known = last.is_binding | last.point.gradient[1:].any(1) | (not self.space.is_whole.any())
+        if not self.newton:
+            return np.full((2, len(is_known)), np.nan)  # type: ignore[return-value]
+        groups = np.where(is_known, self.newton.multipliers, np.nan)
+        return groups.mean(0), spread(groups)
+
+    @cached_property
+    def input_errors(self) -> tuple[Floats, Floats, Floats]:
+        """Of the decisions, the rows and the multipliers.
+
+        The objective's is that of the best value, so the decisions follow the parameters. A constraint's
+        is that of its value at the decisions as they are.
+        """
+        decisions, rows, prices = (
+            np.full(len(x), np.nan) for x in (self.x, self.goals.rows, self.goals.rows[1:])
+        )
+        if self.uncertainty and self.has_optimum:
+            slopes, weights = self.fresh.input_slopes.mean(0), self.end.balance.weights
+            rows = self.uncertainty.error(np.vstack([weights @ slopes, slopes[1:]]))
+            rows[np.isnan(self.row_error) & (rows == 0)] = np.nan
+            if self.space.is_whole.any() and rows[0] == 0:  # other whole numbers may well be best
+                rows[0] = np.nan
+        if self.uncertainty and self.check:
+            moves, changes = (self.uncertainty.error(each.T) for each in self.check.input_slopes())
+            is_regular = self.end.balance.is_free & ~self.is_flat & ~self.check.curvature.is_kinked
+            decisions, prices = (
+                np.where(is_regular, moves, np.nan),
+                np.where(self.again.is_binding, changes, np.nan),
+            )
+        return decisions, rows, prices
+
+    def warnings(self) -> Iterator[str]:
+        if self.is_infeasible:
+            yield self._infeasible()
+        elif self.is_away.any():
+            yield (
+                f"the problem is unbounded: the objective keeps improving as {self._named(self.is_away)} "
+                "runs away, so there is no optimum. Add bounds under 'over', or a cost or a constraint."
+            )
+        else:
+            yield from self._about_decisions()
+            yield from self._about_constraints()
+            yield from self._about_rivals()
+        if blind := listing(np.array([row.text for row in self.goals.rows])[np.isnan(self.row_error)], 3):
+            yield (
+                f"every path gave the same value for {blind}, so it has no standard error. It may rest on an "
+                "event too rare for this sample."
+            )
+
+    def _named(self, which: Bools) -> str:
+        return listing(self.names[which], 5)
+
+    def _infeasible(self) -> str:
+        broken = np.flatnonzero(self.end.balance.excess > 0) + 1
+        misses = (f"'{self.goals.rows[k].text}' by {abs(self.fresh.value[k]):.3g}" for k in broken)
+        was_cut = np.isfinite(self.bench.meter.budget)
+        return (
+            "the problem seems infeasible: no start led to decisions that meet the constraints. The results "
+            f"are those of the nearest, which miss {listing(misses, 3)}. Loosen that, or widen the bounds"
+            f"{', or raise the budget' * bool(was_cut)}."
+        )
+
+    def _about_decisions(self) -> Iterator[str]:
+        if self.is_on_bound.any():
+            ends = (
+                f"{name} = {x:g}"
+                for name, x in zip(self.names[self.is_on_bound], self.x[self.is_on_bound], strict=True)
+            )
+            yield (
+                f"the optimum is on a bound: {listing(ends, 5)}. If that is no real limit, widen the bounds."
+            )
+        if self.end.is_surveyed:
+            yield (
+                "within this budget the derivatives are too noisy, so differences over a third of each "
+                "decision steered the search. Their bias is not in the errors."
+            )
+        if self.is_flat.any():
+            more = "raise the budget" if self.bench.meter.budget < np.inf else "start elsewhere"
+            yield (
+                f"the objective is flat in {self._named(self.is_flat)}: other values do as well, as far as "
+                f"{self.end.balance.point.paths:,} paths can tell, so no error is given. Fix one of them, "
+                f"add a cost, or {more}."
+            )
+        if self.is_far.any():
+            index = int(np.argmax(abs(self.offset) / self.space.scale(self.x)))
+            is_open = np.isinf((self.space.box.low, self.space.box.high)[bool(self.offset[index] > 0)][index])
+            remedy = "Raise the gain or the iterations, or use 'sa: auto'."
+            if self.end.is_solved:
+                remedy = "Start from there, or allow more paths."
+                remedy += " If it keeps moving, the problem is unbounded." * bool(is_open)
+            yield (
+                f"the search has not converged: fresh samples put the best {self.names[index]} near "
+                f"{self.x[index] + self.offset[index]:.4g}. {remedy}"
+            )
+        if not self.newton and not self.space.is_whole.all():
+            cause = (
+                "the budget ran out" if self.bench.meter.budget < np.inf else "the model is undefined nearby"
+            )
+            yield f"the decisions have no errors and may not be the best, as {cause}."
+        target, error = self.bench.sizes.target_error, np.nan_to_num(self.decision_error).max()
+        if target and error > target:
+            yield f"a decision's error is {error:.3g}, above the target. Raise 'max_samples' or the budget."
+
+    def _about_constraints(self) -> Iterator[str]:
+        texts = np.array([f"'{row.text}'" for row in self.goals.rows[1:]])
+        if self._is_broken_afresh.any():
+            yield (
+                f"on fresh samples the decisions miss {listing(texts[self._is_broken_afresh], 3)}. Allow "
+                "more paths."
+            )
+        elif (is_doubtful := self.end.balance.is_doubtful).any():
+            yield (
+                f"these decisions are so near the limit of {listing(texts[is_doubtful], 3)} that the sample "
+                "cannot show on which side they are."
+            )
+
+    def _about_rivals(self) -> Iterator[str]:
+        way = self.goals.rows[0].way
+        if self.end.valleys:
+            ends = (
+                f"{way * x.balance.point.value[0]:.4g} at {self.bench.spelled(x.x)}" for x in self.end.valleys
+            )
+            yield (
+                f"the starts ended at different optima, with objectives of about {'; '.join(ends)}. The "
+                f"best is reported, and there may be a better one. Try more, as with 'sa: {{starts: 20}}'."
+            )
+        if self.end.ties:
+            judge = "the goals do not" if self.bench.is_exact else "the samples cannot"
+            rival = self.bench.spelled(self.end.ties[0].x)
+            yield f"{judge} tell these decisions from {rival}, which may do as well or better."

@@ -1,0 +1,111 @@
+"""Chooses among whole numbers and among valleys, on common samples that grow until the best is clear."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import permutations, product
+
+import numpy as np
+
+from glrsim.arrays import Floats
+from glrsim.estimator.common import CommonSample
+from glrsim.optimizing.balance import CLEAR_ERRORS
+from glrsim.optimizing.evaluation import OverBudgetError, spread
+from glrsim.optimizing.workbench import Contender, Workbench
+
+_GROWTH = 4
+_MOST_LISTED, _MOST_LISTED_WITH_DESCENTS = 400, 24  # combinations of whole numbers that are all tried
+_MOST_CONTENDERS = 12  # that go on to a larger sample
+_EVALUATIONS_PER_DESCENT = 4  # from a near start
+_MOST_MOVES = 200
+FARTHEST_COUNT = 1e4  # times its start: a whole number that gets there is running away
+
+Counts = tuple[float, ...]
+
+
+def hold_contest(bench: Workbench, ends: Sequence[Contender], sample: CommonSample) -> list[Contender]:
+    """The winner, and then any others that the largest sample could not tell from it."""
+    field, tried = list(ends), set[Counts]()
+    each_takes = 1 if bench.space.is_whole.all() else _EVALUATIONS_PER_DESCENT
+    while True:
+        if bench.space.is_whole.any():
+            with suppress(OverBudgetError):
+                _explore(bench, field, tried, sample)
+        field = _survivors(field)
+        paths = min(_GROWTH * sample.paths, bench.sizes.most, bench.affordable(each_takes * len(field)))
+        if (len(field) == 1 and not field[0].balance.is_doubtful.any()) or paths < 2 * sample.paths:
+            return field
+        sample = bench.draw(paths)
+        try:
+            points = [bench.required(each.x, sample) for each in field]
+        except OverBudgetError:
+            return field
+        field = [bench.descend(point, sample, each.path) for point, each in zip(points, field, strict=True)]
+
+
+def _survivors(field: Sequence[Contender]) -> list[Contender]:
+    """Best first, without those that are clearly infeasible, or clearly worse than one that is feasible."""
+    leader, *others = ranked = sorted(field, key=lambda each: each.balance.rank)
+    safe = next(
+        (x.balance for x in ranked if not (x.balance.excess.any() or x.balance.is_doubtful.any())), None
+    )
+    kept = [leader]
+    for each in others:
+        if each.balance.is_broken.any() or (each.balance.excess.any() and not each.balance.is_doubtful.any()):
+            continue
+        if safe and each.balance is not safe:
+            gap = each.balance.lagrangian - safe.lagrangian
+            if gap.mean() > CLEAR_ERRORS * spread(gap):
+                continue
+        kept.append(each)
+    return kept[:_MOST_CONTENDERS]
+
+
+def _explore(bench: Workbench, field: list[Contender], tried: set[Counts], sample: CommonSample) -> None:
+    """Adds all combinations of the whole numbers if they are few, or else those that a local search meets."""
+    whole, box = bench.space.is_whole, bench.space.box
+    far = FARTHEST_COUNT * np.maximum(bench.space.unit[whole], 1).round()
+    low, high = (
+        np.where(np.isfinite(end[whole]), end[whole], way * far)
+        for end, way in ((box.low, -1), (box.high, 1))
+    )
+    tried.update(tuple(each.x[whole]) for each in field)
+
+    def best() -> Contender:
+        return min(field, key=lambda each: each.balance.rank)
+
+    def improves(counts: Floats) -> bool:
+        origin, counts = best(), np.clip(counts, low, high)
+        if tuple(counts) in tried:
+            return False
+        tried.add(tuple(counts))
+        x = origin.x.copy()
+        x[whole] = counts
+        if point := bench.evaluator.at(x, sample):
+            field.append(bench.descend(point, sample, origin.path))
+        return best() is not origin
+
+    combinations = math.prod(high - low + 1)
+    if whole.all():
+        is_few = combinations <= min(_MOST_LISTED, 4 * bench.sizes.most / sample.paths + 50 * bench.is_exact)
+    else:
+        is_few = combinations <= _MOST_LISTED_WITH_DESCENTS
+    if is_few and bench.affordable(_EVALUATIONS_PER_DESCENT * combinations) >= sample.paths:
+        listed = np.array(list(product(*(np.arange(a, b + 1) for a, b in zip(low, high, strict=True)))))
+        for counts in sorted(listed, key=lambda each: abs(each - field[0].x[whole]).sum()):
+            improves(counts)
+    for _ in range(_MOST_MOVES):
+        if (move := next((x for x in _moves(len(low)) if improves(best().x[whole] + x)), None)) is None:
+            return
+        while improves(best().x[whole] + (move := 2 * move)):
+            pass
+
+
+def _moves(count: int) -> Iterator[Floats]:
+    """One more or fewer of one kind; and then exchanges between two, which follow a constraint."""
+    axes = np.eye(count)
+    yield from (way * axis for axis in axes for way in (-1, 1))
+    for more, fewer in permutations(axes, 2):
+        yield more - fewer
+        if count <= 3:
+            yield from (2 * more - fewer, more - 2 * fewer, more + fewer, -more - fewer)

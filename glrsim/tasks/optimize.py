@@ -1,0 +1,72 @@
+"""`task: optimize`: the decisions at which an objective is best, within constraints."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+from glrsim.config.forms import FORMS
+from glrsim.config.settings import validate_choice
+from glrsim.errors import InputError, RunError, at_key, listing
+from glrsim.estimator.uncertainty import Uncertainty
+from glrsim.optimizing.plan import OptimumPlan
+from glrsim.optimizing.problem import DecisionProblem
+from glrsim.tasks.base import Outcome, Summary, Tables, Unit, UnitStreams, columns, prepare_each, replicated
+from glrsim.tasks.optimize_tables import iterates, result_rows, slice_rows, summarise_optima
+
+
+class OptimizeTask:
+    def __init__(self, settings: Any, folder: Path) -> None:
+        self.settings, self.problem = settings, DecisionProblem(settings, folder)
+        self.box, form = self.problem.space.box, FORMS["optimize", self.problem.responder.form]
+        with at_key("sa"):
+            method = validate_choice(form.searches, settings.sa or "auto", "method", "method")
+        self.plans = prepare_each(
+            settings, form.estimators, lambda entry: OptimumPlan(self.problem, entry, method, settings.budget)
+        )
+        self.checksums = {name: x for plan in self.plans.values() for name, x in plan.checksums.items()}
+        self.notes = self.problem.notes + [
+            f"{label}: {note}" for label, plan in self.plans.items() for note in plan.notes
+        ]
+
+    def take_uncertainty(self, uncertainty: Uncertainty) -> list[str]:
+        """From `parameters_from`. Returns notes."""
+        try:
+            for plan in self.plans.values():
+                plan.take_uncertainty(self.problem, uncertainty)
+        except (InputError, RunError) as error:
+            cause = f"for want of derivatives in {listing(uncertainty.names)}"
+            return [f"input_error is left empty, {cause}: {error.message}"]
+        return []
+
+    def units(self) -> list[Unit]:
+        return replicated(self.plans, self.settings.replications)
+
+    def run(self, unit: Unit, streams: UnitStreams) -> Outcome:
+        began, level = time.perf_counter(), self.settings.level
+        found = self.plans[unit.estimator].solve(streams.own)
+        tables = {"trajectories": iterates(found)}
+        if unit.replication == 1 and not found.is_away.any():
+            tables["slices"] = columns(slice_rows(found, level))
+        shared = {"seconds": time.perf_counter() - began, "paths": found.bench.meter.used}
+        tables["replications"] = columns(row | shared for row in result_rows(found, level))
+        return Outcome(tables, list(found.warnings()))
+
+    def summarise(self, tables: Tables) -> Summary:
+        whole = [name for name in self.box.names if name not in self.problem.continuous]
+        warnings = [
+            f"{label}: {x}" for label, plan in self.plans.items() for x in dict.fromkeys(plan.warnings)
+        ]
+        return Summary(summarise_optima(tables, whole, self.settings.level), warnings)
+
+    def explain(self, latex: bool) -> str:
+        objective, *constraints = self.problem.goals.rows
+        counts = (", in whole numbers" * bool(is_whole) for is_whole in self.problem.space.is_whole)
+        lines = [
+            f"{'Minimise' if objective.way > 0 else 'Maximise'} {objective.text} over:",
+            *(line + count for line, count in zip(self.box.describe(), counts, strict=True)),
+            *(["subject to:"] * bool(constraints)),
+            *(f"  {each.text}" for each in constraints),
+        ]
+        for label, plan in self.plans.items():
+            lines += ["", f"Estimator {label}:", *plan.explain(latex)]
+        return "\n".join(lines)
