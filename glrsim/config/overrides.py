@@ -9,12 +9,13 @@ from typing import Any
 from glrsim.errors import InputError
 
 MAX_CELLS = 10_000
+_PLAIN = {float, int, str, type(None)}
 _SHORTHANDS = {"model": "name", "estimator": "name", "sa": "method"}
 
 
 def overridden(config: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """A copy of the config with each dotted key set."""
-    changed = deepcopy(dict(config))
+    changed = _copied(dict(config))
     for dotted, value in changes.items():
         if "" in dotted.split("."):
             raise InputError(f"cannot set '{dotted}': write one dot between keys, as in estimator.samples.")
@@ -22,6 +23,15 @@ def overridden(config: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[st
         # A sweep's own keys hold dots.
         _assign(changed, [head, rest] if head == "sweep" and rest else dotted.split("."), value, dotted)
     return changed
+
+
+def _copied(value: Any) -> Any:
+    """As `deepcopy`, which is slow on a long list of data."""
+    if type(value) is dict:
+        return {key: _copied(each) for key, each in value.items()}
+    if type(value) is list:
+        return list(value) if set(map(type, value)) <= _PLAIN else list(map(_copied, value))
+    return deepcopy(value)
 
 
 def _assign(node: dict[str, Any] | list[Any], path: list[str], value: object, dotted: str) -> None:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
 from typing import Annotated, Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from pydantic import BeforeValidator, field_validator
 from glrsim.arrays import Bools, Floats
 from glrsim.config.settings import Number, Settings
 from glrsim.config.vectors import elements, named_elements
-from glrsim.errors import InputError, suggest
+from glrsim.errors import InputError, listing, suggest
 
+MANY_NAMES = 8  # from here on, `explain` no longer gives each parameter a line
 _APPROACH = 0.1  # of the way to a limit is left after one step, as the model may be undefined on it
 
 
@@ -83,8 +85,13 @@ class Box:
         return (theta <= self.low) | (theta >= self.high)
 
     def describe(self) -> list[str]:
+        """Among many, neighbours with one start and the same bounds share a line."""
         rows = zip(self.names, self.start, self.low, self.high, strict=True)
-        return [f"  {name} from {start:g}, within [{low:g}, {high:g}]" for name, start, low, high in rows]
+        lines = []
+        for _, group in groupby(rows, lambda row: row[1:] if len(self.names) >= MANY_NAMES else row):
+            names, (start, *_), (low, *_), (high, *_) = zip(*group, strict=True)
+            lines.append(f"  {listing(names, 2 * MANY_NAMES)} from {start:g}, within [{low:g}, {high:g}]")
+        return lines
 
 
 def _by_element(

@@ -118,8 +118,8 @@ class _Reading:
         for name, state in spec.state.items():
             with at_key("state", name, "initial"):
                 node = parse(state.initial)
-            for each in names_in(node):
-                scope.get(each)  # here, so that a mistake in it gets its own key
+            for used in names_in(node):
+                scope.get(used)  # here, so that a mistake in it gets its own key
             with at_key("state", name, "initial"):
                 self._note_length(name, self._start(name, node))
         for name in scope.written:

@@ -23,7 +23,7 @@ def check_positions(model: Process, data: Dataset | None = None, is_observed: bo
     step, generator = model.last_substep, np.random.default_rng(0)
     size = max(_PATHS, len(data)) if data else _PATHS
     rows = np.arange(size) % (len(data) if data else 1)
-    covariates = data.covariate_table(model.covariates)[:, rows] if data else []
+    covariates = data.covariate_table(model.covariates)[:, rows] if data else np.empty((0, size))
 
     def evaluate(exprs: Iterable[sp.Expr], inputs: Sequence[Input], carried: Floats) -> Floats:
         groups = ([each.standard for each in inputs], model.covariates, step.carried)

@@ -1,6 +1,7 @@
 """Expressions and models as a user would write them, or as LaTeX."""
 
 import re
+import textwrap
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from itertools import groupby
@@ -10,6 +11,7 @@ import sympy as sp
 from sympy.printing.latex import LatexPrinter, greek_letters_set
 from sympy.printing.str import StrPrinter
 
+from glrsim.config.parameters import MANY_NAMES
 from glrsim.config.vectors import vector_name
 from glrsim.errors import listing
 from glrsim.model.expressions import parameter_scope
@@ -23,6 +25,7 @@ from glrsim.model.vectors import Value
 _LARGEST_FORMULA = 160  # in parts: about five lines
 _SMALLEST_NAMED = 8  # a name would not shorten a smaller part
 _MOST_NAMES = 8
+_LINE_WIDTH = 100
 _MOST_ELEMENTS, _MOST_NUMBERS = 5, 20  # of one vector: with a line each, and in one line
 _OMITTED = sp.Symbol("[...]")
 
@@ -171,6 +174,8 @@ def describe_model(model: Process, latex: bool = False) -> list[str]:
 
     values = parameter_scope(model.parameters)
     lines = [f"{name} = {_numbers(value, model.parameters)}" for name, value in values.items()]
+    if len(lines) >= MANY_NAMES:
+        lines = textwrap.wrap(", ".join(line.replace(" = ", "=") for line in lines), _LINE_WIDTH)
     lines += _each_line(model.per_subject, lambda each: f"{drawn(each)}, once for each subject or path")
     lines += _each_line(model.inputs, drawn) + _each_line(model.states, moving)
     if model.substeps > 1:
@@ -181,7 +186,10 @@ def describe_model(model: Process, latex: bool = False) -> list[str]:
     lagged = {lag.of for lag in model.lags}
     if early := [each.name for each in model.inputs if each.symbol in lagged]:
         lines.append(f"before the first step, lag() finds fresh draws of {listing(early)}")
-    lines += [f"{each} is a covariate" for each in model.covariates if each != TIME]
+    if len(covariates := [each.name for each in model.covariates if each != TIME]) > _MOST_ELEMENTS:
+        lines.append(f"the covariates are {listing(covariates, _MOST_NUMBERS)}")
+    else:
+        lines += [f"{name} is a covariate" for name in covariates]
     if model.counts_time or TIME in model.covariates:
         lines.append("time is the step's number, from 1")
     lines.append(f"output = {show(model.output, latex)}")
@@ -195,7 +203,7 @@ def _numbers(value: Value, parameters: Mapping[str, float]) -> str:
 
 
 def _each_line(parts: Sequence[Any], line: Callable[[Any], str]) -> list[str]:
-    lines = []
+    lines: list[str] = []
     for _, members in groupby(parts, lambda each: re.sub(r"\[[0-9]+\]", "", each.name)):
         if len(vector := list(members)) <= _MOST_ELEMENTS:
             lines += map(line, vector)

@@ -42,7 +42,8 @@ def why_not_repeated(model: Process, data: Dataset) -> str | None:
 
 def latent_names(model: Process) -> list[str]:
     """Of the columns that a simulation has beside its output."""
-    return [each.name for each in (*model.states, *_shown(model.per_subject), *_shown(model.inputs))]
+    drawn = _shown((*model.per_subject, *model.inputs))
+    return [state.name for state in model.states] + [each.name for each in drawn]
 
 
 def _shown(inputs: Sequence[Input]) -> list[Input]:

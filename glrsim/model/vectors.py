@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import sympy as sp
 
 from glrsim.config.vectors import element_name, vector_name
 from glrsim.errors import InputError
 
-Value = sp.Expr | tuple[Any, ...]
+Value: TypeAlias = sp.Expr | tuple[Any, ...]
 
 
 def length_of(values: Iterable[Value]) -> int | None:

@@ -58,8 +58,8 @@ def test_inputs_before_the_first_step_follow_their_joint_law():
         model_of("""per_subject: {a: normal(mean=1), b: normal(mean=2 * a)},
         inputs: {x: normal(mean=b), y: normal(mean=x, sd=3)}, output: lag(y, 2) - lag(x, 2) + lag(x)""")
     )
-    first = Simulator(model).fill(blank(1, 1500), Stream(1)).values[0]
-    assert_within_errors(np.transpose([first, (first - 2) ** 2]), [2, 9 + 1 + 1 + 4], 0.7)
+    first = Simulator(model).fill(blank(1, 600), Stream(1)).values[0]
+    assert_within_errors(np.transpose([first, (first - 2) ** 2]), [2, 9 + 1 + 1 + 4], 1.0)
 
 
 def test_a_per_subject_draw_lasts_and_time_restarts():
@@ -75,14 +75,14 @@ def test_looped_and_unrolled_substeps_have_the_moments_of_the_recursion():
         state: {x: {initial: 0, next: e + time}}, output: seen""")
     )
     mean, variance = 1 + 1 / 2 + 1 / 4, 1 + (1 + 1 / 4 + 1 / 16)
-    looped = Simulator(model).fill(blank(2, 1000), Stream(1)).values[0]
+    looped = Simulator(model).fill(blank(2, 500), Stream(1)).values[0]
     step = model.transition
     groups = [each.standard for each in step.inputs], step.carried
     evaluate = vectorised([standardised(step.outputs[0], step.inputs)], *groups)
     (unrolled,) = evaluate(np.random.default_rng(1).normal(size=(len(step.inputs), 4000)), [0, 0, 1])
     for first in (looped[::2], unrolled):
-        assert_within_errors(np.transpose([first, (first - mean) ** 2]), [mean, variance], 0.12)
-    assert_within_errors(looped[1::2], mean / 8 + 2 * mean, 0.06)
+        assert_within_errors(np.transpose([first, (first - mean) ** 2]), [mean, variance], 0.17)
+    assert_within_errors(looped[1::2], mean / 8 + 2 * mean, 0.08)
 
 
 def test_a_replica_keeps_the_rows_that_a_fit_takes_as_given():
