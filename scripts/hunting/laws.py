@@ -29,6 +29,7 @@ class Law:
     family: Any
     standard: Callable[..., tuple[tuple[Values, ...], Values, Values]]  # SciPy's shapes, loc and scale
     powers: Mapping[str, int] = field(default_factory=dict)  # of the unit that an argument carries
+    template: str = ""  # of the call around the arguments, where that is more than the name
 
     @property
     def is_count(self) -> bool:
@@ -47,6 +48,22 @@ def _exponential(argument: str, power: int) -> Law:
 def _gamma(argument: str, power: int) -> Law:
     arguments = {"shape": "shape", argument: "positive"}
     return Law("gamma", arguments, stats.gamma, lambda k, x: ((k,), 0, x**power), {argument: power})
+
+
+def _located(name: str, family: Any) -> Law:
+    arguments = {"loc": "real", "scale": "positive"}
+    return Law(name, arguments, family, lambda loc, scale: ((), loc, scale), {"loc": 1, "scale": 1})
+
+
+def _truncated_normal(low: float, high: float) -> Law:
+    limits = f"below={low}" + f", above={high}" * (high < np.inf)
+    return Law(
+        "truncated",
+        {"mean": "real", "sd": "positive"},
+        stats.truncnorm,
+        lambda m, s: (((low - m) / s, (high - m) / s), m, s),
+        template=f"truncated(normal({{}}), {limits})",
+    )
 
 
 def _unscaled(*shapes: Values) -> tuple[tuple[Values, ...], float, float]:
@@ -91,6 +108,27 @@ LAWS = {
         lambda df, loc, scale: ((df,), loc, scale),
         {"loc": 1, "scale": 1},
     ),
+    "laplace": _located("laplace", stats.laplace),
+    "logistic": _located("logistic", stats.logistic),
+    "gumbel": _located("gumbel", stats.gumbel_r),
+    "gev": Law(
+        "gev",
+        {"loc": "real", "c": "spread"},
+        stats.genextreme,
+        lambda loc, c: ((c,), loc, 1),
+    ),
+    "pareto": Law(
+        "pareto", {"shape": "df", "scale": "positive"}, stats.pareto, lambda k, s: ((k,), 0, s), {"scale": 1}
+    ),
+    "triangular": Law(
+        "triangular",
+        {"low": "negative", "high": "positive"},
+        stats.triang,
+        lambda low, high: ((-low / (high - low),), low, high - low),
+        template="triangular({}, mode=0)",
+    ),
+    "normal from 0": _truncated_normal(0, np.inf),
+    "normal within": _truncated_normal(-1, 2),
     "bernoulli": Law("bernoulli", {"p": "probability"}, stats.bernoulli, _unscaled),
     "geometric": Law("geometric", {"p": "probability"}, stats.geom, _unscaled),
     "poisson": Law("poisson", {"mean": "count"}, stats.poisson, _unscaled),
@@ -116,7 +154,8 @@ class Draw:
 
     def __str__(self) -> str:
         pairs = zip(self.law.arguments, self.arguments, strict=True)
-        text = f"{self.law.name}({', '.join(f'{key}={tree}' for key, tree in pairs)})"
+        template = self.law.template or f"{self.law.name}({{}})"
+        text = template.format(", ".join(f"{key}={tree}" for key, tree in pairs))
         return f"compound(count={self.count}, size={text})" if self.count else text
 
     def names(self) -> set[str]:

@@ -5,7 +5,7 @@ Their supports are fixed, and only a shape, such as a gamma law's, stays in thei
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from glrsim.model.switches import Larger, Magnitude, Select, Smaller
 _BELOW_ONE = np.nextafter(1.0, 0.0)
 _ABOVE_ZERO = float(np.finfo(float).tiny)
 _TABLE_DEVIATIONS = 12
+_FAR_CDF = 0.99  # up to here, 1 − cdf keeps 14 digits and spares a second call
 
 Tails = tuple[sp.Expr, sp.Expr]  # log P(X ≤ x) and log P(X > x); the smaller has all its digits
 _BY_CODE: dict[int, "Standard"] = {}
@@ -120,11 +121,10 @@ def symmetric(lower: Callable[..., sp.Expr]) -> Callable[..., sp.Expr]:
     return lambda below, above, *shape: Select(above - below, 1, -1) * lower(Smaller(below, above), *shape)
 
 
-def _incomplete_tails(name: str) -> Callable[..., Tails]:
-    return lambda x, *shape: (
-        sp.log(from_scipy(name)(*shape, x)),
-        sp.log(from_scipy(f"{name}c")(*shape, x)),
-    )
+def _incomplete_tails(name: str, x: sp.Expr, *shape: sp.Expr) -> Tails:
+    below = from_scipy(name)(*shape, x)
+    far = from_scipy(f"{name}c")(*shape, only_where(below - _FAR_CDF, x))
+    return sp.log(below), Select(below - _FAR_CDF, sp.log(far), sp.log(1 - below))
 
 
 def _incomplete_inverse(name: str, below: sp.Expr, above: sp.Expr, *shape: sp.Expr) -> sp.Expr:
@@ -231,8 +231,8 @@ GAMMA = Standard(
     cdf=lambda x, k: special.gammainc(k, x),
     survival=lambda x, k: special.gammaincc(k, x),
     in_kernel="s = gamma(key, {0})",
-    tails_at=_incomplete_tails("gammainc"),
-    at_tails=lambda *arguments: _incomplete_inverse("gammainc", *arguments),
+    tails_at=partial(_incomplete_tails, "gammainc"),
+    at_tails=partial(_incomplete_inverse, "gammainc"),
 )
 BETA = Standard(
     "B",
@@ -245,7 +245,7 @@ BETA = Standard(
     cdf=lambda x, a, b: special.betainc(a, b, x),
     survival=lambda x, a, b: special.betaincc(a, b, x),
     in_kernel="s, rest = beta(key, {0}, {1})",
-    tails_at=_incomplete_tails("betainc"),
+    tails_at=partial(_incomplete_tails, "betainc"),
     at_tails=lambda *arguments: Smaller(_incomplete_inverse("betainc", *arguments), _BELOW_ONE),
 )
 STUDENT = Standard(
