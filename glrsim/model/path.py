@@ -20,7 +20,8 @@ MEASURE = symbol("[measure]")
 ALIVE = symbol("[alive]")  # carried: 1 until the step at which the path stops
 ENDLESS = 1 << 62  # the repeats of a stage that only a stop or a window ends
 
-_SUM, _STEPS = symbol("[sum]"), symbol("[steps]")
+_SUM, _STEPS, _SUBSTEP = symbol("[sum]"), symbol("[steps]"), symbol("[substep]")
+_LARGEST_UNROLLED = 200  # in parts; a larger formula takes longer to derive than a loop over its substeps
 
 Aggregate = Literal["final", "mean", "total", "steady"]
 
@@ -134,7 +135,9 @@ def make_path(
     first_apart: bool = False,
 ) -> StagedPath:
     """With `first_apart`, a compound's first size is an input of its own, which can be a pivot."""
-    transition, zero, one = model.transition, sp.S.Zero, sp.S.One
+    # A steady state's windows count whole steps, so there the substeps are always written out.
+    loops = model.substeps > 1 and model.unrolled_size > _LARGEST_UNROLLED and measure.aggregate != "steady"
+    transition, zero, one = model.last_substep if loops else model.transition, sp.S.Zero, sp.S.One
     in_step = {
         **transition.moved,
         **dict(zip(output_symbols(len(model.outputs)), transition.outputs, strict=True)),
@@ -152,7 +155,12 @@ def make_path(
         steps = one if aggregate == "total" else _STEPS + 1 if stops else horizon
         reward, aggregate = moves[_SUM] / steps, "final"
     reward = replaced(measure.outer, {MEASURE: reward})
-    carried = _needed([reward, *[ALIVE] * stops], moves, transition.inputs)
+    substeps = model.substeps if loops else 1
+    is_last = _SUBSTEP - substeps + sp.S.Half if loops else one
+    if loops:  # each move is a step of the path, and only the last of a row earns or hands anything on
+        moves = {x: Select(is_last, new, transition.moved.get(x, x)) for x, new in moves.items()}
+        moves[_SUBSTEP], starts[_SUBSTEP] = Select(is_last, 1, _SUBSTEP + 1), one
+    carried = _needed([reward, is_last, *[ALIVE] * stops], moves, transition.inputs)
 
     def stage(given: Sequence[Input], new: Sequence[sp.Expr], earned: sp.Expr, weight: sp.Expr) -> Stage:
         mentioned = _mentioned([earned, *new], given)
@@ -161,10 +169,10 @@ def make_path(
 
     weight = sp.Rational(1, horizon) if aggregate == "mean" else one
     stages = []
-    if horizon != 1 and (carried or aggregate != "final"):
-        earned = reward if aggregate != "final" else _where(stop, reward)
+    if loops or (horizon != 1 and (carried or aggregate != "final")):
+        earned = Select(is_last, reward if aggregate != "final" else _where(stop, reward), 0)
         loop = stage(transition.inputs, [moves[x] for x in carried], earned, weight if earned != 0 else zero)
-        stages.append(replace(loop, repeats=horizon - 1 if horizon else ENDLESS))
+        stages.append(replace(loop, repeats=horizon * substeps - 1 if horizon else ENDLESS))
     stages.append(stage(transition.inputs, [], reward, weight))
     stages = [replace(each, alive=ALIVE if stops else one) for each in stages]
     if carried:

@@ -166,6 +166,17 @@ def test_a_run_without_an_end_is_refused(model, measure, message):
     assert error.value.key == ("measure", *measure)
 
 
+def test_a_heavy_tail_is_pointed_out():
+    model = {
+        **QUEUE,
+        "inputs": {"gap": "exponential(rate=arrival / 2)", "work": "pareto(shape=1.7, scale=0.5)"},
+    }
+    (plan,) = build(
+        config(model | {"initial": 0}, {"name": "ipa"}, measure={"steady": "output"})
+    ).plans.values()
+    assert "may even be infinite" in " ".join(plan.warnings)
+
+
 def test_no_path_is_cut_off_in_silence():
     model = {
         "parameters": {"p": 0.5},

@@ -188,8 +188,9 @@ def _times_speed(slope: sp.Expr, speed: sp.Expr) -> sp.Expr:
 
 def _ties(frame: Frame) -> Iterator[Corner]:
     """What only numbers can show: probability right on a switch, or a count whose law is at its limit."""
+    sizes = [x for each in frame.stage.sizes for x in (each.symbol, each.standard)]  # a kink there has no tie
     for node in nodes_of(sp.Tuple(frame.reward, *frame.moves, frame.log_density), Switch | Floor):
-        if not isinstance(node, Cliff | CountQuantile):
+        if not isinstance(node, Cliff | CountQuantile) and not node.has(*sizes):
             distance = node.surface - node if isinstance(node, Floor) else node.surface
             cause = f"{show(node)} is exactly at its turning point with positive probability"
             yield Corner(is_nil(distance), node.surface, cause)

@@ -35,16 +35,36 @@ _CHECK_GROWTH = 1.25  # of the steps between looks at the pairs
 # One copy in 4,096 outlasts the longest meeting. If that falls geometrically, 4 in a million outlast this.
 _WARM_UP_PER_MEETING = 1.5
 _WARM_UP_PER_FEW_MEETINGS = 3  # for the longest of _PATHS meetings, which is about half as long
+_UNUSUAL = 1 / 64  # of the copies: the square root of one in _MOST_PAIRS
+_FEWEST_USUAL_STEPS, _HEAVY_TAIL = 8, 12
 _WINDOW_PER_WARM_UP = 3  # a longer one wastes less warm-up, but adds to the variance of a score
 _WARM_UP_PER_BATCH = 4  # for batches that are as good as independent
 _START_UP_STEPS = 1 << 22
 _GROWTH = 1.5  # of a size, from the second eighth of a run to the last: 2.2 for a random walk, 5 for a drift
+_GROWING = (
+    "the measure settles, but {} kept growing. That is as it should be for a running total; otherwise the "
+    "system is unstable, and has no steady state."
+)
 
 
 @dataclass(frozen=True)
 class Settled:
     window: Window
-    growing: tuple[str, ...] = ()  # the carried values that have no steady state, although the measure has
+    warning: str | None = None
+
+
+@dataclass(frozen=True)
+class Meetings:
+    """Of fresh copies with their old paths."""
+
+    share: float
+    steps: int  # until all had met, or until the search gave up
+    usual_steps: int  # until all but a few had
+
+    @property
+    def tail(self) -> float:
+        """About 2 for thousands of copies whose meeting times have a geometric tail, and more for a power."""
+        return self.steps / max(self.usual_steps, _FEWEST_USUAL_STEPS)
 
 
 def find_window(path: StagedPath, values: Floats) -> Settled:
@@ -61,20 +81,20 @@ def find_window(path: StagedPath, values: Floats) -> Settled:
                 f"there is no steady state: within {age:,} steps, values become infinite or undefined. Look "
                 "for a recursion that explodes, or a log or root of a negative number."
             )
-        met, steps = pilot.meet(old, _PATHS, age // _AGE_PER_MEETING)
-        if met == 1:
-            pairs = min(max(_PAIR_STEPS // steps, _FEWEST_PAIRS), _MOST_PAIRS)
-            met, steps = pilot.meet(old, pairs, age // _AGE_PER_MEETING)
-        if met == 1:
-            return Settled(_window(_WARM_UP_PER_MEETING * steps))
+        met = pilot.meet(old, _PATHS, age // _AGE_PER_MEETING)
+        if met.share == 1:
+            pairs = min(max(_PAIR_STEPS // met.steps, _FEWEST_PAIRS), _MOST_PAIRS)
+            met = pilot.meet(old, pairs, age // _AGE_PER_MEETING)
+        if met.share == 1:
+            return _after_meeting(met)
         growing = _growing(path, memories)
-        if met < _NEARLY_ALL or share == _AGES[-1]:
+        if met.share < _NEARLY_ALL or share == _AGES[-1]:
             # A measure of what grows may only be drifting to a limit, as an unstable queue's idleness does.
-            is_apart_from_growth = not growing or (np.ptp(late) > 0 and pilot.measures_meet(old, steps))
+            is_apart_from_growth = not growing or (np.ptp(late) > 0 and pilot.measures_meet(old, met.steps))
             if is_apart_from_growth and (size := settle(late)):
                 shortest = _WARM_UP_PER_BATCH * size * age // _BATCHES
                 if window := pilot.past_start_up(shortest, age, tapered_means(late)):
-                    return Settled(window, growing)
+                    return Settled(window, _GROWING.format(growing) if growing else None)
             if share <= _AGES[-2]:
                 break
     raise InputError(_unsettled(growing, age))
@@ -93,11 +113,22 @@ def window_at(path: StagedPath, values: Floats) -> Window:
         return replace(window, warm_up=max(window.warm_up, find_window(path, values).window.warm_up))
     pilot, age = _Pilot(path, values), window.warm_up
     while age <= max(pilot.walker.reach // _AGES[1], window.warm_up):
-        met, steps = pilot.meet(pilot.batches(age, 1)[0], _PATHS, max(age // 2, 1))
-        if met == 1:
-            return replace(window, warm_up=max(window.warm_up, _WARM_UP_PER_FEW_MEETINGS * steps))
+        met = pilot.meet(pilot.batches(age, 1)[0], _PATHS, max(age // 2, 1))
+        if met.share == 1:
+            return replace(window, warm_up=max(window.warm_up, _WARM_UP_PER_FEW_MEETINGS * met.steps))
         age *= 4
     raise RunError(f"at these values there is no steady state, or none within {age // 4:,} steps.")
+
+
+def _after_meeting(met: Meetings) -> Settled:
+    """A longer tail of the meeting times takes a wider margin."""
+    margin = max(_WARM_UP_PER_MEETING, min(met.tail, _HEAVY_TAIL) / 2)
+    warning = (
+        f"most paths forget their start within {met.usual_steps:,} steps, but some took {met.steps:,}. With so "
+        "heavy a tail a start-up bias may remain, and the long-run mean may even be infinite, as a queue's is "
+        "when its service times have no variance."
+    )
+    return Settled(_window(margin * met.steps), warning if met.tail > _HEAVY_TAIL else None)
 
 
 def _window(warm_up: float, is_tapered: bool = False) -> Window:
@@ -125,11 +156,8 @@ class _Pilot:
             bundle.sums[:] = 0
         return np.stack(memories, axis=1), np.stack(means, axis=1)
 
-    def meet(self, old: Floats, pairs: int, most: int) -> tuple[float, int]:
-        """The share of fresh copies that meet their old path within `most` steps, and the steps taken.
-
-        A copy starts as its old path did, so it has the same `per_subject` draws.
-        """
+    def meet(self, old: Floats, pairs: int, most: int) -> Meetings:
+        """Within `most` steps. A copy starts as its old path did, so it has the same `per_subject` draws."""
         batches = np.unique(np.linspace(old.shape[1] - 1, 0, pairs // _PATHS).astype(int))
         aged = old[:, batches].reshape(len(old), -1)
         fresh = np.tile(self.fresh, len(batches))
@@ -140,14 +168,15 @@ class _Pilot:
             tolerance = _MET * np.maximum(spread, _MET * distance) + _ROUNDING * np.abs(aged).mean(1)
             draws = self._new_draws(aged.shape[1])
             copies = [self.walker.bundle(draws, each) for each in (aged, fresh)]
-            apart, done = copies[0].everyone, 0
+            apart, done, usual = copies[0].everyone, 0, 0
             while len(apart) and done < most:
                 end = min(max(int(_CHECK_GROWTH * done), done + 1), most)
+                usual = end if len(apart) > _UNUSUAL * aged.shape[1] else usual
                 for each in copies:
                     self.walker.advance(each, apart, done, end - done)
                 gaps = np.abs(copies[0].memory[:, apart] - copies[1].memory[:, apart])
                 apart, done = apart[~(gaps <= tolerance[:, None]).all(0)], end
-        return 1 - len(apart) / aged.shape[1], done
+        return Meetings(1 - len(apart) / aged.shape[1], done, usual)
 
     def measures_meet(self, old: Floats, steps: int) -> bool:
         """Whether after these steps, and for as many again, fresh copies earn what their old paths do."""
@@ -187,18 +216,17 @@ class _Pilot:
         return None
 
 
-def _growing(path: StagedPath, memories: Floats) -> tuple[str, ...]:
-    """But for clocks, which are the same on all paths."""
+def _growing(path: StagedPath, memories: Floats) -> str:
+    """The names of the carried values that do, but for clocks, which are the same on all paths."""
     eighths = np.abs(memories).reshape(len(memories), 8, -1).mean(2)
     grows = (eighths[:, -1] > _GROWTH * eighths[:, 1]) & (np.ptp(memories[:, -1], axis=1) > 0)
-    return tuple(dict.fromkeys(as_lag(each).of.name for each in compress(path.carried, grows)))
+    return listing(dict.fromkeys(f"'{as_lag(each).of}'" for each in compress(path.carried, grows)), most=3)
 
 
-def _unsettled(growing: tuple[str, ...], steps: int) -> str:
-    names = listing((f"'{name}'" for name in growing), most=3)
+def _unsettled(growing: str, steps: int) -> str:
     seen = "the measure had not settled"
     if growing:
-        seen = f"{names} kept growing, as a random walk does, or a queue with a load of 1 or more"
+        seen = f"{growing} kept growing, as a random walk does, or a queue with a load of 1 or more"
     return (
         f"there is no steady state, or none within reach: over a pilot run of {steps:,} steps, {seen}. "
         "Change the parameters, or ask for a 'mean' over a 'horizon'."

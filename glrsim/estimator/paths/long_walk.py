@@ -25,6 +25,7 @@ _FEWEST_IN_ARRAYS = 1 << 10  # paths, for NumPy's calls to be worth their cost
 # The steps for which a pilot follows a few paths, in a second or two.
 _REACH, _REACH_IN_ARRAYS, _OPERATIONS_AT_FULL_REACH = 1 << 22, 1 << 16, 64
 _STEPS_PER_COMPILATION = 1 << 9  # that NumPy takes, of a pilot's paths, in the time that compiling takes
+_MOST_OPERATIONS = 400  # of a step that compiles in a few seconds
 _PATIENCE = 16  # a run follows a path this many times as far
 _STRAGGLING = 16  # times the mean length, from which one path at a time is followed to its end
 
@@ -58,8 +59,14 @@ class LongWalker:
 
     @cached_property
     def kernel(self) -> StepKernel | None:
-        repeats = self.path.stages[self.loop].repeats > 1
-        return step_kernel(self.steps.stages[self.loop], self.steps.unfinished) if repeats else None
+        if self.path.stages[self.loop].repeats == 1:
+            return None
+        kernel = step_kernel(self.steps.stages[self.loop], self.steps.unfinished)
+        # Very many derivatives on short paths take far longer to compile than NumPy takes to run them.
+        is_wide = (
+            kernel and self.steps.row_count > 1 and kernel.operations > max(_MOST_OPERATIONS, self.path.steps)
+        )
+        return None if is_wide else kernel
 
     @cached_property
     def _fixed(self) -> Floats:

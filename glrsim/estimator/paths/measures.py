@@ -17,7 +17,7 @@ from glrsim.config.sensitivity import PathKeys, StepMeasureSpec, by_name
 from glrsim.config.syntax import Prefix, parse
 from glrsim.derive.paths.phantoms import ready_for_pivots
 from glrsim.derive.paths.track import mean_track
-from glrsim.errors import InputError, Key, RunError, at_key, listing, suggest
+from glrsim.errors import InputError, Key, RunError, at_key, suggest
 from glrsim.estimator.paths.cliffs import Suspect, find_cliffs, with_cliffs
 from glrsim.estimator.paths.pilot import pilot_rows
 from glrsim.estimator.paths.steps import Pass
@@ -152,12 +152,7 @@ class Measures:
         from glrsim.estimator.paths.forgetting import find_window
 
         settled = find_window(path, values)
-        if settled.growing:
-            names = listing((f"'{name}'" for name in settled.growing), most=3)
-            self.warnings.append(
-                f"the measure settles, but {names} kept growing. That is as it should be for a running "
-                "total; otherwise the system is unstable, and has no steady state."
-            )
+        self.warnings += [settled.warning] if settled.warning else []
         return settled.window
 
     def _cliffs(self, path: StagedPath, values: Floats) -> list[Suspect]:

@@ -131,11 +131,12 @@ class PathPlan(SampledPlan):
         count = "" if self.settings.target_error else f"{whole_design(self.settings).samples:,} "
         if window:
             self.columns = {"warm_up": window.warm_up, "window": window.steps}
+        if window and window.warm_up:
             self.notes.append(
                 f"{count}independent paths each take {window.warm_up:,} steps to forget their start, and are "
                 f"then averaged over {window.steps:,}."
             )
-        else:
+        elif not window:
             self.notes.append(
                 f"{count}paths are each followed to their end, about {path.steps:,} steps on average."
             )
