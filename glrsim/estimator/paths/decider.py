@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import astuple, replace
+from dataclasses import asdict, replace
 from functools import partial
 
 import sympy as sp
@@ -123,7 +123,7 @@ class Decider:
         """Two differences of the mean need wider steps than one does, so they are chosen together."""
         inner, outer = self._index(first.parameter), self._index(decision.parameter)
         ratio = (abs(point.values[inner]) or 1.0) / (abs(point.values[outer]) or 1.0)
-        stencil = NestedStencil(*astuple(self.stencil), inner, ratio)
+        stencil = NestedStencil(**asdict(self.stencil), inner=inner, ratio=ratio)
         step = self._step(point, replace(decision, first=None), stencil)
         return replace(decision, step=step, first=replace(first, step=ratio * step))
 

@@ -124,9 +124,9 @@ def _after_meeting(met: Meetings) -> Settled:
     """A longer tail of the meeting times takes a wider margin."""
     margin = max(_WARM_UP_PER_MEETING, min(met.tail, _HEAVY_TAIL) / 2)
     warning = (
-        f"most paths forget their start within {met.usual_steps:,} steps, but some took {met.steps:,}. With so "
-        "heavy a tail a start-up bias may remain, and the long-run mean may even be infinite, as a queue's is "
-        "when its service times have no variance."
+        f"most paths forget their start within {met.usual_steps:,} steps, but some took {met.steps:,}. With "
+        "so heavy a tail a start-up bias may remain, and the long-run mean may even be infinite, as a "
+        "queue's is when its service times have no variance."
     )
     return Settled(_window(margin * met.steps), warning if met.tail > _HEAVY_TAIL else None)
 

@@ -172,7 +172,7 @@ class LongWalker:
         memory, sums = list(bundle.memory[:, active]), bundle.sums[:, active]
         left, shapes = np.ones(n), self.shapes[index]
         for k, weight in enumerate(weights):
-            bundle.taken += np.count_nonzero(left > 0)
+            bundle.taken += int(np.count_nonzero(left > 0))
             sizes = {
                 x.standard: draws.sizes(x, shapes[x.standard.name], first + k, 1) for x in step.stage.sizes
             }

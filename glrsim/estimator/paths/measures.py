@@ -55,12 +55,12 @@ class Measures:
                 "a sensitivity is of one output. Say which, as in 'measure: {mean: output_1}'.",
                 ("model", "output"),
             )
-        self._scope: Any = model_scope(spec)
+        scope: Any = model_scope(spec)
+        self._scope = ChainMap(scope, {"output": scope["output"]})  # so that 'output' is suggested too
         self.specs = by_name(keys.measure or StepMeasureSpec(mean="output"))
         if callable(written):
             with at_key("model", "output"):
-                self.model = replace(self.model, output=self._call(written, self._scope, list(self.specs)))
-        self._scope = ChainMap(self._scope, {"output": self._scope["output"]})  # so that it is suggested
+                self.model = replace(self.model, output=self._call(written, scope, list(self.specs)))
         with at_key("until"):
             until = self._condition(keys.until) if keys.until else sp.S.Zero
         self.by_name = {name: self._read(name, keys, until) for name in self.specs}
@@ -165,7 +165,7 @@ class Measures:
         text = getattr(self.specs[name], kind)
         with at_key(*self._key(name)):
             if kind == "first_passage":
-                either = 1 - (1 - until) * (1 - self._condition(text))
+                either = 1 - sp.Mul(*{1 - until, 1 - self._condition(text)})
                 return Measure(sp.S.One, "total", keys.horizon, either)
             expr = (
                 self._call(text, self._scope, [name])

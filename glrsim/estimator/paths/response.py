@@ -55,9 +55,8 @@ class PathResponse(Response):
         self.is_smooth = all(each.trial and each.trial.method == "ipa" for each in every)
         self.passes = len(self._readings(point.values).passes)
         self.steps = max(_with_window(each.path, self._window()).steps for each in self.deciders)
-        self.warnings = list(
-            dict.fromkeys(x for each in (*self.measures, *self.deciders) for x in each.warnings)
-        )
+        said = [*(each.warnings for each in self.measures), *(each.warnings for each in self.deciders)]
+        self.warnings = list(dict.fromkeys(text for own in said for text in own))
 
     def estimate(self, values: Floats, sample: CommonSample) -> Floats:
         readings = self._readings(values)
