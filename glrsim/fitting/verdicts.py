@@ -54,8 +54,8 @@ def judge(policy: StepPolicy, optimum: Optimum, shape: Objective) -> Verdict:
         return Verdict(False, nothing, [text])
     if any(np.isinf(edge.limit) for edge in edges) and np.abs(optimum.estimates.log_density).max() < _CERTAIN:
         text = (
-            f"every row's probability goes to 1 with the size of {names[edges[0].index]}, so there is no maximum. "
-            "If a covariate separates the outcomes, remove it, or bound its coefficient."
+            f"every row's probability goes to 1 with the size of {names[edges[0].index]}, so there is no "
+            "maximum. If a covariate separates the outcomes, remove it, or bound its coefficient."
         )
         return Verdict(False, nothing, [text])
     at_edge = nothing.copy()
@@ -91,7 +91,11 @@ def _shape_warnings(
             "identified or not at a maximum, and has no standard error. Try another start or other bounds."
         ]
     drops = np.full((1, 2), 0.5)
-    if not (policy.likelihood.is_exact and is_parabola(shape, box, theta, optimum.estimates, curvature)):
+    if not (
+        policy.likelihood.is_smooth
+        and not policy.likelihood.is_bumpy
+        and is_parabola(shape, box, theta, optimum.estimates, curvature)
+    ):
         drops = optimum.estimates.loglik - heights_around(shape, box, theta, curvature.directions)
     if not policy.likelihood.is_bumpy and np.any(drops < -_HIGHER - 3 * optimum.estimates.loglik_error):
         return False, []

@@ -14,6 +14,9 @@ _CHUNK = 1 << 10  # panels at a time, so that every temporary stays in cache
 _GLANCES = 1 << 12  # the same, for a first look at three points of each
 _MARGIN = 8  # in the logarithm, by which a panel may be higher between those points
 _ROUNDS = 40
+_SCORE_SLACK = 10  # times the tolerance; a score's integrand is rougher than the density's
+_KINK_FALL = 0.8  # from one pair of coefficients to the next
+_BEST_GAIN = 1e-3  # as a small kink may hide under a smooth bulk
 _CROWDING = 4  # the power by which nodes crowd towards a sharp end; it makes a pole like 1/√x a polynomial
 _NARROWEST = (1e-11, 1e-7)  # a plain panel, and one whose nodes would round onto its sharp end
 _PANELS_TO_BLAME = 4  # a panel is split if this many like it would exceed the tolerance
@@ -73,19 +76,28 @@ class Integrals(NamedTuple):
 
 
 def integrate(
-    integrand: PanelIntegrand, panels: Panels, count: int, tolerance: float, most_nodes: int
+    integrand: PanelIntegrand, panels: Panels, count: int, scores: int, tolerance: float, most_nodes: int
 ) -> Integrals:
-    """`count` integrals, each until its relative error is within `tolerance`, or it has `most_nodes`."""
+    """`count` integrals, each until its relative error is within `tolerance`, or it has `most_nodes`.
+
+    The error of each of the first `scores` is held to a share of that score's usual size.
+    """
     panels = _worth_measuring(integrand, panels, count, tolerance)
     table = _measured(integrand, panels)
     for left in reversed(range(_ROUNDS)):
-        top, mean, error = table[0], table[1], table[(len(table) + 1) // 2]
         log_scale = np.full(count, LOG_ZERO)
-        np.maximum.at(log_scale, panels.owner, top)
-        weight = np.exp(top - log_scale[panels.owner])
-        allowed = tolerance / _PANELS_TO_BLAME * np.bincount(panels.owner, weight * mean, count)
+        np.maximum.at(log_scale, panels.owner, table[0])
+        weight = np.exp(table[0] - log_scale[panels.owner])
+        total = np.bincount(panels.owner, weight * table[1], count)
+        if left == _ROUNDS - 1:
+            means = (
+                np.bincount(panels.owner, weight * each, count) / total for each in table[2 : 2 + scores]
+            )
+            sizes = np.array([1, *(_SCORE_SLACK * _usual_size(each) for each in means)])[:, None]
+        allowed = tolerance / _PANELS_TO_BLAME * total
         allowed[NODES * np.bincount(panels.owner, minlength=count) >= most_nodes] = np.inf
-        is_rough = weight * np.abs(error) > allowed[panels.owner]
+        error = (np.abs(table[(len(table) + 1) // 2 :][: 1 + scores]) / sizes).max(0)
+        is_rough = weight * error > allowed[panels.owner]
         is_rough &= np.abs(panels.stop - panels.start) > np.take(_NARROWEST, panels.is_crowded)
         if not (left and is_rough.any()):
             break
@@ -93,12 +105,18 @@ def integrate(
         panels = panels.take(~is_rough).joined(halves)
         table = np.hstack([table[:, ~is_rough], _measured(integrand, halves)])
     sums, errors = np.split(table[1:] * weight, 2)
-    signed, sizes = (
+    signed, bounds = (
         np.array([np.bincount(panels.owner, x, count) for x in each]) for each in (errors, np.abs(errors))
     )
     return Integrals(
-        log_scale, np.array([np.bincount(panels.owner, x, count) for x in sums]), np.copysign(sizes, signed)
+        log_scale, np.array([np.bincount(panels.owner, x, count) for x in sums]), np.copysign(bounds, signed)
     )
+
+
+def _usual_size(scores: Floats) -> float:
+    """Infinite, so that it asks for nothing, where they are all zero or undefined."""
+    sizes = np.abs(scores[np.isfinite(scores) & (scores != 0)])
+    return float(np.median(sizes)) if len(sizes) else np.inf
 
 
 def _worth_measuring(integrand: PanelIntegrand, panels: Panels, count: int, tolerance: float) -> Panels:
@@ -150,10 +168,11 @@ def _chunk(integrand: PanelIntegrand, panels: Panels) -> Floats:
 def _errors(highest: Floats) -> Floats:
     """From (figures, 6, panels) coefficients, by how fast their pairs fall (Berntsen and Espelid 1991).
 
-    The rule is exact for eight more pairs. Half of that gain is claimed, and none for a slow fall.
+    The rule is exact for eight more pairs. Part of that gain is claimed, and none for a fall like a kink's.
     """
     squares = np.square(highest)
     last, middle, first = np.sqrt(squares[:, ::2] + squares[:, 1::2]).swapaxes(0, 1) + 1e-300
     fall = np.minimum(np.maximum(last / middle, middle / first), 1)
-    gain = np.square(np.square(np.minimum(2 * fall, 1)))
+    share = np.minimum(fall / _KINK_FALL, 1)
+    gain = np.maximum(np.square(share * share * share), _BEST_GAIN)
     return np.copysign(np.maximum(last, middle * fall) * gain, highest[:, 1])

@@ -23,7 +23,7 @@ from glrsim.model.switches import Floor
 from glrsim.threads import over_blocks
 
 MOST_INPUTS = 2  # each multiplies the work by about a hundred
-_BLOCKS = (1 << 10, 1 << 10, 1 << 5)  # rows that are worth handing to a thread, by the inputs left
+_BLOCKS = (1 << 10, 1 << 10, 1 << 6)  # rows that are worth handing to a thread, by the inputs left
 _FIRST_SCORES = np.array(
     [-37, -7, -3, 0, 3, 7, 37.0]
 )  # of the first panels; beyond, a normal tail underflows
@@ -31,6 +31,7 @@ _NORMAL_SCORES = np.array([-37, -6, 0, 6, 37.0])
 _SEARCH_CELLS = 8  # in each of those, for the surfaces that have no closed form
 _LOOSEST, _TIGHTEST = (256, 1e-4), 1e-11  # the tolerance falls from the first as the nodes allowed grow
 _TOLERANCE_POWER = 1.5
+_NESTED_SLACK = 200  # times the tolerance over two inputs, where each digit doubles the work
 
 
 class _Scale(NamedTuple):
@@ -123,7 +124,7 @@ class _Integral:
             return [log_terms, *(np.vstack([sums[1:], errors]) / sums[0]).reshape(-1, *x.shape)]
 
         panels = Panels.between(*self.breaks(values, columns, fine, self.scale), grid)
-        log_scale, sums, errors = integrate(integrand, panels, size, tolerance, most_nodes)
+        log_scale, sums, errors = integrate(integrand, panels, size, self.width - 1, tolerance, most_nodes)
         if self.inner:
             (sums, inner), errors = np.split(sums, 2), errors[: self.width]
             errors += np.copysign(inner, errors)
@@ -160,7 +161,8 @@ def by_quadrature(
 ) -> RowEstimates:
     """The error that is left shows as the noise of two groups, which lie that far to either side."""
     tolerance = max(_LOOSEST[1] * min(1, _LOOSEST[0] / most_nodes) ** _TOLERANCE_POWER, _TIGHTEST)
-    height = _BLOCKS[max(len(each.sampled) for each in formula.summands)]
+    depth = max(len(each.sampled) for each in formula.summands)
+    height, tolerance = _BLOCKS[depth], tolerance * (_NESTED_SLACK if depth > 1 else 1)
     columns, integrals = row_columns(rows), _integrals(formula, gradient)
 
     def block(first: int) -> Integrals:
