@@ -26,9 +26,12 @@ def using_threads(count: int) -> Iterator[None]:
         _allowed.reset(token)
 
 
-def over_blocks(work: Callable[[Block], Done], blocks: Sequence[Block]) -> list[Done]:
-    """In order. A block should take a millisecond or more, mostly in a kernel or in NumPy."""
-    if (threads := _allowed.get()) == 1 or len(blocks) < 2:
+def over_blocks(work: Callable[[Block], Done], blocks: Sequence[Block], is_large: bool = True) -> list[Done]:
+    """In order. A block should take a millisecond or more, mostly in a kernel or in NumPy.
+
+    Work that is not large stays in this thread, as waiting for the interpreter would outweigh any gain.
+    """
+    if (threads := _allowed.get()) == 1 or len(blocks) < 2 or not is_large:
         return [work(block) for block in blocks]
     quiet = np.errstate(all="ignore")(work)  # the caller's setting does not reach another thread
     return list(_pool(threads, os.getpid()).map(quiet, blocks))

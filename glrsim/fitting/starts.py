@@ -9,7 +9,7 @@ from glrsim.streams import Stream
 
 _TRIALS_PER_PARAMETER = 12
 _DESPERATE_TRIALS = 600
-_CONCAVITY_TRIALS, _CONCAVITY_DECADES = 20, 1  # and two more trials for each parameter
+_CONCAVITY_TRIALS = 20  # and two more for each parameter; a third of them must be possible
 _ROUNDING = 1e-10  # of a log-likelihood
 _DECADES, _DESPERATE_DECADES = 4, 14  # to each side of the start
 
@@ -41,15 +41,16 @@ def is_one_hill(objective: Objective, box: Box, top: Floats, stream: Stream) -> 
     Logit and Poisson regressions pass. Most other models fail within a few points.
     """
     points, heights, slopes, totals = list[Floats](), list[float](), list[Floats](), totals_of(objective)
-    for point in (top, *scattered(box, _CONCAVITY_TRIALS + 2 * len(top), stream, decades=_CONCAVITY_DECADES)):
+    trials = _CONCAVITY_TRIALS + 2 * len(top)
+    for point in (top, *scattered(box, trials, stream)):
         if not (here := totals(point)).usable:
-            return False
+            continue
         points, heights, slopes = [*points, point], [*heights, here.loglik], [*slopes, here.score]
         shifts, rises = np.array(points) - point, np.array(heights) - here.loglik
         slack = _ROUNDING * (np.abs(heights) + abs(here.loglik))
         if np.any(rises > shifts @ here.score + slack) or np.any(rises < (shifts * slopes).sum(1) - slack):
             return False
-    return True
+    return len(points) > trials / 3
 
 
 def promising_starts(objective: Objective, box: Box, count: int, stream: Stream) -> list[Floats]:

@@ -185,6 +185,7 @@ class RowPlan(_OnRows):
         self.may_adapt = is_free and not isinstance(settings, schema.RowConditional)
         number = typical.adaptive_number() if self.may_adapt and not self.design else None
         self.is_adaptive = number is not None
+        self.is_summed = number is not None and typical.by_way(number).has_only_sums
         if number is not None:
             self.ways = list(dict.fromkeys((each[number % len(each)],) for each in self.ways))
         self.is_sampled, self.is_uncertain = (
@@ -283,7 +284,8 @@ class RowPlan(_OnRows):
             "random": "over random points",
             "grid": "by quadrature",
         }[self.sampler]
-        way = "by adaptive quadrature" if self.is_adaptive else way
+        if self.is_adaptive:
+            way = "by an exact sum" if self.is_summed else "by adaptive quadrature"
         if not names:
             return f"{what} of the output is averaged {way}.{unknown}"
         return f"{what} is conditional, as {solved}; the other inputs are averaged {way}.{unknown}"
@@ -316,9 +318,13 @@ class RowPlan(_OnRows):
             kind = "fresh" if self.is_fresh else "reused"
             steps = f"{search.iterations:,} iterations from each start"
             return f"{search.method}: {steps}, on {size} {kind} samples."
-        if self.is_adaptive:
+        if self.is_adaptive and not self.is_summed:
             return "Newton's method from several starts. Each row is integrated between its kinks and edges."
-        if self.sampler == "grid" or not (self.design or self.is_sampled or self.is_uncertain):
+        if (
+            self.is_summed
+            or self.sampler == "grid"
+            or not (self.design or self.is_sampled or self.is_uncertain)
+        ):
             return "Newton's method from several starts."
         return describe_search(self.samples, "samples", SmoothSteps.precision)
 

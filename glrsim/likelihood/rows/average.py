@@ -16,6 +16,7 @@ from glrsim.sampling.points import Points
 from glrsim.threads import over_blocks
 
 BLOCK = 1 << 14  # (row, sample) pairs at a time, so that every temporary stays in cache
+_BLOCKS_FOR_THREADS = 64
 _LEAST_LOG = -200  # of a term beside its row's largest; exp is many times slower where it underflows
 
 # From (values, rows, samples), each term's logarithm and scores, which broadcast to (rows, samples).
@@ -54,7 +55,7 @@ class RowAverage(ABC):
         with np.errstate(all="ignore"):
             for integrand, applies in self._pieces(values, rows, wrt):
                 blocks = [applies[first : first + height] for first in range(0, len(applies), height)]
-                over_blocks(partial(add_rows, integrand), blocks)
+                over_blocks(partial(add_rows, integrand), blocks, len(blocks) >= _BLOCKS_FOR_THREADS)
         sums[:, ~rows_in_domain(self.observation, values, rows.context)] = 0
         return RowEstimates.from_groups(sums[0].T / size, sums[1:].T / size, log_scale)
 

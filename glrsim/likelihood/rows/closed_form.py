@@ -137,7 +137,7 @@ class ClosedForm:
         if self.kernel:
             self._run(constants, lines, table, 0)
         else:
-            over_blocks(in_arrays, range(0, self.size, _ARRAY_BLOCK))
+            over_blocks(in_arrays, range(0, self.size, _ARRAY_BLOCK), self.size > _KERNEL_BLOCK)
         return RowEstimates.exact(table[0], table[1:].T)
 
     def sums(self, values: Floats, gradient: bool) -> Floats:

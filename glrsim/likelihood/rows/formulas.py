@@ -51,6 +51,7 @@ class RowFormula:
     ends: tuple[sp.Symbol, ...]
     summands: tuple[Summand, ...]
     least_log: float  # of a result that can be trusted
+    wrt: tuple[sp.Symbol, ...]  # of the summands' scores
 
     @property
     def row_symbols(self) -> tuple[sp.Symbol, ...]:
@@ -85,7 +86,7 @@ def formula_for(way: Way, rows: Rows, parameters: Parameters) -> RowFormula | No
 @lru_cache(maxsize=256)
 def _of_scheme(scheme: Scheme, wrt: tuple[sp.Symbol, ...]) -> RowFormula | None:
     summands = tuple(_scheme_summands(scheme, wrt))
-    return RowFormula(scheme.observation, (OBSERVED,), summands, -np.inf) if summands else None
+    return RowFormula(scheme.observation, (OBSERVED,), summands, -np.inf, wrt) if summands else None
 
 
 def _scheme_summands(scheme: Scheme, wrt: tuple[sp.Symbol, ...]) -> Iterator[Summand]:
@@ -141,7 +142,7 @@ def _of_slicing(
         )
     has_cdf = any(each.pivot for each in summands)
     return RowFormula(
-        slicing.observation, (LOW, HIGH), tuple(summands), _LEAST_CHANCE if has_cdf else -np.inf
+        slicing.observation, (LOW, HIGH), tuple(summands), _LEAST_CHANCE if has_cdf else -np.inf, wrt
     )
 
 
@@ -152,7 +153,7 @@ def _of_fixed_values(slicing: Slicing, wrt: tuple[sp.Symbol, ...]) -> RowFormula
     for miss, own in list(zip(misses, slicing.slices, strict=True))[1:]:
         log_term = _either(miss, log_term, own.log_weight)
     summand = Summand(Select(reduce(Smaller, misses), LOG_ZERO, log_term), gradient(log_term, wrt), ())
-    return RowFormula(slicing.observation, (LOW, HIGH), (summand,), -np.inf)
+    return RowFormula(slicing.observation, (LOW, HIGH), (summand,), -np.inf, wrt)
 
 
 def _either(surface: sp.Expr, above: sp.Expr, below: sp.Expr) -> sp.Expr:

@@ -13,19 +13,21 @@ from glrsim.derive.intervals import Slicing
 from glrsim.garbage import keep_freed_memory
 from glrsim.likelihood.base import GROUPS, THINNING, Likelihood, Objective, Parameters, RowEstimates, Rows
 from glrsim.likelihood.rows.closed_form import ClosedForm
+from glrsim.likelihood.rows.count_sums import sums_counts
 from glrsim.likelihood.rows.formulas import RowFormula, formula_for
 from glrsim.likelihood.rows.pair_sums import compiled_average
 from glrsim.likelihood.rows.quadrature import by_quadrature, suits_quadrature
 from glrsim.likelihood.rows.terms import RowTerm, Way, evaluator
 from glrsim.sampling.points import Sampler
 from glrsim.streams import Stream
+from glrsim.threads import over_blocks
 
 # Loading Numba takes half a second and compiling a second or two, which these sizes repay.
 _COMPILED_ROWS = 50_000
 _COMPILED_VARYING_ROWS = 4_000  # whose caller has loaded it, and evaluates more often
 _COMPILED_PAIRS = 3_000_000  # of a row and a sample, times the cost of each
 _ROWS_FOR_A_CDF = 2_000  # fewer do not repay the derivation of an interval's formula
-_ROWS_PER_POINT_SET = 50  # with fewer, making the points would take longer than using them
+_ROWS_PER_POINT_SET = 100  # with fewer, making the points would take longer than using them
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples pick rows evenly, whatever period the data have
 
 TermEvaluator = Callable[[Floats, bool, Floats | None], RowEstimates]  # (values, gradient, varied)
@@ -69,6 +71,10 @@ class RowLikelihood(Likelihood):
         self.sampler, self.weights, self.is_adaptive = sampler, weights, is_adaptive
         self.ways = ways = [term.ways[number % len(term.ways)] for term in terms]
         traits = [_traits(way, parameters.wrt) for way in ways]
+        for k, (term, way) in enumerate(zip(terms, ways, strict=True)):
+            is_rough = is_adaptive and traits[k].cost and any(traits[k].rough)
+            if is_rough and sums_counts(formula_for(way, term.rows, parameters)):
+                traits[k] = traits[k]._replace(rough=(False,) * len(parameters.wrt))
         self.is_exact = not any(each.cost for each in traits)
         self.rough = np.array([any(each.rough[k] for each in traits) for k in range(len(parameters.free))])
         self.depth = max((each.depth for each in traits), default=0)
@@ -79,6 +85,14 @@ class RowLikelihood(Likelihood):
 
     def _samples(self, way: Way) -> bool:
         return _traits(way, self.parameters.wrt).cost > 0
+
+    @property
+    def has_only_sums(self) -> bool:
+        """Whether all that is left is a count to sum over."""
+        pairs = zip(self.terms, self.ways, strict=True)
+        return all(
+            sums_counts(formula_for(way, x.rows, self.parameters)) for x, way in pairs if self._samples(way)
+        )
 
     def can_adapt(self, most_inputs: int) -> bool:
         """Whether quadrature can integrate all that is left, over at most so many inputs at a time."""
@@ -177,10 +191,15 @@ class RowLikelihood(Likelihood):
 
         def evaluate(values: Floats, gradient: bool, varied: Floats | None) -> RowEstimates:
             rows: Rows = term.rows_with(varied)
-            parts = [
-                call(values, rows[k::sets], self.parameters.wrt * gradient) for k, call in enumerate(calls)
-            ]
-            return parts[0] if sets == 1 else _interleaved([_unbiased(each) for each in parts])
+
+            def own(k: int) -> RowEstimates:
+                return calls[k](values, rows[k::sets], self.parameters.wrt * gradient)
+
+            if sets == 1:
+                return own(0)
+            # The first set goes alone, so that only one thread derives and compiles.
+            parts = [own(0), *over_blocks(own, range(1, sets), is_large=formula is not None)]
+            return _interleaved([_unbiased(each) for each in parts])
 
         return evaluate
 

@@ -12,6 +12,7 @@ from glrsim.arrays import Floats, Ints, stacked
 from glrsim.derive.branches import LOG_ZERO
 from glrsim.likelihood.base import RowEstimates, Rows
 from glrsim.likelihood.rows.breaks import Breaks
+from glrsim.likelihood.rows.count_sums import CountSum, count_term
 from glrsim.likelihood.rows.formulas import RowFormula, Summand, row_columns
 from glrsim.likelihood.rows.panels import Integrals, Panels, integrate
 from glrsim.model.codegen import Computed, hoist, vectorised
@@ -61,7 +62,7 @@ def _scale_of(standard: Standard) -> _Scale:
 def suits_quadrature(formula: RowFormula) -> bool:
     """Whether each summand has few inputs left, with densities and with breaks that can be listed."""
     parameters = set(formula.observation.parameters)
-    for summand in formula.summands:
+    for summand in (each for each in formula.summands if count_term(formula, each) is None):
         if len(summand.sampled) > MOST_INPUTS:
             return False
         for each in summand.sampled:
@@ -151,9 +152,14 @@ def _grids(standard: Standard, shape: tuple[float, ...]) -> tuple[Floats, Floats
 
 
 @lru_cache(maxsize=128)
-def _integrals(formula: RowFormula, gradient: bool) -> list[_Integral]:
+def _integrals(formula: RowFormula, gradient: bool) -> list[_Integral | CountSum]:
     shared = (formula.observation.parameters, formula.row_symbols, gradient)
-    return [_Integral(each, each.sampled, *shared) for each in formula.summands]
+    return [
+        _Integral(each, each.sampled, *shared)
+        if count_term(formula, each) is None
+        else CountSum(formula, each, gradient)
+        for each in formula.summands
+    ]
 
 
 def by_quadrature(

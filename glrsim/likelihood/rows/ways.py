@@ -78,13 +78,15 @@ class RowWays:
 
         return [UncertainLikelihood(self.uncertain, each, *shared) for each in numbers]
 
+    def by_way(self, number: int) -> RowLikelihood:
+        """Of the terms as they stand, to see what they need."""
+        return RowLikelihood(self.terms, number, len(self.rows), self.parameters)
+
     def adaptive_number(self) -> int | None:
         """Of the ways that quadrature serves best. All give one answer, so the least work decides."""
         is_small = self.uncertain is None and sum(len(term.rows) for term in self.terms) <= _FEW_ROWS
         most_inputs = MOST_INPUTS if is_small or self.sampler == "grid" else 1
         count = max(len(term.ways) for term in self.terms)
-        options = [
-            RowLikelihood(self.terms, number, len(self.rows), self.parameters) for number in range(count)
-        ]
+        options = list(map(self.by_way, range(count)))
         options.sort(key=lambda each: (each.rough.sum(), each.cost))
         return next((each.number for each in options if each.can_adapt(most_inputs)), None)
