@@ -139,7 +139,9 @@ class Measures:
 
             with at_key(*self._key(name) if self.specs[name].first_passage else ("until",)):
                 path = replace(path, mean_steps=mean_length(path, values))
-        if not np.isfinite(pilot_rows(path, [Pass(values, (mean_track(path),))])).all():
+        if not np.isfinite(
+            pilot_rows(path, [Pass(values, (mean_track(path),), is_one_off=not path.window)])
+        ).all():
             raise InputError(
                 "the output is not finite for some draws of the inputs. Look for a log or root of a "
                 "negative number, a division by zero, or a recursion that explodes."
@@ -153,8 +155,8 @@ class Measures:
         if settled.growing:
             names = listing((f"'{name}'" for name in settled.growing), most=3)
             self.warnings.append(
-                f"the measure settles, but {names} kept growing and has no steady state. "
-                "That is as it should be for a running total; otherwise the system is unstable."
+                f"the measure settles, but {names} kept growing. That is as it should be for a running "
+                "total; otherwise the system is unstable, and has no steady state."
             )
         return settled.window
 
