@@ -27,7 +27,7 @@ class Emission(NamedTuple):
     inputs: tuple[Input, ...]
 
 
-class Move(NamedTuple):
+class FiniteMove(NamedTuple):
     source: int
     target: int
     emission: int
@@ -38,7 +38,7 @@ class Move(NamedTuple):
 class FiniteSystem:
     values: tuple[sp.Tuple, ...]  # of all that is hidden
     first: tuple[sp.Expr, ...]  # each one's chance at the start
-    moves: Mapping[Move, sp.Expr]  # with their chances
+    moves: Mapping[FiniteMove, sp.Expr]  # with their chances
     submoves: Mapping[tuple[int, int], sp.Expr]  # of each substep that comes before those moves
     emissions: tuple[Emission, ...]
     limits: tuple[sp.Expr, ...]  # the arguments of the laws behind the chances, which may not be negative
@@ -49,11 +49,11 @@ class FiniteSystem:
         return list(dict.fromkeys(move[1:] for move in self.moves))
 
     @cached_property
-    def whole_moves(self) -> list[Move]:
+    def whole_moves(self) -> list[FiniteMove]:
         """From one row to the next."""
         if not self.submoves:
             return list(self.moves)
-        return [Move(source, *ending) for source in range(len(self.values)) for ending in self.endings]
+        return [FiniteMove(source, *ending) for source in range(len(self.values)) for ending in self.endings]
 
 
 class FiniteSearch:
@@ -84,7 +84,7 @@ class FiniteSearch:
             for target, outcome in self._from(step, value):
                 own, shown = tuple(outcome.others[:outputs]), tuple(outcome.others[outputs:])
                 emission = emissions.setdefault(Emission(own, outcome.own_inputs(own)), len(emissions))
-                moves[Move(source, target, emission, shown)] += outcome.chance
+                moves[FiniteMove(source, target, emission, shown)] += outcome.chance
             for target, outcome in self._from(substep, value) if dynamics.repeats else ():
                 submoves[source, target] += outcome.chance
             source += 1

@@ -33,7 +33,7 @@ class StructureError(NotApplicableError):
     """The model is not of the kind that a rung serves, so the next one is to be tried."""
 
 
-class Carried(NamedTuple):
+class Recurrence(NamedTuple):
     """A value that one row hands to the next."""
 
     start: sp.Expr  # in a subject's first explained row
@@ -49,10 +49,10 @@ class Dynamics:
 
     model: Process
     wrt: tuple[sp.Symbol, ...]
-    fixed: Mapping[sp.Symbol, Carried]  # the data determine these
-    moving: Mapping[sp.Symbol, Carried]  # the data and the free parameters determine these
+    fixed: Mapping[sp.Symbol, Recurrence]  # the data determine these
+    moving: Mapping[sp.Symbol, Recurrence]  # the data and the free parameters determine these
     parts: Mapping[sp.Symbol, sp.Expr]
-    hidden: Mapping[sp.Symbol, Carried]
+    hidden: Mapping[sp.Symbol, Recurrence]
     inputs: tuple[Input, ...]
     outputs: tuple[sp.Expr, ...]
     shown: Mapping[str, sp.Expr]  # the user's states after the move, and the subject's draws
@@ -60,7 +60,7 @@ class Dynamics:
     presample: tuple[Input, ...]  # drawn before the first row, and taken as given: see `presample_variable`
     repeats: int  # of the states' move, before the step that all the above describe
 
-    def substep(self, carried: Mapping[sp.Symbol, Carried]) -> list[sp.Expr]:
+    def substep(self, carried: Mapping[sp.Symbol, Recurrence]) -> list[sp.Expr]:
         """These values after one of the `repeats`, which move only the user's states."""
         return [own.next if each in self.model.move.moved else each for each, own in carried.items()]
 
@@ -123,16 +123,16 @@ def split_dynamics(
 
 def _live_values(
     model: Process, live: Collection[sp.Symbol], step: Transition, complete: Collection[int]
-) -> dict[sp.Symbol, Carried]:
+) -> dict[sp.Symbol, Recurrence]:
     """Without those that the data hold as columns. A start that the data give is its own column."""
     carried = {}
     for each, start in model.starts.items():
         if each not in live:
             continue
         if not (model.given_rows and each in model.recalled):
-            carried[each] = Carried(sp.S.Zero if start is None else start_value(start), step.carried[each])
+            carried[each] = Recurrence(sp.S.Zero if start is None else start_value(start), step.carried[each])
         elif isinstance(of := model.recalled[each][0], int) and of not in complete:
-            carried[each] = Carried(each, step.carried[each])
+            carried[each] = Recurrence(each, step.carried[each])
     return carried
 
 
@@ -154,7 +154,7 @@ def _split(
     if conditions_on_start:
         presample = inputs_behind(sp.Tuple(*(own.start for own in carried.values())), model.start_inputs)
         continuous = [each for each in presample if not is_count(each)]
-        carried = {x: Carried(standardised(own.start, continuous), own.next) for x, own in carried.items()}
+        carried = {x: Recurrence(standardised(own.start, continuous), own.next) for x, own in carried.items()}
     else:
         hidden |= {each for each in carried if symbols_in(carried[each].start) & drawn}
     unseen = step.moved if repeats else {}  # a row shows nothing of the moves before its last
@@ -162,7 +162,7 @@ def _split(
         unknown = {*laws, *hidden}
         record = _Record({step.outputs[k]: recorded(k, model) for k in complete}, unknown)
         known = {
-            x: own if x in unseen else Carried(own.start, record.put_into(own.next))
+            x: own if x in unseen else Recurrence(own.start, record.put_into(own.next))
             for x, own in carried.items()
             if x not in hidden
         }
@@ -180,7 +180,7 @@ def _split(
         {each: own for each, own in known.items() if each not in moving},
         moving,
         parts.meanings,
-        {x: Carried(own.start, parts.named(own.next)) for x, own in carried.items() if x in hidden},
+        {x: Recurrence(own.start, parts.named(own.next)) for x, own in carried.items() if x in hidden},
         tuple(
             Input(each.name, Law(each.law.family, tuple(map(parts.named, each.law.arguments))))
             for each in step.inputs

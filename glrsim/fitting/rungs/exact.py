@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import sympy as sp
@@ -21,6 +21,7 @@ from glrsim.fitting.diagnosis import diagnose_rows
 from glrsim.fitting.driver import Effort, describe_search, fit_auto
 from glrsim.fitting.plan import Diagnosis, FitPlan, impossible_count, require_whole_subjects
 from glrsim.fitting.result import Arrays, Fit
+from glrsim.fitting.rungs.split import SplitRung
 from glrsim.fitting.smooth import SmoothSteps
 from glrsim.likelihood.base import Likelihood
 from glrsim.likelihood.rows.model import RowModel
@@ -32,20 +33,17 @@ from glrsim.model.printing import show
 from glrsim.model.process import symbols_in
 from glrsim.streams import Stream
 
-if TYPE_CHECKING:
-    from glrsim.fitting.rungs.states import StateRung
-
 _TRIAL_SAMPLES = 256
 
 
 class ExactPlan(FitPlan):
     """Building it raises StructureError if the model is of another kind."""
 
-    rung: "StateRung"
+    rung: SplitRung
     method: ClassVar[str]
     stretches: ClassVar[int] = 1  # of a long series, on which a pilot tries its starts
 
-    def __init__(self, rung: "StateRung", settings: EstimatorSettings, search: Search) -> None:
+    def __init__(self, rung: SplitRung, settings: EstimatorSettings, search: Search) -> None:
         super().__init__(rung, settings, search)
         self.dynamics = self._split()
         self.parameters = replace(self.request.parameters, values=self.request.start)

@@ -12,7 +12,7 @@ from glrsim.derive.linear import LinearSystem, is_linear
 from glrsim.derive.recursion import StructureError
 from glrsim.errors import InputError, NotApplicableError
 from glrsim.fitting.plan import Diagnosis
-from glrsim.fitting.result import Fit
+from glrsim.fitting.result import Arrays, Fit
 from glrsim.fitting.rungs.exact import ExactPlan, filtered_table, names_of
 from glrsim.likelihood.series.kalman import KalmanLikelihood
 from glrsim.likelihood.series.known import KnownSeries
@@ -84,7 +84,7 @@ class KalmanPlan(ExactPlan):
             name: [mean[k], mean[k] - reach[k], mean[k] + reach[k]] for k, name in enumerate(shown, first)
         }
         component, place = seen = np.nonzero(~np.isnan(likelihood.observed))
-        table = {"component": component + 1} if outputs > 1 else {}
+        table: Arrays = {"component": component + 1} if outputs > 1 else {}
         table |= {
             "row": series.rows[place] + 1,
             "observed": data.values[component, series.rows[place]],

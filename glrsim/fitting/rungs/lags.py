@@ -12,7 +12,7 @@ from glrsim.fitting.plan import Diagnosis, FitPlan, SeriesRung
 from glrsim.fitting.result import Fit
 from glrsim.fitting.rungs.exact import row_tables
 from glrsim.fitting.rungs.rows import RowRung
-from glrsim.fitting.rungs.states import StateRung
+from glrsim.fitting.rungs.split import SplitRung
 from glrsim.likelihood.base import Likelihood
 from glrsim.likelihood.series.known import KnownSeries
 from glrsim.likelihood.series.row_law import covariates, independent_rows
@@ -34,7 +34,7 @@ class LagRung(SeriesRung):
 
     form = "expression"
 
-    def __init__(self, states: StateRung) -> None:
+    def __init__(self, states: SplitRung) -> None:
         super().__init__(states.model, states.request)
         self.dynamics = dynamics = states.dynamics
         self.row_model, self.columns = independent_rows(dynamics, dynamics.outputs, dynamics.inputs)

@@ -99,7 +99,7 @@ class PresamplePlan(ExactPlan):
             old, new = (each.objective(1, Stream(0))(theta) for each in (coarse, fine))
             if not new.usable:
                 return problem  # the fit's own verdict says more
-            shift = np.linalg.norm(new.directions().T @ (new.score - old.score))
+            shift = float(np.linalg.norm(new.directions().T @ (new.score - old.score)))
             if max(abs(new.loglik - old.loglik), shift) < _AGREEMENT:
                 return problem
             problem = replace(problem, candidates=[fine])

@@ -111,11 +111,11 @@ def forward_backward(
     values, (emissions, size) = len(starts), densities.shape
     tops = np.full(size, -np.inf)
     for k in range(emissions):
-        for t in range(size):
-            tops[t] = densities[k, t] if densities[k, t] > tops[t] else tops[t]
+        for row in range(size):
+            tops[row] = densities[k, row] if densities[k, row] > tops[row] else tops[row]
     for k in range(emissions):
-        for t in range(size):
-            densities[k, t] = exp(densities[k, t] - tops[t])
+        for row in range(size):
+            densities[k, row] = exp(densities[k, row] - tops[row])
     ahead, behind, shares = np.zeros((size + 1, values)), np.zeros((size + 1, values)), np.zeros(emissions)
     scales = np.ones(size)
     loglik, first = 0.0, 0
@@ -144,7 +144,7 @@ def forward_backward(
             for j in range(values):
                 behind[last, j] = weights[subject] / total
             for step in range(last - first):
-                t, after = np.uint64(last - 1 - step), np.uint64(last - step)
+                t, after = np.uint64(last - 1 - step), np.uint64(last - step)  # type: ignore[assignment]
                 for k in range(len(varying)):
                     chances[varying[k]] = row_chances[k, t]
                 for i in range(values * (step == last - first - 1)):

@@ -28,7 +28,7 @@ class RecursiveLikelihood(SeriesLikelihood):
         def totals(theta: Floats, gradient: bool = True) -> RowEstimates:
             known, weights = self.series(self.parameters.at(theta), gradient), self.series.weights
             found = self.law.unchained(by_row, known, gradient)
-            loglik = found.loglik if weights is None else found.log_density @ weights
+            loglik = found.loglik if weights is None else float(found.log_density @ weights)
             return RowEstimates.total(
                 loglik, self.law.summed(found.scores, weights, known) if gradient else np.empty(0)
             )
