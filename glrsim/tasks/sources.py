@@ -40,12 +40,7 @@ def series_source(
 ) -> tuple[Process, Process, DataSource]:
     """The model, the one that simulated data are drawn from, and the data."""
     reader = DataReader(settings, folder)
-    # Unless another column is named, one called `output` holds the observations themselves.
-    offered = [
-        x
-        for x in reader.covariates_on_offer()
-        if x != "output" or settings.output_columns or settings.simulate
-    ]
+    offered = reader.covariates_on_offer()
     with at_key("model"):
         drawn_from = model = build_model(spec, offered)
     if (settings.simulate or 0) > MAX_STEPS:
