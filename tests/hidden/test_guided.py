@@ -131,12 +131,12 @@ def test_a_queues_likelihood_and_score_match_an_integral_over_its_inputs(name):
 
 def test_waits_with_an_atom_at_zero_have_a_score_of_mean_zero():
     model = SERVERS | {"state": SERVERS["state"] | {"wait": {"initial": 0, "next": WAIT}}, "output": "wait"}
-    likelihood = likelihood_of(task_for(model, 1500))
+    likelihood = likelihood_of(task_for(model, 600))
     found = likelihood.objective(2048, Stream(1), 1)(values_of(model))
-    spread = np.linalg.norm(np.add.reduceat(found.scores, np.arange(0, 1500, 50)), axis=0)
+    spread = np.linalg.norm(np.add.reduceat(found.scores, np.arange(0, 600, 30)), axis=0)
     assert not likelihood.rough.any()
     assert (abs(found.score) < 3.5 * spread).all()
-    assert (spread < 60).all()
+    assert (spread < 40).all()
 
 
 def test_a_moving_average_of_heavy_tailed_shocks():
@@ -298,6 +298,23 @@ def test_a_sampled_noise_with_a_free_shape_is_scored_once():
 
     task = task_for(model, z, estimator={"name": "conditional", "pivot": "x"})
     assert_matches(likelihood_of(task), loglik, [2.0], 2**14, 0.1)
+
+
+def test_an_output_that_is_cut_at_zero_has_a_score_on_its_atom():
+    model, z = LINEAR | {"output": "max(0, s + noise * x)"}, np.array([0.4, 0, 0, 1.1, 0, 0.7])
+    model["state"] = {"s": {"initial": 0, "next": "rho * s + e"}}
+
+    def loglik(theta):
+        def density(s):
+            return np.where(
+                z[:, None] > 0, stats.norm.pdf(z[:, None], s, theta[2]), stats.norm.cdf(0, s, theta[2])
+            )
+
+        return autoregression_on_grid(*theta[:2], density, cells=100)
+
+    likelihood = likelihood_of(task_for(model, z))
+    assert not likelihood.rough.any()
+    assert_matches(likelihood, loglik, values_of(model), 2**15, 0.1)
 
 
 def test_a_whole_fit_of_two_outputs_has_its_tables_and_figure(tmp_path):

@@ -14,7 +14,10 @@ from glrsim.model.process import OBSERVED
 
 def explain_guided(guided: Guided, latex: bool) -> Iterator[str]:
     space = guided.space
-    rows = {cell.value: symbol(f"[z{k + 1}]") if space.cells[1:] else OBSERVED for k, cell in enumerate(space.cells)}
+    rows = {
+        cell.value: symbol(f"[z{k + 1}]") if space.cells[1:] else OBSERVED
+        for k, cell in enumerate(space.cells)
+    }
 
     def shown(expr: sp.Expr) -> str:
         return show(expr.xreplace(rows), latex)
