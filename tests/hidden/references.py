@@ -69,7 +69,7 @@ def exact_fit(loglik, start):
 
 
 def task_for(model, data, fit=None, **keys):
-    """`data` is a series, or the number of steps to simulate. The filter is named, so no exact rung takes over."""
+    """`data` is a series, or the number of steps to simulate. The estimator is the filter."""
     source = {"simulate": data, "seed": 2} if isinstance(data, int) else {"values": list(map(float, data))}
     config = {"model": model, "data": source, "fit": fit or list(model["parameters"])}
     return make_task({**config, "estimator": "conditional", **keys}, Path())

@@ -185,7 +185,7 @@ def test_bad_input_is_explained(change, keys, message):
 
 
 def test_a_row_that_is_taken_as_given_cannot_be_missing():
-    with pytest.raises(InputError, match="values.0: the fit takes this row as given"):
+    with pytest.raises(InputError, match=r"values\.0: the fit takes this row as given"):
         task_for(LINEAR | {"output": "s + previous / 2 + noise * x"}, [np.nan, 2, 1, 1, 2, 3, 1])
 
 

@@ -1,10 +1,20 @@
 """Filters that solve a row for an input of the move, against likelihoods that are written out here."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
-from hidden.references import LINEAR, forward, kalman, likelihood_of, linear_kalman, series_of, task_for
+from hidden.references import (
+    LINEAR,
+    autoregression_on_grid,
+    forward,
+    kalman,
+    likelihood_of,
+    linear_kalman,
+    series_of,
+    task_for,
+)
 from hidden.test_filter import assert_matches
 from scipy import special, stats
 
@@ -150,7 +160,7 @@ def test_a_moving_average_of_heavy_tailed_shocks():
     def loglik(theta):
         law, shock = stats.t(theta[3], scale=theta[2]), grid
         total = law.logpdf(grid)
-        for before, value in zip(z, z[1:], strict=False):
+        for before, value in pairwise(z):
             shock = value - theta[0] * before - theta[1] * shock
             total = total + law.logpdf(shock)
         return special.logsumexp(total) + np.log(grid[1] - grid[0])

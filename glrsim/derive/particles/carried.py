@@ -26,7 +26,7 @@ class Carried:
         self.cells = [Cell.of(k) for k in range(len(step.outputs))]
         exact = [k for k in range(len(step.outputs)) if kinds.of(k) == {Recorded.POINT}]
         moved = {**step.carried, **{model.previous[k]: self.cells[k].value for k in exact}}
-        self.shown = tuple(each.symbol for each in (*model.states, *model.per_subject))
+        self.shown = (*(each.symbol for each in model.states), *(each.symbol for each in model.per_subject))
         needed = {*self.shown, *self._behind(*step.outputs)}
         while more := self._behind(*(moved[each] for each in needed if each in moved)) - needed:
             needed |= more

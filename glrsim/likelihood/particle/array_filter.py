@@ -52,7 +52,7 @@ class FilterStep:
 
     @property
     def effective_size(self) -> float:
-        return 1 / (self.weights @ self.weights) if self.weights.any() else 0.0
+        return 1 / float(self.weights @ self.weights) if self.weights.any() else 0.0
 
 
 class SteppedFilter(ABC):

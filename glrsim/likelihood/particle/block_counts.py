@@ -1,4 +1,4 @@
-"""Counts for a whole block of particles at once. A search in lockstep vectorises, and one by one it cannot."""
+"""Counts for a whole block of particles at once, as only a search in lockstep vectorises."""
 
 from functools import partial
 

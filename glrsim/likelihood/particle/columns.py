@@ -52,7 +52,9 @@ def row_kinds(model: Process, data: Dataset) -> RowKinds:
             is_exact &= not widths.any()
     forms, _ = _forms(data, data.in_order(model.given_rows))
     is_cut = np.isfinite(data.limits.low).any(1) | np.isfinite(data.limits.high).any(1)
-    return RowKinds(tuple(tuple(map(Recorded, form)) for form in forms.T), tuple(is_cut.tolist()), is_exact)
+    return RowKinds(
+        tuple(tuple(map(Recorded, form)) for form in forms.T), tuple(np.ravel(is_cut).tolist()), is_exact
+    )
 
 
 def _forms(data: Dataset, rows: Ints) -> tuple[Ints, Ints]:

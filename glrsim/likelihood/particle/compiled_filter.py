@@ -14,7 +14,14 @@ from glrsim.arrays import Floats, Ints, stacked
 from glrsim.derive.branches import LOG_ZERO
 from glrsim.derive.particles.guided import Stride
 from glrsim.derive.tangents import SHARE
-from glrsim.likelihood.particle.passes import LANES, Derivation, FilterPass, Tuning, itinerary_of
+from glrsim.likelihood.particle.passes import (
+    LANES,
+    Derivation,
+    FilterPass,
+    Tuning,
+    itinerary_of,
+    most_particles,
+)
 from glrsim.likelihood.particle.pools import Noise
 from glrsim.model.codegen import hoist, scalar_source, vectorised
 from glrsim.model.nodes import nodes_of
@@ -222,9 +229,10 @@ class CompiledFilter:
         """A row at which all weights vanish is tried again with more particles, up to `most_boost` times."""
         from glrsim.model.compilation import compiled
 
-        counts = np.full(len(steps) + 1, particles)
-        counts[:-1] *= 1 if boosts is None else boosts
-        first, blocks = (-(-count // LANES) for count in (counts[0], particles * self.most_boost))
+        counts, most = np.full(len(steps) + 1, particles), most_particles(particles, self.most_boost)
+        if boosts is not None:
+            counts[:-1] = np.minimum(particles * boosts, most)
+        first, blocks = (-(-count // LANES) for count in (counts[0], most))
         cloud = _aligned(2 * blocks * (self.carried + 2) * LANES).reshape(2, blocks, -1, LANES)
         drawn = self.itinerary.first_particles(values, steps, first * LANES, tuning.share, noise.stream)
         cloud[0, :first, : self.carried] = drawn.reshape(-1, first, LANES).swapaxes(0, 1)
@@ -241,7 +249,7 @@ class CompiledFilter:
             np.empty(blocks * LANES + 2, np.uint32),
             np.empty(self.top + LANES),
             counts,
-            (counts.sum() + 2 * particles * self.most_boost) * (self.most_boost > 1),
+            (counts.sum() + 2 * most) * (self.most_boost > 1),  # the particles that second tries may use up
             stacked(rows, len(steps)),
             steps.seen,
             counts if steps.strides is None else steps.strides,

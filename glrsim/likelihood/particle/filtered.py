@@ -120,7 +120,8 @@ def filter_tables(
     """Given the rows up to each one; NaN from the row of a subject on at which all weights vanish."""
     derivatives, model = _unscored(derivatives), derivatives.space.model
     particles = int(np.clip(_MOST_WORK / len(data) / model.substeps, *_PARTICLES))
-    names, rows = [each.name for each in (*model.states, *model.per_subject)], data.in_order(model.given_rows)
+    names = [each.name for each in model.states] + [each.name for each in model.per_subject]
+    rows = data.in_order(model.given_rows)
     states, pit = (
         np.full((4, len(names), len(rows)), np.nan),
         np.full((len(model.outputs), len(rows)), np.nan),

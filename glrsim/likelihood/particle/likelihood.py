@@ -17,7 +17,15 @@ from glrsim.likelihood.particle.array_filter import ArrayFilter, GuidedArrayFilt
 from glrsim.likelihood.particle.columns import series_columns
 from glrsim.likelihood.particle.compiled_filter import CompiledFilter, compiled_filter
 from glrsim.likelihood.particle.kernels import conditional_kernel
-from glrsim.likelihood.particle.passes import LANES, Derivation, Filter, FilterPass, Tuning, itinerary_of
+from glrsim.likelihood.particle.passes import (
+    LANES,
+    Derivation,
+    Filter,
+    FilterPass,
+    Tuning,
+    itinerary_of,
+    most_particles,
+)
 from glrsim.likelihood.particle.pools import Source, Stratified, Windows
 from glrsim.likelihood.particle.tuning import FIRST_GUESS, best_boosts, best_tuning
 from glrsim.streams import Stream
@@ -137,7 +145,7 @@ class ParticleLikelihood(Likelihood):
         )
 
     def _room(self, count: int) -> int:
-        return count * self.filter.most_boost + LANES
+        return most_particles(count, self.filter.most_boost) + LANES
 
     def _pass(self, values: Floats, count: int, windows: Windows, stream: Stream, group: int) -> FilterPass:
         """Through all the series, up to the first row whose log density is not finite."""

@@ -19,6 +19,7 @@ from glrsim.streams import Stream
 Derivation = Derivatives | Guided
 
 _MOST_WIDENED = 4  # inputs; each one's importance weights cost a few percent of the effective size
+_MOST_BOOSTED = 2**20  # particles, for memory's sake
 LANES = 128  # particles are stored in blocks of this many
 
 
@@ -111,11 +112,18 @@ class Itinerary:
 itinerary_of = lru_cache(maxsize=32)(Itinerary)
 
 
+def most_particles(particles: int, most_boost: int) -> int:
+    """In one row of a filter."""
+    return max(particles, min(most_boost * particles, _MOST_BOOSTED))
+
+
 class Filter(Protocol):
-    derivatives: Derivation
     inputs: tuple[Input, ...]  # those that need a pool
     cost: float  # of a particle's step, relative to a simple compiled one
     most_boost: int  # a row may get this many times the particles
+
+    @property
+    def derivatives(self) -> Derivation: ...
 
     def run(
         self,

@@ -34,7 +34,7 @@ def has_few_subjects(rows: SubjectRows) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class SubjectLikelihood(Likelihood):
-    """By quadrature of this order, or with None on Sobol points. Only `tuned` checks that the order is enough.
+    """By quadrature of this order, or with None on Sobol points. Only `tuned` checks the order.
 
     Its rows are the subjects. If those are few, each is shared out among its own rows.
     """
@@ -76,7 +76,7 @@ class SubjectLikelihood(Likelihood):
                 shift = np.linalg.norm(
                     found.directions(~self.rough).T @ np.nan_to_num(found.score - last.score)
                 )
-                if max(abs(found.loglik - last.loglik), shift) < _AGREEMENT:
+                if abs(found.loglik - last.loglik) < _AGREEMENT and shift < _AGREEMENT:
                     return before
             last = found
         return sampled
@@ -136,7 +136,7 @@ class SubjectLikelihood(Likelihood):
         return found.weighted(None if rows.weights is None else rows.weights[owners])
 
     def _integrals(self, theta: Floats, nodes: Nodes, gradient: bool) -> tuple[Floats, Floats]:
-        """Each subject's log-likelihood, and each row's score (P, rows) averaged over its subject's effects."""
+        """Each subject's log-likelihood, and each row's score (P, rows) averaged over the effects."""
         rows = self.rows
         top, total = np.full(len(rows), -1e300), np.zeros(len(rows))
         sums = np.zeros((len(theta) * gradient, len(rows.rows)))

@@ -102,7 +102,7 @@ class SubjectRows:
         return [slice(first, first + length) for first in range(0, nodes, length)]
 
     def at(self, theta: Floats, scores: Floats, gradient: bool) -> Iterator[tuple[slice, Floats, Floats]]:
-        """From (effects, K, subjects): for each chunk of K, the log densities (k, rows) and scores (P, k, rows).
+        """From (effects, K, subjects): for each chunk, the log densities (k, rows) and scores (P, k, rows).
 
         A subject's first row also holds the score of its effects' law.
         """
@@ -129,6 +129,6 @@ class SubjectRows:
         return np.add.reduceat(by_row, self.firsts, axis=-1)
 
     def heights(self, theta: Floats, scores: Floats) -> Floats:
-        """(K, subjects): the log of the integrand, but for the normal density's constant; -inf if undefined."""
+        """(K, subjects): the log of the integrand, but for a constant; -inf if undefined."""
         logs = np.vstack([self.by_subject(each) for _, each, _ in self.at(theta, scores, False)])
         return np.nan_to_num(logs - np.square(scores).sum(0) / 2, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
