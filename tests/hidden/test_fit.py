@@ -151,7 +151,14 @@ def test_vanished_weights_name_the_row_and_the_remedy():
     series = series_of(task_for(model, 12))
     series[6] = 500
     with pytest.raises(RunError, match=r"all particle weights vanished at row 7 .*empty its cell"):
-        outcome_of(task_for(model, series, {"rho": {"bounds": [0, 0.9]}}, estimator={"max_particles": 256}))
+        outcome_of(
+            task_for(
+                model,
+                series,
+                {"rho": {"bounds": [0, 0.9]}},
+                estimator={"name": "conditional", "max_particles": 256},
+            )
+        )
 
 
 def test_an_outlier_is_neither_floored_nor_passed_in_silence():
@@ -174,7 +181,7 @@ def test_an_outlier_is_neither_floored_nor_passed_in_silence():
         ({"output": "s + x + (previous > noise)", "initial": 0}, {}, "'noise': the likelihood jumps"),
         ({}, {"fit": {"step": {"start": -1}}}, "invalid argument"),
         ({}, {"estimator": {"particle": 100}}, "Did you mean 'particles'"),
-        ({}, {"estimator": {"samples": 1000}}, "set 'particles'"),
+        ({}, {"estimator": {"name": "conditional", "samples": 1000}}, "set 'particles'"),
         ({}, {"estimator": {"reuse": False}}, "robbins_monro"),
         ({}, {"estimator": {"name": "conditional", "pivot": "y"}}, "no input 'y'"),
     ],

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from hidden.references import task_for
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from support import built
 
 from glrsim.likelihood.particle.pools import ReusedBatch, Stratified, systematic
+from glrsim.model.state_space import StateSpace
 from glrsim.streams import Stream
 
 
@@ -31,7 +32,7 @@ def space_driven_by(law):
         "state": {"s": {"initial": 0, "next": "s / 2 + y"}},
         "output": "s + x",
     }
-    return task_for(model, 10).rung.space
+    return StateSpace(built(model))
 
 
 @pytest.mark.parametrize(

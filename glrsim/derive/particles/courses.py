@@ -13,7 +13,7 @@ import sympy as sp
 
 from glrsim.derive.branches import Branch, Guard, split
 from glrsim.derive.crossings import moves_with
-from glrsim.derive.particles.records import Cell, Recorded, uniform
+from glrsim.derive.particles.records import CellSymbols, Recorded, uniform
 from glrsim.derive.roots import Root, invert
 from glrsim.errors import NotApplicableError
 from glrsim.model.laws.families import FAMILIES
@@ -88,8 +88,8 @@ class OutputSolver:
     diffuse: frozenset[sp.Symbol]
 
     @property
-    def cell(self) -> Cell:
-        return Cell.of(self.component)
+    def cell(self) -> CellSymbols:
+        return CellSymbols.of(self.component)
 
     def __call__(self, course: Course, kind: Recorded) -> Iterator[Course]:
         """Raises NotApplicableError if no particle can be made to hit the row."""

@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from glrsim.derive.branches import LOG_ZERO, MAX_BRANCHES, where
-from glrsim.derive.particles.carried import Carried
+from glrsim.derive.particles.cargo import Cargo
 from glrsim.derive.particles.courses import Course, OutputSolver, in_order
 from glrsim.derive.particles.flows import InputFlow
 from glrsim.derive.particles.noise import OwnNoise, if_valid, own_noise
@@ -67,7 +67,7 @@ class _Score:
 class Guided:
     """Raises NotApplicableError. `rough` marks the parameters that move a jump, and get no score."""
 
-    def __init__(self, space: Carried, wrt: tuple[sp.Symbol, ...], pivots: Pivots | None = None) -> None:
+    def __init__(self, space: Cargo, wrt: tuple[sp.Symbol, ...], pivots: Pivots | None = None) -> None:
         self.space, self.wrt, model = space, wrt, space.model
         self.pivots = pivots or (None,) * len(space.cells)
         step = Course(space.inputs, (*model.last_substep.outputs, *space.moved))

@@ -10,7 +10,7 @@ from glrsim.derive.crossings import moves_with
 from glrsim.derive.intervals import candidate_slicings
 from glrsim.derive.mixtures import output_law
 from glrsim.derive.particle_weights import jumping_symbols, log_weight_and_slopes
-from glrsim.derive.particles.records import Cell, Recorded, RowKinds
+from glrsim.derive.particles.records import CellSymbols, Recorded, RowKinds
 from glrsim.derive.pieces import Scheme
 from glrsim.errors import NotApplicableError
 from glrsim.model.codegen import hoist
@@ -49,7 +49,7 @@ def own_noise(
     if found is None:
         return None
     scheme, chances = found
-    movers, cell = (*wrt, *context), Cell.of(component)
+    movers, cell = (*wrt, *context), CellSymbols.of(component)
     log_weight, slopes = log_weight_and_slopes(scheme, chances, movers)
     for each in observation.inputs:
         if each.law.free_symbols <= {*parameters, *context}:

@@ -30,7 +30,7 @@ class RowKinds:
         return {form[component] for form in self.forms}
 
 
-class Cell(NamedTuple):
+class CellSymbols(NamedTuple):
     """One output in one row. A uniform u gives the value base + reach u / (1 − is_open u) in its interval."""
 
     value: sp.Symbol  # of a point
@@ -44,7 +44,7 @@ class Cell(NamedTuple):
     is_open: sp.Symbol
 
     @classmethod
-    def of(cls, component: int) -> "Cell":
+    def of(cls, component: int) -> "CellSymbols":
         return cls(*(symbol(f"[{name} {component + 1}]") for name in cls._fields))
 
     def inside(self, u: sp.Symbol) -> tuple[sp.Expr, sp.Expr]:

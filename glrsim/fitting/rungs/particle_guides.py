@@ -7,7 +7,7 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.data.dataset import Dataset
-from glrsim.derive.particles.carried import Carried
+from glrsim.derive.particles.cargo import Cargo
 from glrsim.derive.particles.guided import Guided, Pivots
 from glrsim.derive.particles.records import RowKinds
 from glrsim.errors import NotApplicableError
@@ -26,7 +26,7 @@ class Guides:
 
     def __init__(self, model: Process, wrt: tuple[sp.Symbol, ...]) -> None:
         self.model, self.wrt = model, wrt
-        self.spaces: dict[RowKinds, Carried] = {}
+        self.spaces: dict[RowKinds, Cargo] = {}
         self.made: dict[tuple[RowKinds, Pivots | None, bool], Guided] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -36,7 +36,7 @@ class Guides:
         """Raises NotApplicableError."""
         kinds = row_kinds(self.model, data)
         if kinds not in self.spaces:
-            self.spaces[kinds] = Carried(self.model, kinds)
+            self.spaces[kinds] = Cargo(self.model, kinds)
         if (key := (kinds, pivots, has_scores)) not in self.made:
             self.made[key] = Guided(self.spaces[kinds], self.wrt * has_scores, pivots)
         return self.made[key]

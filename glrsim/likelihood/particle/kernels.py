@@ -43,7 +43,7 @@ def on_cloud(
     return apply
 
 
-class ClosedForm:
+class FormulaKernel:
     """Every input of the output is drawn, so that a particle can also simulate its observation."""
 
     cost = 10.0
@@ -102,7 +102,7 @@ class Numeric(_ByRows):
 
 
 def conditional_kernel(derivatives: Derivatives) -> Kernel:
-    return Numeric(derivatives) if derivatives.is_numeric else ClosedForm(derivatives)
+    return Numeric(derivatives) if derivatives.is_numeric else FormulaKernel(derivatives)
 
 
 class GlrKernel(_ByRows):

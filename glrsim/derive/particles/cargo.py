@@ -8,14 +8,14 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.derive.crossings import moves_with
-from glrsim.derive.particles.records import Cell, Recorded, RowKinds, recalled_ends, uniform
+from glrsim.derive.particles.records import CellSymbols, Recorded, RowKinds, recalled_ends, uniform
 from glrsim.model.codegen import vectorised
 from glrsim.model.nodes import replaced
 from glrsim.model.process import Input, Process, inputs_behind, start_value, symbols_in
 from glrsim.model.state_space import Steps
 
 
-class Carried:
+class Cargo:
     """A model's step for data of these kinds. `names` are the carried values that matter."""
 
     skipped = 0  # the rows that the fit takes as given are no steps, and only fill the next one's columns
@@ -23,7 +23,7 @@ class Carried:
     def __init__(self, model: Process, kinds: RowKinds) -> None:
         self.model, self.kinds, self.parameters = model, kinds, model.parameter_symbols
         step = model.last_substep
-        self.cells = [Cell.of(k) for k in range(len(step.outputs))]
+        self.cells = [CellSymbols.of(k) for k in range(len(step.outputs))]
         exact = [k for k in range(len(step.outputs)) if kinds.of(k) == {Recorded.POINT}]
         moved = {**step.carried, **{model.previous[k]: self.cells[k].value for k in exact}}
         self.shown = (*(each.symbol for each in model.states), *(each.symbol for each in model.per_subject))
