@@ -13,7 +13,7 @@ STEP = 0.05  # of a decision's scale, to begin with
 _BENT = 0.04  # of the trapezoid rule's error, at which a central difference is off by about 5%
 _NOISY = 0.15  # the relative error that makes a step wider
 _NARROWINGS, _NARROWER = 6, 4  # how often a step may change, and by what factor
-_WIDENINGS, _WIDER = 3, 3
+WIDENINGS, _WIDER = 3, 3
 _KINK = 1e-3  # of a decision's scale: a gradient that still bends within this step has a jump
 
 
@@ -44,7 +44,7 @@ class _Column:
 
 
 def measure_curvature(
-    evaluate: Evaluate, balance: Balance, is_small: bool, may_widen: bool
+    evaluate: Evaluate, balance: Balance, is_small: bool, widenings: int
 ) -> Hessians | None:
     """None if the model is undefined there. A small sample starts with longer steps."""
     space, x = balance.space, balance.point.x
@@ -54,8 +54,8 @@ def measure_curvature(
     found = np.zeros((*centre.slopes.shape, len(x) + centre.input_slopes.shape[2]))
     is_pinned = balance.is_binding.sum() >= balance.is_free.sum()  # so that curvature decides nothing
     for index in np.flatnonzero(~space.is_whole):
-        widenings = (_WIDENINGS - is_small) * (may_widen and bool(balance.is_free[index]) and not is_pinned)
-        column = _best_column(evaluate, centre, balance, index, steps[index], widenings)
+        own = widenings if balance.is_free[index] and not is_pinned else 0
+        column = _best_column(evaluate, centre, balance, index, steps[index], own)
         if column is None:
             return None
         found[:, :, index], steps[index] = column.slopes, column.step

@@ -9,7 +9,7 @@ from glrsim.arrays import Floats
 from glrsim.errors import RunError
 from glrsim.estimator.common import CommonSample
 from glrsim.optimizing.balance import Balance
-from glrsim.optimizing.curvature import Hessians, measure_curvature
+from glrsim.optimizing.curvature import WIDENINGS, Hessians, measure_curvature
 from glrsim.optimizing.effort import SampleSizes
 from glrsim.optimizing.evaluation import (
     DecisionSpace,
@@ -95,9 +95,11 @@ class Workbench:
         if before and paths < before.paths:
             return before
         sample, is_small = self.draw(paths), paths < _ENOUGH_FOR_SHORT_STEPS and not self.is_exact
-        may_widen = self.affordable(_TRIES_TO_WIDEN * self.columns, self.wide) >= paths
+        has_room = self.affordable(_TRIES_TO_WIDEN * self.columns, self.wide) >= paths
+        # One wider step for a single decision costs little, and may be all that shows its curvature.
+        widenings = WIDENINGS - is_small if has_room else int((~self.space.is_whole).sum() == 1)
         with suppress(OverBudgetError):
-            return measure_curvature(self.wide.on(sample), balance, is_small, may_widen) or before
+            return measure_curvature(self.wide.on(sample), balance, is_small, widenings) or before
         return before
 
     def report(self, paths: int) -> None:

@@ -165,7 +165,8 @@ def plain(value: Any) -> Any:
     if hasattr(value, "tolist"):
         return plain(value.tolist())
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        # A long list of data would take a second if each ordinary number took a call.
+        return [x if type(x) is int or (type(x) is float and 0 < x % 1 < 1) else plain(x) for x in value]
     if isinstance(value, float):
         is_whole = value.is_integer() and abs(value) < 2**53
         return int(value) if is_whole else (value if abs(value) < float("inf") else str(value))
