@@ -17,6 +17,7 @@ from glrsim.optimizing.search import SearchEnd, is_running_away
 from glrsim.optimizing.workbench import Workbench
 
 _OFF_ERRORS = 4.5  # by which the fresh sample must disagree; errors from 16 groups have heavy tails
+_STEP_DOUBT = 0.15  # the share of a Newton step by which a noisy Hessian may mislead it
 _FAR = 0.01  # of a decision's scale: a smaller disagreement only widens its error
 
 
@@ -91,7 +92,12 @@ class Assessment:
         """0 for a whole number that beat all others, and on a bound that clearly holds it."""
         error, last = np.full(len(self.x), np.nan), self.end.balance
         if self.newton and self.check:
-            own = self.newton.error if self.end.is_solved else np.hypot(self.check.error, self.check.step)
+            own = np.hypot(self.check.error, self.check.step)
+            if self.end.is_solved:  # but a budget may have cut the last step short, or left it unchecked
+                taken = self.x - last.point.x
+                own = np.linalg.norm(
+                    [self.newton.error, self.newton.step - taken, _STEP_DOUBT * taken], axis=0
+                )
             at_kink = self.newton.curvature.steps * self.newton.curvature.is_kinked
             error = np.where(self.is_flat, np.nan, np.max([own, abs(self.offset), at_kink], axis=0))
         slopes = np.einsum("r,grd->gd", last.weights, last.point.slopes)

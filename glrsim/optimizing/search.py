@@ -93,17 +93,21 @@ class _Refinement:
         wanted: float | None = min(_GROWTHS[0] * paths, bench.sizes.most)
         while wanted:
             bench.report(paths)
-            is_last = bench.affordable(_GROWTHS[0] * _EVALUATIONS_PER_ROUND) < wanted
+            is_last = self._is_last(wanted)
             if is_last and not (self.curvature and self.curvature.serves(self.balance)):
                 self.curvature = bench.curvature(self.balance, bench.sizes.most, self.curvature)
             room = bench.affordable(2 if self.curvature else _EVALUATIONS_PER_ROUND)
             paths = int(min(bench.sizes.most, room) if is_last else wanted)
-            if paths < self.balance.point.paths:
-                return
-            self._solve(bench.draw(paths))
+            if paths >= self.balance.point.paths:
+                self._solve(bench.draw(paths), is_last)
+            elif newton := self._newton():
+                self._take(newton)
             if is_running_away(self.x, bench.space).any() or self.balance.is_broken.any():
                 return
             wanted = None if is_last else self._next_size(paths)
+
+    def _is_last(self, paths: float) -> bool:
+        return self.bench.affordable(2 * _EVALUATIONS_PER_ROUND) < paths
 
     def _newton(self, trusted: bool = False) -> NewtonStep | None:
         step = self.curvature and NewtonStep(self.balance, self.curvature)
@@ -114,11 +118,11 @@ class _Refinement:
             self.bench.required(self.x, sample), self.bench.space, self.balance.is_binding
         )
 
-    def _solve(self, sample: CommonSample) -> None:
+    def _solve(self, sample: CommonSample, is_last: bool) -> None:
         bench = self.bench
         self._look(sample)
         # With no paths left for a descent, Newton's steps are cut to their reach.
-        is_cut = self.curvature is not None and bench.affordable(_EVALUATIONS_PER_ROUND) < sample.paths
+        is_cut = is_last and self.curvature is not None
         if not (is_cut or self._newton(trusted=True)):
             end = bench.descend(self.balance.point, sample, self.path)
             self.x, self.balance, self.path = end.x, end.balance, end.path
@@ -126,17 +130,25 @@ class _Refinement:
             return
         # The slopes in the uncertain parameters are only as good as this, so then it is always renewed.
         is_served = self.curvature and self.curvature.serves(self.balance) and bench.wide is bench.evaluator
-        if not (is_served or is_cut):
+        # Before a budget's last round, the curvature is measured with all that it can spare.
+        is_deferred = (
+            self._is_last(_GROWTHS[0] * sample.paths) and not is_last and sample.paths < bench.sizes.most
+        )
+        if not (is_served or is_cut or is_deferred):
             self.curvature = bench.curvature(self.balance, 2 * sample.paths / bench.columns, self.curvature)
         for left in reversed(range(_NEWTON_STEPS)):
             if not (newton := self._newton(trusted=not is_cut)):
                 return
-            self.x = bench.space.snapped(self.x + np.clip(newton.step, -newton.reach, newton.reach))
-            self.path.append(self.x)
+            self._take(newton)
             is_settled = abs(newton.step) <= _SETTLED_ERRORS * newton.error + 1e-7 * newton.curvature.steps
             if is_settled.all() or not left:
                 return
             self._look(sample)
+
+    def _take(self, newton: NewtonStep) -> None:
+        step = np.clip(newton.step, -newton.reach, newton.reach)
+        self.x = self.bench.space.snapped(self.balance.point.x + step)
+        self.path.append(self.x)
 
     def _next_size(self, paths: int) -> int | None:
         """None once every decision is precise, or the sample is as large as it may be."""
