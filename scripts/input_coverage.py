@@ -1,7 +1,7 @@
 """Do intervals from `input_error` and `std_error` together cover the truth?
 
-A newsvendor fits lognormal demand to each of 400 simulated data sets, and chooses an order from that fit, on a
-small sample so that both errors count. Usage: python scripts/input_coverage.py [DATA_SETS]
+A newsvendor fits lognormal demand to each of 400 simulated data sets, and chooses an order from that fit, on
+a small sample so that both errors count. Usage: python scripts/input_coverage.py [DATA_SETS]
 """
 
 import sys
