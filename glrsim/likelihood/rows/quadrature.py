@@ -12,6 +12,7 @@ from glrsim.arrays import Floats, Ints, stacked
 from glrsim.derive.branches import LOG_ZERO
 from glrsim.likelihood.base import RowEstimates, Rows
 from glrsim.likelihood.rows.breaks import Breaks
+from glrsim.likelihood.rows.count_sums import CountSum, count_term
 from glrsim.likelihood.rows.formulas import RowFormula, Summand, row_columns
 from glrsim.likelihood.rows.panels import Integrals, Panels, integrate
 from glrsim.model.codegen import Computed, hoist, vectorised
@@ -23,7 +24,7 @@ from glrsim.model.switches import Floor
 from glrsim.threads import over_blocks
 
 MOST_INPUTS = 2  # each multiplies the work by about a hundred
-_BLOCKS = (1 << 10, 1 << 10, 1 << 5)  # rows that are worth handing to a thread, by the inputs left
+_BLOCKS = (1 << 10, 1 << 10, 1 << 6)  # rows that are worth handing to a thread, by the inputs left
 _FIRST_SCORES = np.array(
     [-37, -7, -3, 0, 3, 7, 37.0]
 )  # of the first panels; beyond, a normal tail underflows
@@ -31,6 +32,7 @@ _NORMAL_SCORES = np.array([-37, -6, 0, 6, 37.0])
 _SEARCH_CELLS = 8  # in each of those, for the surfaces that have no closed form
 _LOOSEST, _TIGHTEST = (256, 1e-4), 1e-11  # the tolerance falls from the first as the nodes allowed grow
 _TOLERANCE_POWER = 1.5
+_NESTED_SLACK = 200  # times the tolerance over two inputs, where each digit doubles the work
 
 
 class _Scale(NamedTuple):
@@ -60,7 +62,7 @@ def _scale_of(standard: Standard) -> _Scale:
 def suits_quadrature(formula: RowFormula) -> bool:
     """Whether each summand has few inputs left, with densities and with breaks that can be listed."""
     parameters = set(formula.observation.parameters)
-    for summand in formula.summands:
+    for summand in (each for each in formula.summands if count_term(formula, each) is None):
         if len(summand.sampled) > MOST_INPUTS:
             return False
         for each in summand.sampled:
@@ -123,7 +125,7 @@ class _Integral:
             return [log_terms, *(np.vstack([sums[1:], errors]) / sums[0]).reshape(-1, *x.shape)]
 
         panels = Panels.between(*self.breaks(values, columns, fine, self.scale), grid)
-        log_scale, sums, errors = integrate(integrand, panels, size, tolerance, most_nodes)
+        log_scale, sums, errors = integrate(integrand, panels, size, self.width - 1, tolerance, most_nodes)
         if self.inner:
             (sums, inner), errors = np.split(sums, 2), errors[: self.width]
             errors += np.copysign(inner, errors)
@@ -150,9 +152,14 @@ def _grids(standard: Standard, shape: tuple[float, ...]) -> tuple[Floats, Floats
 
 
 @lru_cache(maxsize=128)
-def _integrals(formula: RowFormula, gradient: bool) -> list[_Integral]:
+def _integrals(formula: RowFormula, gradient: bool) -> list[_Integral | CountSum]:
     shared = (formula.observation.parameters, formula.row_symbols, gradient)
-    return [_Integral(each, each.sampled, *shared) for each in formula.summands]
+    return [
+        _Integral(each, each.sampled, *shared)
+        if count_term(formula, each) is None
+        else CountSum(formula, each, gradient)
+        for each in formula.summands
+    ]
 
 
 def by_quadrature(
@@ -160,7 +167,8 @@ def by_quadrature(
 ) -> RowEstimates:
     """The error that is left shows as the noise of two groups, which lie that far to either side."""
     tolerance = max(_LOOSEST[1] * min(1, _LOOSEST[0] / most_nodes) ** _TOLERANCE_POWER, _TIGHTEST)
-    height = _BLOCKS[max(len(each.sampled) for each in formula.summands)]
+    depth = max(len(each.sampled) for each in formula.summands)
+    height, tolerance = _BLOCKS[depth], tolerance * (_NESTED_SLACK if depth > 1 else 1)
     columns, integrals = row_columns(rows), _integrals(formula, gradient)
 
     def block(first: int) -> Integrals:
