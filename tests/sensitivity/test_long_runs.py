@@ -158,6 +158,7 @@ def test_what_follows_the_stop_may_be_undefined():
         (at(WALK, drift=0), {"steady": "output"}, "no steady state.*'x' kept growing"),
         (at(WALK, drift=0), {"first_passage": "x > top"}, "mean stopping time is infinite"),
         (at(WALK, drift=-0.2), {"first_passage": "x > top"}, "may never stop"),
+        (at(WALK, drift=-0.2), {"first_passage": "sqrt(x + 9) > 9"}, "become undefined"),
     ],
 )
 def test_a_run_without_an_end_is_refused(model, measure, message):

@@ -52,7 +52,7 @@ class Measures:
             self.model = build_model(spec)
         if self.model.outputs[1:] and not keys.measure:
             raise InputError(
-                "a sensitivity is of one output. Say which, as in 'measure: {mean: output_1}'.",
+                "the model has several outputs. Say which is meant, as in 'measure: {mean: output_1}'.",
                 ("model", "output"),
             )
         scope: Any = model_scope(spec)

@@ -9,7 +9,7 @@ from glrsim.derive.paths.track import mean_track
 from glrsim.errors import InputError
 from glrsim.estimator.paths.long_walk import LongWalker
 from glrsim.estimator.paths.steps import Pass
-from glrsim.model.path import ENDLESS, StagedPath
+from glrsim.model.path import ALIVE, ENDLESS, StagedPath
 from glrsim.sampling.keyed import KeyedDraws, path_keys
 from glrsim.streams import Stream
 
@@ -37,6 +37,12 @@ def mean_length(path: StagedPath, values: Floats) -> float:
         clones = memory[:, np.arange(size) * memory.shape[1] // size]
         bundle = walker.bundle(KeyedDraws(path_keys(generator, size)), clones)
         left = walker.advance(bundle, bundle.everyone, done, count)
+        if np.isnan(bundle.memory[path.carried.index(ALIVE)]).any():
+            raise InputError(
+                f"a path may never stop: within {done + count:,} steps, some overflow or become undefined "
+                "without having stopped. If the model explodes, stop it at a large value too, with 'or'. If "
+                "not, look for a log or root of a negative number."
+            )
         mean += survival[-1] * bundle.taken / size
         survival.append(survival[-1] * len(left) / size)
         done, memory = done + count, bundle.memory[:, left]
