@@ -23,7 +23,7 @@ def implied_box(model: Process, box: Box) -> Box:
     """
     free = [symbol(name) for name in box.names]
     fixed = {symbol(name): sp.Float(x) for name, x in model.parameters.items() if name not in box.names}
-    inputs = [*model.inputs, *(state.initial for state in model.states if isinstance(state.initial, Input))]
+    inputs = [*model.inputs, *model.start_inputs]
     required = [x.xreplace(fixed) for each in inputs for x in requirements([each], inputs).values()]
     floor, ceiling = np.full(len(free), -np.inf), np.full(len(free), np.inf)
     for factor in _signed_factors(required, set(free)):

@@ -4,12 +4,13 @@ import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
-from glrsim.likelihood.base import Objective, totals_of
+from glrsim.likelihood.base import Objective, RowEstimates, totals_of
 from glrsim.streams import Stream
 
 _TRIALS_PER_PARAMETER = 12
 _DESPERATE_TRIALS = 600
 _CONCAVITY_TRIALS = 20  # and two more for each parameter; a third of them must be possible
+_FIRST_TRIALS = 6
 _ROUNDING = 1e-10  # of a log-likelihood
 _DECADES, _DESPERATE_DECADES = 4, 14  # to each side of the start
 
@@ -40,17 +41,23 @@ def is_one_hill(objective: Objective, box: Box, top: Floats, stream: Stream) -> 
 
     Logit and Poisson regressions pass. Most other models fail within a few points.
     """
-    points, heights, slopes, totals = list[Floats](), list[float](), list[Floats](), totals_of(objective)
-    trials = _CONCAVITY_TRIALS + 2 * len(top)
-    for point in (top, *scattered(box, trials, stream)):
-        if not (here := totals(point)).usable:
-            continue
-        points, heights, slopes = [*points, point], [*heights, here.loglik], [*slopes, here.score]
-        shifts, rises = np.array(points) - point, np.array(heights) - here.loglik
-        slack = _ROUNDING * (np.abs(heights) + abs(here.loglik))
-        if np.any(rises > shifts @ here.score + slack) or np.any(rises < (shifts * slopes).sum(1) - slack):
-            return False
-    return len(points) > trials / 3
+    points, totals = (
+        np.vstack([top, scattered(box, _CONCAVITY_TRIALS + 2 * len(top), stream)]),
+        totals_of(objective),
+    )
+    found = [totals(point) for point in points[:_FIRST_TRIALS]]
+    if not _is_concave(points[:_FIRST_TRIALS], found):
+        return False
+    found += [totals(point) for point in points[_FIRST_TRIALS:]]
+    return _is_concave(points, found) and sum(each.usable for each in found) > len(points) / 3
+
+
+def _is_concave(points: Floats, found: list[RowEstimates]) -> bool:
+    usable = [k for k, each in enumerate(found) if each.usable]
+    heights, slopes = np.array([found[k].loglik for k in usable]), np.array([found[k].score for k in usable])
+    tangents = heights + ((points[usable, None] - points[usable]) * slopes).sum(2)
+    slack = _ROUNDING * (np.abs(heights) + np.abs(heights[:, None]))
+    return not np.any(heights[:, None] > tangents + slack)
 
 
 def promising_starts(objective: Objective, box: Box, count: int, stream: Stream) -> list[Floats]:

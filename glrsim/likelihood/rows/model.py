@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import sympy as sp
 
-from glrsim.arrays import Bools, Floats, Ints
+from glrsim.arrays import Bools, Floats, Ints, stacked
 from glrsim.data.dataset import Dataset
 from glrsim.derive.compounds import with_compound_densities
 from glrsim.likelihood.base import Rows
@@ -71,6 +71,12 @@ class RowModel:
 
     def rows(self, data: Dataset) -> Rows:
         """Those that the likelihood explains, by subject. A typical value stands in for what is no point."""
+        if (
+            not (self.model.outputs[1:] or self.model.is_markov or _FIRST_ROW in self.context)
+            and data.subjects is None
+        ):  # nothing to reorder
+            table = stacked([data.covariates[each.name] for each in self.context], len(data))
+            return Rows(typical_values(data)[0], table)
         values, before, rows = (
             typical_values(data),
             rows_before(data),
