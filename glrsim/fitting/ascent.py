@@ -137,13 +137,13 @@ def _secant_steps(
             return points, here, True
         if (room := room_along(box, theta, directions @ step)) < _LEAST_ROOM:
             break
-        step *= min(room, 1)
+        step *= float(min(room, 1.0))
         for _ in range(_BACKTRACKS):
             there, promised = objective(moved := box.advance(theta, directions @ step)), step @ slope
             gain = there.loglik - here.loglik if there.usable else -np.inf
             if gain > _SUFFICIENT * promised - _BLUR * abs(here.loglik):
                 break
-            step *= max(promised / (promised - gain) / 2, _SHORTEST)  # to the top of the parabola
+            step *= max(float(promised / (promised - gain)) / 2, _SHORTEST)  # to the top of the parabola
         else:
             break
         change = slope - directions.T @ there.score

@@ -28,6 +28,7 @@ class Forecast:
         self.candidates, self.effort, self.countdown = candidates, effort, Countdown("This fit")
         self.is_piloting, self.is_over, self.revised = True, False, 0.0
         self.outlook: tuple[float, str, str] | None = None  # the seconds left, the status and the cause
+        self.warm = set[StepPolicy]()
         self.seconds, self.calls = deque[float](maxlen=_TIMED), Counter[int]()
 
     def timed(self, policy: StepPolicy, objective: Objective, samples: int) -> Objective:
@@ -39,6 +40,9 @@ class Forecast:
 
     def note(self, policy: StepPolicy, samples: int, seconds: float, found: RowEstimates) -> None:
         """Of an evaluation with scores."""
+        if policy not in self.warm:  # its first evaluation derives and compiles
+            self.warm.add(policy)
+            return
         likelihood = policy.likelihood
         self.seconds.append(seconds / (likelihood.cost * samples))
         self.calls[0 if self.is_piloting else samples] += 1
@@ -78,15 +82,19 @@ class Forecast:
         last = effort.samples or max(samples, int(min(most, wanted)))
         status = f"{samples:,} {unit}: the simulation error is {share:.1%} of the statistical error"
         status = f"locating the maximum on {status}" if self.is_piloting else f"{status} (aim: {aim:.0%})"
-        need = f"has {last:,}" if effort.samples else f"needs about {float(f'{last:.2g}'):,.0f}"
+        need = f"has {last:,}" if effort.samples else f"needs about {_rounded(last):,}"
         remedy = "fit part of the rows with 'where'"
         if option := effort.option(unit):
-            remedy = f"give the estimator '{option}: {max(last // 4, 1)}' for a quarter of the work"
+            remedy = f"give the estimator '{option}: {_rounded(max(last // 4, 1))}' for a quarter of the work"
         return (
             last,
             status,
             f"each evaluation {need} {unit} for every row. To trade precision for time, {remedy}.",
         )
+
+
+def _rounded(count: int) -> int:
+    return int(float(f"{count:.2g}"))
 
 
 def _noise_share(found: RowEstimates) -> float:

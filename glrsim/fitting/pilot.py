@@ -98,7 +98,8 @@ class Pilot:
 
     def _from_rehearsal(self) -> tuple[StepPolicy, Climb] | None:
         """From the hills that a part of the data shows. None if that finds no ordinary maximum."""
-        rows, ascents = max(_FEWEST_ROWS, _ROWS_PER_PARAMETER * len(self.box.names)), []
+        rows = max(_FEWEST_ROWS, _ROWS_PER_PARAMETER * len(self.box.names))
+        ascents = list[tuple[StepPolicy, Climb]]()
         while not ascents:
             parts = [each.likelihood.thinned(rows) for each in self.objectives]
             if None in parts:

@@ -121,7 +121,7 @@ class ClosedForm:
         self.term, self.counts, self.size = term, counts, len(term.rows)
         self.program = _program(formula, tuple(formula.observation.context[k] for k in term.varying))
         self.fixed = stacked(self.program.columns(row_columns(term.rows)), self.size)
-        self.kernel = self.program.kernel if is_compiled else None
+        self.kernel: Any = self.program.kernel if is_compiled else None
 
     def __call__(self, values: Floats, gradient: bool, varied: Floats | None = None) -> RowEstimates:
         constants, lines = self.program.constants(values), self.term.varying_lines(varied)

@@ -106,7 +106,7 @@ class RowLikelihood(Likelihood):
         if self.size < THINNING * rows or any(term.varying for term in self.terms):
             return None
         kept = np.unique((np.arange(rows) * _GOLDEN % 1 * self.size).astype(np.int64))
-        terms = [part for term in self.terms if len((part := term.among(kept, self.size)).places)]
+        terms = [own for term in self.terms if len((own := term.among(kept, self.size)).places)]
         weights = None if self.weights is None else self.weights[kept]
         part = RowLikelihood(
             terms, self.number, len(kept), self.parameters, self.sampler, weights, self.is_adaptive
@@ -129,7 +129,7 @@ class RowLikelihood(Likelihood):
             return None
         counts = np.ones(len(term.places)) if self.weights is None else self.weights[term.places]
         if not isinstance(term.copies, slice):
-            counts = np.bincount(term.copies, counts)
+            counts = np.bincount(term.copies, counts).astype(float)
         is_compiled = self.distinct_rows >= (_COMPILED_VARYING_ROWS if term.varying else _COMPILED_ROWS)
         return ClosedForm(formula, term, term.sign * counts, is_compiled)
 

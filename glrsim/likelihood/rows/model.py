@@ -71,10 +71,9 @@ class RowModel:
 
     def rows(self, data: Dataset) -> Rows:
         """Those that the likelihood explains, by subject. A typical value stands in for what is no point."""
-        if (
-            not (self.model.outputs[1:] or self.model.is_markov or _FIRST_ROW in self.context)
-            and data.subjects is None
-        ):  # nothing to reorder
+        model = self.model
+        is_plain = not (model.outputs[1:] or model.is_markov or model.conditions_on_first_row)
+        if is_plain and data.subjects is None and _FIRST_ROW not in self.context:  # nothing to reorder
             table = stacked([data.covariates[each.name] for each in self.context], len(data))
             return Rows(typical_values(data)[0], table)
         values, before, rows = (

@@ -57,7 +57,7 @@ class Panels(NamedTuple):
         return Panels(*(each[which] for each in self))
 
     def joined(self, other: "Panels") -> "Panels":
-        return Panels(*map(np.concatenate, zip(self, other, strict=True)))
+        return Panels._make(map(np.concatenate, zip(self, other, strict=True)))
 
     def halves(self) -> "Panels":
         """Each starts at its outer end."""

@@ -86,7 +86,7 @@ class RowTerm:
             *(value for value, _ in observation.companions),
             *(x for each in observation.inputs for x in each.law.arguments),
         ).free_symbols
-        ends = [rows.observed] + [rows.high] * (rows.high is not None)
+        ends = [rows.observed] if rows.high is None else [rows.observed, rows.high]
         columns = [
             *ends,
             *(x for x, each in zip(rows.context, observation.context, strict=True) if each in used),
