@@ -65,7 +65,7 @@ def _forms(data: Dataset, rows: Ints) -> tuple[Ints, Ints]:
 
 
 def _cell(data: Dataset, k: int) -> list[Floats]:
-    """In the order of `CellSymbols`. An open interval is entered about as far as successive rows lie apart."""
+    """In the order of `CellSymbols`. An open interval is entered about as far as two rows lie apart."""
     low, high, value = data.observed.low[k], data.observed.high[k], typical_values(data)[k]
     steps = np.diff(value[data.in_order(0)])
     scale = (np.abs(steps[np.isfinite(steps)]).sum() / max(len(steps), 1)) or 1.0
