@@ -67,8 +67,8 @@ def one_by_one(data: Dataset, by_subject: bool) -> tuple[Dataset, Ints]:
     return replace(plain.take(rows), subjects=subjects), rows
 
 
-def weights_vary_in_series(data: Dataset, skip_first: bool) -> bool:
+def weights_vary_in_series(data: Dataset, given_rows: int) -> bool:
     """Then no series can be simulated whose rows occur that often."""
     if data.weights is None:
         return False
-    return any(len(set(data.weights[run[skip_first:]])) > 1 for run in data.runs)
+    return any(len(set(data.weights[run[given_rows:]])) > 1 for run in data.runs)
