@@ -158,12 +158,24 @@ def test_what_follows_the_stop_may_be_undefined():
         (at(WALK, drift=0), {"steady": "output"}, "no steady state.*'x' kept growing"),
         (at(WALK, drift=0), {"first_passage": "x > top"}, "mean stopping time is infinite"),
         (at(WALK, drift=-0.2), {"first_passage": "x > top"}, "may never stop"),
+        (at(WALK, drift=-0.2), {"first_passage": "sqrt(x + 9) > 9"}, "become undefined"),
     ],
 )
 def test_a_run_without_an_end_is_refused(model, measure, message):
     with pytest.raises(glrsim.InputError, match=message) as error:
         build(config(model, measure=measure))
     assert error.value.key == ("measure", *measure)
+
+
+def test_a_heavy_tail_is_pointed_out():
+    model = {
+        **QUEUE,
+        "inputs": {"gap": "exponential(rate=arrival / 2)", "work": "pareto(shape=1.7, scale=0.5)"},
+    }
+    (plan,) = build(
+        config(model | {"initial": 0}, {"name": "ipa"}, measure={"steady": "output"})
+    ).plans.values()
+    assert "may even be infinite" in " ".join(plan.warnings)
 
 
 def test_no_path_is_cut_off_in_silence():

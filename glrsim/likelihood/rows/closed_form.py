@@ -121,7 +121,7 @@ class ClosedForm:
         self.term, self.counts, self.size = term, counts, len(term.rows)
         self.program = _program(formula, tuple(formula.observation.context[k] for k in term.varying))
         self.fixed = stacked(self.program.columns(row_columns(term.rows)), self.size)
-        self.kernel = self.program.kernel if is_compiled else None
+        self.kernel: Any = self.program.kernel if is_compiled else None
 
     def __call__(self, values: Floats, gradient: bool, varied: Floats | None = None) -> RowEstimates:
         constants, lines = self.program.constants(values), self.term.varying_lines(varied)
@@ -137,7 +137,7 @@ class ClosedForm:
         if self.kernel:
             self._run(constants, lines, table, 0)
         else:
-            over_blocks(in_arrays, range(0, self.size, _ARRAY_BLOCK))
+            over_blocks(in_arrays, range(0, self.size, _ARRAY_BLOCK), self.size > _KERNEL_BLOCK)
         return RowEstimates.exact(table[0], table[1:].T)
 
     def sums(self, values: Floats, gradient: bool) -> Floats:
