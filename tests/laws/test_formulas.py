@@ -14,7 +14,7 @@ from glrsim.model.codegen import scalar_source, vectorised
 from glrsim.model.compilation import compiled, indented
 from glrsim.model.expressions import read_expression, symbol
 from glrsim.model.laws.families import FAMILIES
-from glrsim.model.laws.quantiles import Window
+from glrsim.model.laws.quantiles import KeptRange
 
 A, B, X = map(symbol, "abx")
 LEVELS = np.array([1e-6, 0.013, 0.31, 0.53, 0.83, 0.9999])
@@ -76,7 +76,7 @@ def test_kernels_agree_with_arrays():
     exprs = [read_expression(text, {"x": X}) for text in texts]
     exprs += [exprs[-1].diff(X, order) for order in (1, 2, 3)]
     exprs += [FAMILIES["negative_binomial"].log_mass(sp.S(3), size, X) for size in (X, 1e15 * X)]
-    exprs += [Window(FAMILIES["gamma"].standard, (X,)).drawn(X).diff(X)]
+    exprs += [KeptRange(FAMILIES["gamma"].standard, (X,)).drawn(X).diff(X)]
     lines, results = scalar_source(exprs, {X: "x"})
     body = indented([*lines, f"return {', '.join(results)}"], 1)
     found = compiled(f"@kernel\ndef f(x):\n    {body}").f(0.37)
@@ -111,7 +111,7 @@ def test_a_negative_binomial_keeps_its_digits_at_any_size(size):
 
 def test_inverse_gaussian_quantiles_converge_at_any_shape():
     scores, shapes = np.linspace(-12, 12, 49), np.logspace(-8, 10, 19)[:, None]
-    window = Window(FAMILIES["inverse_gaussian"].standard, (A,))
+    window = KeptRange(FAMILIES["inverse_gaussian"].standard, (A,))
     (value,) = vectorised([window.drawn(X)], [A], [X])([shapes], [scores])
     (back,) = vectorised([window.position(X)], [A], [X])([shapes], [value])
     assert np.abs(back - scores).max() < 1e-5

@@ -49,7 +49,7 @@ def source_for(standard: Standard, below: bool, above: bool) -> Standard:
 
 
 @dataclass(frozen=True)
-class Window:
+class KeptRange:
     """A standard variable with its shape, between two values."""
 
     standard: Standard
@@ -58,7 +58,7 @@ class Window:
     high: sp.Expr | None = None
 
     @classmethod
-    def of(cls, label: Any, rest: Sequence[sp.Expr]) -> "Window":
+    def of(cls, label: Any, rest: Sequence[sp.Expr]) -> "KeptRange":
         """The inverse of `label` and `arguments`."""
         code, ends = divmod(int(label), 4)
         left = list(rest)
@@ -159,7 +159,7 @@ class _LogMass(Formula):
 
     @classmethod
     def formula(cls, *arguments: Any) -> sp.Expr:
-        window = Window.of(arguments[0], arguments[1:])
+        window = KeptRange.of(arguments[0], arguments[1:])
         tails = [window.tails(end) for _, end in window.ends]
         if len(tails) == 1:
             return tails[0][window.high is None]
@@ -168,7 +168,7 @@ class _LogMass(Formula):
         return larger + log_one_minus_exp(smaller - Larger(larger, -_HUGE))
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
-        window = Window.of(self.args[0], self.args[1:])
+        window = KeptRange.of(self.args[0], self.args[1:])
         by_ends = [side * sp.exp(window.log_height(end) - self) for side, end in window.ends]
         return window.with_shapes(by_ends)[argindex - 2]
 
@@ -179,12 +179,12 @@ class Drawn(Rising):
     title, labels = "quantile", 1
 
     @property
-    def window(self) -> Window:
-        return Window.of(self.args[0], self.args[2:])
+    def window(self) -> KeptRange:
+        return KeptRange.of(self.args[0], self.args[2:])
 
     @classmethod
     def formula(cls, *arguments: Any) -> sp.Expr:
-        window = Window.of(arguments[0], arguments[2:])
+        window = KeptRange.of(arguments[0], arguments[2:])
         assert window.source.tails_at and window.standard.at_tails
         below, above = window.source.tails_at(arguments[1])
         # Each tail is a blend of those at the two ends. At an open end one tail is 1 and the other 0.
@@ -206,7 +206,7 @@ class Drawn(Rising):
         label, s, *rest = arguments
         if isinstance(s, _Position) and (s.args[0], *s.args[2:]) == (label, *rest):
             return s.args[1]
-        window = Window.of(label, rest)
+        window = KeptRange.of(label, rest)
         if s in window.source.support:
             side = window.source.support.index(s)
             end = (window.low, window.high)[side]
@@ -242,7 +242,7 @@ class _Position(Formula):
 
     @classmethod
     def formula(cls, *arguments: Any) -> sp.Expr:
-        window, value = Window.of(arguments[0], arguments[2:]), arguments[1]
+        window, value = KeptRange.of(arguments[0], arguments[2:]), arguments[1]
         tails = [
             each.log_mass - window.log_mass
             for each in (replace(window, high=value), replace(window, low=value))
@@ -258,7 +258,7 @@ class _Position(Formula):
         return found
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
-        own, *others = Window.of(self.args[0], self.args[2:]).slopes(self, self.args[1])
+        own, *others = KeptRange.of(self.args[0], self.args[2:]).slopes(self, self.args[1])
         return (1 if argindex == 2 else -others[argindex - 3]) / own
 
 
@@ -275,7 +275,7 @@ class _Drift(Formula):
     @classmethod
     def formula(cls, *arguments: Any) -> sp.Expr:
         code, k, value, *shape = arguments
-        window, step = Window(standard_coded(code), tuple(shape)), STEP * shape[k]
+        window, step = KeptRange(standard_coded(code), tuple(shape)), STEP * shape[k]
         ahead, behind = (
             replace(window, shape=(*shape[:k], shape[k] + way * step, *shape[k + 1 :])).tails(value)
             for way in (1, -1)

@@ -13,7 +13,7 @@ from glrsim.model.laws.discrete import count_family
 from glrsim.model.laws.families import FAMILIES
 from glrsim.model.laws.family import IMPOSSIBLE, Family
 from glrsim.model.laws.law import Law
-from glrsim.model.laws.quantiles import STEP, Window, central_difference, source_for
+from glrsim.model.laws.quantiles import STEP, KeptRange, central_difference, source_for
 from glrsim.model.laws.standard import UNIFORM
 from glrsim.model.switches import CountWithin, Floor, Larger, Select, Smaller
 
@@ -94,10 +94,10 @@ def through_quantiles(base: Family, below: bool, above: bool) -> Family:
     cut, inverse = len(base.defaults), base.inverse
     assert inverse
 
-    def window(*arguments: sp.Expr) -> Window:
+    def window(*arguments: sp.Expr) -> KeptRange:
         own, *limits = _split(base, (below, above), arguments)
         low, high = (None if x is None else inverse(_inside(x, *base.support(*own)), *own) for x in limits)
-        return Window(base.standard, Law(base, own).shape, low, high)
+        return KeptRange(base.standard, Law(base, own).shape, low, high)
 
     name, defaults, support, positive = _basics(base, (below, above))
     return Family(
