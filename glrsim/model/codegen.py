@@ -106,7 +106,7 @@ class Formula(sp.Function):
         if not all(each.is_number and each.is_extended_real for each in values):
             return None
         names = sp.symbols(f"a:{len(values)}", real=True)
-        compute = vectorised([_written_out(cls, labels, names)], names)
+        compute = vectorised([_written_out(cls, labels, names)], names)  # type: ignore[arg-type]
         return sp.Float(float(compute(np.array(values, dtype=float))[0]))
 
     @property

@@ -21,7 +21,7 @@ Pair = tuple[sp.Expr, sp.Expr]
 
 def count_family(*basics: Any, tails_at: Callable[..., Pair], **others: Any) -> Family:
     """A family whose numerical tails follow from its formulas for them."""
-    return Family(*basics, tails_at=tails_at, tails=partial(evaluated, tails_at), **others)
+    return replace(Family(*basics, **others), tails_at=tails_at, tails=partial(evaluated, tails_at))
 
 
 def _times(count: sp.Expr, log: sp.Expr) -> sp.Expr:

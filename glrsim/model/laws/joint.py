@@ -149,7 +149,7 @@ def _factors(matrix: Matrix, key: str) -> tuple[Matrix, Sequence[sp.Expr]]:
     lower: Matrix = []
     variances: list[sp.Expr] = []
     for i, row in enumerate(matrix):
-        lower.append(own := [])
+        lower.append(own := list[sp.Expr]())
         for j in range(i + 1):
             rest = row[j] - sp.Add(*(own[k] * lower[j][k] * variances[k] for k in range(j)))
             (own if j < i else variances).append(_small(rest / variances[j] if j < i else rest, key))

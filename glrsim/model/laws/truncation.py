@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import sympy as sp
 
@@ -17,7 +17,7 @@ from glrsim.model.laws.quantiles import STEP, KeptRange, central_difference, sou
 from glrsim.model.laws.standard import UNIFORM
 from glrsim.model.switches import CountWithin, Floor, Larger, Select, Smaller
 
-Limit = sp.Expr | None
+Limit: TypeAlias = sp.Expr | None
 
 _ENDS = ("below", "above")
 _KEPT = "the range that is kept"
