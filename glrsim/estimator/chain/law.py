@@ -170,7 +170,7 @@ class _SteadySource(OutcomeSource):
     def _run(self, generator: np.random.Generator) -> Outcomes:
         simulator, measure = self.simulator, self.simulator.measure
         states, shares = self.runs.visits(simulator, generator)
-        law = np.array([np.bincount(states, each) for each in shares])
+        law = np.array([np.bincount(states, each) for each in shares], dtype=float)
         seen = np.flatnonzero(law[0])
         values = state_function(simulator.space, measure.integral, measure.integral_key, simulator.wrt, seen)
         return Outcomes.of_states(values[:, :, 0], law[:, seen])

@@ -30,6 +30,7 @@ _BATCH_EVENTS = (2, 1 << 14)
 _CORRELATIONS, _WINDOW_BATCHES = {1: 0.35, 4: 0.2, 16: 0.35}, 4
 _FLAT = 1e-4  # of a variance: what batches leave of a cycle that never loses its phase
 _GROWTH, _GROWTH_EVENTS = 1.6, 1 << 15  # from a run's second quarter to its last; a steady rise gives 2.3
+_WIDENING = 1 / 6  # a window is three relaxation times or more, and the error falls as a square root
 _SPARE = 4  # the warm-up still serves a system that takes this many times as long to forget
 _LONG_CLOCK = 3.0  # a normal score: all but one in 700 durations are shorter
 
@@ -54,7 +55,10 @@ class LongRuns:
         return int(np.clip(_DEFAULT_WINDOWS * self.window * self.rate, *_DEFAULT_EVENTS))
 
     def within(self, events: int) -> "LongRuns":
-        """Shortened, if that gives enough runs out of so many events."""
+        """Shortened for few events, to give enough runs. For many, the bias must fall with the error."""
+        if events > self.default_events:
+            more = 1 + _WIDENING * math.log(events / self.default_events)
+            return replace(self, window=more * self.window, warm_up=more * self.warm_up)
         wanted = max(events / FEWEST_RUNS / self.rate, _FEWEST_WINDOWS * self.window)
         return replace(self, length=min(self.length, wanted))
 

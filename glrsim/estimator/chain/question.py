@@ -176,6 +176,10 @@ class _ChainSampling(SampledPlan):
             stream = Stream(0, ("target",))
             pilot = self.sampler(stream)(stream.generator(), FEWEST_RUNS)
             needed = math.ceil(1.5 * pilot.var(1, ddof=1).max() / self.target**2)  # as the pilot may be low
+            if (events := min(needed, self.most_runs) * self.runs.events) > self.runs.default_events:
+                wider = self.runs.within(events)
+                self.runs, needed = wider, math.ceil(needed * wider.window / self.runs.window)
+                self.notes[0] = str(wider)
             self._take(min(needed, self.most_runs))
             missed = "the target would take more events than 'max_samples' allows. Raise it or the target."
             self.warnings += [missed] * (needed > max(self.most_runs, FEWEST_RUNS))

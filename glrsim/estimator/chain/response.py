@@ -19,6 +19,7 @@ from glrsim.model.expressions import symbol
 from glrsim.streams import Stream
 
 _PILOT_PATHS = 64
+_TRACED_EVENT, _RUN_OVERHEAD = 10, 20_000  # what a long run costs, in steps of a compiled path
 
 
 class ChainResponse(LawResponse):
@@ -58,6 +59,6 @@ def _events(subject: MeasuredChain) -> float:
     """In a typical path."""
     if subject.measure.is_steady:
         runs = subject.runs.within(0)
-        return (runs.warm_up + runs.length) * runs.rate
+        return _TRACED_EVENT * (runs.warm_up + runs.length) * runs.rate + _RUN_OVERHEAD
     paths = subject.simulator(subject.chain.values).paths(Stream(0, ("pilot",)).generator(), _PILOT_PATHS)
     return max(paths.events / _PILOT_PATHS, 1.0)

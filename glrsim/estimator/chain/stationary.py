@@ -163,7 +163,7 @@ def _outer_shares(space: Space, law: Floats, values: Floats, measure: ChainMeasu
     """For each variable, the largest share of any result that lies in its outer states."""
     parts, outer = np.abs(np.vstack([law, product_rule(law, values)])), _outer(space)
     shares = ((parts @ outer.T) / np.maximum(parts.sum(1, keepdims=True), 1e-300)).max(0)
-    for index in np.flatnonzero(outer @ law[0] > _UNDERFLOW):
+    for index in np.flatnonzero(outer @ law[0] > _UNDERFLOW).tolist():
         if not values.any() or _changes_further_out(space, index, measure):
             shares[index] = 1.0
     return shares
@@ -189,12 +189,12 @@ def _changes_further_out(space: Space, variable: int, measure: ChainMeasure) -> 
 def _refuse_overload(space: Space, law: Floats, key: Key) -> None:
     """Where the rates no longer change with a variable, and its probabilities do not fall."""
     weights = [move.weight for move in space.chain.moves]
-    for index in np.flatnonzero(space.depths >= _OVERLOAD_DEPTH):
+    for index in np.flatnonzero(space.depths >= _OVERLOAD_DEPTH).tolist():
         width = space.depths[index] // (4 * _PERIODS) * _PERIODS
         slices = (space.tops[index] - space.points[index]) // width
         last, before = (law[slices == k].sum() for k in (0, 1))
         if last > 0.1 and last >= before * (1 - _TOLERABLE):
             near = space.points[:, slices <= 1]
-            rates = (space.evaluate_at(weights, x) for x in (near, recurrence.far_beyond(near, index)))
-            if np.allclose(*rates, rtol=_NEGLIGIBLE, atol=0):
+            here, far = (space.evaluate_at(weights, x) for x in (near, recurrence.far_beyond(near, index)))
+            if np.allclose(here, far, rtol=_NEGLIGIBLE, atol=0):
                 raise recurrence.overloaded(space, index, key)

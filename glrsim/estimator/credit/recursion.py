@@ -75,7 +75,7 @@ class _LossRecursion:
                     "the portfolio's loss takes too many values. It would take few if the losses were "
                     "multiples of one amount"
                 )
-        self.levels = sums / 10.0 ** -round(math.log10(unit)) if unit < 1 else sums * unit
+        self.levels: Floats = sums / 10.0 ** -round(math.log10(unit)) if unit < 1 else sums * unit
 
     def over_quantiles(self) -> Floats:
         """By the trapezoid rule in the frailty's log odds, halving the step until that changes nothing."""
@@ -98,7 +98,7 @@ class _LossRecursion:
     def over_counts(self) -> Floats:
         """P(Y > y) has the slope jump_rate × P(Y = y), which gives each probability's slope."""
         copula, theta = self.portfolio.copula, self.portfolio.theta
-        counts = np.arange(1.0, copula.quantile(np.array(1 - _LEFT_OUT), theta) + 2)
+        counts = np.arange(1.0, float(copula.quantile(np.array(1 - _LEFT_OUT), theta)) + 2)
         log_mass, rate = vectorised([copula.log_density, copula.jump_rate], [THETA], [Y])([theta], [counts])
         mass = np.exp(log_mass) if theta else (counts == 1).astype(float)
         return self._averaged(counts, 0 * counts, np.array([mass, -np.diff(rate * mass, prepend=0)]))

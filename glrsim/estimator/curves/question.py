@@ -8,7 +8,7 @@ import numpy as np
 
 from glrsim.config import distribution as schema
 from glrsim.config.sampling import DEFAULT_MAX_SAMPLES, SamplingSettings
-from glrsim.errors import InputError, RunError, at_key, listing
+from glrsim.errors import InputError, NotApplicableError, RunError, at_key, listing
 from glrsim.estimator.curves import quantiles
 from glrsim.estimator.curves.base import CDF, DENSITY, Curve, Output, integrand
 from glrsim.estimator.curves.law import TalliedLaw
@@ -90,9 +90,13 @@ class CurveQuestion(LawQuestion):
         ]
 
     def prepare(self, settings: SamplingSettings) -> EstimatePlan:
-        if self.is_discrete and settings.name in ("auto", "fd"):
-            return super().prepare(settings)
-        return CurvePlan(settings, self)
+        if not (self.is_discrete and settings.name == "fd"):
+            try:
+                return CurvePlan(settings, self)
+            except NotApplicableError:
+                if not (self.is_discrete and settings.name == "auto"):
+                    raise
+        return super().prepare(settings)
 
     def describe(self, latex: bool) -> list[str]:
         return describe_model(self.model, latex)

@@ -113,7 +113,8 @@ def is_whole(law: MeasureLaw) -> bool:
 
 
 def is_discrete(law: MeasureLaw) -> bool:
-    if law.is_discrete or not isinstance(law, TalliedLaw):
+    """As far as a pilot shows. Beside a single atom there may be a continuous part that is merely rare."""
+    if not isinstance(law, TalliedLaw) or law.is_weighted:
         return law.is_discrete
-    counts = law.repeats[1]
-    return bool((counts == 1).sum() <= _SINGLES_PER_PAIR * ((counts == 2).sum() + 1))
+    singles, pairs = ((law.repeats[1] == k).sum() for k in (1, 2))
+    return len(law.atoms) > 1 and bool(law.is_discrete or singles <= _SINGLES_PER_PAIR * (pairs + 1))

@@ -70,7 +70,7 @@ def cut_targets(space: Space, live: Bools, key: Key) -> tuple[Ints, Bools]:
         starts = space.evaluate([space.chain.initial])[0, :, 0] != 0
     visited = space.reachable(starts, np.ones(len(target), dtype=bool))
     classes = _closed_classes(space, target, live, visited)
-    is_outer = (space.points > (space.tops - space.depths / 2)[:, None]).any(0)
+    is_outer = np.asarray((space.points > (space.tops - space.depths / 2)[:, None]).any(0))
     traps = [own for own in classes if is_outer[own].all() and np.isin(space.source[beyond], own).any()]
     if traps:  # which only the cut keeps paths from leaving
         target[beyond[np.isin(space.source[beyond], np.concatenate(traps))]] = np.argmax(starts & ~is_outer)
@@ -133,7 +133,7 @@ def far_beyond(points: Floats, variable: int) -> Floats:
 
 def refuse_outward_drift(space: Space, key: Key) -> None:
     """Of a dtmc or ctmc in which a variable, once it is large, rises on average whatever the others are."""
-    for index in np.flatnonzero(space.is_open):
+    for index in np.flatnonzero(space.is_open).tolist():
         own = space.chain.state_symbols[index]
         drift = sp.Add(*(move.weight * (move.target[index] - own) for move in space.chain.moves))
         size = sp.Add(*(move.weight * abs(move.target[index] - own) for move in space.chain.moves))

@@ -90,7 +90,12 @@ def _name(axes: Axes, key: tuple[str, str, str], height: str) -> None:
 def _points(axes: Axes, rows: pd.DataFrame, label: str, style: dict[str, Any]) -> None:
     reach = [(rows["estimate"] - rows["ci_low"]).abs(), (rows["ci_high"] - rows["estimate"]).abs()]
     is_exact, size = (rows["std_error"] == 0).all(), 2.5 if "linestyle" in style else 3.5
-    own = style | {"linestyle": "none", "marker": "o", "markersize": size, "capsize": 0 if is_exact else 3}
+    own: dict[str, Any] = style | {
+        "linestyle": "none",
+        "marker": "o",
+        "markersize": size,
+        "capsize": 0 if is_exact else 3,
+    }
     axes.errorbar(rows["at"], rows["estimate"], reach, label=label, **own)
 
 
