@@ -75,7 +75,7 @@ class _LossRecursion:
                     "the portfolio's loss takes too many values. It would take few if the losses were "
                     "multiples of one amount"
                 )
-        self.levels: Floats = sums / 10.0 ** -round(math.log10(unit)) if unit < 1 else sums * unit
+        self.levels = sums.astype(float) * unit
 
     def over_quantiles(self) -> Floats:
         """By the trapezoid rule in the frailty's log odds, halving the step until that changes nothing."""
