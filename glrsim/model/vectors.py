@@ -9,7 +9,7 @@ import sympy as sp
 from glrsim.config.vectors import element_name, vector_name
 from glrsim.errors import InputError
 
-Value: TypeAlias = sp.Expr | tuple[Any, ...]
+Value: TypeAlias = Any  # an expression, or a tuple of values
 
 
 def length_of(values: Iterable[Value]) -> int | None:

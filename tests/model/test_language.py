@@ -85,6 +85,17 @@ def test_looped_and_unrolled_substeps_have_the_moments_of_the_recursion():
     assert_within_errors(looped[1::2], mean / 8 + 2 * mean, 0.08)
 
 
+def test_a_sensitivity_loops_over_many_substeps():
+    model = model_of("""parameters: {t: 2}, substeps: 50, inputs: {e: normal(mean=t)},
+        state: {x: {initial: 0, next: x + e / 50}}, output: x""")
+    asked = {"horizon": 2, "measure": {"total": "(output > 4) + time + lag(x)"}, "seed": 1}
+    config = {"task": "sensitivity", "model": model, "estimator": {"samples": 2048}, **asked}
+    rows = glrsim.run(config, jobs=1).summary
+    exact = [0.5 + 3 + 2, 2 / (0.2 * np.sqrt(2 * np.pi)) + 1]  # after two steps, x is normal(2 t, 0.2)
+    np.testing.assert_array_less(rows["std_error"], [0.03, 0.2])
+    np.testing.assert_array_less(abs(rows["estimate"] - exact), 4.5 * rows["std_error"])
+
+
 def test_a_replica_keeps_the_rows_that_a_fit_takes_as_given():
     model = built(model_of("inputs: {e: normal(sd=1e-9)}, output: previous + 10 * lag(output, 2) + e"))
     data = Dataset(Observed.points(np.array([1.0, 2, 0, 0, 3, 4, 0, 5])), np.array([0, 0, 0, 0, 1, 1, 1, 2]))
