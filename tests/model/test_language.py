@@ -89,7 +89,7 @@ def test_a_sensitivity_loops_over_many_substeps():
     model = model_of("""parameters: {t: 2}, substeps: 50, inputs: {e: normal(mean=t)},
         state: {x: {initial: 0, next: x + e / 50}}, output: x""")
     asked = {"horizon": 2, "measure": {"total": "(output > 4) + time + lag(x)"}, "seed": 1}
-    config = {"task": "sensitivity", "model": model, "estimator": {"samples": 2048}, **asked}
+    config = {"task": "sensitivity", "model": model, "estimator": {"samples": 8192}, **asked}
     rows = glrsim.run(config, jobs=1).summary
     exact = [0.5 + 3 + 2, 2 / (0.2 * np.sqrt(2 * np.pi)) + 1]  # after two steps, x is normal(2 t, 0.2)
     np.testing.assert_array_less(rows["std_error"], [0.03, 0.2])
