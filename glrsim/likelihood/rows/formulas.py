@@ -170,7 +170,7 @@ def _either(surface: sp.Expr, above: sp.Expr, below: sp.Expr) -> sp.Expr:
 
 
 def gradient(expr: sp.Expr, wrt: Sequence[sp.Symbol]) -> tuple[sp.Expr, ...]:
-    """By the chain rule through each sum of several parameters, so that a regression's scores share their work."""
+    """By the chain rule through each sum of parameters, so that a regression's scores share their work."""
     sums = [
         node
         for node in nodes_of(expr, sp.Add)
