@@ -327,6 +327,21 @@ def test_an_output_that_is_cut_at_zero_has_a_score_on_its_atom():
     assert_matches(likelihood, loglik, values_of(model), 2**15, 0.1)
 
 
+def test_a_noise_whose_shape_is_the_state_is_weighted_in_closed_form():
+    model = {
+        "parameters": {"rho": 0.6, "step": 0.4},
+        "inputs": {"e": "normal(0, step)", "y": "gamma(shape=exp(s))"},
+        "state": {"s": {"initial": 0, "next": "rho * s + e"}},
+        "output": "y",
+    }
+    z = np.array([0.4, 2.5, 3.0, 0.1, 0.7])
+
+    def loglik(theta):
+        return autoregression_on_grid(*theta, lambda s: stats.gamma.pdf(z[:, None], np.exp(s)), 4, 100)
+
+    assert_matches(likelihood_of(task_for(model, z)), loglik, values_of(model), 2**14, 0.1)
+
+
 def test_a_whole_fit_of_two_outputs_has_its_tables_and_figure(tmp_path):
     from glrsim.report.figures.hidden import draw
 

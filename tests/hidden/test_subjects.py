@@ -178,3 +178,17 @@ def test_a_value_that_the_output_cannot_take_is_refused_with_its_line(tmp_path, 
     z = np.where(np.arange(len(X)) == 6, 2, answers)
     with pytest.raises(InputError, match=r"z.csv.*8.*cannot be 2"):
         glrsim.run(config_of(tmp_path, LOGIT, {"z": z, "who": WHO, "x": X}))
+
+
+def test_subjects_that_do_not_differ_put_the_sd_on_its_bound(tmp_path):
+    z = np.tile([0.0, 1, 2, 3, 4], SUBJECTS)
+    model = {
+        "parameters": {"level": 0, "sd": 1},
+        "per_subject": {"a": "normal(level, sd)"},
+        "inputs": {"y": "poisson(mean=exp(a))"},
+        "output": "y",
+    }
+    result = glrsim.run(config_of(tmp_path, model, {"z": z, "who": WHO}))
+    level = fitted(result).iloc[0]
+    assert "sd sits on its bound 0" in said(result)
+    assert (level["estimate"], level["std_error"]) == pytest.approx((np.log(2), z.sum() ** -0.5), rel=1e-3)

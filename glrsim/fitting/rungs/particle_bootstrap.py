@@ -13,6 +13,7 @@ from glrsim.data.dataset import Dataset
 from glrsim.derive.chances import ENDS, Chances
 from glrsim.derive.intervals import CUT, candidate_slicings, explain_slicing
 from glrsim.derive.pieces import Scheme
+from glrsim.derive.plain_pivots import with_plain_pivots
 from glrsim.derive.printing import explain_scheme, explain_tangents
 from glrsim.derive.regularity import refuse_without_smooth_likelihood
 from glrsim.derive.schemes import candidate_schemes, is_discrete, make_scheme, require_known_pivot
@@ -101,6 +102,8 @@ class BootstrapPlan(ParticlePlan):
         schemes = [each for each in schemes if not any(piece.rivals for piece in each.pieces)] or schemes
         if pivot and not self.is_glr and plain.has_density:
             schemes = [make_scheme(space.observation, pivot)]
+        if not self.is_glr:
+            schemes = list(map(with_plain_pivots, schemes))
         chances = None
         if plain.needs_chances:
             if self.is_glr:
