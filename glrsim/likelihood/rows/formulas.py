@@ -137,9 +137,8 @@ def _of_slicing(
         nodes = sp.Tuple(
             own.log_weight, own.output, *(own.pivot.law.arguments if own.pivot and own.is_count else ())
         )
-        summands.append(
-            Summand(log_term, scores, sampled, pivot, *((gaps, ()) if pivot else ((), gaps)), nodes)
-        )
+        crossings, surfaces = (gaps, ()) if pivot else ((), gaps)
+        summands.append(Summand(log_term, scores, sampled, pivot, crossings, surfaces, nodes))
     has_cdf = any(each.pivot for each in summands)
     return RowFormula(
         slicing.observation, (LOW, HIGH), tuple(summands), _LEAST_CHANCE if has_cdf else -np.inf, wrt
@@ -171,7 +170,7 @@ def _either(surface: sp.Expr, above: sp.Expr, below: sp.Expr) -> sp.Expr:
 
 
 def gradient(expr: sp.Expr, wrt: Sequence[sp.Symbol]) -> tuple[sp.Expr, ...]:
-    """By the chain rule through each sum of several parameters, so that a regression's scores share their work."""
+    """By the chain rule through each sum of parameters, so that a regression's scores share their work."""
     sums = [
         node
         for node in nodes_of(expr, sp.Add)
