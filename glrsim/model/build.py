@@ -98,9 +98,16 @@ def _read(spec: ModelSpec, covariates: Sequence[str]) -> "_Reading":
         else:
             reading.scope.is_trial = False
             return reading
-    raise failure or InputError(
-        "the length of a vector rests on itself. Give each vector state a list as its 'initial', and an "
-        "output as many elements as 'previous' has."
+    if failure:
+        raise failure
+    if changed.keys() == {PREVIOUS.name}:
+        raise InputError(
+            "with several outputs, 'previous' is the vector of them all. Did you mean 'previous_1', or "
+            "another element?",
+            ("output",),
+        )
+    raise InputError(
+        "the length of a vector rests on itself. Give each vector state a list as its 'initial'."
     )
 
 

@@ -221,7 +221,7 @@ def test_a_vector_of_coefficients_is_fitted_by_least_squares():
         ("output: lag(lag(e, 400))", "output", "over 400 steps"),
         ("output: lag(e, steps=2)", "output", "lag(x, k)"),
         ("output: output + e", "output", "not known yet"),
-        ("output: [previous, e]", "", "rests on itself"),
+        ("output: [previous, e]", "output", "previous_1"),
         ("output: a, let: {a: lag(a) + e}", "let.a", "under 'state'"),
         ("output: e, substeps: 2", "substeps", "only a 'state'"),
         ("output: e, substeps: 5000", "substeps", "1000"),
