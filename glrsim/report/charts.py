@@ -3,12 +3,13 @@
 import math
 import zlib
 from collections.abc import Iterable, Iterator
+from colorsys import hsv_to_rgb
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.colors import hsv_to_rgb, to_hex
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
 from glrsim.errors import printable
@@ -68,7 +69,7 @@ def colour(index: int) -> str:
     """Past the palette, hues a golden angle apart, so that none comes twice."""
     if index < len(COLOURS):
         return COLOURS[index]
-    return to_hex(hsv_to_rgb((index * _GOLDEN % 1, 0.8, (0.5, 0.85)[index % 2])))
+    return to_hex(hsv_to_rgb(index * _GOLDEN % 1, 0.8, (0.5, 0.85)[index % 2]))
 
 
 def panels(count: int, width: float = 4.6, height: float = 3.4, across: int = 3) -> tuple[Figure, list[Axes]]:

@@ -75,7 +75,7 @@ def test_glr_needs_no_tuning_either():
 
 def test_rows_without_a_positive_density_estimate_are_named_with_their_lines(tmp_path):
     z = simulated("iid_linear_gaussian", 30).clip(-1, 1)
-    z[6] = -9
+    z[6] = -8.5
     (tmp_path / "z.csv").write_text("z\n" + "\n".join(map(str, z)))
     config = {"model": "iid_linear_gaussian", "data": "z.csv", "fit": {"theta": {"bounds": [0.5, 1.2]}}}
     result = glrsim.run({**config, "estimator": {"name": "glr", "samples": 1e4}, "sa": recipe(), "seed": 1})

@@ -38,7 +38,7 @@ def find_layout(grid: Grid, settings: FileSettings, wanted: Collection[str]) -> 
     top, start = (start, start) if at is None else extent(rows, lines, at, start)
     _note_skipped(grid, rows[:top], lines, "above the table")
     if at is None:
-        names, aliases, header_line = [""] * len(rows[start]), [], None
+        names, aliases, header_line = [""] * len(rows[start]), list[set[str]](), None
         if settings.header is None:
             grid.notes.append(f"{grid.name}: found no header, so {grid.line_word} {lines[start]} is data.")
     else:
