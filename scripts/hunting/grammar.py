@@ -29,7 +29,7 @@ RANGES = {
     "count": (0.8, 5),
     "whole": (2, 12),
 }
-FIXED_KINDS = {"df", "whole"}  # which depend on parameters only
+FIXED_KINDS = {"shape", "df", "whole"}  # of the parameters alone; a varying shape is too slow to draw here
 # Some are names of functions, of Python's keywords or of SymPy's constants.
 PARAMETER_NAMES = ("a", "b", "c", "theta", "lambda", "beta", "E", "θ", "z", "mu", "gamma", "S")
 
