@@ -96,7 +96,9 @@ class _Refinement:
             is_last = self._is_last(wanted)
             if is_last and not (self.curvature and self.curvature.serves(self.balance)):
                 self.curvature = bench.curvature(self.balance, bench.sizes.most, self.curvature)
-            room = bench.affordable(2 if self.curvature else _EVALUATIONS_PER_ROUND)
+            # One Newton step serves if the last sample was not far smaller; else a second corrects it.
+            is_near = bench.affordable(1) <= 2 * _GROWTHS[0] * paths and self._newton(trusted=True)
+            room = bench.affordable((1 if is_near else 2) if self.curvature else _EVALUATIONS_PER_ROUND)
             paths = int(min(bench.sizes.most, room) if is_last else wanted)
             if paths >= self.balance.point.paths:
                 self._solve(bench.draw(paths), is_last)

@@ -21,11 +21,11 @@ import glrsim
 from benchmarks.harness import Ratio
 
 SEEDS = 10
+# Its SPSA is left out, as it fails with NumPy 2.4 and later.
 SOLVERS = {
     "ASTRO-DF": "astrodf.ASTRODF",
     "Nelder-Mead": "neldmd.NelderMead",
     "STRONG": "strong.STRONG",
-    "SPSA": "spsa.SPSA",
     "ADAM": "adam.ADAM",
     "ALOE": "aloe.ALOE",
     "random search": "randomsearch.RandomSearch",
