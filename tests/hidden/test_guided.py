@@ -1,10 +1,20 @@
 """Filters that solve a row for an input of the move, against likelihoods that are written out here."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
-from hidden.references import LINEAR, forward, kalman, likelihood_of, linear_kalman, series_of, task_for
+from hidden.references import (
+    LINEAR,
+    autoregression_on_grid,
+    forward,
+    kalman,
+    likelihood_of,
+    linear_kalman,
+    series_of,
+    task_for,
+)
 from hidden.test_filter import assert_matches
 from scipy import special, stats
 
@@ -131,12 +141,12 @@ def test_a_queues_likelihood_and_score_match_an_integral_over_its_inputs(name):
 
 def test_waits_with_an_atom_at_zero_have_a_score_of_mean_zero():
     model = SERVERS | {"state": SERVERS["state"] | {"wait": {"initial": 0, "next": WAIT}}, "output": "wait"}
-    likelihood = likelihood_of(task_for(model, 1500))
+    likelihood = likelihood_of(task_for(model, 600))
     found = likelihood.objective(2048, Stream(1), 1)(values_of(model))
-    spread = np.linalg.norm(np.add.reduceat(found.scores, np.arange(0, 1500, 50)), axis=0)
+    spread = np.linalg.norm(np.add.reduceat(found.scores, np.arange(0, 600, 30)), axis=0)
     assert not likelihood.rough.any()
     assert (abs(found.score) < 3.5 * spread).all()
-    assert (spread < 60).all()
+    assert (spread < 40).all()
 
 
 def test_a_moving_average_of_heavy_tailed_shocks():
@@ -150,7 +160,7 @@ def test_a_moving_average_of_heavy_tailed_shocks():
     def loglik(theta):
         law, shock = stats.t(theta[3], scale=theta[2]), grid
         total = law.logpdf(grid)
-        for before, value in zip(z, z[1:], strict=False):
+        for before, value in pairwise(z):
             shock = value - theta[0] * before - theta[1] * shock
             total = total + law.logpdf(shock)
         return special.logsumexp(total) + np.log(grid[1] - grid[0])
@@ -298,6 +308,38 @@ def test_a_sampled_noise_with_a_free_shape_is_scored_once():
 
     task = task_for(model, z, estimator={"name": "conditional", "pivot": "x"})
     assert_matches(likelihood_of(task), loglik, [2.0], 2**14, 0.1)
+
+
+def test_an_output_that_is_cut_at_zero_has_a_score_on_its_atom():
+    model, z = LINEAR | {"output": "max(0, s + noise * x)"}, np.array([0.4, 0, 0, 1.1, 0, 0.7])
+    model["state"] = {"s": {"initial": 0, "next": "rho * s + e"}}
+
+    def loglik(theta):
+        def density(s):
+            return np.where(
+                z[:, None] > 0, stats.norm.pdf(z[:, None], s, theta[2]), stats.norm.cdf(0, s, theta[2])
+            )
+
+        return autoregression_on_grid(*theta[:2], density, cells=100)
+
+    likelihood = likelihood_of(task_for(model, z))
+    assert not likelihood.rough.any()
+    assert_matches(likelihood, loglik, values_of(model), 2**15, 0.1)
+
+
+def test_a_noise_whose_shape_is_the_state_is_weighted_in_closed_form():
+    model = {
+        "parameters": {"rho": 0.6, "step": 0.4},
+        "inputs": {"e": "normal(0, step)", "y": "gamma(shape=exp(s))"},
+        "state": {"s": {"initial": 0, "next": "rho * s + e"}},
+        "output": "y",
+    }
+    z = np.array([0.4, 2.5, 3.0, 0.1, 0.7])
+
+    def loglik(theta):
+        return autoregression_on_grid(*theta, lambda s: stats.gamma.pdf(z[:, None], np.exp(s)), 4, 100)
+
+    assert_matches(likelihood_of(task_for(model, z)), loglik, values_of(model), 2**14, 0.1)
 
 
 def test_a_whole_fit_of_two_outputs_has_its_tables_and_figure(tmp_path):

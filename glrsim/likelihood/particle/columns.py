@@ -52,7 +52,9 @@ def row_kinds(model: Process, data: Dataset) -> RowKinds:
             is_exact &= not widths.any()
     forms, _ = _forms(data, data.in_order(model.given_rows))
     is_cut = np.isfinite(data.limits.low).any(1) | np.isfinite(data.limits.high).any(1)
-    return RowKinds(tuple(tuple(map(Recorded, form)) for form in forms.T), tuple(is_cut.tolist()), is_exact)
+    return RowKinds(
+        tuple(tuple(map(Recorded, form)) for form in forms.T), tuple(np.ravel(is_cut).tolist()), is_exact
+    )
 
 
 def _forms(data: Dataset, rows: Ints) -> tuple[Ints, Ints]:
@@ -63,7 +65,7 @@ def _forms(data: Dataset, rows: Ints) -> tuple[Ints, Ints]:
 
 
 def _cell(data: Dataset, k: int) -> list[Floats]:
-    """In the order of `Cell`. An open interval is entered about as far as successive rows lie apart."""
+    """In the order of `CellSymbols`. An open interval is entered about as far as two rows lie apart."""
     low, high, value = data.observed.low[k], data.observed.high[k], typical_values(data)[k]
     steps = np.diff(value[data.in_order(0)])
     scale = (np.abs(steps[np.isfinite(steps)]).sum() / max(len(steps), 1)) or 1.0
