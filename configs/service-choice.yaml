@@ -15,4 +15,5 @@ subject_to:
   - mean(measure) >= 0.95
 over:
   rate: {bounds: [1, 10]}
+budget: 40000   # paths; the fit, and not the simulation, limits the precision
 seed: 1

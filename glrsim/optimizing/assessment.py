@@ -13,6 +13,7 @@ from glrsim.optimizing.effort import FEWEST_PATHS, FRESH_SHARE, PRECISION, SLICE
 from glrsim.optimizing.evaluation import Evaluation, OverBudgetError, spread
 from glrsim.optimizing.goals import Goals
 from glrsim.optimizing.newton import NewtonStep
+from glrsim.optimizing.rough import is_out_of_reach
 from glrsim.optimizing.search import SearchEnd, is_running_away
 from glrsim.optimizing.workbench import Workbench
 
@@ -31,7 +32,8 @@ class Assessment:
         self.space, self.names, self.x = bench.space, np.array(bench.space.box.names), end.x
         self.fresh, last = self._fresh(), end.balance
         self.is_away = is_running_away(self.x, self.space)
-        self.is_infeasible = bool((last.is_broken | ((last.excess > 0) & self._is_broken_afresh)).any())
+        is_broken = last.is_broken | ((last.excess > 0) & self._is_broken_afresh)
+        self.is_infeasible = bool(is_broken.any()) and is_out_of_reach(last)
         self.has_optimum = not (self.is_infeasible or self.is_away.any())
         # The same constraints and bounds hold the optimum in both samples.
         self.again = Balance(self.fresh, self.space, last.multipliers, last.is_binding, last.is_free)

@@ -17,6 +17,8 @@ _FIRST_RADIUS, _LARGEST_RADIUS, _SMALLEST_RADIUS = 0.3, 1.5, 1e-7
 _MOST_STEPS = 80
 _ACCEPTED, _GOOD = 0.05, 0.5  # shares of the gain that the model promised
 _PENALTY = 1.25  # times a multiplier: above 1, yet not so high that a curved constraint rejects Newton's step
+_PENALTY_OF_BROKEN = 8  # so that a step is taken even if it mends far less than it promised
+_NEAR_RADIUS = 0.1  # within which a broken constraint can be mended, if the problem is feasible there
 _DAMPING = 0.2  # Powell's: the least share of its curvature that the model keeps along a step
 
 
@@ -48,6 +50,15 @@ def descend_roughly(evaluate: Evaluate, space: DecisionSpace, trail: list[Evalua
             radius = min(max(radius, 2 * length), _LARGEST_RADIUS)
         elif share < _ACCEPTED:
             radius = min(radius, length) / 3
+
+
+def is_out_of_reach(balance: Balance) -> bool:
+    """Whether the point misses the constraints by more than a short step would mend."""
+    if not balance.excess.any():
+        return False
+    point, space = balance.point, balance.space
+    low, high = (end - point.x for end in space.around(point.x, _NEAR_RADIUS))
+    return model_step(point, np.zeros((len(low), len(low))), low, high, space.is_equality)[2]
 
 
 def _violation(values: Floats, is_equality: Bools) -> Floats:
@@ -120,7 +131,8 @@ def _gain_share(
     promised[0] += step @ hessian @ step / 2
     pulls = abs(here.gradient * space.scale(here.x)).max(1)
     usual = (pulls[0] or 1.0) / np.maximum(np.maximum(pulls[1:], abs(here.value[1:])), 1e-300)
-    penalties = _PENALTY * np.where((weights[1:] != 0) & (not is_restoring), abs(weights[1:]), usual)
+    penalties = np.where((weights[1:] != 0) & (not is_restoring), abs(weights[1:]), usual)
+    penalties *= np.where(Balance.at(here, space).excess > 0, _PENALTY_OF_BROKEN, _PENALTY)
 
     def gain(change: Floats) -> float:
         mended = _violation(here.value[1:], equal) - _violation(here.value[1:] + change[1:], equal)

@@ -16,6 +16,7 @@ from glrsim.optimizing.curvature import STEP, Hessians
 from glrsim.optimizing.effort import FRESH_SHARE, LOCATING_SHARE, PRECISION, SLICES_SHARE
 from glrsim.optimizing.evaluation import DecisionSpace, OverBudgetError
 from glrsim.optimizing.newton import NewtonStep
+from glrsim.optimizing.rough import is_out_of_reach
 from glrsim.optimizing.starts import descend_from_starts, distinct
 from glrsim.optimizing.survey import needs_survey, survey
 from glrsim.optimizing.workbench import Contender, Workbench
@@ -104,9 +105,14 @@ class _Refinement:
                 self._solve(bench.draw(paths), is_last)
             elif newton := self._newton():
                 self._take(newton)
-            if is_running_away(self.x, bench.space).any() or self.balance.is_broken.any():
+            if self._is_hopeless:
                 return
             wanted = None if is_last else self._next_size(paths)
+
+    @property
+    def _is_hopeless(self) -> bool:
+        is_infeasible = self.balance.is_broken.any() and is_out_of_reach(self.balance)
+        return bool(is_infeasible or is_running_away(self.x, self.bench.space).any())
 
     def _is_last(self, paths: float) -> bool:
         return self.bench.affordable(2 * _EVALUATIONS_PER_ROUND) < paths
@@ -128,7 +134,7 @@ class _Refinement:
         if not (is_cut or self._newton(trusted=True)):
             end = bench.descend(self.balance.point, sample, self.path)
             self.x, self.balance, self.path = end.x, end.balance, end.path
-        if is_running_away(self.x, bench.space).any() or self.balance.is_broken.any():
+        if self._is_hopeless:
             return
         # The slopes in the uncertain parameters are only as good as this, so then it is always renewed.
         is_served = self.curvature and self.curvature.serves(self.balance) and bench.wide is bench.evaluator
