@@ -19,6 +19,7 @@ from glrsim.optimizing.workbench import Workbench
 
 _OFF_ERRORS = 4.5  # by which the fresh sample must disagree; errors from 16 groups have heavy tails
 _STEP_DOUBT = 0.15  # the share of a Newton step by which a noisy Hessian may mislead it
+_ROUNDING = 1e-6  # of a decision's scale
 _FAR = 0.01  # of a decision's scale: a smaller disagreement only widens its error
 
 
@@ -72,7 +73,7 @@ class Assessment:
         if not self.newton or not self.check:
             return np.zeros(len(self.x))
         noise = np.hypot(self.newton.error * self.end.is_solved, self.check.error)
-        is_off = abs(self.check.step) > _OFF_ERRORS * noise + 1e-6 * self.space.scale(self.x)
+        is_off = abs(self.check.step) > _OFF_ERRORS * noise + _ROUNDING * self.space.scale(self.x)
         return np.where(is_off, self.check.step, 0.0)
 
     @cached_property
@@ -102,6 +103,7 @@ class Assessment:
                 )
             at_kink = self.newton.curvature.steps * self.newton.curvature.is_kinked
             error = np.where(self.is_flat, np.nan, np.max([own, abs(self.offset), at_kink], axis=0))
+            error[self.bench.is_exact & (error < _ROUNDING * self.space.scale(self.x))] = 0.0
         slopes = np.einsum("r,grd->gd", last.weights, last.point.slopes)
         is_clear = np.where(
             self.space.is_whole, ~self.is_tied, abs(slopes.mean(0)) > CLEAR_ERRORS * spread(slopes)

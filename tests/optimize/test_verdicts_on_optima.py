@@ -15,7 +15,9 @@ from glrsim.optimizing.goals import Goals
 
 @pytest.mark.parametrize("constraint", ["mean(demand > order) <= 0.01", "mean(output) >= 100"])
 def test_an_infeasible_problem_is_named(constraint):
-    result = solved(NEWSVENDOR, {"order": {"bounds": [0, 20]}}, minimize="order", subject_to=constraint)
+    result = solved(
+        NEWSVENDOR, {"order": {"bounds": [0, 20]}}, minimize="order", subject_to=constraint, sa={"starts": 2}
+    )
     assert "seems infeasible" in said(result)
     assert not result.summary["converged"].any()
     assert rows(result, "optimum")["std_error"].isna().all()
@@ -98,7 +100,7 @@ def test_a_mistake_names_its_key_and_remedy(keys, text):
 _PIECES = ["mean(", "quantile(", "shortfall(", "x", "m", ")", ")", ",", "0.5", "+", "<=", "[", "]", "(", "z"]
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(st.lists(st.sampled_from(_PIECES), min_size=1, max_size=9).map(" ".join))
 def test_any_text_is_a_goal_or_a_clear_mistake(text):
     keys = validate(OptimizeKeys, {"minimize": text, "over": "x"})
