@@ -85,6 +85,17 @@ def test_looped_and_unrolled_substeps_have_the_moments_of_the_recursion():
     assert_within_errors(looped[1::2], mean / 8 + 2 * mean, 0.08)
 
 
+def test_a_sensitivity_loops_over_many_substeps():
+    model = model_of("""parameters: {t: 2}, substeps: 50, inputs: {e: normal(mean=t)},
+        state: {x: {initial: 0, next: x + e / 50}}, output: x""")
+    asked = {"horizon": 2, "measure": {"total": "(output > 4) + time + lag(x)"}, "seed": 1}
+    config = {"task": "sensitivity", "model": model, "estimator": {"samples": 8192}, **asked}
+    rows = glrsim.run(config, jobs=1).summary
+    exact = [0.5 + 3 + 2, 2 / (0.2 * np.sqrt(2 * np.pi)) + 1]  # after two steps, x is normal(2 t, 0.2)
+    np.testing.assert_array_less(rows["std_error"], [0.03, 0.2])
+    np.testing.assert_array_less(abs(rows["estimate"] - exact), 4.5 * rows["std_error"])
+
+
 def test_a_replica_keeps_the_rows_that_a_fit_takes_as_given():
     model = built(model_of("inputs: {e: normal(sd=1e-9)}, output: previous + 10 * lag(output, 2) + e"))
     data = Dataset(Observed.points(np.array([1.0, 2, 0, 0, 3, 4, 0, 5])), np.array([0, 0, 0, 0, 1, 1, 1, 2]))
@@ -210,7 +221,7 @@ def test_a_vector_of_coefficients_is_fitted_by_least_squares():
         ("output: lag(lag(e, 400))", "output", "over 400 steps"),
         ("output: lag(e, steps=2)", "output", "lag(x, k)"),
         ("output: output + e", "output", "not known yet"),
-        ("output: [previous, e]", "", "rests on itself"),
+        ("output: [previous, e]", "output", "previous_1"),
         ("output: a, let: {a: lag(a) + e}", "let.a", "under 'state'"),
         ("output: e, substeps: 2", "substeps", "only a 'state'"),
         ("output: e, substeps: 5000", "substeps", "1000"),
