@@ -16,6 +16,7 @@ from glrsim.optimizing.curvature import STEP, Hessians
 from glrsim.optimizing.effort import FRESH_SHARE, LOCATING_SHARE, PRECISION, SLICES_SHARE
 from glrsim.optimizing.evaluation import DecisionSpace, OverBudgetError
 from glrsim.optimizing.newton import NewtonStep
+from glrsim.optimizing.rough import is_out_of_reach
 from glrsim.optimizing.starts import descend_from_starts, distinct
 from glrsim.optimizing.survey import needs_survey, survey
 from glrsim.optimizing.workbench import Contender, Workbench
@@ -96,15 +97,22 @@ class _Refinement:
             is_last = self._is_last(wanted)
             if is_last and not (self.curvature and self.curvature.serves(self.balance)):
                 self.curvature = bench.curvature(self.balance, bench.sizes.most, self.curvature)
-            room = bench.affordable(2 if self.curvature else _EVALUATIONS_PER_ROUND)
+            # One Newton step serves if the last sample was not far smaller; else a second corrects it.
+            is_near = bench.affordable(1) <= 2 * _GROWTHS[0] * paths and self._newton(trusted=True)
+            room = bench.affordable((1 if is_near else 2) if self.curvature else _EVALUATIONS_PER_ROUND)
             paths = int(min(bench.sizes.most, room) if is_last else wanted)
             if paths >= self.balance.point.paths:
                 self._solve(bench.draw(paths), is_last)
             elif newton := self._newton():
                 self._take(newton)
-            if is_running_away(self.x, bench.space).any() or self.balance.is_broken.any():
+            if self._is_hopeless:
                 return
             wanted = None if is_last else self._next_size(paths)
+
+    @property
+    def _is_hopeless(self) -> bool:
+        is_infeasible = self.balance.is_broken.any() and is_out_of_reach(self.balance)
+        return bool(is_infeasible or is_running_away(self.x, self.bench.space).any())
 
     def _is_last(self, paths: float) -> bool:
         return self.bench.affordable(2 * _EVALUATIONS_PER_ROUND) < paths
@@ -126,7 +134,7 @@ class _Refinement:
         if not (is_cut or self._newton(trusted=True)):
             end = bench.descend(self.balance.point, sample, self.path)
             self.x, self.balance, self.path = end.x, end.balance, end.path
-        if is_running_away(self.x, bench.space).any() or self.balance.is_broken.any():
+        if self._is_hopeless:
             return
         # The slopes in the uncertain parameters are only as good as this, so then it is always renewed.
         is_served = self.curvature and self.curvature.serves(self.balance) and bench.wide is bench.evaluator
