@@ -53,7 +53,7 @@ def measure_curvature(
     steps, is_kinked = STEP * space.scale(x) * _WIDER**is_small, np.zeros(len(x), dtype=bool)
     found = np.zeros((*centre.slopes.shape, len(x) + centre.input_slopes.shape[2]))
     is_pinned = balance.is_binding.sum() >= balance.is_free.sum()  # so that curvature decides nothing
-    for index in np.flatnonzero(~space.is_whole):
+    for index in np.flatnonzero(~space.is_whole).tolist():
         own = widenings if balance.is_free[index] and not is_pinned else 0
         column = _best_column(evaluate, centre, balance, index, steps[index], own)
         if column is None:

@@ -35,7 +35,7 @@ def draw(run: Result) -> Iterator[Chart]:
         if table is None or (table := table[table["replication"].isin(first["replication"])]).empty:
             continue
         count = min(len(names), _MOST_DECISIONS)
-        figure, grid = panels(count, *(3.2, 2.4, 4) * (count > 6))
+        figure, grid = panels(count, 3.2, 2.4, across=4) if count > 6 else panels(count)
         for index, (label, rows) in enumerate(list(series(run, table))[:_MOST_SERIES]):
             best = optima[label].set_index("parameter")["estimate"]
             for decision, axes in zip(names, grid, strict=False):
