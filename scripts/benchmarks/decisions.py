@@ -1,6 +1,6 @@
 """Optimisation on four of SimOpt's problems, at its budgets, against its solvers.
 
-Needs `pip install simoptlib`, and about 15 minutes. Each side's cost is its median gap to the optimum over
+Needs `pip install simoptlib`, and about 10 minutes. Each side's cost is its median gap to the optimum over
 the seeds. The gaps come from closed forms or from a long simulation written here, never from either side's.
 """
 
@@ -173,6 +173,7 @@ class Case:
     ours: dict[str, Any]
     cost: Callable[[np.ndarray], float]
     near_best: list[float]
+    left_out: tuple[str, ...] = ()  # solvers that did not finish in twice the time of the others
 
     def least(self) -> float:
         if len(self.near_best) > 2:
@@ -203,7 +204,7 @@ class Case:
 
 CASES = [
     Case("newsvendor", "cntnv.CntNVMaxProfit", 1_000, NEWSVENDOR, newsvendor_loss, [0.2]),
-    Case("M/M/1", "mm1queue.MM1MinMeanSojournTime", 1_000, QUEUE, queue_cost, [3]),
+    Case("M/M/1", "mm1queue.MM1MinMeanSojournTime", 1_000, QUEUE, queue_cost, [3], ("STRONG",)),
     Case("activity network", "san.SANLongestPath", 10_000, NETWORK, network_cost, [1.5] * len(ARCS)),
     Case("(s, S)", "sscont.SSContMinCost", 1_000, STOCK, stock_cost, [500, 150]),
 ]
@@ -221,7 +222,8 @@ def measure() -> Iterator[Ratio]:
     for case in CASES:
         least = case.least()
         ours = case.median_cost(case.our_ends()) - least
-        gaps = {name: case.median_cost(case.their_ends(name)) - least for name in SOLVERS}
+        rivals = [name for name in SOLVERS if name not in case.left_out]
+        gaps = {name: case.median_cost(case.their_ends(name)) - least for name in rivals}
         work, best = f"{case.name}: gap after {case.budget:,} paths", min(gaps, key=gaps.__getitem__)
         yield Ratio(work, "SimOpt's ASTRO-DF", ours, gaps["ASTRO-DF"], target=3)
         yield Ratio(work, f"SimOpt's best of {len(gaps)}, {best}", ours, gaps[best], target=1)
