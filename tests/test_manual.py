@@ -30,6 +30,7 @@ def blocks(language, holding):
     found = (
         (page, number, text)
         for page in PAGES
+        if page.stem != "tutorial"  # whose steps build on each other, and have a test of their own
         for number, text in enumerate(
             re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.S), 1
         )

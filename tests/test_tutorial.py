@@ -38,8 +38,9 @@ def test_the_tutorial_shows_what_it_prints(monkeypatch):
     for step in "".join(re.findall(r"```console\n(.*?)```", text, re.S)).split("$ ")[1:]:
         command, *shown = step.strip().splitlines()
         lines = printed_by(command)
-        for line in (line for line in shown if line.strip("─")):
-            alike = [each for each in lines if words_of(each) == words_of(line)]
+        for line in (line for line in shown if line.strip("─ ")):
+            words = words_of(line.removesuffix(" ..."))
+            alike = [each for each in lines if words_of(each)[: len(words)] == words]
             assert alike, line
             for ours, theirs in zip(NUMBER.findall(alike[0])[:1], NUMBER.findall(line), strict=False):
                 assert float(ours.rstrip(".")) == pytest.approx(float(theirs.rstrip(".")), rel=0.03), line

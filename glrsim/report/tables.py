@@ -43,7 +43,7 @@ def summary_cells(run: Result) -> tuple[list[str], list[list[str]]]:
     rows = [
         [
             *("" if pd.isna(row[name]) else sweep_value(row[name]) for name in labels),
-            _rounded(row["estimate"], row["std_error"]),
+            _estimate(row),
             _figure(row["std_error"], 3),
             _interval(row),
             *(_figure(row[name], 3 if name != "mc_error" else 2) for name in extras),
@@ -51,6 +51,12 @@ def summary_cells(run: Result) -> tuple[list[str], list[list[str]]]:
         for row in summary.to_dict("records")
     ]
     return [*labels, "estimate", "std_error", "interval", *extras], rows
+
+
+def _estimate(row: dict[Any, Any]) -> str:
+    """No comparison needs a log-likelihood's fourth decimal, however small its error."""
+    is_loglik = row.get("quantity") == "loglik" and row["std_error"] > 0
+    return _rounded(row["estimate"], max(row["std_error"], 0.1) if is_loglik else row["std_error"])
 
 
 def _figure(value: Any, digits: int) -> str:
