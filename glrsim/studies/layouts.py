@@ -96,7 +96,8 @@ def _variances(axes: Axes, rows: pd.DataFrame, pattern: str, title: str, scale: 
     shades = _shades(rows["estimator"])
     for label, own in _chosen(rows, pattern).groupby("estimator", sort=False):
         shown = own["variance"].where(own["variance"] > 0)
-        axes.plot(own["at"], shown, color=shades[label], linewidth=1.1, label=label)
+        style = "--" if label == "GLR-2" else "-"  # at θ = 1 it lies on GLR-1
+        axes.plot(own["at"], shown, style, color=shades[label], linewidth=1.1, label=label)
     axes.set(title=title, xlabel="z", ylabel="variance", yscale=scale)
 
 
