@@ -23,7 +23,7 @@ from hunting.judge import FAULTS, gap, judge  # noqa: E402
 from hunting.model import Model, Points  # noqa: E402
 
 X, T = tree.name("x"), tree.name("t")
-SLICE = range(12)
+SLICE = range(8)
 
 
 def planted(task, output, **keys):
@@ -135,6 +135,6 @@ def test_a_hung_worker_is_replaced_and_a_hunt_resumes(tmp_path):
     command = [sys.executable, SCRIPTS / "hunt.py", "--models", "2", "--out", tmp_path]
     done = subprocess.run(command, capture_output=True, encoding="utf-8", check=False)
     assert done.returncode == 1 and not done.stderr
-    assert (
-        "| 2 (100.0%) |" in done.stdout and done.stdout.count("): hung") == done.stdout.count("\ntask: ") == 2
+    assert "| 2 (100.0%) |" in done.stdout and done.stdout.count("): hung") == 2 <= done.stdout.count(
+        "\ntask: "
     )

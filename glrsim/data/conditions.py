@@ -49,6 +49,9 @@ _UNARY: dict[str, Callable[..., Any]] = {
     **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "tanh")},
     "ln": np.log,
     "erf": special.erf,
+    "lgamma": special.gammaln,
+    **dict.fromkeys(("normal_cdf", "pnorm", "Phi"), special.ndtr),
+    **dict.fromkeys(("normal_quantile", "qnorm", "probit"), special.ndtri),
     "logistic": special.expit,
     "round": lambda x: np.floor(x + 0.5),
 }

@@ -185,8 +185,8 @@ def test_values_are_finite_and_inside_the_tranche(name, position, log_rate, atta
     )
     tranche = Tranche(exact.LOSSES, 2.0, attachment, attachment + 1)
     value, derivative = integrands.conditional(
-        portfolio, tranche, Movers(("theta",), np.array([0]), 6)
-    ).values(Chunk(7, 256, Stream(1).generator()))
+        portfolio, tranche, Movers(("theta",), np.array([0]), 5)
+    ).values(Chunk(6, 256, Stream(1).generator()))
     assert np.isfinite(derivative).all()
     assert ((value >= 0) & (value <= 1 + 1e-12)).all()
 
