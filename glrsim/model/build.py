@@ -61,7 +61,7 @@ def build_model(spec: ModelSpec, covariates: Sequence[str] | None = None) -> Pro
             "Shorten the lags, or keep what is lagged in one 'state'."
         )
     if covariates is None:
-        check_positions(model)
+        check_positions(model, steps=1)
     return model
 
 

@@ -1,6 +1,6 @@
 """Checks that a position which varies, as in mu[regime], stays inside its vector."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import sympy as sp
@@ -10,14 +10,30 @@ from glrsim.data.dataset import Dataset
 from glrsim.errors import InputError
 from glrsim.model.codegen import vectorised
 from glrsim.model.nodes import nodes_of, replaced
-from glrsim.model.process import Input, Position, Process, draw_each, standardised, start_value
+from glrsim.model.process import (
+    Input,
+    Position,
+    Process,
+    draw_each,
+    output_symbols,
+    standardised,
+    start_value,
+)
 from glrsim.model.switches import Select
 
-_PATHS, _STEPS = 256, 30  # enough to find a count that starts at 0, which is the usual mistake
+_PATHS = 256
+# The trial is as long as the run, within about a tenth of a second. With many rows it is cut to the fewest.
+_FEWEST_MOVES, _MOST_MOVES, _MOST_VALUES = 30, 2_000, 1 << 19
 
 
-def check_positions(model: Process, data: Dataset | None = None, is_observed: bool = False) -> None:
-    """On a short trial run, which takes every row's covariates, and its value as `previous`."""
+def check_positions(
+    model: Process,
+    steps: int | None,
+    until: sp.Expr = sp.S.Zero,
+    data: Dataset | None = None,
+    is_observed: bool = False,
+) -> None:
+    """On trial paths of so many steps (None: no end), which take every row's covariates and `previous`."""
     if not model.positions:
         return
     step, generator = model.last_substep, np.random.default_rng(0)
@@ -25,30 +41,43 @@ def check_positions(model: Process, data: Dataset | None = None, is_observed: bo
     rows = np.arange(size) % (len(data) if data else 1)
     covariates = data.covariate_table(model.covariates)[:, rows] if data else np.empty((0, size))
 
-    def evaluate(exprs: Iterable[sp.Expr], inputs: Sequence[Input], carried: Floats) -> Floats:
+    def evaluator(exprs: Iterable[sp.Expr], inputs: Sequence[Input]) -> Callable[[Floats], Floats]:
         groups = ([each.standard for each in inputs], model.covariates, step.carried)
         function = vectorised(standardised(sp.Tuple(*exprs), inputs), model.parameter_symbols, *groups)
-        drawn = draw_each(inputs, model.parameter_symbols, model.values, generator, size)
-        return np.array(
-            [np.broadcast_to(x, size) for x in function(model.values, drawn, covariates, carried)]
-        )
+
+        def evaluate(carried: Floats) -> Floats:
+            drawn = draw_each(inputs, model.parameter_symbols, model.values, generator, size)
+            found = function(model.values, drawn, covariates, carried)
+            return np.array([np.broadcast_to(x, size) for x in found], dtype=float).reshape(-1, size)
+
+        return evaluate
 
     firsts = (sp.S.One if each is None else start_value(each) for each in model.starts.values())
-    carried = evaluate(firsts, model.start_inputs, np.ones((len(step.carried), size)))
-    values = [
-        each.value if _is_in_move(each, model) else replaced(each.value, step.moved)
-        for each in model.positions
-    ]
-    # One that mentions this step's output, or a name that the model then leaves unused, cannot be tried.
-    known = {*step.carried, *model.covariates, *model.parameter_symbols, *(x.symbol for x in step.inputs)}
-    values = [each if each.free_symbols <= known else sp.S.One for each in values]
-    for _ in range(_STEPS if model.is_recursive else 1):
+    carried = evaluator(firsts, model.start_inputs)(np.ones((len(step.carried), size)))
+    move = evaluator((model.move.moved.get(x, x) for x in step.carried), model.move.inputs)
+    last = evaluator([*step.carried.values(), *_in_last_substep(model, until)], step.inputs)
+    affordable = int(np.clip(_MOST_VALUES // size, _FEWEST_MOVES, _MOST_MOVES))
+    moves = min(model.substeps, affordable)
+    is_running = np.ones(size, dtype=bool)
+    for _ in range(min(steps or affordable, affordable // moves) if model.is_recursive else 1):
         if data and is_observed:
             carried[: len(step.outputs)] = data.values[:, rows]
-        found = evaluate([*step.carried.values(), *values], step.inputs, carried)
-        carried, reached = np.split(found, [len(carried)])
+        for _ in range(moves - 1):
+            carried = move(carried)
+        carried, reached, (stops,) = np.split(last(carried), [len(carried), -1])
         for each, seen in zip(model.positions, reached, strict=True):
-            _require_inside(each, seen[np.isfinite(seen)])
+            _require_inside(each, seen[is_running & np.isfinite(seen)])
+        is_running &= stops == 0
+
+
+def _in_last_substep(model: Process, until: sp.Expr) -> list[sp.Expr]:
+    """Each position, and then `until`, from what the last substep starts with and draws."""
+    step = model.last_substep
+    after = {**step.moved, **dict(zip(output_symbols(len(step.outputs)), step.outputs, strict=True))}
+    values = [x.value if _is_in_move(x, model) else replaced(x.value, after) for x in model.positions]
+    # One with a name that the model leaves unused cannot be tried.
+    known = {*step.carried, *model.covariates, *model.parameter_symbols, *(x.symbol for x in step.inputs)}
+    return [x if x.free_symbols <= known else sp.S.One for x in (*values, replaced(until, after))]
 
 
 def _is_in_move(position: Position, model: Process) -> bool:

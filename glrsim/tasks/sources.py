@@ -66,7 +66,9 @@ def series_source(
     for key, each in {("model",): model, ("data", "model"): drawn_from}.items():
         with at_key(*key):
             _require_constant_covariates(each, layout)
-            check_positions(each, layout, is_observed=not settings.simulate)
+            if each.positions:
+                steps = max(map(len, layout.runs))
+                check_positions(each, steps, data=layout, is_observed=not settings.simulate)
     if not settings.simulate:
         return model, model, DataSource(layout, reader)
     if reason := why_not_repeated(drawn_from, layout):

@@ -155,6 +155,33 @@ def test_a_position_may_vary():
     np.testing.assert_array_equal(found["output"], 10 * (found["k"] + 1))
 
 
+def planned(length, output, **keys):
+    model = {"parameters": {"t": 1}, "let": {"d": list(range(1, length + 1))}, "inputs": {"x": "uniform()"}}
+    return {"task": "sensitivity", "model": model | {"output": output}, "wrt": ["t"], **keys}
+
+
+@pytest.mark.parametrize("keys", [{"horizon": 12}, {"until": "time >= 12"}])
+@pytest.mark.parametrize(("output", "total"), [("d[time] * t * x", "output"), ("t * x", "d[time] * output")])
+def test_a_position_is_checked_for_as_long_as_the_path_runs(keys, output, total):
+    keys = {**keys, "measure": {"total": total}}
+    assert "Work:" in glrsim.explain(planned(12, output, **keys))
+    with pytest.raises(InputError, match="reaches 12, but must be a whole number from 1 to 11"):
+        glrsim.explain(planned(11, output, **keys))
+
+
+def test_a_position_that_leaves_late_is_refused():
+    with pytest.raises(InputError, match="reaches 401"):
+        glrsim.explain(planned(400, "d[time] * t * x", horizon=520))
+
+
+def test_a_counter_is_checked_over_the_rows_and_their_substeps():
+    text = "let: {d: [1, 2, 3, 4, 5, 6]}, inputs: {e: normal()}, state: {k: {initial: 0, next: k + 1}}"
+    found = table(f"{text}, substeps: 2, output: d[k] + e", simulate=3)
+    np.testing.assert_allclose(found["output"] - found["e"], [2, 4, 6])
+    with pytest.raises(InputError, match="reaches 8"):
+        table(f"{text}, substeps: 2, output: d[k] + e", simulate=4)
+
+
 FORMS = {
     "sum(a * b)": lambda a, b: a @ b,
     "mean(abs(a - b[1]))": lambda a, b: np.abs(a - b[0]).mean(),

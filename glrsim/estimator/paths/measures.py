@@ -25,6 +25,7 @@ from glrsim.model.build import build_model, model_scope
 from glrsim.model.expressions import Scope, read_expression, translate
 from glrsim.model.nodes import Payoff
 from glrsim.model.path import MEASURE, OUTPUT, Measure, StagedPath, Window, make_path
+from glrsim.model.positions import check_positions
 from glrsim.model.printing import show
 from glrsim.model.process import PREVIOUS
 from glrsim.model.vectors import flattened
@@ -63,7 +64,11 @@ class Measures:
                 self.model = replace(self.model, output=self._call(written, scope, list(self.specs)))
         with at_key("until"):
             until = self._condition(keys.until) if keys.until else sp.S.Zero
-        self.by_name = {name: self._read(name, keys, until) for name in self.specs}
+        shared, positions, self.by_name = dict(scope.positions), {}, {}
+        for name in self.specs:
+            scope.positions = dict(shared)
+            self.by_name[name] = self._read(name, keys, until)
+            positions[name] = tuple(scope.positions)
         for name, text in (outers or {}).items():
             outer = read_expression(text, ChainMap({"measure": MEASURE}, self._scope))
             self.by_name[name] = replace(self.by_name[name], outer=outer)
@@ -72,6 +77,10 @@ class Measures:
             *(x for each in self.by_name.values() for x in (each.expr, each.until))
         )
         self._check_recursion(keys)
+        tried = replace(self.model, output=sp.S.Zero) if callable(written) else self.model
+        for name, measure in self.by_name.items():
+            with at_key(*self._key(name) if len(positions[name]) > len(shared) else ("model",)):
+                check_positions(replace(tried, positions=positions[name]), measure.horizon, measure.until)
 
     def plain_path(self, name: Name, first_apart: bool = False) -> StagedPath:
         """Before any pilot run."""
