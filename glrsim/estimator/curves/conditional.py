@@ -72,10 +72,13 @@ class _Roots(PieceIntegrand):
         ]
         self.evaluate = vectorised(exprs, observation.parameters, observation.standards, [root])
 
+    def roots_at(self, at: Floats, standards: Floats) -> Iterator[tuple[Any, Any]]:
+        used = standards[self.used] if self.used else np.empty((0, 1))
+        return self.roots(Rows(at, np.empty((0, len(at)))), (self.values, [at[:, None]], used))
+
     def add(self, at: Floats, standards: Floats, totals: Floats) -> None:
         """`totals` is (curves, points, samples)."""
-        used = standards[self.used] if self.used else np.empty((0, 1))
-        for root, exists in self.roots(Rows(at, np.empty((0, len(at)))), (self.values, [at[:, None]], used)):
+        for root, exists in self.roots_at(at, standards):
             log_density, applies, direction, *weights = self.evaluate(self.values, standards, [root])
             exists = exists & np.greater(applies, 0)
             counted = exists & (log_density > _LEAST_LOG_DENSITY)
@@ -184,6 +187,11 @@ class Conditioning:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_pieces"}
+
+    def most_roots(self, at: Floats, standards: Floats) -> int:
+        """Of any piece whose roots are searched for, at any of these points and samples."""
+        with np.errstate(all="ignore"):
+            return max((len(list(x.roots_at(at, standards))) for x in self._pieces if x.numeric), default=0)
 
     def blocks(self, at: Floats, standards: Floats) -> Iterator[Floats]:
         """(curves, a few points, samples), for the points in order."""

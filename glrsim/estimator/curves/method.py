@@ -27,6 +27,8 @@ CONDITIONAL_SAMPLES = 1 << 16
 
 _MOST_AUTO_WORK = 1 << 28  # of the conditional estimator: points × samples × its cost
 _PROBE_POINTS, _PROBE_SAMPLES = 9, 4096
+# A pivot inside a sine has hundreds of roots, each of which costs as much as another pivot's only one.
+_MANY_ROOTS, _ROOT_PROBES = 32, 16
 _LAST_RESORT = "Use fd, which has a bias, or ask for less with 'wrt' and 'quantities'."
 
 
@@ -115,14 +117,15 @@ class CurveMethod:
         try:
             conditional = self._conditional(curves, None)
         except NotApplicableError as refusal:
-            self.reason = f"conditional does not apply ({refusal.message})"
             try:
-                return self._glr(curves, MIX, True)
+                glr = self._glr(curves, MIX, True)
             except NotApplicableError as second:
                 raise NotApplicableError(
                     f"no unbiased estimator applies. For conditional: {refusal.message}. For glr: "
                     f"{second.message}. {_LAST_RESORT}"
                 ) from None
+            self.reason = f"conditional does not apply ({refusal.message})"
+            return glr
         (way,) = conditional.ways
         self.reason = "conditioning removes the pivot's noise"
         samples = self.settings.samples or CONDITIONAL_SAMPLES
@@ -162,6 +165,11 @@ class CurveMethod:
     def _quietest(self, ways: list[Conditioning]) -> Conditioning:
         """By variance × counted work, on a fixed pilot sample at a few of the points."""
         points = np.unique(np.quantile(self.at, np.linspace(0, 1, _PROBE_POINTS), method="nearest"))
+        few = np.array(self.output.standards(self.output.pilot(_ROOT_PROBES)), dtype=float)
+        roots = [way.most_roots(points, few) for way in ways]
+        ways = [way for way, count in zip(ways, roots, strict=True) if count <= max(_MANY_ROOTS, min(roots))]
+        if not ways[1:]:
+            return ways[0]
         covariance = ConditionalCurves(ways).covariance(points, self.output.pilot(_PROBE_SAMPLES))
         variances = np.nan_to_num(np.einsum("ctkk->ck", covariance), nan=1e200, posinf=1e200) + 1e-30
         return ways[int(np.argmin(np.log(variances).mean(0) + np.log([way.cost for way in ways])))]
