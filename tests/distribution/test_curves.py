@@ -223,3 +223,13 @@ def test_binning_gives_the_moments_that_broadcasting_does(seed, candidates, term
     np.testing.assert_allclose(found.variance, values.var(1, ddof=1), atol=1e-9)
     if estimator.candidates == 1:
         np.testing.assert_allclose(found.m4, 50 * stats.moment(values, 4, axis=1), atol=1e-7)
+
+
+def test_a_truncated_divisor_serves_as_the_pivot():
+    inputs = {"a": "truncated(normal(), below=0)", "b": "normal(mean=1)"}
+    model = {"parameters": {"t": 1.5}, "inputs": inputs, "output": "b / (a + t)"}
+    entry = {"name": "conditional", "pivot": "a", "samples": 2**14}
+    config = {"task": "distribution", "model": model, "at": [0.8], "quantities": ["density"], "seed": 1}
+    (row,) = glrsim.run(config | {"estimator": entry}, jobs=1).summary.itertuples()
+    exact = stats.halfnorm.expect(lambda a: (a + 1.5) * stats.norm.pdf(0.8 * (a + 1.5) - 1))
+    assert abs(row.estimate - exact) < 4 * row.std_error < 0.04

@@ -4,6 +4,7 @@ from scipy import stats
 from support import built, observation_of, simulated
 from zoo import ZOO
 
+import glrsim
 from glrsim.config.parameters import Box
 from glrsim.data.dataset import Dataset, Observed
 from glrsim.derive.schemes import candidate_schemes, make_scheme
@@ -76,3 +77,32 @@ def test_sobol_points_beat_random_ones():
         )
     assert random.row_errors.max() < 0.2
     assert sobol.row_errors.max() < random.row_errors.max() / 20
+
+
+def oscillating(output="sin(x^3)"):
+    inputs = {"x": "exponential(scale=s)", "noise": "normal(sd=0.2)"}
+    return {"parameters": {"s": 1}, "inputs": inputs, "output": output}
+
+
+def test_an_oscillation_that_outruns_the_grid_of_roots_is_refused_and_the_advice_works():
+    law = {"task": "distribution", "model": oscillating(), "at": [0.5], "quantities": ["density"], "seed": 1}
+    with pytest.raises(glrsim.NotApplicableError, match=r"oscillates too fast in 'x'.*Use fd"):
+        glrsim.run(law, jobs=1)
+    assert "Work:" in glrsim.explain(law | {"estimator": "fd"})
+
+    fit = {
+        "task": "fit",
+        "model": oscillating(),
+        "data": {"simulate": 30},
+        "fit": {"s": {"bounds": [0.9, 1.1]}},
+    }
+    with pytest.raises(glrsim.RunError, match=r"oscillates too fast in 'x'.*Add a noise term"):
+        glrsim.run(fit | {"seed": 1}, jobs=1)
+    noisy = fit | {
+        "model": oscillating("sin(x^3) + noise"),
+        "fit": ["s"],
+        "data": {"simulate": 200},
+        "seed": 1,
+    }
+    (row,) = glrsim.run(noisy, jobs=1).summary.query("quantity == 'fitted'").itertuples()
+    assert abs(row.estimate - 1) < 4 * row.std_error < 1

@@ -38,9 +38,10 @@ from glrsim.estimator.curves.validity import (
 )
 from glrsim.likelihood.base import Rows
 from glrsim.likelihood.rows.conditional import PieceIntegrand
+from glrsim.likelihood.rows.oscillation import why_roots_are_missed
 from glrsim.model.codegen import vectorised
 from glrsim.model.printing import show
-from glrsim.model.process import shape_values
+from glrsim.model.process import OBSERVED, shape_values
 from glrsim.model.switches import Step
 from glrsim.sampling.averaging import Chunk
 from glrsim.sampling.moments import Moments
@@ -70,7 +71,7 @@ class _Roots(PieceIntegrand):
             sp.S(each).xreplace({x: root})
             for each in (piece.log_density(), applies, direction, *weights.values())
         ]
-        self.evaluate = vectorised(exprs, observation.parameters, observation.standards, [root])
+        self.evaluate = vectorised(exprs, observation.parameters, observation.standards, [root, OBSERVED])
 
     def roots_at(self, at: Floats, standards: Floats) -> Iterator[tuple[Any, Any]]:
         used = standards[self.used] if self.used else np.empty((0, 1))
@@ -79,7 +80,9 @@ class _Roots(PieceIntegrand):
     def add(self, at: Floats, standards: Floats, totals: Floats) -> None:
         """`totals` is (curves, points, samples)."""
         for root, exists in self.roots_at(at, standards):
-            log_density, applies, direction, *weights = self.evaluate(self.values, standards, [root])
+            log_density, applies, direction, *weights = self.evaluate(
+                self.values, standards, [root, at[:, None]]
+            )
             exists = exists & np.greater(applies, 0)
             counted = exists & (log_density > _LEAST_LOG_DENSITY)
             density = np.exp(np.where(counted, log_density, 0.0))
@@ -104,6 +107,8 @@ class Conditioning:
         if not scheme.pivots:
             raise NotApplicableError("the output has no density")
         require_live_pivots(output, scheme)
+        if reason := why_roots_are_missed(scheme, output.values):
+            raise NotApplicableError(reason)
         self.weights: dict[Scheme, dict[Piece, dict[int, sp.Expr]]] = {}
         self.indicated: list[tuple[int, Term]] = []  # terms 1{level ≤ z} weight, with their curves
         self.scores: dict[int, sp.Expr] = {}  # weights of 1{output ≤ z} − F(z)

@@ -32,6 +32,7 @@ from glrsim.likelihood.base import Likelihood, Objective
 from glrsim.likelihood.rows.cases import cases
 from glrsim.likelihood.rows.inputs import InputLikelihood, informative_inputs, inputs_to_observe
 from glrsim.likelihood.rows.model import RowModel
+from glrsim.likelihood.rows.oscillation import why_roots_are_missed
 from glrsim.likelihood.rows.terms import evaluator
 from glrsim.likelihood.rows.ways import RowWays
 from glrsim.model.domain import undefined_because
@@ -201,6 +202,17 @@ class RowPlan(_OnRows):
             )
             remedy = "Lower 'samples'" + " or 'growth'" * bool(getattr(search, "growth", 0)) + "."
             require_memory(needed, f"{count:,} samples", remedy, ("samples",))
+
+    def fit_with_intervals(self, data: Dataset, stream: Stream) -> Fit:
+        fit = super().fit_with_intervals(data, stream)
+        for ways in () if self.design else self.ways:
+            schemes = [each for each in ways if isinstance(each, Scheme) and each.is_numeric]
+            if len(schemes) == len(ways):
+                values, rows = self.request.parameters.at(fit.estimate), self.rung.row_model.rows(data)
+                reasons = [why_roots_are_missed(each, values, rows.context) for each in schemes]
+                if all(reasons):
+                    raise RunError(f"at the estimate, {reasons[0]}. Add a noise term to the output.")
+        return fit
 
     def _design(self, settings: schema.RowGlr) -> "GlrDesign":
         from glrsim.likelihood.rows.glr import GlrDesign, density_and_gradient  # imports Numba, which is slow
