@@ -79,9 +79,8 @@ def test_sobol_points_beat_random_ones():
     assert sobol.row_errors.max() < random.row_errors.max() / 20
 
 
-def oscillating(output="sin(x^3)"):
-    inputs = {"x": "exponential(scale=s)", "noise": "normal(sd=0.2)"}
-    return {"parameters": {"s": 1}, "inputs": inputs, "output": output}
+def oscillating(law="exponential(scale=s)"):
+    return {"parameters": {"s": 1}, "inputs": {"x": law}, "output": "sin(x^3)"}
 
 
 def test_an_oscillation_that_outruns_the_grid_of_roots_is_refused_and_the_advice_works():
@@ -93,16 +92,12 @@ def test_an_oscillation_that_outruns_the_grid_of_roots_is_refused_and_the_advice
     fit = {
         "task": "fit",
         "model": oscillating(),
-        "data": {"simulate": 30},
-        "fit": {"s": {"bounds": [0.9, 1.1]}},
-    }
-    with pytest.raises(glrsim.RunError, match=r"oscillates too fast in 'x'.*Add a noise term"):
-        glrsim.run(fit | {"seed": 1}, jobs=1)
-    noisy = fit | {
-        "model": oscillating("sin(x^3) + noise"),
-        "fit": ["s"],
-        "data": {"simulate": 200},
+        "data": {"simulate": 300},
+        "fit": {"s": {"bounds": [0.5, 2]}},
         "seed": 1,
     }
-    (row,) = glrsim.run(noisy, jobs=1).summary.query("quantity == 'fitted'").itertuples()
+    with pytest.raises(glrsim.RunError, match=r"oscillates too fast in 'x'.*Truncate that input"):
+        glrsim.run(fit, jobs=1)
+    slower = fit | {"model": oscillating("truncated(exponential(scale=s), above=2)")}
+    (row,) = glrsim.run(slower, jobs=1).summary.query("quantity == 'fitted'").itertuples()
     assert abs(row.estimate - 1) < 4 * row.std_error < 1

@@ -211,7 +211,9 @@ class RowPlan(_OnRows):
                 values, rows = self.request.parameters.at(fit.estimate), self.rung.row_model.rows(data)
                 reasons = [why_roots_are_missed(each, values, rows.context) for each in schemes]
                 if all(reasons):
-                    raise RunError(f"at the estimate, {reasons[0]}. Add a noise term to the output.")
+                    raise RunError(
+                        f"at the estimate, {reasons[0]}. Truncate that input to where it is slower."
+                    )
         return fit
 
     def _design(self, settings: schema.RowGlr) -> "GlrDesign":
