@@ -11,7 +11,7 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.derive.roots import denominators
-from glrsim.model.codegen import scalar_source
+from glrsim.model.codegen import hoist, scalar_source
 from glrsim.model.process import Input, Observation
 
 # Off-centre, so that no node falls on a turning point at zero.
@@ -19,19 +19,23 @@ GRID_SCORES = np.concatenate([[-37, -25, -17, -12], np.linspace(-8.5, 8.5, 700) 
 
 _SOURCE = """
 @kernel
-def output(y, p, c, x, t, n):
+def hold(p, c, x, t, n, h):
+    {held}
+
+@kernel
+def output(y, h):
     {output}
 
 @kernel
-def turning(y, p, c, x, t, n):
+def turning(y, h):
     {turning}
 
 @kernel
-def cut(grid, p, c, x, t, n, ends, cells):
+def cut(grid, h, ends, cells):
     count, first, sign = 0, 0, np.nan
     for i in range(len(grid)):
-        now = np.sign(turning(grid[i], p, c, x, t, n))
-        if not np.isfinite(output(grid[i], p, c, x, t, n)[0]) or np.isnan(now):
+        now = np.sign(turning(grid[i], h))
+        if not np.isfinite(output(grid[i], h)[0]) or np.isnan(now):
             if not np.isnan(sign):
                 cells[count, 1], ends[count, 1] = i - 1, grid[i - 1]
                 count += 1
@@ -42,7 +46,7 @@ def cut(grid, p, c, x, t, n, ends, cells):
             low, high = grid[i - 1], grid[i]
             for _ in range(44):
                 middle = 0.5 * (low + high)
-                if np.sign(turning(middle, p, c, x, t, n)) == now:
+                if np.sign(turning(middle, h)) == now:
                     high = middle
                 else:
                     low = middle
@@ -55,16 +59,16 @@ def cut(grid, p, c, x, t, n, ends, cells):
     return count
 
 @kernel
-def solve(z, sign, low, high, first, last, grid, p, c, x, t, n):
+def solve(z, sign, low, high, first, last, grid, h):
     while first <= last:
         middle = (first + last) // 2
-        if sign * (output(grid[middle], p, c, x, t, n)[0] - z) < 0:
+        if sign * (output(grid[middle], h)[0] - z) < 0:
             low, first = grid[middle], middle + 1
         else:
             high, last = grid[middle], middle - 1
     y = 0.5 * (low + high)
     for _ in range(200):
-        value, slope = output(y, p, c, x, t, n)
+        value, slope = output(y, h)
         step = (value - z) / slope
         if abs(step) <= 1e-10 * abs(y):
             return y - step
@@ -81,22 +85,24 @@ def solve(z, sign, low, high, first, last, grid, p, c, x, t, n):
 def roots(z, grid, p, c, x, found):
     ends, values = np.empty((len(grid) + 1, 2)), np.empty((len(grid) + 1, 2))
     cells = np.empty((len(grid) + 1, 2), np.int64)
-    most, stretches = 0, 0
+    h, most, stretches = np.empty({count}), 0, 0
     for n in range(found.shape[2]):
         for t in range(len(z)):
+            if t == 0 or {values_by_row}:
+                hold(p, c, x, t, n, h)
             if (t == 0 and (n == 0 or {cuts_by_sample})) or {cuts_by_row}:
-                stretches = cut(grid, p, c, x, t, n, ends, cells)
+                stretches = cut(grid, h, ends, cells)
             if t == 0 or {values_by_row}:
                 for k in range(stretches):
                     for side in range(2):
-                        values[k, side] = output(ends[k, side], p, c, x, t, n)[0]
+                        values[k, side] = output(ends[k, side], h)[0]
             count = 0
             for k in range(stretches):
                 if (values[k, 0] < z[t]) != (values[k, 1] < z[t]):
                     if count < len(found):
                         sign = 1.0 if values[k, 0] < z[t] else -1.0
                         found[count, t, n] = solve(
-                            z[t], sign, ends[k, 0], ends[k, 1], cells[k, 0], cells[k, 1], grid, p, c, x, t, n
+                            z[t], sign, ends[k, 0], ends[k, 1], cells[k, 0], cells[k, 1], grid, h
                         )
                     count += 1
             most = max(most, count)
@@ -115,15 +121,22 @@ class NumericRoots:
         turning = slope * sp.Mul(*denominators(output, x))
         names = {s: f"p[{i}]" for i, s in enumerate(observation.parameters)}
         names |= {s: f"c[{i}, t]" for i, s in enumerate(observation.context)}
-        names |= {s: f"x[{i}, n]" for i, s in enumerate(sampled)} | {x: "y"}
+        names |= {s: f"x[{i}, n]" for i, s in enumerate(sampled)}
+        # What the pivot does not move is computed once for the grid's hundreds of nodes.
+        (*level, turn), held = hoist([output, slope, turning], [x], "held")
+        stored, results = scalar_source(list(held.values()), names, "v")
+        stored += [f"h[{i}] = {result}" for i, result in enumerate(results)]
+        inner = {s: f"h[{i}]" for i, s in enumerate(held)} | {x: "y"}
 
         def body(*exprs: sp.Expr) -> str:
-            lines, results = scalar_source(exprs, names, "v")
+            lines, results = scalar_source(exprs, inner, "v")
             return indented([*lines, f"return {', '.join(results)}"], 1)
 
         self.source = _SOURCE.format(
-            output=body(output, slope),
-            turning=body(turning),
+            held=indented(stored or ["pass"], 1),
+            count=len(held),
+            output=body(*level),
+            turning=body(turn),
             cuts_by_sample=turning.has(*(set(sampled) - {x})),
             cuts_by_row=turning.has(*observation.context),
             values_by_row=output.has(*observation.context),
