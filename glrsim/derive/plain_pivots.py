@@ -5,8 +5,11 @@ The density is then a closed form, which keeps its digits however far out in a t
 
 from dataclasses import replace
 from functools import cache
+from inspect import signature
 
+import numpy as np
 import sympy as sp
+from scipy import special
 
 from glrsim.derive.branches import Guard
 from glrsim.derive.pieces import Piece, Scheme
@@ -23,7 +26,12 @@ from glrsim.model.process import Input
 @cache
 def _flat(code: int) -> Family:
     """On a standard variable's support, with a density of 1. The piece's factor holds the true one."""
-    standard = replace(standard_coded(code), log_density=lambda x: sp.S.Zero, tails_at=None)
+    own = standard_coded(code)
+    spread = own.at_score
+    if own.tails_at and len(signature(own.tails_at).parameters) > 1:
+        # The shape stays in the piece's factor too. Quadrature needs only levels that span the support.
+        spread = special.ndtr if own.support[1] == 1 else np.exp if own.support[0] == 0 else np.sinh
+    standard = replace(own, log_density=lambda x: sp.S.Zero, at_score=spread, tails_at=None)
     return Family(
         "flat",
         {},

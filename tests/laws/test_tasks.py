@@ -165,3 +165,22 @@ def test_clocks_of_other_laws():
         x, _, scores = zip(*(draw(key, code, constants, 0, code, False) for key in keys), strict=True)
         assert stats.kstest(x, exact[code].cdf).pvalue > 1e-3
         assert_within_errors((x - exact[code].mean()) * np.array(scores)[:, argument], slope, 0.1)
+
+
+@pytest.mark.parametrize(
+    ("law", "exact"),
+    [
+        ("triangular(low=-0.6, mode=0, high=t)", lambda t: stats.triang(0.6 / (t + 0.6), -0.6, t + 0.6)),
+        ("truncated(gamma(shape=60 * t, scale=0.01), below=0.1)", lambda t: stats.gamma(60 * t, scale=0.01)),
+        ("truncated(student_t(df=4, scale=t), below=-1e3)", lambda t: stats.t(4, scale=t)),
+    ],
+)
+def test_a_reshaped_pivot_is_integrated_over_another_input(law, exact):
+    random = np.random.default_rng(1)
+    rows = exact(0.8).rvs(60, random_state=random) + 0.05 * random.exponential(size=60)
+    model = {"parameters": {"t": 0.8}, "inputs": {"x": law, "e": "exponential()"}, "output": "x + 0.05 * e"}
+    config = {"task": "fit", "model": model, "data": {"values": rows.tolist()}, "fit": ["t"], "seed": 1}
+    fit, found = glrsim.run(config, jobs=1).summary.itertuples()
+    noise = stats.expon.ppf((np.arange(20_000) + 0.5) / 20_000)
+    loglik = np.log(exact(fit.estimate).pdf(rows[:, None] - 0.05 * noise).mean(1)).sum()
+    assert fit.converged and found.estimate == pytest.approx(loglik, abs=0.02)
