@@ -1,5 +1,6 @@
 import json
 import os
+import signal
 import subprocess
 from contextlib import suppress
 from pathlib import Path
@@ -61,6 +62,8 @@ def config_file():
 def launch():
     """Starts a command in a process group of its own, as a shell does."""
     started = []
+    # Tests that run as a background job ignore Ctrl-C, and the command would inherit that.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def start(*command):
         with Path("stderr.txt").open("a") as log:
@@ -68,6 +71,7 @@ def launch():
         return started[-1]
 
     yield start
+    signal.signal(signal.SIGINT, previous)
     for process in started:
         with suppress(psutil.NoSuchProcess):
             for each in [*process.children(recursive=True), process]:
