@@ -12,7 +12,7 @@ from glrsim.arrays import Floats
 from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import symbol
 from glrsim.model.nodes import PayoffFunction, Total, replaced
-from glrsim.model.process import Input, Process, output_symbols, requirements, start_value, symbols_in
+from glrsim.model.process import Input, Process, requirements, start_value, symbols_in
 from glrsim.model.switches import Select, Step
 
 OUTPUT = symbol("[output]")
@@ -138,11 +138,7 @@ def make_path(
     # A steady state's windows count whole steps, so there the substeps are always written out.
     loops = model.substeps > 1 and model.unrolled_size > _LARGEST_UNROLLED and measure.aggregate != "steady"
     transition, zero, one = model.last_substep if loops else model.transition, sp.S.Zero, sp.S.One
-    in_step = {
-        **transition.moved,
-        **dict(zip(output_symbols(len(model.outputs)), transition.outputs, strict=True)),
-    }
-    reward, stop = (replaced(x, in_step) for x in (measure.expr, measure.until))
+    reward, stop = transition.at_end(measure.expr), transition.at_end(measure.until)
     aggregate, horizon, stops = measure.aggregate, measure.horizon, stop != 0
     moves = dict(transition.carried)
     starts = {each: sp.nan if start is None else start_value(start) for each, start in model.starts.items()}

@@ -9,16 +9,8 @@ from glrsim.arrays import Floats
 from glrsim.data.dataset import Dataset
 from glrsim.errors import InputError
 from glrsim.model.codegen import vectorised
-from glrsim.model.nodes import nodes_of, replaced
-from glrsim.model.process import (
-    Input,
-    Position,
-    Process,
-    draw_each,
-    output_symbols,
-    standardised,
-    start_value,
-)
+from glrsim.model.nodes import nodes_of
+from glrsim.model.process import Input, Position, Process, draw_each, standardised, start_value
 from glrsim.model.switches import Select
 
 _PATHS = 256
@@ -73,11 +65,10 @@ def check_positions(
 def _in_last_substep(model: Process, until: sp.Expr) -> list[sp.Expr]:
     """Each position, and then `until`, from what the last substep starts with and draws."""
     step = model.last_substep
-    after = {**step.moved, **dict(zip(output_symbols(len(step.outputs)), step.outputs, strict=True))}
-    values = [x.value if _is_in_move(x, model) else replaced(x.value, after) for x in model.positions]
+    values = [x.value if _is_in_move(x, model) else step.at_end(x.value) for x in model.positions]
     # One with a name that the model leaves unused cannot be tried.
     known = {*step.carried, *model.covariates, *model.parameter_symbols, *(x.symbol for x in step.inputs)}
-    return [x if x.free_symbols <= known else sp.S.One for x in (*values, replaced(until, after))]
+    return [x if x.free_symbols <= known else sp.S.One for x in (*values, step.at_end(until))]
 
 
 def _is_in_move(position: Position, model: Process) -> bool:

@@ -93,6 +93,11 @@ class Transition:
     # What the next step gets: `previous`, the states, then `per_subject`, the lags and the time.
     carried: Mapping[sp.Symbol, sp.Expr]
 
+    def at_end(self, expr: sp.Expr) -> sp.Expr:
+        """An expression of the moved states and the outputs, such as a measure, in this step's terms."""
+        outputs = dict(zip(output_symbols(len(self.outputs)), self.outputs, strict=True))
+        return replaced(expr, {**self.moved, **outputs})
+
 
 @dataclass(frozen=True)
 class Model:
