@@ -14,13 +14,15 @@ from numba.extending import intrinsic
 # No reassociation here: the order of operations is what keeps the digits.
 _inlined = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})
 
-_LOG2_E = 1 / math.log(2)
+_LN2 = math.log(2)
+_LOG2_E = 1 / _LN2
 _LN2_HIGH = 0.693359375  # short enough that whole multiples of it are exact
 _LN2_LOW = -2.121944400546905827679e-4
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest whole number in the low bits
 _ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(2, 14))
+_SHORT_EXP_SERIES = (1.0, 1.0, *_EXP_SERIES[:10])
 _ATANH_SERIES = tuple(2 / k for k in range(3, 27, 2))
 
 
@@ -59,6 +61,14 @@ def exp(x: float) -> float:
     series = 1.0 + r * (1.0 + r * _twelve_terms(r, _EXP_SERIES))
     half = n >> 1  # 2^n in two factors, as it alone may overflow or be subnormal
     return series * _from_bits((half + 1023) << 52) * _from_bits((n - half + 1023) << 52)
+
+
+@_inlined
+def bounded_exp(x: float) -> float:
+    """In two thirds of the time, for |x| up to 700. It errs by about as much as the rounding of x does."""
+    shifted = x * _LOG2_E + _ROUNDER
+    series = _twelve_terms(x - (shifted - _ROUNDER) * _LN2, _SHORT_EXP_SERIES)
+    return _from_bits(_bits(series) + (_bits(shifted) << 52))
 
 
 @_inlined

@@ -6,7 +6,11 @@ from glrsim.arrays import Floats
 from glrsim.model.compilation import kernel
 
 _CELLS_PER_THRESHOLD = 8
-_MOST_CELLS = 1 << 18
+_MOST_CELLS = 1 << 19
+
+Table = tuple[
+    Floats, np.ndarray, float, float
+]  # thresholds, each cell's first one, the cells' origin and scale
 
 
 class Thresholds:
@@ -16,21 +20,25 @@ class Thresholds:
         order = np.argsort(values)
         self.rank = np.empty_like(order)
         self.rank[order] = np.arange(len(values))
-        self.sorted = np.append(values[order], np.inf)
-        # The table spans the bulk only, or one outlier would crowd the rest into a few cells.
+        padded = np.append(values[order], [np.inf, np.inf])
+        self.sorted = padded[:-1]
+        # The table ends not far beyond the bulk, or one outlier would crowd the rest into a few cells.
         finite = self.sorted[np.isfinite(self.sorted)]
-        trim = len(finite) // 200
-        self.origin, top = (float(finite[trim]), float(finite[-1 - trim])) if len(finite) else (0.0, 0.0)
+        origin = top = 0.0
+        if len(finite):
+            low, high = float(finite[len(finite) // 200]), float(finite[-1 - len(finite) // 200])
+            margin = (high - low) / 2
+            origin, top = max(float(finite[0]), low - margin), min(float(finite[-1]), high + margin)
         cells = min(_CELLS_PER_THRESHOLD * len(values), _MOST_CELLS)
-        self.scale = min(cells / (top - self.origin), 1e300) if top > self.origin else 1.0
+        scale = min(cells / (top - origin), 1e300) if top > origin else 1.0
         own_cells = np.empty(len(values), np.uint32)
-        _cells(self.sorted[:-1], self.origin, self.scale, cells + 1.0, own_cells)
-        self.first = np.bincount(own_cells + 1, minlength=cells + 3).cumsum().astype(np.uint32)
+        _cells(self.sorted[:-1], origin, scale, cells + 1.0, own_cells)
+        first = np.bincount(own_cells + 1, minlength=cells + 3).cumsum().astype(np.uint32)
+        self.table: Table = (padded, first, origin, scale)
 
     def place(self, keys: Floats, places: np.ndarray) -> None:
         """places[m] = the number of thresholds below keys[m]."""
-        _cells(keys, self.origin, self.scale, len(self.first) - 2.0, places)
-        _place(keys, self.sorted, self.first, places)
+        place_keys(self.table, keys, places)
 
     def places(self, keys: Floats) -> np.ndarray:
         places = np.empty(keys.size, np.uint32)
@@ -47,21 +55,27 @@ def _cells(keys: Floats, origin: float, scale: float, last: float, cells: np.nda
 
 
 @kernel
-def _place(keys: Floats, thresholds: Floats, first: np.ndarray, places: np.ndarray) -> None:
+def place_keys(table: Table, keys: Floats, places: np.ndarray) -> None:
+    """In several passes, so that the processor can wait for many reads at once."""
+    thresholds, first, origin, scale = table
     one = np.uint64(1)  # unsigned indices spare Numba its check for negative ones
+    _cells(keys, origin, scale, len(first) - 2.0, places)
     for m in range(len(keys)):
-        key, cell = keys[m], np.uint64(places[m])
-        low = np.uint64(first[cell])
-        low += np.uint64(thresholds[low] < key)
+        places[m] = first[places[m]]
+    for m in range(len(keys)):
+        key, low = keys[m], np.uint64(places[m])
+        places[m] = low + np.uint64(thresholds[low] < key) + np.uint64(thresholds[low + one] < key)
+    for m in range(len(keys)):
+        key, low = keys[m], np.uint64(places[m])
         if thresholds[low] < key:
-            high = np.uint64(first[cell + one])
-            while low < high:
-                middle = (low + high) >> one
-                if thresholds[middle] < key:
-                    low = middle + one
-                else:
-                    high = middle
-        places[m] = low
+            stride = one
+            while low + stride < len(thresholds) and thresholds[low + stride] < key:
+                low, stride = low + stride, stride + stride
+            while stride > one:
+                stride >>= one
+                if low + stride < len(thresholds) and thresholds[low + stride] < key:
+                    low += stride
+            places[m] = low + one
 
 
 @kernel

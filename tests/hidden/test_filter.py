@@ -22,6 +22,7 @@ from glrsim.likelihood.base import variance_of_mean
 from glrsim.likelihood.particle.array_filter import ArrayFilter
 from glrsim.likelihood.particle.kernels import GlrKernel, conditional_kernel
 from glrsim.likelihood.particle.passes import Tuning
+from glrsim.likelihood.particle.sorted_glr import SortedGlrFilter
 from glrsim.streams import Stream
 
 THETA = np.array([0.7, 0.8, 0.9])
@@ -224,3 +225,39 @@ def test_glr_weights_and_their_derivatives_in_the_state_match_kalman():
     errors = stats.sem(runs)
     assert np.all(np.abs(np.mean(runs, 0) - [loglik(THETA), *gradient(loglik, THETA)]) < 4 * errors)
     assert np.all(errors < [0.05, 0.5, 0.5, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("model", "upper_tail"),
+    [
+        (LINEAR, False),
+        (
+            {
+                "parameters": {"a": 0.7},
+                "inputs": {"w": "lognormal(0, 0.3)", "e": "normal()"},
+                "state": {"s": {"initial": 0, "next": "a * s + w - 1"}},
+                "output": "s + (2 * previous + 0.1) * e",  # a scale of either sign
+                "initial": 1,
+            },
+            True,
+        ),
+    ],
+)
+def test_glr_weights_from_a_sorted_batch_are_those_of_the_array_filter(model, upper_tail):
+    task = task_for(model, 20, estimator={"name": "glr", "upper_tail": upper_tail})
+    method, likelihood = task.plans["glr"], likelihood_of(task)
+    series = np.sin(np.arange(20.0))
+    series[[7, 19]] = -90, np.nan  # no sample reaches the one, and the other is missing
+    ours, theirs = (GlrKernel(method.options[0], method.design, 300, Stream(1)) for _ in range(2))
+    found, expected = (
+        replace(likelihood, series=series, filter=each).objective(512, Stream(2), 2)(method.request.box.start)
+        for each in (
+            SortedGlrFilter(ours, likelihood.parameters.values),
+            ArrayFilter(method.options[0], theirs),
+        )
+    )
+    assert found.usable
+    np.testing.assert_allclose(found.log_density, expected.log_density, atol=1e-8)
+    np.testing.assert_allclose(found.scores, expected.scores, atol=1e-6)
+    assert ours.blind_steps == theirs.blind_steps >= {7}
+    assert ours.negative_share == pytest.approx(theirs.negative_share)

@@ -62,6 +62,7 @@ class SteppedFilter(ABC):
     inputs: tuple[Input, ...]
     cost: float
     most_boost = 1
+    tables = None
 
     @abstractmethod
     def advance(

@@ -1,6 +1,7 @@
 """The batches of inputs that the filters of Peng et al. (2020), Section 3.2, share between iterations."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from glrsim.arrays import Ints
 from glrsim.derive.tangents import Derivatives
+from glrsim.errors import NotApplicableError
 from glrsim.likelihood.particle.array_filter import ArrayFilter
 from glrsim.likelihood.particle.kernels import GlrKernel
 from glrsim.likelihood.particle.likelihood import ParticleLikelihood
@@ -41,6 +43,10 @@ class InputBatches:
             if last:
                 self.kernel.blind_steps, self.kernel.negative_share = last.blind_steps, last.negative_share
         assert self.kernel
+        from glrsim.likelihood.particle.sorted_glr import SortedGlrFilter  # imports Numba, which is slow
+
+        with suppress(NotApplicableError):
+            return replace(likelihood, filter=SortedGlrFilter(self.kernel, likelihood.parameters.values))
         return replace(likelihood, filter=ArrayFilter(self.derivatives, self.kernel))
 
     def of_moves(self, likelihood: ParticleLikelihood, stream: Stream) -> ReusedBatch | None:

@@ -18,14 +18,16 @@ from glrsim.likelihood.particle.passes import (
     LANES,
     Derivation,
     FilterPass,
+    Itinerary,
     Tuning,
     itinerary_of,
     most_particles,
 )
 from glrsim.likelihood.particle.pools import Noise
+from glrsim.likelihood.particle.tables import Tables
 from glrsim.model.codegen import hoist, scalar_source, vectorised
 from glrsim.model.nodes import nodes_of
-from glrsim.model.process import OBSERVED
+from glrsim.model.process import OBSERVED, symbols_in
 from glrsim.model.state_space import Steps
 from glrsim.model.switches import CountQuantile
 
@@ -38,11 +40,13 @@ _WORK_COLUMNS = 6  # that search's own, before those of the counts that it has f
 _COUNTING = "from glrsim.likelihood.particle.block_counts import count_block\n"
 _SOURCE = """
 from functools import partial
+from glrsim.model.elementary import bounded_exp
+from glrsim.model.machine import either
 
 @partial(kernel, allocates=False)
 def run(
     old, new, kept, parents, work, counts, spare, rows, seen, strides,
-    pools, ratios, offsets, shifts, lag, found
+    pools, ratios, offsets, shifts, lag, found, extra
 ):
     settled, last = found[len(seen), 2:], (counts[0] + {lanes} - 1) // {lanes}
     t, count, total = np.int64(0), counts[0], 1.0 * counts[0]
@@ -53,10 +57,17 @@ def run(
             parents[m] = 0
         edge, scale = shifts[t - 1] if t else 0.5, count / total
         for k in range(last):
-            b = old[k * {width} :]
-            for m in range({lanes}):
+            b = old[k * {width} + {weight} :]
+            for quad in range({lanes} // 4):  # so that only one sum in four waits for the last
+                m = 4 * quad
+                one = scale * b[m]
+                two = one + scale * b[m + 1]
+                three = two + scale * b[m + 2]
                 parents[np.uint64(np.int64(edge))] = k * {width} + m
-                edge += scale * b[{weight} + m]
+                parents[np.uint64(np.int64(edge + one))] = k * {width} + m + 1
+                parents[np.uint64(np.int64(edge + two))] = k * {width} + m + 2
+                parents[np.uint64(np.int64(edge + three))] = k * {width} + m + 3
+                edge += three + scale * b[m + 3]
         {constants}
         is_seen, undefined, parent = seen[t], 0, np.uint64(0)
         for m in range({lanes}):
@@ -64,7 +75,7 @@ def run(
         for k in range(blocks):
             b, own = new[k * {width} :], parents[k * {lanes} :]
             for m in range({lanes}):
-                parent = max(parent, np.uint64(own[m]))
+                parent = either(own[m] != 0, np.uint64(own[m]), parent)
                 {gather}
             {strides}
             for m in range(count - k * {lanes}, {lanes}):
@@ -77,6 +88,7 @@ def run(
         for m in range({lanes}):
             largest = work[{top} + m] if work[{top} + m] > largest else largest
         if undefined or not {log_zero} / 2 < largest < np.inf:
+            {rescue}
             is_undefined, count = undefined or largest > 0, count * {retry}
             spare -= count
             if is_undefined or spare < 0 or count > kept.shape[1]:
@@ -89,8 +101,8 @@ def run(
             b = old[k * {width} :]
             for m in range({lanes}):
                 gap = b[{weight} + m] - largest
-                bounded = gap if gap > -600.0 else -600.0
-                {exponential}
+                power = bounded_exp(gap)
+                w = power if gap > -600.0 else 0.0
                 b[{weight} + m] = w
                 total += w
                 squares += w * w
@@ -124,14 +136,24 @@ def run(
 class CompiledFilter:
     """For weights in closed form. Raises NotApplicableError if a kernel cannot compute them."""
 
-    def __init__(self, derivatives: Derivation) -> None:
-        self.derivatives, space = derivatives, derivatives.space
-        self.itinerary = itinerary = itinerary_of(derivatives)
+    imports = ""
+    rescue: tuple[str, ...] = ()  # lines for a row at which all weights vanish
+    scalars: tuple[sp.Symbol, ...] = ()  # what its formulas hold beside the parameters
+    work_columns = 0  # beside those of counts
+
+    def __init__(self, itinerary: Itinerary) -> None:
+        self.itinerary, self.derivatives = itinerary, itinerary.derivatives
+        derivatives, space = itinerary.derivatives, itinerary.space
         self.inputs, self.most_boost = itinerary.inputs, _MOST_BOOST if itinerary.is_guided else 1
         self.held, self.carried = len(derivatives.before), len(derivatives.before) + len(derivatives.smooth)
         every = [x for stride in itinerary.strides for x in (*stride.carried, *stride.weight)]
-        exprs, constants = hoist(every, (*derivatives.before, *itinerary.after, *itinerary.standards), "r")
-        self.constants = vectorised(constants.values(), (*space.parameters, SHARE), (OBSERVED, *space.given))
+        self.tables = Tables(every, itinerary.standards, space.parameters)
+        drawn = (*itinerary.standards, *self.tables.symbols)
+        self.pooled = dict(zip(drawn, (*range(len(self.inputs)), *self.tables.owners), strict=True))
+        exprs, constants = hoist(self.tables.exprs, (*derivatives.before, *itinerary.after, *drawn), "r")
+        self.constants = vectorised(
+            constants.values(), (*space.parameters, SHARE, *self.scalars), (OBSERVED, *space.given)
+        )
         rest, loops, costs = iter(exprs), [], []
         for stride in itinerary.strides:
             own = Stride(stride.inputs, *([next(rest) for _ in x] for x in (stride.carried, stride.weight)))
@@ -140,22 +162,30 @@ class CompiledFilter:
         work = (itinerary.repeats * costs[0] + max(costs)) / _SIMPLE_LINES
         self.cost = max(work, 1.0) if itinerary.is_guided else 1.0
         counts = max(len(_counts_in(each)) for each in itinerary.strides)
-        self.top = (_WORK_COLUMNS + counts) * LANES  # the place in `work` of each lane's largest log weight
-        self.source = _COUNTING * bool(counts) + self._source(loops, len(constants))
+        self.top = (
+            self.work_columns + _WORK_COLUMNS + counts
+        ) * LANES  # the place in `work` of each lane's largest log weight
+        self.source = self.imports + _COUNTING * bool(counts) + self._source(loops, len(constants))
 
     def _loop(self, stride: Stride, constants: list[sp.Symbol]) -> list[str]:
         """One stride for each particle of a block, on the numbers of the draw `at`."""
-        itinerary, held, own = self.itinerary, self.held, {each.standard for each in stride.inputs}
-        pools = {s: i for i, s in enumerate(itinerary.standards) if s in own}
+        itinerary, held = self.itinerary, self.held
+        used = symbols_in(*stride.carried, *stride.weight)
+        pools = {s: i for i, s in enumerate(self.pooled) if s in used}
         names = {s: f"r{i}" for i, s in enumerate(constants)} | {s: f"x{i}[m]" for s, i in pools.items()}
         names |= {s: f"s{i}" for i, s in enumerate(self.derivatives.before)}
-        counting = _counting(stride, names, [f"s{i} = {_column(i)}" for i in range(held)])
-        moving, moved = scalar_source(stride.carried, names, "u")
-        names |= dict(zip(itinerary.after, moved, strict=False))
-        weighing, weight = scalar_source(stride.weight, names, "v")
+        loads = [f"s{i} = {_column(i)}" for i in range(held)]
+        preparing = self._preparing(stride, names, loads)
+        if itinerary.after:
+            moving, moved = scalar_source(stride.carried, names, "u")
+            names |= dict(zip(itinerary.after, moved, strict=False))
+            weighing, weight = scalar_source(stride.weight, names, "v")
+        else:  # a guided move and its weight have most of their lines in common
+            moving, found = scalar_source([*stride.carried, *stride.weight], names, "u")
+            weighing, moved, weight = [], found[: len(stride.carried)], found[len(stride.carried) :]
         ratios = itinerary.ratios(stride)
         body = [
-            *(f"s{i} = {_column(i)}" for i in range(held)),
+            *loads,
             *moving,
             *weighing,
             *(f"{_column(i)} = {moved[i]}" for i in range(held)),
@@ -167,11 +197,30 @@ class CompiledFilter:
             total = " + ".join([f"({weight[0]} if is_seen else 0.0)", *(f"y{i}[m]" for i in ratios)])
             body.append(f"{_column(self.carried + 1)} = {total}")
         return [
-            *(f"x{i} = pools[{i}, offsets[at, {i}] + k * {LANES} :]" for i in pools.values()),
+            *(f"x{i} = pools[{i}, offsets[at, {self.pooled[s]}] + k * {LANES} :]" for s, i in pools.items()),
             *(f"y{i} = ratios[{i}, offsets[at, {i}] + k * {LANES} :]" for i in ratios),
-            *counting,
-            *_for_each_lane(body),
+            *preparing,
+            *self._stepping(body, weight),
         ]
+
+    def _preparing(self, stride: Stride, names: dict[sp.Expr, str], loads: list[str]) -> list[str]:
+        """Lines that draw the move's counts, a block at a time. Each one's place in `work` joins `names`."""
+        lines = []
+        for number, count in enumerate(_counts_in(stride), _WORK_COLUMNS):
+            computing, arguments = scalar_source(count.args, names, "q")
+            stores = (f"work[{column * LANES} + m] = {each}" for column, each in enumerate(arguments))
+            lines += [
+                *for_each_lane([*loads, *computing, *stores]),
+                f"count_block(work, np.int64({number * LANES}))",
+            ]
+            names[count] = f"work[{number * LANES} + m]"
+        return lines
+
+    def first_work_column(self, stride: Stride) -> int:
+        return _WORK_COLUMNS + len(_counts_in(stride))
+
+    def _stepping(self, body: list[str], weight: list[str]) -> list[str]:
+        return for_each_lane(body)
 
     def _strides(self, loops: list[list[str]]) -> list[str]:
         repeats, lines = self.itinerary.repeats, []
@@ -189,8 +238,6 @@ class CompiledFilter:
         from glrsim.model.compilation import indented  # Numba is slow to import
 
         held, sums = self.held, range(len(self.derivatives.smooth))
-        gap = sp.Symbol("[gap]")
-        lines, (power,) = scalar_source([sp.exp(gap)], {gap: "bounded"}, "e")
         gather = [f"{_column(i)} = old[parent + np.uint64({i * LANES})]" for i in range(self.carried + 1)]
         return _SOURCE.format(
             lanes=LANES,
@@ -201,11 +248,11 @@ class CompiledFilter:
             log_zero=LOG_ZERO,
             retry=_RETRY,
             top=self.top,
+            rescue=indented(list(self.rescue), 3),
             constants=indented([f"r{i} = rows[{i}, t]" for i in range(constants)], 2),
             gather=indented(gather, 4),
             strides=indented(self._strides(loops), 3),
             zero_sums=indented([f"a{j} = 0.0" for j in sums], 2),
-            exponential=indented([*lines, f"w = {power} if gap > -600.0 else 0.0"], 4),
             add_sums=indented(
                 [
                     line
@@ -227,6 +274,20 @@ class CompiledFilter:
         boosts: Ints | None = None,
     ) -> FilterPass:
         """A row at which all weights vanish is tried again with more particles, up to `most_boost` times."""
+        return self.run_with(0, np.empty(0), values, steps, particles, tuning, noise, boosts)
+
+    def run_with(
+        self,
+        extra: object,
+        scalars: Floats,
+        values: Floats,
+        steps: Steps,
+        particles: int,
+        tuning: Tuning,
+        noise: Noise,
+        boosts: Ints | None = None,
+    ) -> FilterPass:
+        """`extra` is for the lines that a subclass adds to the kernel."""
         from glrsim.model.compilation import compiled
 
         counts, most = np.full(len(steps) + 1, particles), most_particles(particles, self.most_boost)
@@ -240,7 +301,9 @@ class CompiledFilter:
         cloud[0, :first, -1] = (np.arange(first * LANES) < counts[0]).reshape(first, LANES)
         kept = np.empty((len(self.derivatives.smooth), blocks * LANES))
         kept[:, 0] = 0
-        rows = self.constants(np.append(values, tuning.share), [steps.observed, *steps.given])
+        rows = self.constants(
+            np.concatenate([values, [tuning.share], scalars]), [steps.observed, *steps.given]
+        )
         found = np.zeros((len(steps) + 1, 2 + len(kept)))
         compiled(self.source).run(
             cloud[0].ravel(),
@@ -259,6 +322,7 @@ class CompiledFilter:
             noise.shifts,
             tuning.lag or len(steps) + 1,
             found,
+            extra,
         )
         return FilterPass.from_running(found[:-1, 0], found[:-1, 2:], found[:-1, 1])
 
@@ -267,21 +331,7 @@ def _counts_in(stride: Stride) -> list[CountQuantile]:
     return [x for x in nodes_of(sp.Tuple(*stride.carried), CountQuantile) if len(x.args) == 3]
 
 
-def _counting(stride: Stride, names: dict[sp.Expr, str], loads: list[str]) -> list[str]:
-    """Lines that draw the move's counts, a block at a time. Each count's place in `work` joins `names`."""
-    lines = []
-    for number, count in enumerate(_counts_in(stride), _WORK_COLUMNS):
-        computing, arguments = scalar_source(count.args, names, "q")
-        stores = (f"work[{column * LANES} + m] = {each}" for column, each in enumerate(arguments))
-        lines += [
-            *_for_each_lane([*loads, *computing, *stores]),
-            f"count_block(work, np.int64({number * LANES}))",
-        ]
-        names[count] = f"work[{number * LANES} + m]"
-    return lines
-
-
-def _for_each_lane(body: list[str]) -> list[str]:
+def for_each_lane(body: list[str]) -> list[str]:
     return [f"for m in range({LANES}):", *_nested(body)]
 
 
@@ -299,4 +349,6 @@ def _aligned(size: int) -> Floats:
     return spare[-spare.ctypes.data % 64 // 8 :][:size]
 
 
-compiled_filter = lru_cache(maxsize=32)(CompiledFilter)
+@lru_cache(maxsize=32)
+def compiled_filter(derivatives: Derivation) -> CompiledFilter:
+    return CompiledFilter(itinerary_of(derivatives))

@@ -126,7 +126,7 @@ class ParticleLikelihood(Likelihood):
             own = self.better_at(values)
             own = self if own.filter.derivatives is self.filter.derivatives else own
         if own.filter.most_boost > 1 and own.filter.derivatives.space.is_defined(values):
-            windows = Windows(own._pools(_TUNING_PARTICLES, stream), values, own._room(_TUNING_PARTICLES))
+            windows = own._windows(own._pools(_TUNING_PARTICLES, stream), values, _TUNING_PARTICLES)
             survey = own._pass(values, _TUNING_PARTICLES, windows, stream.child("survey"), 0)
             own = replace(own, boosts=best_boosts(survey.effective, own.filter.most_boost))
 
@@ -144,8 +144,9 @@ class ParticleLikelihood(Likelihood):
             self.filter.inputs, self.parameters.symbols, particles, stream.child("pools"), widened
         )
 
-    def _room(self, count: int) -> int:
-        return most_particles(count, self.filter.most_boost) + LANES
+    def _windows(self, source: Source, values: Floats, count: int) -> Windows:
+        room = most_particles(count, self.filter.most_boost) + LANES
+        return Windows(source, values, room, self.filter.tables)
 
     def _pass(self, values: Floats, count: int, windows: Windows, stream: Stream, group: int) -> FilterPass:
         """Through all the series, up to the first row whose log density is not finite."""
@@ -176,7 +177,7 @@ class ParticleLikelihood(Likelihood):
             log_density, scores = np.zeros((groups, steps)), np.full((groups, steps, len(theta)), np.nan)
             if not self.filter.derivatives.space.is_defined(values):
                 return RowEstimates.exact(log_density[0] + np.nan, scores[0])
-            windows, lost = Windows(pools, values, self._room(count)), [groups]
+            windows, lost = self._windows(pools, values, count), [groups]
 
             def run(group: int) -> None:
                 if group < min(lost):  # only the first to be lost is reported, however the threads fall

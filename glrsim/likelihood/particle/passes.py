@@ -11,6 +11,7 @@ from glrsim.arrays import Floats, Ints, stacked
 from glrsim.derive.particles.guided import Guided, Stride
 from glrsim.derive.tangents import SHARE, Derivatives
 from glrsim.likelihood.particle.pools import Noise
+from glrsim.likelihood.particle.tables import Tables
 from glrsim.model.codegen import vectorised
 from glrsim.model.process import Input, draw_each
 from glrsim.model.state_space import Steps
@@ -48,9 +49,10 @@ class FilterPass:
 
 
 class Itinerary:
-    """The strides that a particle takes, from either derivation."""
+    """The strides that a particle takes, from either derivation, unless others are given."""
 
-    def __init__(self, derivatives: Derivation) -> None:
+    def __init__(self, derivatives: Derivation, strides: list[Stride] | None = None) -> None:
+        self._given = strides
         self.derivatives, self.space = derivatives, derivatives.space
         self.repeats = self.space.model.substeps - 1
         self.is_guided = isinstance(derivatives, Guided)
@@ -67,6 +69,8 @@ class Itinerary:
     @cached_property
     def strides(self) -> list[Stride]:
         """A substep before the last, if there is any, and then those of the rows."""
+        if self._given:
+            return self._given
         if isinstance(own := self.derivatives, Guided):
             return own.strides[1:]
         return [Stride((*own.space.move.inputs, *own.sampled), own.move, own.weight)]
@@ -124,6 +128,10 @@ class Filter(Protocol):
 
     @property
     def derivatives(self) -> Derivation: ...
+
+    @property
+    def tables(self) -> Tables | None:
+        """What it reads beside the pools."""
 
     def run(
         self,

@@ -13,6 +13,7 @@ import sympy as sp
 from scipy import special
 
 from glrsim.arrays import Floats, Ints
+from glrsim.likelihood.particle.tables import Tables
 from glrsim.model.codegen import vectorised
 from glrsim.model.process import Input, shape_values
 from glrsim.model.state_space import shape_log_density
@@ -161,14 +162,14 @@ def systematic(weights: Floats, count: int, shift: float) -> Ints:
     """Indices drawn in proportion to the weights, by one comb whose teeth are 1/count apart."""
     edges = np.cumsum(weights)
     ends = np.minimum((edges / edges[-1] * count + shift).astype(int), count)
-    return np.repeat(np.arange(len(weights)), np.diff(ends, prepend=0))
+    return np.bincount(ends, minlength=count)[:count].cumsum()
 
 
 @dataclass(frozen=True)
 class Noise:
-    """All the random numbers of one pass. FilterStep t reads `pools[i]` from `offsets[t, i]` on."""
+    """All the random numbers of one pass. Step t reads `pools[i]` from `offsets[t, i]` on."""
 
-    pools: Floats  # (inputs, size + room)
+    pools: Floats  # (inputs + tables, size + room)
     log_ratios: Floats  # like `pools`, for the move's inputs
     offsets: Ints  # (T, inputs)
     shifts: Floats  # (T,), of the resampling
@@ -178,18 +179,21 @@ class Noise:
 class Windows:
     """A source's pools, each continued from its beginning so that a window of `room` may start anywhere."""
 
-    def __init__(self, source: Source, values: Floats, room: int) -> None:
+    def __init__(self, source: Source, values: Floats, room: int, tables: Tables | None = None) -> None:
         pools = source.pools(values)
-        self.size = len(pools[0]) if pools else 1
-        self.pools, self.log_ratios = np.zeros((2, len(pools), self.size + room))
+        self.inputs, self.size = len(pools), len(pools[0]) if pools else 1
+        pools = [*pools, *(tables(values, pools) if tables else ())]
+        self.pools = np.empty((len(pools), self.size + room))
+        self.log_ratios = np.zeros((self.inputs, self.size + room))
         for table, rows in ((self.pools, pools), (self.log_ratios, source.log_ratios)):
             for line, row in zip(table, rows, strict=False):
-                line[:] = np.resize(row, len(line))
+                for start in range(0, len(line), self.size):
+                    line[start : start + self.size] = row[: len(line) - start]
 
     def noise(self, steps: int, stream: Stream) -> Noise:
         generator = stream.generator()
         shifts, offsets = (
             generator.random(steps),
-            generator.integers(self.size, size=(len(self.pools), steps)),
+            generator.integers(self.size, size=(self.inputs, steps)),
         )
         return Noise(self.pools, self.log_ratios, offsets.T.copy(), shifts, stream.child("start"))

@@ -47,7 +47,7 @@ class _Separable:
     """Sums each column over a row's event, and then mixes the columns."""
 
     def __init__(self, separated: Separated, observation: Observation) -> None:
-        self.observation, self.sides = observation, len(separated.inequalities)
+        self.separated, self.observation, self.sides = separated, observation, len(separated.inequalities)
         self.columns = SampleColumns(
             [*(each.key for each in separated.inequalities), *separated.columns], observation
         )
@@ -69,9 +69,9 @@ class _Separable:
     def sums(self, draws: Draws, values: Floats, rows: Rows) -> tuple[Floats, Floats]:
         table = by_row(self.row_exprs, self.observation, values, rows)
         below, total = self.column_sums(draws, values, table[1 : 1 + self.sides])
-        below = np.where(table[0, :, None] < 0, total - below, below)
-        below[np.isnan(table[: 1 + self.sides]).any(0)] = np.nan
-        return mixed(table[1 + self.sides :], below, total)
+        if (is_undefined := np.isnan(table[: 1 + self.sides])).any():
+            below[is_undefined.any(0)] = np.nan
+        return mixed(table[1 + self.sides :], below, total, table[0])
 
     def column_sums(self, draws: Draws, values: Floats, thresholds: Floats) -> tuple[Floats, Floats]:
         """(T, columns) over samples with keys up to the row's thresholds, and (columns,) over all."""
@@ -96,18 +96,23 @@ class Sorted(Binned):
 
     way = "sorts the samples once, and looks each row up"
 
-    def column_sums(self, draws: Draws, values: Floats, thresholds: Floats) -> tuple[Floats, Floats]:
+    def running_sums(self, draws: Draws, values: Floats) -> tuple[Thresholds, Floats] | None:
+        """The keys, and (samples + 1, columns) of sums up to each place. None if they cannot be kept."""
+
         def sort() -> tuple[Thresholds, Floats]:
             whole = self.columns.whole(draws, values)
             order, running = np.argsort(whole[0]), np.zeros((draws.size + 1, self.width))
             for index, column in enumerate(whole[1:]):
                 np.cumsum(column[order], out=running[1:, index])
-            return Thresholds(whole[0, order]), running
+            return Thresholds(np.nextafter(whole[0, order], -np.inf)), running  # an equal key counts
 
-        if not (kept := draws.derived(self, 2 * (self.width + 4), sort)):  # sorting takes several copies
+        return draws.derived(self, 2 * (self.width + 4), sort)  # sorting takes several copies
+
+    def column_sums(self, draws: Draws, values: Floats, thresholds: Floats) -> tuple[Floats, Floats]:
+        if not (kept := self.running_sums(draws, values)):
             return super().column_sums(draws, values, thresholds)
         keys, running = kept
-        return running.take(keys.places(np.nextafter(thresholds[0], np.inf)), axis=0), running[-1]
+        return running.take(keys.places(thresholds[0]), axis=0), running[-1]
 
 
 class Gridded(_Separable):
@@ -203,9 +208,7 @@ class Indexed:
         are_lines = np.isfinite(table[: 3 * sides]).all() and (sides == 1 or (scales > 0).all())
         if not (are_lines and (index := draws.derived(self, self.kernels.stored.count, build))):
             return self.direct.sums(draws, values, rows)
-        below = index.sums(intercepts, slopes)
-        below = np.where(scales[0, :, None] < 0, index.total - below, below)
-        return mixed(table[3 * sides :], below, index.total)
+        return mixed(table[3 * sides :], index.sums(intercepts, slopes), index.total, scales[0])
 
 
 EventSums = Binned | Gridded | Pairwise | Indexed

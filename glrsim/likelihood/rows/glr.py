@@ -96,21 +96,22 @@ class GlrDensity:
 
     def by_pivot(self, draws: Draws, values: Floats, rows: Rows) -> Floats:
         """(T, pivots, quantities)."""
-        below, above = np.zeros((2, len(rows), len(self.design.pivots), len(self.design.quantities)))
-        counts = []
+        design, counts = self.design, []
+        below, above = np.zeros((2, len(design.pivots), len(design.quantities), len(rows)))
         for engine, weights in zip(self.engines, self.events.values(), strict=True):
-            inside, total = engine.sums(draws, values, rows)
-            outside = total - inside
-            if self.design.upper_tail:
-                counts.append(inside[:, -1])
-                outside[outside[:, -1] == 0] = 0  # not a difference of roundings
-            for column, (i, k) in enumerate(weights):
-                below[:, i, k] += inside[:, column]
-                above[:, i, k] += outside[:, column]
+            inside, total = (each.T for each in engine.sums(draws, values, rows))
+            for column, place in enumerate(weights):
+                below[place] += inside[column]
+            if design.upper_tail:
+                counts.append(inside[-1])
+                outside = total - inside
+                outside[:, outside[-1] == 0] = 0  # not a difference of roundings
+                for column, place in enumerate(weights):
+                    above[place] -= outside[column]
         if counts:
             # The weights have mean zero, so −1{g > z} serves as well as 1{g ≤ z}, and holds fewer samples.
-            below = np.where((counts[0] > draws.size / 2)[:, None, None] & self.switchable, -above, below)
-        return below / draws.size
+            below = np.where((counts[0] > draws.size / 2) & self.switchable[:, None], above, below)
+        return below.transpose(2, 0, 1) / draws.size
 
     def mixture(self, values: Floats, rows: Rows, stream: Stream) -> Floats:
         """(T, pivots, quantities): the shares of least variance, C^-1 1 / (1' C^-1 1).

@@ -7,7 +7,7 @@ import sympy as sp
 from glrsim.errors import NotApplicableError
 from glrsim.model.codegen import scalar_source
 
-IMPORTS = "from glrsim.likelihood.rows.kernel_tools import power, scratch\n"
+IMPORTS = "from glrsim.likelihood.rows.kernel_tools import power\nfrom glrsim.model.machine import scratch\n"
 
 
 def loop_body(exprs: Sequence[sp.Expr], names: Mapping[sp.Symbol, str]) -> tuple[list[str], list[str]] | None:

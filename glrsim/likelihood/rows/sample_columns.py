@@ -75,7 +75,13 @@ def by_row(exprs: Sequence[sp.Expr], observation: Observation, values: Floats, r
     return stacked(evaluate(values, [rows.observed, *rows.context]), len(rows))
 
 
-def mixed(factors: Floats, below: Floats, total: Floats) -> tuple[Floats, Floats]:
-    """Sums of columns, (T, columns) and (columns,), as two arrays of (T, weights)."""
-    mixtures = factors.reshape(-1, len(total), len(below))
-    return np.einsum("kjt,tj->tk", mixtures, below), np.einsum("kjt,j->tk", mixtures, total)
+def mixed(factors: Floats, below: Floats, total: Floats, scales: Floats) -> tuple[Floats, Floats]:
+    """Sums of columns, (T, columns) and (columns,), as two arrays of (T, weights).
+
+    A row whose scale is negative takes the samples that `below` leaves out.
+    """
+    # NumPy is several times slower unless the rows lie along the last axis.
+    mixtures, columns = factors.reshape(-1, len(total), len(below)), np.ascontiguousarray(below.T)
+    if (is_flipped := scales < 0).any():
+        columns = np.where(is_flipped, total[:, None] - columns, columns)
+    return np.einsum("kjt,jt->kt", mixtures, columns).T, (total @ mixtures).T

@@ -1,6 +1,6 @@
 """Random numbers inside kernels.
 
-Each number is a function of a key and a counter. ChainPaths with one key therefore share their numbers
+Each number is a function of a key and a counter. Paths with one key therefore share their numbers
 whatever the parameters, and each clock has a sequence of its own.
 """
 
