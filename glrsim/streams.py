@@ -18,5 +18,11 @@ class Stream:
 
     def generator(self) -> np.random.Generator:
         """A new generator, at the start of this stream."""
-        digest = hashlib.sha256("\0".join(map(str, (self.seed, *self.path))).encode()).digest()
-        return np.random.Generator(np.random.SFC64(int.from_bytes(digest, "little")))
+        return np.random.Generator(np.random.SFC64(int.from_bytes(self._digest(), "little")))
+
+    def key(self) -> np.uint64:
+        """For the numbers of `kernel_draws`."""
+        return np.uint64(int.from_bytes(self._digest()[:8], "little"))
+
+    def _digest(self) -> bytes:
+        return hashlib.sha256("\0".join(map(str, (self.seed, *self.path))).encode()).digest()

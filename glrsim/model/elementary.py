@@ -1,4 +1,4 @@
-"""exp and log for kernels, without branches or calls, so that the loops around them vectorise.
+"""Elementary functions for kernels, without branches or calls, so that the loops around them vectorise.
 
 Numba's own are calls into the C library, one value at a time. These are within two units in the last
 place, and treat zero, infinity and NaN as NumPy does.
@@ -23,6 +23,8 @@ _ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(2, 14))
 _SHORT_EXP_SERIES = (1.0, 1.0, *_EXP_SERIES[:10])
+_SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(12))
+_COSINE_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(12))
 _ATANH_SERIES = tuple(2 / k for k in range(3, 27, 2))
 
 
@@ -92,3 +94,9 @@ def log1p(x: float) -> float:
     rounded = 1.0 + x
     lost = (x - (rounded - 1.0)) / rounded
     return log(rounded) + (lost if abs(x) < 0.5 else 0.0)
+
+
+@_inlined
+def sine_and_cosine(x: float) -> tuple[float, float]:
+    """For |x| up to π/2, to within 1e-15."""
+    return x * _twelve_terms(x * x, _SINE_SERIES), _twelve_terms(x * x, _COSINE_SERIES)

@@ -46,6 +46,8 @@ class Draws:
 
     def chunks(self, shapes: Sequence[tuple[float, ...]]) -> Iterator[Floats]:
         """Arrays of (inputs, at most CHUNK), given each input's shape."""
+        from glrsim.sampling.bulk import fill  # imports Numba, which is slow
+
         if shapes != self.shapes:
             self.kept, self.shapes = [], shapes
         for index, start in enumerate(range(0, self.size, CHUNK)):
@@ -54,9 +56,7 @@ class Draws:
                 continue
             chunk = np.empty((len(self.inputs), min(CHUNK, self.size - start)))
             for row, each, shape in zip(chunk, self.inputs, shapes, strict=True):
-                row[:] = each.law.standard.draw(
-                    self.stream.child(each.name, index).generator(), len(row), *shape
-                )
+                fill(row, each.law.standard, shape, self.stream.child(each.name, index))
             if index < self.most_kept:
                 self.kept.append(chunk)
             yield chunk

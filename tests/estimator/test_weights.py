@@ -68,10 +68,13 @@ def model(inputs, output, theta=1.0):
 
 
 def estimates(spec, pivot, quantities, points, size=40_000):
-    """(groups, points, quantities), by the definition: no fast kernel is involved."""
+    """(groups, points, quantities), by the definition: no fast kernel is involved.
+
+    Each batch gives four groups, as an error from only 16 of these skewed means is itself too uncertain.
+    """
     observation, values = observation_of(spec), built(spec).values
     shapes = shape_values(observation.inputs, observation.parameters, values)
-    found = np.zeros((16, len(points), len(quantities)))
+    found = np.zeros((16, 4, len(points), len(quantities)))
     for group in range(16):
         samples = np.hstack(list(Draws(observation.inputs, size, Stream(1, (group,))).chunks(shapes)))
         for k, quantity in enumerate(quantities):
@@ -80,8 +83,9 @@ def estimates(spec, pivot, quantities, points, size=40_000):
                     [term.level, term.weight], observation.parameters, observation.standards
                 )
                 level, weight = function(values, samples)
-                found[group, :, k] += np.mean((level <= np.array(points)[:, None]) * weight, axis=1)
-    return found
+                terms = np.broadcast_to((level <= np.array(points)[:, None]) * weight, (len(points), size))
+                found[group, :, :, k] += terms.reshape(len(points), 4, -1).mean(2).T
+    return found.reshape(64, len(points), -1)
 
 
 def test_a_parameter_in_the_density_has_the_factor_that_the_paper_drops():

@@ -17,7 +17,7 @@ class Tables:
     ) -> None:
         whole, fixed = sp.Tuple(*exprs), set(parameters)
         varying: dict[sp.Basic, frozenset[sp.Basic]] = {}
-        costly, candidates = set[sp.Basic](), {}
+        costly, candidates = set[sp.Basic](), dict[sp.Expr, sp.Symbol]()
         for node in nodes_of(whole, sp.Basic):
             own = frozenset([node] * (node.is_Symbol and node not in fixed))
             varying[node] = own.union(*(varying[part] for part in node.args))

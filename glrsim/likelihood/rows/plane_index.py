@@ -13,17 +13,23 @@ from glrsim.arrays import Floats, Ints
 from glrsim.derive.separation import Plane
 from glrsim.likelihood.rows.sample_columns import LoopBody, SampleColumns
 from glrsim.model.compilation import compiled, indented, kernel
+from glrsim.model.machine import prefetch
 from glrsim.model.process import Observation
 from glrsim.sampling.binning import Thresholds
 from glrsim.sampling.draws import Draws
 
 _STRIP_COST = 1200  # a look-up in one more strip, in samples looked at
 _TILE = 16  # samples between two running sums, which fill the vector registers without a remainder
-_PILOT = (4096, 1 << 22)
+_PILOT = (4096, 1 << 20)
+_MOST_CELLS = 4096  # in a strip; with more, ordering it outgrows the cache
+_ANNOUNCED = 64  # samples of a row; the processor fetches any more by itself
+_AHEAD = 16  # samples by which a write is announced
 _TAIL_STRIPS = 4  # ever thinner ones at each end, as the outermost is looked at whole
 _MOST_SHEAR = 3  # in spreads of u; with more, a line of another slope would cross most samples
 
 _SOURCE = """
+from glrsim.model.machine import prefetch
+
 @kernel
 def accumulate(p, x, starts, running):
     {constants}
@@ -39,16 +45,25 @@ def accumulate(p, x, starts, running):
 def add(p, x, starts, running, crossings, intercepts, slopes, below):
     {constants}
     one, tile = np.uint64(1), np.uint64({tile})
+    spans = np.zeros((len(below) + 2, 2), np.uint64)
     for k in range(len(starts)):
         for t in range(len(below)):
             first = last = np.uint64(starts.shape[1])
             for side in range({sides}):
                 near, far = np.uint64(crossings[side, k, t]), np.uint64(crossings[side, k + 1, t])
                 first, last = min(first, min(near, far)), min(last, max(near, far))
-            begin = np.uint64(starts[k, first]) // tile * tile
             end = (np.uint64(starts[k, last + one]) + tile - one) // tile * tile
+            spans[t, 0], spans[t, 1] = np.uint64(starts[k, first]) // tile * tile, min(end, starts[k, -1])
+        for t in range(len(below)):
+            # A row's samples are too few for the processor to learn where they lie, so it is told early.
+            soon = np.int64(spans[t + 2, 0])
+            prefetch(running, soon // {tile} * running.shape[1])
+            for line in range(soon, min(np.int64(spans[t + 2, 1]), soon + {announced}), 8):
+                for j in range({stored}):
+                    prefetch(x, j * x.shape[1] + line)
+            begin = spans[t, 0]
             {load}
-            for m in range(begin, min(end, np.uint64(starts[k, -1]))):
+            for m in range(begin, spans[t, 1]):
                 {add_inside}
             {report}
 """
@@ -69,6 +84,8 @@ class PlaneKernels:
             constants=indented(body.loads, 1),
             sides=len(sides),
             tile=_TILE,
+            announced=_ANNOUNCED,
+            stored=self.stored.count,
             zeros=indented([f"s{j} = 0.0" for j, _ in sums], 2),
             store=indented([f"running[tile, {j}] = s{j}" for j, _ in sums], 3),
             store_total=indented([f"running[-1, {j}] += s{j}" for j, _ in sums], 2),
@@ -107,9 +124,8 @@ class PlaneIndex:
         self.shear = shear if abs(shear) * _spread(v) <= _MOST_SHEAR * _spread(u) else 0.0
         count, tail = math.ceil(math.sqrt(draws.size / _STRIP_COST)), 0.5 ** np.arange(_TAIL_STRIPS, 0, -1)
         strips = Thresholds(_quantiles(v, np.r_[tail, 1:count, count - tail[::-1]]))
-        self.cells = Thresholds(
-            _quantiles(u + self.shear * v, np.arange(1, draws.size // (count * _TILE) + 2))
-        )
+        cells = min(draws.size // (count * _TILE) + 1, _MOST_CELLS)
+        self.cells = Thresholds(_quantiles(u + self.shear * v, np.arange(1, cells + 1)))
         seen = np.bincount(strips.places(v), minlength=len(strips.sorted))
         room = (np.sqrt(seen) + 3.5) ** 2 * (draws.size / pilot_size)  # seven standard deviations over
         bounds = _TILE * np.r_[0, np.cumsum(room // _TILE + 2, dtype=np.int64)]
@@ -118,24 +134,29 @@ class PlaneIndex:
             if not _deal(buffer, strips.places(buffer[1, :size]), self.samples, ends, bounds[1:] - _TILE):
                 raise UnindexableError
         self.edges = np.r_[strips.sorted[0], strips.sorted[:-1], strips.sorted[-2]]
-        self.starts = np.array([self._order(start, end) for start, end in zip(bounds, ends, strict=False)])
+        self.starts = np.empty((len(ends), len(self.cells.sorted) + 1), np.uint32)
         self.running = np.zeros((bounds[-1] // _TILE + 1, len(kernels.body.results)))
-        self.loops.accumulate(self.constants, self.samples, self.starts, self.running)
+        spare = np.empty((len(self.samples) + 1, (ends - bounds[:-1]).max()))
+        for k, (start, end) in enumerate(zip(bounds, ends, strict=False)):
+            self.starts[k] = self._order(start, end, spare)
+            self.loops.accumulate(self.constants, self.samples, self.starts[k : k + 1], self.running)
         self.total = self.running[-1]
         if not np.isfinite(self.total).all():
             raise UnindexableError
 
-    def _order(self, start: int, end: int) -> np.ndarray:
+    def _order(self, start: int, end: int, spare: Floats) -> Ints:
         """Orders one strip by cell. Returns where each cell starts, and then the end."""
-        strip = self.samples[:, start:end].copy()
-        heights = strip[0] + self.shear * strip[1]
+        strip, heights = spare[:-1], spare[-1, : end - start]
+        strip[:, : end - start] = self.samples[:, start:end]
+        u, v = strip[:2, : end - start]
+        np.add(u, np.multiply(v, self.shear, heights), heights)
         if not np.isfinite(heights.sum()):
             raise UnindexableError
-        self.edges[[0, -1]] = strip[1].min(initial=self.edges[0]), strip[1].max(initial=self.edges[-1])
+        self.edges[[0, -1]] = v.min(initial=self.edges[0]), v.max(initial=self.edges[-1])
         places = self.cells.places(heights)
         starts = start + np.r_[0, np.bincount(places, minlength=len(self.cells.sorted)).cumsum()]
         _deal(strip, places, self.samples, starts[:-1].copy(), starts[1:])
-        return starts.astype(np.uint32)
+        return starts
 
     def sums(self, intercepts: Floats, slopes: Floats) -> Floats:
         """(T, columns), over the samples under all of a row's lines. Both arguments are (lines, T)."""
@@ -171,6 +192,8 @@ def _deal(samples: Floats, places: np.ndarray, dealt: Floats, cursors: Ints, lim
         places[m] = cursors[place]
         cursors[place] += 1
     for j in range(len(samples)):
+        source, target = samples[j], dealt[j]
         for m in range(len(places)):
-            dealt[j, places[m]] = samples[j, m]
+            prefetch(target, np.int64(places[m]) + _AHEAD)
+            target[places[m]] = source[m]
     return True
