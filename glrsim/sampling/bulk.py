@@ -1,4 +1,8 @@
-"""Draws by the million. Without rejection they vectorise, and are several times faster than NumPy's."""
+"""Draws by the million. Without rejection they vectorise, and are several times faster than NumPy's.
+
+They are rounded to single precision. That moves a probability by far less than any batch could show, and lets
+an index of them take half the memory, which is what limits its speed.
+"""
 
 import math
 
@@ -10,6 +14,8 @@ from glrsim.model.elementary import exp, log, sine_and_cosine
 from glrsim.model.laws.kernel_draws import uniform
 from glrsim.model.laws.standard import NORMAL, STUDENT, Standard
 from glrsim.streams import Stream
+
+ROUNDED = (NORMAL, STUDENT)
 
 
 def fill(out: Floats, standard: Standard, shape: tuple[float, ...], stream: Stream) -> None:
@@ -29,7 +35,8 @@ def _normals(key: np.uint64, out: Floats) -> None:
     for m in range(len(out) // 2):
         radius = math.sqrt(-2 * log(uniform(key, 2 * m)))
         sine, cosine = sine_and_cosine(math.pi * (uniform(key, 2 * m + 1) - 0.5))
-        out[2 * m], out[2 * m + 1] = 2 * radius * sine * cosine, radius * (1 - 2 * sine * sine)
+        out[2 * m] = np.float32(2 * radius * sine * cosine)
+        out[2 * m + 1] = np.float32(radius * (1 - 2 * sine * sine))
 
 
 @kernel
@@ -39,4 +46,5 @@ def _students(key: np.uint64, df: float, out: Floats) -> None:
         power = -2 / df * log(uniform(key, 2 * m))
         growth = exp(power) - 1
         radius = math.sqrt(df * (growth if power > 1e-5 else power * (1 + power / 2)))
-        out[m] = radius * sine_and_cosine(math.pi * (uniform(key, 2 * m + 1) - 0.5))[0]
+        draw = radius * sine_and_cosine(math.pi * (uniform(key, 2 * m + 1) - 0.5))[0]
+        out[m] = np.float64(np.float32(draw)) if abs(draw) < 1e38 else draw

@@ -37,9 +37,9 @@ class Draws:
         self.room = kept_bytes * lasting
         self.made: dict[object, Any] = {}
 
-    def derived(self, owner: object, floats_per_sample: int, make: Callable[[], Derived]) -> Derived | None:
+    def derived(self, owner: object, bytes_per_sample: int, make: Callable[[], Derived]) -> Derived | None:
         """What `make` returned for this owner. None if it would not last, or if there is no room for it."""
-        if owner not in self.made and (size := 8 * floats_per_sample * self.size) <= self.room:
+        if owner not in self.made and (size := bytes_per_sample * self.size) <= self.room:
             self.room -= size
             self.made[owner] = make()
         return self.made.get(owner)

@@ -77,6 +77,8 @@ def run(
             for m in range({lanes}):
                 parent = either(own[m] != 0, np.uint64(own[m]), parent)
                 {gather}
+                if lag <= len(seen):
+                    b[{origin} + m] = old[parent + np.uint64({origin})]
             {strides}
             for m in range(count - k * {lanes}, {lanes}):
                 b[{weight} + m] = {log_zero}
@@ -238,7 +240,7 @@ class CompiledFilter:
         from glrsim.model.compilation import indented  # Numba is slow to import
 
         held, sums = self.held, range(len(self.derivatives.smooth))
-        gather = [f"{_column(i)} = old[parent + np.uint64({i * LANES})]" for i in range(self.carried + 1)]
+        gather = [f"{_column(i)} = old[parent + np.uint64({i * LANES})]" for i in range(self.carried)]
         return _SOURCE.format(
             lanes=LANES,
             width=(self.carried + 2) * LANES,

@@ -106,7 +106,7 @@ class Sorted(Binned):
                 np.cumsum(column[order], out=running[1:, index])
             return Thresholds(np.nextafter(whole[0, order], -np.inf)), running  # an equal key counts
 
-        return draws.derived(self, 2 * (self.width + 4), sort)  # sorting takes several copies
+        return draws.derived(self, 16 * (self.width + 4), sort)  # sorting takes several copies
 
     def column_sums(self, draws: Draws, values: Floats, thresholds: Floats) -> tuple[Floats, Floats]:
         if not (kept := self.running_sums(draws, values)):
@@ -206,7 +206,8 @@ class Indexed:
                 return None
 
         are_lines = np.isfinite(table[: 3 * sides]).all() and (sides == 1 or (scales > 0).all())
-        if not (are_lines and (index := draws.derived(self, self.kernels.stored.count, build))):
+        size = self.kernels.stored.count * self.kernels.dtype.itemsize
+        if not (are_lines and (index := draws.derived(self, size, build))):
             return self.direct.sums(draws, values, rows)
         return mixed(table[3 * sides :], index.sums(intercepts, slopes), index.total, scales[0])
 

@@ -16,14 +16,15 @@ from glrsim.model.compilation import compiled, indented, kernel
 from glrsim.model.machine import prefetch
 from glrsim.model.process import Observation
 from glrsim.sampling.binning import Thresholds
+from glrsim.sampling.bulk import ROUNDED
 from glrsim.sampling.draws import Draws
 
 _STRIP_COST = 1200  # a look-up in one more strip, in samples looked at
 _TILE = 16  # samples between two running sums, which fill the vector registers without a remainder
 _PILOT = (4096, 1 << 20)
-_MOST_CELLS = 4096  # in a strip; with more, ordering it outgrows the cache
-_ANNOUNCED = 64  # samples of a row; the processor fetches any more by itself
-_AHEAD = 16  # samples by which a write is announced
+_MOST_CELLS = 8192  # in a strip; with more, ordering it outgrows the cache
+_ANNOUNCED = 8  # cache lines of a row; the processor fetches any more by itself
+_AHEAD = 24  # samples by which a write is announced
 _TAIL_STRIPS = 4  # ever thinner ones at each end, as the outermost is looked at whole
 _MOST_SHEAR = 3  # in spreads of u; with more, a line of another slope would cross most samples
 
@@ -58,7 +59,7 @@ def add(p, x, starts, running, crossings, intercepts, slopes, below):
             # A row's samples are too few for the processor to learn where they lie, so it is told early.
             soon = np.int64(spans[t + 2, 0])
             prefetch(running, soon // {tile} * running.shape[1])
-            for line in range(soon, min(np.int64(spans[t + 2, 1]), soon + {announced}), 8):
+            for line in range(soon, min(np.int64(spans[t + 2, 1]), soon + {announced}), {line}):
                 for j in range({stored}):
                     prefetch(x, j * x.shape[1] + line)
             begin = spans[t, 0]
@@ -77,6 +78,8 @@ class PlaneKernels:
         columns = [column.xreplace({plane.u: u, plane.v: v}) for column in plane.columns]
         others = [each for each in observation.standards if sp.Tuple(*columns).has(each)]
         self.stored = SampleColumns([plane.u, plane.v, *others], observation)
+        rounded = {each.standard for each in observation.inputs if each.law.standard in ROUNDED}
+        self.dtype = np.dtype(np.float32 if {plane.u, plane.v, *others} <= rounded else np.float64)
         self.body = body = LoopBody(columns, [u, v, *others], observation.parameters)
         sums, sides = list(enumerate(body.results)), range(len(plane.lines))
         inside = " & ".join(f"(x[0, m] <= a{i} - b{i} * x[1, m])" for i in sides)
@@ -84,7 +87,8 @@ class PlaneKernels:
             constants=indented(body.loads, 1),
             sides=len(sides),
             tile=_TILE,
-            announced=_ANNOUNCED,
+            announced=_ANNOUNCED * 64 // self.dtype.itemsize,
+            line=64 // self.dtype.itemsize,
             stored=self.stored.count,
             zeros=indented([f"s{j} = 0.0" for j, _ in sums], 2),
             store=indented([f"running[tile, {j}] = s{j}" for j, _ in sums], 3),
@@ -129,7 +133,7 @@ class PlaneIndex:
         seen = np.bincount(strips.places(v), minlength=len(strips.sorted))
         room = (np.sqrt(seen) + 3.5) ** 2 * (draws.size / pilot_size)  # seven standard deviations over
         bounds = _TILE * np.r_[0, np.cumsum(room // _TILE + 2, dtype=np.int64)]
-        self.samples, ends = np.empty((kernels.stored.count, bounds[-1])), bounds[:-1].copy()
+        self.samples, ends = np.empty((kernels.stored.count, bounds[-1]), kernels.dtype), bounds[:-1].copy()
         for buffer, size in kernels.stored.chunks(unkept(draws.size), values):
             if not _deal(buffer, strips.places(buffer[1, :size]), self.samples, ends, bounds[1:] - _TILE):
                 raise UnindexableError

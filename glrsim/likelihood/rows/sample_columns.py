@@ -35,7 +35,7 @@ class LoopBody:
         names = {s: f"p{i}" for i, s in enumerate(constants)}
         self.loads = [f"{name} = p[{i}]" for i, name in enumerate(names.values())]
         self.lines, self.results = scalar_source(
-            inner, names | {s: f"x[{i}, m]" for i, s in enumerate(variables)}
+            inner, names | {s: f"np.float64(x[{i}, m])" for i, s in enumerate(variables)}
         )
 
     def constants(self, values: Floats) -> Floats:
