@@ -65,18 +65,28 @@ class Box:
 
     def reach(self, theta: Floats) -> tuple[Floats, Floats]:
         """The lowest and highest values that one step from `theta` may take."""
-        if np.isinf(self.limits).all():
+        if not self._finite_limits:
             return self.low, self.high
-        ends = []
-        for limit, way in zip(self.limits, (-1, 1), strict=True):
-            with np.errstate(invalid="ignore"):
-                short = limit + _APPROACH * (theta - limit)
-            is_ahead = np.isfinite(limit) & (way * theta < way * limit)
-            ends.append(np.where(is_ahead, np.where(short == limit, theta, short), way * np.inf))
-        return np.maximum(self.low, ends[0]), np.minimum(self.high, ends[1])
+        ends = self.low.astype(float), self.high.astype(float)
+        for side, index, limit in self._finite_limits:  # few, and NumPy would take longer over them
+            value = float(theta[index])
+            if value < limit if side else value > limit:
+                short = limit + _APPROACH * (value - limit)
+                ends[side][index] = (min if side else max)(
+                    ends[side][index], value if short == limit else short
+                )
+        return ends
+
+    @cached_property
+    def _finite_limits(self) -> list[tuple[int, int, float]]:
+        return [
+            (side, k, float(self.limits[side, k]))
+            for side, k in np.argwhere(np.isfinite(self.limits)).tolist()
+        ]
 
     def advance(self, theta: Floats, step: Floats) -> Floats:
-        return np.clip(theta + step, *self.reach(theta))
+        low, high = self.reach(theta)
+        return np.minimum(np.maximum(theta + step, low), high)
 
     def project(self, theta: Floats) -> Floats:
         return np.clip(theta, self.low, self.high)

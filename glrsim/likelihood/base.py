@@ -14,6 +14,7 @@ from glrsim.streams import Stream
 GROUPS = 16  # independent groups of samples, whose spread gives the simulation error
 THINNING = 4  # a part of the data that is not this much smaller saves too little
 _SAFE_SQUARES = (1e-200, 1e200)  # within these, a sum of squares has neither overflowed nor lost a term
+_NARROW, _BLOCK = 16, 4096  # columns and rows
 _RIDGE = 1e-12  # the least eigenvalue of the scores' correlations that rounding leaves meaningful
 
 
@@ -59,7 +60,13 @@ class RowEstimates:
     @classmethod
     def total(cls, loglik: float, score: Floats) -> "RowEstimates":
         """Exact rows, added up into one. See `totals_of`."""
-        return cls.exact(np.array([loglik]), score[None])
+        found, height = cls.exact(np.array([loglik]), score[None]), float(loglik)
+        height = height if math.isfinite(height) else -np.inf
+        # A small fit makes hundreds of these, and would spend as long on the properties as on its rows.
+        vars(found).update(
+            loglik=height, score=score, usable=height > -np.inf and bool(np.isfinite(score).all())
+        )
+        return found
 
     @classmethod
     def from_groups(
@@ -126,11 +133,11 @@ class RowEstimates:
         """The lengths (P,) of the unit scores, and the cosines (P, P) between them. Safe from overflow."""
         scale, scores = 1.0, self.unit_scores
         with np.errstate(all="ignore"):
-            squares = (products := scores.T @ scores).diagonal()
+            squares = (products := _cross_products(scores)).diagonal()
             if not _SAFE_SQUARES[0] < squares.min() <= squares.max() < _SAFE_SQUARES[1]:
                 scale = np.abs(scores).max(0)
                 scores = scores / np.where(scale > 0, scale, 1)
-                squares = (products := scores.T @ scores).diagonal()
+                squares = (products := _cross_products(scores)).diagonal()
             lengths = np.sqrt(squares)
             return scale * lengths, products / lengths / lengths[:, None]
 
@@ -169,6 +176,14 @@ class RowEstimates:
             vectors / np.sqrt(np.maximum(values, _RIDGE)) / (scale[moving] * lengths)[:, None]
         )
         return directions
+
+
+def _cross_products(scores: Floats) -> Floats:
+    """BLAS is slow at a long, narrow matrix times itself, and quick at small products of two."""
+    if scores.shape[1] > _NARROW or len(scores) < 4 * _BLOCK:
+        return scores.T @ scores
+    parts = (scores[first : first + _BLOCK] for first in range(0, len(scores), _BLOCK))
+    return np.add.reduce([part.T @ part.copy("K") for part in parts])
 
 
 @lru_cache(maxsize=32)

@@ -106,7 +106,7 @@ class Model:
     name: str
     parameters: Mapping[str, float]
 
-    @property
+    @cached_property
     def parameter_symbols(self) -> tuple[sp.Symbol, ...]:
         return tuple(map(symbol, self.parameters))
 

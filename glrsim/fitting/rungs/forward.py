@@ -15,6 +15,7 @@ from glrsim.fitting.bounds import implied_box
 from glrsim.fitting.plan import Diagnosis
 from glrsim.fitting.result import Fit
 from glrsim.fitting.rungs.exact import ExactPlan, band, filtered_table, names_of, row_tables
+from glrsim.likelihood.rows.likelihood import RowLikelihood
 from glrsim.likelihood.series.forward import ROUNDING, ForwardLikelihood
 from glrsim.likelihood.series.known import KnownRows, KnownSeries
 from glrsim.likelihood.series.row_law import RowLaw, covariates, independent_rows
@@ -72,6 +73,8 @@ class ForwardPlan(ExactPlan):
     def _likelihoods(self, series: KnownSeries) -> Sequence[ForwardLikelihood]:
         laws = self._laws(series)
         options = [law.ways.likelihoods(self.is_adaptive) for law in laws]
+        for each in (each for own in options for each in own if isinstance(each, RowLikelihood)):
+            each.filtered_rows = len(self.request.source.layout)
         return [
             ForwardLikelihood(
                 self.system, laws, [own[k % len(own)] for own in options], series, self.parameters

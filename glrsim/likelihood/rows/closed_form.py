@@ -15,6 +15,7 @@ from glrsim.likelihood.rows.kernel_source import IMPORTS, loop_body
 from glrsim.likelihood.rows.terms import RowTerm
 from glrsim.model.codegen import hoist, vectorised
 from glrsim.model.domain import known_requirements
+from glrsim.model.nodes import replaced
 from glrsim.model.switches import Larger, Select
 from glrsim.threads import over_blocks
 
@@ -56,6 +57,7 @@ class _Program:
             [Guard(each) for each in known_requirements(observation)], log_term, sp.Float(LOG_ZERO)
         )
         inner, columns = hoist([log_term, *scores], [*observation.parameters, *varying], "d")
+        inner, columns = _without_products(inner, columns)
         self.exprs, constants = hoist(inner, [*columns, *varying], "c")
         self.groups = (tuple(constants), (*columns, *varying))
         self.fixed_count = len(columns)
@@ -92,6 +94,23 @@ class _Program:
 _program = lru_cache(maxsize=256)(_Program)
 
 
+def _without_products(
+    exprs: list[sp.Expr], columns: dict[sp.Symbol, sp.Expr]
+) -> tuple[list[sp.Expr], dict[sp.Symbol, sp.Expr]]:
+    """Multiplying two columns is quicker than reading a third."""
+    names = {}
+    for name, expr in columns.items():
+        multiple, rest = expr.as_coeff_Mul()
+        names[rest] = name / multiple
+    products = {
+        name: sp.Mul(*(names.get(each, each) for each in expr.args))
+        for name, expr in columns.items()
+        if expr.as_coeff_Mul()[1].is_Mul and all(each in names or each.is_Number for each in expr.args)
+    }
+    kept = {name: expr for name, expr in columns.items() if name not in products}
+    return [replaced(each, products) for each in exprs], kept
+
+
 def _added(summands: Sequence[Summand]) -> list[sp.Expr]:
     """The logarithm of the sum, and its scores."""
     if len(summands) == 1:
@@ -124,21 +143,26 @@ class ClosedForm:
         self.kernel: Any = self.program.kernel if is_compiled else None
 
     def __call__(self, values: Floats, gradient: bool, varied: Floats | None = None) -> RowEstimates:
+        table = self.table(values, gradient, varied)
+        return RowEstimates.exact(table[0], table[1:].T)
+
+    def table(self, values: Floats, gradient: bool, varied: Floats | None) -> Floats:
+        """(1 + scores, rows)."""
         constants, lines = self.program.constants(values), self.term.varying_lines(varied)
         table = np.empty((len(self.program.exprs) if gradient else 1, self.size))
 
         def in_arrays(first: int) -> None:
             part = slice(first, first + _ARRAY_BLOCK)
             results = self.program.in_arrays[gradient](constants, [*self.fixed[:, part], *lines[:, part]])
-            for line, result in zip(table, results, strict=True):
-                line[part] = result
-            table[0, part][table[0, part] < _IMPOSSIBLE] = -np.inf
+            for k, result in enumerate(results):
+                table[k, part] = result
+            np.putmask(table[0, part], table[0, part] < _IMPOSSIBLE, -np.inf)
 
         if self.kernel:
             self._run(constants, lines, table, 0)
         else:
             over_blocks(in_arrays, range(0, self.size, _ARRAY_BLOCK), self.size > _KERNEL_BLOCK)
-        return RowEstimates.exact(table[0], table[1:].T)
+        return table
 
     def sums(self, values: Floats, gradient: bool) -> Floats:
         """Of the log density and the scores, over all occurrences."""
@@ -160,4 +184,6 @@ class ClosedForm:
             self.kernel(*shared, first, min(first + _KERNEL_BLOCK, self.size), table, sums)
             return sums
 
+        if self.size <= _KERNEL_BLOCK:
+            return block(0)
         return np.add.reduce(over_blocks(block, range(0, self.size, _KERNEL_BLOCK)))

@@ -24,7 +24,7 @@ from glrsim.threads import over_blocks
 
 # Loading Numba takes half a second and compiling a second or two, which these sizes repay.
 _COMPILED_ROWS = 50_000
-_COMPILED_VARYING_ROWS = 4_000  # whose caller has loaded it, and evaluates more often
+_COMPILED_SERIES_ROWS = 4_000  # whose caller has loaded it, and evaluates more often
 _COMPILED_PAIRS = 3_000_000  # of a row and a sample, times the cost of each
 _ROWS_FOR_A_CDF = 2_000  # fewer do not repay the derivation of an interval's formula
 _ROWS_PER_POINT_SET = 100  # with fewer, making the points would take longer than using them
@@ -82,6 +82,7 @@ class RowLikelihood(Likelihood):
         self.is_smooth = not self.rough.any() if is_integrated else all(each.is_smooth for each in traits)
         self.cost = sum(len(term.rows) * each.cost for term, each in zip(terms, traits, strict=True)) or 1
         self.distinct_rows = sum(len(term.rows) for term in terms)  # a part of the data keeps the whole's
+        self.filtered_rows = 0  # of the whole series, if a compiled filter calls this
 
     def _samples(self, way: Way) -> bool:
         return _traits(way, self.parameters.wrt).cost > 0
@@ -130,7 +131,8 @@ class RowLikelihood(Likelihood):
         counts = np.ones(len(term.places)) if self.weights is None else self.weights[term.places]
         if not isinstance(term.copies, slice):
             counts = np.bincount(term.copies, counts).astype(float)
-        is_compiled = self.distinct_rows >= (_COMPILED_VARYING_ROWS if term.varying else _COMPILED_ROWS)
+        often = max(self.filtered_rows, self.distinct_rows * bool(term.varying))
+        is_compiled = self.distinct_rows >= _COMPILED_ROWS or often >= _COMPILED_SERIES_ROWS
         return ClosedForm(formula, term, term.sign * counts, is_compiled)
 
     def objective(self, samples: int, stream: Stream, groups: int = GROUPS) -> Objective:
@@ -270,8 +272,26 @@ class _SummedRows(_EachRow):
 
     def totals(self, theta: Floats, gradient: bool = True) -> RowEstimates:
         values = self.likelihood.parameters.at(theta)
-        with np.errstate(invalid="ignore"):
-            sums = np.add.reduce([each.sums(values, gradient) for each in self.closed_forms])
+        sums, *others = (each.sums(values, gradient) for each in self.closed_forms)
+        if others:
+            with np.errstate(invalid="ignore"):
+                sums = np.add.reduce([sums, *others])
         if sums[0] == -np.inf or np.isfinite(sums).all():
             return RowEstimates.total(sums[0], sums[1:])
         return self(theta, gradient)
+
+
+def table_of(objective: Objective) -> Callable[[Floats, bool, Floats | None], Floats]:
+    """Of an exact `RowLikelihood`: (1 + scores, rows), with NaN where only the objective itself can tell."""
+    if isinstance(objective, _SummedRows):
+        likelihood, (form, *others) = objective.likelihood, objective.closed_forms
+        if not others and form.size == likelihood.size and likelihood.weights is None:
+            return lambda theta, gradient, varied: form.table(
+                likelihood.parameters.at(theta), gradient, varied
+            )
+
+    def joined(theta: Floats, gradient: bool, varied: Floats | None) -> Floats:
+        found = objective(theta, gradient, varied)  # type: ignore[call-arg]
+        return np.vstack([found.log_density, found.scores.T])
+
+    return joined

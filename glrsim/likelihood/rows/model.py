@@ -36,10 +36,16 @@ class RowModel:
             inputs = tuple(each.substituted(change) for each in inputs)
             context.append(_FIRST_ROW)
         self.outputs, self.inputs, self.context = outputs, inputs, tuple(context)
+        self._observations: dict[tuple[int, ...], Observation] = {}
         self.observation = self.observation_of(tuple(range(len(outputs))))
 
     def observation_of(self, components: tuple[int, ...]) -> Observation:
         """Of some of the outputs. The values of all but the last end its context."""
+        if components not in self._observations:
+            self._observations[components] = self._observation_of(components)
+        return self._observations[components]
+
+    def _observation_of(self, components: tuple[int, ...]) -> Observation:
         *others, last = (self.outputs[k] for k in components)
         values = [symbol(f"[z{k + 1}]") for k in components[:-1]]
         inputs = inputs_behind(sp.Tuple(*others, last), self.inputs)
@@ -50,7 +56,7 @@ class RowModel:
         """These outputs, in groups that share no input."""
         groups: list[list[int]] = []
         for k in components:
-            own = set(inputs_behind(self.outputs[k], self.inputs))
+            own = set(self.observation_of((k,)).inputs)
             linked = [group for group in groups if own & set(self.observation_of(tuple(group)).inputs)]
             groups = [group for group in groups if group not in linked] + [
                 sorted([k, *(j for x in linked for j in x)])

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from glrsim.likelihood.rows.conditional import ConditionalDensity, is_on
 from glrsim.likelihood.rows.model import RowModel
 from glrsim.likelihood.rows.probability import IntervalProbability
 from glrsim.model.codegen import vectorised
-from glrsim.model.process import Observation
+from glrsim.model.process import Observation, symbols_in
 from glrsim.sampling.points import Points, Sampler, make_points
 from glrsim.streams import Stream
 
@@ -57,6 +58,8 @@ class RowTerm:
 
     def varying_lines(self, varied: Floats | None) -> Floats:
         """Of the context. `varied` holds them for all the rows, if they have changed."""
+        if not self.varying:
+            return self.rows.context[:0].copy()
         if varied is None:
             return np.ascontiguousarray(self.rows.context[list(self.varying)])
         is_whole = len(self.places) == varied.shape[1]
@@ -81,11 +84,7 @@ class RowTerm:
     def merged(self) -> "RowTerm":
         """With equal rows evaluated once, if that saves much."""
         observation, rows = self.ways[0].observation, self.rows
-        used = sp.Tuple(
-            *observation.standard_outputs,
-            *(value for value, _ in observation.companions),
-            *(x for each in observation.inputs for x in each.law.arguments),
-        ).free_symbols
+        used = _symbols_of(observation)
         ends = [rows.observed] if rows.high is None else [rows.observed, rows.high]
         columns = [
             *ends,
@@ -99,10 +98,21 @@ class RowTerm:
         return replace(self, rows=rows[first], copies=copies)
 
 
+@lru_cache(maxsize=256)
+def _symbols_of(observation: Observation) -> frozenset[sp.Symbol]:
+    return symbols_in(
+        *observation.standard_outputs,
+        *(value for value, _ in observation.companions),
+        *(x for each in observation.inputs for x in each.law.arguments),
+    )
+
+
 def distinct(columns: Sequence[Any]) -> tuple[Ints, Ints]:
     """The first of each set of equal rows, and each row's set. Hashing keeps the work linear."""
     codes = np.zeros(len(columns[0]), dtype=np.int64)
-    for column in (each for each in columns if not (each == each[:1]).all()):
+    if not (uneven := [each for each in columns if not (each == each[:1]).all()]):
+        return codes[:1].copy(), codes
+    for column in uneven:
         own, values = pd.factorize(column, use_na_sentinel=False)
         codes = pd.factorize(codes * len(values) + own)[0]
         if codes[-1] == len(codes) - 1:  # all differ already
@@ -119,7 +129,7 @@ def row_terms(
     kinds = 1 * ~recorded.observed.is_missing + (low == high)  # missing, interval, point
     first, pattern = distinct(list(kinds))
     for number, row in enumerate(first):
-        places = np.flatnonzero(pattern == number)
+        places = np.flatnonzero(pattern == number) if len(first) > 1 else np.arange(len(pattern))
         for group in model.independent_groups(np.flatnonzero(kinds[:, row]).tolist()):
             if len(group) > 1 and (kinds[group, row] == 1).any():
                 raise NotApplicableError(_SHARED_INPUT, ("data",))
@@ -141,6 +151,13 @@ _SHARED_INPUT = (
 def _terms_of_case(
     form: Observation, places: Ints, rows: Rows, are_points: bool, parameters: Parameters, pivot: str | None
 ) -> Iterator[RowTerm]:
+    def term_of(ways: Sequence[Way], which: Bools, own: Rows) -> RowTerm:
+        return (
+            RowTerm(ways, places, own)
+            if which.all()
+            else RowTerm(ways, places[which], own[np.flatnonzero(which)])
+        )
+
     has_mass = np.ones(len(rows), dtype=bool)
     if are_points:
         with at_key("model", "output"):
@@ -148,11 +165,9 @@ def _terms_of_case(
         if law.schemes:
             has_mass = _on_atoms(form, law, rows, parameters.values)
         if not has_mass.all():
-            yield RowTerm(
-                law.schemes, places[~has_mass], replace(rows, high=None).among(np.flatnonzero(~has_mass))
-            )
+            yield term_of(law.schemes, ~has_mass, replace(rows, high=None))
     if has_mass.any():
-        yield RowTerm(candidate_slicings(form, pivot), places[has_mass], rows.among(np.flatnonzero(has_mass)))
+        yield term_of(candidate_slicings(form, pivot), has_mass, rows)
 
 
 def _on_atoms(form: Observation, law: OutputLaw, rows: Rows, values: Floats) -> Bools:

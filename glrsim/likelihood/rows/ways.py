@@ -47,7 +47,9 @@ class RowWays:
             self.uncertain = uncertain.UncertainRows(model, data, parameters, self._plan)
             self.terms = self.uncertain.terms
         else:
-            observed, window = data.observed.take(rows), data.window and data.window.take(rows)
+            observed, window = data.observed, data.window
+            if data.subjects is not None or len(rows) < len(data):
+                observed, window = observed.take(rows), window and window.take(rows)
             lines = tuple(map(model.context.index, varying))
             self.terms = self._plan(
                 RecordedRows(observed, model.rows(data).context[: len(model.context)], window, lines)

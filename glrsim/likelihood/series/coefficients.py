@@ -72,9 +72,12 @@ class Coefficients:
                 by_row[line, by] += value
             else:
                 by_row[line, 1:] += value * known.tangents[by]
-        least = np.inf
+        least: Any = np.inf
         for margin in found[: self.margins]:
-            least = np.minimum(least, margin)
+            if isinstance(margin, np.ndarray) or isinstance(least, np.ndarray):
+                least = np.minimum(least, margin)
+            elif not margin >= least and least == least:  # as NumPy has it, NaN stays
+                least = float(margin)
         return Duals(table, self.varying, by_row), least
 
 

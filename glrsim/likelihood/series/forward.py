@@ -1,12 +1,13 @@
 """The likelihood of a model whose hidden state takes few values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from glrsim.arrays import Bools, Floats
 from glrsim.derive.finite import FiniteSystem
 from glrsim.likelihood.base import GROUPS, Likelihood, Objective, Parameters, RowEstimates
+from glrsim.likelihood.rows.likelihood import table_of
 from glrsim.likelihood.series.coefficients import coefficients
 from glrsim.likelihood.series.known import KnownRows, KnownSeries
 from glrsim.likelihood.series.parts import SeriesLikelihood
@@ -41,6 +42,7 @@ class ForwardLikelihood(SeriesLikelihood):
         self.cost = sum(each.cost for each in rows)
         self.is_exact, self.is_smooth = all(x.is_exact for x in rows), all(x.is_smooth for x in rows)
         self.moves = np.array([move[:3] for move in system.whole_moves], dtype=np.int64)
+        self.unsigned_moves = self.moves.view(np.uint64)  # which spare a kernel its test for negative indices
         self.first = coefficients(system.first, system.first, series.dynamics)
         self.step = FiniteSteps(system, series.dynamics)
         self.weights = (
@@ -70,6 +72,7 @@ class ForwardLikelihood(SeriesLikelihood):
 
     def objective(self, samples: int, stream: Stream, groups: int = GROUPS) -> Objective:
         objectives = self._objectives(samples, stream, groups)
+        tables = list(map(table_of, objectives))
 
         def evaluate(theta: Floats, gradient: bool = True) -> RowEstimates:
             known = self.series(self.parameters.at(theta), gradient)
@@ -91,7 +94,7 @@ class ForwardLikelihood(SeriesLikelihood):
 
         def totals(theta: Floats, gradient: bool = True) -> RowEstimates:
             known = self.series(self.parameters.at(theta), gradient)
-            found = _Chain(self, known, gradient).totals(objectives, known, gradient)
+            found = _Chain(self, known, gradient).totals(tables, known, gradient)
             return found or evaluate(theta, gradient)
 
         if self.is_exact:
@@ -110,6 +113,10 @@ class ForwardLikelihood(SeriesLikelihood):
             return ahead, np.where(ahead > 0, np.exp(np.log(ahead) + logs[self.moves[:, 2]] - total), 0)
 
 
+def _least(margin: Floats | float) -> float:
+    return margin if isinstance(margin, float) else margin.min()
+
+
 class _Chain:
     """The hidden state's law at one value of the parameters."""
 
@@ -118,21 +125,22 @@ class _Chain:
         self.moves, margin = likelihood.step(known, gradient)
         first, first_margin = likelihood.first(known, gradient, likelihood.series.firsts)
         self.starts = first.whole()
-        self.is_defined = np.min(margin) >= -ROUNDING and np.min(first_margin) >= -ROUNDING
+        self.is_defined = _least(margin) >= -ROUNDING and _least(first_margin) >= -ROUNDING
 
     def totals(
-        self, objectives: Sequence[Objective], known: KnownRows, gradient: bool
+        self, tables: Sequence[Callable[..., Floats]], known: KnownRows, gradient: bool
     ) -> RowEstimates | None:
-        """By a backward pass, whose work does not grow with the parameters. None if a row is impossible."""
+        """By a backward pass, whose work does not grow with the parameters. None if a row fails."""
         from glrsim.likelihood.series.forward_kernel import forward_backward
 
         likelihood, (table, varying, by_row) = self.likelihood, self.moves
         if not self.is_defined:
             return None
-        emitted = [
-            law.unchained(x, known, gradient) for law, x in zip(likelihood.laws, objectives, strict=True)
-        ]
-        shares = np.array([each.log_density for each in emitted])
+        emitted, shares = [], np.empty((len(tables), known.size))
+        for k, law in enumerate(likelihood.laws):
+            theta, varied = law.arguments(known)
+            emitted.append(tables[k](theta, gradient, varied))
+            shares[k] = emitted[k][0]
         if likelihood.outweighed is not None:
             shares[likelihood.outweighed] = -np.inf
         series, chances, by_chance = likelihood.series, table[:, 0].copy(), np.zeros(len(table))
@@ -147,7 +155,7 @@ class _Chain:
             chances,
             varying,
             row_chances,
-            likelihood.moves.view(np.uint64),  # which spares the kernel a test for negative indices
+            likelihood.unsigned_moves,
             by_chance,
             gradient,
         )
@@ -159,8 +167,8 @@ class _Chain:
         if len(varying):
             score += np.einsum("et,ept->p", row_chances, by_row[:, 1:])
         for law, own, share in zip(likelihood.laws, emitted, shares, strict=True):
-            score += law.summed(own.scores, share, known)
-        return RowEstimates.total(loglik, score)
+            score += law.summed(own[1:].T, share, known)
+        return found if (found := RowEstimates.total(loglik, score)).usable else None
 
     def filter(self, logs: Floats, scores: Floats, before: Floats | None = None) -> Floats:
         """(W, T): each row's log density and scores. Sets to -inf the `logs` that do not count."""
@@ -175,6 +183,13 @@ class _Chain:
             logs[likelihood.outweighed] = -np.inf
         before = np.empty((0, 0)) if before is None else before
         forward_filter(
-            logs, scores, likelihood.series.ends, self.starts, *self.moves, likelihood.moves, found, before
+            logs,
+            scores,
+            likelihood.series.ends,
+            self.starts,
+            *self.moves,
+            likelihood.unsigned_moves,
+            found,
+            before,
         )
         return found

@@ -23,7 +23,7 @@ def forward_filter(
     table: Floats,
     varying: Ints,
     by_row: Floats,
-    moves: Ints,
+    moves: NDArray[np.uint64],
     found: Floats,
     before: Floats,
 ) -> None:
@@ -45,7 +45,7 @@ def forward_filter(
         for i in range(values):
             for w in range(width):
                 old[i, w] = starts[i, w, min(subject, starts.shape[2] - 1)]
-        for t in range(first, ends[subject]):
+        for t in range(np.uint64(first), np.uint64(ends[subject])):
             for k in range(len(varying)):
                 for w in range(width):
                     table[varying[k], w] = by_row[k, w, t]

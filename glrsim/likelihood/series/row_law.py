@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import sympy as sp
@@ -28,6 +29,13 @@ def independent_rows(
 
     A part in `further` is written as its column plus a parameter that stays 0, whose score is the part's.
     """
+    return _independent_rows(dynamics, tuple(outputs), tuple(inputs), tuple(further))
+
+
+@lru_cache(maxsize=128)
+def _independent_rows(
+    dynamics: Dynamics, outputs: Sequence[sp.Expr], inputs: Sequence[Input], further: Sequence[sp.Symbol]
+) -> tuple[RowModel, list[sp.Symbol]]:
     model = dynamics.model
     used = symbols_in(*outputs, *(x for each in inputs for x in each.law.arguments))
     known = sorted(used - {*model.parameter_symbols, *(each.symbol for each in inputs)}, key=str)
@@ -122,10 +130,17 @@ class RowLaw:
 
     def unchained(self, objective: Objective, known: KnownRows, gradient: bool) -> RowEstimates:
         """With scores in the law's own parameters and then its parts. `objective` is of one of `ways`."""
-        theta = np.zeros(len(self.parameters.free))
-        theta[: len(self.own)] = known.values[self.parameters.free[: len(self.own)]]
-        varied = stacked([known.columns[each] for each in self.parts], known.size) if self.parts else None
+        theta, varied = self.arguments(known)
         return objective(theta, gradient, varied)  # type: ignore[call-arg]
+
+    def arguments(self, known: KnownRows) -> tuple[Floats, Floats | None]:
+        """Its own free values, and its parts."""
+        own = known.values[self.parameters.free[: len(self.own)]]
+        if not self.parts:
+            return own, None
+        return np.append(own, np.zeros(len(self.parts))), stacked(
+            [known.columns[x] for x in self.parts], known.size
+        )
 
     def summed(self, scores: Floats, weights: Floats | None, known: KnownRows) -> Floats:
         """(P,): the weighted sum of the `unchained` scores, by the chain rule. A weight of 0 hides a NaN."""
