@@ -14,6 +14,8 @@ from glrsim.model.kernel_cache import KernelCache, cache_directory
 
 # Enough freedom to vectorise sums, and none that assumes away NaN or infinity.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+# Python cannot call such a function, which saves compiling the wrappers.
+FOR_KERNELS_ONLY = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _HEADER = """import math
 import numpy as np
 from glrsim.model import kernel_special
@@ -28,13 +30,15 @@ def kernel(function: Callable[..., Any], allocates: bool = True) -> Any:
 
     One that allocates no array compiles faster if it says so.
     """
-    dispatcher = numba.njit(error_model="numpy", nogil=True, fastmath=_FAST_MATH, _nrt=allocates)(function)
+    dispatcher = numba.njit(
+        error_model="numpy", nogil=True, fastmath=_FAST_MATH, _nrt=allocates, no_cfunc_wrapper=True
+    )(function)
     if (folder := cache_directory()) and not function.__closure__:
         dispatcher._cache = KernelCache(function, folder)
     return dispatcher
 
 
-@numba.njit(forceinline=True)
+@numba.njit(forceinline=True, **FOR_KERNELS_ONLY)
 def select(surface: float, above: float, below: float) -> float:
     return above if surface > 0 else (below if surface <= 0 else np.nan)
 

@@ -11,8 +11,10 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
+from glrsim.model.compilation import FOR_KERNELS_ONLY
+
 # No reassociation here: the order of operations is what keeps the digits.
-_inlined = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})
+_inlined = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"}, **FOR_KERNELS_ONLY)
 
 _LN2 = math.log(2)
 _LOG2_E = 1 / _LN2

@@ -17,7 +17,7 @@ from glrsim.data.files.cells import (
     shown_mark,
 )
 from glrsim.data.files.grid import Grid, Row, texts_of
-from glrsim.data.files.statistics import OF_ORDER, Coincidence, coincidences, joint_chance
+from glrsim.data.files.statistics import Coincidence, coincidences, joint_chance
 from glrsim.errors import InputError
 
 _MOST_ROWS = 20  # of a footer
@@ -137,7 +137,9 @@ def _numbers(cells: list[str], mark: str) -> Floats:
         return np.full(len(cells), np.nan)
 
 
-def _matches(cells: Sequence[str], values: Floats, mark: str, index: int, end: int) -> list[Coincidence]:
+def _matches(
+    cells: Sequence[str], values: Floats, mark: str, index: int, end: int, of_order: bool = True
+) -> list[Coincidence]:
     """The statistics of a column's values before `end` that the one at `index` equals."""
     if np.isnan(values[index]):
         return []
@@ -146,7 +148,7 @@ def _matches(cells: Sequence[str], values: Floats, mark: str, index: int, end: i
     # 7 among the likes of 6.25 has lost its zeros, and is no coarser than they are.
     own = last_digit(cells[index], mark)
     return coincidences(
-        values[index], min(own, usual) if values[index] % 1 == 0 else own, values[:end], usual
+        values[index], min(own, usual) if values[index] % 1 == 0 else own, values[:end], usual, of_order
     )
 
 
@@ -154,7 +156,7 @@ def check_last_values(cells: Sequence[str], values: Floats, mark: str) -> str | 
     """For statistics that nothing sets apart. Raises CellError if it is sure, and returns a note if not."""
     ends = range(max(len(values) - _MOST_ROWS, _FEWEST_ROWS), len(values))
     for end in ends:
-        first = [each for each in _matches(cells, values, mark, end, end) if each.statistic not in OF_ORDER]
+        first = _matches(cells, values, mark, end, end, of_order=False)
         if not first or first[0].chance > _IF_SET_APART:
             continue
         rest = [_matches(cells, values, mark, index, end) for index in range(end + 1, len(values))]

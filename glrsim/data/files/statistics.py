@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,6 @@ _ROUNDING_SDS = 4  # of the sum of the values' own rounding errors
 _RIVALS = 4  # statistics that a value could about as well have met
 _ALMOST_SURE = 0.9  # as a match still says more than none
 _TELLING = 0.05
-OF_ORDER = ("least", "greatest", "median", "quartile", "range", "count")  # which ordinary values often equal
 
 
 class Coincidence(NamedTuple):
@@ -22,36 +22,44 @@ class Coincidence(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def coincidences(value: float, digit: float, above: Floats, their_digit: float) -> list[Coincidence]:
+def coincidences(
+    value: float, digit: float, above: Floats, their_digit: float, of_order: bool = True
+) -> list[Coincidence]:
     """The statistics of `above` that `value` equals to within rounding, the most telling first.
 
-    `digit` and `their_digit` are the worth of the last digit to which it and they were written.
+    `digit` and `their_digit` are the worth of the last digit to which it and they were written. Those
+    `of_order`, such as the median, take most of the time, and ordinary values often equal them.
     """
     if len(above := above[~np.isnan(above)]) < 2 or math.isnan(value):
         return []
-    count, centre, spread = len(above), float(np.median(above)), float(above.std(ddof=1))
+    count, spread, median = len(above), float(above.std(ddof=1)), cache(lambda: float(np.median(above)))
     # A sheet may compute from more digits than it shows. Whole numbers show all of theirs.
     drift = _ROUNDING_SDS * their_digit / math.sqrt(12 * count) * bool((above % 1).any())
     exact = [
         ("sum", above.sum(), drift * count),
         ("mean", above.mean(), drift),
         ("standard deviation", spread, drift),
-        ("standard deviation", above.std(), drift),
+        ("standard deviation", spread * math.sqrt(1 - 1 / count), drift),
         ("variance", spread**2, 2 * spread * drift),
-        ("variance", above.var(), 2 * spread * drift),
+        ("variance", spread**2 * (1 - 1 / count), 2 * spread * drift),
         ("standard error", spread / math.sqrt(count), drift / math.sqrt(count)),
-        ("least", above.min(), 0),
-        ("greatest", above.max(), 0),
-        ("median", centre, 0),
-        *(("quartile", each, 0) for each in np.percentile(above, [25, 75])),
-        ("range", np.ptp(above), 0),
-        ("count", count, 0),
     ]
-    found, scale = [], max(spread, their_digit, _RELATIVE * abs(centre)) or 1.0
+    if of_order:
+        exact += [
+            ("least", above.min(), 0),
+            ("greatest", above.max(), 0),
+            ("median", median(), 0),
+            *(("quartile", each, 0) for each in np.percentile(above, [25, 75])),
+            ("range", np.ptp(above), 0),
+            ("count", count, 0),
+        ]
+    found = []
     for name, statistic, slack in exact:
         reach = digit / 2 + _RELATIVE * abs(statistic)
         reach += slack * (abs(value - statistic) > reach)
         if abs(value - statistic) <= reach:
+            centre = median()
+            scale = max(spread, their_digit, _RELATIVE * abs(centre)) or 1.0
             # Under a Cauchy law, so that a long tail alone never looks like a total.
             density = 1 / (math.pi * scale * (1 + np.square((statistic - centre) / scale)))
             ties = float(np.mean(np.abs(above - statistic) <= reach))

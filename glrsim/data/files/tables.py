@@ -94,9 +94,13 @@ class Table:
         Missing cells, and those that hold one of the `codes`, are NaN if allowed.
         """
         index = self._find(column)
-        values = self._numbers(index, allow_missing, codes)
-        if may_be_total and self._settings.footer is None and self.lines[-1] == self._layout.lines[-1]:
-            self._check_for_statistics(index, values)
+        with self._reading(index) as cells:
+            mark = self._mark(index, cells)
+            values = self._read(index, cells, mark, allow_missing, codes)
+            is_whole = self._settings.footer is None and self.lines[-1] == self._layout.lines[-1]
+            # A total with no label would be fitted as one enormous observation.
+            if may_be_total and is_whole and (doubt := check_last_values(cells, values, mark)):
+                self._note(index, doubt)
         return values
 
     def lenient_numbers(
@@ -285,12 +289,6 @@ class Table:
         blank = self._layout.blank_lines
         noun = self._grid.line_word + "s" * (len(blank) > 1)
         return f"{self._grid.name}: empty {noun} {listing(blank, most=5)} {fate}."
-
-    def _check_for_statistics(self, index: int, values: Floats) -> None:
-        """A total with no label would be fitted as one enormous observation."""
-        with self._reading(index) as cells:
-            if doubt := check_last_values(cells, values, self._mark(index, cells)):
-                self._note(index, doubt)
 
     def _note(self, index: int, text: str) -> None:
         note = f"{self._grid.name}, column '{self.columns[index]}': {text}."
