@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from glrsim.errors import GlrsimError, InputError, NotApplicableError, RunError
+from glrsim.garbage import collecting_rarely
 
 if TYPE_CHECKING:
     from glrsim.api.comparing import compare
@@ -55,7 +56,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'glrsim' has no attribute '{name}'")
-    return getattr(import_module(f"glrsim.{_HOMES[name]}"), name)
+    with collecting_rarely():
+        return getattr(import_module(f"glrsim.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

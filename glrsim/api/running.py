@@ -11,6 +11,7 @@ from glrsim.api.options import ExecutionFlags, RunOptions
 from glrsim.config.document import Document, load_config
 from glrsim.config.execution import Execution, with_flags
 from glrsim.errors import InputError, RunError, listing
+from glrsim.garbage import collecting_rarely
 from glrsim.report.terminal import say
 from glrsim.runner.collect import collect
 from glrsim.runner.interrupts import watching_for_interrupts
@@ -87,6 +88,7 @@ def read_document(config: Config) -> Document:
     return Document(dict(config)) if isinstance(config, Mapping) else load_config(Path(config))
 
 
+@collecting_rarely()
 def plan_for(
     config: Config, directory: RunDirectory | None, overrides: Mapping[str, Any], force: bool
 ) -> Plan:
@@ -118,6 +120,7 @@ def _checked(plan: Plan, directory: RunDirectory | None, flags: ExecutionFlags, 
     return execution
 
 
+@collecting_rarely()
 def _carry_out(
     plan: Plan,
     directory: RunDirectory | None,

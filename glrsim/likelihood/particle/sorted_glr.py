@@ -50,7 +50,7 @@ def look_up(batch: tuple[Table, Floats], work: Floats, places: np.ndarray) -> No
             sums[m] = found if work[m] == work[m] else np.nan
 
 
-class _Program(CompiledFilter):
+class _GlrFilter(CompiledFilter):
     """Its `extra` holds each event's batch, room for a block's places, and a tally for each row."""
 
     imports = "from glrsim.likelihood.particle.sorted_glr import look_up\n"
@@ -126,7 +126,7 @@ class _Program(CompiledFilter):
         ]
 
 
-_program = lru_cache(maxsize=16)(_Program)
+_glr_filter = lru_cache(maxsize=16)(_GlrFilter)
 
 
 class SortedGlrFilter:
@@ -136,7 +136,7 @@ class SortedGlrFilter:
 
     def __init__(self, weights: "GlrKernel", values: Floats) -> None:
         self.weights, self.derivatives = weights, weights.derivatives
-        self.program = program = _program(weights.derivatives, weights.density.design)
+        self.program = program = _glr_filter(weights.derivatives, weights.density.design)
         self.inputs, self.tables, self.cost = program.inputs, program.tables, weights.cost
         kept = list(filter(None, (engine.running_sums(weights.draws, values) for engine in program.engines)))
         if len(kept) < len(program.engines):
