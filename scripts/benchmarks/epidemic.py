@@ -1,7 +1,7 @@
 """A whole command from an empty cache: an epidemic that needs a particle filter.
 
 The data are simulated, to resemble the influenza outbreak of 1978 in an English boarding school of 763.
-pypomp is not run here. Its iterated filtering took 17 CPU seconds on the real outbreak, which stands in.
+Each side is a process of its own, with Python's bytecode cached, as an installed package has it.
 """
 
 import json
@@ -10,7 +10,9 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -37,16 +39,52 @@ CONFIG = {
     "seed": 1,
 }
 WITHIN = 0.3  # standard errors
-PARTICLES = 32_768  # which leave a simulation error of about a quarter of that
-PYPOMP_SECONDS, BUDGET_SECONDS = 17.0, 60.0
+PARTICLES = 8_192  # which leave a simulation error of under half of that
+ITERATED = (1_000, 50)  # particles and iterations; they leave one of about that size
+THEIRS_WITHIN = 1.0
+BUDGET_SECONDS = 60.0
+TURNS = 3
+RIVAL = Path(__file__).parent / "rivals" / "iterated_filtering.py"
 
 
 def measure() -> Iterator[Ratio]:
-    (seconds, quick), (longer, precise) = _cold_run({"particles": PARTICLES}), _cold_run({})
-    agree = bool(((quick["estimate"] - precise["estimate"]).abs() < WITHIN * precise["std_error"]).all())
-    work = f"an epidemic to within {WITHIN} s.e., whole process from cold"
-    yield Ratio(work, "pypomp's iterated filtering, as recorded", seconds, PYPOMP_SECONDS, 2, agree)
-    yield Ratio("the same, at the default precision", "its budget", longer, BUDGET_SECONDS, 1, agree)
+    _cold_run({"particles": PARTICLES})
+    longer, precise = _cold_run({})
+
+    def gap(estimates: Any) -> float:
+        return float(((estimates - precise["estimate"]).abs() / precise["std_error"]).max())
+
+    yield Ratio(
+        "an epidemic at the default precision, whole process from cold",
+        "its budget",
+        longer,
+        BUDGET_SECONDS,
+        1,
+    )
+    if not find_spec("pypomp"):
+        print("pypomp is not installed, so its row is left out: pip install '.[benchmark]'", file=sys.stderr)
+        return
+    counts, turns = json.dumps(CONFIG["data"]["values"]), []
+    for _ in range(TURNS):
+        seconds, quick = _cold_run({"particles": PARTICLES})
+        rival_seconds, printed = _timed(RIVAL, counts, *ITERATED, CONFIG["seed"])
+        turns.append((_cold_call({"particles": PARTICLES}), seconds, rival_seconds))
+    call, command, theirs = map(min, zip(*turns, strict=True))
+    agree = gap(quick["estimate"]) < WITHIN and gap(json.loads(printed)) < THEIRS_WITHIN
+    work, against = (
+        f"an epidemic to within {WITHIN} s.e., whole process from cold",
+        "pypomp (estimates alone)",
+    )
+    yield Ratio(work, against, call, theirs, 2, agree)
+    yield Ratio("the same as a command, which also draws figures", against, command, theirs, None, agree)
+
+
+def _cold_call(estimator: dict[str, int]) -> float:
+    config = {**CONFIG, "estimator": {"name": "auto", **estimator}}
+    with tempfile.TemporaryDirectory() as cache:
+        return _timed(
+            "-c", f"import glrsim; print(glrsim.run({config!r}, jobs=1).summary)", GLRSIM_CACHE=cache
+        )[0]
 
 
 def _cold_run(estimator: dict[str, int]) -> tuple[float, pd.DataFrame]:
@@ -54,13 +92,28 @@ def _cold_run(estimator: dict[str, int]) -> tuple[float, pd.DataFrame]:
     with tempfile.TemporaryDirectory() as name:
         config, out = Path(name) / "influenza.yaml", Path(name) / "run"
         config.write_text(json.dumps({**CONFIG, "estimator": {"name": "auto", **estimator}}))
-        before = os.times()
-        subprocess.run(
-            [sys.executable, "-m", "glrsim", "run", config, "--out", out, "--jobs", "1"],
-            check=True,
-            capture_output=True,
-            env={**os.environ, "GLRSIM_CACHE": str(Path(name) / "cache")},
+        seconds, _ = _timed(
+            "-m", "glrsim", "run", config, "--out", out, "--jobs", 1, GLRSIM_CACHE=f"{name}/cache"
         )
-        after, estimates = os.times(), pd.read_csv(out / "summary.csv")[:2]
+        return seconds, pd.read_csv(out / "summary.csv")[:2]
+
+
+def _timed(*arguments: object, **environment: str) -> tuple[float, str]:
+    """The CPU seconds of a Python process on one core, and what it prints."""
+    before = os.times()
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        check=True,
+        capture_output=True,
+        text=True,
+        env={**os.environ, "PYTHONDONTWRITEBYTECODE": "", **environment},
+        preexec_fn=_keep_to_one_core,
+    )
+    after = os.times()
     seconds = after.children_user + after.children_system - before.children_user - before.children_system
-    return seconds, estimates
+    return seconds, done.stdout
+
+
+def _keep_to_one_core() -> None:
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])

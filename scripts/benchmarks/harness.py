@@ -27,3 +27,11 @@ def best_time(function: Callable[[], object], repeats: int = 5, warm_up: bool = 
         function()
         times.append(time.process_time() - began)
     return min(times)
+
+
+def best_times(
+    ours: Callable[[], object], theirs: Callable[[], object], repeats: int = 9
+) -> tuple[float, float]:
+    """By turns, so that a machine whose speed drifts treats both alike. Both must be warm."""
+    turns = [(best_time(ours, 1, False), best_time(theirs, 1, False)) for _ in range(repeats)]
+    return min(turn[0] for turn in turns), min(turn[1] for turn in turns)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import glrsim
-from benchmarks.harness import Ratio, best_time
+from benchmarks.harness import Ratio, best_time, best_times
 from glrsim.streams import Stream
 from glrsim.tasks.registry import make_task
 
@@ -47,14 +47,14 @@ def compare(
     ours = partial(task.plans["auto"].fit_with_intervals, task.source.sample(Stream(1)), Stream(2))
     fit, (estimate, error) = ours(), theirs()
     gap = max(np.abs((fit.estimate - estimate) / error).max(), np.abs(fit.std_error / error - 1).max())
-    baseline, work = best_time(theirs, 3, warm_up=False), f"{work}, {ROWS:,} rows, {len(starts)} parameters"
-    yield Ratio(work, against, best_time(ours, 3, warm_up=False), baseline, target, gap < AGREEMENT)
-    whole = best_time(lambda: glrsim.run(config, jobs=1), 1, warm_up=False)
+    (seconds, baseline), work = best_times(ours, theirs), f"{work}, {ROWS:,} rows, {len(starts)} parameters"
+    yield Ratio(work, against, seconds, baseline, target, gap < AGREEMENT)
+    whole = best_time(lambda: glrsim.run(config, jobs=1), 3, warm_up=False)
     yield Ratio(f"{work}, with the config and the checks", against, whole, baseline)
 
 
 def as_data(values: np.ndarray, table: pd.DataFrame) -> dict[str, Any]:
-    return {"values": values.astype(float).tolist(), "covariates": table.to_dict("list")}
+    return {"file": table.assign(seen=values.astype(float)), "column": "seen"}
 
 
 def generalised_linear(covariates: int) -> Iterator[Ratio]:

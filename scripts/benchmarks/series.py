@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import glrsim
-from benchmarks.harness import Ratio, best_time
+from benchmarks.harness import Ratio, best_times
 from glrsim.fitting.result import Fit
 from glrsim.streams import Stream
 from glrsim.tasks.registry import make_task
@@ -73,7 +73,7 @@ def garch() -> Ratio:
         return found.params, found.std_err
 
     is_same = agree(ours(), *theirs())
-    return Ratio("GARCH(1,1), 20,000 rows", "arch", best_time(ours), best_time(theirs), 1, is_same)
+    return Ratio("GARCH(1,1), 20,000 rows", "arch", *best_times(ours, theirs), 1, is_same)
 
 
 def regimes() -> Iterator[Ratio]:
@@ -92,13 +92,11 @@ def regimes() -> Iterator[Ratio]:
         found = (model.means_.ravel(), np.sqrt(model.covars_.ravel()), model.transmat_.diagonal())
         return [value for each in found for value in each[order]]
 
-    seconds = best_time(ours)
     for is_tuned, against in enumerate(("hmmlearn", "hmmlearn, by scaling from our start")):
         fit = partial(theirs, bool(is_tuned))
         work, target = "two-state Gaussian HMM, 20,000 rows", None if is_tuned else 3
-        yield Ratio(
-            work, f"{against} (estimates alone)", seconds, best_time(fit), target, agree(ours(), fit())
-        )
+        is_same = agree(ours(), fit())
+        yield Ratio(work, f"{against} (estimates alone)", *best_times(ours, fit), target, is_same)
 
 
 def trend() -> Ratio:
@@ -114,9 +112,7 @@ def trend() -> Ratio:
         return found.params, found.bse
 
     is_same = agree(ours(), *theirs())
-    return Ratio(
-        "local linear trend, 5,000 rows", "statsmodels", best_time(ours), best_time(theirs), 3, is_same
-    )
+    return Ratio("local linear trend, 5,000 rows", "statsmodels", *best_times(ours, theirs), 3, is_same)
 
 
 def measure() -> Iterator[Ratio]:
