@@ -15,6 +15,7 @@ import pandas as pd
 
 import glrsim
 from benchmarks.harness import Ratio, best_time, best_times
+from glrsim.config.frames import with_frames_named
 from glrsim.streams import Stream
 from glrsim.tasks.registry import make_task
 
@@ -43,7 +44,7 @@ def compare(
 ) -> Iterator[Ratio]:
     model = {"parameters": starts, "inputs": {"y": law}, "output": "y"}
     config = {"task": "fit", "model": model, "data": data, "fit": list(starts)}
-    task: Any = make_task(config, Path())
+    task: Any = make_task(with_frames_named(config), Path())
     ours = partial(task.plans["auto"].fit_with_intervals, task.source.sample(Stream(1)), Stream(2))
     fit, (estimate, error) = ours(), theirs()
     gap = max(np.abs((fit.estimate - estimate) / error).max(), np.abs(fit.std_error / error - 1).max())
