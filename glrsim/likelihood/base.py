@@ -14,7 +14,7 @@ from glrsim.streams import Stream
 GROUPS = 16  # independent groups of samples, whose spread gives the simulation error
 THINNING = 4  # a part of the data that is not this much smaller saves too little
 _SAFE_SQUARES = (1e-200, 1e200)  # within these, a sum of squares has neither overflowed nor lost a term
-_NARROW, _BLOCK = 16, 4096  # columns and rows
+_NARROW, _LONG = 16, 4096  # columns and rows
 _RIDGE = 1e-12  # the least eigenvalue of the scores' correlations that rounding leaves meaningful
 
 
@@ -179,11 +179,13 @@ class RowEstimates:
 
 
 def _cross_products(scores: Floats) -> Floats:
-    """BLAS is slow at a long, narrow matrix times itself, and quick at small products of two."""
-    if scores.shape[1] > _NARROW or len(scores) < 4 * _BLOCK:
+    """BLAS is slow at a long, narrow matrix times itself, and quick at its product with a vector."""
+    if (count := scores.shape[1]) > _NARROW or len(scores) < _LONG or not scores.flags.f_contiguous:
         return scores.T @ scores
-    parts = (scores[first : first + _BLOCK] for first in range(0, len(scores), _BLOCK))
-    return np.add.reduce([part.T @ part.copy("K") for part in parts])
+    products = np.empty((count, count))
+    for k in range(count):
+        products[k, k:] = products[k:, k] = scores.T[k:] @ scores[:, k]
+    return products
 
 
 @lru_cache(maxsize=32)

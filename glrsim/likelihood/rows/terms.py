@@ -90,7 +90,7 @@ class RowTerm:
             *ends,
             *(x for x, each in zip(rows.context, observation.context, strict=True) if each in used),
         ]
-        if len(rows) > _GLANCE and len(distinct([x[:_GLANCE] for x in columns])[0]) == _GLANCE:
+        if len(rows) > _GLANCE and len(distinct([x[:_GLANCE] for x in columns[::-1]])[0]) == _GLANCE:
             return self
         first, copies = distinct(columns)
         if len(first) > _DISTINCT_SHARE * len(rows):
