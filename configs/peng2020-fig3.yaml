@@ -1,5 +1,5 @@
 # Peng et al. (2020), Figure 3: X2 is Student's t with 2 degrees of freedom, so the tails need many samples.
-# A worker needs about 2.2 GB of memory for M = 1e8.
+# A worker needs about 1.4 GB of memory for M = 1e8.
 task: fit
 
 model: iid_linear_t
