@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import glrsim
-from benchmarks.harness import Ratio, best_time
+from benchmarks.harness import Ratio, best_time, best_times
 from glrsim.derive.schemes import make_scheme
 from glrsim.likelihood.rows.likelihood import RowLikelihood
 from glrsim.likelihood.rows.terms import RowTerm
@@ -144,11 +144,11 @@ def conditional_floor() -> Ratio:
         [RowTerm([scheme], np.arange(ROWS), rows)], 0, ROWS, task.rung.request.parameters
     ).objective(samples, Stream(2))
     exponents = -np.random.default_rng(1).random(samples)
-    floor = best_time(lambda: [np.exp(exponents).sum() for _ in range(ROWS)])
-    work = "the conditional density and score, 4,096 points, T=1,000"
-    return Ratio(
-        work, "floor: one exponential for each pair", best_time(lambda: surface(task.box.start)), floor, 0.5
+    times = best_times(
+        lambda: surface(task.box.start), lambda: [np.exp(exponents).sum() for _ in range(ROWS)], 50
     )
+    work = "the conditional density and score, 4,096 points, T=1,000"
+    return Ratio(work, "floor: one exponential for each pair", *times, 0.5)
 
 
 def measure() -> Iterator[Ratio]:

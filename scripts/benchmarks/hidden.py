@@ -10,12 +10,13 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from scipy import stats
 
-from benchmarks.harness import Ratio, best_time
+from benchmarks.harness import Ratio, best_time, best_times
 from glrsim.arrays import Floats
 from glrsim.config.models import ModelSpec
 from glrsim.data.dataset import Dataset, Observed
@@ -87,16 +88,19 @@ def measure() -> Iterator[Ratio]:
     yield Ratio(
         "the same, 10,000 particles", "floor: drawing a fresh normal for each", times[10_000], drawing
     )
-    longer = best_time(lambda: _our_loglik(series, 10_000), repeats=3)
-    yield Ratio(f"the same, T={len(series):,}", "4 times glrsim at a quarter of T", longer, 4 * times[10_000])
-    wider = best_time(lambda: _our_loglik(short, 40_000), repeats=3)
-    yield Ratio(
-        "the same, 40,000 particles in one filter", "4 times glrsim at 10,000", wider, 4 * times[10_000]
-    )
-    few, many = (
-        best_time(lambda n=n: _our_loglik(short, n, groups_for(n)), repeats=2) for n in (20_000, 160_000)
-    )
-    yield Ratio("the same, 160,000 particles split as in a fit", "8 times glrsim at 20,000", many, 8 * few)
+    usual = (short, 10_000)
+    for work, against, larger, smaller, factor in (
+        (f"T={len(series):,}", "at a quarter of T", (series, 10_000), usual, 4),
+        ("40,000 particles in one filter", "at 10,000", (short, 40_000), usual, 4),
+        (
+            "160,000 particles split as in a fit",
+            "at 20,000",
+            *((short, n, groups_for(n)) for n in (160_000, 20_000)),
+            8,
+        ),
+    ):
+        seconds, part = best_times(partial(_our_loglik, *larger), partial(_our_loglik, *smaller), 5)
+        yield Ratio(f"the same, {work}", f"{factor} times glrsim {against}", seconds, factor * part)
 
 
 def _our_loglik(series: Floats, count: int, groups: int = 1) -> float:
