@@ -48,5 +48,5 @@ if __name__ == "__main__":
         path.unlink()
     for path in TARGET.glob("figures/*.png"):
         with Image.open(path) as image:
-            small = image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE)
+            small = image.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=1)
         small.save(path, optimize=True)
