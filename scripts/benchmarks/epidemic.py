@@ -76,7 +76,7 @@ def measure() -> Iterator[Ratio]:
         "pypomp (estimates alone)",
     )
     yield Ratio(work, against, call, theirs, 2, agree)
-    yield Ratio("the same as a command, which also draws figures", against, command, theirs, None, agree)
+    yield Ratio("the same as a command, which also draws figures", against, command, theirs, 2, agree)
 
 
 def _cold_call(estimator: dict[str, int]) -> float:

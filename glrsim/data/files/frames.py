@@ -3,10 +3,7 @@
 import io
 from typing import Any
 
-import numpy as np
-
 from glrsim.config.decoding import MEGABYTE
-from glrsim.data.files.cells import StoredNumber
 from glrsim.data.files.grid import Grid
 from glrsim.data.files.workbook import MAX_CELLS, cell_text
 from glrsim.errors import InputError
@@ -28,11 +25,6 @@ def frame_grid(frame: Any, name: str) -> Grid:
 def _cells(column: Any) -> list[str]:
     if column.dtype == "float32":  # whose 0.1 is 0.10000000149 in double precision
         column = column.astype(str).astype(float)
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiu":  # as below, in a third of the time
-        return [
-            "" if text == "nan" else StoredNumber(text.removesuffix(".0"))
-            for text in map(str, column.tolist())
-        ]
     pairs = zip(column.tolist(), column.isna().tolist(), strict=True)
     return ["" if is_missing else cell_text(value) for value, is_missing in pairs]
 

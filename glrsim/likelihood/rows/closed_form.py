@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from glrsim.arrays import Floats
+from glrsim.arrays import Floats, stacked
 from glrsim.derive.branches import LOG_ZERO, Guard, where
 from glrsim.likelihood.base import RowEstimates
 from glrsim.likelihood.rows.formulas import RowFormula, Summand, row_columns
@@ -139,11 +139,7 @@ class ClosedForm:
     def __init__(self, formula: RowFormula, term: RowTerm, counts: Floats, is_compiled: bool) -> None:
         self.term, self.counts, self.size = term, counts, len(term.rows)
         self.program = _program(formula, tuple(formula.observation.context[k] for k in term.varying))
-        self.fixed, columns = np.empty((self.program.fixed_count, self.size)), row_columns(term.rows)
-        for first in range(0, self.size, _ARRAY_BLOCK):
-            part = slice(first, first + _ARRAY_BLOCK)
-            for k, result in enumerate(self.program.columns([each[part] for each in columns])):
-                self.fixed[k, part] = result
+        self.fixed = stacked(self.program.columns(row_columns(term.rows)), self.size)
         self.kernel: Any = self.program.kernel if is_compiled else None
 
     def __call__(self, values: Floats, gradient: bool, varied: Floats | None = None) -> RowEstimates:
