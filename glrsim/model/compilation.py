@@ -15,7 +15,9 @@ from glrsim.model.kernel_cache import KernelCache, cache_directory
 # Enough freedom to vectorise sums, and none that assumes away NaN or infinity.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 # Python cannot call such a function, which saves compiling the wrappers.
-FOR_KERNELS_ONLY = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_FOR_KERNELS_ONLY = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# For a kernel's helper in which the order of operations is what keeps the digits.
+inlined = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"}, **_FOR_KERNELS_ONLY)
 _HEADER = """import math
 import numpy as np
 from glrsim.model import kernel_special
@@ -38,7 +40,7 @@ def kernel(function: Callable[..., Any], allocates: bool = True) -> Any:
     return dispatcher
 
 
-@numba.njit(forceinline=True, **FOR_KERNELS_ONLY)
+@numba.njit(forceinline=True, **_FOR_KERNELS_ONLY)
 def select(surface: float, above: float, below: float) -> float:
     return above if surface > 0 else (below if surface <= 0 else np.nan)
 

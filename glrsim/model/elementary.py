@@ -11,10 +11,7 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from glrsim.model.compilation import FOR_KERNELS_ONLY
-
-# No reassociation here: the order of operations is what keeps the digits.
-_inlined = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"}, **FOR_KERNELS_ONLY)
+from glrsim.model.compilation import inlined
 
 _LN2 = math.log(2)
 _LOG2_E = 1 / _LN2
@@ -45,7 +42,7 @@ _bits = _reinterpret(numba.float64, numba.int64)
 _from_bits = _reinterpret(numba.int64, numba.float64)
 
 
-@_inlined
+@inlined
 def _twelve_terms(x: float, c: tuple[float, ...]) -> float:
     """A polynomial by Estrin's scheme, whose products need not wait for each other as Horner's do."""
     square = x * x
@@ -55,7 +52,7 @@ def _twelve_terms(x: float, c: tuple[float, ...]) -> float:
     return first + (square * square) * (second + (square * square) * third)
 
 
-@_inlined
+@inlined
 def exp(x: float) -> float:
     """2^n exp(r), with |r| at most log(2) / 2."""
     x = -750.0 if x < -750.0 else (710.0 if x > 710.0 else x)
@@ -67,7 +64,7 @@ def exp(x: float) -> float:
     return series * _from_bits((half + 1023) << 52) * _from_bits((n - half + 1023) << 52)
 
 
-@_inlined
+@inlined
 def bounded_exp(x: float) -> float:
     """In two thirds of the time, for |x| up to 700. It errs by about as much as the rounding of x does."""
     shifted = x * _LOG2_E + _ROUNDER
@@ -75,7 +72,7 @@ def bounded_exp(x: float) -> float:
     return _from_bits(_bits(series) + (_bits(shifted) << 52))
 
 
-@_inlined
+@inlined
 def log(x: float) -> float:
     """n log(2) + 2 atanh((m − 1) / (m + 1)), where x = 2^n m and m is within a factor √2 of 1."""
     is_tiny = x < 1e-300
@@ -90,7 +87,7 @@ def log(x: float) -> float:
     return value if (x > 0.0) & (x < np.inf) else special
 
 
-@_inlined
+@inlined
 def log1p(x: float) -> float:
     """The second term gives back what rounding 1 + x has lost."""
     rounded = 1.0 + x
@@ -98,7 +95,7 @@ def log1p(x: float) -> float:
     return log(rounded) + (lost if abs(x) < 0.5 else 0.0)
 
 
-@_inlined
+@inlined
 def sine_and_cosine(x: float) -> tuple[float, float]:
     """For |x| up to π/2, to within 1e-15."""
     return x * _twelve_terms(x * x, _SINE_SERIES), _twelve_terms(x * x, _COSINE_SERIES)

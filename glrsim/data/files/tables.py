@@ -97,9 +97,10 @@ class Table:
         with self._reading(index) as cells:
             mark = self._mark(index, cells)
             values = self._read(index, cells, mark, allow_missing, codes)
-            is_whole = self._settings.footer is None and self.lines[-1] == self._layout.lines[-1]
             # A total with no label would be fitted as one enormous observation.
-            if may_be_total and is_whole and (doubt := check_last_values(cells, values, mark)):
+            may_be_total = may_be_total and self._settings.footer is None
+            ends_file = may_be_total and self.lines[-1] == self._layout.lines[-1]
+            if ends_file and (doubt := check_last_values(cells, values, mark)):
                 self._note(index, doubt)
         return values
 

@@ -156,7 +156,7 @@ def cell_text(value: object) -> str:
         return ""
     if isinstance(value, bool):
         return str(value).upper()
-    if isinstance(value, Real | Decimal):
+    if isinstance(value, (float, int, Real, Decimal)):  # the first two spare the slow test for Real
         return StoredNumber(str(value).removesuffix(".0"))
     if isinstance(value, date | time):
         return value.isoformat().removesuffix("T00:00:00")

@@ -90,6 +90,7 @@ class RowTerm:
             *ends,
             *(x for x, each in zip(rows.context, observation.context, strict=True) if each in used),
         ]
+        # Covariates first, as one of them often tells all rows apart.
         if len(rows) > _GLANCE and len(distinct([x[:_GLANCE] for x in columns[::-1]])[0]) == _GLANCE:
             return self
         first, copies = distinct(columns)

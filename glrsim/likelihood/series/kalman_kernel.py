@@ -5,19 +5,17 @@ Each such number is one line of the array `work`: its value, then its derivative
 
 import math
 
-import numba
 import numpy as np
 
 from glrsim.arrays import Floats, Ints
-from glrsim.model.compilation import kernel
+from glrsim.model.compilation import inlined, kernel
 
 _STEADY = 1e-14  # the relative change at which the covariance has stopped moving, but for rounding
 _SINGULAR = 1e-13  # of an output's variance: if the other outputs leave less, they determine it
 _LOG_TWO_PI = math.log(2 * math.pi)
-_inlined = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"})
 
 
-@_inlined
+@inlined
 def _add_product(work: Floats, target: int, a: int, b: int, sign: float) -> None:
     x, y = sign * work[a, 0], sign * work[b, 0]
     work[target, 0] += x * work[b, 0]
@@ -25,13 +23,13 @@ def _add_product(work: Floats, target: int, a: int, b: int, sign: float) -> None
         work[target, w] += x * work[b, w] + y * work[a, w]
 
 
-@_inlined
+@inlined
 def _copy(work: Floats, target: int, source: int) -> None:
     for w in range(work.shape[1]):
         work[target, w] = work[source, w]
 
 
-@_inlined
+@inlined
 def _clear(work: Floats, first: int, last: int) -> None:
     for line in range(first, last):
         for w in range(work.shape[1]):
