@@ -28,20 +28,24 @@ class Forecast:
         self.candidates, self.effort, self.countdown = candidates, effort, Countdown("This fit")
         self.is_piloting, self.is_over, self.revised = True, False, 0.0
         self.outlook: tuple[float, str, str] | None = None  # the seconds left, the status and the cause
-        self.warm = set[StepPolicy]()
+        self.warm = set[tuple[StepPolicy, bool]]()
         self.seconds, self.calls = deque[float](maxlen=_TIMED), Counter[int]()
 
     def timed(self, policy: StepPolicy, objective: Objective, samples: int) -> Objective:
         totals = totals_of(objective)
         timed = _Timed(self, policy, samples, objective)
         return (
-            timed if totals is objective else _TimedWithTotals(timed, _Timed(self, policy, samples, totals))
+            timed
+            if totals is objective
+            else _TimedWithTotals(timed, _Timed(self, policy, samples, totals, is_total=True))
         )
 
-    def note(self, policy: StepPolicy, samples: int, seconds: float, found: RowEstimates) -> None:
+    def note(
+        self, policy: StepPolicy, samples: int, seconds: float, found: RowEstimates, is_total: bool
+    ) -> None:
         """Of an evaluation with scores."""
-        if policy not in self.warm:  # its first evaluation derives and compiles
-            self.warm.add(policy)
+        if (policy, is_total) not in self.warm:  # the first of each kind derives and compiles
+            self.warm.add((policy, is_total))
             return
         likelihood = policy.likelihood
         self.seconds.append(seconds / (likelihood.cost * samples))
@@ -109,12 +113,13 @@ class _Timed:
     policy: StepPolicy
     samples: int
     objective: Objective
+    is_total: bool = False
 
     def __call__(self, theta: Floats, gradient: bool = True) -> RowEstimates:
         began = time.monotonic()
         found = self.objective(theta, gradient)
         if gradient:
-            self.forecast.note(self.policy, self.samples, time.monotonic() - began, found)
+            self.forecast.note(self.policy, self.samples, time.monotonic() - began, found, self.is_total)
         self.forecast.report()
         return found
 

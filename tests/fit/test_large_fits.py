@@ -1,5 +1,8 @@
 """What spares a large fit its work must not change its answer, and a long one must say so."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -71,3 +74,26 @@ def test_a_long_fit_says_so_once_with_an_option_that_works(monkeypatch):
         "iid_linear_t", z, "theta", estimator={"name": "conditional", option: int(value)}, seed=1
     )
     assert fitted(capped)["samples"].item() <= int(value)
+
+
+def test_compiling_the_totals_is_not_taken_for_the_pace_of_a_fit(monkeypatch):
+    compiled, clock, notices = set(), [0.0], []
+    evaluate = forecast._Timed.__call__
+
+    def slow_at_first(self, theta, gradient=True):
+        def objective(*arguments):
+            clock[0] += 0 if id(self) in compiled else 100
+            compiled.add(id(self))
+            return self.objective(*arguments)
+
+        return evaluate(replace(self, objective=objective), theta, gradient)
+
+    monkeypatch.setattr(forecast._Timed, "__call__", slow_at_first)
+    monkeypatch.setattr(forecast, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+    monkeypatch.setattr(forecast, "_REVISION_SECONDS", -1)
+    monkeypatch.setattr(progress, "_SETTLING_SECONDS", -1)
+    model = {"parameters": {"m": 0, "s": 1}, "inputs": {"x": "normal(mean=m, sd=s)"}, "output": "x"}
+    with progress.watching(progress.Audience(lambda _: None, notices.append)):
+        glrsim.fit(model, np.random.default_rng(1).normal(1, 2, 200), ["m", "s"])
+    assert len(compiled) > 1
+    assert notices == []
