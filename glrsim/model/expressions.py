@@ -36,7 +36,7 @@ MAX_NODES = 20_000
 MAX_EXPONENT = 1_000
 TOO_DEEP = "with every 'let' written out, the model is nested too deeply. Write a recursion with 'state'."
 _MOST_EXACT_BITS = 1_100  # enough for any power of ten in floating point
-CONSTANTS = {"pi": sp.pi}
+CONSTANTS = {"pi": sp.pi, "inf": sp.oo}
 UNARY: dict[str, Callable[[sp.Expr], sp.Expr]] = {
     "abs": Magnitude,
     "exp": lambda x: sp.exp(_inexact(x)),
@@ -255,7 +255,7 @@ def _number(text: str) -> sp.Expr:
 def _checked(expr: sp.Expr) -> sp.Expr:
     """Catch a bad constant where it arises, before anything is built on it."""
     for part in (expr, *expr.args):
-        if not part.is_number:
+        if not part.is_number or part in (sp.oo, -sp.oo):
             continue
         value = complex(part.evalf()) if part.is_finite else complex("nan")
         if value.imag or not math.isfinite(value.real):
