@@ -6,6 +6,7 @@ import sympy as sp
 
 from glrsim.derive.branches import Guard
 from glrsim.derive.rule import tidy
+from glrsim.model.arithmetic import loosened
 from glrsim.model.laws.quantiles import is_position
 from glrsim.model.laws.standard import NORMAL
 from glrsim.model.process import OBSERVED, Input
@@ -30,7 +31,7 @@ class Root:
 
 def invert(output: sp.Expr, pivot: Input) -> tuple[Root, ...] | None:
     """Every root of output = OBSERVED inside the pivot's support, or None if there is no closed form."""
-    roots = _undo(output, pivot, OBSERVED, ())
+    roots = _undo(_open_in(output, pivot.standard), pivot, OBSERVED, ())
     if roots is None:
         return None
     low, high = pivot.law.standard.support
@@ -40,6 +41,10 @@ def invert(output: sp.Expr, pivot: Input) -> tuple[Root, ...] | None:
         edges = [] if is_position(root.value) else edges
         inside.append(Root(root.value, (*root.guards, *(Guard(edge, closed=True) for edge in edges))))
     return tuple(inside)
+
+
+def _open_in(expr: sp.Expr, x: sp.Symbol) -> sp.Expr:
+    return loosened(expr, lambda operation: operation.has(x))
 
 
 def _undo(expr: sp.Expr, pivot: Input, target: sp.Expr, guards: tuple[Guard, ...]) -> list[Root] | None:
@@ -118,6 +123,7 @@ def _undo_power(
 
 def denominators(expr: sp.Expr, x: sp.Symbol) -> list[sp.Expr]:
     """Expressions that change sign at a pole, where the slope need not."""
+    expr = _open_in(expr, x)
     odd_powers = [node for node in expr.atoms(sp.Pow) if node.exp.is_negative and node.exp.is_odd]
     found = {node.base for node in odd_powers} | {sp.cos(node.args[0]) for node in expr.atoms(sp.tan)}
     return sorted((part for part in found if part.has(x)), key=sp.default_sort_key)

@@ -10,10 +10,11 @@ from glrsim.config.models import MAX_NAMES, ModelSpec
 from glrsim.config.syntax import Call, ListLiteral, Literal, Name, Node, is_name, names_in, parse, parts_of
 from glrsim.config.vectors import vector_name
 from glrsim.errors import InputError, at_key
-from glrsim.model.expressions import Scope, symbol, translate_value
+from glrsim.model.expressions import symbol, translate_value
 from glrsim.model.inputs import read_inputs
 from glrsim.model.lags import TIME, as_lag
 from glrsim.model.laws.reading import is_law
+from glrsim.model.nodes import Payoff, nodes_of
 from glrsim.model.positions import check_positions
 from glrsim.model.process import (
     PREVIOUS,
@@ -26,6 +27,7 @@ from glrsim.model.process import (
     user_name,
 )
 from glrsim.model.scope import ModelScope
+from glrsim.model.switches import CountQuantile, Floor, Switch
 from glrsim.model.vectors import Value, element, flattened, length_of
 
 MAX_CARRIED = 2_000
@@ -50,6 +52,7 @@ def build_model(spec: ModelSpec, covariates: Sequence[str] | None = None) -> Pro
         substeps=spec.substeps,
         positions=tuple(scope.positions),
     )
+    model = rounded_as_written(model, scope)
     model = replace(model, covariates=_covariates(model, scope, has_data=covariates is not None))
     if firsts and not model.is_markov:
         raise InputError("nothing mentions 'previous', so this has no effect. Remove it.", ("initial",))
@@ -65,7 +68,31 @@ def build_model(spec: ModelSpec, covariates: Sequence[str] | None = None) -> Pro
     return model
 
 
-def model_scope(spec: ModelSpec) -> Scope:
+def rounded_as_written(model: Process, scope: ModelScope) -> Process:
+    """With each state and output that feeds a jump, in any step, computed as it was written."""
+    laws = (x for each in model.inputs for x in each.law.arguments)
+    exprs = sp.Tuple(*model.outputs, *(state.next for state in model.states), *laws, *model.watched)
+    jumps = (node for node in nodes_of(exprs, (Switch, Floor)) if node.jumps)
+    pending = [node.surface for node in jumps if not isinstance(node, CountQuantile)]
+    states, outputs = {state.symbol: state for state in model.states}, list(model.outputs)
+    fed: set[sp.Symbol] = set()
+    while pending:
+        ties = [each for each in pending if not scope.densities()(each)]
+        names, pending = {as_lag(each).of for each in symbols_in(*ties)} - fed, []
+        fed |= names
+        for name, symbols in scope.states.items():
+            if names.intersection(flattened(symbols)):
+                moves = translate_value(parse(scope.spec.state[name].next), scope, as_written=True)
+                for k, each in enumerate(flattened(symbols)):
+                    states[each] = replace(states[each], next=element(moves, k))
+                    pending.append(states[each].next)
+        if names.intersection((*scope.previous, *scope.current)) and not model.output.has(Payoff):
+            pending += (outputs := scope.written_outputs())
+    output = sp.Tuple(*outputs) if outputs[1:] else outputs[0]
+    return replace(model, output=output, states=tuple(states.values()))
+
+
+def model_scope(spec: ModelSpec) -> ModelScope:
     """What each name stands for, in an expression that is written outside the model."""
     reading = _read(spec, ())
     scope, outputs = reading.scope, list(flattened(reading.output))

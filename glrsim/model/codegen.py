@@ -5,7 +5,7 @@ No name or text from a config can reach it.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial, reduce
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from scipy import special
 
 from glrsim.arrays import Floats
 from glrsim.errors import NotApplicableError
+from glrsim.model.arithmetic import Operation, Remainder
 from glrsim.model.switches import (
     Cliff,
     CountQuantile,
@@ -55,6 +56,7 @@ _ARRAY = {
     sp.loggamma: "special.gammaln({0})",
     sp.polygamma: "special.polygamma(int({0}), {1})",
     "scipy": "special.{0}({1})",
+    "rounded": "np.{0}({1})",
 }
 _SCALAR = {
     **_SHARED,
@@ -71,6 +73,7 @@ _SCALAR = {
     sp.loggamma: "math.lgamma({0})",
     sp.polygamma: "kernel_special.polygamma({0}, {1})",
     "scipy": "kernel_special.{0}({1}, 0)",
+    "rounded": "ieee.{0}({1})",
 }
 
 
@@ -197,6 +200,8 @@ class _Writer:
             expr = from_scipy("psi")(expr.args[1])
         if isinstance(expr, _FromScipy):
             return self.functions["scipy"].format(expr.func.__name__, ", ".join(map(self.name, expr.args)))
+        if isinstance(expr, Operation):
+            return self.rounded(expr)
         if expr.is_Add or expr.is_Mul:
             return self.joined(expr)
         if expr.is_Pow:
@@ -206,6 +211,11 @@ class _Writer:
         if isinstance(expr, Computed):
             return f"{self.results_of(expr)}[{int(expr.args[0])}]"
         return self.functions[expr.func].format(*map(self.name, expr.args))
+
+    def rounded(self, node: Operation) -> str:
+        call = partial(self.functions["rounded"].format, node.ufunc.__name__)
+        first, *rest = map(self.name, node.args[:2] if isinstance(node, Remainder) else node.args)
+        return reduce(lambda a, b: self.assign(call(f"{a}, {b}")), rest, first) if rest else call(first)
 
     def stand_in(self, expr: sp.Expr) -> sp.Symbol:
         """A symbol for a value that is already written."""

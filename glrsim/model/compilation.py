@@ -20,7 +20,7 @@ _FOR_KERNELS_ONLY = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 inlined = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"}, **_FOR_KERNELS_ONLY)
 _HEADER = """import math
 import numpy as np
-from glrsim.model import kernel_special
+from glrsim.model import ieee, kernel_special
 from glrsim.model.compilation import kernel, select
 from glrsim.model.elementary import exp, log, log1p
 from glrsim.model.laws.counts import count_quantile, count_quantile_within

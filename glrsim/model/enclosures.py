@@ -12,9 +12,10 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Bools, Floats
+from glrsim.model.arithmetic import Operation
 from glrsim.model.codegen import vectorised
 from glrsim.model.nodes import nodes_of
-from glrsim.model.special import LogNormalCdf, Rising, Sigmoid, Softplus
+from glrsim.model.special import Log1p, LogNormalCdf, Rising, Sigmoid, Softplus
 from glrsim.model.switches import Cliff, CountQuantile, Floor, Larger, Magnitude, Select, Smaller, Step
 
 _MONOTONE = {  # in every argument, over these domains
@@ -23,6 +24,7 @@ _MONOTONE = {  # in every argument, over these domains
     **dict.fromkeys([LogNormalCdf, Sigmoid, Softplus], (-np.inf, np.inf)),
     **dict.fromkeys([sp.asin, sp.acos, sp.atanh], (-1.0, 1.0)),
     sp.log: (0.0, np.inf),
+    Log1p: (-1.0, np.inf),
 }
 
 
@@ -71,6 +73,12 @@ def bisected(edges: Floats, is_settled: Callable[[Enclosure], Bools], most: int)
 
 
 def _enclosed(node: sp.Expr, parts: list[Enclosure]) -> Enclosure:
+    if isinstance(node, Operation):
+        names = sp.symbols(f"a:{len(parts)}", real=True)
+        (wide,) = enclosures([type(node).algebra(*names)], dict(zip(names, parts, strict=True)))
+        is_point = reduce(np.logical_and, (part.low == part.high for part in parts))
+        exact = node.value(*(part.low for part in parts))
+        return Enclosure(*(np.where(is_point, exact, end) for end in wide))
     if node.is_Add:
         return Enclosure(*map(sum, zip(*parts, strict=True)))
     if node.is_Mul:

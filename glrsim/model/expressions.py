@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from fractions import Fraction
 from functools import partial, reduce
+from itertools import pairwise
+from operator import mul, truediv
+from typing import NamedTuple
 
 import sympy as sp
 
@@ -20,17 +22,20 @@ from glrsim.config.syntax import (
     Text,
     indicated,
     indicator_name,
+    names_in,
     parse,
 )
 from glrsim.config.vectors import MAX_ELEMENTS
 from glrsim.errors import InputError, Key, suggest
-from glrsim.model.special import SPECIAL_FUNCTIONS
+from glrsim.model.arithmetic import ELEMENTARY, Power, Product, Quotient, Sum, decimal, elementary, remainder
+from glrsim.model.special import SPECIAL_FUNCTIONS, Expm1, Log1p
 from glrsim.model.switches import Floor, Larger, Magnitude, Select, Smaller, Step
 from glrsim.model.vectors import Value, elementwise, flattened, grouped, in_pairs
 
 Scope = Mapping[str, Value]
-# A model's scope holds these functions under names that no expression has, so that a ChainMap keeps them.
+# A model's scope holds these under names that no expression has, so that a ChainMap keeps them.
 LAG_RULE, POSITION_RULE = "`lag", "`position"
+LETS, DENSITIES = "`let", "`densities"  # the text of each `let`; a function that gives the `Densities`
 
 MAX_NODES = 20_000
 MAX_EXPONENT = 1_000
@@ -40,10 +45,10 @@ CONSTANTS = {"pi": sp.pi, "inf": sp.oo}
 UNARY: dict[str, Callable[[sp.Expr], sp.Expr]] = {
     "abs": Magnitude,
     "exp": lambda x: sp.exp(_inexact(x)),
-    "expm1": lambda x: sp.exp(_inexact(x)) - 1,
+    "expm1": Expm1,
     "log": sp.log,
     "ln": sp.log,
-    "log1p": lambda x: sp.log(1 + x),
+    "log1p": Log1p,
     "log2": lambda x: sp.log(x) / sp.log(2),
     "log10": lambda x: sp.log(x) / sp.log(10),
     "sqrt": sp.sqrt,
@@ -66,6 +71,9 @@ UNARY: dict[str, Callable[[sp.Expr], sp.Expr]] = {
     "ceil": lambda x: -Floor(-x),
     **SPECIAL_FUNCTIONS,
 }
+_JUMPS = ("sign", "floor", "round", "ceil")
+_AS_WRITTEN = UNARY | {ufunc.__name__: elementary(ufunc, UNARY[ufunc.__name__]) for ufunc in ELEMENTARY}
+_AS_WRITTEN["ln"] = _AS_WRITTEN["log"]
 _REDUCTIONS: dict[str, Callable[[list[sp.Expr]], sp.Expr]] = {
     "sum": lambda parts: sp.Add(*parts),
     "mean": lambda parts: sp.Add(*parts) / len(parts),
@@ -111,9 +119,9 @@ class TextScope(dict[str, Value]):
         return (*(each for each in self.columns if each in used), *indicators)
 
 
-def read_expression(text: str, scope: Scope) -> sp.Expr:
+def read_expression(text: str, scope: Scope, as_written: bool = False) -> sp.Expr:
     """Raises InputError for text that is no expression of the names in `scope`."""
-    return translate(parse(text), scope)
+    return single(translate_value(parse(text), scope, as_written))
 
 
 def translate(node: Node, scope: Scope) -> sp.Expr:
@@ -129,8 +137,34 @@ def single(value: Value) -> sp.Expr:
     return value
 
 
-def translate_value(node: Node, scope: Scope) -> Value:
-    """An expression, or a tuple of them for a vector."""
+class _Reader(NamedTuple):
+    """One translation. A part is read in algebraic form, and `as_written` too if it feeds a jump."""
+
+    scope: Scope
+    as_written: bool
+    done: dict[tuple[Node, bool], Value]
+
+    def __call__(self, node: Node) -> Value:
+        if (key := (node, self.as_written)) not in self.done:
+            plain = self.algebraic(node) if self.as_written else None
+            self.done[key] = plain if self.as_written and self.has_density(plain) else _translate(node, self)
+        return self.done[key]
+
+    @property
+    def algebraic(self) -> "_Reader":
+        return self._replace(as_written=False)
+
+    @property
+    def written(self) -> "_Reader":
+        return self._replace(as_written=True)
+
+    def has_density(self, value: Value) -> bool:
+        densities = self.scope.get(DENSITIES)
+        return densities is not None and all(map(densities(), flattened(value)))
+
+
+def translate_value(node: Node, scope: Scope, as_written: bool = False) -> Value:
+    """An expression, or a tuple of them for a vector. `as_written` is for one that a jump will see."""
     sizes: dict[int, int] = {}
 
     def finished(expr: sp.Expr) -> sp.Expr:
@@ -141,7 +175,7 @@ def translate_value(node: Node, scope: Scope) -> Value:
         return expr.replace(sp.Abs, Magnitude)  # SymPy turns sqrt(x^2) into its own Abs
 
     try:
-        return elementwise(finished, _translate(node, scope))
+        return elementwise(finished, _Reader(scope, as_written, {})(node))
     except RecursionError:
         raise InputError(TOO_DEEP) from None
 
@@ -152,31 +186,47 @@ def _size(expr: sp.Expr, known: dict[int, int]) -> int:
     return known[id(expr)]
 
 
-def _translate(node: Node, scope: Scope) -> Value:
+def _translate(node: Node, read: _Reader) -> Value:
     match node:
         case Literal(text):
             return _number(text)
         case Name(name):
-            if name not in scope and name not in CONSTANTS:
-                raise InputError(f"unknown name '{name}'. {suggest(name, scope)}")
-            return scope[name] if name in scope else CONSTANTS[name]
+            return _named(name, read)
         case Text(label):
-            return _label(label, scope)
+            return _label(label, read.scope)
         case Prefix("-", operand):
-            return elementwise(lambda x: -x, _translate(operand, scope))
+            return elementwise(lambda x: -x, read(operand))
         case Prefix(_, operand):
-            return elementwise(lambda x: 1 - x, _truth(operand, scope))
+            return elementwise(lambda x: 1 - x, _truth(operand, read))
         case Infix():
-            return elementwise(_checked, _chain(node, scope))
+            return elementwise(_checked, _chain(node, read))
         case Call():
-            return elementwise(_checked, _call(node, scope))
+            return elementwise(_checked, _call(node, read))
         case ListLiteral(items):
-            return _list(tuple(_translate(item, scope) for item in items))
+            return _list(tuple(map(read, items)))
         case Subscript(vector, position):
             name = f"'{vector.name}'" if isinstance(vector, Name) else "what comes before the '['"
-            pick = partial(_pick, name, _translate(vector, scope), scope)
-            return elementwise(pick, _translate(position, scope))
+            return elementwise(partial(_pick, name, read(vector), read.scope), read.written(position))
     raise TypeError(node)
+
+
+def _named(name: str, read: _Reader) -> Value:
+    scope = read.scope
+    if name not in scope:
+        if name not in CONSTANTS:
+            raise InputError(f"unknown name '{name}'. {suggest(name, scope)}")
+        return decimal(float(CONSTANTS[name])) if read.as_written else CONSTANTS[name]
+    lets = scope[LETS] if read.as_written and LETS in scope else {}
+    if name not in lets:
+        return scope[name]
+
+    def needs(each: str) -> Iterator[str]:
+        used = () if read.has_density(scope[each]) else names_in(parse(lets[each]))
+        return (x for x in used if x in lets and (Name(x), True) not in read.done)
+
+    for each in in_order_of_need(name, needs, lambda x: ("let", x), known=()):
+        read.done[Name(each), True] = read(parse(lets[each]))
+    return read.done[Name(name), True]
 
 
 def _list(items: tuple[Value, ...]) -> Value:
@@ -231,12 +281,10 @@ def _label(label: str, scope: Scope) -> sp.Expr:
     return _number(str(labels[label]))
 
 
-def _indicator(operator: str, left: Node, right: Node, scope: Scope) -> sp.Expr | None:
+def _indicator(operator: str, left: Node, right: Node, read: _Reader) -> sp.Expr | None:
     """None unless a column is compared with text."""
     text, other = (left, right) if isinstance(left, Text) else (right, left)
-    if not isinstance(text, Text) or (column := _translate(other, scope)) not in getattr(
-        scope, "columns", ()
-    ):
+    if not isinstance(text, Text) or (column := read(other)) not in getattr(read.scope, "columns", ()):
         return None
     if operator not in ("==", "!="):
         raise InputError("text has no order. Compare it by '==' or '!='.")
@@ -248,8 +296,7 @@ def _number(text: str) -> sp.Expr:
     value = float(text)
     if not math.isfinite(value):
         raise InputError(f"the number {text[:30]} is too large for floating point.")
-    fraction = Fraction(repr(value))
-    return sp.Rational(fraction.numerator, fraction.denominator)
+    return decimal(value)
 
 
 def _checked(expr: sp.Expr) -> sp.Expr:
@@ -284,7 +331,7 @@ def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
     return base**exponent
 
 
-def _truth(node: Node, scope: Scope) -> Value:
+def _truth(node: Node, read: _Reader) -> Value:
     """0 or 1; any number but 0 counts as true."""
     is_logical = (isinstance(node, Prefix) and node.operator == "not") or (
         isinstance(node, Infix) and node.rest[0][0] in (*COMPARISONS, "and", "or")
@@ -294,7 +341,7 @@ def _truth(node: Node, scope: Scope) -> Value:
         is_step = isinstance(value, Step) or isinstance(1 - value, Step)
         return value if is_logical or is_step else _compare("!=", value, sp.S.Zero)
 
-    return elementwise(truth, _translate(node, scope))
+    return elementwise(truth, read.written(node))
 
 
 def _compare(operator: str, left: sp.Expr, right: sp.Expr) -> sp.Expr:
@@ -310,70 +357,93 @@ def _compare(operator: str, left: sp.Expr, right: sp.Expr) -> sp.Expr:
     return outcomes[operator]
 
 
-def _chain(node: Infix, scope: Scope) -> Value:
+def _chain(node: Infix, read: _Reader) -> Value:
     operators = [operator for operator, _ in node.rest]
     operands = [node.first, *(operand for _, operand in node.rest)]
     if operators[0] == "and":
-        return elementwise(sp.Mul, *(_truth(operand, scope) for operand in operands))
+        return elementwise(sp.Mul, *(_truth(operand, read) for operand in operands))
     if operators[0] == "or":
-        truths = (_truth(operand, scope) for operand in operands)
+        truths = (_truth(operand, read) for operand in operands)
         return elementwise(lambda *parts: 1 - sp.Mul(*(1 - x for x in parts)), *truths)
-    if len(operators) == 1 and operators[0] in COMPARISONS:
-        indicator = _indicator(operators[0], operands[0], operands[1], scope)
-        if indicator is not None:
-            return indicator
-    return elementwise(partial(_combined, operators), *(_translate(operand, scope) for operand in operands))
-
-
-def _combined(operators: list[str], *values: sp.Expr) -> sp.Expr:
-    first, *rest = values
     if operators[0] in COMPARISONS:
-        return sp.Mul(*map(_compare, operators, values, rest))
+        pairs = zip(operators, pairwise(operands), strict=True)
+        return elementwise(sp.Mul, *(_comparison(operator, *pair, read) for operator, pair in pairs))
+    if "%" in operators[:-1]:  # each remainder is then the last operation of a part
+        last = max(k for k, operator in enumerate(operators[:-1]) if operator == "%") + 1
+        return read(Infix(Infix(node.first, node.rest[:last]), node.rest[last:]))
+    if operators[-1] == "%":
+        sides = [Infix(node.first, node.rest[:-1]) if node.rest[1:] else node.first, operands[-1]]
+        return elementwise(partial(_remainder, read), *map(read.written, sides))
+    return elementwise(partial(_in_order if read.as_written else _combined, operators), *map(read, operands))
+
+
+def _comparison(operator: str, left: Node, right: Node, read: _Reader) -> Value:
+    if (indicator := _indicator(operator, left, right, read.algebraic)) is not None:
+        return indicator
+    sides = [read.algebraic(left), read.algebraic(right)]
+    if not read.has_density(elementwise(lambda a, b: a - b, *sides)):
+        sides = [read.written(left), read.written(right)]
+    return elementwise(partial(_compare, operator), *sides)
+
+
+def _remainder(read: _Reader, x: sp.Expr, y: sp.Expr) -> sp.Expr:
+    ratio = _checked(x / y)
+    return x - y * Floor(ratio) if read.has_density(ratio) else remainder(x, y)
+
+
+def _combined(operators: list[str], first: sp.Expr, *rest: sp.Expr) -> sp.Expr:
     if operators[0] in "+-":
         return sp.Add(first, *(x if sign == "+" else -x for sign, x in zip(operators, rest, strict=True)))
     for operator, value in zip(operators, rest, strict=True):
-        if operator == "^":
-            first = _power(first, value)
-        elif operator == "%":
-            first -= value * Floor(_checked(first / value))
-        else:
-            first = first * value if operator == "*" else first / value
+        first = {"^": _power, "*": mul, "/": truediv}[operator](first, value)
     return first
 
 
-def _call(node: Call, scope: Scope) -> Value:
+def _in_order(operators: list[str], first: sp.Expr, *rest: sp.Expr) -> sp.Expr:
+    if operators[0] in "+-":
+        terms = (x if sign == "+" else -x for sign, x in zip(operators, rest, strict=True))
+        return Sum(*first.args if isinstance(first, Sum) else [first], *terms)
+    for operator, value in zip(operators, rest, strict=True):
+        first = {"^": Power, "*": Product, "/": Quotient}[operator](first, value)
+    return first
+
+
+def _call(node: Call, read: _Reader) -> Value:
     name, count = node.name, len(node.arguments)
     if name not in FUNCTIONS:
         raise InputError(
             f"unknown function '{name}'. {suggest(name, FUNCTIONS)} (Distributions belong under 'inputs'.)"
         )
     if name == "lag":
-        if LAG_RULE not in scope:
+        if LAG_RULE not in read.scope:
             raise InputError("lag() has no meaning here: only a model with 'inputs' and 'output' has steps.")
-        return scope[LAG_RULE](node)
+        return read.scope[LAG_RULE](node, read, read.as_written)
     if node.keywords:
         raise InputError(f"{name}() takes no named arguments. Remove '{node.keywords[0][0]}='.")
     if name in _REDUCTIONS and count == 1:
-        value = _translate(node.arguments[0], scope)
-        return _reduced(name, value, scope)
+        return _reduced(name, read(node.arguments[0]), read)
     wanted = {"pow": 2, "if": 3, "where": 3, "min": max(count, 2), "max": max(count, 2)}.get(name, 1)
     if count != wanted:
         hint = f" List several as in {name}([a, b])." * (name in ("sum", "mean"))
         raise InputError(f"{name}() takes {wanted} argument{'s' * (wanted > 1)}, not {count}.{hint}")
     if name in ("if", "where"):
-        sides = (_translate(argument, scope) for argument in node.arguments[1:])
-        return elementwise(_either, _truth(node.arguments[0], scope), *sides)
-    values = [_translate(argument, scope) for argument in node.arguments]
+        return elementwise(_either, _truth(node.arguments[0], read), *map(read, node.arguments[1:]))
+    values = list(map(read.written if name in _JUMPS else read, node.arguments))
     if name in ("min", "max"):
         return elementwise(lambda *parts: reduce(Smaller if name == "min" else Larger, parts), *values)
-    return elementwise(_power if name == "pow" else UNARY[name], *values)
+    if name == "pow":
+        return elementwise(Power if read.as_written else _power, *values)
+    return elementwise((_AS_WRITTEN if read.as_written else UNARY)[name], *values)
 
 
-def _reduced(name: str, value: Value, scope: Scope) -> Value:
+def _reduced(name: str, value: Value, read: _Reader) -> Value:
     """A matrix is reduced over its rows, so that sum(p * M) is the product of a vector and a matrix."""
+    if isinstance(value, tuple) and read.as_written and name in ("sum", "mean"):
+        total = elementwise(Sum, *value) if value[1:] else value[0]
+        return total if name == "sum" else elementwise(Quotient, total, sp.Integer(len(value)))
     if isinstance(value, tuple):
         return elementwise(lambda *parts: _REDUCTIONS[name](list(parts)), *value)
-    if POSITION_RULE in scope and (found := scope[POSITION_RULE](name, value, sp.S.One)) is not None:
+    if (rule := read.scope.get(POSITION_RULE)) and (found := rule(name, value, sp.S.One)) is not None:
         return found
     if name in ("min", "max"):
         raise InputError(f"{name}() takes 2 arguments, not 1, or else a vector.")

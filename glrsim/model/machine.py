@@ -31,6 +31,19 @@ def either(_context: Any, condition: Any, first: Any, _second: Any) -> Any:
 
 
 @intrinsic
+def fenced(_context: Any, _value: Any) -> Any:
+    """The number itself. Fast-math operations on it cannot rearrange those that it came from."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()])
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, "llvm.arithmetic.fence.f64"), arguments
+        )
+
+    return numba.float64(numba.float64), generate
+
+
+@intrinsic
 def prefetch(_context: Any, array: Any, _index: Any) -> Any:
     """Starts to load the element at a flat index of a contiguous array. The index may lie outside it."""
 

@@ -14,6 +14,7 @@ from sympy.printing.str import StrPrinter
 from glrsim.config.parameters import MANY_NAMES
 from glrsim.config.vectors import vector_name
 from glrsim.errors import listing
+from glrsim.model.arithmetic import loosened
 from glrsim.model.expressions import parameter_scope
 from glrsim.model.lags import TIME, written_name
 from glrsim.model.laws.law import Law
@@ -97,7 +98,7 @@ def show(expr: sp.Expr, latex: bool = False) -> str:
 
     In a large formula each part that recurs is named, and what is still too much is left out.
     """
-    expr = sp.S(expr)
+    expr = loosened(sp.S(expr))
     expr = expr.xreplace(dict.fromkeys(nodes_of(expr, Cliff), sp.S.Zero))
     expr = expr.xreplace({x: sp.Float(x, 15) for x in nodes_of(expr, sp.Rational) if _is_decimal(x)})
     if written_size(expr) <= _LARGEST_FORMULA:

@@ -11,6 +11,7 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.errors import InputError
+from glrsim.model.arithmetic import Densities, Operation, loosened
 from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import MAX_NODES, symbol
 from glrsim.model.lags import TIME, Lag, lags_behind
@@ -386,9 +387,17 @@ def _copies(
     return {each.symbol: Input(renamed[each.symbol].name, each.substituted(renamed).law) for each in inputs}
 
 
+def densities_of(inputs: Sequence[Input]) -> Densities:
+    continuous = {each.symbol for each in inputs if each.law.is_continuous}
+    return Densities(continuous, {each.symbol for each in inputs} - continuous)
+
+
 def standardised(expr: sp.Expr, inputs: Sequence[Input]) -> sp.Expr:
     """`expr` in terms of the inputs' standard variables."""
-    wanted, needed = set(symbols_in(expr)), []
+    parts = nodes_of(sp.Tuple(expr), (sp.Symbol, Operation))
+    if not all(each.is_Symbol for each in parts):  # a state's move may have given an operation a density
+        expr = loosened(expr, densities_of(inputs))
+    wanted, needed = set(parts), []
     for each in reversed(inputs):
         if each.symbol in wanted and each.standard != each.symbol:
             needed.append(each)

@@ -1,16 +1,19 @@
 """What each name of a model stands for."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import sympy as sp
 
 from glrsim.config.models import MAX_LAG, MAX_NAMES, ModelSpec
-from glrsim.config.syntax import Call, Name, names_in, parse
+from glrsim.config.syntax import Call, Name, Node, names_in, parse
 from glrsim.config.vectors import element_name, vector_name
 from glrsim.errors import InputError, at_key
+from glrsim.model.arithmetic import Densities
 from glrsim.model.expressions import (
+    DENSITIES,
     LAG_RULE,
+    LETS,
     POSITION_RULE,
     TextScope,
     in_order_of_need,
@@ -22,8 +25,16 @@ from glrsim.model.expressions import (
 from glrsim.model.inputs import read_inputs
 from glrsim.model.lags import TIME, Lag, as_lag, written_name
 from glrsim.model.nodes import replaced
-from glrsim.model.process import PREVIOUS, Input, Position, output_symbols, previous_symbols, symbols_in
-from glrsim.model.vectors import Value, elementwise
+from glrsim.model.process import (
+    PREVIOUS,
+    Input,
+    Position,
+    densities_of,
+    output_symbols,
+    previous_symbols,
+    symbols_in,
+)
+from glrsim.model.vectors import Value, elementwise, flattened
 
 Lengths = Mapping[str, int | None]  # of each state and of `previous`; None for one number
 
@@ -50,10 +61,12 @@ class ModelScope(Mapping[str, Value]):
         self.columns = self.known.columns
         self.built_in: dict[str, Any] = {"time": TIME, "output": self.current if count else self.current[0]}
         self.built_in |= {f"output_{k}": each for k, each in enumerate(self.current, 1) if count}
-        self.built_in |= {LAG_RULE: self._lag, POSITION_RULE: self._position}
+        self.built_in |= {LAG_RULE: self._lag, POSITION_RULE: self._position, LETS: spec.let}
+        self.built_in[DENSITIES] = self.densities
         self.inputs: list[Input] = []
         self.per_subject: list[Input] = []
         self.outputs: dict[sp.Symbol, sp.Expr] = {}  # where lag(output) is the lag of their expressions
+        self._densities = 0, densities_of([])
         self.positions: dict[Position, None] = {}
         self._lets_of_moves = self._lets_in([state.next for state in spec.state.values()])
         self._lets_of_moves -= self._lets_in(spec.output if isinstance(spec.output, list) else [spec.output])
@@ -100,6 +113,16 @@ class ModelScope(Mapping[str, Value]):
             raise InputError(f"with every vector spelled out, there are over {MAX_NAMES:,}. Use fewer.")
         return value
 
+    def densities(self) -> Densities:
+        """Of the inputs that are read so far."""
+        if self._densities[0] != (count := len(self.inputs) + len(self.per_subject)):
+            self._densities = count, densities_of([*self.inputs, *self.per_subject])
+        return self._densities[1]
+
+    def written_outputs(self) -> list[sp.Expr]:
+        texts = self.spec.output if isinstance(self.spec.output, list) else [self.spec.output]
+        return list(flattened(tuple(translate_value(parse(text), self, as_written=True) for text in texts)))
+
     def require_lasting(self, *exprs: sp.Expr) -> None:
         """Raises InputError for what has no value before the first step."""
         drawn = (each.symbol for each in self.per_subject)
@@ -123,7 +146,7 @@ class ModelScope(Mapping[str, Value]):
             pending += [self.spec.let[name] for name in used]
         return found
 
-    def _lag(self, call: Call) -> Value:
+    def _lag(self, call: Call, read: Callable[[Node], Value], as_written: bool) -> Value:
         """The expression with each of its symbols moved back, so that only symbols are ever carried."""
         given = [*call.arguments, *(value for keyword, value in call.keywords if keyword == "k")]
         if not call.arguments or len(given) > 2 or any(keyword != "k" for keyword, _ in call.keywords):
@@ -148,7 +171,10 @@ class ModelScope(Mapping[str, Value]):
                 raise InputError(f"together the lags go back over {MAX_LAG} steps. Shorten them.")
             return Lag(of, back + steps + is_before_move).symbol
 
-        value = elementwise(lambda x: replaced(x, self.outputs), translate_value(given[0], self))
+        outputs = self.outputs
+        if outputs and as_written:
+            outputs = dict(zip(outputs, self.written_outputs(), strict=False))
+        value = elementwise(lambda x: replaced(x, outputs), read(given[0]))
         return elementwise(lambda x: replaced(x, {each: earlier(each) for each in symbols_in(x)}), value)
 
     def _position(self, name: str, vector: Value, position: sp.Expr) -> sp.Expr | None:

@@ -106,6 +106,34 @@ class NormalQuantile(Rising):
         return Undone(NormalCdf(value))
 
 
+class Expm1(Rising):
+    title = "expm1"
+
+    @classmethod
+    def formula(cls, *arguments: Any) -> sp.Expr:
+        return from_scipy("expm1")(*arguments)
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return sp.exp(self.args[0])
+
+    def undone(self, value: sp.Expr) -> Undone:
+        return Undone(Log1p(value), (1 + value,))
+
+
+class Log1p(Rising):
+    title = "log1p"
+
+    @classmethod
+    def formula(cls, *arguments: Any) -> sp.Expr:
+        return sp.log(1 + arguments[0])
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return 1 / (1 + self.args[0])
+
+    def undone(self, value: sp.Expr) -> Undone:
+        return Undone(Expm1(value))
+
+
 class Sigmoid(Formula):
     """The logistic function, with derivatives that do not overflow."""
 

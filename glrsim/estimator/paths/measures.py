@@ -21,7 +21,7 @@ from glrsim.errors import InputError, Key, RunError, at_key, suggest
 from glrsim.estimator.paths.cliffs import Suspect, find_cliffs, with_cliffs
 from glrsim.estimator.paths.pilot import pilot_rows
 from glrsim.estimator.paths.steps import Pass
-from glrsim.model.build import build_model, model_scope
+from glrsim.model.build import build_model, model_scope, rounded_as_written
 from glrsim.model.expressions import Scope, read_expression, translate
 from glrsim.model.nodes import Payoff
 from glrsim.model.path import MEASURE, OUTPUT, Measure, StagedPath, Window, make_path
@@ -73,9 +73,8 @@ class Measures:
             outer = read_expression(text, ChainMap({"measure": MEASURE}, self._scope))
             self.by_name[name] = replace(self.by_name[name], outer=outer)
         del self._scope
-        self.model = self.model.watching(
-            *(x for each in self.by_name.values() for x in (each.expr, each.until))
-        )
+        watched = (x for each in self.by_name.values() for x in (each.expr, each.until))
+        self.model = rounded_as_written(self.model.watching(*watched), scope)
         self._check_recursion(keys)
         tried = replace(self.model, output=sp.S.Zero) if callable(written) else self.model
         for name, measure in self.by_name.items():

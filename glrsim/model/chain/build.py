@@ -26,6 +26,7 @@ from glrsim.model.chain.definition import (
 )
 from glrsim.model.expressions import (
     FUNCTIONS,
+    LETS,
     POSITION_RULE,
     TextScope,
     in_order_of_need,
@@ -89,7 +90,7 @@ def _naming_the_lack_of_data(lacks_data: bool) -> Iterator[None]:
 class _ChainScope(TextScope):
     def __iter__(self) -> Iterator[str]:
         """The names that a formula can write."""
-        return (name for name in super().__iter__() if name != POSITION_RULE)
+        return (name for name in super().__iter__() if name not in (POSITION_RULE, LETS))
 
 
 class _ChainBuilder:
@@ -98,7 +99,7 @@ class _ChainBuilder:
         self.labels: dict[str, float] = {}
         self.scope = _ChainScope(self.labels)
         self.scope["time"] = TIME
-        self.scope[POSITION_RULE] = _element
+        self.scope[POSITION_RULE], self.scope[LETS] = _element, spec.let
         self.names = Names(self.scope, self.labels)
         for name, meaning in parameter_scope(spec.parameters).items():
             self.declare(name, meaning, ("parameters", name))
@@ -152,7 +153,7 @@ class _ChainBuilder:
         with at_key(*key):
             if isinstance(domain, Mapping):
                 ends = validate(RangeSpec, domain)
-                low, high = self.names.read(ends.low), None if ends.to is None else self.names.read(ends.to)
+                low, high = (x if x is None else self.names.coordinate(x) for x in (ends.low, ends.to))
                 if sp.Tuple(low, high or 0).free_symbols - set(map(symbol, self.spec.parameters)):
                     raise InputError("the ends of a range may depend on parameters only.")
                 return StateVariable(name, low=low, high=high)
@@ -172,7 +173,7 @@ class _ChainBuilder:
         ):
             raise InputError(f"'{given}' is not among the states. {suggest(given, self.labels)}")
         else:
-            value = self.names.read(_formula(given))
+            value = self.names.coordinate(_formula(given))
         if must_exist and variable.listed and value.is_number and float(value) not in variable.listed:
             raise InputError(f"'{given}' is not among the states. Add it to 'states', or correct it.")
         return self.fixed(value)

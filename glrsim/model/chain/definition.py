@@ -82,9 +82,15 @@ class Names:
     def read(self, text: str) -> sp.Expr:
         return read_expression(text, self.scope)
 
+    def coordinate(self, text: str) -> sp.Expr:
+        """Of a state, which is looked up by its last digit. Sums of whole numbers are exact in any order."""
+        plain = self.read(text)
+        is_whole = not plain.has(sp.Pow, sp.log) and all(x.is_Integer for x in plain.atoms(sp.Number))
+        return plain if is_whole else read_expression(text, self.scope, as_written=True)
+
     def condition(self, text: str | None) -> sp.Expr:
         """0 or 1."""
-        return sp.S.One if text is None else 1 - equal(self.read(text), sp.S.Zero)
+        return sp.S.One if text is None else 1 - equal(read_expression(text, self.scope, True), sp.S.Zero)
 
 
 @dataclass(frozen=True)
