@@ -114,7 +114,7 @@ class FitKeys(RunSettings):
     sa: Any = "auto"
     errors: Literal["information", "sandwich"] = "information"
     level: Level = 0.95
-    intervals: Literal["wald", "profile", "bootstrap"] = "wald"
+    intervals: Literal["auto", "wald", "profile", "bootstrap"] = "auto"
     resamples: Annotated[Count, Field(ge=40, le=100_000)] = 400  # for the bootstrap
 
 

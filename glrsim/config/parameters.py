@@ -52,6 +52,11 @@ class Box:
     # The model's own limits, such as 0 for an sd. A search comes near one, but never onto it.
     floor: Floats | float = -math.inf
     ceiling: Floats | float = math.inf
+    thresholds: frozenset[int] = frozenset()  # the likelihood jumps in these, so no step moves them
+
+    @cached_property
+    def jumps(self) -> Bools:
+        return np.isin(np.arange(len(self.names)), list(self.thresholds))
 
     @cached_property
     def limits(self) -> Floats:
@@ -65,9 +70,9 @@ class Box:
 
     def reach(self, theta: Floats) -> tuple[Floats, Floats]:
         """The lowest and highest values that one step from `theta` may take."""
-        if not self._finite_limits:
+        if not (self._finite_limits or self.thresholds):
             return self.low, self.high
-        ends = self.low.astype(float), self.high.astype(float)
+        ends = np.where(self.jumps, theta, self.low), np.where(self.jumps, theta, self.high)
         for side, index, limit in self._finite_limits:  # few, and NumPy would take longer over them
             value = float(theta[index])
             if value < limit if side else value > limit:
@@ -92,7 +97,7 @@ class Box:
         return np.clip(theta, self.low, self.high)
 
     def on_bound(self, theta: Floats) -> Bools:
-        return (theta <= self.low) | (theta >= self.high)
+        return (theta <= self.low) | (theta >= self.high) | self.jumps
 
     def describe(self) -> list[str]:
         """Among many, neighbours with one start and the same bounds share a line."""

@@ -13,6 +13,7 @@ from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
 from glrsim.fitting.geometry import (
     LineSearch,
+    is_moderate,
     room_along,
     scaled_gradient,
     score_lengths,
@@ -174,7 +175,7 @@ def _steps(
         if length > 0 and (there := totals_of(objective)(theta + length * signed)).usable:
             sign = 1.0 if signed is direction else -1.0
             curvature[index] = sign * directions.T @ (here.score - there.score) / length
-    if not np.isfinite(curvature).all():
+    if not is_moderate(curvature):
         return plain, None
     values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
     values = np.maximum(np.abs(values), _FLATTEST * np.abs(values).max(initial=1e-200))

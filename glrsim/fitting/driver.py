@@ -6,25 +6,27 @@ statistical one.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from glrsim.arrays import Floats, Ints
 from glrsim.config.parameters import Box
-from glrsim.errors import RunError
-from glrsim.fitting.edges import Edge, Walk, Waypoint, is_spike, suspects
+from glrsim.errors import RunError, listing
+from glrsim.fitting.ascent import Climb
+from glrsim.fitting.edges import Edge, Walk, Waypoint, is_spike, saturated, support_edges, suspects
 from glrsim.fitting.forecast import Forecast
+from glrsim.fitting.hints import Hints
 from glrsim.fitting.inference import Errors
 from glrsim.fitting.pilot import Pilot
 from glrsim.fitting.policy import ROW_ERROR, Optimum, StepPolicy
 from glrsim.fitting.policy import Effort as Effort
-from glrsim.fitting.result import Fit
-from glrsim.fitting.verdicts import judge
+from glrsim.fitting.result import Fit, Summit
+from glrsim.fitting.verdicts import UNSETTLED, judge
 from glrsim.likelihood.base import Likelihood, RowEstimates
 from glrsim.progress import is_watched
 from glrsim.streams import Stream
 
-UNSETTLED = "the search did not settle on a maximum. Try another start, or add bounds."
 _FIRST_GROWTH = 4  # from the pilot's sample
 _EDGE_NOISE = 0.05  # in log-likelihood: with more, an edge is believed only on the last sample
 _GROWTH_TO_FIXED = 64  # a small sample takes the long steps before the user's own takes the last
@@ -45,6 +47,7 @@ class FitProblem:
     candidates: Sequence[Likelihood]  # estimators of one likelihood, of which the quietest is used
     errors: Errors
     name_rows: Callable[[Ints], str]
+    hints: Hints
 
 
 @np.errstate(all="ignore")
@@ -54,9 +57,9 @@ def maximise(
     """With `near`, only that start is tried. Raises ImpossibleDataError."""
     forecast = Forecast(problem.candidates, effort)
     timer = forecast.timed if is_watched() else None
-    pilot = Pilot(problem.candidates, problem.box, stream.child("pilot"), effort.cap, timer)
+    pilot = Pilot(problem.candidates, problem.box, stream.child("pilot"), effort.cap, timer, problem.hints)
     policy, found = pilot.search(near)
-    forecast.is_piloting = False
+    forecast.is_piloting, policy.unsearched = False, sorted(pilot.unsearched)
     if policy.most_pilot_samples and not found.estimates.usable:  # the pilot has already tried more
         raise ImpossibleDataError(found.estimates, found.theta)
     most = effort.cap or policy.affordable()
@@ -64,10 +67,8 @@ def maximise(
     policy.likelihood = policy.likelihood.tuned(found.theta, samples, stream.child("tuning"))
     optimum = None
     while not optimum or samples > optimum.samples:
-        optimum = policy.settle(
-            samples, stream.child(samples), optimum.path if optimum else found.path, optimum
-        )
-        optimum = _at_edges(policy, optimum, stream.child(samples), samples >= most)
+        path = optimum.path if optimum else found.path
+        optimum = _settled(policy, samples, stream.child(samples), path, optimum, samples >= most)
         if policy.likelihood.is_exact or any(edge.is_unbounded for edge in policy.edges):
             break
         if effort.samples:
@@ -80,11 +81,31 @@ def maximise(
     return policy, optimum
 
 
+def _settled(
+    policy: StepPolicy, samples: int, stream: Stream, path: list[Floats], last: Optimum | None, is_last: bool
+) -> Optimum:
+    """A rule of quadrature that served where the search began is checked again where it ends."""
+    optimum = _at_edges(policy, policy.settle(samples, stream, path, last), stream, is_last)
+    if not (used := policy.likelihood).refined():
+        return optimum
+    policy.likelihood = used.tuned(optimum.theta, samples, stream.child("tuning"))
+    return (
+        optimum
+        if policy.likelihood is used
+        else _settled(policy, samples, stream, optimum.path, None, is_last)
+    )
+
+
 def _at_edges(policy: StepPolicy, optimum: Optimum, stream: Stream, is_last: bool) -> Optimum:
     """Holds each parameter that runs to a limit there, or leaves a plateau, and settles the others again."""
     for _ in range(len(optimum.theta) + 1):
         if not optimum.estimates.usable or is_spike(optimum.centre, optimum.estimates):
             break
+        if supports := _supports(policy, optimum):
+            for edge in supports:
+                policy.hold(edge)
+            optimum = policy.settle(optimum.samples, stream, optimum.path, None)
+            continue
         found = _first_finding(policy, optimum, stream.child("walks"), is_last)
         if found is None:
             break
@@ -95,6 +116,14 @@ def _at_edges(policy: StepPolicy, optimum: Optimum, stream: Stream, is_last: boo
         path = [*optimum.path, found.theta if isinstance(found, Edge) else found]
         optimum = policy.settle(optimum.samples, stream, path, None)
     return optimum
+
+
+def _supports(policy: StepPolicy, optimum: Optimum) -> list[Edge]:
+    objective, box, theta, here = optimum.objective, policy.box, optimum.centre, optimum.estimates
+    is_at_edge = optimum.settled and optimum.curvature.fault == "cliff" and policy.likelihood.is_exact
+    if not is_at_edge or saturated(objective, box, theta, here).any():
+        return []
+    return support_edges(objective, box, Waypoint(theta, here))
 
 
 def _first_finding(
@@ -117,10 +146,12 @@ def _first_finding(
     return None
 
 
-def fit_auto(problem: FitProblem, effort: Effort, stream: Stream) -> Fit:
+def fit_auto(problem: FitProblem, effort: Effort, stream: Stream, near: Floats | None = None) -> Fit:
     """The estimate at the maximum. Raises ImpossibleDataError."""
-    policy, optimum = maximise(problem, effort, stream)
+    policy, optimum = maximise(problem, effort, stream, near)
     fit = account(problem, policy, optimum, optimum.theta, effort, stream)
+    if fit.summit and not policy.likelihood.is_bumpy:
+        fit = replace(fit, summit=replace(fit.summit, resume=partial(fit_auto, problem, effort, stream)))
     aim, share = effort.precision or policy.precision, optimum.noise_share
     has_errors = np.isfinite(fit.std_error).any()
     if policy.likelihood.is_exact or not has_errors or share <= aim * policy.tolerated / policy.precision:
@@ -135,9 +166,20 @@ def account(
 ) -> Fit:
     """The errors at the optimum, the log-likelihood at `theta`, and the reasons to doubt either."""
     curvature, estimates, likelihood = optimum.curvature, optimum.estimates, policy.likelihood
-    verdict = judge(policy, optimum, policy.shape(optimum, stream.child("shape")))
+    shape = policy.shape(optimum, stream.child("shape"))
+    verdict = judge(policy, optimum, shape)
     warnings, option = verdict.warnings + [UNSETTLED] * verdict.is_unexplained, effort.option(likelihood.unit)
+    if policy.unsearched:
+        warnings.append(
+            f"the likelihood has too many maxima in {listing(policy.unsearched)} to compare them all, so "
+            "there may be a higher one. Narrow the bounds."
+        )
     loglik, loglik_error = policy.loglik(optimum, theta, effort.cap, stream.child("loglik"))
+    mc_error = np.zeros_like(theta) if likelihood.is_exact else optimum.mc_errors
+    if finer := likelihood.refined():
+        there = finer.objective(optimum.samples, stream)(optimum.centre)
+        mc_error = np.abs(curvature.newton_step(there) - curvature.newton_step(estimates))
+        loglik_error = abs(there.loglik - estimates.loglik)
     remedy = f"raise the estimator's {option}" if option else "use the estimator auto with 'sa: auto'"
     loose = (
         np.empty(0, int) if likelihood.is_exact else np.flatnonzero(~(estimates.row_errors <= 2 * ROW_ERROR))
@@ -154,15 +196,23 @@ def account(
         estimate=theta,
         std_error=np.where(verdict.has_error, curvature.std_errors(estimates, problem.errors), np.nan),
         covariance=curvature.covariance(estimates, problem.errors, verdict.has_error),
-        mc_error=np.zeros_like(theta) if likelihood.is_exact else optimum.mc_errors,
+        mc_error=mc_error,
         loglik=loglik if np.isfinite(loglik) else np.nan,
         loglik_error=loglik_error,
-        converged=verdict.is_maximum and not len(loose),
+        converged=verdict.is_maximum and not len(loose) and not policy.unsearched,
         samples=None if likelihood.is_exact else optimum.samples,
         paths=[np.array(optimum.path)],
         warnings=warnings,
-        objective=optimum.objective,
-        edges={edge.index: edge.limit for edge in policy.edges},
+        summit=Summit(
+            shape,
+            policy.bounds,
+            policy.profile_gait,
+            Climb([optimum.centre], estimates, optimum.settled),
+            curvature,
+            policy.edges,
+            problem.hints.breakpoints,
+            verdict.has_profile,
+        ),
     )
 
 

@@ -10,9 +10,11 @@ import numpy as np
 
 from glrsim.arrays import Bools, Floats
 from glrsim.config.parameters import Box
-from glrsim.fitting.ascent import Gait, climb
-from glrsim.fitting.geometry import LineSearch, whitened
+from glrsim.fitting.ascent import Climb, Gait
+from glrsim.fitting.geometry import LineSearch, score_lengths, whitened
 from glrsim.fitting.inference import Curvature
+from glrsim.fitting.profile import along_ridge, refitted
+from glrsim.fitting.sweeps import sweep
 from glrsim.likelihood.base import Objective, RowEstimates, variance_of_mean
 
 _LEVEL = 1e-3  # in log-likelihood: a difference that no test would notice, and above a large count's rounding
@@ -30,6 +32,7 @@ _FAR = 1e4  # times the start
 _SKEWED = 1.0  # third derivative, in standard errors. On the way to infinity it grows without end
 _RUNNING = 0.1  # of the fastest parameter's relative growth
 _CERTAIN = 1e-5  # a row's improbability, from which doubling its log-odds rounds it to 0
+_BESIDE = 1e-3  # standard errors, were the likelihood regular
 _SPIKE_ULPS = 50  # a density that is narrower, in units of a parameter's last digit, is a spike
 _SPIKE_LOG_DENSITY = 150  # and so is one this high, which no unit of measurement explains
 
@@ -44,6 +47,7 @@ class Edge:
     companions: Bools  # the parameters that must run with it
     is_unbounded: bool = False
     noise: float = 0.0  # of the comparisons, in log-likelihood
+    is_support: bool = False  # beyond the limit some row is impossible, as below the least of Pareto values
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,14 @@ def is_spike(theta: Floats, here: RowEstimates) -> bool:
         return False
     per_digit = np.abs(once.scores).max(0) * np.spacing(np.abs(theta))
     return bool(highest > _SPIKE_LOG_DENSITY or per_digit.max() * _SPIKE_ULPS > 1)
+
+
+def up_any_pole(objective: Objective, box: Box, found: Climb) -> Climb:
+    """A climb stalls beside a density's pole, where it would pass for a maximum of ordinary height."""
+    if found.settled or not found.estimates.usable:
+        return found
+    top, there = sweep(objective, box, found.theta, found.estimates)
+    return Climb([*found.path, top], there, False) if is_spike(top, there) else found
 
 
 def suspects(
@@ -198,17 +210,33 @@ class Walk:
         point = Waypoint(plain, self.objective(plain))
         if abs(point.loglik - rival.loglik) < self._margin(point, rival) or box.on_bound(plain).all():
             return point
-        # The ridge's tangent, followed as a line and as a power law.
-        directions, _ = whitened(last.estimates, ~box.on_bound(plain))
-        scores = last.estimates.unit_scores
-        tangent = -directions @ ((scores @ directions).T @ scores[:, index]) * (theta[index] - self.anchor)
-        guesses = [theta + tangent * (factor - 1), theta * factor ** (tangent / theta)]
-        guesses += [theta * factor] * bool(np.isinf(self.limit))
-        starts = [box.project(guess) for guess in guesses if np.isfinite(guess).all()]
-        heights = [point.loglik, *(self.objective(each, False).loglik for each in starts)]
+        guesses = along_ridge(self.box, theta, last.estimates, index, value)
+        guesses += [box.project(theta * factor)] * bool(np.isinf(self.limit))
         gait = replace(self.gait, search=_REFIT_SEARCH, iterations=_REFIT_STEPS, strides=False)
-        found = climb(self.objective, box, [plain, *starts][int(np.argmax(heights))], gait)
+        found = refitted(self.objective, box, gait, guesses)
         return Waypoint(found.theta, found.estimates)
+
+
+def support_edges(objective: Objective, box: Box, at: Waypoint) -> list[Edge]:
+    """The parameters that cannot move without losing a row. Those that lose the same rows are companions."""
+    theta, lost = at.theta, dict[int, set[int]]()
+    for index in np.flatnonzero(~box.on_bound(theta)).tolist():
+        step = np.where(np.arange(len(theta)) == index, _BESIDE / score_lengths(at.estimates), 0)
+        for way in (step, -step) if np.isfinite(step).all() else ():
+            if len(rows := objective(box.advance(theta, way), False).bad_rows):
+                lost[index] = lost.get(index, set()) | set(rows.tolist())
+    if len(set().union(*lost.values())) == len(at.estimates.log_density):  # a limit of the model, then
+        return []
+    return [
+        Edge(
+            k,
+            theta[k],
+            theta,
+            np.array([j != k and bool(lost.get(j, set()) & rows) for j in range(len(theta))]),
+            is_support=True,
+        )
+        for k, rows in lost.items()
+    ]
 
 
 def saturated(objective: Objective, box: Box, theta: Floats, here: RowEstimates) -> Bools:

@@ -10,7 +10,13 @@ from glrsim.likelihood.base import Objective, RowEstimates, totals_of
 
 _COLLINEAR = 1e-9  # a singular value of the scaled scores; time stamps give more, and rounding less
 _SAFE_EIGENVALUE = 1e-8  # below it, the scores' cross products have lost half their digits
+_LARGEST = 1e150
 _AT_LIMIT = 1e-3  # standard errors
+
+
+def is_moderate(matrix: Floats) -> bool:
+    """Whether it can be squared, as LAPACK fails on a matrix that overflows."""
+    return bool(np.all(np.abs(matrix) < _LARGEST))
 
 
 def score_lengths(estimates: RowEstimates) -> Floats:
@@ -21,7 +27,7 @@ def score_lengths(estimates: RowEstimates) -> Floats:
 def whitened(estimates: RowEstimates, among: Bools) -> tuple[Floats, Floats]:
     """Directions (P, K) along which the scores' outer product is the identity, and those where it is 0."""
     lengths, cosines = estimates.products
-    moving = among & (lengths > np.finfo(float).tiny / _COLLINEAR)
+    moving = among & (lengths > np.finfo(float).tiny / _COLLINEAR) & (lengths < np.inf)
     values, vectors = np.linalg.eigh(cosines[moving][:, moving])
     sizes = np.sqrt(np.abs(values))
     if values.min(initial=1) < _SAFE_EIGENVALUE:
@@ -44,7 +50,7 @@ def worth_moving(box: Box, theta: Floats, here: RowEstimates) -> Bools:
 
 def free_to_move(box: Box, theta: Floats, score: Floats) -> Bools:
     """False for a parameter that the score presses against its bound."""
-    return ~(((theta <= box.low) & (score <= 0)) | ((theta >= box.high) & (score >= 0)))
+    return ~(((theta <= box.low) & (score <= 0)) | ((theta >= box.high) & (score >= 0)) | box.jumps)
 
 
 def room_along(box: Box, theta: Floats, direction: Floats) -> float:

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from glrsim.arrays import Bools, Floats
 from glrsim.config.parameters import Box
-from glrsim.fitting.geometry import room_along, score_lengths, whitened
+from glrsim.fitting.geometry import is_moderate, room_along, score_lengths, whitened
 from glrsim.likelihood.base import Objective, RowEstimates, totals_of, variance_of_mean
 
 Errors = Literal["information", "sandwich"]
@@ -188,8 +188,10 @@ def exact_curvature(
     widest = by(_PROBES[0])
     if widest.fault == "cliff":
         return widest
-    if disagreement(best := min(pairwise(_PROBES), key=disagreement)) < _LEAST_AGREEMENT:
-        return by(best[1])
+    if agreeing := [pair for pair in pairwise(_PROBES) if disagreement(pair) < _LEAST_AGREEMENT]:
+        # Probes that fall off a bent ridge may agree too, so the narrowest pair has the last word.
+        sound = [pair for pair in agreeing if disagreement((pair[1], agreeing[-1][1])) < _LEAST_AGREEMENT]
+        return by(min(sound, key=disagreement)[1])
     directions, _ = _identified_directions(here, ~widest.on_bound)
     # One standard error of each parameter, with the others following.
     ways = (directions @ directions.T / np.linalg.norm(directions, axis=1))[:, directions.any(1)]
@@ -278,7 +280,7 @@ def _information(
             third = 2 * ((top - middle) / ahead - (middle - bottom) / behind) / (ahead + behind)
             beyond_noise = np.square(third.mean(0)) - 4 * variance_of_mean(third - third.mean(0))
             skewness = max(skewness, float(np.sqrt(np.maximum(beyond_noise.sum(), 0))))
-    if not np.isfinite(slopes).all():
+    if not is_moderate(np.array(slopes)):
         return None
     # Beside a large value, rounding puts a probe noticeably off its mark.
     sizes = np.abs(directions).max(1, keepdims=True) + np.finfo(float).tiny

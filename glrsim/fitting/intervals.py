@@ -1,115 +1,173 @@
 """Confidence intervals that do not assume a quadratic log-likelihood."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from scipy import special
 
 from glrsim.arrays import Floats
-from glrsim.config.parameters import Box
 from glrsim.errors import GlrsimError
-from glrsim.fitting.ascent import Gait, climb, crawl
-from glrsim.fitting.geometry import score_lengths
-from glrsim.fitting.result import Fit
-from glrsim.fitting.verdicts import USE_PROFILE
-from glrsim.likelihood.base import Objective, RowEstimates
+from glrsim.fitting.edges import Edge, is_spike, up_any_pole
+from glrsim.fitting.geometry import room_along, score_lengths
+from glrsim.fitting.profile import Profile
+from glrsim.fitting.result import Fit, Summit
+from glrsim.fitting.scans import GapScan
+from glrsim.fitting.verdicts import FAR_FROM_QUADRATIC, UNSETTLED, USE_PROFILE
+from glrsim.likelihood.base import totals_of
 from glrsim.progress import Countdown, unwatched
 
 _DOUBLINGS = 32
 _SHORT_OF_LIMIT = 1e-12  # of the way there, as the model may be undefined on it
 _MOST_FAILED_SHARE = 0.02
+WALD_ERROR = 0.05  # of its half-width, beyond which Wald's interval gives way to the profile
+_PLAINLY_QUADRATIC = 0.1  # a third derivative t moves an end by t z / 6 of the half-width: 3% at z = 1.96
+_MANY_ROWS = 200  # for each parameter, with which the fourth derivative is slighter still
+_ROOT_TOLERANCE = 1e-4  # of the distance from the estimate
+_HIGHER, _DEEPEST = 0.05, 50  # in log-likelihood
+_RESUMPTIONS = 4
+
+
+class _HigherError(Exception):
+    """A profile has led to a higher hill, at the point that is the argument."""
+
+
+def with_profile_intervals(fit: Fit, level: float, only_if_skewed: bool = False) -> Fit:
+    """The values at which the log-likelihood, maximised over the others, is half a χ²(1) quantile down.
+
+    With `only_if_skewed`, a parameter keeps Wald's interval if that is as good, and a doubtful fit gets none.
+    """
+    for _ in range(_RESUMPTIONS):
+        try:
+            return _profiled(fit, level, only_if_skewed)
+        except _HigherError as higher:
+            assert fit.summit and fit.summit.resume
+            fit = fit.summit.resume(*higher.args)
+    return replace(fit, converged=False, warnings=[*fit.warnings, UNSETTLED])
 
 
 @np.errstate(all="ignore")
-def with_profile_intervals(fit: Fit, box: Box, level: float) -> Fit:
-    """The values at which the log-likelihood, maximised over the others, is half a χ²(1) quantile down."""
-    assert fit.objective is not None
-    centre = fit.estimate if fit.offset is None else fit.estimate - fit.offset
-    top, critical = fit.objective(centre), float(special.ndtri(0.5 + level / 2))
-    noise = float(np.nan_to_num(top.loglik_error))
-    scales = np.where(np.isfinite(fit.std_error), fit.std_error, 1 / score_lengths(top))
-    ends, warnings = np.empty((len(centre), 2)), [text.removesuffix(USE_PROFILE) for text in fit.warnings]
+def _profiled(fit: Fit, level: float, only_if_skewed: bool) -> Fit:
+    summit, critical = fit.summit, float(special.ndtri(0.5 + level / 2))
+    assert summit is not None
+    if only_if_skewed and not summit.is_maximum:
+        return fit
+    ends = fit.estimate[:, None] + critical * np.outer(fit.std_error, [-1, 1])
+    warnings = [x.removesuffix(USE_PROFILE) for x in fit.warnings if not x.startswith(FAR_FROM_QUADRATIC)]
     countdown = Countdown("The profile")
     cause = "each end of an interval takes several fits. To trade precision for time, use 'intervals: wald'."
-    for index, name in enumerate(box.names):
-        step = critical * (scales[index] if np.isfinite(scales[index]) else 1.0)
-        edge = fit.edges.get(index)
-        lengths = 1.1 * step * 2.0 ** np.arange(_DOUBLINGS)
-        if edge is not None and np.isfinite(edge):  # the scores have died out, and give no scale
-            lengths = abs(centre[index] - edge) * 4.0 ** np.arange(1, 2 * _DOUBLINGS)
-        elif edge is not None:
-            halvings = 1 - 0.5 ** np.arange(1, _DOUBLINGS)
-            lengths = abs(centre[index]) * np.append(halvings, 2.0 ** np.arange(_DOUBLINGS))
-        for side, given in enumerate((box.low[index], box.high[index])):
-            limit, way = box.limits[side, index], 2 * side - 1
-            bound = limit if way * centre[index] < way * limit < way * given else given
-            is_open = bound == limit and np.isfinite(bound)
-            last = bound + _SHORT_OF_LIMIT * (centre[index] - bound) if is_open else bound
-            profile = _Profile(fit.objective, box, centre, index, top.loglik, noise)
-            end = last if edge == bound else _crossing(profile, centre[index], way * lengths, last, critical)
-            ends[index, side] = bound if end == last else end
-            countdown.report((2 * index + side + 1) / ends.size, f"profile of {name}", cause)
-            if end == last and edge != bound:
-                warnings.append(
-                    f"the data do not limit {name} from {('below', 'above')[side]}: its interval ends "
-                    f"at {bound:g}."
-                )
+    for index, name in enumerate(summit.box.names):
+        if not (only_if_skewed and _wald_holds(summit, index, critical)):
+            ends[index] = _profile_interval(summit, index, level)
+            limits = {edge.limit for edge in summit.edges if edge.index == index}
+            reach = summit.box.low[index], summit.box.high[index]
+            warnings += [
+                f"the data do not limit {name} from {side}: its interval ends at {end:g}."
+                for side, end, bound in zip(("below", "above"), ends[index], reach, strict=True)
+                if end == bound and end not in limits and not only_if_skewed
+            ]
+        countdown.report((index + 1) / len(ends), f"profile of {name}", cause)
     return replace(fit, interval=ends, warnings=warnings)
 
 
-class _Profile:
-    """The root of twice the drop in the profile log-likelihood, which is nearly linear in the parameter."""
+def _wald_holds(summit: Summit, index: int, critical: float) -> bool:
+    """Judged at its two ends, from the height on the ridge and what a Newton step in the others would add."""
+    curvature, theta, top = summit.curvature, summit.top.theta, summit.top.estimates
+    if not np.isfinite(error := curvature.errors[index]):
+        return False
+    unit = curvature.directions[index] / error
+    way = critical * curvature.directions @ unit
+    if min(room_along(summit.box, theta, way), room_along(summit.box, theta, -way)) < 1:
+        return False
+    is_large = len(top.log_density) > _MANY_ROWS * len(theta) and not (top.is_noisy or curvature.at_kink)
+    if is_large and curvature.skewness < _PLAINLY_QUADRATIC:
+        return True
+    for end in (theta - way, theta + way):
+        there = totals_of(summit.objective)(end)
+        slope = curvature.directions.T @ there.score if there.usable else np.full(len(unit), np.nan)
+        across = slope @ slope - (slope @ unit) ** 2
+        drop = top.loglik - there.loglik - across / 2
+        # A gain of the others is a guess, which holds only while it is small.
+        if not (abs(np.sqrt(2 * drop) / critical - 1) < WALD_ERROR and across < 1):
+            return False
+    return True
 
-    def __init__(
-        self, objective: Objective, box: Box, centre: Floats, index: int, top: float, noise: float
-    ) -> None:
-        self.objective, self.index, self.top, self.noise = objective, index, top, noise
-        self.others = others = np.arange(len(centre)) != index
-        kept = (each[others] for each in (centre, box.low, box.high, *box.limits))
-        self.box = Box(tuple(np.array(box.names)[others]), *kept)
-        self.solved = {float(centre[index]): centre[others]}
 
-    def __call__(self, value: float) -> float:
-        def held(theta: Floats, gradient: bool = True) -> RowEstimates:
-            found = self.objective(np.insert(theta, self.index, value), gradient)
-            if not gradient:
-                return found
-            return replace(
-                found, scores=found.scores[:, self.others], score_noise=found.score_noise[..., self.others]
-            )
+def _profile_interval(summit: Summit, index: int, level: float) -> Sequence[float]:
+    """The drop to the true value has a law of its own for a threshold and for the edge of a support."""
+    box, top = summit.box, summit.top
+    edge = next((each for each in summit.edges if each.index == index), None)
+    for other in (each for each in summit.edges if each.is_support and each is not edge):
+        box = box.holding(other.index, other.limit)
+    if box.jumps[index]:  # Hansen (2000), Theorem 2
+        scan = GapScan(summit.objective, box, summit.gait, top, index, summit.breakpoints[index](top.theta))
+        return scan.interval(-np.log1p(-np.sqrt(level)))
+    depth = special.ndtri(0.5 + level / 2) ** 2 / 2
+    if edge and edge.is_support:
+        if edge.companions.any():
+            return np.nan, np.nan
+        depth = -np.log1p(-level)  # the drop to the true edge is exponential
+    profile, centre = Profile(summit.objective, box, summit.gait, top, index), top.theta[index]
 
-        start = self.solved[min(self.solved, key=lambda known: abs(known - value))]
-        if self.others.any():
-            found = climb(held, self.box, start, Gait(max(1e-3, self.noise), 0.3 if self.noise else 0.01))
-            if not found.settled and np.isfinite(found.estimates.loglik) and not self.noise:
-                found = crawl(held, self.box, found)
-            loglik = found.estimates.loglik
-            if np.isfinite(loglik):
-                self.solved[value] = found.theta
+    @cache
+    def excess(value: float) -> float:
+        """In the root of the drop, which is nearly linear."""
+        found = (
+            up_any_pole(summit.objective, box.holding(index, value), profile(value))
+            if value != centre
+            else top
+        )
+        drop = (
+            0.0 if is_spike(found.theta, found.estimates) else top.estimates.loglik - found.estimates.loglik
+        )
+        if drop < -_HIGHER - summit.gait.tolerance and found.settled and summit.resume:
+            raise _HigherError(found.theta)
+        return float(np.sqrt(np.clip(drop, 0, _DEEPEST)) - np.sqrt(depth))
+
+    tolerance = max(_ROOT_TOLERANCE, summit.gait.tolerance**2 / 4)
+    lengths, ends = _trial_lengths(summit, index, edge, depth), []
+    for side, given in enumerate((box.low[index], box.high[index])):
+        limit, way = box.limits[side, index], 2 * side - 1
+        bound = limit if way * centre < way * limit < way * given else given
+        last = bound + _SHORT_OF_LIMIT * (centre - bound) if bound == limit and np.isfinite(bound) else bound
+        if edge and edge.is_support and way * top.estimates.score[index] > 0:
+            ends.append(centre)
         else:
-            loglik = held(start, False).loglik
-        return float(np.sqrt(2 * np.clip(self.top - loglik, 0, 50)))
+            end = (
+                last
+                if edge and edge.limit == bound
+                else _crossing(excess, centre, way * lengths, last, tolerance)
+            )
+            ends.append(bound if end == last else end)
+    return ends
+
+
+def _trial_lengths(summit: Summit, index: int, edge: Edge | None, depth: float) -> Floats:
+    """Growing distances from the estimate. On a limit the scores have died out, and give no scale."""
+    centre, doublings = summit.top.theta[index], 2.0 ** np.arange(_DOUBLINGS)
+    if edge and np.isinf(edge.limit):
+        return abs(centre) * np.append(1 - 1 / doublings[1:], doublings)
+    if edge and not edge.is_support:
+        return abs(centre - edge.limit) * 4.0 ** np.arange(1, 2 * _DOUBLINGS)
+    scales = summit.curvature.errors[index], 1 / score_lengths(summit.top.estimates)[index], 1.0
+    return np.sqrt(2 * depth) * next(filter(np.isfinite, scales)) * doublings
 
 
 def _crossing(
-    profile: _Profile, centre: float, steps: Iterable[float], bound: float, critical: float
+    excess: Callable[[float], float], centre: float, steps: Floats, bound: float, tolerance: float
 ) -> float:
+    """The first root on the way to the bound, or else the bound."""
     from scipy import optimize  # slow to import
-
-    known = {centre: 0.0}
-
-    def excess(value: float) -> float:
-        if value not in known:
-            known[value] = profile(value)
-        return known[value] - critical
 
     inner = centre
     for step in steps:
         outer = (min if step > 0 else max)(centre + step, bound)
+        if outer == bound and excess(halfway := (inner + bound) / 2) > 0:
+            outer = halfway
         if excess(outer) > 0:
-            xtol = abs(outer - inner) * max(1e-4, profile.noise / 4)
-            return optimize.brentq(excess, inner, outer, xtol=xtol)
+            near = min(abs(outer - centre), abs(outer - inner))
+            return optimize.brentq(excess, inner, outer, xtol=tolerance * near / 4)
         if outer == bound:
             break
         inner = outer

@@ -4,6 +4,7 @@ Every decision allows for the noise that the groups show. Distances are in stand
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -141,12 +142,16 @@ class NoisySteps(StepPolicy):
     def shape(self, optimum: Optimum, stream: Stream) -> Objective:
         objective = self.objective(max(optimum.samples // 4, 2 * self.pilot_samples), stream)
 
-        def by_midpoint_rule(theta: Floats, gradient: bool = True) -> RowEstimates:
-            shift = theta - optimum.centre
-            scores = objective(optimum.centre + shift / 2).scores
-            return RowEstimates.exact(optimum.estimates.log_density + scores @ shift, scores)
+        def by_integrated_scores(theta: Floats, gradient: bool = True) -> RowEstimates:
+            """By the midpoint rule; or by Simpson's, where the scores at `theta` are wanted anyway."""
+            shift, top = theta - optimum.centre, optimum.estimates
+            mean = scores = objective(optimum.centre + shift / 2).scores
+            if gradient:
+                scores = objective(theta).scores
+                mean = (top.scores + 4 * mean + scores) / 6
+            return replace(RowEstimates.exact(top.log_density + mean @ shift, scores), weights=top.weights)
 
-        return by_midpoint_rule
+        return by_integrated_scores
 
 
 def corrected_loglik(estimates: RowEstimates) -> tuple[float, float]:

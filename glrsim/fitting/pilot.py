@@ -9,17 +9,22 @@ import numpy as np
 from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
 from glrsim.fitting.ascent import Climb, climb
-from glrsim.fitting.edges import is_spike
+from glrsim.fitting.edges import is_spike, up_any_pole
 from glrsim.fitting.geometry import whitened, worth_moving
+from glrsim.fitting.hints import Hints
 from glrsim.fitting.inference import measure_curvature
 from glrsim.fitting.noisy import NoisySteps
 from glrsim.fitting.policy import StepPolicy, Timer
+from glrsim.fitting.scans import GapScan, RangeScan, away_from_pole
 from glrsim.fitting.smooth import SmoothSteps
 from glrsim.fitting.starts import is_one_hill, promising_starts
 from glrsim.likelihood.base import Likelihood, variance_of_mean
 from glrsim.streams import Stream
 
 _OTHER_STARTS = 2
+_SCAN_ROUNDS = 4  # over all the parameters, for as long as one finds a higher hill
+_SCAN_WORK, _SCAN_EVALUATIONS = 2**27, (16, 50_000)  # rows times samples in one scan; its fewest and most
+_PERIOD_RANGE = 4  # a period without bounds is sought within this factor of its start
 _SCOUT_TOLERANCE = 0.3  # standard errors: enough to tell which hill a start leads to
 _TIE = 0.01  # in log-likelihood; the user's start keeps it, as between a scale and its negative
 _CHANGES_OF_CANDIDATE = 3
@@ -45,7 +50,9 @@ class Pilot:
         stream: Stream,
         most: int | None = None,
         timer: Timer | None = None,
+        hints: Hints | None = None,
     ) -> None:
+        self.hints, self.is_one_hill, self.unsearched = hints or Hints(), False, set[str]()
         self.box, self.stream, self.cap, self.most = box, stream, most, most or math.inf
         self.ends = list[Climb]()  # of the climbs that were compared
         policies = [policy_for(each, box) for each in candidates]
@@ -77,8 +84,12 @@ class Pilot:
 
     def search(self, near: Floats | None) -> tuple[StepPolicy, Climb]:
         """With `near`, other starts are tried only if the data are impossible there."""
-        if near is None and (rehearsed := self._from_rehearsal()):
-            return rehearsed
+        policy, best = (near is None and self._from_rehearsal()) or self._from_starts(near)
+        if best.estimates.usable:
+            policy, best = self._scan(policy, best, is_near=near is not None)
+        return policy, self._preferred(policy, best)
+
+    def _from_starts(self, near: Floats | None) -> tuple[StepPolicy, Climb]:
         policy, best = self._ascend(self.box.start if near is None else near)
         self.ends.append(best)
         if not np.isfinite(best.estimates.loglik) or (
@@ -94,7 +105,7 @@ class Pilot:
             )
             found = climb(self.objectives[policy], self.box, best.theta, policy.gait)
             best = replace(found, path=best.path + found.path[1:])
-        return policy, self._with_signs_of_start(policy, best)
+        return policy, best
 
     def _from_rehearsal(self) -> tuple[StepPolicy, Climb] | None:
         """From the hills that a part of the data shows. None if that finds no ordinary maximum."""
@@ -104,7 +115,11 @@ class Pilot:
             parts = [each.likelihood.thinned(rows) for each in self.objectives]
             if None in parts:
                 return None
-            for hill in Pilot(list(filter(None, parts)), self.box, self.stream, self.cap, self.timer).hills():
+            rehearsal = Pilot(
+                list(filter(None, parts)), self.box, self.stream, self.cap, self.timer, self.hints
+            )
+            hills, self.is_one_hill = rehearsal.hills(), rehearsal.is_one_hill
+            for hill in hills:
                 policy, found = self._ascend(hill.theta, is_near=True)
                 if not (found.settled and found.estimates.usable) or is_spike(found.theta, found.estimates):
                     return None
@@ -114,11 +129,11 @@ class Pilot:
         for other, found in ascents[1:]:
             if found.estimates.loglik > best.estimates.loglik + _TIE:
                 policy, best = other, found
-        return policy, self._with_signs_of_start(policy, best)
+        return policy, best
 
     def hills(self) -> list[Climb]:
         """The highest maximum, and those that more data might favour; nothing if it is not ordinary."""
-        _, best = self.search(None)
+        _, best = self._from_starts(None)
         if not (best.settled and best.estimates.usable) or is_spike(best.theta, best.estimates):
             return []
         free = worth_moving(self.box, best.theta, best.estimates)
@@ -144,7 +159,8 @@ class Pilot:
     def _is_worth_exploring(self, policy: StepPolicy, best: Climb) -> bool:
         likelihood = policy.likelihood
         if best.settled and likelihood.is_exact and likelihood.is_smooth and not likelihood.is_dear_afar:
-            return not is_one_hill(self.objectives[policy], self.box, best.theta, self.stream)
+            self.is_one_hill = is_one_hill(self.objectives[policy], self.box, best.theta, self.stream)
+            return not self.is_one_hill
         if not (likelihood.is_dear_afar and best.settled):
             return True
         return not measure_curvature(
@@ -152,27 +168,90 @@ class Pilot:
         ).reliable.all()
 
     def _explore(self, policy: StepPolicy, best: Climb) -> tuple[StepPolicy, Climb]:
-        first = best.path[0]
         scout = min(self.objectives, key=lambda each: each.likelihood.cost * self.samples[each])
         scout = scout if np.isfinite(self.objectives[scout](best.theta, False).loglik) else policy
         gait = replace(scout.gait, tolerance=max(scout.gait.tolerance, _SCOUT_TOLERANCE))
-        for start in promising_starts(self.objectives[scout], self.box, _OTHER_STARTS, self.stream):
-            rough = climb(self.objectives[scout], self.box, start, gait)
-            if _on_one_hill(best, self.objectives[policy](rough.theta, False).loglik, rough.theta):
-                continue
-            other, found = self._ascend(rough.theta)
-            found = replace(found, path=[first, *rough.path, *found.path[1:]])
-            self.ends.append(found)
-            is_better = found.estimates.loglik > best.estimates.loglik + _TIE
-            # A true maximum is worth more than a spike of any height.
-            was_spike, is_now_spike = (is_spike(each.theta, each.estimates) for each in (best, found))
-            if is_now_spike and best.settled and not was_spike:
-                continue
-            is_rescue = found.estimates.usable and not best.estimates.usable
-            is_rescue |= was_spike and found.settled and not is_now_spike
-            if is_rescue or (is_better and other.is_clearly_above(found.estimates, best.estimates)):
-                policy, best = other, found
+        objective, box = self.objectives[scout], self.box
+        best = self._up_any_pole(policy, best)
+        for start in self.hints.starts(box, self.stream):
+            # The noise's parameters come first, as the others would be led astray by a wrong spread.
+            is_hinted = start != box.start
+            held = replace(
+                box, low=np.where(is_hinted, start, box.low), high=np.where(is_hinted, start, box.high)
+            )
+            policy, best = self._better(policy, best, climb(objective, held, start, gait).path)
+        for start in promising_starts(objective, box, _OTHER_STARTS, self.stream):
+            policy, best = self._better(policy, best, climb(objective, box, start, gait).path)
+        if is_spike(best.theta, best.estimates):
+            for start in away_from_pole(objective, box, gait, best):
+                policy, best = self._better(policy, best, [start])
         return policy, best
+
+    def _scan(self, policy: StepPolicy, best: Climb, is_near: bool) -> tuple[StepPolicy, Climb]:
+        """Over the whole range of each parameter that has breakpoints, bounds or a period."""
+        box, hints = self.box, self.hints
+        ranges = {} if is_near or self.is_one_hill else self._ranges(policy)
+        pending, left = [*hints.breakpoints, *ranges], _SCAN_ROUNDS * len(box.names)
+        while pending and (left := left - 1) >= 0:
+            index, objective, height = pending.pop(0), self.objectives[policy], best.estimates.loglik
+            if index in hints.breakpoints:
+                breakpoints = hints.breakpoints[index](best.theta)
+                starts = GapScan(objective, box, policy.profile_gait, best, index, breakpoints)()
+            else:
+                work = len(best.estimates.log_density) + policy.likelihood.cost * policy.passes * (
+                    0 if policy.likelihood.is_exact else _SCAN_EVALUATIONS[0] * self.samples[policy]
+                )
+                scan = RangeScan(
+                    objective, box, best, index, int(np.clip(_SCAN_WORK / work, *_SCAN_EVALUATIONS))
+                )
+                starts = scan(*ranges[index])
+                self.unsearched |= (
+                    {box.names[index]} if index in hints.periodic and not scan.is_complete else set()
+                )
+            for start in starts:
+                policy, best = self._better(policy, best, [start])
+            if box.jumps[index] and starts and best.theta[index] != starts[0][index]:
+                policy, best = self._better(policy, best, starts[:1], wins_ties=True)  # the middle of its gap
+            if best.estimates.loglik > height + _TIE:
+                pending += [each for each in (*hints.breakpoints, *ranges) if each not in (index, *pending)]
+        return policy, best
+
+    def _ranges(self, policy: StepPolicy) -> dict[int, tuple[float, float]]:
+        """Of the parameters without breakpoints that the user has bounded, or that set a period."""
+        box, ranges = self.box, {}
+        for index in set(range(len(box.names))) - self.hints.breakpoints.keys():
+            ends = np.array([box.low[index], box.high[index]])
+            if index in self.hints.periodic:
+                start = box.start[index]
+                near = sorted([start / _PERIOD_RANGE, start * _PERIOD_RANGE]) if start else (-np.pi, np.pi)
+                ranges[index] = tuple(np.where(np.isfinite(ends), ends, near))
+            elif np.isfinite(ends).all() and (ends != box.limits[:, index]).any():
+                ranges |= {} if policy.likelihood.is_bumpy else {index: tuple(ends)}
+        return dict(sorted(ranges.items()))
+
+    def _better(
+        self, policy: StepPolicy, best: Climb, path: list[Floats], wins_ties: bool = False
+    ) -> tuple[StepPolicy, Climb]:
+        """The best so far, or the top of the hill that the path leads to."""
+        there = self.objectives[policy](path[-1], False).loglik
+        if not (wins_ties or self.box.thresholds) and _on_one_hill(best, there, path[-1]):
+            return policy, best
+        other, found = self._ascend(path[-1])
+        found = self._up_any_pole(other, replace(found, path=[best.path[0], *path, *found.path[1:]]))
+        self.ends.append(found)
+        gain = found.estimates.loglik - best.estimates.loglik
+        # A true maximum is worth more than a spike of any height.
+        was_spike, is_now_spike = (is_spike(each.theta, each.estimates) for each in (best, found))
+        if is_now_spike and best.settled and not was_spike:
+            return policy, best
+        is_rescue = found.estimates.usable and not best.estimates.usable
+        is_rescue |= was_spike and found.settled and not is_now_spike
+        is_better = gain > _TIE and other.is_clearly_above(found.estimates, best.estimates)
+        is_firmer = gain > -_TIE and (wins_ties or (gain > 0 and found.settled and not best.settled))
+        return (other, found) if is_rescue or is_better or is_firmer else (policy, best)
+
+    def _up_any_pole(self, policy: StepPolicy, found: Climb) -> Climb:
+        return up_any_pole(self.objectives[policy], self.box, found) if policy.likelihood.is_exact else found
 
     def _ascend(self, start: Floats, is_near: bool = False) -> tuple[StepPolicy, Climb]:
         path, policy = [start], self.quietest(start)
@@ -186,14 +265,19 @@ class Pilot:
                 break
         return used, replace(found, path=path)
 
-    def _with_signs_of_start(self, policy: StepPolicy, found: Climb) -> Climb:
-        """Undo a change of sign that does not matter, as in sigma * noise."""
-        for index in np.flatnonzero(found.theta * self.box.start < 0):
-            mirrored = np.where(np.arange(len(found.theta)) == index, -found.theta, found.theta)
-            if np.array_equal(self.box.project(mirrored), mirrored):
-                there = self.objectives[policy](mirrored)
-                if there.usable and not policy.is_clearly_above(found.estimates, there):
-                    found = Climb([*found.path, mirrored], there, found.settled)
+    def _preferred(self, policy: StepPolicy, found: Climb) -> Climb:
+        """Among equally likely points, the invertible one, with the start's signs, as in sigma * noise."""
+
+        def tried(twin: Floats | None) -> Climb:
+            if twin is None or not np.array_equal(self.box.project(twin), twin):
+                return found
+            there = self.objectives[policy](twin)
+            is_as_likely = there.usable and not policy.is_clearly_above(found.estimates, there)
+            return Climb([*found.path, twin], there, found.settled) if is_as_likely else found
+
+        found = tried(self.hints.twin(found.theta))
+        for index in np.flatnonzero((found.theta * self.box.start < 0) & ~self.box.jumps):
+            found = tried(np.where(np.arange(len(found.theta)) == index, -found.theta, found.theta))
         return found
 
 

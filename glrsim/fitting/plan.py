@@ -15,10 +15,12 @@ from glrsim.config.settings import EstimatorSettings
 from glrsim.data.dataset import Dataset
 from glrsim.data.files.tables import checksum
 from glrsim.data.source import DataSource
-from glrsim.errors import InputError, RunError, listing
+from glrsim.errors import InputError, NotApplicableError, RunError, listing
 from glrsim.fitting.approximation import RatioScore, Score, TrackedScore, fit_by_steps
 from glrsim.fitting.bounds import implied_box
 from glrsim.fitting.driver import Effort, FitProblem, ImpossibleDataError, fit_auto, maximise
+from glrsim.fitting.hints import Hints, ModelForm
+from glrsim.fitting.inference import Errors
 from glrsim.fitting.intervals import with_bootstrap_intervals, with_profile_intervals
 from glrsim.fitting.result import Arrays, Fit
 from glrsim.fitting.robbins_monro import make_schedule, make_starts
@@ -81,6 +83,9 @@ class Rung(ABC):
         """From their places among the rows that the likelihood steps through."""
         return data.name_rows(data.in_order(self.skips_first)[explained])
 
+    def hints(self, data: Dataset) -> Hints:
+        return Hints()
+
     @abstractmethod
     def prepare(self, settings: Any, search: Search) -> "FitPlan":
         """Raises NotApplicableError with the cause, and what to use instead."""
@@ -107,7 +112,11 @@ class SeriesRung(Rung):
 
     def __init__(self, model: Process, request: FitRequest) -> None:
         self.model, self.skips_first = model, model.given_rows
-        super().__init__(replace(request, box=implied_box(model, request.box)))
+        self.model_form = form = ModelForm(model, request.parameters)
+        box = replace(implied_box(model, request.box), thresholds=form.thresholds)
+        super().__init__(
+            replace(request, box=box, parameters=replace(request.parameters, scanned=form.scanned))
+        )
         if request.settings.intervals == "bootstrap" and (
             why := why_not_repeated(model, request.source.layout)
         ):
@@ -118,6 +127,9 @@ class SeriesRung(Rung):
             lags_covariate = any(not isinstance(of, int) for of, _ in model.recalled.values())
             cause = "a covariate is lagged" if lags_covariate else "the model fixes no 'initial'"
             self.notes.append(f"The fit conditions on {whose} {first}, as {cause}.")
+
+    def hints(self, data: Dataset) -> Hints:
+        return self.model_form.hints(data)
 
     def describe(self, latex: bool) -> list[str]:
         return describe_model(self.model, latex)
@@ -142,6 +154,11 @@ class FitPlan(ABC):
     def __init__(self, rung: Rung, settings: EstimatorSettings, search: Search) -> None:
         self.rung, self.request, self.settings, self.search = rung, rung.request, settings, search
         self.notes = list[str]()
+        if isinstance(search, Stepping) and (box := self.request.box).thresholds:
+            raise NotApplicableError(
+                f"the likelihood jumps in {listing(np.array(box.names)[box.jumps])}, where no step along the "
+                "score can find its maximum. Use 'sa: auto'."
+            )
 
     @abstractmethod
     def likelihoods(self, data: Dataset) -> Sequence[Likelihood]:
@@ -158,10 +175,17 @@ class FitPlan(ABC):
     @abstractmethod
     def diagnose(self, data: Dataset, fit: Fit, stream: Stream) -> Diagnosis: ...
 
+    @property
+    def errors(self) -> Errors:
+        return getattr(self.settings, "errors", None) or self.request.settings.errors
+
     def problem(self, data: Dataset) -> FitProblem:
-        errors = getattr(self.settings, "errors", None) or self.request.settings.errors
         return FitProblem(
-            self.request.box, self.likelihoods(data), errors, partial(self.rung.name_rows, data)
+            self.request.box,
+            self.likelihoods(data),
+            self.errors,
+            partial(self.rung.name_rows, data),
+            self.rung.hints(data),
         )
 
     def fit(self, data: Dataset, stream: Stream) -> Fit:
@@ -179,10 +203,12 @@ class FitPlan(ABC):
         except ImpossibleDataError as error:
             raise RunError(self.rung.why_impossible(error, data)) from None
         settings, own = self.request.settings, stream.child("intervals")
-        if settings.intervals == "profile":
-            return with_profile_intervals(fit, self.request.box, settings.level)
-        if settings.intervals == "wald":
+        # A profile needs a likelihood, and a sandwich is for a model that is wrong.
+        has_no_profile = not self.has_loglik or self.errors == "sandwich"
+        if settings.intervals == "wald" or (settings.intervals == "auto" and has_no_profile):
             return fit
+        if settings.intervals != "bootstrap":
+            return with_profile_intervals(fit, settings.level, only_if_skewed=settings.intervals == "auto")
         draw = self.rung.replicas(data, self.request.parameters.at(fit.estimate))
 
         def refit(number: int) -> Floats:

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -19,6 +19,7 @@ from glrsim.streams import Stream
 
 ROW_ERROR = 0.1  # beyond this relative error in one row's density, first-order errors are not reliable
 LOGLIK_ERROR = 0.05  # small beside the differences that a likelihood-ratio test looks for
+_PROFILE_TOLERANCE = 0.01  # standard errors, which cost half their square in log-likelihood
 _RECHECK = 3  # the excess of noise that a doubtful finding counts as
 
 
@@ -88,7 +89,8 @@ class StepPolicy(ABC):
         self.likelihood, self.box, self.doubts = likelihood, box, 0
         self.bounds, self.edges = box, list[Edge]()  # `box` also holds each parameter that is at an edge
         self.cleared = set[tuple[int, float]]()  # parameters, with limits that they were found not to run to
-        self.exact: Objective | None = None
+        self.exact: tuple[Likelihood, Objective] | None = None
+        self.unsearched = list[str]()  # parameters whose range was too rugged to search whole
         self.steps: dict[int, float] = {}
         self.passes = 1 + 2 * int(likelihood.rough.sum())  # for one gradient
         self.pilot_samples = 256 if likelihood.is_smooth else 1024
@@ -96,15 +98,14 @@ class StepPolicy(ABC):
     def objective(self, samples: int, stream: Stream, groups: int | None = None) -> Objective:
         """With scores that are valid in every free parameter."""
         if self.likelihood.is_exact:
-            self.exact = self.exact or remembering(self._objective(samples, stream, groups))
-            return self.exact
+            if self.exact is None or self.exact[0] is not self.likelihood:  # which tuning may have changed
+                self.exact = self.likelihood, remembering(self._objective(samples, stream, groups))
+            return self.exact[1]
         return self._objective(samples, stream, groups)
 
     def _objective(self, samples: int, stream: Stream, groups: int | None) -> Objective:
-        plain, rough = (
-            self.likelihood.objective(samples, stream, groups or self.groups(samples)),
-            self.likelihood.rough,
-        )
+        plain = self.likelihood.objective(samples, stream, groups or self.groups(samples))
+        rough = self.likelihood.rough & ~self.box.jumps
         valid = Differenced(plain, rough, self.bounds, self.width, self.steps) if rough.any() else plain
         return self.timer(self, valid, samples) if self.timer else valid
 
@@ -148,6 +149,11 @@ class StepPolicy(ABC):
     def closing_gait(self) -> Gait:
         """For a pilot's climb from near an ordinary maximum."""
         return self.gait
+
+    @property
+    def profile_gait(self) -> Gait:
+        """For a point of the profile likelihood, on the `shape`."""
+        return replace(self.gait, tolerance=max(self.gait.tolerance, _PROFILE_TOLERANCE))
 
     @abstractmethod
     def affordable(self) -> int:

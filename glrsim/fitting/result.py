@@ -1,13 +1,33 @@
 """What a fit returns."""
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from glrsim.arrays import Floats
+from glrsim.config.parameters import Box
+from glrsim.fitting.ascent import Climb, Gait
+from glrsim.fitting.edges import Edge
+from glrsim.fitting.inference import Curvature
 from glrsim.likelihood.base import Objective
 
 Arrays = dict[str, np.ndarray]  # a table's columns
+
+
+@dataclass(frozen=True)
+class Summit:
+    """The likelihood around its maximum, from which profiles start."""
+
+    objective: Objective  # accurate in its differences from the top
+    box: Box
+    gait: Gait
+    top: Climb
+    curvature: Curvature
+    edges: Sequence[Edge]
+    breakpoints: Mapping[int, Callable[[Floats], Floats]]
+    is_maximum: bool  # if only on a limit, or at infinity
+    resume: Callable[[Floats], "Fit"] | None = None  # fits again, from a higher point
 
 
 @dataclass(frozen=True)
@@ -24,8 +44,7 @@ class Fit:
     paths: list[Floats]  # the iterates from each start, (iterations + 1, parameters)
     warnings: list[str] = field(default_factory=list)
     offset: Floats | None = None  # estimate minus the likelihood's maximiser, where that was measured
-    objective: Objective | None = None  # an accurate estimate of the likelihood, for further study
+    summit: Summit | None = None  # for further study
     interval: Floats | None = None  # (parameters, 2), in place of the estimate ± its errors
-    edges: dict[int, float] = field(default_factory=dict)  # the limit that each such parameter ran to
     tables: dict[str, Arrays] = field(default_factory=dict)  # of the method's own, by name
     covariance: Floats | None = None  # (parameters, parameters), whose diagonal is std_error squared

@@ -18,6 +18,7 @@ from glrsim.fitting.inference import (
     simulated_curvature,
 )
 from glrsim.fitting.policy import LOGLIK_ERROR, Optimum, StepPolicy
+from glrsim.fitting.profile import follow_ridge, is_on_ridge
 from glrsim.fitting.sweeps import sweep
 from glrsim.likelihood.base import Objective, RowEstimates
 from glrsim.streams import Stream
@@ -132,6 +133,8 @@ class SmoothSteps(StepPolicy):
         """For when Newton's steps fail."""
         gait = replace(self.gait, tolerance=1e-5 if self.likelihood.is_exact else 0.01, strides=False)
         found = climb(objective, self.box, start.theta, gait)
+        if self.likelihood.is_exact and self.gait.strides and is_on_ridge(self.box, found):
+            found = follow_ridge(objective, self.box, replace(self.gait, tolerance=_LAST_STEP), found)
         if not found.settled and np.isfinite(found.estimates.loglik):
             for _ in range(_CRAWLS):
                 if is_spike(found.theta, found.estimates):

@@ -12,7 +12,9 @@ from glrsim.fitting.inference import heights_around, is_parabola
 from glrsim.fitting.policy import Optimum, StepPolicy
 from glrsim.likelihood.base import Objective
 
+UNSETTLED = "the search did not settle on a maximum. Try another start, or add bounds."
 USE_PROFILE = " Use 'intervals: profile'."
+FAR_FROM_QUADRATIC = "the log-likelihood is far from quadratic"
 _QUADRATIC_DROP = (0.25, 1)  # one standard error to each side, where a parabola has 0.5
 _NEAR_LIMIT = 2  # standard errors, so that the usual interval would cross it
 _HIGHER = 0.01  # in log-likelihood
@@ -31,6 +33,7 @@ class Verdict:
     has_error: Bools
     warnings: list[str]
     is_unexplained: bool = False  # the search fell short, and no warning says why
+    has_profile: bool = False  # there is a highest point, if only on a limit or at infinity
 
 
 def judge(policy: StepPolicy, optimum: Optimum, shape: Objective) -> Verdict:
@@ -58,7 +61,7 @@ def judge(policy: StepPolicy, optimum: Optimum, shape: Objective) -> Verdict:
             "maximum. If a covariate separates the outcomes, remove it, or bound its coefficient."
         )
         return Verdict(False, nothing, [text])
-    at_edge = nothing.copy()
+    at_edge = box.jumps.copy()
     for edge in edges:
         at_edge |= edge.companions | (np.arange(len(theta)) == edge.index)
     errors, unidentified = np.where(at_edge, np.nan, curvature.errors), curvature.unidentified & ~at_edge
@@ -72,7 +75,8 @@ def judge(policy: StepPolicy, optimum: Optimum, shape: Objective) -> Verdict:
         is_top &= has_no_higher
     is_unexplained = not is_top and not at_edge.all() and curvature.fault != "not a maximum"
     is_maximum = is_top and not is_runaway and not unidentified.any()
-    return Verdict(is_maximum, np.isfinite(errors) & is_top, warnings + doubts, is_unexplained)
+    has_profile = (is_top or bool(at_edge.all())) and not (unidentified.any() or curvature.fault)
+    return Verdict(is_maximum, np.isfinite(errors) & is_top, warnings + doubts, is_unexplained, has_profile)
 
 
 def _shape_warnings(
@@ -112,8 +116,7 @@ def _shape_warnings(
     if near or np.any((mean <= _QUADRATIC_DROP[0]) | (mean >= _QUADRATIC_DROP[1])):
         where = f", as {listing(near)}" if near else " within one standard error of the estimate"
         warnings.append(
-            f"the log-likelihood is far from quadratic{where}. The standard errors are rough guides "
-            f"only.{USE_PROFILE}"
+            f"{FAR_FROM_QUADRATIC}{where}. The standard errors are rough guides only.{USE_PROFILE}"
         )
     return True, warnings
 
@@ -127,6 +130,13 @@ def _edge_warnings(edges: list[Edge], box: Box) -> list[str]:
     for edge in (edge for edge in edges if edge.index not in named):
         name, limit = names[edge.index], _spelled(edge.limit)
         hedge = ", as far as simulation can tell" * (edge.noise > _VISIBLE_NOISE)
+        if edge.is_support:
+            warnings.append(
+                f"the likelihood drops to zero right beside the estimate of {name}, where the edge of the "
+                f"support meets the data. So {name} has no standard error, and is known far better than any "
+                "parameter that has one."
+            )
+            continue
         if np.isfinite(edge.limit):
             warnings.append(
                 f"the estimate of {name} sits on its bound {limit}{hedge}. That is the model's own limit, so "

@@ -232,6 +232,10 @@ class Likelihood(Protocol):
         """With the settings that a pilot run finds best near `theta`, if it has any."""
         return self
 
+    def refined(self) -> "Likelihood | None":
+        """By the next finer rule, if this one is a quadrature that shows no error of its own."""
+        return None
+
     def thinned(self, rows: int) -> "Likelihood | None":
         """Of a fixed part of the data with about so many rows, on which a pilot can try its starts cheaply.
 
@@ -247,6 +251,12 @@ class Parameters:
     symbols: tuple[sp.Symbol, ...]
     values: Floats
     free: Ints
+    scanned: frozenset[sp.Symbol] = frozenset()  # the search tries these between the rows' breakpoints
+
+    @property
+    def climbed(self) -> list[sp.Symbol]:
+        """The free ones in which the likelihood must not jump."""
+        return [each for each in self.wrt if each not in self.scanned]
 
     @cached_property
     def wrt(self) -> tuple[sp.Symbol, ...]:

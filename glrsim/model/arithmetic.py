@@ -15,7 +15,7 @@ from typing import Any, ClassVar
 import numpy as np
 import sympy as sp
 
-from glrsim.model.switches import Floor, Larger, Magnitude, Select, Smaller, Step, Switch
+from glrsim.model.switches import Floor, Magnitude, Select, Step, Switch
 
 ELEMENTARY = (np.exp, np.expm1, np.log, np.log1p, np.log2, np.log10, np.sqrt, np.sin, np.cos, np.tan)
 UFUNCS = (np.add, np.multiply, np.divide, np.power, np.floor_divide, np.remainder, *ELEMENTARY)
@@ -125,7 +125,15 @@ class Densities:
         return not is_product or all(self(part) or not self._may_vanish(part) for part in expr.args)
 
     def _may_vanish(self, factor: sp.Basic) -> bool:
-        return factor.func is not sp.exp and factor.has(Step, Select, Floor, Larger, Smaller, *self.discrete)
+        """Whether it may be 0 with positive probability, at ordinary values of the parameters."""
+        if factor.is_Atom:
+            return factor == 0 or factor in self.discrete
+        if factor.is_Add or isinstance(factor, Sum):
+            return all(term.is_number or self._may_vanish(term) for term in factor.args)
+        parts = factor.args[isinstance(factor, Select) :]
+        return isinstance(factor, Step | Floor) or (
+            factor.func is not sp.exp and any(map(self._may_vanish, parts))
+        )
 
 
 def loosened(expr: sp.Basic, wanted: Callable[[Operation], bool] = bool) -> Any:

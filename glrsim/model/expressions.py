@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import pairwise
 from operator import mul, truediv
-from typing import NamedTuple
 
 import sympy as sp
 
@@ -137,7 +137,8 @@ def single(value: Value) -> sp.Expr:
     return value
 
 
-class _Reader(NamedTuple):
+@dataclass(frozen=True)
+class _Reader:
     """One translation. A part is read in algebraic form, and `as_written` too if it feeds a jump."""
 
     scope: Scope
@@ -152,11 +153,11 @@ class _Reader(NamedTuple):
 
     @property
     def algebraic(self) -> "_Reader":
-        return self._replace(as_written=False)
+        return replace(self, as_written=False)
 
     @property
     def written(self) -> "_Reader":
-        return self._replace(as_written=True)
+        return replace(self, as_written=True)
 
     def has_density(self, value: Value) -> bool:
         densities = self.scope.get(DENSITIES)

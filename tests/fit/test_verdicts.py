@@ -57,7 +57,9 @@ def test_five_failures_among_105_get_the_observed_information(output, rtol):
         rows["std_error"], observed_errors(loglik, (k, s), rows["estimate"]), rtol=rtol
     )
     assert rows["converged"].all()
-    assert "s is within two standard errors of its limit 0" in said(result)
+    assert rows.loc["s", "estimate"] < 2 * rows.loc["s", "std_error"]
+    assert rows.loc["s", "ci_low"] > 6
+    assert not result.warnings
 
 
 def test_a_bent_ridge_gets_the_observed_information():

@@ -9,10 +9,10 @@ import numpy as np
 from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
 from glrsim.errors import RunError
-from glrsim.fitting.driver import UNSETTLED
 from glrsim.fitting.least_squares.linearisation import Linearisation
 from glrsim.fitting.least_squares.simulated_means import SimulatedMeans
 from glrsim.fitting.result import Fit
+from glrsim.fitting.verdicts import UNSETTLED
 from glrsim.progress import report_progress
 from glrsim.streams import Stream
 

@@ -69,7 +69,7 @@ class RowRung(SeriesRung):
         for form in dict.fromkeys(term.ways[0].observation for term in ways.terms):
             refuse_without_smooth_likelihood(
                 form,
-                request.parameters.wrt,
+                self.request.parameters.climbed,
                 are_points=any(
                     term.ways[0].observation == form
                     and (term.rows.high is None or (term.rows.high == term.rows.observed).any())

@@ -105,7 +105,7 @@ class RowLaw:
             own = (term.rows for term in terms if term.ways[0].observation == form)
             are_points = any(rows.high is None or (rows.high == rows.observed).any() for rows in own)
             try:
-                refuse_without_smooth_likelihood(form, self.parameters.wrt, are_points=are_points)
+                refuse_without_smooth_likelihood(form, self.parameters.climbed, are_points=are_points)
             except NotApplicableError as error:
                 for part in (each for each in self.parts if error.key == ("fit", _shift(each).name)):
                     cause = f"the output jumps at, or may equal, a value set by {self.dynamics.written(part)}"

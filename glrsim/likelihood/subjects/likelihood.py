@@ -77,9 +77,12 @@ class SubjectLikelihood(Likelihood):
                     found.directions(~self.rough).T @ np.nan_to_num(found.score - last.score)
                 )
                 if abs(found.loglik - last.loglik) < _AGREEMENT and shift < _AGREEMENT:
-                    return before
+                    return self if not self.is_pilot and (self.order or 0) >= (before.order or 0) else before
             last = found
         return sampled
+
+    def refined(self) -> "SubjectLikelihood | None":
+        return replace(self, order=_ORDERS[_ORDERS.index(self.order) + 1]) if self.order else None
 
     def _has_other_hill(self, theta: Floats, centres: Centres, stream: Stream) -> bool:
         subjects, size = centres.mode.shape

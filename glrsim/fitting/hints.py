@@ -1,0 +1,116 @@
+"""What the form of a model tells a search about where the maxima of its likelihood lie."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+
+import numpy as np
+import sympy as sp
+
+from glrsim.arrays import Floats
+from glrsim.config.parameters import Box
+from glrsim.data.dataset import Dataset
+from glrsim.derive.roots import invert
+from glrsim.fitting.invertibility import invertible_twin
+from glrsim.fitting.regression import least_squares_starts
+from glrsim.likelihood.base import Parameters
+from glrsim.model.arithmetic import loosened
+from glrsim.model.codegen import vectorised
+from glrsim.model.laws.families import FAMILIES
+from glrsim.model.laws.law import Law
+from glrsim.model.nodes import nodes_of
+from glrsim.model.process import OBSERVED, Input, Process, symbols_in
+from glrsim.model.switches import Switch, take_side
+from glrsim.streams import Stream
+
+_UNKNOWN = Input("[unknown]", Law(FAMILIES["normal"], (sp.S.Zero, sp.S.One)))  # any real number
+
+
+@dataclass(frozen=True)
+class Hints:
+    """For one data set. Parameters are given by their places among the free ones."""
+
+    # The values at which a row crosses a kink or a jump, in order, given the other parameters.
+    breakpoints: Mapping[int, Callable[[Floats], Floats]] = field(default_factory=dict)
+    periodic: frozenset[int] = frozenset()  # inside a sine or a cosine
+    starts: Callable[[Box, Stream], Iterable[Floats]] = lambda box, stream: ()
+    twin: Callable[[Floats], Floats | None] = lambda theta: None  # to be preferred, if it is as likely
+
+
+class ModelForm:
+    """The parts of a process that give its likelihood several maxima."""
+
+    def __init__(self, model: Process, parameters: Parameters) -> None:
+        self.model, self.parameters, self.known = model, parameters, (*model.covariates, *model.recalled)
+        laws = (x for each in (*model.inputs, *model.per_subject) for x in each.law.arguments)
+        whole = sp.Tuple(*model.outputs, *(state.next for state in model.states), *laws)
+        waves = symbols_in(*nodes_of(whole, (sp.sin, sp.cos)))
+        self.periodic = frozenset(k for k, each in enumerate(parameters.wrt) if each in waves)
+        self.roots: dict[int, list[sp.Expr]] = {}
+        self.thresholds = frozenset[int]()
+        for index, each in enumerate(parameters.wrt):
+            moved = [node for node in nodes_of(whole, Switch) if node.surface.has(each)]
+            roots = {node: self._roots(node.surface, each) for node in moved}
+            if any(roots.values()) and all(roots[node] for node in moved if node.jumps):
+                self.roots[index] = [root for found in roots.values() for root in found]
+                if any(_jumps_at(whole, node.surface, each, roots[node]) for node in moved if node.jumps):
+                    self.thresholds |= {index}
+
+    def _roots(self, surface: sp.Expr, parameter: sp.Symbol) -> list[sp.Expr]:
+        """Nothing unless the data decide the surface, and it can be solved."""
+        others = symbols_in(surface) - set(self.parameters.symbols)
+        if not others or not others <= set(self.known):
+            return []
+        roots = invert(surface.xreplace({parameter: _UNKNOWN.standard}), _UNKNOWN)
+        return [root.value.xreplace({OBSERVED: 0}) for root in roots or ()]
+
+    @property
+    def scanned(self) -> frozenset[sp.Symbol]:
+        """The parameters whose jumps need no gradient."""
+        return frozenset(self.parameters.wrt[index] for index in self.roots)
+
+    def hints(self, data: Dataset) -> Hints:
+        columns = _Columns(self.model, data)
+
+        def breakpoints(index: int, theta: Floats) -> Floats:
+            evaluate = vectorised(self.roots[index], self.parameters.symbols, self.known)
+            found = np.hstack(evaluate(self.parameters.at(theta), columns.known))
+            return np.unique(found[np.isfinite(found)])
+
+        def starts(box: Box, stream: Stream) -> Iterable[Floats]:
+            known = dict(zip(self.known, columns.known, strict=True))
+            return least_squares_starts(self.model, self.parameters, known, data.values, box, stream)
+
+        return Hints(
+            {index: partial(breakpoints, index) for index in self.roots},
+            self.periodic,
+            starts,
+            partial(invertible_twin, self.model, self.parameters),
+        )
+
+
+def _jumps_at(whole: sp.Tuple, surface: sp.Expr, parameter: sp.Symbol, roots: list[sp.Expr]) -> bool:
+    """False for a kink that is written with a comparison, as in (x > knot) * (x - knot)."""
+    above, below = (loosened(take_side(whole, surface, side)) for side in (True, False))
+    gaps = (a - b for a, b in zip(above, below, strict=True))
+    return any(sp.expand(gap.xreplace({parameter: root})) != 0 for gap in gaps for root in roots)
+
+
+@dataclass
+class _Columns:
+    model: Process
+    data: Dataset
+
+    @cached_property
+    def known(self) -> list[Floats]:
+        """Each row's covariates and recalled values; NaN where it has none."""
+        model, data = self.model, self.data
+        columns = dict(zip(model.covariates, data.covariate_table(model.covariates), strict=True))
+        for name, (of, back) in model.recalled.items():
+            first = model.initials[of] if isinstance(of, int) else None
+            is_fixed = isinstance(first, sp.Expr) and first.is_number
+            source = data.values[of] if isinstance(of, int) else columns[of]
+            columns[name] = np.full(len(data), float(first) if is_fixed else np.nan)  # type: ignore[arg-type]
+            for run in data.runs:
+                columns[name][run[back:]] = source[run[:-back]]
+        return list(columns.values())
