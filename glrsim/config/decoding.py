@@ -2,6 +2,9 @@
 
 import codecs
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from itertools import islice
 from pathlib import Path
@@ -21,10 +24,23 @@ _WINDOWS_1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(0x100 + byte) for byte in range(128, 256)
 }
 _BINARY = re.compile("[\x00-\x08\x0e-\x19]")
+_remembered: ContextVar[dict[Path, bytes]] = ContextVar("remembered")
+
+
+@contextmanager
+def remembered(contents: dict[Path, bytes]) -> Iterator[None]:
+    """Inside the block, a file is taken from `contents`, or else read and put there."""
+    token = _remembered.set(contents)
+    try:
+        yield
+    finally:
+        _remembered.reset(token)
 
 
 def read_bytes(path: Path, noun: str, limit: int) -> bytes:
     """The file's content. `noun` is what the messages call the file."""
+    if path in (known := _remembered.get({})):
+        return known[path]
     try:
         if path.is_dir():
             raise InputError(f"'{path}' is a folder. Name the {noun} in it.")
@@ -37,6 +53,7 @@ def read_bytes(path: Path, noun: str, limit: int) -> bytes:
         raise InputError(f"cannot read the {noun} '{path}': {reason}.") from None
     if len(content) > limit:
         raise InputError(f"'{path}' is over {limit // MEGABYTE} MB, the limit for a {noun}.")
+    known[path] = content
     return content
 
 

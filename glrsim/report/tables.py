@@ -76,6 +76,7 @@ def _rounded(value: float, error: float) -> str:
 
 
 def _interval(row: dict[Any, Any]) -> str:
-    if pd.isna(row["ci_low"]):
+    if pd.isna(row["ci_low"]) and pd.isna(row["ci_high"]):
         return ""
-    return f"[{_rounded(row['ci_low'], row['std_error'])}, {_rounded(row['ci_high'], row['std_error'])}]"
+    error = max(row["std_error"], row.get("input_error", 0.0))
+    return f"[{_rounded(row['ci_low'], error)}, {_rounded(row['ci_high'], error)}]"

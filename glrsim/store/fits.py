@@ -10,7 +10,7 @@ import pandas as pd
 from glrsim.config.from_fit import KEY, FitChoice
 from glrsim.config.settings import validate
 from glrsim.errors import InputError, listing, suggest
-from glrsim.estimator.uncertainty import Uncertainty
+from glrsim.estimator.uncertainty import Uncertainty, skew_of
 from glrsim.runner.collect import sweep_column, swept_cell
 from glrsim.store.directory import RunDirectory
 from glrsim.store.result import Result
@@ -99,4 +99,7 @@ def _uncertainty(run: Result, rows: pd.DataFrame, chosen: dict[str, Any]) -> Unc
     names = list(rows["parameter"])
     square = table.pivot(index="parameter", columns="other", values="covariance").loc[names, names]
     noise = rows["mc_error"].astype(float).fillna(0).to_numpy()
-    return Uncertainty(tuple(names), square.to_numpy(float) + np.diag(noise**2))
+    level = chosen.get("level") or run.info["config"].get("level", 0.95)
+    figures = rows[["estimate", "std_error", "ci_low", "ci_high"]].to_numpy(float).T
+    skew = skew_of(figures[0], figures[1], figures[2:], level)
+    return Uncertainty(tuple(names), square.to_numpy(float) + np.diag(noise**2), skew)

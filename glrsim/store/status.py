@@ -49,6 +49,8 @@ def read_status(directory: RunDirectory) -> Status:
             (done if record.outcome else failed)[kind] += 1
             if not record.outcome:
                 causes[f"{each.unit.estimator}: {record.failure}"] += 1
+    # The store may also hold units of another release or number of replications, which the plan lacks.
+    done &= Counter({kind: entry["units"] - failed[kind] for kind, entry in work.items()})
     rows = [
         (_spelled(kind[0]), kind[1], done[kind], failed[kind], entry["units"] - done[kind] - failed[kind])
         for kind, entry in work.items()

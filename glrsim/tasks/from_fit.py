@@ -11,13 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from glrsim.config.decoding import remembered
 from glrsim.config.from_fit import KEY
 from glrsim.config.models import expand_model
 from glrsim.config.vectors import flat_parameters, vector_name
 from glrsim.errors import InputError, at_key, listing
 from glrsim.estimator.uncertainty import Uncertainty
+from glrsim.model.laws.sample_files import SampleFiles, sample_files
 from glrsim.tasks.base import Task
-from glrsim.tasks.input_error import TaskWithInputError, make_probes
+from glrsim.tasks.input_error import Propagation, TaskWithInputError
 from glrsim.tasks.registry import make_task
 
 _DEFINING_KEYS = ("inputs", "per_subject", "let", "state", "states", "events")
@@ -32,9 +34,11 @@ class FittedParameters:
     warnings: int
 
     @property
-    def checksum(self) -> str:
+    def checksums(self) -> dict[str, str]:
         covariance = self.uncertainty and self.uncertainty.covariance.tolist()
-        return hashlib.sha256(json.dumps([self.values, covariance]).encode()).hexdigest()
+        skew = self.uncertainty and self.uncertainty.skew.tolist()
+        read = {self.source: [self.values, covariance], f"the intervals of {self.source}": skew}
+        return {name: hashlib.sha256(json.dumps(x).encode()).hexdigest() for name, x in read.items()}
 
 
 def parameters_of(model: object) -> dict[str, Any]:
@@ -64,36 +68,48 @@ def task_from_fit(
             (KEY,),
         )
     taken = {name: fit.values[name] for name in shared if not _is_changed(name, changes)}
+    files: dict[Path, bytes] = {}
 
-    def build(shifts: Mapping[str, float], keys: Mapping[str, Any]) -> Task:
+    def build(shifts: Mapping[str, float], **keys: Any) -> tuple[Task, SampleFiles]:
         values = {name: value + shifts.get(name, 0.0) for name, value in taken.items()}
-        changed = {**config, "model": {**model, "parameters": own | values}, **keys}
-        return make_task({key: x for key, x in changed.items() if x is not None or key not in keys}, folder)
+        with remembered(files), sample_files(folder) as samples:  # a worker builds too, and has no files
+            changed = {**config, "model": {**model, "parameters": own | values}, **keys}
+            return make_task(changed, folder), samples
 
-    task = build({}, {})
+    (task, samples), kind = build({}), config.get("task", "fit")
     # What the task itself moves only starts from the fit's value.
     fixed = tuple(name for name in taken if name not in getattr(getattr(task, "box", None), "names", ()))
-    notes = list(_notes(fit, own, shared, taken))
+    notes, propagation = [*samples.notes, *_notes(fit, own, shared, taken)], None
     uncertainty = fit.uncertainty and fit.uncertainty.of(fixed)
-    if cause := _why_no_error(fit, uncertainty, config):
-        notes.append(f"input_error is left empty: {cause}")
-    probes, more = ([], []) if cause or not uncertainty else make_probes(task, config, build, uncertainty)
-    return TaskWithInputError(task, probes, notes + more, {fit.source: fit.checksum})
+    if certain := _why_certain(fixed, config):
+        notes.append(f"input_error is left empty: {certain}")
+    elif cause := _why_unknown(fit.source, uncertainty):
+        notes.append(f"input_error and the intervals are left empty: {cause}")
+    else:
+        assert uncertainty
+        notes += task.take_uncertainty(uncertainty) if hasattr(task, "take_uncertainty") else []
+        if not getattr(task, "derives_input_errors", False):
+            keys = {"intervals": "wald"} if kind == "fit" else {}  # only the estimates are wanted
+            propagation = Propagation(lambda x: build(x, **keys)[0], uncertainty, kind == "simulate")
+            notes.append(f"For the fit's error, the task is run at least {2 * len(fixed) + 3} more times.")
+    return TaskWithInputError(task, propagation, notes, fit.checksums | samples.checksums, bool(certain))
 
 
-def _why_no_error(fit: FittedParameters, uncertainty: Uncertainty | None, config: Mapping[str, Any]) -> str:
-    if uncertainty is None:
-        return f"{fit.source} holds no covariance. Run that fit again, with --force, to store one."
-    if not uncertainty.names:
+def _why_certain(fixed: Collection[str], config: Mapping[str, Any]) -> str:
+    if not fixed:
         return "no parameter stays at the fit's estimate."
-    if unknown := listing(np.array(uncertainty.names)[~np.isfinite(np.diag(uncertainty.covariance))]):
-        return f"the fit has no standard error for {unknown}."
-    if not np.isfinite(uncertainty.covariance).all():
-        return "the fit's covariance is incomplete."
     data = config.get("data")
     if config.get("task", "fit") == "fit" and isinstance(data, Mapping) and data.get("simulate"):
         return "the data are drawn at the fit's estimates, so these are the truth here."
     return ""
+
+
+def _why_unknown(source: str, uncertainty: Uncertainty | None) -> str:
+    if uncertainty is None:
+        return f"{source} holds no covariance. Run that fit again, with --force, to store one."
+    if unknown := listing(np.array(uncertainty.names)[~np.isfinite(np.diag(uncertainty.covariance))]):
+        return f"the fit has no standard error for {unknown}."
+    return "" if np.isfinite(uncertainty.covariance).all() else "the fit's covariance is incomplete."
 
 
 def _notes(

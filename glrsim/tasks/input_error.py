@@ -1,199 +1,139 @@
-"""The error that a fit's uncertainty leaves in each result of a task.
+"""The error that a fit's uncertainty leaves in each result of a task, and intervals that include it.
 
-It is the length of the result's slope along the axes of the fit's covariance. Further units, the probes,
-find those slopes: from the derived derivatives where there are any, and else by central differences on
-common random numbers.
+A further unit for each estimator runs the task at displaced parameters, on common random numbers.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from glrsim.arrays import Floats
 from glrsim.errors import InputError, RunError
 from glrsim.estimator.uncertainty import Uncertainty
-from glrsim.tasks.base import Outcome, Summary, Tables, Task, Unit, UnitStreams, columns
+from glrsim.tasks.base import Outcome, Summary, Tables, Task, Unit, UnitStreams, as_lists
 
-Build = Callable[[Mapping[str, float], Mapping[str, Any]], Task]  # from shifts and keys to replace
-
-_FIRST_PART = -1000  # below any task's own parts
-_STEPS = (1.0, 0.25)  # in standard errors; the second is for a model that is undefined a whole one away
+_PART = -(10**9)  # below any task's own parts
 _ROW_KEYS = ["measure", "quantity", "parameter", "at"]
-_SIZE_KEYS = ("samples", "target_error", "max_samples")
-_TABLE = "input_slopes"
-
-
-class SlopeProbe(Protocol):
-    def units(self) -> list[Unit]:
-        """Whose `part` is left to the caller."""
-
-    def slopes(self, unit: Unit, streams: UnitStreams) -> pd.DataFrame:
-        """The row keys, `axis` of `axes`, `slope`, and `own`: whether it holds for this estimator alone."""
+_TABLE = "input_errors"
+_FIGURES = ["input_error", "below", "above"]
 
 
 @dataclass(frozen=True)
-class DerivedProbe:
-    """The same question, with derivatives in the fitted parameters."""
+class Propagation:
+    """Runs a task again, around the fit's estimates."""
 
-    task: Task
-    label: str  # of the estimator that its unit counts with
+    build: Callable[[Mapping[str, float]], Task]  # from each parameter's shift
     uncertainty: Uncertainty
+    every_replication: bool  # where one alone says too little
 
-    def units(self) -> list[Unit]:
-        return [Unit(self.label, 1)]
+    def units(self, task: Task) -> list[Unit]:
+        """Each is numbered by the last replication that it runs."""
+        last = {each.estimator: each.replication if self.every_replication else 1 for each in task.units()}
+        return [Unit(label, replication, _PART) for label, replication in last.items()]
 
-    def slopes(self, unit: Unit, streams: UnitStreams) -> pd.DataFrame:
-        rows, found = _summary(self.task, self.task.units()[0], streams), []
-        rows = rows[rows["quantity"].str.endswith("derivative")]
-        rows = rows.assign(estimate=rows["estimate"].where(rows["std_error"].notna()))
-        for (measure, quantity, at), own in rows.groupby(["measure", "quantity", "at"], dropna=False):
-            gradient = own.set_index("parameter")["estimate"].reindex(self.uncertainty.names).to_numpy(float)
-            of = quantity.removesuffix("derivative").rstrip("_") or "mean"
-            found.append((measure, of, None, at, self.uncertainty.error(gradient)))
-        return pd.DataFrame(found, columns=[*_ROW_KEYS, "slope"]).assign(axis=0, axes=1, own=False)
+    def run(self, task: Task, unit: Unit, streams: UnitStreams, level: float) -> Outcome:
+        centre, causes = _estimates(task, unit, streams), []
 
+        def results(shift: Floats) -> Floats:
+            if not shift.any():
+                return centre.to_numpy()
+            try:
+                displaced = self.build(dict(zip(self.uncertainty.names, shift.tolist(), strict=True)))
+                return _estimates(displaced, unit, streams).reindex(centre.index).to_numpy()
+            except (InputError, RunError) as error:
+                causes.append(error.message)
+                return np.full(len(centre), np.nan)
 
-@dataclass(frozen=True)
-class ShiftedProbe:
-    """The same task, a step to each side along one axis."""
-
-    sides: tuple[Task, Task]
-    step: float
-    axis: int
-    axes: int
-    every_replication: bool
-
-    def units(self) -> list[Unit]:
-        units = (Unit(each.estimator, each.replication) for each in self.sides[0].units())
-        return [each for each in dict.fromkeys(units) if self.every_replication or each.replication == 1]
-
-    def slopes(self, unit: Unit, streams: UnitStreams) -> pd.DataFrame:
-        below, above = (_summary(side, unit, streams) for side in self.sides)
-        both = _keyed(below).merge(_keyed(above), on="key", suffixes=("", "_above"))
-        slope = (both["estimate_above"] - both["estimate"]) / (2 * self.step)
-        return both[_ROW_KEYS].assign(slope=slope, axis=self.axis, axes=self.axes, own=True)
+        figures = dict(zip(_FIGURES, self.uncertainty.propagate(results, level), strict=True))
+        warnings = [
+            f"an end of some intervals is left empty, as the fit allows parameters at which {cause}"
+            for cause in causes[:1]
+            if np.isnan(figures["below"] + figures["above"])[centre.notna()].any()
+        ]
+        return Outcome({_TABLE: as_lists({"key": centre.index, **figures})}, warnings)
 
 
-def make_probes(
-    task: Task, config: Mapping[str, Any], build: Build, uncertainty: Uncertainty
-) -> tuple[list[SlopeProbe], list[str]]:
-    """The probes, and notes on them. A task with a method of its own is handed the uncertainty instead."""
-    if take := getattr(task, "take_uncertainty", None):
-        return [], take(uncertainty)
-    kind, probes = config.get("task", "fit"), list[SlopeProbe]()
-    if kind in ("sensitivity", "distribution"):
-        with suppress(InputError, RunError):
-            derived = build({}, _with_derivatives(config, uncertainty.names))
-            probes.append(DerivedProbe(derived, task.units()[0].estimator, uncertainty))
-    if probes and kind == "distribution" and not config.get("wrt"):
-        return probes, []
-    what = "the derivatives' input_error" if probes else "input_error"
-    try:
-        shifted = [_shifted(build, uncertainty, axis, kind) for axis in range(len(uncertainty.names))]
-    except (InputError, RunError) as error:
-        return probes, [f"{what} is left empty, as within the fit's uncertainty {error.message}"]
-    return [*probes, *shifted], [f"The task is run {2 * len(shifted)} more times, for {what}."]
-
-
-def _with_derivatives(config: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
-    entry = config.get("estimator")
-    entry = entry[0] if isinstance(entry, list | tuple) else entry
-    size = {key: entry[key] for key in _SIZE_KEYS if key in entry} if isinstance(entry, Mapping) else {}
-    keys = {"wrt": list(names), "estimator": {"name": "auto", **size}, "replications": 1, "order": None}
-    if config["task"] == "sensitivity":
-        return keys | {"at": None}
-    if asked := config.get("quantities"):
-        curves = dict.fromkeys(x.removesuffix("_derivative") for x in np.atleast_1d(asked).tolist())
-        keys["quantities"] = [f"{name}_derivative" for name in curves]
-    return keys
-
-
-def _shifted(build: Build, uncertainty: Uncertainty, axis: int, kind: str) -> ShiftedProbe:
-    keys = {"intervals": None} if kind == "fit" else {}
-
-    def probe(step: float) -> ShiftedProbe:
-        moves = (way * step * uncertainty.axes[:, axis] for way in (-1, 1))
-        below, above = (build(dict(zip(uncertainty.names, x.tolist(), strict=True)), keys) for x in moves)
-        return ShiftedProbe((below, above), step, axis, len(uncertainty.names), kind == "simulate")
-
-    with suppress(InputError, RunError):
-        return probe(_STEPS[0])
-    return probe(_STEPS[1])
-
-
-def _summary(task: Task, like: Unit, streams: UnitStreams) -> pd.DataFrame:
-    """Of one estimator and replication, with all its parts."""
+def _estimates(task: Task, like: Unit, streams: UnitStreams) -> pd.Series:
+    """Of one estimator, by the key of each row."""
     stacks: dict[str, list[pd.DataFrame]] = {}
     for unit in task.units():
-        if (unit.estimator, unit.replication) == (like.estimator, like.replication):
-            outcome = task.run(unit, UnitStreams(streams.own.child(unit.part), streams.data))
-            for name, table in outcome.tables.items():
+        if unit.estimator == like.estimator and unit.replication <= like.replication:
+            own = UnitStreams(
+                streams.own.child(unit.replication, unit.part), streams.data.child(unit.replication)
+            )
+            for name, table in task.run(unit, own).tables.items():
                 stacks.setdefault(name, []).append(pd.DataFrame(table).assign(**vars(unit)))
     tables = {name: pd.concat(frames, ignore_index=True) for name, frames in stacks.items()}
     summary = task.summarise(tables).tables["summary"]
-    return summary.reindex(columns=[*_ROW_KEYS, "estimate", "std_error"])
+    summary = summary[summary["quantity"] != "constraint"]  # which is about the decisions as they were chosen
+    return pd.Series(summary["estimate"].to_numpy(float), _keys(summary))
 
 
-def _keyed(rows: pd.DataFrame) -> pd.DataFrame:
-    """With one text that names each row, whatever stands for its empty cells."""
-    cells = rows.reindex(columns=_ROW_KEYS).astype({"at": float}).astype(object)
-    return rows.assign(key=[repr([None if pd.isna(x) else x for x in row]) for row in cells.to_numpy()])
+def _keys(rows: pd.DataFrame) -> list[str]:
+    """One text that names each row within its estimator and replication, whatever stands for empty cells."""
+    cells = rows.reindex(columns=["estimator", "replication", *_ROW_KEYS]).astype({"at": float})
+    repeats = cells.groupby(list(cells), dropna=False).cumcount()
+    named = cells[_ROW_KEYS].assign(repeat=repeats).astype(object).to_numpy()
+    return [repr([None if pd.isna(x) else x for x in row]) for row in named]
 
 
 class TaskWithInputError:
-    """A task whose summary has the column `input_error`."""
+    """A task whose results have the column `input_error`, and intervals that include it."""
 
     def __init__(
-        self, task: Task, probes: list[SlopeProbe], notes: list[str], checksums: dict[str, str]
+        self,
+        task: Task,
+        propagation: Propagation | None,
+        notes: list[str],
+        checksums: dict[str, str],
+        is_certain: bool,
     ) -> None:
-        self.task, self.probes, self.own_notes = task, probes, notes
+        """`is_certain` says that the fit's error has no bearing on the results."""
+        self.task, self.propagation, self.own_notes, self.is_certain = task, propagation, notes, is_certain
         self.notes, self.checksums = [*notes, *task.notes], task.checksums | checksums
         self.stored_values = getattr(task, "stored_values", 0)
+        self.level: float = task.settings.level if hasattr(task, "settings") else 0.95
 
     def units(self) -> list[Unit]:
-        return self.task.units() + [
-            Unit(unit.estimator, unit.replication, _FIRST_PART - index)
-            for index, probe in enumerate(self.probes)
-            for unit in probe.units()
-        ]
+        return self.task.units() + (self.propagation.units(self.task) if self.propagation else [])
 
     def run(self, unit: Unit, streams: UnitStreams) -> Outcome:
-        if unit.part > _FIRST_PART:
-            return self.task.run(unit, streams)
-        try:
-            slopes = self.probes[_FIRST_PART - unit.part].slopes(unit, streams)
-        except (InputError, RunError) as error:
-            return Outcome(
-                {}, [f"some input_error is left empty, as near the fit's estimates {error.message}"]
-            )
-        return Outcome({_TABLE: columns(slopes.to_dict("records"))})
+        if self.propagation and unit.part == _PART:
+            return self.propagation.run(self.task, unit, streams, self.level)
+        return self.task.run(unit, streams)
 
     def summarise(self, tables: Tables) -> Summary:
         own = {name: table for name, table in tables.items() if name != _TABLE}
         if not own:
             return Summary({"summary": pd.DataFrame({"estimator": []}, dtype=object)})
         found = self.task.summarise(own)
-        summary = found.tables["summary"]
-        if "input_error" not in summary:
-            slopes = tables.get(_TABLE)
-            is_probed = slopes is not None and len(slopes)
-            summary = summary.assign(input_error=_errors(summary, slopes) if is_probed else np.nan)
-        return Summary({**found.tables, "summary": summary}, found.warnings)
+        propagated = tables.get(_TABLE, pd.DataFrame(columns=["estimator", "key", *_FIGURES]))
+        widened = {
+            name: self._widened(rows, propagated.set_index(["estimator", "key"])[_FIGURES])
+            for name, rows in found.tables.items()
+            if name in ("summary", "replications") and "ci_low" in rows
+        }
+        return Summary(found.tables | widened, found.warnings)
+
+    def _widened(self, rows: pd.DataFrame, propagated: pd.DataFrame) -> pd.DataFrame:
+        """The two errors add in squares on each side, as in the MOVER of Zou and Donner (2008)."""
+        if self.is_certain:
+            return rows.assign(input_error=np.nan)
+        figures = propagated.reindex(list(zip(rows["estimator"], _keys(rows), strict=True))).to_numpy(float)
+        if "input_error" in rows:  # from the task's own derivatives
+            z = special.ndtri(0.5 + self.level / 2)
+            derived = np.outer(rows["input_error"].to_numpy(float), [1, z, z])
+            figures = np.where(np.isnan(derived), figures, derived)
+        (error, below, above), estimate = figures.T, rows["estimate"].astype(float)
+        is_unseen = rows["std_error"].isna() & (error == 0)  # no sample met the event
+        return rows.assign(
+            ci_low=estimate - np.hypot(estimate - rows["ci_low"].astype(float), below),
+            ci_high=estimate + np.hypot(estimate - rows["ci_high"].astype(float), above),
+            input_error=np.where(is_unseen, np.nan, error),
+        )
 
     def explain(self, latex: bool) -> str:
         return "\n".join([*self.own_notes, "", self.task.explain(latex)])
-
-
-def _errors(summary: pd.DataFrame, slopes: pd.DataFrame) -> list[float]:
-    """A derived slope outranks a difference. Differences of 0 show only that no sample changed."""
-    found: dict[tuple[str | None, str], float] = {}
-    for (label, key, is_own), rows in _keyed(slopes).groupby(["estimator", "key", "own"], sort=False):
-        by_axis = rows.astype({"slope": float}).groupby("axis")["slope"].mean()
-        error = float(np.linalg.norm(by_axis)) if len(by_axis) == rows["axes"].iloc[0] else np.nan
-        if error > 0 or (error == 0 and not is_own):
-            found[label if is_own else None, key] = error
-    rows = zip(summary["estimator"], _keyed(summary)["key"], strict=True)
-    return [found.get((None, key), found.get((label, key), np.nan)) for label, key in rows]

@@ -24,6 +24,7 @@ class OptimizeTask:
             settings, form.estimators, lambda entry: OptimumPlan(self.problem, entry, method, settings.budget)
         )
         self.checksums = {name: x for plan in self.plans.values() for name, x in plan.checksums.items()}
+        self.derives_input_errors = not self.problem.space.is_whole.any()  # those move in steps
         self.notes = self.problem.notes + [
             f"{label}: {note}" for label, plan in self.plans.items() for note in plan.notes
         ]
@@ -34,8 +35,8 @@ class OptimizeTask:
             for plan in self.plans.values():
                 plan.take_uncertainty(self.problem, uncertainty)
         except (InputError, RunError) as error:
-            cause = f"for want of derivatives in {listing(uncertainty.names)}"
-            return [f"input_error is left empty, {cause}: {error.message}"]
+            self.derives_input_errors = False
+            return [f"The goals have no derivatives in {listing(uncertainty.names)}: {error.message}"]
         return []
 
     def units(self) -> list[Unit]:
