@@ -1,7 +1,8 @@
-"""`parameters_from`, against the delta method on closed forms."""
+"""`parameters_from`, against the delta method and profile likelihoods on closed forms."""
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,9 @@ import pytest
 from scipy import stats
 
 import glrsim
+from glrsim.api.running import carry_out, plan_for
+from glrsim.estimator.uncertainty import Uncertainty
+from glrsim.runner.work import pack, unpack
 
 NORMAL = {"parameters": {"mu": 0, "sd": 1}, "inputs": {"x": "normal(mean=mu, sd=sd)"}, "output": "x"}
 DATA = np.random.default_rng(5).normal(3, 2, 400)
@@ -96,7 +100,7 @@ def test_a_released_directory_serves_for_its_values():
     choice = {"run": "old", "estimator": old["estimator"], "replication": 1}
     result = asked(choice, "distribution", model=model, quantiles=[0.5])
     assert result.summary["estimate"][0] == pytest.approx(old["estimate"], abs=1e-3)
-    assert result.summary["input_error"].isna().all()
+    assert result.summary[["input_error", "ci_low", "ci_high"]].isna().all(axis=None)
     assert any("holds no covariance" in note for note in result.info["notes"])
 
 
@@ -141,3 +145,72 @@ def test_the_path_is_relative_to_the_config_and_a_new_fit_is_another_run(monkeyp
     glrsim.run(FIT | {"data": {"values": DATA[:99].tolist()}}, "study/fit", force=True, jobs=1)
     with pytest.raises(glrsim.InputError, match="the data in fit changed"):
         glrsim.run("study/ask.yaml", "answer", jobs=1)
+
+
+def profiled(law, data, start):
+    model = {"parameters": {"m": start}, "inputs": {"x": law}, "output": "x"}
+    fit = glrsim.fit(model, data, "m", intervals="profile", seed=1)
+    return model, fit, fit.summary[["ci_low", "ci_high"]].to_numpy(float)[0]
+
+
+def ends(result):
+    return result.summary[["ci_low", "ci_high"]].to_numpy(float)
+
+
+def test_a_monotone_result_of_one_parameter_takes_the_ends_of_its_profile():
+    model, fit, means = profiled("exponential(mean=m)", [1, 2, 4, 9, 14], 5)
+    found = asked(fit, "distribution", model=model, at=30, quantities="cdf", quantiles=0.99)
+    exact = [stats.expon.cdf(30, scale=means[::-1]), stats.expon.ppf(0.99, scale=means)]
+    np.testing.assert_allclose(sorted(ends(found).tolist()), exact, rtol=1e-3)
+
+
+@pytest.mark.parametrize("counts", [[44, 57, 49, 51, 53], [50] * 300])
+def test_the_quantile_of_a_count_and_a_whole_decision_span_the_fit(counts):
+    model, fit, means = profiled("poisson(mean=m)", counts, 40)
+    found = asked(fit, "distribution", model=model, quantiles=0.95)
+    assert ends(found)[0].tolist() == stats.poisson.ppf(0.95, means).tolist()
+    assert found.summary["input_error"][0] > 0
+    shop = model | {"parameters": {"order": 50}}
+    keys = {"over": {"order": {"integer": True}}, "maximize": "mean(9 * min(order, x) - 4 * order)"}
+    found = asked(fit, "optimize", model=shop, **keys)
+    np.testing.assert_allclose(ends(found)[0], stats.poisson.ppf(5 / 9, means), atol=1)
+
+
+def test_a_skewed_result_of_two_parameters_has_nearly_its_profile_interval():
+    logs = DATA[:30] / 4
+    model = NORMAL | {"output": "exp(x)"}
+    fit = glrsim.fit(NORMAL, logs, ["mu", "sd"], intervals="profile", seed=1)
+    mus, sds = np.meshgrid(np.linspace(0, 2, 600), np.linspace(0.2, 1, 600))
+    loglik = -30 * (np.log(sds) + (logs.var() + (logs.mean() - mus) ** 2) / (2 * sds**2))
+    inside = np.exp(stats.norm.ppf(0.99, mus, sds))[loglik > loglik.max() - stats.chi2.ppf(0.95, 1) / 2]
+    found = asked(fit, "distribution", model=model, quantiles=0.99)
+    np.testing.assert_allclose(ends(found)[0], [inside.min(), inside.max()], rtol=0.04)
+
+
+def test_results_in_more_directions_than_are_tried_keep_their_whole_error():
+    size = 12
+    slopes, root = np.random.default_rng(1).normal(size=(2, size, size))
+    uncertainty = Uncertainty(tuple(map(str, range(size))), root @ root.T, np.zeros((2, size)))
+    error, *reaches = uncertainty.propagate(lambda shift: slopes @ shift, 0.9)
+    np.testing.assert_allclose(error, np.linalg.norm(slopes @ root, axis=1), rtol=1e-5)
+    np.testing.assert_allclose(reaches, [stats.norm.ppf(0.95) * error] * 2, rtol=0.006)
+
+
+def test_an_end_at_which_the_model_is_undefined_is_empty():
+    model, fit, means = profiled("exponential(mean=m)", [1, 2, 4, 9, 14], 5)
+    found = asked(fit, "distribution", model=model | {"inputs": {"x": "normal(sd=15 - m)"}}, quantiles=0.9)
+    np.testing.assert_allclose(ends(found)[0], [np.nan, stats.norm.ppf(0.9) * (15 - means[0])], rtol=1e-3)
+    assert "left empty" in found.warnings[0]
+
+
+def test_a_worker_needs_no_file_to_displace_the_parameters(fit):
+    Path("extra.csv").write_text("y\n1\n2\n6\n")
+    model = NORMAL | {"inputs": NORMAL["inputs"] | {"y": "resample('extra.csv')"}, "output": "x + y"}
+    config = {"task": "simulate", "model": model, "data": {"simulate": 5000}, "parameters_from": fit}
+    plan = plan_for(config | {"seed": 1}, None, {}, force=False)
+    assert any("extra.csv" in name for name in plan.checksums)
+    Path("extra.csv").unlink()
+    plan = replace(plan, cells=tuple(unpack(pack(cell)) for cell in plan.cells))
+    row = carry_out(plan, None, jobs=1).summary.iloc[0]
+    reach = 1.96 * np.hypot(row["std_error"], np.sqrt(COVARIANCE[0, 0]))
+    assert row["ci_high"] - row["estimate"] == pytest.approx(reach, rel=0.02)
