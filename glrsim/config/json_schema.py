@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
+from glrsim.config.chain_model import ChainSpec
 from glrsim.config.credit import CONTRACTS
 from glrsim.config.data import DataSettings, RoundingSettings, SourceSettings
 from glrsim.config.distribution import PointGrid
@@ -32,7 +33,8 @@ def config_schema() -> Schema:
         branch = writer.config(task, "expression")
         for kind in ("hidden", "credit", "chain"):
             if (task, kind) in FORMS:
-                branch = {"if": _has_model_of(kind), "then": writer.config(task, kind), "else": branch}
+                own = _any_of(writer.config(task, kind), *[branch] * (kind == "hidden"))
+                branch = {"if": _has_model_of(kind), "then": own, "else": branch}
         chosen = {"properties": {"task": {"const": task}}, "required": ["task"] * (task != "fit")}
         by_task.append({"if": chosen, "then": branch})
     return {
@@ -40,8 +42,8 @@ def config_schema() -> Schema:
         "title": "glrsim config",
         "type": "object",
         "properties": {"task": {"enum": list(TASKS), "default": "fit"}},
-        "required": ["model"],
-        "allOf": by_task,
+        "if": {"properties": {"sweep": {"type": "object", "required": ["model"]}}, "required": ["sweep"]},
+        "else": {"required": ["model"], "allOf": by_task},
         "definitions": writer.definitions,
     }
 
@@ -50,7 +52,10 @@ def _has_model_of(kind: str) -> Schema:
     key = {"chain": "kind", "credit": "copula", "hidden": "state"}[kind]
     names = [name for name in builtin_names() if key in builtin_model(name)]
     named = {"properties": {"name": {"enum": names}}, "required": ["name"], "not": {"required": ["output"]}}
-    forms = [{"enum": names}, {"type": "object", "required": [key]}, {"type": "object", **named}]
+    # Whether written expressions hide anything, as a lag or a subject's draw may, shows once they are built.
+    keys = ("state", "per_subject", "let", "output") if kind == "hidden" else (key,)
+    written = ({"type": "object", "required": [each]} for each in keys)
+    forms = [{"enum": names}, *written, {"type": "object", **named}]
     return {"properties": {"model": {"anyOf": forms}}, "required": ["model"]}
 
 
@@ -126,7 +131,7 @@ class _SchemaWriter:
         if settings is DataSettings:
             step = _any_of(self.of(RoundingSettings), _SCALAR, {"type": "null"})
             keys["rounded"] = _any_of(step, {"type": "array", "items": step})
-        if issubclass(settings, ModelSpec):
+        if issubclass(settings, ModelSpec | ChainSpec):
             values = _any_of(self.of(float), {"type": "array"})
             keys["parameters"] = {"type": "object", "additionalProperties": values}
         if "averaging" in keys:

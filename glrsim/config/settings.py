@@ -153,6 +153,8 @@ def _translate(error: ErrorDetails, given: object) -> InputError:
             return InputError(f"{str(context['error']).rstrip('.')}.", key)
         case "too_long":
             return InputError(f"this has over {context['max_length']:,} entries. Give fewer.", key)
+        case "too_short":
+            return InputError("the list is empty. Give it an entry, or remove the key.", key)
         case "model_type" | "dict_type":
             return InputError(f"expected 'key: value' entries, not {found!r}.", key)
         case _:
