@@ -6,13 +6,14 @@ import threading
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, lru_cache
+from functools import lru_cache
 from importlib.metadata import version
 
 import cloudpickle
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS now: a thread limit reaches only loaded libraries)
 from threadpoolctl import ThreadpoolController
 
+from glrsim.config.source import source_digest
 from glrsim.errors import GlrsimError, InputError, RunError
 from glrsim.model.expressions import TOO_DEEP
 from glrsim.runner.deadline import limited_derivation
@@ -88,7 +89,7 @@ def _run_unit(cell: Cell, unit: Unit, seed: int) -> Record:
 def pack(cell: Cell) -> bytes:
     """A cell for another process. cloudpickle carries the Python functions that a task may hold."""
     try:
-        return cloudpickle.dumps((glrsim_version(), cloudpickle.dumps(cell)))
+        return cloudpickle.dumps((_identity(), cloudpickle.dumps(cell)))
     except (pickle.PicklingError, TypeError) as error:
         raise InputError(
             f"the config cannot be sent to a worker ({error}). Keep that object out of its functions, "
@@ -105,11 +106,13 @@ def run_packed(packed: bytes, units: Sequence[Unit], seed: int) -> list[Record]:
 
 def unpack(packed: bytes) -> Cell:
     sender, cell = pickle.loads(packed)
-    if sender != glrsim_version():
-        raise RunError(f"a worker has glrsim {glrsim_version()}, not {sender}. Install the same one on all.")
+    if sender != _identity():
+        raise RunError(
+            f"a worker has glrsim {_identity()}, not {sender}. Install the same one on all, and restart "
+            "whatever was running during an upgrade. Finished work is kept."
+        )
     return pickle.loads(cell)
 
 
-@cache
-def glrsim_version() -> str:
-    return version("glrsim")
+def _identity() -> str:
+    return f"{version('glrsim')} (source {source_digest()})"

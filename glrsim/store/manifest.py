@@ -10,6 +10,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from glrsim.config.source import source_digest
 from glrsim.errors import InputError
 from glrsim.runner.collect import sweep_column
 from glrsim.runner.plan import Plan, UnitId
@@ -40,7 +41,7 @@ def describe(plan: Plan, records: Mapping[UnitId, Record], tables: list[str]) ->
         "config": plan.config,
         "seed": plan.seed,
         "data_checksums": plan.checksums,
-        "versions": dict(_versions()),
+        "versions": {**_versions(), "source": source_digest()},
         "sweep_columns": [sweep_column(key) for key in plan.cells[0].values],
         "notes": plan.notes,
         "units": {"total": len(plan.units), "done": done, "failed": len(held) - done},
@@ -94,7 +95,10 @@ def read_manifest(directory: Path) -> dict[str, Any]:
 def changed_versions(stored: Mapping[str, Any]) -> list[str]:
     """The stored run's libraries that have other versions now."""
     old = stored["versions"]
-    return [f"{name} {old.get(name)}" for name in _COMPUTING_LIBRARIES if old.get(name) != _versions()[name]]
+    names = [name for name in _COMPUTING_LIBRARIES if old.get(name) != _versions()[name]]
+    is_rebuilt = "glrsim" not in names and old.get("source") != source_digest()
+    rebuilt = [f"another build of glrsim {old['glrsim']}"] * is_rebuilt
+    return rebuilt + [f"{name} {old.get(name)}" for name in names]
 
 
 def differences(stored: Mapping[str, Any], plan: Plan) -> list[str]:

@@ -1,7 +1,9 @@
+import os
+
 import numpy as np
 import pytest
 
-from glrsim.model import compilation
+from glrsim.model import compilation, kernel_cache
 
 SOURCE = "@kernel\ndef increment(x):\n    return x + 1"
 
@@ -35,3 +37,33 @@ def test_a_cache_that_cannot_be_written_costs_only_time(fresh, tmp_path):
     kernel = fresh()
     (tmp_path / "cache").rmdir()
     assert kernel(1.5) == 2.5
+
+
+def test_a_file_that_others_may_write_is_not_loaded(fresh, tmp_path):
+    fresh()(1.5)
+    next((tmp_path / "cache").iterdir()).chmod(0o666)
+    reader = fresh()
+    assert (reader(1.5), sum(reader.stats.cache_hits.values())) == (2.5, 0)
+
+
+def test_a_shared_folder_gets_a_private_one_and_another_users_is_not_used(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLRSIM_CACHE", str(tmp_path))
+    find = kernel_cache.cache_directory.__wrapped__
+    assert find() == tmp_path
+    tmp_path.chmod(0o775)
+    assert find().parent == tmp_path and find().stat().st_mode & 0o777 == 0o700
+    monkeypatch.setattr(kernel_cache, "_USER", tmp_path.stat().st_uid + 1)
+    assert find() is None
+
+
+def test_the_least_recently_used_kernel_makes_room(fresh, tmp_path, monkeypatch):
+    fresh()(1.5), fresh()(1)
+    files = list((tmp_path / "cache").iterdir())
+    monkeypatch.setattr(kernel_cache, "MOST_BYTES", 1.25 * sum(path.stat().st_size for path in files))
+    (tmp_path / "cache" / "mine.kernel").touch()
+    for path in (tmp_path / "cache").iterdir():
+        os.utime(path, (0, 0))
+    fresh()(1.5), fresh()(np.float32(1))
+    assert (tmp_path / "cache" / "mine.kernel").exists() and sum(path.exists() for path in files) == 1
+    reader = fresh()
+    assert (reader(1.5), sum(reader.stats.cache_hits.values())) == (2.5, 1)
