@@ -6,7 +6,7 @@ The names in `__all__` are the public interface; every submodule is private.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from glrsim.errors import GlrsimError, InputError, NotApplicableError, RunError
+from glrsim.errors import GlrsimError, GlrsimWarning, InputError, NotApplicableError, RunError
 from glrsim.garbage import collecting_rarely
 
 if TYPE_CHECKING:
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Comparison",
     "GlrsimError",
+    "GlrsimWarning",
     "InputError",
     "NotApplicableError",
     "Result",

@@ -1,6 +1,8 @@
 """The errors that a user can act on. The command line prints them without a traceback."""
 
 import re
+import sys
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -37,6 +39,18 @@ class NotApplicableError(InputError):
 
 class RunError(GlrsimError):
     """The input was accepted, but the computation failed."""
+
+
+class GlrsimWarning(UserWarning):
+    """There is a result, and something that its reader must know."""
+
+
+def warn(message: str) -> None:
+    """In the name of the line that called glrsim."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("glrsim", "contextlib"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(printable(message), GlrsimWarning, stacklevel=level)
 
 
 @contextmanager

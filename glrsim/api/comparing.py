@@ -1,6 +1,7 @@
 """Compares fits."""
 
 from glrsim.api.running import Location, load
+from glrsim.errors import warn
 from glrsim.report.comparison import Comparison, compare_runs
 from glrsim.store.result import Result
 
@@ -16,4 +17,7 @@ def compare(*runs: Result | Location, nested: bool = False) -> Comparison:
     Raises:
         InputError: a run is not a fit, or the data differ.
     """
-    return compare_runs([run if isinstance(run, Result) else load(run) for run in runs], nested)
+    comparison = compare_runs([run if isinstance(run, Result) else load(run) for run in runs], nested)
+    for message in comparison.warnings:
+        warn(message)
+    return comparison

@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterable
 from contextlib import closing
 
 from glrsim.config.execution import Execution
-from glrsim.errors import InputError, listing
+from glrsim.errors import InputError, listing, warn
 from glrsim.progress import listening
 from glrsim.report.terminal import progress_bar, say
 from glrsim.runner import dask
 from glrsim.runner.extras import backend_library
-from glrsim.runner.local import Processes
+from glrsim.runner.local import Processes, may_start_workers
 from glrsim.runner.plan import Plan, UnitId
 from glrsim.runner.slurm import SlurmJobs
 from glrsim.runner.work import Record
@@ -46,7 +46,7 @@ class Computation:
         pending, finished = self.pending(), 0
         if not pending:
             return
-        if self.execution.backend == "dask":
+        if self.execution.backend == "dask" and (self.execution.scheduler or may_start_workers()):
             batches = dask.execute(self.plan, pending, self.execution, say)
         else:
             batches = processes.execute(self.plan, pending, self.execution.jobs)
@@ -80,9 +80,8 @@ class Computation:
             return False
         self._follow(jobs, self.store)
         if lost := sum(unit not in self.records for unit in pending):
-            say(f"warning: the Slurm jobs ended with {lost} units to go. Their logs are in {jobs.folder}.")
-            for line in jobs.last_words(array)[:3]:
-                say(f"  {line}")
+            ended = f"the Slurm jobs ended with {lost} units to go. Their logs are in {jobs.folder}."
+            warn("\n  ".join([ended, *jobs.last_words(array)[:3]]))
         return True
 
     def _follow(self, jobs: SlurmJobs, store: UnitStore) -> None:

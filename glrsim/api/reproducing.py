@@ -12,7 +12,8 @@ import yaml
 
 from glrsim.api import running
 from glrsim.api.options import ExecutionFlags, RunOptions
-from glrsim.errors import InputError, listing
+from glrsim.errors import InputError, listing, warn
+from glrsim.report.backend import import_matplotlib
 from glrsim.runner.plan import plain
 from glrsim.store.directory import RunDirectory
 from glrsim.store.files import write_text
@@ -71,7 +72,10 @@ def run_studies(
             path = Path(folder, f"{title}.yaml")
             path.write_text(yaml.safe_dump(config, sort_keys=False), encoding="utf-8")
             runs.append((path, out / name))
-        yield from running.run_all(runs, {}, options)
+        for result in running.run_all(runs, {}, options):
+            for failure in [] if result.detached else result.failures:
+                warn(f"{result.info['name']}: {failure}")
+            yield result
 
 
 def _claim(out: Path, scale: str, command: str) -> None:
@@ -103,6 +107,7 @@ def finished_studies(out: Path) -> list[str]:
 
 def judge(out: Path) -> pd.DataFrame:
     """Write the verdicts and the page for every study that the directory holds. Returns the verdicts."""
+    import_matplotlib()
     from glrsim.studies.report import write_overview
 
     return write_overview(

@@ -10,9 +10,10 @@ from glrsim.api.computing import Computation, check_backend
 from glrsim.api.options import ExecutionFlags, RunOptions
 from glrsim.config.document import Document, load_config
 from glrsim.config.execution import Execution, with_flags
-from glrsim.errors import InputError, RunError, listing
+from glrsim.errors import InputError, RunError, listing, warn
 from glrsim.garbage import collecting_rarely
-from glrsim.report.terminal import say
+from glrsim.report.backend import import_matplotlib
+from glrsim.report.terminal import MOST_MESSAGES, say
 from glrsim.runner.collect import collect
 from glrsim.runner.interrupts import watching_for_interrupts
 from glrsim.runner.local import Processes
@@ -49,13 +50,25 @@ def run(
     Raises:
         InputError: the config or the data is wrong. Nothing was simulated.
         RunError: no unit succeeded. If only some failed, see `Result.complete` and `Result.failures`.
+
+    Warns:
+        GlrsimWarning: for the result's warnings and failures.
     """
     directory = None if out is None else RunDirectory(Path(out))
     plan = plan_for(config, directory, overrides or {}, force)
     result = carry_out(plan, directory, force=force, progress=progress, **execution)
     if not result.info["units"]["done"] and not result.detached:
         raise RunError(next(iter(result.failures), "the jobs ended before any unit was done."))
+    _warn_of(result.warnings, "Result.warnings")
+    _warn_of([f"the results are partial, as a unit failed: {x}" for x in result.failures], "Result.failures")
     return result
+
+
+def _warn_of(messages: Sequence[str], source: str) -> None:
+    for message in messages[:MOST_MESSAGES]:
+        warn(message)
+    if len(messages) > MOST_MESSAGES:
+        warn(f"{len(messages) - MOST_MESSAGES} more are in {source}.")
 
 
 def run_all(
@@ -157,7 +170,7 @@ def _carry_out_in(
         _refuse_while_slurm_works(directory)
     computation = Computation(plan, execution, directory.claim(plan, force), progress)
     if computation.records and (older := changed_versions(read_manifest(directory.path))):
-        say(f"warning: the stored units were computed with {listing(older)}. --force computes them afresh.")
+        warn(f"the stored units were computed with {listing(older)}. --force computes them afresh.")
     if execution.backend != "slurm":
         computation.on_workers(processes)
     elif not computation.on_slurm(directory.slurm):
@@ -193,7 +206,8 @@ def status(directory: Location) -> Status:
 
 
 def draw_report(directory: RunDirectory) -> list[Path]:
-    from glrsim.report.page import write_report  # Matplotlib is slow to import
+    import_matplotlib()  # only here, as it is slow
+    from glrsim.report.page import write_report
 
     return write_report(directory)
 

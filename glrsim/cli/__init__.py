@@ -2,13 +2,23 @@
 
 import io
 import sys
+import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import click
 
 from glrsim.cli import catalogue, comparing, reproducing, running
-from glrsim.errors import GlrsimError, suggest
+from glrsim.errors import GlrsimError, GlrsimWarning, suggest
 from glrsim.garbage import collect_garbage_rarely
+
+
+def _show_warning(usual: Callable[..., None], message: Warning | str, *details: Any) -> None:
+    if isinstance(message, GlrsimWarning):
+        click.echo(f"warning: {message}", err=True)
+    else:
+        usual(message, *details)
 
 
 class _Commands(click.Group):
@@ -21,7 +31,9 @@ class _Commands(click.Group):
         if isinstance(sys.stdout, io.TextIOWrapper):  # a legacy code page lacks most letters
             sys.stdout.reconfigure(errors="backslashreplace")
         try:
-            return super().invoke(ctx)
+            with warnings.catch_warnings(action="always", category=GlrsimWarning):
+                warnings.showwarning = partial(_show_warning, warnings.showwarning)
+                return super().invoke(ctx)
         except GlrsimError as error:
             click.echo(f"error: {error}", err=True)
             ctx.exit(error.exit_code)

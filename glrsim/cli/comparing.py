@@ -13,7 +13,7 @@ _FORMATS = {"loglik": ".3f", "aic": ".2f", "delta_aic": ".2f", "bic": ".2f", "st
 def compare(run_dirs: tuple[Path, ...], nested: bool) -> None:
     """Compare fits to the same data: AIC, BIC and likelihood-ratio tests."""
     from glrsim.api import comparing
-    from glrsim.report.terminal import print_table, say
+    from glrsim.report.terminal import print_table
 
     comparison = comparing.compare(*run_dirs, nested=nested)
     for title, table in (("", comparison.fits), ("\nLikelihood-ratio tests\n", comparison.tests)):
@@ -28,5 +28,3 @@ def compare(run_dirs: tuple[Path, ...], nested: bool) -> None:
                 for row in shown.to_dict("records")
             ]
             print_table(list(shown.columns), rows)
-    for warning in comparison.warnings:
-        say(f"warning: {warning}")

@@ -54,8 +54,6 @@ def reproduce(
     for result in run_studies(studies, out, scale, max_replications, overrides, options):
         detached |= result.detached
         complete &= result.complete or result.detached
-        for failure in [] if result.detached else result.failures:
-            say(f"warning: {result.info['name']}: {failure}")
         if not options.quiet and not result.detached:
             say(f"{result.info['name']}: {'done' if result.complete else 'partial'}")
     if detached:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import matplotlib
+import matplotlib.style
 import yaml
 from jinja2 import Environment, PackageLoader
 from matplotlib.font_manager import fontManager
@@ -59,12 +59,12 @@ def write_report(directory: RunDirectory) -> list[Path]:
 
 @contextmanager
 def drawing() -> Iterator[list[str]]:
-    """Sets the style. Afterwards the list says, in place of Matplotlib's warnings, what the figures lack."""
+    """Our style alone. Afterwards the list says, in place of Matplotlib's warnings, what the figures lack."""
     installed = {font.name for font in fontManager.ttflist}
     fonts = ["DejaVu Sans", *(name for name in _FALLBACK_FONTS if name in installed)]
     remarks: list[str] = []
-    style: dict[Any, Any] = STYLE | {"font.family": fonts, "text.usetex": False}
-    with matplotlib.rc_context(style), warnings.catch_warnings(record=True) as caught:
+    style: dict[Any, Any] = STYLE | {"font.family": fonts}
+    with matplotlib.style.context(["default", style]), warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", "Glyph .* missing|Matplotlib currently does not support")
         yield remarks
     for each in caught:

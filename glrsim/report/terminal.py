@@ -27,7 +27,7 @@ from glrsim.store.result import Result
 from glrsim.store.status import MEND_FIRST, Status
 
 _MOST_ROWS = 60
-_MOST_MESSAGES = 8
+MOST_MESSAGES = 8
 _FIRST_LOG_SECONDS, _LOG_SECONDS = 8, 30
 
 
@@ -54,10 +54,10 @@ def print_result(run: Result) -> None:
     if len(rows) > _MOST_ROWS:
         say(f"{len(rows) - _MOST_ROWS} more rows are in summary.csv.")
     for kind, messages in (("warning", run.warnings), ("failure", run.failures)):
-        for message in messages[:_MOST_MESSAGES]:
+        for message in messages[:MOST_MESSAGES]:
             say(f"{kind}: {message}")
-        if len(messages) > _MOST_MESSAGES:
-            say(f"{len(messages) - _MOST_MESSAGES} more are in {kind}s.csv.")
+        if len(messages) > MOST_MESSAGES:
+            say(f"{len(messages) - MOST_MESSAGES} more are in {kind}s.csv.")
     if not run.complete:
         units = run.info["units"]
         is_untried = units["done"] + units["failed"] < units["total"]
@@ -80,10 +80,10 @@ def print_status(status: Status) -> None:
     print_table(labels + counts, rows)
     total = status.done + status.failed + status.pending
     print(f"\n{status.done} of {total} units done, {status.failed} failed, {status.pending} pending.")
-    for message in status.failures[:_MOST_MESSAGES]:
+    for message in status.failures[:MOST_MESSAGES]:
         print(f"failure: {printable(message)}")
-    if len(status.failures) > _MOST_MESSAGES:
-        print(f"There are {len(status.failures) - _MOST_MESSAGES} other causes of failure.")
+    if len(status.failures) > MOST_MESSAGES:
+        print(f"There are {len(status.failures) - MOST_MESSAGES} other causes of failure.")
     print(status.advice)
 
 

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from glrsim.config.execution import Execution
-from glrsim.errors import InputError, RunError
+from glrsim.errors import InputError, RunError, warn
 from glrsim.runner.batches import Finished, run_on
 from glrsim.runner.extras import backend_library
 from glrsim.runner.interrupts import interrupts_deferred
@@ -30,7 +30,7 @@ def execute(
     with _client(execution.scheduler, worker_count(execution.jobs, len(pending))) as client:
         if not client.nthreads():
             say("The Dask scheduler has no workers yet. Waiting for one.")
-        pool = _Cluster(client, execution.jobs if execution.scheduler else None, say)
+        pool = _Cluster(client, execution.jobs if execution.scheduler else None)
         yield from run_on(pool, plan.cells, pending, plan.seed)
 
 
@@ -66,8 +66,8 @@ def _local_cluster(distributed: Any, workers: int) -> Any:
 
 
 class _Cluster:
-    def __init__(self, client: Any, most_batches: int | None, say: Callable[[str], None]) -> None:
-        self.client, self.most_batches, self.say = client, most_batches, say
+    def __init__(self, client: Any, most_batches: int | None) -> None:
+        self.client, self.most_batches = client, most_batches
         self.executor = client.get_executor(pure=False)
         self.deaths: tuple[type[Exception], ...] = (backend_library("dask").KilledWorker, _RerunError)
         self.threads, self.counted = 0, -float("inf")
@@ -94,8 +94,8 @@ class _Cluster:
                 )
             if self.counted - self.last_staffed > _RESTART_SECONDS and not self.is_deserted:
                 self.is_deserted = True
-                self.say(
-                    "warning: the Dask cluster has lost all its workers. Waiting up to "
+                warn(
+                    "the Dask cluster has lost all its workers. Waiting up to "
                     f"{_PATIENCE_SECONDS / 60:g} minutes for a new one."
                 )
 

@@ -1,6 +1,7 @@
 """Executes units in processes on this machine."""
 
 import ctypes
+import multiprocessing
 import os
 import signal
 import sys
@@ -26,9 +27,14 @@ from glrsim.threads import using_threads
 _PR_SET_PDEATHSIG = 1
 
 
+def may_start_workers() -> bool:
+    """A daemon, such as a worker of a multiprocessing.Pool, may have no children."""
+    return not multiprocessing.current_process().daemon
+
+
 def worker_count(jobs: int | None, units: int) -> int:
     """By default the cores that this process may use, by its affinity and its container's quota."""
-    return max(1, min(jobs or loky.cpu_count(), units))
+    return max(1, min(jobs or loky.cpu_count(), units)) if may_start_workers() else 1
 
 
 class Processes:

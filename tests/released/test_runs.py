@@ -5,7 +5,6 @@ import json
 import shutil
 import subprocess
 import sys
-from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -70,8 +69,8 @@ def assert_holds(new, old):
     )
 
 
-def assert_tells_the_version(said):
-    assert (f"computed with glrsim {RELEASE}" in said) == (version("glrsim") != RELEASE), said
+def assert_tells_the_version(caught):
+    assert f"computed with glrsim {RELEASE}" in str(caught[0].message)
 
 
 def assert_same_rows(name, new, old):
@@ -130,13 +129,14 @@ def test_it_plots(name):
 
 @pytest.mark.parametrize("name", FINISHED)
 @pytest.mark.usefixtures("blank_figures")
-def test_it_continues(name, capsys):
+def test_it_continues(name):
     copy(name)
     units, old = stored_units(), csv_files(Path("run"))
     for table in old:
         Path("run", f"{table}.csv").unlink()
-    assert glrsim.run("study.yaml", "run", jobs=1).complete
-    assert_tells_the_version(capsys.readouterr().err)
+    with pytest.warns(glrsim.GlrsimWarning) as caught:
+        assert glrsim.run("study.yaml", "run", jobs=1).complete
+    assert_tells_the_version(caught)
     assert sorted(stored_units()) == sorted(units)
     rebuilt = csv_files(Path("run"))
     for table, stored in old.items():
@@ -165,7 +165,7 @@ def test_its_config_gives_the_same_answers_afresh(name):
 
 
 @pytest.mark.usefixtures("blank_figures")
-def test_a_killed_run_finishes_and_keeps_its_units(capsys):
+def test_a_killed_run_finishes_and_keeps_its_units():
     copy("half-finished")
     assert manifest("half-finished")["versions"]["glrsim"] == RELEASE
     units, status = stored_units(), glrsim.status("run")
@@ -173,8 +173,9 @@ def test_a_killed_run_finishes_and_keeps_its_units(capsys):
     with pytest.raises(glrsim.InputError, match="no results yet"):
         glrsim.load("run")
 
-    assert glrsim.run("study.yaml", "run", jobs=1).complete
-    assert_tells_the_version(capsys.readouterr().err)
+    with pytest.warns(glrsim.GlrsimWarning) as caught:
+        assert glrsim.run("study.yaml", "run", jobs=1).complete
+    assert_tells_the_version(caught)
     assert set(units) < set(stored_units()) and len(stored_units()) == 8
     rows = pd.read_csv("run/replications.csv")
     for line in units:

@@ -92,7 +92,7 @@ def test_a_missing_extra_says_how_to_install_it(backend, package, monkeypatch):
 
 
 def test_dask_survives_a_killed_worker_and_reports_the_loss_of_all(
-    launch, gate, serial_fit, monkeypatch, capsys
+    launch, gate, serial_fit, monkeypatch, capsys, recwarn
 ):
     on_loopback = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard"]
     dask = [sys.executable, "-m", "dask"]
@@ -124,7 +124,7 @@ def test_dask_survives_a_killed_worker_and_reports_the_loss_of_all(
                     worker.kill()
             with pytest.raises(glrsim.RunError, match="lost all its workers, and none came back"):
                 running.result(180)
-            assert "warning: the Dask cluster has lost all its workers" in capsys.readouterr().err
+            assert any("the Dask cluster has lost all its workers" in str(each.message) for each in recwarn)
 
             running = background.submit(glrsim.run, config | {"replications": 14}, "out", **options)
             wait_until(lambda: "no workers yet" in capsys.readouterr().err)

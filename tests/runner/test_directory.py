@@ -155,13 +155,13 @@ def test_a_file_is_not_a_directory(out):
         run(toy(), out)
 
 
-def test_other_library_versions_are_pointed_out(capsys):
+def test_other_library_versions_are_pointed_out():
     run(toy())
     info = json.loads(Path("out/run.json").read_text())
     info["versions"]["numpy"] = "1.0"
     Path("out/run.json").write_text(json.dumps(info))
-    run(toy(replications=9))
-    assert "numpy 1.0" in capsys.readouterr().err
+    with pytest.warns(glrsim.GlrsimWarning, match="numpy 1.0"):
+        run(toy(replications=9))
 
 
 def test_a_later_format_is_refused():

@@ -84,7 +84,7 @@ def test_a_run_is_submitted_left_and_collected(gate, cli, config_file):
     )
 
 
-def test_a_job_that_is_ended_leaves_partial_results(gate, capsys):
+def test_a_job_that_is_ended_leaves_partial_results(gate, recwarn):
     config = toy(gate=str(gate.folder))
     gate.close()
     with ThreadPoolExecutor(1) as background:
@@ -95,7 +95,7 @@ def test_a_job_that_is_ended_leaves_partial_results(gate, capsys):
             subprocess.run(["scancel", f"--name={RunDirectory(Path('out')).slurm.name}"], check=True)
         partial = running.result(180)
     assert partial.summary["missing_units"].tolist() == [7]
-    assert "ended with 7 units to go" in capsys.readouterr().err
+    assert "ended with 7 units to go" in str(recwarn.pop(glrsim.GlrsimWarning).message)
     gate.open()
     assert_same(glrsim.run(config, "out", jobs=1), glrsim.run(config, jobs=1))
 
