@@ -58,6 +58,7 @@ def run_studies(
     options: RunOptions,
 ) -> Iterator[Result]:
     """Yields each config's result as it ends."""
+    import_matplotlib()
     from glrsim.studies.scales import scaled
 
     configs = select(names)
