@@ -1,8 +1,8 @@
 """Hunts for confident wrong answers: puts random models to glrsim, and checks each against an oracle.
 
-A model is answered, warned, refused, wrong (over 5 standard errors off, with no warning), crashed or hung.
-One in twenty is built to mislead. Model k depends only on k and the seed. The folder keeps each result,
-so that a hunt resumes, and the config of each model that was not simply answered.
+A model is answered (right, with or without a warning), incomplete (a warning, and an empty figure), refused,
+wrong (with or without a warning), crashed or hung. Model k depends only on k and the seed. The folder gets
+each verdict as it is reached, so that a hunt resumes, and the config and data of each model not answered.
 The exit code is 1 if any model is wrong, crashed or hung.
 """
 
@@ -12,6 +12,7 @@ import sys
 from pathlib import Path
 
 from hunting import report
+from hunting.generator import FAMILIES, family_of
 from hunting.workers import Hunt, Record, records
 
 
@@ -19,12 +20,16 @@ def _arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", type=int, default=1000, help="how many")
     parser.add_argument("--first", type=int, default=0, metavar="K", help="the first model's number")
-    parser.add_argument("--only", type=int, nargs="+", metavar="K", help="try these again, and print them")
+    parser.add_argument("--only", type=int, nargs="+", metavar="K", help="try these again; keep their files")
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=FAMILIES, help="skip the others")
     parser.add_argument("--jobs", type=int, default=1, help="worker processes")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--seconds", type=float, default=25, help="of CPU, after which a model has hung")
     parser.add_argument("--out", type=Path, help="the folder; by default results/hunt-SEED")
-    parser.add_argument("--force", action="store_true", help="try again the models that the folder holds")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--force", action="store_true", help="try again the models that the folder holds")
+    mode.add_argument("--faults", action="store_true", help="try again those of them that were faults")
+    mode.add_argument("--summary", action="store_true", help="try none, and report on those that it holds")
     arguments = parser.parse_args()
     if min(arguments.models, arguments.jobs, arguments.seconds) <= 0:
         parser.error("--models, --jobs and --seconds must be positive")
@@ -45,8 +50,14 @@ def main() -> int:
     hunt.folder.mkdir(parents=True, exist_ok=True)
     log = hunt.folder / f"seed-{hunt.seed}.jsonl"
     wanted = sorted(set(arguments.only or range(arguments.first, arguments.first + arguments.models)))
-    held = {} if arguments.only or arguments.force else _held(log)
-    pending = [index for index in wanted if index not in held]
+    wanted = [index for index in wanted if family_of(hunt.seed, index) in arguments.families]
+    held = _held(log)
+    if arguments.summary:
+        pending = []
+    elif arguments.faults:
+        pending = [index for index in wanted if index in held and report.is_fault(held[index])]
+    else:
+        pending = [index for index in wanted if arguments.only or arguments.force or index not in held]
     for path in (path for index in pending for path in hunt.files(index)):
         path.unlink()
     try:
@@ -60,9 +71,15 @@ def main() -> int:
                 for path in hunt.files(record["model"]):
                     path.unlink()
     except KeyboardInterrupt:
-        print("Interrupted. The same command, without --force, goes on from here.", file=sys.stderr)
+        print(
+            "Interrupted. The same command goes on from here, without --force; --summary reports.",
+            file=sys.stderr,
+        )
         return 130
-    found = [held[index] for index in wanted]
+    found = [held[index] for index in wanted if index in held]
+    if not found:
+        print(f"{log} holds none of these models.", file=sys.stderr)
+        return 2
     for record in found:
         if arguments.only or report.is_fault(record):
             print(*report.details(hunt, record), sep="\n")

@@ -1,13 +1,13 @@
 """What is asked of a model, and the ways in which the question is put to glrsim."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hunting.laws import Scores
-from hunting.model import Model
+from hunting.model import Model, Points
 from hunting.tree import Values
 
 # Modest samples keep a long hunt short. The estimator is always `auto`.
@@ -96,9 +96,12 @@ class Case:
     subjects: int = 1
     recording: Recording = field(default_factory=Recording)
     starts: Mapping[str, float] = field(default_factory=dict)
+    bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    irregular: tuple[str, ...] = ()  # edges and thresholds, which have no standard error
     keeps_signs: bool = False  # the data cannot tell a parameter's sign, so bounds must
     is_discrete: bool = False
     # Filled in last.
+    family: str = ""
     kind: str = ""
     forms: tuple[Form, ...] = ()
     seed: int = 0
@@ -109,10 +112,31 @@ class Case:
             return outputs[-1]
         return sum(outputs) / (self.steps if self.aggregate == "mean" else 1)
 
+    def observations(self, points: Points, steps: int, **moved: float) -> dict[str, Values]:
+        """A fit's columns, each by subject and step."""
+        history = self.model.simulate(points, steps, **moved)
+
+        def column(values: Sequence[Values]) -> Values:
+            return np.stack([np.broadcast_to(each, points.size) for each in values], axis=1)
+
+        columns = {
+            f"y{index + 1}": column([step["outputs"][index] for step in history])
+            for index in range(len(self.model.outputs))
+        }
+        columns["y1"], censored = self.recording.record(columns["y1"])
+        if self.recording.side:
+            columns["cut"] = censored.astype(float)
+        return columns | {key: column([step[key] for step in history]) for key in self.model.covariates}
+
+    def data(self) -> dict[str, Values]:
+        """The observations that are fitted."""
+        points = Points(np.random.default_rng(self.seed), self.subjects, sobol=False)
+        return self.observations(points, self.steps)
+
     def config(self, form: Form, data_file: str) -> dict[str, Any]:
         config = {"task": self.task, "model": form.model.written(), "seed": self.seed}
         if self.task == "fit":
-            return config | self._fit_keys(form, data_file)
+            return config | {"data": {"file": data_file, **self.data_keys(form)}, "fit": self._free(form)}
         if self.task == "simulate":
             return config | {"data": {"simulate": SAMPLES[self.task]}}
         keys = {
@@ -125,14 +149,17 @@ class Case:
             keys |= {"horizon": self.steps, "measure": {self.aggregate: "output"}}
         return config | {key: value for key, value in keys.items() if value}
 
-    def _fit_keys(self, form: Form, data_file: str) -> dict[str, Any]:
+    def data_keys(self, form: Form) -> dict[str, Any]:
         columns = {"columns": ["y1", "y2"]} if len(self.model.outputs) > 1 else {"column": "y1"}
-        data = {"file": data_file, **columns, **self.recording.keys(form.unit)}
-        if self.model.is_recursive and self.subjects > 1:
-            data["subject"] = "subject"
+        subject = {"subject": "subject"} if self.steps > 1 and self.subjects > 1 else {}
+        return columns | self.recording.keys(form.unit) | subject
+
+    def _free(self, form: Form) -> dict[str, Any]:
         free: dict[str, Any] = {}
         for key in self.wrt:
             free[key] = {"start": float(f"{self.starts[key] * form.parameter_units.get(key, 1):.3g}")}
             if self.keeps_signs:
                 free[key]["bounds"] = [0, None] if self.starts[key] > 0 else [None, 0]
-        return {"data": data, "fit": free}
+            if key in self.bounds:
+                free[key]["bounds"] = list(self.bounds[key])
+        return free

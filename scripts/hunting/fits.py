@@ -8,7 +8,8 @@ import numpy as np
 
 from hunting.case import Case, Recording
 from hunting.grammar import FIXED_KINDS, Grammar, require
-from hunting.laws import CONTINUOUS, COUNTS, LAWS, Law
+from hunting.laws import CONTINUOUS, COUNTS, LAWS, Draw, Law
+from hunting.likelihoods import ExactFit
 from hunting.model import Model, Points, State
 from hunting.oracle import relative_errors
 from hunting.tree import Tree, call, name, number
@@ -37,11 +38,26 @@ def fit_case(g: Grammar, model: Model, **keys: Any) -> Case:
     return replace(case, wrt=tuple(free))
 
 
+def exact_fit(g: Grammar, output: Tree, response: Draw, **keys: Any) -> Case:
+    """Frees all the parameters. `response` is the output's law."""
+    model = g.model(output, initial=number(0))
+    starts = {key: value * g.rng.uniform(0.5, 1.2) for key, value in model.parameters.items()}
+    return ExactFit("fit", model, tuple(starts), starts=starts, response=response, **keys)
+
+
+def regression(g: Grammar, mean: Tree, counts: float = 0.0) -> tuple[Tree, Draw]:
+    """An output with this mean, and its law: Poisson with the probability `counts`, or else normal."""
+    if g.chance(counts):
+        return g.input(response := LAWS["poisson"](mean)), response
+    sd = g.parameter(g.rng.uniform(0.7, 1.5))
+    return g.input(NORMAL(mean, sd)) if g.chance(0.3) else mean + g.input(NORMAL(0, sd)), NORMAL(mean, sd)
+
+
 def _flag(g: Grammar) -> Tree:
     return g.covariate("flag", BERNOULLI(0.6))
 
 
-def _regressor(g: Grammar) -> Tree:
+def regressor_of(g: Grammar) -> Tree:
     dose = g.covariate("dose", LAWS["uniform"](-1.5, 1.5))
     return g.pick((dose, dose, _flag(g), call(">", dose, 0.2), call("max", dose, 0)))
 
@@ -49,7 +65,7 @@ def _regressor(g: Grammar) -> Tree:
 def _response(g: Grammar, law: Law, regressor: Tree | None = None) -> Tree:
     """An input with free arguments, of which one may depend on the regressor or on a covariate."""
     if regressor is None and g.chance(0.4):
-        regressor = _regressor(g)
+        regressor = regressor_of(g)
     slope = regressor and g.parameter(g.typical("spread")) * regressor
     arguments, kinds = list(g.draw(law, free=1).arguments), list(law.arguments.values())
     if slope and (places := [index for index, kind in enumerate(kinds) if kind not in FIXED_KINDS]):
@@ -210,7 +226,6 @@ def two_outputs(g: Grammar) -> Case:
     return fit_case(g, g.model(first, g.coefficient() * call("asinh", name("x1")) + noise))
 
 
-# In percent of all models.
 KINDS = {
     continuous: 6,
     folded: 1,

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from hunting.laws import CONTINUOUS, COUNTS, LARGEST_SCORE, LAWS, Draw, Law
-from hunting.model import Model
+from hunting.laws import CONTINUOUS, COUNTS, LAWS, Draw, Law, Scores
+from hunting.model import Lag, Model, scope_of
 from hunting.tree import UNARY, Tree, Values, call, name, number
 
 Option = TypeVar("Option")
@@ -51,12 +51,16 @@ class Grammar:
         self.parameters: dict[str, float] = {}
         self.inputs: dict[str, Draw] = {}
         self.covariates: dict[str, Draw] = {}
+        self.per_subject: dict[str, Draw] = {}
+        self.lags: dict[str, Lag] = {}
+        self.settings: dict[str, float] = {}
         self.pilot: dict[str, Values] = {}
         self.leaves: list[Tree] = []
         self.unused: list[Tree] = []
 
     def model(self, *outputs: Tree, **parts: Any) -> Model:
-        return Model(self.parameters, self.inputs, outputs, covariates=self.covariates, **parts).pruned()
+        parts |= {part: getattr(self, part) for part in ("covariates", "per_subject", "lags", "settings")}
+        return Model(self.parameters, self.inputs, outputs, **parts).pruned()
 
     def chance(self, probability: float) -> bool:
         return bool(self.rng.random() < probability)
@@ -69,10 +73,10 @@ class Grammar:
         return list(options)[self.rng.choice(len(weights), p=weights / weights.sum())]
 
     def values(self, tree: Tree) -> Values:
-        return np.broadcast_to(tree.evaluate(self.pilot), 2 * PILOT)
+        return tree.evaluate(self.pilot) + np.zeros(2 * PILOT)
 
     def usual(self, tree: Tree) -> Values:
-        return self.values(tree)[:PILOT]
+        return self.values(tree)[..., :PILOT]
 
     def typical(self, kind: str) -> float:
         return self.rng.uniform(*RANGES[kind]) * (self.pick((-1, 1)) if kind == "real" else 1)
@@ -84,6 +88,19 @@ class Grammar:
         """Its last digit is one that no constant has, so that it never sits on a kink by accident."""
         key = self.pick([each for each in PARAMETER_NAMES if each not in self.parameters])
         self.parameters[key] = self.pilot[key] = round(round(float(value), 2) + self.pick((3e-3, 7e-3)), 3)
+        return name(key)
+
+    def vector(self, values: Sequence[float]) -> Tree:
+        """The parameter `m`."""
+        elements = {f"m[{index}]": round(round(float(x), 2) + 3e-3, 3) for index, x in enumerate(values, 1)}
+        self.parameters |= elements
+        self.pilot |= scope_of(elements)
+        return name("m")
+
+    def setting(self, value: float) -> Tree:
+        """A parameter that keeps exactly this value."""
+        key = f"k{len(self.settings) + 1}"
+        self.settings[key] = self.pilot[key] = value
         return name(key)
 
     def scalar(self, value: float, free: float = 0.45) -> Tree:
@@ -107,11 +124,7 @@ class Grammar:
 
     def register(self, key: str, draw: Draw) -> Tree:
         """Makes a name known to the pilot, with values from this law."""
-
-        def scores(_: object) -> Values:
-            widened = self.rng.normal(size=2 * PILOT) * np.repeat([1, TAIL_WIDENING], PILOT)
-            return np.clip(widened, -LARGEST_SCORE, LARGEST_SCORE)
-
+        scores = Scores(lambda: self.rng.normal(size=2 * PILOT) * np.repeat([1, TAIL_WIDENING], PILOT))
         self.pilot[key] = draw.sample(self.pilot, scores, key)
         return name(key)
 
@@ -130,6 +143,21 @@ class Grammar:
         if key not in self.covariates:
             self.covariates[key] = draw
             self.register(key, draw)
+        return name(key)
+
+    def clock(self, steps: int) -> Tree:
+        self.pilot["time"] = self.rng.integers(1, steps + 1, 2 * PILOT).astype(float)
+        return name("time")
+
+    def effect(self, draw: Draw) -> Tree:
+        key = f"u{len(self.per_subject) + 1}"
+        self.per_subject[key] = draw
+        return self.register(key, draw)
+
+    def lag(self, tree: Tree, steps: int) -> Tree:
+        key = str(lag := Lag(tree, steps))
+        self.lags[key] = lag
+        self.pilot[key] = np.roll(self.values(tree).reshape(2, PILOT), steps, axis=1).ravel()
         return name(key)
 
     def draw(self, law: Law, free: float = 0.45, dependent: float = 0.0) -> Draw:

@@ -1,23 +1,33 @@
 """Sets glrsim's answers against the oracle's, and against each other."""
 
 import math
+import statistics
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
 
+import numpy as np
+
 from hunting.case import Case, Figure, Figures, Quantity
-from hunting.oracle import efforts, truths
+from hunting.fits import LARGEST_RELATIVE_ERROR
+from hunting.likelihoods import ExactFit
+from hunting.oracle import NARROWINGS, efforts, truths
 from hunting.trial import Answer
 
-OUTCOMES = ("answered", "warned", "refused", "wrong", "crashed", "hung")  # from best to worst
+OUTCOMES = ("answered", "incomplete", "refused", "wrong", "crashed", "hung")  # from best to worst
 FAULTS = OUTCOMES[3:]
 WRONG = 5  # standard errors
 DOUBTFUL = 3  # above which the oracle works harder
+# A pole within a difference's step biases it by several times what the difference shows of its bias.
+HIDDEN_BIAS = 10
 ROUNDING = 1e-6  # the relative error allowed to an answer that claims to be exact
 SEARCH_ERROR = 0.02  # in standard errors: how near its maximum a fit aims to stop
 CURVATURE_ERROR = 0.04  # relative, of a standard error from numerical differences
 LOGLIK_ERROR = 0.01
 OPTIONAL = {"density_derivative"}  # the manual lets an estimator leave it out
+
+Pairs = dict[Quantity, tuple[Figure, Figure]]  # glrsim's figure, and the oracle's
+MISSING = Figure(math.nan, math.nan)
 
 
 @dataclass(frozen=True)
@@ -26,75 +36,136 @@ class Verdict:
     messages: list[str] = field(default_factory=list)
     gaps: list[float] = field(default_factory=list)  # from the oracle, in standard errors
     resolution: float | None = None  # the oracle's error over glrsim's, the median of the rows
+    warned: bool = False
 
 
-def gap(ours: Figure | None, right: Figure) -> float:
+def gap(ours: Figure, right: Figure) -> float:
     """In combined standard errors, beyond the bias allowed for. A missing figure is infinitely far."""
-    if ours is None or not math.isfinite(ours.value + ours.error):
+    if not _is_whole(ours):
         return math.inf
     error = math.hypot(ours.error, right.error, ROUNDING * max(abs(right.value), ROUNDING))
     return max(abs(ours.value - right.value) - right.slack, 0) / error
 
 
+def _is_whole(figure: Figure) -> bool:
+    return math.isfinite(figure.value + figure.error)
+
+
 def judge(case: Case, answers: Sequence[Answer]) -> Verdict:
-    """The worst outcome of the case's forms. An answer with a warning is measured, and is never wrong."""
-    confident = [answer for answer in answers if answer.outcome == "answered"]
-    right: Figures = {}
-    for effort in efforts(case) if any(answer.figures for answer in answers) else ():
-        right = truths(case, effort)
-        if not any(DOUBTFUL < far < math.inf for each in confident for far in _gaps(each, right).values()):
-            break
-    if not all(math.isfinite(sum(figure)) for figure in right.values()):
-        raise ArithmeticError("the oracle's answer is not finite")
-    faults = []
-    for form, answer in zip(case.forms, answers, strict=True):
-        if answer.outcome == "answered":
-            faults += [f"{form.label}: {fault}" for fault in _against_oracle(case, answer, right)]
-    for first, second in combinations(confident, 2):
+    """The worst outcome of the case's forms. A warning excuses an empty figure, and never a wrong one."""
+    given = [each for each in zip(case.forms, answers, strict=True) if each[1].outcome == "answered"]
+    answered = [answer for _, answer in given]
+    compared = _compared(case, answered) if answered else []
+    outcomes, faults, gaps, ratios = [answer.outcome for answer in answers], [], [], []
+    for (form, answer), pairs in zip(given, compared, strict=True):
+        for key, (ours, right) in pairs.items():
+            if key.parameter and not case.has_derivative:
+                if math.isfinite(ours.value):
+                    faults.append(f"{form.label}: {key} is {_shown(ours)}, and there is none")
+                continue
+            if answer.messages and math.isnan(ours.value + ours.error):
+                outcomes.append("incomplete")
+                if math.isnan(ours.value):
+                    continue
+                far = gap(ours._replace(error=LARGEST_RELATIVE_ERROR * abs(right.value)), right)
+            else:
+                gaps.append(round(far := gap(ours, right), 2))
+            if far > WRONG:
+                faults.append(
+                    f"{form.label}: {key} is {_shown(ours)} for {_shown(right)}: {far:.1f} errors off"
+                )
+            if ours.error > 0:
+                ratios.append((right.error + right.slack / WRONG) / ours.error)
+    for first, second in combinations(answered, 2):
         faults += _against_each_other(case, first, second)
-    outcome = max([*(answer.outcome for answer in answers), *["wrong"] * bool(faults)], key=OUTCOMES.index)
     said = [
         f"{form.label}: {message}"
         for form, answer in zip(case.forms, answers, strict=True)
         for message in answer.messages
     ]
-    gaps = [round(far, 2) for each in answers if each.figures for far in _gaps(each, right).values()]
-    ratios = sorted(
-        (right[key].error + right[key].slack / WRONG) / figure.error
-        for each in confident
-        for key, figure in each.figures.items()
-        if key in right and figure.error > 0
+    return Verdict(
+        "wrong" if faults and "crashed" not in outcomes else max(outcomes, key=OUTCOMES.index),
+        faults + said,
+        gaps,
+        statistics.median(ratios) if ratios else None,
+        any(answer.messages for answer in answered),
     )
-    return Verdict(outcome, faults + said, gaps, ratios[len(ratios) // 2] if ratios else None)
 
 
-def _gaps(answer: Answer, right: Figures) -> dict[Quantity, float]:
-    return {
-        key: gap(answer.figures.get(key), figure)
-        for key, figure in right.items()
-        if key in answer.figures or key.name not in OPTIONAL
-    }
+def _compared(case: Case, answers: Sequence[Answer]) -> list[Pairs]:
+    """The oracle works harder on a doubt, and then narrows its step wherever that may be to blame."""
+    if isinstance(case, ExactFit):
+        return [_against_likelihood(case, answer) for answer in answers]
+    right: Figures = {}
+    doubts: set[Quantity] = set()
+    for left, effort in reversed(list(enumerate(reversed(efforts(case))))):  # `left` more follow
+        found = truths(case, effort)
+        if not all(math.isfinite(sum(figure)) for figure in found.values()):
+            raise ArithmeticError("the oracle's answer is not finite")
+        right |= {key: found[key] for key in (doubts if left < len(NARROWINGS) else found)}
+        compared = [_paired(case, answer, right) for answer in answers]
+        doubts = {
+            key
+            for pairs in compared
+            for key, (ours, truth) in pairs.items()
+            if (case.has_derivative or not key.parameter)
+            and DOUBTFUL < gap(ours, truth) < math.inf
+            and (left > len(NARROWINGS) or abs(ours.value - truth.value) < HIDDEN_BIAS * truth.slack)
+        }
+        if not doubts:
+            break
+    return compared
 
 
-def _shown(figure: Figure | None) -> str:
-    if figure is None:
+def _paired(case: Case, answer: Answer, right: Figures) -> Pairs:
+    pairs = {}
+    for key, truth in right.items():
+        ours = answer.figures.get(key, MISSING)
+        if key.parameter in case.irregular:
+            pairs[key] = ours._replace(error=0.0), truth
+        elif key in answer.figures or key.name not in OPTIONAL:
+            pairs[key] = ours, truth
+    return pairs
+
+
+def _against_likelihood(case: ExactFit, answer: Answer) -> Pairs:
+    """By the height that the estimate reaches, so twins, flat tops and skewed estimates do not matter."""
+    fitted = {key: answer.figures.get(Quantity("fitted", key), MISSING) for key in case.wrt}
+    estimate = {key: figure.value for key, figure in fitted.items()}
+    if absent := [key for key, value in estimate.items() if math.isnan(value)]:
+        return {Quantity("fitted", key): (MISSING, Figure(case.model.parameters[key], 0)) for key in absent}
+    surface, slack = case.surface(), WRONG * LOGLIK_ERROR
+    height = surface(estimate)
+    top, place = max(case.maximum(surface), (height, estimate), key=lambda each: each[0])
+    # Simulation may move the estimate by WRONG of its own errors, and a parabola falls by half that squared.
+    shares = [answer.simulation_errors[Quantity("fitted", key)] / (fitted[key].error or 1) for key in fitted]
+    fall = float(np.nansum(np.square(shares))) * WRONG**2 / 2
+    where = ", ".join(f"{key} {estimate[key]:.4g} (best {place[key]:.4g})" for key in case.wrt)
+    pairs = {Quantity(f"the log-likelihood at {where}"): (Figure(height, 0), Figure(top, 0, slack + fall))}
+    if height < top - slack - fall:
+        return pairs
+    stated = answer.figures.get(Quantity("loglik"), MISSING)
+    pairs[Quantity("loglik")] = Figure(stated.value, np.nan_to_num(stated.error)), Figure(height, 0, slack)
+    for key, error in case.standard_errors(surface, estimate).items():
+        pairs[Quantity("the error", key)] = (
+            Figure(fitted[key].error, 0),
+            Figure(error, CURVATURE_ERROR * error),
+        )
+    return pairs
+
+
+def _shown(figure: Figure) -> str:
+    if math.isnan(figure.value):
         return "missing"
-    return f"{figure.value:.7g} ± {figure.error:.2g}" + f" (bias under {figure.slack:.2g})" * bool(
-        figure.slack
-    )
-
-
-def _against_oracle(case: Case, answer: Answer, right: Figures) -> Iterator[str]:
-    for key, far in _gaps(answer, right).items():
-        if key.parameter and not case.has_derivative:
-            yield f"{key} is {_shown(answer.figures.get(key))}, and there is none"
-        elif far > WRONG:
-            yield f"{key} is {_shown(answer.figures.get(key))} for {_shown(right[key])}: {far:.1f} errors off"
+    bias = f" (bias under {figure.slack:.2g})" * bool(figure.slack)
+    return f"{figure.value:.7g} ± {figure.error:.2g}{bias}"
 
 
 def _against_each_other(case: Case, first: Answer, second: Answer) -> Iterator[str]:
     for key in sorted(first.figures.keys() & second.figures.keys(), key=str):
         a, b = first.figures[key], second.figures[key]
+        if not (_is_whole(a) and _is_whole(b)):
+            continue
         pairs = {str(key): (a, b)}
         if key.name == "fitted":  # the data are the same, so only the simulation may differ
             noise = math.hypot(first.simulation_errors[key], second.simulation_errors[key])

@@ -17,7 +17,25 @@ from hunting.tree import Tree, Values, as_tree
 LARGEST_SCORE = 7.5  # its tail, 3e-14, is still told from 1 in floating point
 _KNOTS = np.linspace(-LARGEST_SCORE, LARGEST_SCORE, 601)  # a spline's error is then about 1e-9
 
-Scores = Callable[[object], Values]  # standard normal numbers, the same ones for the same key
+
+class Scores:
+    """Standard normal numbers from `draw`, the same ones for the same key."""
+
+    def __init__(self, draw: Callable[[], Values]) -> None:
+        self.draw = draw
+        self.drawn: dict[object, Values] = {}
+        self.known: dict[object, Values] = {}
+
+    def quantiles(self, key: object, family: Any, shapes: tuple[Values, ...]) -> Values:
+        """Kept, since a difference in one parameter leaves most of them as they were."""
+        if key not in self.drawn:
+            self.drawn[key] = self.draw()
+        varies = any(np.ndim(shape) for shape in shapes)
+        label = None if varies else (key, family, *map(float, shapes))
+        if varies or label not in self.known:
+            quantile = _count_quantile if isinstance(family, stats.rv_discrete) else _quantile
+            self.known[label] = quantile(family, shapes, self.drawn[key].clip(-LARGEST_SCORE, LARGEST_SCORE))
+        return self.known[label]
 
 
 @dataclass(frozen=True)
@@ -146,16 +164,21 @@ CONTINUOUS = [LAWS["normal"]] * 3 + [law for law in LAWS.values() if not law.is_
 
 @dataclass(frozen=True)
 class Draw:
-    """A law with its arguments. With a `count`, the sum of that many draws."""
+    """A law with its arguments. With a `count`, the sum of that many draws.
+
+    With `copies`, or a vector among the arguments, a vector of independent draws.
+    """
 
     law: Law
     arguments: tuple[Tree, ...]
     count: Draw | None = None
+    copies: int = 0
 
     def __str__(self) -> str:
         pairs = zip(self.law.arguments, self.arguments, strict=True)
+        copies = f", copies={self.copies}" * bool(self.copies)
         template = self.law.template or f"{self.law.name}({{}})"
-        text = template.format(", ".join(f"{key}={tree}" for key, tree in pairs))
+        text = template.format(", ".join(f"{key}={tree}" for key, tree in pairs) + copies)
         return f"compound(count={self.count}, size={text})" if self.count else text
 
     def names(self) -> set[str]:
@@ -166,16 +189,25 @@ class Draw:
         return replace(self, arguments=tuple(map(change, self.arguments)), count=count)
 
     def sample(self, scope: Mapping[str, Values], scores: Scores, key: object) -> Values:
-        shapes, loc, scale = self.law.standard(*(tree.evaluate(scope) for tree in self.arguments))
-        quantile = _count_quantile if self.law.is_count else _quantile
+        arguments = [tree.evaluate(scope) for tree in self.arguments]
 
-        def single(key: object) -> Values:
-            return loc + np.where(scale > 0, scale, np.nan) * quantile(self.law.family, shapes, scores(key))
+        def single(key: object, index: int = 0) -> Values:
+            elements = (each[index].squeeze() if np.ndim(each) == 2 else each for each in arguments)
+            shapes, loc, scale = self.law.standard(*elements)
+            return loc + np.where(scale > 0, scale, np.nan) * scores.quantiles(key, self.law.family, shapes)
 
+        if size := max(self.copies, *(len(each) for each in arguments if np.ndim(each) == 2), 0):
+            return np.stack([single((key, index), index) for index in range(size)])
         if not self.count:
             return single(key)
         counts = self.count.sample(scope, scores, key)
         return sum(((counts > k) * single((key, k)) for k in range(int(counts.max()))), 0 * counts)
+
+    def log_density(self, scope: Mapping[str, Values], values: Values) -> Values:
+        shapes, loc, scale = self.law.standard(*(tree.evaluate(scope) for tree in self.arguments))
+        if self.law.is_count:
+            return self.law.family.logpmf(values, *shapes)
+        return self.law.family.logpdf(values, *shapes, loc, scale)
 
 
 def _quantile(family: Any, shapes: tuple[Values, ...], scores: Values) -> Values:
@@ -183,7 +215,11 @@ def _quantile(family: Any, shapes: tuple[Values, ...], scores: Values) -> Values
         return scores
     if any(np.ndim(shape) for shape in shapes):
         return _exact_quantile(family, shapes, scores)
-    return _spline(family, tuple(map(float, shapes)))(scores)
+    # The knots are evenly spaced, which spares SciPy's search for each piece.
+    piece = np.minimum(((scores - _KNOTS[0]) / (_KNOTS[1] - _KNOTS[0])).astype(int), len(_KNOTS) - 2)
+    a, b, c, d = _spline(family, tuple(map(float, shapes))).c.take(piece, axis=1)
+    offset = scores - _KNOTS[piece]
+    return ((a * offset + b) * offset + c) * offset + d
 
 
 def _exact_quantile(family: Any, shapes: tuple[Values, ...], scores: Values) -> Values:
@@ -199,9 +235,9 @@ def _spline(family: Any, shapes: tuple[float, ...]) -> CubicSpline:
 
 def _count_quantile(family: Any, shapes: tuple[Values, ...], scores: Values) -> Values:
     """The number of k with P(count > k) above the score's upper tail."""
-    tails = special.ndtr(-scores)
     if not any(np.ndim(shape) for shape in shapes):
-        return np.searchsorted(_negated_tails(family, tuple(map(float, shapes))), -tails).astype(float)
+        return np.searchsorted(_steps(family, tuple(map(float, shapes))), scores).astype(float)
+    tails = special.ndtr(-scores)
     shapes = tuple(np.broadcast_to(shape, tails.shape) for shape in shapes)
     counts, rising, k = np.zeros(len(tails)), np.arange(len(tails)), 0
     while len(rising):
@@ -211,5 +247,7 @@ def _count_quantile(family: Any, shapes: tuple[Values, ...], scores: Values) -> 
 
 
 @lru_cache(maxsize=256)
-def _negated_tails(family: Any, shapes: tuple[float, ...]) -> Values:
-    return -family.sf(np.arange(family.isf(special.ndtr(-LARGEST_SCORE), *shapes) + 2), *shapes)
+def _steps(family: Any, shapes: tuple[float, ...]) -> Values:
+    """The scores at which a count rises."""
+    counts = np.arange(family.isf(special.ndtr(-LARGEST_SCORE), *shapes) + 2)
+    return -special.ndtri(family.sf(counts, *shapes))

@@ -10,31 +10,29 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
-from hunting.laws import LARGEST_SCORE, Draw, Scores
+from hunting.laws import Draw, Scores
 from hunting.tree import Tree, Values
 
 _SOBOL_COLUMNS = 16  # later draws are pseudo-random
 _SOBOL_BITS = 30
 
 
-class Points:
+class Points(Scores):
     """Normal scores from one scrambled Sobol net. A `widening` above 1 reaches into the tails, and
     `weights` makes up for it."""
 
     def __init__(self, rng: np.random.Generator, size: int, widening: float = 1, sobol: bool = True) -> None:
+        super().__init__(self._scores)
         self.rng, self.size, self.widening = rng, size, widening
         self.unused = (
             list(qmc.Sobol(_SOBOL_COLUMNS, bits=_SOBOL_BITS, rng=rng).random(size).T) if sobol else []
         )
-        self.drawn: dict[object, Values] = {}
 
-    def __call__(self, key: object) -> Values:
-        if key not in self.drawn:
-            uniform = (
-                self.unused.pop(0) + 2.0 ** -(_SOBOL_BITS + 1) if self.unused else self.rng.random(self.size)
-            )
-            self.drawn[key] = self.widening * special.ndtri(uniform)
-        return np.clip(self.drawn[key], -LARGEST_SCORE, LARGEST_SCORE)
+    def _scores(self) -> Values:
+        uniform = (
+            self.unused.pop(0) + 2.0 ** -(_SOBOL_BITS + 1) if self.unused else self.rng.random(self.size)
+        )
+        return self.widening * special.ndtri(uniform)
 
     def weights(self) -> Values:
         if self.widening == 1:
@@ -50,6 +48,34 @@ class State:
 
 
 @dataclass(frozen=True)
+class Lag:
+    """Other expressions use it as a name, which is its text."""
+
+    tree: Tree
+    steps: int
+
+    def __str__(self) -> str:
+        return f"lag({self.tree}, {self.steps})" if self.steps > 1 else f"lag({self.tree})"
+
+
+def grouped(parameters: Mapping[str, float]) -> dict[str, Any]:
+    """With the elements `m[1]`, `m[2]`, ... as one list `m`."""
+    groups: dict[str, Any] = {}
+    for key, value in parameters.items():
+        groups[_stem(key)] = value if key == _stem(key) else [*groups.get(_stem(key), ()), value]
+    return groups
+
+
+def scope_of(parameters: Mapping[str, float]) -> dict[str, Values]:
+    lists = {key: each for key, each in grouped(parameters).items() if isinstance(each, list)}
+    return {**parameters, **{key: np.array(each)[:, None] for key, each in lists.items()}}
+
+
+def _stem(key: str) -> str:
+    return key.partition("[")[0]
+
+
+@dataclass(frozen=True)
 class Model:
     parameters: Mapping[str, float]
     inputs: Mapping[str, Draw]  # each after those that it uses
@@ -58,10 +84,21 @@ class Model:
     states: Mapping[str, State] = field(default_factory=dict)
     covariates: Mapping[str, Draw] = field(default_factory=dict)  # drawn by the oracle, read by glrsim
     lets: Mapping[str, Tree] = field(default_factory=dict)  # parts of the outputs
+    per_subject: Mapping[str, Draw] = field(default_factory=dict)
+    lags: Mapping[str, Lag] = field(default_factory=dict)
+    settings: Mapping[str, float] = field(default_factory=dict)  # parameters that are never moved
 
     @property
     def is_recursive(self) -> bool:
-        return bool(self.initial or self.states)
+        """Whether a step is more than a fresh copy of the one before."""
+        return bool(self.initial or self.states or self.per_subject or self.lags) or "time" in self._used()
+
+    def _used(self) -> set[str]:
+        uses = {key: draw.names() for key, draw in {**self.inputs, **self.per_subject}.items()}
+        uses |= {key: state.initial.names() | state.next.names() for key, state in self.states.items()}
+        uses |= {key: lag.tree.names() for key, lag in self.lags.items()}
+        uses |= {"previous": self.initial.names() if self.initial else set(), "output": {"previous"}}
+        return set(map(_stem, _reached(self.outputs, uses)))
 
     def mapped(self, change: Callable[[Tree], Tree]) -> Model:
         """With `change` applied to each expression."""
@@ -80,20 +117,18 @@ class Model:
 
     def pruned(self) -> Model:
         """Without what never reaches an output."""
-        uses = {key: draw.names() for key, draw in self.inputs.items()}
-        uses |= {key: state.initial.names() | state.next.names() for key, state in self.states.items()}
-        uses["previous"] = self.initial.names() if self.initial else set()
-        used = _reached(self.outputs, uses)
+        used = self._used()
         kept: dict[str, Any] = {
-            part: {key: each for key, each in getattr(self, part).items() if key in used}
-            for part in ("parameters", "inputs", "states", "covariates")
+            part: {key: each for key, each in getattr(self, part).items() if _stem(key) in used}
+            for part in ("parameters", "inputs", "states", "covariates", "per_subject", "lags", "settings")
         }
         return replace(self, initial=self.initial if "previous" in used else None, **kept)
 
     def written(self) -> dict[str, Any]:
         outputs = [str(each) for each in self.outputs]
         keys = {
-            "parameters": dict(self.parameters),
+            "parameters": grouped({**self.parameters, **self.settings}),
+            "per_subject": {key: str(draw) for key, draw in self.per_subject.items()},
             "inputs": {key: str(draw) for key, draw in self.inputs.items()},
             "let": {key: str(tree) for key, tree in self.lets.items()},
             "state": {
@@ -106,18 +141,27 @@ class Model:
 
     def simulate(self, scores: Scores, steps: int, **moved: float) -> list[dict[str, Values]]:
         """Each step's names and values, with the list of its `outputs`. `moved` overrides parameters."""
-        scope: dict[str, Values] = {**self.parameters, **moved}
+        scope = scope_of({**self.parameters, **self.settings, **moved})
+        for key, draw in self.per_subject.items():
+            scope[key] = draw.sample(scope, scores, key)
         for key, state in self.states.items():
             start = state.initial
             scope[key] = (
                 start.sample(scope, scores, key) if isinstance(start, Draw) else start.evaluate(scope)
             )
         if self.initial:
-            scope["previous"] = self.initial.evaluate(scope)
+            scope["previous"] = scope["output"] = self.initial.evaluate(scope)
         uses = {key: draw.names() for key, draw in self.inputs.items()}
         of_move = _reached([state.next for state in self.states.values()], uses)
-        history = []
+        lagged = set().union(*(lag.tree.names() for lag in self.lags.values()))
+        drawn = {key: draw for key, draw in {**self.covariates, **self.inputs}.items() if key in lagged}
+        history = [
+            scope | {key: draw.sample(scope, scores, (key, step)) for key, draw in drawn.items()}
+            for step in range(-max((lag.steps for lag in self.lags.values()), default=0), 0)
+        ]
         for step in range(steps):
+            scope["time"] = step + 1.0
+            scope |= {key: lag.tree.evaluate(history[-lag.steps]) for key, lag in self.lags.items()}
             for key, draw in {**self.covariates, **self.inputs}.items():
                 if key in of_move or key in self.covariates:
                     scope[key] = draw.sample(scope, scores, (key, step))
@@ -128,9 +172,9 @@ class Model:
             for key, tree in self.lets.items():
                 scope[key] = tree.evaluate(scope)
             outputs = [tree.evaluate(scope) for tree in self.outputs]
-            history.append({**scope, "outputs": outputs})
+            history.append({**scope, "output": outputs[0], "outputs": outputs})
             scope["previous"] = outputs[0]
-        return history
+        return history[-steps:]
 
 
 def _reached(trees: Iterable[Tree], uses: Mapping[str, set[str]]) -> set[str]:

@@ -81,10 +81,9 @@ def heavy_tail(g: Grammar) -> Case:
 def support_edge(g: Grammar) -> Case:
     edge = g.parameter(g.typical("positive"))
     output = g.input(LAWS["uniform"](0, edge)) if g.chance(0.5) else edge + g.input(LAWS["exponential"](1))
-    return fit_case(g, g.model(output))
+    return fit_case(g, g.model(output), irregular=(edge.value,))
 
 
-# In percent of all models: 5 together.
 KINDS = {
     rare_loss: 0.8,
     steep_ramp: 0.8,

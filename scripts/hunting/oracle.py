@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hunting.case import Case, Figure, Figures, Quantity
+from hunting.chain import ChainMean
 from hunting.model import Points
 from hunting.tree import Values
 
@@ -23,15 +24,42 @@ class Effort(NamedTuple):
 EFFORTS = (Effort(2**13, 0.04), Effort(2**15, 0.02), Effort(2**18, 0.005))
 # glrsim's curves are far more precise than its means.
 CURVE_EFFORTS = (Effort(2**15, 0.04), Effort(2**17, 0.02), Effort(2**19, 0.007))
+NARROWINGS = (4, 16, 64)  # of the last step, while something within it upsets the differences
+EDGE_ROWS = 15  # an edge's estimate is off by more than this over the rows, relatively, once in 10^6 fits
+EXACT_STEP = 1e-4  # relative, of the differences of a mean that is solved for
+EXACT_ERROR = 1e-8  # what rounding leaves of those
 
 
 def efforts(case: Case) -> tuple[Effort, ...]:
-    return CURVE_EFFORTS if case.task == "distribution" else EFFORTS
+    *first, last = CURVE_EFFORTS if case.task == "distribution" else EFFORTS
+    return *first, last, *(last._replace(step=last.step / factor) for factor in NARROWINGS)
 
 
 def truths(case: Case, effort: Effort) -> Figures:
     if case.task == "fit":
-        return {Quantity("fitted", key): Figure(case.model.parameters[key], 0.0) for key in case.wrt}
+        return {Quantity("fitted", key): _true_value(case, key) for key in case.wrt}
+    return _solved(case) if isinstance(case, ChainMean) else _simulated(case, effort)
+
+
+def _true_value(case: Case, key: str) -> Figure:
+    value = case.model.parameters[key]
+    slack = EDGE_ROWS * max(abs(value), 1) / (case.subjects * case.steps)
+    return Figure(value, 0.0, slack * (key in case.irregular))
+
+
+def _solved(case: ChainMean) -> Figures:
+    mean = case.mean()
+    error = EXACT_ERROR * (1 + abs(mean))
+    figures = {Quantity("mean"): Figure(mean, error)}
+    for key in case.wrt:
+        value = case.model.parameters[key]
+        means = [case.mean(**{key: value * (1 + k * EXACT_STEP)}) for k in OFFSETS]
+        slope = np.dot(means, [1, -8, 0, 8, -1]) / (12 * EXACT_STEP * value)
+        figures[Quantity("derivative", key)] = Figure(float(slope), error)
+    return figures
+
+
+def _simulated(case: Case, effort: Effort) -> Figures:
     rng = np.random.default_rng([case.seed, effort.points])
     steps = {key: effort.step * abs(case.model.parameters[key]) / case.widening**2 for key in case.wrt}
     pilot = case.measured(Points(rng, 2**10))
@@ -107,23 +135,6 @@ def _mixed_slope(values: Values, step: float, window: float, grain: float) -> Fi
     return in_parameter._replace(slack=in_parameter.slack + in_point.slack)
 
 
-def observations(case: Case, points: Points, steps: int, **moved: float) -> dict[str, Values]:
-    """A fit's columns, each by subject and step."""
-    history = case.model.simulate(points, steps, **moved)
-
-    def column(values: Sequence[Values]) -> Values:
-        return np.stack([np.broadcast_to(each, points.size) for each in values], axis=1)
-
-    columns = {
-        f"y{index + 1}": column([step["outputs"][index] for step in history])
-        for index in range(len(case.model.outputs))
-    }
-    columns["y1"], censored = case.recording.record(columns["y1"])
-    if case.recording.side:
-        columns["cut"] = censored.astype(float)
-    return columns | {key: column([step[key] for step in history]) for key in case.model.covariates}
-
-
 def relative_errors(case: Case, points: Points) -> Callable[[Sequence[str]], Values]:
     """Bounds from above the standard errors, over the values, of any set of free parameters.
 
@@ -131,7 +142,7 @@ def relative_errors(case: Case, points: Points) -> Callable[[Sequence[str]], Val
     the other columns. Maximum likelihood does no worse.
     """
     steps, change = min(case.steps, 6), 0.1
-    plain = observations(case, points, steps)
+    plain = case.observations(points, steps)
     cuts = np.unique(np.quantile(plain["y1"], np.linspace(0.04, 0.96, 7)))
 
     def moments(columns: dict[str, Values]) -> Values:
@@ -144,9 +155,7 @@ def relative_errors(case: Case, points: Points) -> Callable[[Sequence[str]], Val
         return np.array([((y <= cut) * factor).ravel() for factor in factors for cut in (*cuts, np.inf)])
 
     def mean_at(key: str, factor: float) -> Values:
-        return moments(observations(case, points, steps, **{key: case.model.parameters[key] * factor})).mean(
-            1
-        )
+        return moments(case.observations(points, steps, **{key: case.model.parameters[key] * factor})).mean(1)
 
     slopes = {key: (mean_at(key, 1 + change) - mean_at(key, 1 - change)) / (2 * change) for key in case.wrt}
     covariance = np.cov(moments(plain))

@@ -23,16 +23,17 @@ def _vetted(g: Grammar, case: Case) -> Values:
         for factor in (1 - REACH, 1 + REACH):
             require(np.isfinite(case.measured(tails, **{key: value * factor})).all())
     sample = case.measured(Points(g.rng, VETTING_POINTS, sobol=False))
+    require(np.shape(sample) == (VETTING_POINTS,))
     require(np.isfinite(sample).all() and sample.std() > 1e-3 * (1 + abs(sample.mean())))
     require(np.mean((sample - sample.mean()) ** 4) < LARGEST_KURTOSIS * sample.var() ** 2)
     return sample
 
 
-def _sensitivity(g: Grammar, model: Model) -> Case:
+def sensitivity(g: Grammar, model: Model, steps: int = 0) -> Case:
     require(model.parameters)
     case = Case("sensitivity", model, tuple(model.parameters))
     if model.is_recursive:
-        steps = int(g.rng.integers(2, LONGEST_HORIZON + 1))
+        steps = steps or int(g.rng.integers(2, LONGEST_HORIZON + 1))
         case = replace(case, steps=steps, aggregate=g.pick(("final", "mean", "total")))
     _vetted(g, case)
     return case
@@ -44,25 +45,25 @@ def _depth(g: Grammar) -> int:
 
 def expression(g: Grammar) -> Case:
     g.add_inputs(g.pick((1, 2, 2, 3, 4)))
-    return _sensitivity(g, g.model(g.term(_depth(g))))
+    return sensitivity(g, g.model(g.term(_depth(g))))
 
 
 def probability(g: Grammar) -> Case:
     g.add_inputs(g.pick((1, 2, 2, 3)))
-    return _sensitivity(g, g.model(g.condition(g.pick((1, 1, 2)))))
+    return sensitivity(g, g.model(g.condition(g.pick((1, 1, 2)))))
 
 
 def counts(g: Grammar) -> Case:
     g.add_inputs(g.pick((1, 2)), discrete=1)
-    return _sensitivity(g, g.model(g.term(g.pick((1, 2)))))
+    return sensitivity(g, g.model(g.term(g.pick((1, 2)))))
 
 
-def _carried(g: Grammar, key: str) -> Tree:
+def carried(g: Grammar, key: str) -> Tree:
     """The pilot cannot know where a recursion goes, so it takes the value to be anywhere."""
     return g.register(key, LAWS["normal"](0.5, 1.5))
 
 
-def _move(g: Grammar, old: Tree) -> Tree:
+def move(g: Grammar, old: Tree) -> Tree:
     shock = g.term(g.pick((0, 0, 1)))
     moves = (
         lambda: g.coefficient("probability") * old + shock,
@@ -76,20 +77,20 @@ def _move(g: Grammar, old: Tree) -> Tree:
 
 
 def previous(g: Grammar) -> Case:
-    old = _carried(g, "previous")
+    old = carried(g, "previous")
     if g.chance(0.3):
         g.offer(old)  # so that the inputs' laws may use it
     g.add_inputs(g.pick((1, 2)))
-    model = g.model(_move(g, old), initial=g.coefficient("real") if g.chance(0.5) else number(0))
+    model = g.model(move(g, old), initial=g.coefficient("real") if g.chance(0.5) else number(0))
     require(model.is_recursive)
-    return _sensitivity(g, model)
+    return sensitivity(g, model)
 
 
 def states(g: Grammar) -> Case:
     g.add_inputs(g.pick((1, 2)))
-    level = _carried(g, "s")
+    level = carried(g, "s")
     start = g.draw(g.pick(CONTINUOUS)) if g.chance(0.3) else g.coefficient("real")
-    parts = {"s": State(start, _move(g, level))}
+    parts = {"s": State(start, move(g, level))}
     g.unused.clear()
     g.offer(level)
     if g.chance(0.3):
@@ -99,7 +100,7 @@ def states(g: Grammar) -> Case:
         g.offer(g.input(g.draw(g.pick(CONTINUOUS), dependent=0.5)))
     model = g.model(g.term(g.pick((0, 1, 1, 2))), states=parts)
     require(model.is_recursive)
-    return _sensitivity(g, model)
+    return sensitivity(g, model)
 
 
 def distribution(g: Grammar) -> Case:
@@ -127,5 +128,4 @@ def simulation(g: Grammar) -> Case:
     return case
 
 
-# In percent of all models.
 KINDS = {expression: 21, probability: 8, counts: 4, previous: 7, states: 7, distribution: 17, simulation: 4}

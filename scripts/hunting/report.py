@@ -6,7 +6,7 @@ import statistics
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 
-from hunting.judge import FAULTS, OUTCOMES, WRONG
+from hunting.judge import FAULTS, OUTCOMES
 from hunting.workers import UNJUDGED, Hunt, Record
 
 COMMONEST = 15
@@ -16,16 +16,18 @@ CAUSE_WORDS = 9  # messages that begin alike count as one cause
 def shares(found: Sequence[Record]) -> Iterator[str]:
     groups = defaultdict(list)
     for record in found:
-        groups["nasty" if record["kind"].startswith("nasty") else record["task"]].append(record)
-    yield f"| task | models | {' | '.join(OUTCOMES)} | CPU s a model |"
-    yield "|---" * (len(OUTCOMES) + 3) + "|"
+        groups[record["family"]].append(record)
+    yield f"| family | models | {' | '.join(OUTCOMES)} | with a warning | CPU s a model | of that, glrsim's |"
+    yield "|---" * (len(OUTCOMES) + 5) + "|"
     for label, group in (*sorted(groups.items()), ("all", found)):
         counts = Counter(record["outcome"] for record in group)
         cells = [
             f"{counts[each]} ({counts[each] / len(group):.1%})" if counts[each] else "0" for each in OUTCOMES
         ]
-        seconds = statistics.fmean(record.get("seconds", 0) for record in group)
-        yield f"| {label} | {len(group)} | {' | '.join(cells)} | {seconds:.2f} |"
+        cells.append(str(sum(record.get("warned", False) for record in group)))
+        for key in ("seconds", "glrsim_seconds"):
+            cells.append(f"{statistics.fmean(record.get(key, 0) for record in group):.2f}")
+        yield f"| {label} | {len(group)} | {' | '.join(cells)} |"
 
 
 def calibration(found: Sequence[Record]) -> Iterator[str]:
@@ -44,15 +46,14 @@ def causes(found: Sequence[Record]) -> Iterator[str]:
     """The commonest warnings and refusals. A warning beside right figures may be needless."""
     groups = defaultdict(list)
     for record in found:
-        said = record["messages"] if record["outcome"] in ("warned", "refused") else []
+        said = record["messages"] if not is_fault(record) else []
         texts = {(record["outcome"], text.split(": ", 1)[1].removeprefix("auto: ")) for text in said}
         texts |= {("leaked", text) for text in record.get("leaks", ())}
         for cause in {(outcome, _gist(text)) for outcome, text in texts}:
             groups[cause].append(record)
     for (outcome, text), group in sorted(groups.items(), key=lambda item: -len(item[1]))[:COMMONEST]:
-        right = sum(max(record.get("gaps") or [math.inf]) <= WRONG for record in group)
         examples = ", ".join(str(record["model"]) for record in group[:4])
-        label = f"warned, {right} of them right" if outcome == "warned" else outcome
+        label = "right, with a warning" if outcome == "answered" else outcome
         yield f"{len(group):4} {label}: {text}... (models {examples})"
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import reduce
@@ -10,11 +11,31 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-Values = Any  # a number, or an array with one for each path
+Values = Any  # a number, or an array with one for each path. A vector has a row for each element
+
+
+def _logarithm(name: str) -> Callable[[Values], Values]:
+    """Python's own wherever the last digit could decide a `floor`. NumPy's depends on the processor."""
+
+    def logarithm(x: Values) -> Values:
+        result = np.array(getattr(np, name)(x))
+        near = np.abs(result - np.rint(result)) < 1e-12
+        distinct, places = np.unique(np.asarray(x)[near], return_inverse=True)
+        result[near] = np.array([getattr(math, name)(each) for each in distinct])[places]
+        return result
+
+    return logarithm
+
+
+def _at(vector: Values, position: Values) -> Values:
+    picked = np.take_along_axis(vector, np.atleast_2d(position).astype(int) - 1, axis=0)
+    return picked if np.ndim(position) == 2 else picked[0]
+
 
 UNARY: dict[str, Callable[..., Values]] = {
     **{name: getattr(np, name) for name in ("abs", "sign", "floor", "ceil", "sqrt", "exp", "expm1")},
-    **{name: getattr(np, name) for name in ("log", "log1p", "log2", "log10")},
+    **{name: getattr(np, name) for name in ("log", "log1p")},
+    **{name: _logarithm(name) for name in ("log2", "log10")},
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "sinh", "tanh")},
     "ln": np.log,
@@ -30,9 +51,16 @@ COMPARISONS = {
     "==": np.equal,
     "!=": np.not_equal,
 }
+REDUCTIONS: dict[str, Callable[..., Values]] = {
+    "sum": sum,
+    "mean": lambda vector: sum(vector) / len(vector),
+    "min of": lambda vector: vector.min(axis=0),
+    "max of": lambda vector: vector.max(axis=0),
+}
 FUNCTIONS: dict[str, Callable[..., Values]] = {
     **UNARY,
     **COMPARISONS,
+    **REDUCTIONS,
     **dict.fromkeys(("^", "**", "pow"), np.power),
     **dict.fromkeys(("if", "where"), lambda condition, a, b: np.where(condition != 0, a, b)),
     "+": np.add,
@@ -48,6 +76,8 @@ FUNCTIONS: dict[str, Callable[..., Values]] = {
     "min": lambda *parts: reduce(np.minimum, parts),
     "max": lambda *parts: reduce(np.maximum, parts),
     "pi": lambda: np.pi,
+    "vector": lambda *parts: np.stack(np.broadcast_arrays(*map(np.atleast_1d, parts))),
+    "at": _at,
 }
 _LOGIC, _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(6)
 _INFIX = {
@@ -78,6 +108,9 @@ class Tree:
 
     def __truediv__(self, other: Tree | float) -> Tree:
         return call("/", self, other)
+
+    def __mod__(self, other: Tree | float) -> Tree:
+        return call("%", self, other)
 
     def __neg__(self) -> Tree:
         return call("negate", self)
@@ -121,12 +154,16 @@ class Tree:
             text, binding = f"not {parts[0]._written(_ATOM)}", _LOGIC
         elif head == "between":
             text, binding = " < ".join(part._written(_SUM) for part in parts), _COMPARISON
+        elif head == "vector":
+            text = f"[{', '.join(map(str, parts))}]"
+        elif head == "at":
+            text = f"{parts[0]._written(_ATOM)}[{parts[1]}]"
         elif head in _INFIX:
             binding = _INFIX[head]
             left = binding if binding in (_SUM, _PRODUCT) else binding + 1
             text = f"{parts[0]._written(left)} {head} {parts[1]._written(binding + 1)}"
         else:
-            text = f"{head}({', '.join(map(str, parts))})" if parts else head
+            text = f"{head.removesuffix(' of')}({', '.join(map(str, parts))})" if parts else head
         return f"({text})" if binding < least else text
 
 

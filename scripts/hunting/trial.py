@@ -14,8 +14,6 @@ import yaml
 
 import glrsim
 from hunting.case import Case, Figure, Figures, Form, Quantity
-from hunting.model import Points
-from hunting.oracle import observations
 
 _PACKAGE = str(Path(glrsim.__file__).parent)
 # A unit that meets an unexpected exception fails with the exception's class before its message.
@@ -27,7 +25,7 @@ class Answer:
     """In the plain model's units."""
 
     outcome: str
-    messages: list[str] = field(default_factory=list)
+    messages: list[str] = field(default_factory=list)  # the warnings, if it is answered
     figures: Figures = field(default_factory=dict)
     simulation_errors: dict[Quantity, float] = field(default_factory=dict)  # of a fit
     leaks: list[str] = field(default_factory=list)  # Python's warnings, which no user should see
@@ -39,11 +37,10 @@ def write_files(case: Case, form: Form, path: Path) -> None:
     path.write_text(config, encoding="utf-8")
     if case.task != "fit":
         return
-    points = Points(np.random.default_rng(case.seed), case.subjects, sobol=False)
-    table = pd.DataFrame({key: each.ravel() for key, each in observations(case, points, case.steps).items()})
+    table = pd.DataFrame({key: each.ravel() for key, each in case.data().items()})
     for column in {"y1", "y2"} & set(table):
         table[column] = form.unit * table[column] + form.offset
-    if case.model.is_recursive and case.subjects > 1:
+    if case.steps > 1 and case.subjects > 1:
         table["subject"] = np.repeat(np.arange(case.subjects), case.steps)
     (table + 0).to_csv(data, index=False, float_format="%.15g")  # adding 0 turns -0 into 0
 
@@ -52,6 +49,7 @@ def ask(case: Case, form: Form, path: Path) -> Answer:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", RuntimeWarning)
+            warnings.simplefilter("always", UserWarning)
             result = glrsim.run(path, jobs=1)
     except glrsim.GlrsimError as error:
         return _failed([error.message])
@@ -68,10 +66,9 @@ def ask(case: Case, form: Form, path: Path) -> Answer:
             (_number(row["estimate"]) - offset) / unit, _number(row["std_error"]) / unit
         )
         simulation_errors[quantity] = _number(row.get("mc_error")) / unit
-    leaks = sorted({f"{each.category.__name__}: {each.message}" for each in caught})
-    return Answer(
-        "warned" if result.warnings else "answered", result.warnings, figures, simulation_errors, leaks
-    )
+    unlisted = [each for each in caught if not any(text in str(each.message) for text in result.warnings)]
+    leaks = sorted({f"{each.category.__name__}: {each.message}" for each in unlisted})
+    return Answer("answered", result.warnings, figures, simulation_errors, leaks)
 
 
 def _failed(messages: list[str]) -> Answer:

@@ -15,7 +15,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from hunting.generator import generate
+from hunting.generator import family_of, generate
 from hunting.judge import judge
 from hunting.trial import ask, write_files
 
@@ -94,7 +94,12 @@ class _Worker:
         self.record: Record = {}
 
     def start(self, index: int) -> None:
-        self.record = {"model": index, "task": "unknown", "kind": "unknown"}
+        self.record = {
+            "model": index,
+            "family": family_of(self.hunt.seed, index),
+            "task": "unknown",
+            "kind": "unknown",
+        }
         self.pipe.send(index)
 
     def listen(self) -> None:
@@ -106,7 +111,8 @@ class _Worker:
             if self.process.exitcode == -signal.SIGPROF:
                 seconds, stack = self.hunt.seconds, self.hunt.stack_file(self.record["model"])
                 message = f"over {seconds:g} s of CPU; {stack} shows where"
-                self.record |= {"outcome": "hung", "messages": [message], "seconds": seconds}
+                self.record |= {"outcome": "hung", "messages": [message]}
+                self.record |= dict.fromkeys(("seconds", "glrsim_seconds"), seconds)
             else:
                 self.record |= {"outcome": "crashed", "messages": [f"exit code {self.process.exitcode}"]}
 
