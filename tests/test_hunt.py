@@ -4,30 +4,35 @@ import json
 import math
 import subprocess
 import sys
+from contextlib import suppress
 from dataclasses import replace
+from itertools import count, islice
 from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import linalg, stats
 
 import glrsim
 
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 sys.path.insert(0, str(SCRIPTS))
 
-from hunting import laws, oracle, tree, trial, workers  # noqa: E402
+from hunting import arithmetic, laws, multimodal, oracle, tree, trial, workers  # noqa: E402
 from hunting.case import Case, Figure, Form, Quantity  # noqa: E402
-from hunting.generator import KINDS, NASTY_PERCENT, generate  # noqa: E402
+from hunting.chain import Chain, ChainMean, Move  # noqa: E402
+from hunting.generator import DISGUISED, FAMILIES, family_of, generate  # noqa: E402
+from hunting.grammar import Grammar, Unsuitable  # noqa: E402
 from hunting.judge import FAULTS, gap, judge  # noqa: E402
-from hunting.model import Model, Points  # noqa: E402
+from hunting.likelihoods import ExactFit, MovingAverage  # noqa: E402
+from hunting.model import Lag, Model, Points  # noqa: E402
 
 X, T = tree.name("x"), tree.name("t")
-SLICE = range(8)
+NORMAL = laws.LAWS["normal"]
 
 
 def planted(task, output, **keys):
-    model = Model({"t": 0.7}, {"x": laws.LAWS["normal"](0, 1)}, (output,))
+    model = Model({"t": 0.7}, {"x": NORMAL(0, 1)}, (output,))
     return Case(task, model, ("t",), forms=(Form(model),), seed=1, **keys)
 
 
@@ -39,14 +44,26 @@ def answers_to(case):
     return answers
 
 
-def test_a_slice_of_the_hunt_finds_no_fault():
-    cases = [replace(case := generate(1, index), forms=case.forms[-1:]) for index in SLICE]
-    verdicts = [judge(case, answers_to(case)) for case in cases]
-    assert [each.messages for each in verdicts if each.outcome in FAULTS] == []
-    assert sum(each.outcome == "answered" for each in verdicts) >= len(SLICE) * 2 / 3
+def cases_of(family, seed=1):
+    return (generate(seed, index) for index in count() if family_of(seed, index) == family)
 
 
-def test_the_judge_flags_a_planted_wrong_answer_unless_it_comes_with_a_warning():
+def exact_answer(figures, *warnings):
+    return trial.Answer("answered", list(warnings), figures, dict.fromkeys(figures, 0.0))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_first_model_of_each_family_is_answered(family):
+    case = next(cases_of(family))
+    case = replace(case, forms=case.forms[-1:])
+    verdict = judge(case, answers_to(case))
+    assert verdict.outcome == "answered" or (family == "misleading" and verdict.outcome not in FAULTS), (
+        verdict
+    )
+
+
+def test_the_judge_flags_a_planted_wrong_answer_with_or_without_a_warning(monkeypatch):
+    monkeypatch.setattr(oracle, "EFFORTS", oracle.EFFORTS[:1])
     case, key = planted("sensitivity", tree.call("max", X, T)), Quantity("derivative", "t")
     (answer,) = answers_to(case)
     assert judge(case, [answer]).outcome == "answered"
@@ -54,8 +71,90 @@ def test_the_judge_flags_a_planted_wrong_answer_unless_it_comes_with_a_warning()
     for figure in (Figure(value + 9 * error, error), Figure(0, 0), Figure(value, math.nan)):
         bad = replace(answer, figures={**answer.figures, key: figure})
         assert judge(case, [bad]).outcome == "wrong"
-    assert judge(case, [replace(bad, outcome="warned")]).outcome == "warned"
     assert judge(replace(case, has_derivative=False), [answer]).outcome == "wrong"
+    for figure, outcome in {
+        Figure(value, error): "answered",
+        Figure(value + 9 * error, error): "wrong",
+        Figure(0, math.nan): "wrong",
+        Figure(1.1 * value, math.nan): "incomplete",
+        Figure(math.nan, math.nan): "incomplete",
+    }.items():
+        assert judge(case, [exact_answer({**answer.figures, key: figure}, "beware")]).outcome == outcome
+
+
+def test_a_fit_must_reach_the_top_and_state_its_height_and_curvature():
+    plain = planted("fit", T + X)
+    case = ExactFit("fit", plain.model, ("t",), subjects=100, response=NORMAL(T, 1), forms=plain.forms)
+    rows = case.data()["y1"]
+
+    def outcome(move=0.0, error=0.1, excess=0.0):
+        height = stats.norm.logpdf(rows, t := rows.mean() + move).sum() + excess
+        figures = {Quantity("fitted", "t"): Figure(t, error), Quantity("loglik"): Figure(height, 0)}
+        return judge(case, [exact_answer(figures)]).outcome
+
+    assert outcome() == "answered"
+    assert outcome(move=0.05) == outcome(error=0.13) == outcome(excess=0.1) == "wrong"
+
+
+def test_the_oracle_finds_the_highest_of_many_peaks():
+    case = multimodal.cycle(Grammar(np.random.default_rng(1)))
+    _, place = case.maximum(surface := case.surface())
+    assert surface(place) > surface(case.model.parameters)
+    assert place[case.scanned] == pytest.approx(case.model.parameters[case.scanned], rel=0.05)
+
+
+def test_the_oracle_has_the_likelihoods_of_a_moving_average_and_of_a_random_intercept():
+    values, s, lag = {"m": 0.3, "s": 1.2, "t": 0.7}, tree.name("s"), Lag(X, 1)
+    model = Model(values, {"x": NORMAL(0, s)}, (X + T * tree.name(str(lag)),), lags={str(lag): lag})
+    average = MovingAverage("fit", model, tuple(values), steps=4)
+    model = Model(values, {"x": NORMAL(T, 1)}, (X,), per_subject={"u": NORMAL(0, s)})
+    panel = ExactFit("fit", model, tuple(values), 4, subjects=3, response=NORMAL(tree.name("u") + 0.3, 1))
+    for case, covariances in ((average, [1.44 * 1.49, 1.44 * 0.7, 0, 0]), (panel, [2.44, 1.44, 1.44, 1.44])):
+        law = stats.multivariate_normal([0.3] * 4, linalg.toeplitz(covariances))
+        assert case.surface()(values) == pytest.approx(law.logpdf(case.data()["y1"]).sum())
+    assert average.surface()(values | {"t": 1 / 0.7}) == -math.inf
+
+
+def test_the_oracle_solves_a_chain_with_two_states():
+    k = tree.name("state")
+    moves = (Move("state", tree.number(1) - k, tree.call("if", k, 0.2, T)),)
+    decay = 1 - math.exp(-0.9 * 3)
+    for kind, aggregate, horizon, mean in (
+        ("ctmc", "steady", 0, 7 / 9),
+        ("ctmc", "final", 3, 7 / 9 * decay),
+        ("ctmc", "integral", 3, 7 / 9 * (3 - decay / 0.9)),
+        ("ctmc", "first_passage", 0, 1 / 0.7),
+        ("dtmc", "integral", 3, 0.7 + 0.77),
+        ("dtmc", "first_passage", 3, 1 + 0.3 + 0.09),
+    ):
+        chain = Chain(kind, {"t": 0.7}, {}, {"state": 2}, moves)
+        assert ChainMean("sensitivity", chain, ("t",), horizon, aggregate, formula=k).mean() == pytest.approx(
+            mean
+        )
+
+
+def test_the_oracle_computes_as_plain_python_does():
+    g = Grammar(np.random.default_rng(1))
+    k, python = g.clock(100), {**vars(math), "round": lambda x: math.floor(x + 0.5)}
+    ties = []
+    while len(ties) < 30:
+        with suppress(Unsuitable):
+            ties.append(arithmetic.tie(g, k))
+    for each in ties:
+        code = compile(str(each), "", "eval")
+        assert g.usual(each).tolist() == [
+            eval(code, python | g.settings, {"time": x}) for x in g.usual(k).tolist()
+        ]
+
+
+def test_a_pole_within_the_oracles_step_convicts_no_right_answer(monkeypatch):
+    monkeypatch.setattr(oracle, "CURVE_EFFORTS", (oracle.Effort(2**13, 0.04),))
+    z, law = 0.0005, stats.chi2(1)
+    case = replace(planted("distribution", X * X, points=(z,)), wrt=())
+    cdf, key = {Quantity("cdf", "", z): Figure(law.cdf(z), 0)}, Quantity("density", "", z)
+    assert gap(Figure(law.pdf(z), 0), oracle.truths(case, oracle.CURVE_EFFORTS[0])[key]) > 5
+    for factor, outcome in ((1, "answered"), (3, "wrong")):
+        assert judge(case, [exact_answer(cdf | {key: Figure(factor * law.pdf(z), 0)})]).outcome == outcome
 
 
 def test_two_forms_of_a_fit_must_agree_far_within_the_statistical_error():
@@ -116,11 +215,11 @@ def test_the_oracle_allows_for_a_kink_within_its_step():
 
 def test_a_model_depends_only_on_the_seed_and_its_number():
     assert generate(1, 5) == generate(1, 5) != generate(2, 5)
-    assert sum(KINDS.values()) == pytest.approx(100) and pytest.approx(5) == NASTY_PERCENT
+    assert sum(percent for percent, _ in FAMILIES.values()) == 100
 
 
 def test_every_form_is_the_plain_model_in_disguise():
-    for case in (generate(3, index) for index in range(40)):
+    for case in (each for family in DISGUISED for each in islice(cases_of(family, seed=3), 14)):
         points = Points(np.random.default_rng(1), 64, sobol=False)
         case = replace(case, steps=min(case.steps, 4))
         for form in case.forms:
@@ -128,11 +227,11 @@ def test_every_form_is_the_plain_model_in_disguise():
             assert disguised == pytest.approx(case.measured(points), rel=1e-6, abs=1e-6)
 
 
-def test_a_hung_worker_is_replaced_and_a_hunt_resumes(tmp_path):
+def test_a_hung_worker_is_replaced_and_a_stopped_hunt_is_summarised(tmp_path):
     found = workers.records(workers.Hunt(1, tmp_path, seconds=0.001), [0, 1], jobs=1)
     lines = [json.dumps(record) for record in found]
     (tmp_path / "seed-1.jsonl").write_text("\n".join([*lines, '{"model": 2, "ta']))
-    command = [sys.executable, SCRIPTS / "hunt.py", "--models", "2", "--out", tmp_path]
+    command = [sys.executable, SCRIPTS / "hunt.py", "--summary", "--out", tmp_path]
     done = subprocess.run(command, capture_output=True, encoding="utf-8", check=False)
     assert done.returncode == 1 and not done.stderr
     assert "| 2 (100.0%) |" in done.stdout and done.stdout.count("): hung") == 2 <= done.stdout.count(

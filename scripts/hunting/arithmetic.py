@@ -17,7 +17,7 @@ from hunting.tree import COMPARISONS, Tree, call, number
 
 DIVISORS = (3, 5, 6, 7, 10, 10, 12, 24, 49, 100)
 DECIMALS = (0.1, 0.1, 0.2, 0.3, 0.7, 0.05, 0.01, 1.1, 0.15, 2.5)
-ATTEMPTS = 20
+ATTEMPTS = 60
 
 
 def _constant(g: Grammar, value: float) -> Tree:
@@ -62,13 +62,27 @@ def _whole_part(g: Grammar, k: Tree) -> Tree:
     return call(g.pick(("floor", "floor", "ceil", "round")), _worked(g, k))
 
 
+def _is_fragile(g: Grammar, tree: Tree) -> bool:
+    """Whether exact arithmetic, or a reciprocal in place of a division, would give another value."""
+
+    def exact(node: Tree) -> Tree:
+        return call("round", node * 1e9) / 1e9 if node.parts else node
+
+    def reciprocal(node: Tree) -> Tree:
+        return node.parts[0] * (number(1) / node.parts[1]) if node.head == "/" else node
+
+    return any((g.usual(tree.rebuilt(each)) != g.usual(tree)).mean() > 0.02 for each in (exact, reciprocal))
+
+
 def tie(g: Grammar, k: Tree) -> Tree:
     """A comparison whose sides are equal, but for rounding, at a likely value of k."""
+    is_plain = g.chance(0.5)
     for _ in range(ATTEMPTS):
         left = _whole_part(g, k) if g.chance(0.25) else _worked(g, k)
         value = float(g.pick(g.usual(left)))
         tree = call(g.pick(list(COMPARISONS)), left, _constant(g, round(value, 3) + 0.0))
-        if abs(value - round(value, 3)) < 1e-9 and 0.08 < g.usual(tree).mean() < 0.92:
+        is_tie = abs(value - round(value, 3)) < 1e-9 and 0.08 < g.usual(tree).mean() < 0.92
+        if is_tie and (is_plain or _is_fragile(g, tree)):
             return tree
     raise Unsuitable
 

@@ -129,9 +129,10 @@ class Case:
         return columns | {key: column([step[key] for step in history]) for key in self.model.covariates}
 
     def data(self) -> dict[str, Values]:
-        """The observations that are fitted."""
+        """The observations that are fitted, to the 15 digits of their file: a threshold may lie on one."""
         points = Points(np.random.default_rng(self.seed), self.subjects, sobol=False)
-        return self.observations(points, self.steps)
+        columns = self.observations(points, self.steps)
+        return {key: np.char.mod("%.15g", each).astype(float) for key, each in columns.items()}
 
     def config(self, form: Form, data_file: str) -> dict[str, Any]:
         config = {"task": self.task, "model": form.model.written(), "seed": self.seed}

@@ -32,7 +32,6 @@ def _chain(g: Grammar, kind: str, timed: bool = False) -> Chain:
             lambda: base: 3,
             lambda: base * call("min", k + 1, 3) / 3: 1,
             lambda: base * call("exp", -k / top): 1,
-            lambda: base / (base + 1): 0.5,
             lambda: call("if", tie(g, k), base, base / 3): 2,
             lambda: call("if", g.pick(modes), base, base / 2): 3 * len(modes),
             lambda: call("if", tie(g, name("time")), base, base / 4): 6 * timed,

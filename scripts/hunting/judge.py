@@ -11,7 +11,7 @@ import numpy as np
 from hunting.case import Case, Figure, Figures, Quantity
 from hunting.fits import LARGEST_RELATIVE_ERROR
 from hunting.likelihoods import ExactFit
-from hunting.oracle import NARROWINGS, efforts, truths
+from hunting.oracle import efforts, truths
 from hunting.trial import Answer
 
 OUTCOMES = ("answered", "incomplete", "refused", "wrong", "crashed", "hung")  # from best to worst
@@ -20,6 +20,7 @@ WRONG = 5  # standard errors
 DOUBTFUL = 3  # above which the oracle works harder
 # A pole within a difference's step biases it by several times what the difference shows of its bias.
 HIDDEN_BIAS = 10
+NARROWINGS = 3  # of the last step, each to a quarter
 ROUNDING = 1e-6  # the relative error allowed to an answer that claims to be exact
 SEARCH_ERROR = 0.02  # in standard errors: how near its maximum a fit aims to stop
 CURVATURE_ERROR = 0.04  # relative, of a standard error from numerical differences
@@ -56,26 +57,14 @@ def judge(case: Case, answers: Sequence[Answer]) -> Verdict:
     given = [each for each in zip(case.forms, answers, strict=True) if each[1].outcome == "answered"]
     answered = [answer for _, answer in given]
     compared = _compared(case, answered) if answered else []
-    outcomes, faults, gaps, ratios = [answer.outcome for answer in answers], [], [], []
+    outcomes, faults = [answer.outcome for answer in answers], []
     for (form, answer), pairs in zip(given, compared, strict=True):
         for key, (ours, right) in pairs.items():
-            if key.parameter and not case.has_derivative:
-                if math.isfinite(ours.value):
-                    faults.append(f"{form.label}: {key} is {_shown(ours)}, and there is none")
-                continue
-            if answer.messages and math.isnan(ours.value + ours.error):
-                outcomes.append("incomplete")
-                if math.isnan(ours.value):
-                    continue
-                far = gap(ours._replace(error=LARGEST_RELATIVE_ERROR * abs(right.value)), right)
-            else:
-                gaps.append(round(far := gap(ours, right), 2))
-            if far > WRONG:
-                faults.append(
-                    f"{form.label}: {key} is {_shown(ours)} for {_shown(right)}: {far:.1f} errors off"
-                )
-            if ours.error > 0:
-                ratios.append((right.error + right.slack / WRONG) / ours.error)
+            exists = case.has_derivative or not key.parameter
+            outcomes.append(outcome := _outcome(ours, right if exists else None, bool(answer.messages)))
+            if outcome == "wrong":
+                truth = f"for {_shown(right)}" if exists else "and there is none"
+                faults.append(f"{form.label}: {key} is {_shown(ours)}, {truth}")
     for first, second in combinations(answered, 2):
         faults += _against_each_other(case, first, second)
     said = [
@@ -83,13 +72,34 @@ def judge(case: Case, answers: Sequence[Answer]) -> Verdict:
         for form, answer in zip(case.forms, answers, strict=True)
         for message in answer.messages
     ]
+    noisy = [each for pairs in compared for each in pairs.values() if each[0].error > 0]
+    ratios = [(right.error + right.slack / WRONG) / ours.error for ours, right in noisy]
     return Verdict(
-        "wrong" if faults and "crashed" not in outcomes else max(outcomes, key=OUTCOMES.index),
+        max([*outcomes, *["wrong"] * bool(faults)], key=OUTCOMES.index),
         faults + said,
-        gaps,
+        [round(gap(ours, right), 2) for ours, right in noisy],
         statistics.median(ratios) if ratios else None,
         any(answer.messages for answer in answered),
     )
+
+
+def _outcome(ours: Figure, right: Figure | None, warned: bool) -> str:
+    if right is None:
+        return "answered" if math.isnan(ours.value) else "wrong"
+    if not warned or (math.isfinite(ours.error) and not math.isnan(ours.value)):
+        return "answered" if gap(ours, right) <= WRONG else "wrong"
+    if math.isnan(ours.value):
+        return "incomplete"
+    if gap(ours._replace(error=0), right) <= WRONG:  # such as a derivative that is exactly 0
+        return "answered"
+    is_near = gap(ours._replace(error=LARGEST_RELATIVE_ERROR * abs(right.value)), right) <= WRONG
+    return "incomplete" if is_near else "wrong"
+
+
+def _is_doubtful(ours: Figure, right: Figure) -> bool:
+    """Far enough off to need a better oracle, which could then find it wrong."""
+    furthest = abs(ours.value - right.value) + right.slack + DOUBTFUL * right.error
+    return DOUBTFUL < gap(ours, right) < math.inf and furthest > WRONG * ours.error
 
 
 def _compared(case: Case, answers: Sequence[Answer]) -> list[Pairs]:
@@ -97,30 +107,36 @@ def _compared(case: Case, answers: Sequence[Answer]) -> list[Pairs]:
     if isinstance(case, ExactFit):
         return [_against_likelihood(case, answer) for answer in answers]
     right: Figures = {}
-    doubts: set[Quantity] = set()
-    for left, effort in reversed(list(enumerate(reversed(efforts(case))))):  # `left` more follow
-        found = truths(case, effort)
-        if not all(math.isfinite(sum(figure)) for figure in found.values()):
-            raise ArithmeticError("the oracle's answer is not finite")
-        right |= {key: found[key] for key in (doubts if left < len(NARROWINGS) else found)}
-        compared = [_paired(case, answer, right) for answer in answers]
-        doubts = {
-            key
-            for pairs in compared
-            for key, (ours, truth) in pairs.items()
-            if (case.has_derivative or not key.parameter)
-            and DOUBTFUL < gap(ours, truth) < math.inf
-            and (left > len(NARROWINGS) or abs(ours.value - truth.value) < HIDDEN_BIAS * truth.slack)
-        }
-        if not doubts:
+
+    def doubts() -> Iterator[tuple[Quantity, Figure]]:
+        for answer in answers:
+            for key, (ours, truth) in _paired(case, answer, right).items():
+                if (case.has_derivative or not key.parameter) and _is_doubtful(ours, truth):
+                    yield key, ours
+
+    for effort in efforts(case):
+        right = truths(case, effort)
+        if not any(doubts()):
             break
-    return compared
+    for _ in range(NARROWINGS):
+        biased = [
+            k for k, ours in doubts() if abs(ours.value - right[k].value) < HIDDEN_BIAS * right[k].slack
+        ]
+        if case.task == "fit" or not biased:
+            break
+        found = truths(case, effort := effort._replace(step=effort.step / 4))
+        right |= {key: found[key] for key in biased}
+    if not all(math.isfinite(sum(figure)) for figure in right.values()):
+        raise ArithmeticError("the oracle's answer is not finite")
+    return [_paired(case, answer, right) for answer in answers]
 
 
 def _paired(case: Case, answer: Answer, right: Figures) -> Pairs:
     pairs = {}
     for key, truth in right.items():
         ours = answer.figures.get(key, MISSING)
+        if math.isnan(ours.error):  # as at an edge, where an interval is all that there is
+            ours = ours._replace(error=answer.widths.get(key, math.nan))
         if key.parameter in case.irregular:
             pairs[key] = ours._replace(error=0.0), truth
         elif key in answer.figures or key.name not in OPTIONAL:
@@ -157,8 +173,8 @@ def _against_likelihood(case: ExactFit, answer: Answer) -> Pairs:
 def _shown(figure: Figure) -> str:
     if math.isnan(figure.value):
         return "missing"
-    bias = f" (bias under {figure.slack:.2g})" * bool(figure.slack)
-    return f"{figure.value:.7g} ± {figure.error:.2g}{bias}"
+    bias = f" (give or take {figure.slack:.2g})" * bool(figure.slack)
+    return f"{figure.value:.7g}" + f" ± {figure.error:.2g}" * bool(figure.error) + bias
 
 
 def _against_each_other(case: Case, first: Answer, second: Answer) -> Iterator[str]:

@@ -24,15 +24,13 @@ class Effort(NamedTuple):
 EFFORTS = (Effort(2**13, 0.04), Effort(2**15, 0.02), Effort(2**18, 0.005))
 # glrsim's curves are far more precise than its means.
 CURVE_EFFORTS = (Effort(2**15, 0.04), Effort(2**17, 0.02), Effort(2**19, 0.007))
-NARROWINGS = (4, 16, 64)  # of the last step, while something within it upsets the differences
 EDGE_ROWS = 15  # an edge's estimate is off by more than this over the rows, relatively, once in 10^6 fits
 EXACT_STEP = 1e-4  # relative, of the differences of a mean that is solved for
 EXACT_ERROR = 1e-8  # what rounding leaves of those
 
 
 def efforts(case: Case) -> tuple[Effort, ...]:
-    *first, last = CURVE_EFFORTS if case.task == "distribution" else EFFORTS
-    return *first, last, *(last._replace(step=last.step / factor) for factor in NARROWINGS)
+    return CURVE_EFFORTS if case.task == "distribution" else EFFORTS
 
 
 def truths(case: Case, effort: Effort) -> Figures:

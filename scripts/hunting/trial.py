@@ -29,6 +29,7 @@ class Answer:
     figures: Figures = field(default_factory=dict)
     simulation_errors: dict[Quantity, float] = field(default_factory=dict)  # of a fit
     leaks: list[str] = field(default_factory=list)  # Python's warnings, which no user should see
+    widths: dict[Quantity, float] = field(default_factory=dict)  # of the intervals
 
 
 def write_files(case: Case, form: Form, path: Path) -> None:
@@ -59,16 +60,17 @@ def ask(case: Case, form: Form, path: Path) -> Answer:
         return Answer("crashed", [f"{type(error).__name__}: {error} ({last.filename}:{last.lineno})"])
     if result.failures:
         return _failed(result.failures)
-    figures, simulation_errors = {}, {}
+    figures, simulation_errors, widths = {}, {}, {}
     for row in result.summary.to_dict("records"):
         quantity, unit, offset = _identified(case, form, row)
         figures[quantity] = Figure(
             (_number(row["estimate"]) - offset) / unit, _number(row["std_error"]) / unit
         )
         simulation_errors[quantity] = _number(row.get("mc_error")) / unit
+        widths[quantity] = (_number(row.get("ci_high")) - _number(row.get("ci_low"))) / unit
     unlisted = [each for each in caught if not any(text in str(each.message) for text in result.warnings)]
     leaks = sorted({f"{each.category.__name__}: {each.message}" for each in unlisted})
-    return Answer("answered", result.warnings, figures, simulation_errors, leaks)
+    return Answer("answered", result.warnings, figures, simulation_errors, leaks, widths)
 
 
 def _failed(messages: list[str]) -> Answer:
