@@ -6,7 +6,6 @@ import subprocess
 import sys
 from contextlib import suppress
 from dataclasses import replace
-from itertools import count, islice
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +27,18 @@ from hunting.likelihoods import ExactFit, MovingAverage  # noqa: E402
 from hunting.model import Lag, Model, Points  # noqa: E402
 
 X, T = tree.name("x"), tree.name("t")
+# Models of seed 1 that are quick to run.
+SLICE = {
+    "expectations": (3, 21),
+    "fits": (6, 8),
+    "misleading": (51,),
+    "arithmetic": (13, 23, 32),
+    "lags": (72, 134),
+    "vectors": (7, 27),
+    "chains": (16, 78, 232),
+    "effects": (214, 235),
+    "multimodal": (71, 89, 98, 202),
+}
 NORMAL = laws.LAWS["normal"]
 
 
@@ -44,17 +55,14 @@ def answers_to(case):
     return answers
 
 
-def cases_of(family, seed=1):
-    return (generate(seed, index) for index in count() if family_of(seed, index) == family)
-
-
 def exact_answer(figures, *warnings):
     return trial.Answer("answered", list(warnings), figures, dict.fromkeys(figures, 0.0))
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-def test_the_first_model_of_each_family_is_answered(family):
-    case = next(cases_of(family))
+@pytest.mark.parametrize(("family", "index"), [(key, index) for key in FAMILIES for index in SLICE[key]])
+def test_a_slice_of_the_hunt_is_answered(family, index):
+    case = generate(1, index)
+    assert case.family == family
     case = replace(case, forms=case.forms[-1:])
     verdict = judge(case, answers_to(case))
     assert verdict.outcome == "answered" or (family == "misleading" and verdict.outcome not in FAULTS), (
@@ -69,14 +77,14 @@ def test_the_judge_flags_a_planted_wrong_answer_with_or_without_a_warning(monkey
     assert judge(case, [answer]).outcome == "answered"
     value, error, _ = answer.figures[key]
     for figure in (Figure(value + 9 * error, error), Figure(0, 0), Figure(value, math.nan)):
-        bad = replace(answer, figures={**answer.figures, key: figure})
+        bad = replace(answer, figures={**answer.figures, key: figure}, widths={})
         assert judge(case, [bad]).outcome == "wrong"
     assert judge(replace(case, has_derivative=False), [answer]).outcome == "wrong"
     for figure, outcome in {
         Figure(value, error): "answered",
         Figure(value + 9 * error, error): "wrong",
         Figure(0, math.nan): "wrong",
-        Figure(1.1 * value, math.nan): "incomplete",
+        Figure(1.04 * value, math.nan): "incomplete",
         Figure(math.nan, math.nan): "incomplete",
     }.items():
         assert judge(case, [exact_answer({**answer.figures, key: figure}, "beware")]).outcome == outcome
@@ -219,7 +227,7 @@ def test_a_model_depends_only_on_the_seed_and_its_number():
 
 
 def test_every_form_is_the_plain_model_in_disguise():
-    for case in (each for family in DISGUISED for each in islice(cases_of(family, seed=3), 14)):
+    for case in (generate(3, index) for index in range(40) if family_of(3, index) in DISGUISED):
         points = Points(np.random.default_rng(1), 64, sobol=False)
         case = replace(case, steps=min(case.steps, 4))
         for form in case.forms:

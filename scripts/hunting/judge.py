@@ -22,6 +22,7 @@ DOUBTFUL = 3  # above which the oracle works harder
 HIDDEN_BIAS = 10
 NARROWINGS = 3  # of the last step, each to a quarter
 ROUNDING = 1e-6  # the relative error allowed to an answer that claims to be exact
+UNSTATED_ERROR = 0.01  # relative, of a sampled figure that has no standard error
 SEARCH_ERROR = 0.02  # in standard errors: how near its maximum a fit aims to stop
 CURVATURE_ERROR = 0.04  # relative, of a standard error from numerical differences
 LOGLIK_ERROR = 0.01
@@ -58,10 +59,13 @@ def judge(case: Case, answers: Sequence[Answer]) -> Verdict:
     answered = [answer for _, answer in given]
     compared = _compared(case, answered) if answered else []
     outcomes, faults = [answer.outcome for answer in answers], []
+    share = LARGEST_RELATIVE_ERROR if case.task == "fit" else UNSTATED_ERROR
     for (form, answer), pairs in zip(given, compared, strict=True):
         for key, (ours, right) in pairs.items():
             exists = case.has_derivative or not key.parameter
-            outcomes.append(outcome := _outcome(ours, right if exists else None, bool(answer.messages)))
+            outcomes.append(
+                outcome := _outcome(ours, right if exists else None, bool(answer.messages), share)
+            )
             if outcome == "wrong":
                 truth = f"for {_shown(right)}" if exists else "and there is none"
                 faults.append(f"{form.label}: {key} is {_shown(ours)}, {truth}")
@@ -83,7 +87,8 @@ def judge(case: Case, answers: Sequence[Answer]) -> Verdict:
     )
 
 
-def _outcome(ours: Figure, right: Figure | None, warned: bool) -> str:
+def _outcome(ours: Figure, right: Figure | None, warned: bool, share: float) -> str:
+    """`share` is the relative error that is granted to a figure without one."""
     if right is None:
         return "answered" if math.isnan(ours.value) else "wrong"
     if not warned or (math.isfinite(ours.error) and not math.isnan(ours.value)):
@@ -92,7 +97,7 @@ def _outcome(ours: Figure, right: Figure | None, warned: bool) -> str:
         return "incomplete"
     if gap(ours._replace(error=0), right) <= WRONG:  # such as a derivative that is exactly 0
         return "answered"
-    is_near = gap(ours._replace(error=LARGEST_RELATIVE_ERROR * abs(right.value)), right) <= WRONG
+    is_near = gap(ours._replace(error=share * abs(right.value)), right) <= WRONG
     return "incomplete" if is_near else "wrong"
 
 

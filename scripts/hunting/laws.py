@@ -215,6 +215,8 @@ def _quantile(family: Any, shapes: tuple[Values, ...], scores: Values) -> Values
         return scores
     if any(np.ndim(shape) for shape in shapes):
         return _exact_quantile(family, shapes, scores)
+    if np.isnan(family.support(*shapes)).any():  # where a search may stray
+        return np.nan * scores
     # The knots are evenly spaced, which spares SciPy's search for each piece.
     piece = np.minimum(((scores - _KNOTS[0]) / (_KNOTS[1] - _KNOTS[0])).astype(int), len(_KNOTS) - 2)
     a, b, c, d = _spline(family, tuple(map(float, shapes))).c.take(piece, axis=1)
