@@ -1,0 +1,63 @@
+"""Do a fit's default intervals cover the truth, where the likelihood is far from quadratic?
+
+Usage: python scripts/interval_coverage.py [DATA_SETS]
+"""
+
+import sys
+import warnings
+
+import numpy as np
+from scipy import stats
+
+import glrsim
+
+Z = stats.norm.ppf(0.975)
+WEIBULL = {"shape": 1.5, "scale": 10}, "weibull(shape=shape, scale=scale)"
+
+
+def first_failures(generator: np.random.Generator, units: int, failures: int) -> dict:
+    """A life test that stops at a given failure."""
+    lives = np.sort(10 * generator.weibull(1.5, units))
+    return {
+        "values": np.minimum(lives, lives[failures - 1]).tolist(),
+        "covariates": {"running": (np.arange(units) >= failures).astype(int).tolist()},
+        "censored": {"right": "running == 1"},
+    }
+
+
+# The true parameters, the law, and what draws a data set.
+STUDIES = {
+    "negative binomial, 30 rows": (
+        {"size": 3, "m": 5},
+        "negative_binomial(size=size, mean=m)",
+        lambda generator: generator.negative_binomial(3, 3 / 8, 30),
+    ),
+    "Weibull, 5 failures of 100": (*WEIBULL, lambda generator: first_failures(generator, 100, 5)),
+    "Weibull, 5 failures of 5": (*WEIBULL, lambda generator: first_failures(generator, 5, 5)),
+    "Weibull, 10 failures of 100": (*WEIBULL, lambda generator: first_failures(generator, 100, 10)),
+    "Pareto, 50 rows": (
+        {"shape": 2, "least": 1},
+        "pareto(shape=shape, scale=least)",
+        lambda generator: 1 + generator.pareto(2, 50),
+    ),
+}
+
+
+def main(count: int = 2000) -> None:
+    print(f"| data | parameter | covered of {count:,} | by Wald's interval |\n|---|---|---|---|")
+    for name, (truth, law, draw) in STUDIES.items():
+        model, generator = (
+            {"parameters": truth, "inputs": {"x": law}, "output": "x"},
+            np.random.default_rng(1),
+        )
+        fits = [glrsim.fit(model, draw(generator), list(truth), seed=1).summary for _ in range(count)]
+        for index, (parameter, value) in enumerate(truth.items()):
+            columns = ["estimate", "std_error", "ci_low", "ci_high"]
+            estimate, error, low, high = np.array([fit.loc[index, columns] for fit in fits], float).T
+            covered, by_wald = (low <= value) & (value <= high), abs(estimate - value) <= Z * error
+            print(f"| {name} | {parameter} | {covered.mean():.1%} | {by_wald.mean():.1%} |", flush=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", glrsim.GlrsimWarning)
+    main(*map(int, sys.argv[1:]))
