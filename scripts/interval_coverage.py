@@ -15,14 +15,23 @@ Z = stats.norm.ppf(0.975)
 WEIBULL = {"shape": 1.5, "scale": 10}, "weibull(shape=shape, scale=scale)"
 
 
-def first_failures(generator: np.random.Generator, units: int, failures: int) -> dict:
-    """A life test that stops at a given failure."""
-    lives = np.sort(10 * generator.weibull(1.5, units))
+def censored_at(lives: np.ndarray, end: float) -> dict:
     return {
-        "values": np.minimum(lives, lives[failures - 1]).tolist(),
-        "covariates": {"running": (np.arange(units) >= failures).astype(int).tolist()},
+        "values": np.minimum(lives, end).tolist(),
+        "covariates": {"running": (lives > end).astype(int).tolist()},
         "censored": {"right": "running == 1"},
     }
+
+
+def first_failures(generator: np.random.Generator) -> dict:
+    lives = np.sort(10 * generator.weibull(1.5, 100))
+    return censored_at(lives, lives[4])
+
+
+def fixed_time(generator: np.random.Generator) -> dict:
+    """With fewer than two failures nobody would fit two parameters."""
+    lives, end = 10 * generator.weibull(1.5, 100), stats.weibull_min.ppf(0.05, 1.5, scale=10)
+    return censored_at(lives, end) if np.sum(lives <= end) >= 2 else fixed_time(generator)
 
 
 # The true parameters, the law, and what draws a data set.
@@ -32,9 +41,8 @@ STUDIES = {
         "negative_binomial(size=size, mean=m)",
         lambda generator: generator.negative_binomial(3, 3 / 8, 30),
     ),
-    "Weibull, 5 failures of 100": (*WEIBULL, lambda generator: first_failures(generator, 100, 5)),
-    "Weibull, 5 failures of 5": (*WEIBULL, lambda generator: first_failures(generator, 5, 5)),
-    "Weibull, 10 failures of 100": (*WEIBULL, lambda generator: first_failures(generator, 100, 10)),
+    "Weibull, 100 lives up to a time by which 5 should end": (*WEIBULL, fixed_time),
+    "Weibull, 100 lives up to the 5th end": (*WEIBULL, first_failures),
     "Pareto, 50 rows": (
         {"shape": 2, "least": 1},
         "pareto(shape=shape, scale=least)",

@@ -8,6 +8,7 @@ import sympy as sp
 
 from glrsim.derive.roots import invert
 from glrsim.errors import NotApplicableError, listing
+from glrsim.model.arithmetic import loosened
 from glrsim.model.expressions import symbol
 from glrsim.model.laws.families import FAMILIES
 from glrsim.model.laws.law import Law
@@ -101,13 +102,17 @@ def reached_from(
 
 
 def split_dynamics(
-    model: Process, wrt: Sequence[sp.Symbol], complete: Collection[int], conditions_on_start: bool = False
+    model: Process,
+    wrt: Sequence[sp.Symbol],
+    complete: Collection[int],
+    conditions_on_start: bool = False,
+    scanned: frozenset[sp.Symbol] = frozenset(),
 ) -> Dynamics:
     """`complete` lists the outputs that are exact in every row but a subject's last.
 
-    Raises NotApplicableError where a free parameter makes a determined value jump.
+    Raises NotApplicableError where a free parameter that is not `scanned` makes a determined value jump.
     """
-    dynamics = _split(model, wrt, complete, conditions_on_start, model.substeps - 1)
+    dynamics = _split(model, wrt, complete, conditions_on_start, model.substeps - 1, scanned)
     states = model.move.moved.keys()
     behind = sp.Tuple(*(model.move.moved[each] for each in dynamics.hidden if each in states))
     if not dynamics.repeats or not symbols_in(standardised(behind, model.inputs)) & (
@@ -118,7 +123,7 @@ def split_dynamics(
         raise StructureError(
             f"a hidden state follows a known one through more than {_MOST_WRITTEN_OUT} substeps"
         )
-    return _split(model, wrt, complete, conditions_on_start, 0)
+    return _split(model, wrt, complete, conditions_on_start, 0, scanned)
 
 
 def _live_values(
@@ -142,6 +147,7 @@ def _split(
     complete: Collection[int],
     conditions_on_start: bool,
     repeats: int,
+    scanned: frozenset[sp.Symbol],
 ) -> Dynamics:
     step = model.last_substep if repeats else model.transition
     laws = {each.symbol: symbols_in(*each.law.arguments) for each in step.inputs}
@@ -194,7 +200,9 @@ def _split(
     )
     first_laws = [x for each in model.start_inputs for x in each.law.arguments if not symbols_in(x) & drawn]
     refuse_jumps(
-        [*parts.meanings.values(), *(x for own in moving.values() for x in own), *first_laws], dynamics
+        [*parts.meanings.values(), *(x for own in moving.values() for x in own), *first_laws],
+        dynamics,
+        scanned,
     )
     return dynamics
 
@@ -268,11 +276,15 @@ class _Parts:
         return expr.func(*map(self.named, args))
 
 
-def refuse_jumps(exprs: Iterable[sp.Expr], dynamics: Dynamics) -> None:
-    """Raises NotApplicableError if a free parameter can make one of these known values jump."""
+def refuse_jumps(
+    exprs: Iterable[sp.Expr], dynamics: Dynamics, scanned: frozenset[sp.Symbol] = frozenset()
+) -> None:
+    """Raises NotApplicableError if a free parameter that is not `scanned` can make a known value jump."""
     for expr in exprs:
         for node in switches(expr, [*dynamics.wrt, *dynamics.moving, *dynamics.parts]):
-            if node.jumps and not (isinstance(node, Switch) and _is_seamless(expr, node.surface)):
+            if not node.jumps or set(dynamics.parameters_behind(node.surface)) <= scanned:
+                continue
+            if not (isinstance(node, Switch) and is_seamless(expr, node.surface)):
                 cause = (
                     f"the likelihood jumps with {dynamics.written(node)} (write a mere kink with min or max)"
                 )
@@ -288,9 +300,10 @@ def no_gradient(parameters: Sequence[sp.Symbol], cause: str) -> NotApplicableErr
     )
 
 
-def _is_seamless(expr: sp.Expr, surface: sp.Expr) -> bool:
+def is_seamless(expr: sp.Expr, surface: sp.Expr) -> bool:
     """Whether both sides meet on the surface, as those of (x < 0) * x^2 do."""
-    gap = take_side(expr, surface, True) - take_side(expr, surface, False)
+    gap = loosened(take_side(expr, surface, True) - take_side(expr, surface, False))
+    surface = loosened(surface)
     for x in sorted(surface.free_symbols, key=str):
         if not switches(surface, [x]) and (slope := surface.diff(x)) != 0 and not slope.has(x):
             root = sp.cancel(-surface.xreplace({x: sp.S.Zero}) / slope)

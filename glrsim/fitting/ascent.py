@@ -191,9 +191,11 @@ def crawl(objective: Objective, box: Box, start: Climb) -> Climb:
     with np.errstate(all="ignore"):
         scale = 1 / score_lengths(here)
     scale = np.where(np.isfinite(scale), scale, 0.1 * np.maximum(np.abs(theta), 1))
-    size = len(theta)
+    moves = np.diag(scale)[:, (box.low < box.high) & ~box.jumps]
+    if not (size := moves.shape[1]):
+        return start
     found = optimize.minimize(
-        lambda shift: -totals_of(objective)(box.advance(theta, scale * shift), False).loglik,
+        lambda shift: -totals_of(objective)(box.advance(theta, moves @ shift), False).loglik,
         np.zeros(size),
         method="Nelder-Mead",
         options={
@@ -203,5 +205,5 @@ def crawl(objective: Objective, box: Box, start: Climb) -> Climb:
             "maxfev": _SIMPLEX_EVALUATIONS * size,
         },
     )
-    top = box.advance(theta, scale * found.x)
+    top = box.advance(theta, moves @ found.x)
     return Climb([*start.path, top], objective(top), bool(found.success))

@@ -14,7 +14,7 @@ from glrsim.arrays import Floats, Ints
 from glrsim.config.parameters import Box
 from glrsim.errors import RunError, listing
 from glrsim.fitting.ascent import Climb
-from glrsim.fitting.edges import Edge, Walk, Waypoint, is_spike, saturated, support_edges, suspects
+from glrsim.fitting.edges import Edge, Walk, Waypoint, is_spike, saturated, suspects
 from glrsim.fitting.forecast import Forecast
 from glrsim.fitting.hints import Hints
 from glrsim.fitting.inference import Errors
@@ -22,6 +22,7 @@ from glrsim.fitting.pilot import Pilot
 from glrsim.fitting.policy import ROW_ERROR, Optimum, StepPolicy
 from glrsim.fitting.policy import Effort as Effort
 from glrsim.fitting.result import Fit, Summit
+from glrsim.fitting.supports import slide, support_edges
 from glrsim.fitting.verdicts import UNSETTLED, judge
 from glrsim.likelihood.base import Likelihood, RowEstimates
 from glrsim.progress import is_watched
@@ -101,10 +102,8 @@ def _at_edges(policy: StepPolicy, optimum: Optimum, stream: Stream, is_last: boo
     for _ in range(len(optimum.theta) + 1):
         if not optimum.estimates.usable or is_spike(optimum.centre, optimum.estimates):
             break
-        if supports := _supports(policy, optimum):
-            for edge in supports:
-                policy.hold(edge)
-            optimum = policy.settle(optimum.samples, stream, optimum.path, None)
+        if path := _on_supports(policy, optimum):
+            optimum = policy.settle(optimum.samples, stream, path, None)
             continue
         found = _first_finding(policy, optimum, stream.child("walks"), is_last)
         if found is None:
@@ -118,12 +117,20 @@ def _at_edges(policy: StepPolicy, optimum: Optimum, stream: Stream, is_last: boo
     return optimum
 
 
-def _supports(policy: StepPolicy, optimum: Optimum) -> list[Edge]:
-    objective, box, theta, here = optimum.objective, policy.box, optimum.centre, optimum.estimates
-    is_at_edge = optimum.settled and optimum.curvature.fault == "cliff" and policy.likelihood.is_exact
-    if not is_at_edge or saturated(objective, box, theta, here).any():
+def _on_supports(policy: StepPolicy, optimum: Optimum) -> list[Floats]:
+    """Holds any parameters that meet the edge of a support, and returns the path there."""
+    objective, box = optimum.objective, policy.box
+    at = Climb(optimum.path, optimum.estimates, optimum.settled)
+    if not (optimum.curvature.fault == "cliff" and policy.likelihood.is_exact):
         return []
-    return support_edges(objective, box, Waypoint(theta, here))
+    if saturated(objective, box, at.theta, at.estimates).any():
+        return []
+    edges = support_edges(objective, box, at)
+    if any(edge.companions.any() for edge in edges):
+        edges = support_edges(objective, box, at := slide(objective, box, at, edges))
+    for edge in edges if at.settled else ():
+        policy.hold(edge)
+    return at.path if edges and at.settled else []
 
 
 def _first_finding(

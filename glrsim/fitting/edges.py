@@ -11,7 +11,7 @@ import numpy as np
 from glrsim.arrays import Bools, Floats
 from glrsim.config.parameters import Box
 from glrsim.fitting.ascent import Climb, Gait
-from glrsim.fitting.geometry import LineSearch, score_lengths, whitened
+from glrsim.fitting.geometry import LineSearch, whitened
 from glrsim.fitting.inference import Curvature
 from glrsim.fitting.profile import along_ridge, refitted
 from glrsim.fitting.sweeps import sweep
@@ -32,7 +32,6 @@ _FAR = 1e4  # times the start
 _SKEWED = 1.0  # third derivative, in standard errors. On the way to infinity it grows without end
 _RUNNING = 0.1  # of the fastest parameter's relative growth
 _CERTAIN = 1e-5  # a row's improbability, from which doubling its log-odds rounds it to 0
-_BESIDE = 1e-3  # standard errors, were the likelihood regular
 _SPIKE_ULPS = 50  # a density that is narrower, in units of a parameter's last digit, is a spike
 _SPIKE_LOG_DENSITY = 150  # and so is one this high, which no unit of measurement explains
 
@@ -215,28 +214,6 @@ class Walk:
         gait = replace(self.gait, search=_REFIT_SEARCH, iterations=_REFIT_STEPS, strides=False)
         found = refitted(self.objective, box, gait, guesses)
         return Waypoint(found.theta, found.estimates)
-
-
-def support_edges(objective: Objective, box: Box, at: Waypoint) -> list[Edge]:
-    """The parameters that cannot move without losing a row. Those that lose the same rows are companions."""
-    theta, lost = at.theta, dict[int, set[int]]()
-    for index in np.flatnonzero(~box.on_bound(theta)).tolist():
-        step = np.where(np.arange(len(theta)) == index, _BESIDE / score_lengths(at.estimates), 0)
-        for way in (step, -step) if np.isfinite(step).all() else ():
-            if len(rows := objective(box.advance(theta, way), False).bad_rows):
-                lost[index] = lost.get(index, set()) | set(rows.tolist())
-    if len(set().union(*lost.values())) == len(at.estimates.log_density):  # a limit of the model, then
-        return []
-    return [
-        Edge(
-            k,
-            theta[k],
-            theta,
-            np.array([j != k and bool(lost.get(j, set()) & rows) for j in range(len(theta))]),
-            is_support=True,
-        )
-        for k, rows in lost.items()
-    ]
 
 
 def saturated(objective: Objective, box: Box, theta: Floats, here: RowEstimates) -> Bools:

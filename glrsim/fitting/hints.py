@@ -10,17 +10,17 @@ import sympy as sp
 from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
 from glrsim.data.dataset import Dataset
+from glrsim.derive.recursion import is_seamless
 from glrsim.derive.roots import invert
 from glrsim.fitting.invertibility import invertible_twin
 from glrsim.fitting.regression import least_squares_starts
 from glrsim.likelihood.base import Parameters
-from glrsim.model.arithmetic import loosened
 from glrsim.model.codegen import vectorised
 from glrsim.model.laws.families import FAMILIES
 from glrsim.model.laws.law import Law
 from glrsim.model.nodes import nodes_of
 from glrsim.model.process import OBSERVED, Input, Process, symbols_in
-from glrsim.model.switches import Switch, take_side
+from glrsim.model.switches import Switch
 from glrsim.streams import Stream
 
 _UNKNOWN = Input("[unknown]", Law(FAMILIES["normal"], (sp.S.Zero, sp.S.One)))  # any real number
@@ -53,7 +53,9 @@ class ModelForm:
             roots = {node: self._roots(node.surface, each) for node in moved}
             if any(roots.values()) and all(roots[node] for node in moved if node.jumps):
                 self.roots[index] = [root for found in roots.values() for root in found]
-                if any(_jumps_at(whole, node.surface, each, roots[node]) for node in moved if node.jumps):
+                if not all(
+                    is_seamless(part, x.surface) for x in moved if x.jumps for part in whole if part.has(x)
+                ):
                     self.thresholds |= {index}
 
     def _roots(self, surface: sp.Expr, parameter: sp.Symbol) -> list[sp.Expr]:
@@ -87,13 +89,6 @@ class ModelForm:
             starts,
             partial(invertible_twin, self.model, self.parameters),
         )
-
-
-def _jumps_at(whole: sp.Tuple, surface: sp.Expr, parameter: sp.Symbol, roots: list[sp.Expr]) -> bool:
-    """False for a kink that is written with a comparison, as in (x > knot) * (x - knot)."""
-    above, below = (loosened(take_side(whole, surface, side)) for side in (True, False))
-    gaps = (a - b for a, b in zip(above, below, strict=True))
-    return any(sp.expand(gap.xreplace({parameter: root})) != 0 for gap in gaps for root in roots)
 
 
 @dataclass

@@ -74,9 +74,11 @@ class RangeScan:
             return theta, -np.inf
         box = self.box.holding(self.index, theta[self.index])
         directions, _ = whitened(here, worth_moving(box, theta, here))
-        moved = box.advance(theta, directions @ (directions.T @ here.score))
+        slope = directions.T @ here.score
+        moved = box.advance(theta, directions @ slope)
         height = totals_of(self.objective)(moved, False).loglik
-        return (moved, height) if height > here.loglik else (theta, here.loglik)
+        # The step itself may fail, as that of a phase does, and then its promise is the better guide.
+        return moved if height > here.loglik else theta, max(height, here.loglik + float(slope @ slope) / 2)
 
 
 def _are_alike(one: RowEstimates, other: RowEstimates) -> bool:

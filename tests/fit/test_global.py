@@ -205,3 +205,47 @@ def test_a_wide_random_effect_is_integrated_to_its_stated_error():
         np.abs(rows.estimate - exact.x) < np.minimum(0.01 * rows.std_error, 4 * rows.mc_error + 1e-3)
     )
     assert abs(loglik(result).estimate + exact.fun) < min(0.01, 4 * loglik(result).std_error)
+
+
+def test_a_frontier_is_that_of_the_linear_programme():
+    generator = np.random.default_rng(1)
+    x = generator.uniform(0, 10, 200)
+    y = 1 + 2 * x + generator.exponential(1, 200)
+    _, rows = fit(
+        {"a": -5, "b": 0, "rate": 1}, "exponential(rate=rate)", "a + b * x + e", y, covariates={"x": x}
+    )
+    line = optimize.linprog([-1, -x.mean()], np.column_stack([np.ones(200), x]), y, bounds=(None, None))
+    rate = 1 / (y.mean() + line.fun)
+    assert rows.estimate.tolist() == pytest.approx([*line.x, rate], abs=1e-4)
+    assert rows.std_error["rate"] == pytest.approx(rate / np.sqrt(200), rel=1e-3)
+    assert rows.converged.all()
+
+
+def test_the_middle_of_a_uniform_is_its_midrange():
+    y = np.random.default_rng(1).uniform(2, 5, 60)
+    _, rows = fit({"m": 3, "w": 10}, "uniform(m - w, m + w)", "e", y)
+    assert rows.estimate.tolist() == pytest.approx([(y.max() + y.min()) / 2, np.ptp(y) / 2], abs=1e-5)
+    assert rows.converged.all()
+
+
+def test_a_frequency_is_found_whatever_the_phase():
+    t = np.arange(1, 501)
+    y = 0.5 * np.sin(2.2 * t + 2) + np.random.default_rng(1).normal(size=500)
+    free = {"a": {}, "w": {"bounds": [0.1, 3]}, "p": {}, "s": {}}
+    result, _ = fit({"a": 1, "w": 1, "p": 0, "s": 1}, "normal(0, s)", "a * sin(w * time + p) + e", y, free)
+    exact = optimize.least_squares(lambda b: b[0] * np.sin(b[1] * t + b[2]) - y, [0.5, 2.2, 2], x_scale="jac")
+    assert loglik(result).estimate == pytest.approx(
+        stats.norm.logpdf(exact.fun, 0, np.sqrt(exact.cost / 250)).sum()
+    )
+
+
+def test_a_threshold_beside_a_random_effect():
+    generator = np.random.default_rng(1)
+    x, subjects = generator.integers(0, 10, 120), np.repeat(np.arange(20), 6)
+    y = 2 * (x > 6) + generator.normal(size=20)[subjects] + generator.normal(size=120)
+    keys = {"more": {"per_subject": {"u": "normal(0, q)"}}, "covariates": {"x": x}, "subject": subjects}
+    result, rows = fit(
+        {"a": 0, "b": 1, "r": 1, "s": 1, "q": 1}, "normal(0, s)", "a + b * (x > r) + u + e", y, **keys
+    )
+    exact = sm.MixedLM(y, sm.add_constant(1.0 * (x > 6)), subjects).fit(reml=False)
+    assert (rows.estimate["r"], loglik(result).estimate) == pytest.approx((6.5, exact.llf), abs=1e-3)

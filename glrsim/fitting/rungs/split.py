@@ -38,7 +38,8 @@ class SplitRung(SeriesRung):
     def split(self, conditions_on_start: bool = False) -> Dynamics:
         """Raises NotApplicableError."""
         complete = [k for k, gaps in enumerate(self.gaps) if not (len(gaps) or self.may_censor)]
-        return split_dynamics(self.model, self.request.parameters.wrt, complete, conditions_on_start)
+        parameters = self.request.parameters
+        return split_dynamics(self.model, parameters.wrt, complete, conditions_on_start, parameters.scanned)
 
     @property
     def recalls_only(self) -> bool:

@@ -86,6 +86,7 @@ class RowLaw:
             self.model.model.parameter_symbols,
             np.append(parameters.values, np.zeros(len(self.parts))),
             np.append(parameters.free[self.own], shifts),
+            parameters.scanned,
         )
         typical = series(parameters.values)
         # A part that overflows at the start must not pass for one that switches an input off.
