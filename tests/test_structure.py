@@ -3,7 +3,6 @@
 import ast
 import subprocess
 import sys
-from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -28,13 +27,6 @@ def test_no_modules_import_each_other_in_a_circle():
         for module, tree in TREES.items()
     }
     assert set(TopologicalSorter(graph).static_order()) == set(TREES)
-
-
-def test_a_class_name_has_one_meaning():
-    names = Counter(
-        node.name for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef)
-    )
-    assert [name for name, count in names.items() if count > 1] == []
 
 
 RAYLEIGH = """

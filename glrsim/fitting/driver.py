@@ -90,11 +90,10 @@ def _settled(
     if not (used := policy.likelihood).refined():
         return optimum
     policy.likelihood = used.tuned(optimum.theta, samples, stream.child("tuning"))
-    return (
-        optimum
-        if policy.likelihood is used
-        else _settled(policy, samples, stream, optimum.path, None, is_last)
-    )
+    if policy.likelihood is used:
+        return optimum
+    policy.box, policy.edges = policy.bounds, []  # the coarser rule may have made them
+    return _settled(policy, samples, stream, optimum.path, None, is_last)
 
 
 def _at_edges(policy: StepPolicy, optimum: Optimum, stream: Stream, is_last: bool) -> Optimum:

@@ -83,7 +83,7 @@ def test_a_maximum_at_the_edge_of_a_support_is_found_and_flagged():
     spec = model({"shift": 5, "rate": 1}, {"e": "exponential(rate=rate)"}, "shift + e")
     result = glrsim.fit(spec, z, ["shift", "rate"], seed=1)
     np.testing.assert_allclose(fitted(result)["estimate"], [z.min(), 1 / (z.mean() - z.min())], rtol=1e-3)
-    assert fitted(result)["std_error"].isna().all()
+    np.testing.assert_allclose(fitted(result)["std_error"], [np.nan, 0.1 / (z.mean() - z.min())], rtol=1e-3)
     assert "drops to zero" in said(result)
 
 

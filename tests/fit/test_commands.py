@@ -104,7 +104,7 @@ def test_a_cell_that_is_no_number_is_refused_with_its_line():
 @pytest.mark.parametrize(
     ("output", "expected"),
     [
-        ("(previous > theta) + x", "likelihood jumps"),
+        ("floor(previous * theta) + x", "likelihood jumps"),
         ("max(theta, x)", "positive probability"),
         ("floor(theta + x)", "is discrete, and cannot be 2.4"),
         ("theta + log(x)", "undefined for some draws"),

@@ -67,7 +67,8 @@ def test_a_long_fit_says_so_once_with_an_option_that_works(monkeypatch):
     with progress.watching(progress.Audience(statuses.append, notices.append)):
         watched = fitted(glrsim.fit("iid_linear_t", z, "theta", estimator="conditional", seed=1))
     assert watched["estimate"].equals(quiet["estimate"])
-    assert "of the statistical error (aim: 2%)" in statuses[-1]
+    assert "of the statistical error (aim: 2%)" in statuses[-2]
+    assert statuses[-1] == "profile of theta"
     (notice,) = notices
     option, value = notice.split("'")[1].split(": ")
     capped = glrsim.fit(

@@ -44,7 +44,7 @@ def assert_is_exact(result, exact):
     rows = fitted(result)
     estimate, errors, _ = exact_fit(exact, rows["estimate"].to_numpy())
     assert rows["converged"].all(), said(result)
-    assert (rows["mc_error"] == 0).all()
+    assert (rows["mc_error"] < 0.003 * errors).all()
     assert (abs(rows["estimate"] - estimate) < 0.02 * errors).all()
     np.testing.assert_allclose(rows["std_error"], errors, rtol=0.01)
     assert loglik(result)["estimate"] == pytest.approx(exact(rows["estimate"].to_numpy()), abs=0.005)

@@ -18,6 +18,7 @@ _ORDERS = (5, 7, 11, 15, 21, 31, 45, 65, 95, 141)
 _PILOT_ORDERS = {1: 7, 2: 5, 3: 3}  # by the number of effects; more get the rule for cubics
 _MOST_NODES = 2_500  # beyond them Sobol points are cheaper
 _AGREEMENT = 2e-3  # between two orders: in the log-likelihood, and in standard errors of the estimate
+_ROUNDING = 1e-10  # of the log-likelihood; at their maximum, the scores of equal subjects are nothing else
 _CENTRING = (0.05, 1e-3)  # in a pilot and after it, in standard deviations; a rule forgives most of it
 _NEAR_PER_WIDE = 2  # Sobol points around a centre, for each one that spans all values of the effects
 _SCOUTS = 256  # points of the second kind, on which a second hill is looked for
@@ -73,9 +74,9 @@ class SubjectLikelihood(Likelihood):
             if not found.usable:
                 break
             if last:
-                shift = np.linalg.norm(
-                    found.directions(~self.rough).T @ np.nan_to_num(found.score - last.score)
-                )
+                change = np.nan_to_num(found.score - last.score)
+                change *= np.abs(change * theta) > _ROUNDING * abs(found.loglik)
+                shift = np.linalg.norm(found.directions(~self.rough).T @ change)
                 if abs(found.loglik - last.loglik) < _AGREEMENT and shift < _AGREEMENT:
                     return self if not self.is_pilot and (self.order or 0) >= (before.order or 0) else before
             last = found
