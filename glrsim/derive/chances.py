@@ -7,16 +7,14 @@ import sympy as sp
 
 from glrsim.derive.branches import LOG_ZERO, Guard, where
 from glrsim.derive.intervals import CUT, HIGH, LOW, Slice, Slicing
-from glrsim.derive.roots import invert
+from glrsim.derive.tails import tails
 from glrsim.model.expressions import symbol
 from glrsim.model.laws.standard import EXPONENTIAL, NORMAL
-from glrsim.model.process import OBSERVED, Input
 from glrsim.model.special import NormalCdf
-from glrsim.model.switches import Floor, Magnitude, Select, Step
+from glrsim.model.switches import Floor, Select
 
 WINDOW = (symbol("[window low]"), symbol("[window high]"))
 ENDS = (LOW, HIGH, *WINDOW)  # what a filter is given of each row, after its covariates
-_ENDLESS = sp.Float(1e300)  # beyond it an end is open, and a slope there would be 0 × infinity
 _TAILS = {
     NORMAL: lambda x: (NormalCdf(x), NormalCdf(-x)),
     EXPONENTIAL: lambda x: (1 - sp.exp(-x), sp.exp(-x)),
@@ -68,18 +66,9 @@ class Chances:
         )
         if not is_monotone or law.standard not in _TAILS:
             return None
-        (below, above), (up_to, beyond) = (_tails(own.output, own.pivot, end) for end in (LOW, HIGH))
+        value = own.output.xreplace({CUT: own.pivot.standard})
+        (below, above), (up_to, beyond) = (
+            tails(value, own.pivot, end, _TAILS[law.standard], (sp.S.One, sp.S.Zero)) for end in (LOW, HIGH)
+        )
         chance = Select(above - up_to, up_to - below, above - beyond)  # of the smaller two, for their digits
         return Select(chance, own.log_weight + sp.log(chance), LOG_ZERO)
-
-
-def _tails(output: sp.Expr, pivot: Input, end: sp.Symbol) -> tuple[sp.Expr, sp.Expr]:
-    """P(output ≤ end) and P(output > end), for an output that is monotone in the pivot."""
-    (root,) = invert(output.xreplace({CUT: pivot.standard}), pivot) or ()
-    guards = [Guard(_ENDLESS - Magnitude(end)), *(each.at({OBSERVED: end}) for each in root.guards)]
-    # Without a root, every value of the pivot leaves the output on one side.
-    rising, is_past = output.diff(CUT).xreplace({CUT: 1}), Step(end - output.xreplace({CUT: 1}))
-    left, right = _TAILS[pivot.law.standard](root.value.xreplace({OBSERVED: end}))
-    return where(guards, Select(rising, left, right), is_past), where(
-        guards, Select(rising, right, left), 1 - is_past
-    )

@@ -6,16 +6,19 @@ probability. A cut too many does no harm. A count k is the pivot floor(x), whose
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import sympy as sp
 
-from glrsim.derive.branches import MAX_BRANCHES
+from glrsim.derive.branches import LOG_ZERO, MAX_BRANCHES, Guard, where
 from glrsim.derive.crossings import UnsolvedError
 from glrsim.derive.mixtures import Alternative, alternatives
 from glrsim.derive.pieces import NUMERIC_COST
+from glrsim.derive.risks import outcomes, risks_of
 from glrsim.derive.roots import denominators, invert
+from glrsim.derive.schemes import is_discrete
+from glrsim.derive.tails import integrated, log_survival, monotone_in
 from glrsim.errors import listing
 from glrsim.model.expressions import symbol
 from glrsim.model.laws.families import FAMILIES
@@ -23,10 +26,11 @@ from glrsim.model.laws.law import Law
 from glrsim.model.nodes import nodes_of
 from glrsim.model.printing import show
 from glrsim.model.process import OBSERVED, Input, Observation, standardised
-from glrsim.model.switches import CountQuantile, Floor, Switch, jump_surfaces, switches
+from glrsim.model.switches import CountQuantile, Floor, Larger, Select, Smaller, Switch, jump_surfaces, switches
 
 LOW, HIGH = symbol("[low]"), symbol("[high]")
 CUT = symbol("[cut]")  # the pivot's variable
+ANYWHERE = Smaller(Larger(0, LOW), HIGH)  # the output of a slice whose weight is its whole probability
 _WHOLE = Input("[whole]", Law(FAMILIES["normal"], (sp.S.Zero, sp.S.One)))  # stands for a floor, with no edge
 _ROUNDING = sp.Rational(1, 10**7)  # by which a whole number may fall short
 _MOST_SUMMED = 2  # counts beside the pivot; each multiplies the work by the length of its range
@@ -51,6 +55,7 @@ class Slice:
     cuts: tuple[Cut, ...] = ()
     summed: tuple[Input, ...] = ()
     steps: tuple[sp.Expr, ...] = ()  # a symbol that any of these holds may move a jump of the probability
+    integrated: tuple[Input, ...] = ()  # out, by their cdfs in `log_weight`
 
     @property
     def symbols(self) -> set[sp.Symbol]:
@@ -88,7 +93,7 @@ class Slicing:
 
     @property
     def pivots(self) -> list[str]:
-        return list(dict.fromkeys(each.pivot.name for each in self.slices if each.pivot))
+        return list(dict.fromkeys(x.name for each in self.slices for x in (each.pivot, *each.integrated) if x))
 
     @property
     def is_numeric(self) -> bool:
@@ -117,15 +122,15 @@ class Slicing:
 @lru_cache(maxsize=256)
 def candidate_slicings(observation: Observation, pivot: str | None = None) -> tuple[Slicing, ...]:
     """The distinct ways, with the named pivot where it serves. Some way always exists."""
-    options = []
-    for alternative in alternatives(observation.standard_output, observation.inputs):
-        present = [each for each in observation.inputs if alternative.output.has(each.standard)]
-        found = [own for each in present if (own := _sliced(alternative, each, observation))]
-        found = [own for own in found if own.pivot and own.pivot.name == pivot] or found
-        options.append(
-            found
-            or [Slice(*alternative[:2], steps=(alternative.output, *jump_surfaces([alternative.log_weight])))]
-        )
+    options: list[list[Slice]] = []
+    inputs, whole = observation.inputs, sp.Tuple(observation.standard_output, observation.standard_events)
+    for log_weight, (output, events), falls in alternatives(whole, inputs):
+        if not events and (closed := _of_independent_risks(log_weight, output, inputs)):
+            options += [[each] for each in closed]
+            continue
+        for branch in outcomes(sp.Tuple(output), events, inputs):
+            found = _slices(Alternative(log_weight, branch.expr[0], falls), branch.guards, observation)
+            options.append([own for own in found if own.pivot and own.pivot.name == pivot] or found)
     every = [
         Slicing(observation, tuple(each[k % len(each)] for each in options))
         for k in range(max(map(len, options)))
@@ -135,6 +140,46 @@ def candidate_slicings(observation: Observation, pivot: str | None = None) -> tu
         return (min(exact, key=lambda each: (each.is_numeric, _endless_sums(each))),)
     faults = [(sum(map(each.is_rough_in, observation.parameters)), each.is_numeric) for each in every]
     return tuple(each for each, own in zip(every, faults, strict=True) if own == min(faults))
+
+
+def _of_independent_risks(log_weight: sp.Expr, output: sp.Expr, inputs: Sequence[Input]) -> list[Slice]:
+    """The first of several times outlasts t with the chance Π S_j(t). Empty unless each S_j is at hand."""
+    sign, times, limit = risks_of(output, inputs)
+    own = [monotone_in(x, [log_weight, *times[:k], *times[k + 1 :]], inputs) for k, x in enumerate(times)]
+    if len(times) < 2 or len(used := tuple(filter(None, own))) < len(times):
+        return []
+
+    def log_beyond(end: sp.Expr) -> sp.Expr:
+        return sp.Add(*(log_survival(sign * x, of, sign * end) for x, of in zip(times, used, strict=True)))
+
+    near, far = (LOW, HIGH)[::sign]
+    start, stop = log_beyond(near), log_beyond(far if limit is None else output.func(far, limit))
+    between = Select(start - stop, start + sp.log(1 - sp.exp(stop - start)), LOG_ZERO)
+    steps = tuple(jump_surfaces([log_weight, output]))
+    found = [Slice(log_weight + between, ANYWHERE, steps=steps, integrated=used)]
+    if limit is not None:
+        found.append(Slice(log_weight + log_beyond(limit), limit, steps=(*steps, limit), integrated=used))
+    return found
+
+
+def _slices(alternative: Alternative, guards: Sequence[Guard], observation: Observation) -> list[Slice]:
+    """One for each input that can be the pivot, or else one without. They are joint with the guards."""
+    (log_weight, output, falls), inputs = alternative, observation.inputs
+    steps = (output, *jump_surfaces([log_weight, *(each.surface for each in guards)]))
+    used: tuple[Input, ...] = ()
+    if not output.has(*observation.standards):
+        log_chance, guards, used = integrated(guards, [log_weight], inputs)
+        log_weight += log_chance
+    random = [each for each in guards if each.surface.has(*observation.standards)]
+    known = where([each for each in guards if each not in random], log_weight, sp.Float(LOG_ZERO))
+    guarded = Alternative(known, where(random, output, sp.nan), falls)  # which is in no interval
+    # Few samples would hit a narrow interval, so the pivot has to move the output.
+    holder = guarded.output if is_discrete(output, inputs) else output
+    found = (_sliced(guarded, each, observation) for each in inputs if holder.has(each.standard))
+    steps += tuple(each.surface for each in guards)
+    return [replace(own, integrated=used) for own in found if own] or [
+        Slice(where(random, known, sp.Float(LOG_ZERO)), output, steps=steps, integrated=used)
+    ]
 
 
 def _endless_sums(slicing: Slicing) -> int:
@@ -259,7 +304,11 @@ def explain_slicing(slicing: Slicing, wrt: tuple[sp.Symbol, ...], latex: bool) -
     """How the probability of a count, an atom or an interval is found."""
     for each in slicing.slices:
         share = f", with the weight {show(sp.exp(each.log_weight), latex)}" * (each.log_weight != 0)
-        if each.pivot is None:
+        if each.integrated:
+            names = listing(x.name for x in (each.pivot, *each.integrated) if x)
+            at = f" at {show(each.output, latex)}" * (each.output != ANYWHERE and each.pivot is None)
+            yield f"  Probability{at}: from the cdfs of {names}"
+        elif each.pivot is None:
             yield f"  Probability: whether {show(each.output, latex)} is in the row's interval{share}"
         else:
             summed = f", summed over {listing(x.name for x in each.summed)}" * bool(each.summed)

@@ -7,12 +7,15 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from glrsim.derive.pieces import Scheme
+from glrsim.derive.branches import where
+from glrsim.derive.pieces import Piece, Scheme, jumps_in
 from glrsim.derive.plain_pivots import with_plain_pivots
+from glrsim.derive.risks import outcomes
 from glrsim.derive.schemes import candidate_schemes, is_discrete, make_scheme
+from glrsim.derive.tails import integrated
 from glrsim.model.laws.categories import Category
 from glrsim.model.laws.standard import UNIFORM
-from glrsim.model.process import Input, Observation
+from glrsim.model.process import OBSERVED, Input, Observation
 from glrsim.model.special import log_chances, log_odds
 from glrsim.model.switches import Larger, Smaller, Switch, switches, take_side
 
@@ -85,27 +88,30 @@ class OutputLaw:
     """Where an output has a density, and where it has probabilities."""
 
     schemes: tuple[Scheme, ...]  # the ways to get the density; none for a discrete output
-    atoms: tuple[sp.Expr, ...]  # values with a probability, which the row and the parameters decide
+    atoms: tuple[sp.Expr, ...]  # values with a probability, which the row and the parameters decide; or NaN
     lattices: tuple[sp.Expr, ...]  # alternatives that are random and discrete
 
 
 @lru_cache(maxsize=256)
 def output_law(observation: Observation, pivot: str | None = None) -> OutputLaw:
     """Raises NotApplicableError if the output is neither discrete nor has a density."""
-    if observation.companions:
-        schemes = [make_scheme(observation, pivot)] if pivot else candidate_schemes(observation)
-        return OutputLaw(tuple(map(with_plain_pivots, schemes)), (), ())
     inputs, options, discrete = observation.inputs, [], []
-    for log_weight, output, _ in alternatives(observation.standard_output, inputs):
-        if is_discrete(output, inputs):
-            discrete.append(output)
-            continue
-        alone = replace(observation, output=output)
-        schemes = [make_scheme(alone, pivot)] if pivot else candidate_schemes(alone)
-        discrete += [piece.output for piece in schemes[0].pieces if piece.pivot is None]
-        options.append(
-            [[replace(x, log_factor=log_weight) for x in each.pieces if x.pivot] for each in schemes]
-        )
+    values = [value for value, _ in observation.companions]
+    whole = sp.Tuple(sp.Tuple(*observation.standard_outputs), observation.standard_events)
+    for log_weight, (outputs, events), _ in alternatives(whole, () if values else inputs):
+        for branch in outcomes(outputs, events, inputs):
+            *others, output = branch.expr
+            known = [each for each in branch.guards if not each.surface.has(*observation.standards)]
+            if not values and is_discrete(output, inputs):
+                discrete.append(where(known, output, sp.nan))
+                continue
+            alone = replace(observation, output=output, companions=tuple(zip(values, others, strict=True)))
+            guards = branch.guards
+            schemes = [make_scheme(alone, pivot, guards)] if pivot else candidate_schemes(alone, guards)
+            discrete += [where(known, x.output, sp.nan) for x in schemes[0].pieces if x.pivot is None]
+            options.append(
+                [[_weighted(x, log_weight, bool(guards)) for x in each.pieces if x.pivot] for each in schemes]
+            )
     mixed = (
         [piece for each in options for piece in each[k % len(each)]]
         for k in range(max(map(len, options), default=0))
@@ -114,3 +120,24 @@ def output_law(observation: Observation, pivot: str | None = None) -> OutputLaw:
     lattices = tuple(each for each in discrete if each.has(*observation.standards))
     atoms = tuple(dict.fromkeys(each for each in discrete if each not in lattices))
     return OutputLaw(tuple([each for each in every if not each.sampled][:1] or every), atoms, lattices)
+
+
+def _weighted(piece: Piece, log_weight: sp.Expr, has_rivals: bool) -> Piece:
+    """With the other risks integrated out, where each only has to come after the observed time."""
+    piece = replace(piece, log_factor=piece.log_factor + log_weight)
+    if not has_rivals:
+        return piece
+    guards = [replace(each, surface=_at_observed(each.surface, piece)) for each in piece.conditions]
+    log_chance, left, used = integrated(guards, [piece.output, piece.log_factor], piece.inputs)
+    whole = sp.Tuple(piece.log_factor, *(each.surface for each in guards))
+    steps = tuple(jumps_in(whole, [each.standard for each in piece.inputs]))
+    return replace(
+        piece, conditions=left, log_factor=piece.log_factor + log_chance, integrated=used, steps=steps
+    )
+
+
+def _at_observed(surface: sp.Expr, piece: Piece) -> sp.Expr:
+    """Without the pivot, if that enters only as the output. Rounding then cannot move a row across it."""
+    assert piece.pivot
+    forms = (surface + sign * (piece.output - OBSERVED) for sign in (0, 1, -1))
+    return next((each for each in forms if not each.has(piece.pivot.standard)), surface)

@@ -5,7 +5,7 @@ On a branch g, the density of the output at z, given the other inputs, is
     sum over the roots x* of g = z of   1{the branch applies} f(x*) / |dg/dx (x*)|.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import count
@@ -34,6 +34,8 @@ class Piece:
     roots: tuple[Root, ...] | None = ()  # None: to be found numerically
     rivals: tuple[Input, ...] = ()  # other pivots that share this branch
     log_factor: sp.Expr = sp.S.Zero  # from the pivots of a vector's other components
+    integrated: tuple[Input, ...] = ()  # out of the conditions, whose probability `log_factor` holds
+    steps: tuple[sp.Expr, ...] | None = None  # where `log_factor` may jump, if not at all of its switches
 
     @property
     def symbols(self) -> set[sp.Symbol]:
@@ -100,10 +102,15 @@ class Piece:
         """Surfaces on which the integrand, or the density itself, may jump."""
         random, standards = ({each.standard for each in group} for group in (self.sampled, self.inputs))
         guards = [guard for root in self.roots or () for guard in root.guards if not guard.fades]
-        surfaces = [node.surface for node in switches(self.output, random) if node.jumps]
-        surfaces += [node.surface for node in switches(self.log_factor, standards) if node.jumps]
+        surfaces = jumps_in(self.output, random)
+        surfaces += jumps_in(self.log_factor, standards) if self.steps is None else self.steps
+        surfaces += jumps_in(sp.Tuple(*(each.surface for each in self.conditions)), standards)
         surfaces += [part for guard in guards if (part := guard.edge).has(*random)]
         return [*(each.surface for each in self.conditions if not each.fades), *surfaces]
+
+
+def jumps_in(expr: sp.Basic, moved_by: Iterable[sp.Symbol]) -> list[sp.Expr]:
+    return [node.surface for node in switches(expr, moved_by) if node.jumps]
 
 
 @lru_cache(maxsize=512)

@@ -69,4 +69,6 @@ def _plain(piece: Piece) -> Piece:
         for x in roots
     )
     log_factor += window.log_density(pivot.standard)
-    return Piece(output, conditions, piece.inputs, pivot, tuple(within), log_factor=log_factor)
+    steps = piece.steps and tuple(each.xreplace(change) for each in piece.steps)
+    solved = {"output": output, "conditions": conditions, "pivot": pivot, "roots": tuple(within)}
+    return replace(piece, **solved, log_factor=log_factor, steps=steps)

@@ -26,11 +26,15 @@ def require_known_pivot(observation: Observation, pivot: str | None, which: str 
 
 
 @lru_cache(maxsize=64)
-def make_scheme(observation: Observation, pivot: str) -> Scheme:
-    """Solve for the named input wherever the output depends on it, or for all inputs if MIX."""
+def make_scheme(observation: Observation, pivot: str, guards: tuple[Guard, ...] = ()) -> Scheme:
+    """Solve for the named input wherever the output depends on it, or for all inputs if MIX.
+
+    The density is joint with the guards.
+    """
     pieces = []
     values = [value for value, _ in observation.companions]
-    for piece in _eliminate(observation.standard_outputs, values, (), sp.S.Zero, observation.inputs, pivot):
+    outputs = observation.standard_outputs
+    for piece in _eliminate(outputs, values, guards, sp.S.Zero, observation.inputs, pivot):
         pieces.append(piece)
         if len(pieces) > MAX_BRANCHES:
             raise NotApplicableError(
@@ -42,12 +46,12 @@ def make_scheme(observation: Observation, pivot: str) -> Scheme:
     return Scheme(observation, tuple(pieces))
 
 
-def candidate_schemes(observation: Observation) -> list[Scheme]:
+def candidate_schemes(observation: Observation, guards: tuple[Guard, ...] = ()) -> list[Scheme]:
     """The distinct ways to condition, with those in closed form if there are any."""
     schemes, refusals = [], []
     for pivot in (*(each.name for each in observation.inputs), MIX):
         try:
-            schemes.append(make_scheme(observation, pivot))
+            schemes.append(make_scheme(observation, pivot, guards))
         except NotApplicableError as refusal:
             refusals.append(refusal)
     if not schemes:

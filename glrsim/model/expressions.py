@@ -25,7 +25,7 @@ from glrsim.config.syntax import (
 from glrsim.config.vectors import MAX_ELEMENTS
 from glrsim.errors import InputError, Key, suggest
 from glrsim.model.special import SPECIAL_FUNCTIONS
-from glrsim.model.switches import Floor, Larger, Magnitude, Select, Smaller, Step
+from glrsim.model.switches import Floor, Larger, Magnitude, Select, Smaller, Step, switches
 from glrsim.model.vectors import Value, elementwise, flattened, grouped, in_pairs
 
 Scope = Mapping[str, Value]
@@ -298,6 +298,13 @@ def _truth(node: Node, scope: Scope) -> Value:
 
 
 def _compare(operator: str, left: sp.Expr, right: sp.Expr) -> sp.Expr:
+    sides = sp.Tuple(left, right)
+    if sides.has(sp.oo, -sp.oo):  # whose difference is no guide: SymPy takes inf - x for inf
+        choices = (x for x in switches(sides, sides.free_symbols) if isinstance(x, Select))
+        if node := next((x for x in choices if {sp.oo, -sp.oo} & {*x.args[1:]}), None):
+            arms = (_compare(operator, *sides.xreplace({node: arm})) for arm in node.args[1:])
+            return Select(node.surface, *arms)
+        left, right = (sp.S.Zero, sp.S.Zero) if left == right else sides
     less, more = Step(right - left), Step(left - right)
     outcomes = {
         "<": less,

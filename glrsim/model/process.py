@@ -348,6 +348,7 @@ class Observation:
 
     `context` holds what is known for each row and differs between rows, such as `previous`. Of a
     vector, `output` is the last component; each other one is a companion, whose value is in the context.
+    Densities and probabilities are joint with the `events`, which hold where none of them is negative.
     """
 
     output: sp.Expr
@@ -355,6 +356,11 @@ class Observation:
     parameters: tuple[sp.Symbol, ...]
     context: tuple[sp.Symbol, ...] = ()
     companions: tuple[tuple[sp.Symbol, sp.Expr], ...] = ()
+    events: tuple[sp.Expr, ...] = ()
+
+    @cached_property
+    def standard_events(self) -> sp.Tuple:
+        return standardised(sp.Tuple(*self.events), self.inputs)
 
     @cached_property
     def standard_outputs(self) -> tuple[sp.Expr, ...]:

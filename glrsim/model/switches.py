@@ -32,7 +32,9 @@ class Switch(sp.Function):
             return above
         # A switch has no known sign, and SymPy is slow to find that out.
         terms = sp.Add.make_args(surface)
-        if terms[0] in (sp.oo, -sp.oo) or not any(isinstance(x.as_coeff_Mul()[1], Switch) for x in terms):
+        if terms[0] in (sp.oo, -sp.oo):
+            return above if terms[0] > 0 else below
+        if not any(isinstance(x.as_coeff_Mul()[1], Switch) for x in terms):
             if surface.is_extended_positive:
                 return above
             if surface.is_extended_nonpositive:

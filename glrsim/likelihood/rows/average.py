@@ -9,6 +9,7 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, Ints
+from glrsim.derive.branches import LOG_ZERO
 from glrsim.likelihood.base import RowEstimates, Rows
 from glrsim.model.domain import rows_in_domain
 from glrsim.model.process import Input, Observation, shape_values
@@ -56,7 +57,7 @@ class RowAverage(ABC):
             for integrand, applies in self._pieces(values, rows, wrt):
                 blocks = [applies[first : first + height] for first in range(0, len(applies), height)]
                 over_blocks(partial(add_rows, integrand), blocks, len(blocks) >= _BLOCKS_FOR_THREADS)
-        sums[:, ~rows_in_domain(self.observation, values, rows.context)] = 0
+        sums[:, ~rows_in_domain(self.observation, values, rows.context) | (log_scale < LOG_ZERO / 2)] = 0
         return RowEstimates.from_groups(sums[0].T / size, sums[1:].T / size, log_scale)
 
     def samples_at(self, values: Floats) -> Floats:

@@ -53,7 +53,7 @@ Change = dict[sp.Expr, sp.Expr]
 def _gates(form: Observation, wrt: tuple[sp.Symbol, ...]) -> list[tuple[sp.Expr, Change | None, Change]]:
     """What the data decide, with the change to the output where it is positive and where it is not."""
     whole, random = (
-        sp.Tuple(form.output, *(expr for _, expr in form.companions)),
+        sp.Tuple(form.output, *(expr for _, expr in form.companions), *form.events),
         [each.symbol for each in form.inputs],
     )
 
@@ -76,4 +76,5 @@ def _gates(form: Observation, wrt: tuple[sp.Symbol, ...]) -> list[tuple[sp.Expr,
 
 def _changed(form: Observation, change: Change) -> Observation:
     companions = tuple((value, expr.xreplace(change)) for value, expr in form.companions)
-    return replace(form, output=form.output.xreplace(change), companions=companions)
+    events = tuple(each.xreplace(change) for each in form.events)
+    return replace(form, output=form.output.xreplace(change), companions=companions, events=events)

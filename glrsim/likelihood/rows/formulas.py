@@ -106,7 +106,7 @@ def _scheme_summands(scheme: Scheme, wrt: tuple[sp.Symbol, ...]) -> Iterator[Sum
                 pivot,
                 (piece.output.xreplace({pivot.standard: LEVEL}) - OBSERVED,),
                 tuple(each.edge if each in root.guards else each.surface for each in guards),
-                sp.Tuple(log_density),
+                sp.Tuple(log_density, *(each.surface for each in guards[len(root.guards) :])),
             )
 
 

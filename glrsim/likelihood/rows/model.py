@@ -1,6 +1,7 @@
 """An independent or Markov model as a density for each row of a series."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import sympy as sp
@@ -8,6 +9,8 @@ import sympy as sp
 from glrsim.arrays import Bools, Floats, Ints, stacked
 from glrsim.data.dataset import Dataset
 from glrsim.derive.compounds import with_compound_densities
+from glrsim.derive.schemes import is_discrete
+from glrsim.derive.tails import ENDLESS
 from glrsim.likelihood.base import Rows
 from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import symbol
@@ -15,6 +18,7 @@ from glrsim.model.process import Observation, Process, inputs_behind
 from glrsim.model.switches import Select
 
 _FIRST_ROW = symbol("[first row]")
+_SIDES = (("low", -1), ("high", 1))
 
 
 class RowModel:
@@ -36,21 +40,35 @@ class RowModel:
             inputs = tuple(each.substituted(change) for each in inputs)
             context.append(_FIRST_ROW)
         self.outputs, self.inputs, self.context = outputs, inputs, tuple(context)
-        self._observations: dict[tuple[int, ...], Observation] = {}
+        self._observations: dict[tuple[tuple[int, ...], ...], Observation] = {}
         self.observation = self.observation_of(tuple(range(len(outputs))))
 
-    def observation_of(self, components: tuple[int, ...]) -> Observation:
-        """Of some of the outputs. The values of all but the last end its context."""
-        if components not in self._observations:
-            self._observations[components] = self._observation_of(components)
-        return self._observations[components]
+    def observation_of(self, components: tuple[int, ...], events: tuple[int, ...] = ()) -> Observation:
+        """Of some of the outputs, jointly with others that lie in an interval.
 
-    def _observation_of(self, components: tuple[int, ...]) -> Observation:
+        Its context ends with the values of all components but the last, and the events' low and high ends.
+        """
+        if (components, events) not in self._observations:
+            self._observations[components, events] = self._observation_of(components, events)
+        return self._observations[components, events]
+
+    def _observation_of(self, components: tuple[int, ...], events: tuple[int, ...]) -> Observation:
         *others, last = (self.outputs[k] for k in components)
         values = [symbol(f"[z{k + 1}]") for k in components[:-1]]
-        inputs = inputs_behind(sp.Tuple(*others, last), self.inputs)
+        inputs = inputs_behind(sp.Tuple(*(self.outputs[k] for k in (*components, *events))), self.inputs)
         companions = tuple(zip(values, others, strict=True))
-        return Observation(last, inputs, self.model.parameter_symbols, (*self.context, *values), companions)
+        ends = {symbol(f"[{name}{k + 1}]"): (k, sign) for name, sign in _SIDES for k in events}
+        margins = tuple(
+            Select(ENDLESS - sign * end, sign * (end - self.outputs[k]), 1) for end, (k, sign) in ends.items()
+        )
+        context = (*self.context, *values, *ends)
+        return Observation(last, inputs, self.model.parameter_symbols, context, companions, margins)
+
+    @cached_property
+    def discrete(self) -> list[int]:
+        """The outputs that have no density, such as a cause."""
+        whole = self.observation
+        return [k for k, each in enumerate(whole.standard_outputs) if is_discrete(each, whole.inputs)]
 
     def independent_groups(self, components: list[int]) -> list[list[int]]:
         """These outputs, in groups that share no input."""

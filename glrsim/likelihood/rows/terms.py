@@ -103,6 +103,7 @@ class RowTerm:
 def _symbols_of(observation: Observation) -> frozenset[sp.Symbol]:
     return symbols_in(
         *observation.standard_outputs,
+        *observation.standard_events,
         *(value for value, _ in observation.companions),
         *(x for each in observation.inputs for x in each.law.arguments),
     )
@@ -132,21 +133,25 @@ def row_terms(
     for number, row in enumerate(first):
         places = np.flatnonzero(pattern == number) if len(first) > 1 else np.arange(len(pattern))
         for group in model.independent_groups(np.flatnonzero(kinds[:, row]).tolist()):
-            if len(group) > 1 and (kinds[group, row] == 1).any():
-                raise NotApplicableError(_SHARED_INPUT, ("data",))
-            context = np.vstack([recorded.context, low[group[:-1]]]) if group[:-1] else recorded.context
-            rows = Rows(low[group[-1]], context, high[group[-1]]).among(places)
-            for form, own in cases(model.observation_of(tuple(group)), rows.context, parameters):
+            # Discrete outputs that share an input with others only narrow down the event.
+            solved = [k for k in group if not group[1:] or k not in model.discrete] or group[:1]
+            events = [k for k in group if k not in solved]
+            if len(solved) > 1 and (kinds[solved, row] == 1).any():
+                raise NotApplicableError(
+                    "continuous outputs that share an input can be fitted only to exact or missing values. "
+                    "Fit one output at a time.",
+                    ("data",),
+                )
+            more = [low[solved[:-1]], *Observed(low[events], high[events]).loosened]
+            context = np.vstack([recorded.context, *more]) if group[1:] else recorded.context
+            rows = Rows(low[solved[-1]], context, high[solved[-1]]).among(places)
+            observation = model.observation_of(tuple(solved), tuple(events))
+            for form, own in cases(observation, rows.context, parameters):
                 terms += _terms_of_case(
-                    form, places[own], rows.among(own), kinds[group[-1], row] == 2, parameters, pivot
+                    form, places[own], rows.among(own), kinds[solved[-1], row] == 2, parameters, pivot
                 )
     terms += _truncation_terms(model, recorded, parameters, pivot) if recorded.window else []
     return [replace(term, varying=recorded.varying) if recorded.varying else term.merged() for term in terms]
-
-
-_SHARED_INPUT = (
-    "outputs that share an input can be fitted only to exact or missing values. Fit one output at a time."
-)
 
 
 def _terms_of_case(
@@ -191,12 +196,17 @@ def _truncation_terms(
     (low, high), terms = recorded.window, []
     is_cut = np.isfinite(low) | np.isfinite(high)
     for group in model.independent_groups(list(range(len(low)))):
-        if len(group) > 1 and is_cut[group].any():
-            raise NotApplicableError(_SHARED_INPUT, ("data", "truncated"))
-        is_seen = ~recorded.observed.is_missing[group[0]]
-        if len(places := np.flatnonzero(is_cut[group[0]] & is_seen)):
-            rows = Rows(low[group[0]], recorded.context, high[group[0]])[places]
-            for form, own in cases(model.observation_of((group[0],)), rows.context, parameters):
+        is_seen, cut = ~recorded.observed.is_missing, [k for k in group if is_cut[k].any()]
+        if len(cut) > 1 or (cut and (is_seen[group].any(0) & ~is_seen[cut[0]]).any()):
+            raise NotApplicableError(
+                "of outputs that share an input only one can be truncated, and no row may lack that one "
+                "alone. List an entry for each output, with null for the others, or leave such rows out.",
+                ("data", "truncated"),
+            )
+        for k in cut:
+            places = np.flatnonzero(is_cut[k] & is_seen[k])
+            rows = Rows(low[k], recorded.context, high[k])[places]
+            for form, own in cases(model.observation_of((k,)), rows.context, parameters) if len(rows) else ():
                 terms.append(RowTerm(candidate_slicings(form, pivot), places[own], rows[own], sign=-1))
     return terms
 
