@@ -15,7 +15,7 @@ from glrsim.derive.branches import LOG_ZERO, MAX_BRANCHES, Guard, where
 from glrsim.derive.crossings import UnsolvedError
 from glrsim.derive.mixtures import Alternative, alternatives
 from glrsim.derive.pieces import NUMERIC_COST
-from glrsim.derive.risks import outcomes, risks_of
+from glrsim.derive.risks import has_no_ties, outcomes, risks_of
 from glrsim.derive.roots import denominators, invert
 from glrsim.derive.schemes import is_discrete
 from glrsim.derive.tails import integrated, log_survival, monotone_in
@@ -120,15 +120,22 @@ class Slicing:
 
 
 @lru_cache(maxsize=256)
-def candidate_slicings(observation: Observation, pivot: str | None = None) -> tuple[Slicing, ...]:
-    """The distinct ways, with the named pivot where it serves. Some way always exists."""
+def candidate_slicings(
+    observation: Observation, pivot: str | None = None, on_atoms: bool = False
+) -> tuple[Slicing, ...]:
+    """The distinct ways, with the named pivot where it serves. Some way always exists.
+
+    With `on_atoms` every row is a point, to which a risk that has a density adds nothing.
+    """
     options: list[list[Slice]] = []
     inputs, whole = observation.inputs, sp.Tuple(observation.standard_output, observation.standard_events)
     for log_weight, (output, events), falls in alternatives(whole, inputs):
-        if not events and (closed := _of_independent_risks(log_weight, output, inputs)):
+        if not (events or on_atoms) and (closed := _of_independent_risks(log_weight, output, inputs)):
             options += [[each] for each in closed]
             continue
         for branch in outcomes(sp.Tuple(output), events, inputs):
+            if on_atoms and branch.guards and has_no_ties(branch.expr[0], inputs):
+                continue
             found = _slices(Alternative(log_weight, branch.expr[0], falls), branch.guards, observation)
             options.append([own for own in found if own.pivot and own.pivot.name == pivot] or found)
     every = [
@@ -153,9 +160,9 @@ def _of_independent_risks(log_weight: sp.Expr, output: sp.Expr, inputs: Sequence
         return sp.Add(*(log_survival(sign * x, of, sign * end) for x, of in zip(times, used, strict=True)))
 
     near, far = (LOW, HIGH)[::sign]
-    start, stop = log_beyond(near), log_beyond(far if limit is None else output.func(far, limit))
+    start, stop = log_beyond(near), log_beyond(far if limit is None else (Smaller if sign > 0 else Larger)(far, limit))
     between = Select(start - stop, start + sp.log(1 - sp.exp(stop - start)), LOG_ZERO)
-    steps = tuple(jump_surfaces([log_weight, output]))
+    steps = tuple(jump_surfaces([log_weight, *times]))
     found = [Slice(log_weight + between, ANYWHERE, steps=steps, integrated=used)]
     if limit is not None:
         found.append(Slice(log_weight + log_beyond(limit), limit, steps=(*steps, limit), integrated=used))

@@ -137,7 +137,9 @@ def _weighted(piece: Piece, log_weight: sp.Expr, has_rivals: bool) -> Piece:
 
 
 def _at_observed(surface: sp.Expr, piece: Piece) -> sp.Expr:
-    """Without the pivot, if that enters only as the output. Rounding then cannot move a row across it."""
-    assert piece.pivot
-    forms = (surface + sign * (piece.output - OBSERVED) for sign in (0, 1, -1))
-    return next((each for each in forms if not each.has(piece.pivot.standard)), surface)
+    """With the row's value for the output, so that the rounding of a root cannot move a row across it."""
+    terms, standards = set(sp.Add.make_args(surface)), [each.standard for each in piece.inputs]
+    for sign in (1, -1):
+        if {x for x in sp.Add.make_args(sign * piece.output) if x.has(*standards)} <= terms:
+            return surface - sign * (piece.output - OBSERVED)
+    return surface

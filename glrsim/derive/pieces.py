@@ -64,7 +64,9 @@ class Piece:
         return self.log_factor + own - sp.log(1 + sp.Add(*ratios))
 
     def _log_height(self, pivot: Input) -> sp.Expr:
-        return pivot.law.standard_log_density(pivot.standard) - _log_abs(self.output.diff(pivot.standard))
+        positive = {each.standard for each in self.inputs if each.law.standard.support[0] == 0}
+        log_slope = _log_abs(self.output.diff(pivot.standard), positive)
+        return pivot.law.standard_log_density(pivot.standard) - log_slope
 
     def score(self, wrt: sp.Symbol) -> sp.Expr:
         """The derivative of the piece's mean is the mean of this times exp(`log_density`).
@@ -151,13 +153,15 @@ def _flows_to_try(piece: Piece, wrt: sp.Symbol, jumps: list[sp.Expr]) -> Iterato
                 yield {each.standard: speed}
 
 
-def _log_abs(expr: sp.Expr) -> sp.Expr:
+def _log_abs(expr: sp.Expr, positive: set[sp.Symbol]) -> sp.Expr:
     if expr.is_Mul:
-        return sp.Add(*map(_log_abs, expr.args))
+        return sp.Add(*(_log_abs(each, positive) for each in expr.args))
     if expr.func is sp.exp:
         return expr.args[0]
     if expr.is_Pow:
-        return expr.exp * _log_abs(expr.base)
+        return expr.exp * _log_abs(expr.base, positive)
+    if expr in positive:  # whose square underflows at the edge, where quadrature looks
+        return sp.log(expr)
     return sp.log(abs(expr)) if expr.is_number else sp.log(expr**2) / 2
 
 

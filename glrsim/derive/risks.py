@@ -14,7 +14,7 @@ from glrsim.derive.branches import MAX_BRANCHES, Branch, Guard
 from glrsim.derive.schemes import is_discrete
 from glrsim.errors import NotApplicableError
 from glrsim.model.process import Input
-from glrsim.model.switches import Larger, Smaller, Switch, switches, take_side
+from glrsim.model.switches import Larger, Select, Smaller, Switch, switches, take_side
 
 
 class Risks(NamedTuple):
@@ -26,15 +26,24 @@ class Risks(NamedTuple):
 
 
 def risks_of(output: sp.Expr, inputs: Sequence[Input]) -> Risks:
+    output = _as_kink(output)
     kind = Larger if isinstance(output, Larger) else Smaller
 
     def leaves(expr: sp.Expr) -> list[sp.Expr]:
-        return [x for each in expr.args for x in leaves(each)] if isinstance(expr, kind) else [expr]
+        return [x for each in expr.args for x in leaves(_as_kink(each))] if isinstance(expr, kind) else [expr]
 
     every = list(dict.fromkeys(leaves(output)))
     random = [each for each in every if each.has(*(x.standard for x in inputs))]
     fixed = [each for each in every if each not in random]
     return Risks(-1 if kind is Larger else 1, random, reduce(kind, fixed) if fixed else None)
+
+
+def _as_kink(expr: sp.Expr) -> sp.Expr:
+    """if(a < b, a, b) is min(a, b)."""
+    if not isinstance(expr, Select):
+        return expr
+    surface, above, below = expr.args
+    return {below - above: Smaller, above - below: Larger}.get(surface, lambda *_: expr)(above, below)
 
 
 def outcomes(outputs: sp.Tuple, events: sp.Tuple, inputs: Sequence[Input]) -> Iterator[Branch]:
@@ -56,8 +65,9 @@ def outcomes(outputs: sp.Tuple, events: sp.Tuple, inputs: Sequence[Input]) -> It
 def _decided(events: sp.Tuple, known: tuple[Guard, ...], inputs: Sequence[Input]) -> list[Branch]:
     """Split at their switches, but for those that change nothing, such as the order of the later risks."""
     events = _given(events, known, inputs)
-    nodes = switches(events, [each.standard for each in inputs])
-    node = next((x for x in nodes if isinstance(x, Switch) and _has_no_ties(x.surface, inputs)), None)
+    # The outer ones first, as a side that is not taken may be undefined.
+    nodes = reversed(switches(events, [each.standard for each in inputs]))
+    node = next((x for x in nodes if isinstance(x, Switch) and has_no_ties(x.surface, inputs)), None)
     if node is None:
         return [Branch(events)]
     sides = (Guard(node.surface), Guard(-node.surface, closed=True))
@@ -73,13 +83,13 @@ def _decided(events: sp.Tuple, known: tuple[Guard, ...], inputs: Sequence[Input]
 
 def _given(exprs: sp.Tuple, guards: Sequence[Guard], inputs: Sequence[Input]) -> sp.Tuple:
     """Where the guards hold. Taking one side can bring out a switch that another guard decides."""
-    surfaces, before = [each.surface for each in guards if _has_no_ties(each.surface, inputs)], None
+    surfaces, before = [each.surface for each in guards if has_no_ties(each.surface, inputs)], None
     while exprs != before:
         before, exprs = exprs, reduce(lambda so_far, each: take_side(so_far, each, True), surfaces, exprs)
     return exprs
 
 
-def _has_no_ties(surface: sp.Expr, inputs: Sequence[Input]) -> bool:
+def has_no_ties(surface: sp.Expr, inputs: Sequence[Input]) -> bool:
     """Whether it is 0 with no probability. A doubt counts as a no."""
     present = [each for each in inputs if surface.has(each.standard)]
     is_smooth = not switches(surface, [each.standard for each in present])

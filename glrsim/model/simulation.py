@@ -122,7 +122,11 @@ class Simulator:
         model, generator = self.model, stream.child("recording").generator()
         left, right = data.censored
         is_large = data.weights is not None and data.weights.sum() > max(_MOST_COPIES, 2 * len(data))
-        if not model.is_recursive and (data.has_ends or is_large or (left.any(1) & right.any(1)).any()):
+        # Censoring hides a cause along with its time, and has to cut off every life that never ends.
+        hides_more = right.any() and data.observed.is_missing.any() and len(right) > 1
+        hides_more |= sp.Tuple(*self.step).has(sp.oo, -sp.oo)
+        is_unknown = data.has_ends or hides_more or (left.any(1) & right.any(1)).any()
+        if not model.is_recursive and (is_unknown or is_large):
             return resampled(data, generator)
         data = one_by_one(data, by_subject=model.is_recursive)[0]
         true = self.fill(data, stream, keep_first=True)
@@ -173,7 +177,9 @@ class Simulator:
         after = carried[:, 1:][:, lasts]
         if self.loops:  # as the loop had them, to the last digit
             outputs, latent[: len(model.states)] = after[:width], after[width : width + len(model.states)]
-        is_finite = np.isfinite(outputs).all(0) & np.isfinite(after).all(0)
+        # An output is infinite only where the model says so, and any other infinity is an overflow.
+        is_meant = np.isinf(outputs) & [[each.has(sp.oo, -sp.oo)] for each in self.step[:width]]
+        is_finite = (np.isfinite(outputs) | is_meant).all(0) & np.isfinite(after[width:]).all(0)
         _require(np.asarray(is_finite), "the model's value is not finite")
         return outputs, latent
 

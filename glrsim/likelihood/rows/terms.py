@@ -148,7 +148,7 @@ def row_terms(
             observation = model.observation_of(tuple(solved), tuple(events))
             for form, own in cases(observation, rows.context, parameters):
                 terms += _terms_of_case(
-                    form, places[own], rows.among(own), kinds[solved[-1], row] == 2, parameters, pivot
+                    form, places[own], rows.among(own), bool(kinds[solved[-1], row] == 2), parameters, pivot
                 )
     terms += _truncation_terms(model, recorded, parameters, pivot) if recorded.window else []
     return [replace(term, varying=recorded.varying) if recorded.varying else term.merged() for term in terms]
@@ -173,7 +173,7 @@ def _terms_of_case(
         if not has_mass.all():
             yield term_of(law.schemes, ~has_mass, replace(rows, high=None))
     if has_mass.any():
-        yield term_of(candidate_slicings(form, pivot), has_mass, rows)
+        yield term_of(candidate_slicings(form, pivot, are_points), has_mass, rows)
 
 
 def _on_atoms(form: Observation, law: OutputLaw, rows: Rows, values: Floats) -> Bools:
