@@ -15,6 +15,7 @@ from glrsim.derive.schemes import candidate_schemes, is_discrete, make_scheme
 from glrsim.derive.tails import integrated
 from glrsim.model.laws.categories import Category
 from glrsim.model.laws.standard import UNIFORM
+from glrsim.model.nodes import nodes_of
 from glrsim.model.process import OBSERVED, Input, Observation
 from glrsim.model.special import log_chances, log_odds
 from glrsim.model.switches import Larger, Smaller, Switch, switches, take_side
@@ -37,7 +38,12 @@ class Alternative(NamedTuple):
 
 def _after(expr: sp.Expr, fall: Fall) -> sp.Expr:
     what, how = fall
-    return take_side(expr, what, how) if isinstance(how, bool) else expr.xreplace({what: how})
+    expr = take_side(expr, what, how) if isinstance(how, bool) else expr.xreplace({what: how})
+    # A fall can make a time infinite, which decides every comparison with it.
+    for node in nodes_of(expr, Switch) if expr.has(sp.oo, -sp.oo) else ():
+        if (end := sp.Add.make_args(node.surface)[0]) in (sp.oo, -sp.oo):
+            expr = take_side(expr, node.surface, end == sp.oo)
+    return expr
 
 
 def alternatives(output: sp.Expr, inputs: Sequence[Input]) -> list[Alternative]:

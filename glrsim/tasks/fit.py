@@ -16,6 +16,7 @@ from glrsim.fitting.plan import Diagnosis, FitRequest
 from glrsim.fitting.robbins_monro import make_schedule, make_starts
 from glrsim.fitting.rungs import rung_for
 from glrsim.likelihood.base import Parameters
+from glrsim.likelihood.series.atoms import on_atoms
 from glrsim.model.process import Model
 from glrsim.streams import Stream
 from glrsim.tasks.base import (
@@ -44,6 +45,7 @@ class FitTask:
             model, _, self.source = series_source(settings.model, settings.data, folder)
             if not self.source.draw:
                 self.warnings = grid_warnings(model, self.source.layout)
+                self.source.layout = on_atoms(model, self.source.layout)
         box = make_box(settings.fit, model.parameters)
         free = np.array([list(model.parameters).index(name) for name in box.names])
         parameters = Parameters(model.parameter_symbols, model.values, free)

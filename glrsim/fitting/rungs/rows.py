@@ -12,7 +12,7 @@ from glrsim.arrays import Floats
 from glrsim.config import fit as schema
 from glrsim.config.limits import require_memory
 from glrsim.config.settings import EstimatorSettings
-from glrsim.data.dataset import Dataset
+from glrsim.data.dataset import Dataset, Observed
 from glrsim.derive.compounds import limits_of_densities
 from glrsim.derive.intervals import Slicing, explain_slicing
 from glrsim.derive.mixtures import output_law
@@ -63,6 +63,12 @@ class RowRung(SeriesRung):
         with at_key("data"):
             self.typical = request.source.sample(Stream(0))
         self.context = self.row_model.rows(self.typical).context
+        if (self.typical.observed.low == np.inf).any():
+            raise InputError(
+                "some simulated lives never end, which no record can show. Add "
+                "'censored: {right: output >= LIMIT}'.",
+                ("data",),
+            )
         if reason := self.undefined_because(self.typical, request.start):
             raise InputError(f"at the start, {reason}. Change the model or the start.", ("fit",))
         ways = RowWays(self.row_model, self.typical, request.parameters)
@@ -134,7 +140,23 @@ class _OnRows(FitPlan):
         return fit
 
     def diagnose(self, data: Dataset, fit: Fit, stream: Stream) -> Diagnosis:
-        return diagnose_rows(self.rung.row_model, self.request.parameters.at(fit.estimate), data, stream)
+        model = self.rung.row_model
+        if not model.model.is_markov:
+            data = _without_selected_outputs(model, data)
+        return diagnose_rows(model, self.request.parameters.at(fit.estimate), data, stream)
+
+
+def _without_selected_outputs(model: RowModel, data: Dataset) -> Dataset:
+    """Where a time is censored or truncated, the causes that are seen do not follow the law of all causes."""
+    if not model.outputs[1:]:
+        return data
+    is_censored, is_cut = np.any(data.censored, (0, 2)), np.isfinite(data.limits).any((0, 2))
+    has_gaps, values = data.observed.is_missing.any(1), np.array(data.observed)
+    for group in model.independent_groups(list(range(len(model.outputs)))):
+        for k in group:
+            if any(is_cut[j] or (is_censored[j] and has_gaps[k]) for j in group if j != k):
+                values[0, k], values[1, k] = -np.inf, np.inf
+    return replace(data, observed=Observed(*values))
 
 
 class InputPlan(_OnRows):

@@ -18,6 +18,7 @@ _SHARED_PER_ROW = 32  # at which the samples that rows share add 3% to a test's 
 _BLOCK = 2**16
 _KEPT = 2**19  # samples, for figures
 _PARTICLES = 2**12
+_FAR = 1e100  # stands for an infinite draw in the figures
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ class Predictor:
                 draws = self._draw(context[:, start : start + rows, None], (rows, size))
                 counts = _counted(draws, block[:, :, None])
             pit[start : start + rows] = self._ranked(counts)
-            kept.append(few := draws[:, : self.kept].copy())
+            kept.append(few := draws[:, : self.kept].clip(-_FAR, _FAR))
             inside.append((few >= block[2, :, None]) & (few <= block[3, :, None]))
         return Predictive(pit, np.concatenate(kept, None), np.concatenate(inside, None))
 
@@ -105,7 +106,7 @@ class Predictor:
             agreeing = draws[(draws >= ends[0, row]) & (draws <= ends[1, row])]
             if is_known:
                 pit[row] = self._ranked(_counted(draws, ends[:, row]))
-            kept.append(few := draws[: self.kept].copy())
+            kept.append(few := draws[: self.kept].clip(-_FAR, _FAR))
             inside.append((few >= ends[2, row]) & (few <= ends[3, row]))
         return Predictive(pit, np.concatenate(kept), np.concatenate(inside))
 

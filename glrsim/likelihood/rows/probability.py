@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, Ints, stacked
-from glrsim.data.dataset import Observed
+from glrsim.data.dataset import ATOM_ROUNDING, Observed
 from glrsim.derive.intervals import CUT, HIGH, LOW, Cut, Slice, Slicing
 from glrsim.likelihood.base import Rows
 from glrsim.likelihood.rows.average import RowAverage, RowIntegrand
@@ -192,7 +192,9 @@ class SliceIntegrand:
         order = np.argsort(edges, axis=0, kind="stable")
         edges = np.take_along_axis(edges, order, 0)
         low, high = edges[:-1], edges[1:]
-        cell, *place = np.nonzero((high > low) & self._is_inside(arguments, _within(low, high)))
+        # Two cuts that only rounding parts, as on an atom, leave a cell with no digits for a score.
+        is_cell = high - low > ATOM_ROUNDING * np.minimum(np.abs(np.nan_to_num(low)), np.abs(high))
+        cell, *place = np.nonzero(is_cell & self._is_inside(arguments, _within(low, high)))
         where: Any = (cell, *place)
 
         def at_cells(x: Any) -> Any:
