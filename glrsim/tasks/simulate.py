@@ -117,13 +117,20 @@ class _Series:
             is_dependent and self.source.layout.subjects is not None and data["subject"].nunique() > 1
         )
         lacks_error = is_dependent and not by_subject
+        endless = [name for name in self.outputs if np.isinf(data[name]).any()]
         for name in self.outputs:
             independent = means[name] if len(means) > 1 or lacks_error else data[name]
-            found = [_mean(_subject_shares(data, name) if by_subject else independent)]
+            by_shares = by_subject and name not in endless
+            found = [_mean(_subject_shares(data, name) if by_shares else independent)]
             if len(means) > 1 and self.steps <= _MOST_STEP_MEANS:
                 found += [{"at": step, **_mean(values)} for step, values in data.groupby("step")[name]]
             shared = {"parameter": name if self.outputs[1:] else None, "seconds": means["seconds"].sum()}
             rows += [row | shared for row in found]
+        if endless:
+            return rows, [
+                f"some values of '{endless[0]}' are infinite, and so is its mean. To cut them off, add "
+                f"'censored: {{right: {endless[0]} >= LIMIT}}' to 'data'."
+            ]
         if len(data) == 1:
             return rows, ["one value has no error. Add steps or 'replications'."]
         return rows, [
@@ -250,8 +257,8 @@ def _subject_shares(data: pd.DataFrame, name: str) -> pd.Series:
 
 
 def _mean(values: pd.Series) -> dict[str, float]:
-    if values.empty:
-        return dict.fromkeys(("estimate", "std_error", "ci_low", "ci_high"), math.nan)
+    if values.empty or np.isinf(values).any():
+        return {"estimate": values.mean(), **dict.fromkeys(("std_error", "ci_low", "ci_high"), math.nan)}
     scale = 2.0 ** (math.frexp(values.abs().max())[1] - 1)  # so that no square overflows
     mean, error = values.mean(), (values / scale).std() * scale / math.sqrt(len(values))
     reach = special.stdtrit(len(values) - 1, 0.975) * error

@@ -32,8 +32,10 @@ def _series(run: Result, data: pd.DataFrame, outputs: list[str]) -> Chart:
         for index, (label, rows) in enumerate(series(run, data)):
             first = rows[rows["replication"] == rows["replication"].min()].head(_MOST_STEPS)
             path.plot(first["step"], first[name], color=colour(index), linewidth=0.8, label=label)
-            edges = _edges(rows[name].to_numpy(float))
-            histogram.hist(rows[name], edges.tolist(), density=True, histtype="step", color=colour(index))
+            values = rows[name].to_numpy(float)
+            if len(values := values[np.isfinite(values)]):
+                edges = _edges(values).tolist()
+                histogram.hist(values, edges, density=True, histtype="step", color=colour(index))
         path.set(xlabel="step", ylabel=name)
         histogram.set(xlabel=name, ylabel="density")
     shared_legend(figure)
