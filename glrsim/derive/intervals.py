@@ -26,7 +26,16 @@ from glrsim.model.laws.law import Law
 from glrsim.model.nodes import nodes_of
 from glrsim.model.printing import show
 from glrsim.model.process import OBSERVED, Input, Observation, standardised
-from glrsim.model.switches import CountQuantile, Floor, Larger, Select, Smaller, Switch, jump_surfaces, switches
+from glrsim.model.switches import (
+    CountQuantile,
+    Floor,
+    Larger,
+    Select,
+    Smaller,
+    Switch,
+    jump_surfaces,
+    switches,
+)
 
 LOW, HIGH = symbol("[low]"), symbol("[high]")
 CUT = symbol("[cut]")  # the pivot's variable
@@ -93,7 +102,9 @@ class Slicing:
 
     @property
     def pivots(self) -> list[str]:
-        return list(dict.fromkeys(x.name for each in self.slices for x in (each.pivot, *each.integrated) if x))
+        return list(
+            dict.fromkeys(x.name for each in self.slices for x in (each.pivot, *each.integrated) if x)
+        )
 
     @property
     def is_numeric(self) -> bool:
@@ -160,7 +171,10 @@ def _of_independent_risks(log_weight: sp.Expr, output: sp.Expr, inputs: Sequence
         return sp.Add(*(log_survival(sign * x, of, sign * end) for x, of in zip(times, used, strict=True)))
 
     near, far = (LOW, HIGH)[::sign]
-    start, stop = log_beyond(near), log_beyond(far if limit is None else (Smaller if sign > 0 else Larger)(far, limit))
+    start, stop = (
+        log_beyond(near),
+        log_beyond(far if limit is None else (Smaller if sign > 0 else Larger)(far, limit)),
+    )
     between = Select(start - stop, start + sp.log(1 - sp.exp(stop - start)), LOG_ZERO)
     steps = tuple(jump_surfaces([log_weight, *times]))
     found = [Slice(log_weight + between, ANYWHERE, steps=steps, integrated=used)]

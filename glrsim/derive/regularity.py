@@ -46,7 +46,9 @@ def refuse_without_smooth_likelihood(
                     "expected to hit. Add a noise term."
                 )
     whole = sp.Tuple(
-        *observation.standard_outputs, *observation.standard_events, *(space.move.values + space.start.values if space else ())
+        *observation.standard_outputs,
+        *observation.standard_events,
+        *(space.move.values + space.start.values if space else ()),
     )
     random = whole.free_symbols - space.known if space else set(observation.standards)
     for parameter in wrt:
