@@ -187,10 +187,14 @@ def _slices(alternative: Alternative, guards: Sequence[Guard], observation: Obse
     """One for each input that can be the pivot, or else one without. They are joint with the guards."""
     (log_weight, output, falls), inputs = alternative, observation.inputs
     steps = (output, *jump_surfaces([log_weight, *(each.surface for each in guards)]))
-    used: tuple[Input, ...] = ()
-    if not output.has(*observation.standards):
-        log_chance, guards, used = integrated(guards, [log_weight], inputs)
-        log_weight += log_chance
+    log_chance, left, used = integrated(guards, [log_weight, output], inputs)
+    rest = sp.Tuple(log_weight, log_chance, output, *(each.surface for each in left))
+    is_known = not output.has(*observation.standards)
+    if used and observation.events and not is_known and sum(map(rest.has, observation.standards)) == 1:
+        # Quadrature over the cause's own time is far quicker than points for the other risks.
+        weight = where(left, log_weight + log_chance, sp.Float(LOG_ZERO))
+        return [Slice(weight, output, steps=(*steps, *(x.surface for x in left)), integrated=used)]
+    log_weight, guards, used = (log_weight + log_chance, left, used) if is_known else (log_weight, guards, ())
     random = [each for each in guards if each.surface.has(*observation.standards)]
     known = where([each for each in guards if each not in random], log_weight, sp.Float(LOG_ZERO))
     guarded = Alternative(known, where(random, output, sp.nan), falls)  # which is in no interval

@@ -13,7 +13,7 @@ import sympy as sp
 from glrsim.derive.branches import MAX_BRANCHES, Branch, Guard
 from glrsim.derive.schemes import is_discrete
 from glrsim.errors import NotApplicableError
-from glrsim.model.process import Input
+from glrsim.model.process import Input, Observation
 from glrsim.model.switches import Larger, Select, Smaller, Switch, switches, take_side
 
 
@@ -36,6 +36,15 @@ def risks_of(output: sp.Expr, inputs: Sequence[Input]) -> Risks:
     random = [each for each in every if each.has(*(x.standard for x in inputs))]
     fixed = [each for each in every if each not in random]
     return Risks(-1 if kind is Larger else 1, random, reduce(kind, fixed) if fixed else None)
+
+
+def independent_risks(observation: Observation) -> list[Observation]:
+    """Those whose first is the output, which outlasts a time if each does. Empty if they share an input."""
+    sign, times, limit = risks_of(observation.standard_output, observation.inputs)
+    is_shared = any(sum(each.has(x) for each in times) > 1 for x in observation.standards)
+    if sign < 0 or len(times) < 2 or is_shared or observation.events:
+        return []
+    return [replace(observation, output=each) for each in (*times, limit) if each is not None]
 
 
 def _as_kink(expr: sp.Expr) -> sp.Expr:

@@ -14,6 +14,7 @@ from glrsim.data.dataset import Observed
 from glrsim.derive.intervals import Slicing, candidate_slicings
 from glrsim.derive.mixtures import OutputLaw, output_law
 from glrsim.derive.pieces import Scheme
+from glrsim.derive.risks import independent_risks
 from glrsim.errors import NotApplicableError, at_key
 from glrsim.likelihood.base import Parameters, Rows
 from glrsim.likelihood.rows.average import RowAverage
@@ -173,7 +174,20 @@ def _terms_of_case(
         if not has_mass.all():
             yield term_of(law.schemes, ~has_mass, replace(rows, high=None))
     if has_mass.any():
-        yield term_of(candidate_slicings(form, pivot, are_points), has_mass, rows)
+        whole = term_of(candidate_slicings(form, pivot, are_points), has_mass, rows)
+        yield from _by_risk(whole, pivot)
+
+
+def _by_risk(term: RowTerm, pivot: str | None) -> Iterator[RowTerm]:
+    """The same probabilities. Where they need samples, a row that is open to the right is a product."""
+    way, is_open = term.ways[0], np.equal(term.rows.high, np.inf)  # type: ignore[arg-type]
+    if not (way.sampled and is_open.any() and (risks := independent_risks(way.observation))):
+        yield term
+        return
+    parts = [(term.ways, ~is_open), *((candidate_slicings(each, pivot), is_open) for each in risks)]
+    for ways, which in parts:
+        if len(own := np.flatnonzero(which)):
+            yield replace(term, ways=ways, places=term.places[own], rows=term.rows[own])
 
 
 def _on_atoms(form: Observation, law: OutputLaw, rows: Rows, values: Floats) -> Bools:
@@ -207,7 +221,8 @@ def _truncation_terms(
             places = np.flatnonzero(is_cut[k] & is_seen[k])
             rows = Rows(low[k], recorded.context, high[k])[places]
             for form, own in cases(model.observation_of((k,)), rows.context, parameters) if len(rows) else ():
-                terms.append(RowTerm(candidate_slicings(form, pivot), places[own], rows[own], sign=-1))
+                whole = RowTerm(candidate_slicings(form, pivot), places[own], rows[own], sign=-1)
+                terms += _by_risk(whole, pivot)
     return terms
 
 
