@@ -150,11 +150,11 @@ def _without_selected_outputs(model: RowModel, data: Dataset) -> Dataset:
     """Where a time is censored or truncated, the causes that are seen do not follow the law of all causes."""
     if not model.outputs[1:]:
         return data
-    is_censored, is_cut = np.any(data.censored, (0, 2)), np.isfinite(data.limits).any((0, 2))
-    has_gaps, values = data.observed.is_missing.any(1), np.array(data.observed)
+    is_censored, is_cut = (np.any(x, (0, 2)).tolist() for x in (data.censored, np.isfinite(data.limits)))
+    is_missing, values = data.observed.is_missing, np.array(data.observed)
     for group in model.independent_groups(list(range(len(model.outputs)))):
         for k in group:
-            if any(is_cut[j] or (is_censored[j] and has_gaps[k]) for j in group if j != k):
+            if any(is_cut[j] or (is_censored[j] and is_missing[k].any()) for j in group if j != k):
                 values[0, k], values[1, k] = -np.inf, np.inf
     return replace(data, observed=Observed(*values))
 

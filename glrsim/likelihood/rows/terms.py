@@ -207,7 +207,7 @@ def _truncation_terms(
     model: RowModel, recorded: RecordedRows, parameters: Parameters, pivot: str | None
 ) -> list[RowTerm]:
     assert recorded.window
-    (low, high), terms = recorded.window, []
+    (low, high), terms = recorded.window, list[RowTerm]()
     is_cut = np.isfinite(low) | np.isfinite(high)
     for group in model.independent_groups(list(range(len(low)))):
         is_seen, cut = ~recorded.observed.is_missing, [k for k in group if is_cut[k].any()]
