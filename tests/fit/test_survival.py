@@ -29,14 +29,14 @@ def fit(model, table, data, **more):
     return glrsim.run({"model": model, "data": data, "fit": list(model["parameters"]), "seed": 1, **more})
 
 
-def assert_exact(result, log_terms, within=1e-4):
-    """In standard errors and in log-likelihood."""
+def assert_exact(result, log_terms, within=1e-4, errors=None):
+    """`within` is in log-likelihood, and `errors` in standard errors."""
     rows = fitted(result)
     exact = optimize.minimize(
         lambda x: -log_terms(*x).sum(), rows["estimate"], method="Nelder-Mead", tol=1e-7
     )
     assert rows["converged"].all()
-    assert (abs(rows["estimate"] - exact.x) < 10 * within * rows["std_error"]).all()
+    assert (abs(rows["estimate"] - exact.x) < (errors or 10 * within) * rows["std_error"]).all()
     assert loglik(result)["estimate"] == pytest.approx(-exact.fun, abs=within)
 
 
@@ -114,8 +114,8 @@ def test_a_rounded_time_has_its_cause():
 
     data = {"columns": ["t", "cause"], "rounded": [{"down": 1}, None]}
     result = fit(model, {"t": low, "cause": cause}, data)
-    assert loglik(result)["std_error"] < 0.01
-    assert_exact(result, log_terms, 4.5 * loglik(result)["std_error"] + 1e-4)
+    # The score is a central difference, which is held to the 2% that a fit allows its numerical error.
+    assert_exact(result, log_terms, errors=0.02)
 
 
 def test_risks_can_share_a_frailty():
