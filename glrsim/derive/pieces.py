@@ -5,7 +5,7 @@ On a branch g, the density of the output at z, given the other inputs, is
     sum over the roots x* of g = z of   1{the branch applies} f(x*) / |dg/dx (x*)|.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import count
@@ -34,6 +34,8 @@ class Piece:
     roots: tuple[Root, ...] | None = ()  # None: to be found numerically
     rivals: tuple[Input, ...] = ()  # other pivots that share this branch
     log_factor: sp.Expr = sp.S.Zero  # from the pivots of a vector's other components
+    integrated: tuple[Input, ...] = ()  # out of the conditions, whose probability `log_factor` holds
+    steps: tuple[sp.Expr, ...] | None = None  # where `log_factor` may jump, if not at all of its switches
 
     @property
     def symbols(self) -> set[sp.Symbol]:
@@ -62,7 +64,9 @@ class Piece:
         return self.log_factor + own - sp.log(1 + sp.Add(*ratios))
 
     def _log_height(self, pivot: Input) -> sp.Expr:
-        return pivot.law.standard_log_density(pivot.standard) - _log_abs(self.output.diff(pivot.standard))
+        positive = {each.standard for each in self.inputs if each.law.standard.support[0] == 0}
+        log_slope = _log_abs(self.output.diff(pivot.standard), positive)
+        return pivot.law.standard_log_density(pivot.standard) - log_slope
 
     def score(self, wrt: sp.Symbol) -> sp.Expr:
         """The derivative of the piece's mean is the mean of this times exp(`log_density`).
@@ -100,10 +104,15 @@ class Piece:
         """Surfaces on which the integrand, or the density itself, may jump."""
         random, standards = ({each.standard for each in group} for group in (self.sampled, self.inputs))
         guards = [guard for root in self.roots or () for guard in root.guards if not guard.fades]
-        surfaces = [node.surface for node in switches(self.output, random) if node.jumps]
-        surfaces += [node.surface for node in switches(self.log_factor, standards) if node.jumps]
+        surfaces = jumps_in(self.output, random)
+        surfaces += jumps_in(self.log_factor, standards) if self.steps is None else self.steps
+        surfaces += jumps_in(sp.Tuple(*(each.surface for each in self.conditions)), standards)
         surfaces += [part for guard in guards if (part := guard.edge).has(*random)]
         return [*(each.surface for each in self.conditions if not each.fades), *surfaces]
+
+
+def jumps_in(expr: sp.Basic, moved_by: Iterable[sp.Symbol]) -> list[sp.Expr]:
+    return [node.surface for node in switches(expr, moved_by) if node.jumps]
 
 
 @lru_cache(maxsize=512)
@@ -144,13 +153,15 @@ def _flows_to_try(piece: Piece, wrt: sp.Symbol, jumps: list[sp.Expr]) -> Iterato
                 yield {each.standard: speed}
 
 
-def _log_abs(expr: sp.Expr) -> sp.Expr:
+def _log_abs(expr: sp.Expr, positive: set[sp.Symbol]) -> sp.Expr:
     if expr.is_Mul:
-        return sp.Add(*map(_log_abs, expr.args))
+        return sp.Add(*(_log_abs(each, positive) for each in expr.args))
     if expr.func is sp.exp:
         return expr.args[0]
     if expr.is_Pow:
-        return expr.exp * _log_abs(expr.base)
+        return expr.exp * _log_abs(expr.base, positive)
+    if expr in positive:  # whose square underflows at the edge, where quadrature looks
+        return sp.log(expr)
     return sp.log(abs(expr)) if expr.is_number else sp.log(expr**2) / 2
 
 
