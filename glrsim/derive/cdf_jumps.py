@@ -99,9 +99,9 @@ def _crossing_terms(
         others = (node.surface for node in switches(side, [crossing.pivot.symbol]) if node.jumps)
         if any(sp.simplify(other.xreplace(crossing.at_root)) == 0 for other in others):
             raise NotApplicableError("two jumps of the output coincide, written in different ways")
-        yield Term(
-            crossing.where_crossed(side, sp.oo), crossing.where_crossed(sign * crossing.rate(parameter))
-        )
+        if (level := crossing.where_crossed(side, sp.oo)).has(sp.zoo, sp.nan):
+            raise NotApplicableError(f"'{parameter}' moves a jump at which the output has no value")
+        yield Term(level, crossing.where_crossed(sign * crossing.rate(parameter)))
 
 
 def require_no_compound(observation: Observation, parameter: sp.Symbol | None) -> None:

@@ -29,7 +29,7 @@ from glrsim.config.vectors import MAX_ELEMENTS
 from glrsim.errors import InputError, Key, suggest
 from glrsim.model.arithmetic import ELEMENTARY, Power, Product, Quotient, Sum, decimal, elementary, remainder
 from glrsim.model.special import SPECIAL_FUNCTIONS, Expm1, Log1p
-from glrsim.model.switches import Floor, Larger, Magnitude, Select, Smaller, Step
+from glrsim.model.switches import Floor, Larger, Magnitude, Select, Smaller, Step, switches
 from glrsim.model.vectors import Value, elementwise, flattened, grouped, in_pairs
 
 Scope = Mapping[str, Value]
@@ -41,6 +41,7 @@ MAX_NODES = 20_000
 MAX_EXPONENT = 1_000
 TOO_DEEP = "with every 'let' written out, the model is nested too deeply. Write a recursion with 'state'."
 _MOST_EXACT_BITS = 1_100  # enough for any power of ten in floating point
+_LARGEST = sp.Float(1e308)
 CONSTANTS = {"pi": sp.pi, "inf": sp.oo}
 UNARY: dict[str, Callable[[sp.Expr], sp.Expr]] = {
     "abs": Magnitude,
@@ -345,8 +346,21 @@ def _truth(node: Node, read: _Reader) -> Value:
     return elementwise(truth, read.written(node))
 
 
+def _is_below(left: sp.Expr, right: sp.Expr) -> sp.Expr:
+    """An infinite side is not subtracted from, as SymPy takes inf - x for inf, even where x is inf."""
+    if left == sp.oo or right == -sp.oo:
+        return sp.S.Zero
+    return Step((_LARGEST if right == sp.oo else right) - (-_LARGEST if left == -sp.oo else left))
+
+
 def _compare(operator: str, left: sp.Expr, right: sp.Expr) -> sp.Expr:
-    less, more = Step(right - left), Step(left - right)
+    sides = sp.Tuple(left, right)
+    if sides.has(sp.oo, -sp.oo):  # then both may be infinite, and have no difference
+        choices = (x for x in switches(sides, sides.free_symbols) if isinstance(x, Select))
+        if node := next((x for x in choices if {sp.oo, -sp.oo} & {*x.args[1:]}), None):
+            arms = (_compare(operator, *sides.xreplace({node: arm})) for arm in node.args[1:])
+            return Select(node.surface, *arms)
+    less, more = _is_below(left, right), _is_below(right, left)
     outcomes = {
         "<": less,
         ">": more,

@@ -146,7 +146,7 @@ class Conditioning:
     def _plan_through_glr(self, row: int, curve: Curve) -> None:
         for pivot in dict.fromkeys([*self.scheme.pivots, *pivot_names(self.output)]):
             try:
-                terms = [t for t in glr_terms(self.output, curve, pivot) if not t.level.has(sp.oo, -sp.oo)]
+                terms = [t for t in glr_terms(self.output, curve, pivot) if not t.level.is_infinite]
                 schemes = [
                     make_scheme(replace(self.output.observation, output=t.level), self.pivot) for t in terms
                 ]

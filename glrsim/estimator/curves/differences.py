@@ -83,7 +83,8 @@ def pilot_steps(
     """
     stencil, uniforms = STENCILS[scheme], output.pilot(_PILOT_SAMPLES).uniforms
     centre = output.simulate(output.at_uniforms(uniforms))
-    spread = float(np.ptp(np.quantile(centre, [0.25, 0.75])) or centre.std() or 1.0)
+    finite = centre[np.isfinite(centre)] if np.isfinite(centre).any() else np.zeros(1)
+    spread = float(np.ptp(np.quantile(finite, [0.25, 0.75])) or finite.std() or 1.0)
     shrink = (0.8 if scheme == "central" else 0.4) * samples ** (-1 / (2 * stencil.order + 1))
     steps = {OBSERVED: spread * shrink}
     for symbol in wrt:
@@ -93,6 +94,8 @@ def pilot_steps(
                 break
             trial /= 2
         moved = _moved(output, ((symbol, trial),))
-        shift = float(np.abs(moved.simulate(moved.at_uniforms(uniforms)) - centre).mean())
+        with np.errstate(invalid="ignore"):
+            shifts = np.abs(moved.simulate(moved.at_uniforms(uniforms)) - centre)
+        shift = float(np.nan_to_num(shifts, posinf=spread).mean())
         steps[symbol] = trial * min(1.0, steps[OBSERVED] / shift if shift > 0 else 1.0)
     return steps

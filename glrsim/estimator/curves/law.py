@@ -14,6 +14,8 @@ from glrsim.estimator.curves.tally import SAME, Outcomes, Tally, just_above, jus
 
 FEWEST_ON_ATOM = 3  # equal samples; two may be equal by the chance of rounding
 
+FAR = 1e100  # the atom that stands for infinity, so that sums and differences stay defined
+
 _NEAR_ZERO, _CLEAR_OF_ZERO = 1e-13, 1e-9  # of the largest value: what 0.3 − 0.1 − 0.2 leaves, and far more
 _DOUBT = 4  # standard errors of the cdf within which a quantile may lie
 _WIDE_STEP = 0.5  # of that range: one spacing so wide is a gap between the values
@@ -82,11 +84,14 @@ class TalliedLaw(MeasureLaw):
 
     def __init__(self, groups: Sequence[Outcomes], is_weighted: bool = False) -> None:
         super().__init__()
-        if not all(np.isfinite(each.levels).all() and np.isfinite(each.rows).all() for each in groups):
+        if any(np.isnan(each.levels).any() or not np.isfinite(each.rows).all() for each in groups):
             raise RunError(
                 "some samples of the measure or of its derivative are not finite. Look for a log or root of "
                 "a negative number, a division by zero or an overflow in the model."
             )
+        self.has_infinity = any(np.isinf(each.levels).any() for each in groups)
+        if self.has_infinity:
+            groups = [Outcomes(each.levels.clip(-FAR, FAR), each.rows) for each in groups]
         self.tallies = [Tally(each) for each in _with_true_zeros(groups)]
         self.is_exact, self.count = len(groups) == 1, len(groups[0].rows) // 2
         self.totals = leaving_each_out(np.array([each.total for each in self.tallies]))[..., None]
@@ -158,6 +163,8 @@ class TalliedLaw(MeasureLaw):
     def quantile(self, levels: Floats) -> Floats:
         """On an atom the derivative is the atom's own speed. Elsewhere it is −(∂F/∂θ) / f."""
         places = self._inverse(levels)
+        for level in levels[(np.abs(places) == FAR).any(0) & self.has_infinity][:1]:
+            self._refuse_infinite(f"the {level:g} quantile", "Ask for a level nearer the finite values")
         found, on_atom = np.zeros((len(places), 1 + self.count, len(levels))), self.is_atom(places[0])
         if not on_atom.all():
             places[:, ~on_atom] = self._linearised(places[0, ~on_atom], levels[~on_atom])
@@ -181,6 +188,8 @@ class TalliedLaw(MeasureLaw):
 
     def shortfall(self, levels: Floats) -> Floats:
         """The quantile minimises the formula, so its own move adds nothing, unless an atom carries it."""
+        if self.has_infinity and self.seen[-1] == FAR:
+            self._refuse_infinite("every shortfall", "Ask for a quantile")
         places = self._inverse(levels)
         sums = self._at_own(lambda tally, z: np.concatenate(tally.beyond(z)), just_above(places))
         tail, excess = np.split(sums, 2, axis=1)
@@ -195,10 +204,22 @@ class TalliedLaw(MeasureLaw):
 
     def mean(self) -> Floats:
         """(replicates, 1 + P)."""
+        if self.has_infinity:
+            self._refuse_infinite("its mean", "Ask for a quantile")
         sums = np.array([each.outcomes.rows @ each.outcomes.levels for each in self.tallies])
         found = self._changes(leaving_each_out(sums)[..., None])
         found[:, 1:] += self._shares(self.totals)[:, 1 + self.count :]
         return found[..., 0]
+
+    def among_finite(self, levels: Floats) -> Floats:
+        """The levels of the whole law at which its finite values have these."""
+        return np.mean(self.seen == -FAR) + levels * np.mean(np.abs(self.seen) != FAR)
+
+    def _refuse_infinite(self, what: str, remedy: str) -> None:
+        raise RunError(
+            f"the measure is infinite in {np.mean(np.abs(self.seen) == FAR):.1%} of the draws, and so is "
+            f"{what}. {remedy}, or cap the measure with min()."
+        )
 
     def _up_to(self, at: Floats) -> Floats:
         return leaving_each_out(np.array([each.up_to(at) for each in self.tallies]))
@@ -328,7 +349,7 @@ def _on(tally: Tally, at: Floats) -> Floats:
 def _with_true_zeros(groups: Sequence[Outcomes]) -> Sequence[Outcomes]:
     """What rounding leaves of a sum that is 0 stands far apart from all true values."""
     sizes = np.abs(np.concatenate([each.levels for each in groups]))
-    largest = sizes.max()
+    largest = sizes.max(where=sizes != FAR, initial=0)
     small = sizes[(sizes > 0) & (sizes < _CLEAR_OF_ZERO * largest)]
     if (
         not len(small)

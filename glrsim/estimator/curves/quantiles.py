@@ -62,7 +62,7 @@ def find_windows(output: Output, levels: Floats, samples: int) -> tuple[Quantile
     spread = _REACH * np.sqrt((1 / size + 1 / samples) / (levels * (1 - levels)))
     ranks = (special.expit(special.logit(levels)[:, None] + spread[:, None] * _NODES) * size).astype(int)
     around = pilot[np.minimum(ranks, size - 1)]
-    on_atom = (np.diff(around) == 0).any(1)
+    on_atom = (around[:, 1:] == around[:, :-1]).any(1) | np.isinf(around).any(1)
     levels, ranks, around = levels[~on_atom], ranks[~on_atom], around[~on_atom]
     for level, (first, *_, last) in zip(levels, ranks, strict=True):
         _refuse_gap(level, pilot[first : last + 1])

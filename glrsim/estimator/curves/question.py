@@ -11,7 +11,7 @@ from glrsim.config.sampling import DEFAULT_MAX_SAMPLES, SamplingSettings
 from glrsim.errors import InputError, NotApplicableError, RunError, at_key, listing
 from glrsim.estimator.curves import quantiles
 from glrsim.estimator.curves.base import CDF, DENSITY, Curve, Output, integrand
-from glrsim.estimator.curves.law import TalliedLaw
+from glrsim.estimator.curves.law import FAR, TalliedLaw
 from glrsim.estimator.curves.method import CONDITIONAL_SAMPLES, CurveMethod
 from glrsim.estimator.curves.path_source import PathMeasurable
 from glrsim.estimator.curves.plans import LawQuestion, TallyingPlan
@@ -48,7 +48,7 @@ class PathLawQuestion(LawQuestion):
     form = "expression"
 
     def __init__(self, settings: schema.DistributionSettings) -> None:
-        measures = Measures(settings.model, settings)
+        measures = Measures(settings.model, settings, for_law=True)
         super().__init__(settings, {name: PathMeasurable(measures, name) for name in measures.by_name})
         paths = [measures.checked(name, measures.model.values) for name in measures.by_name]
         for path, name in product(paths, self.request.wrt):
@@ -68,7 +68,8 @@ class CurveQuestion(LawQuestion):
         self.settings, self.model = settings, model
         with at_key("model"):
             self.output = _output(model)
-        super().__init__(settings, {None: PathMeasurable(Measures(settings.model, settings), None, True)})
+        measures = Measures(settings.model, settings, for_law=True)
+        super().__init__(settings, {None: PathMeasurable(measures, None, True)})
         self.at = schema.read_points([] if settings.at is None else settings.at)
         self.levels = self.request.places.get("quantile", np.empty(0))
         for name in self.request.wrt:
@@ -84,8 +85,10 @@ class CurveQuestion(LawQuestion):
         values, counts = self.pilot.repeats
         if not len(self.pilot.atoms) or self.is_discrete or self.settings.quantities == ["cdf"]:
             return []
+        value = values[counts.argmax()]
+        value *= np.inf if abs(value) == FAR else 1
         return [
-            f"The output equals {values[counts.argmax()]:g} with a probability of about "
+            f"The output equals {value:g} with a probability of about "
             f"{counts.max() / counts.sum():.2g}. The cdf includes such values; no density exists at them."
         ]
 

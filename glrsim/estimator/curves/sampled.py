@@ -130,7 +130,7 @@ class SampledLaw:
                 f"the model is undefined right beside this value of '{name}'. Give fd a 'step' that suits "
                 "it, or another 'scheme'."
             )
-        at = before.quantile(_PROBED_LEVELS)[0, 0]
+        at = before.quantile(before.among_finite(_PROBED_LEVELS))[0, 0]
         moved = float(np.abs(after.cdf(at)[0] - before.cdf(at)[0]).max())
         wanted = 0.15 * self.samples ** (-1 / (2 * stencil.order + 1))
         widest = _WIDEST_STEP * size if trial == _TRIAL_STEP * size else trial

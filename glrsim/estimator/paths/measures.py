@@ -39,10 +39,14 @@ Name = str | None  # None for the one measure of a config that names none
 class Measures:
     """Errors carry the key within the whole config.
 
-    `outers` gives, by name, an expression of `measure` to take in that measure's place.
+    `outers` gives, by name, an expression of `measure` to take in that measure's place. `for_law` lets
+    a measure be infinite, as no mean is wanted.
     """
 
-    def __init__(self, spec: ModelSpec, keys: PathKeys, outers: Mapping[Name, str] | None = None) -> None:
+    def __init__(
+        self, spec: ModelSpec, keys: PathKeys, outers: Mapping[Name, str] | None = None, for_law: bool = False
+    ) -> None:
+        self.for_law = for_law
         self.warnings: list[str] = []
         self._payoffs: dict[Name, _ByName] = {}
         self._known_cliffs: dict[tuple[StagedPath, bytes], list[Suspect]] = {}
@@ -147,9 +151,16 @@ class Measures:
 
             with at_key(*self._key(name) if self.specs[name].first_passage else ("until",)):
                 path = replace(path, mean_steps=mean_length(path, values))
-        if not np.isfinite(
-            pilot_rows(path, [Pass(values, (mean_track(path),), is_one_off=not path.window)])
-        ).all():
+        rows = pilot_rows(path, [Pass(values, (mean_track(path),), is_one_off=not path.window)])
+        formulas = sp.Tuple(*(x for stage in path.stages for x in (stage.reward, *stage.moves)))
+        is_meant = np.isinf(rows) & formulas.has(sp.oo, -sp.oo)  # any other infinity is an overflow
+        if is_meant.any() and not self.for_law:
+            raise InputError(
+                f"the measure is infinite in about {is_meant.mean():.0%} of the draws, so its mean is "
+                "infinite. Cap it, as in min(output, 10), or ask for a cdf or a quantile with "
+                "'task: distribution'."
+            )
+        if not (np.isfinite(rows) | is_meant).all():
             raise InputError(
                 "the output is not finite for some draws of the inputs. Look for a log or root of a "
                 "negative number, a division by zero, or a recursion that explodes."
