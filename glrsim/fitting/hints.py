@@ -18,7 +18,7 @@ from glrsim.likelihood.base import Parameters
 from glrsim.model.codegen import vectorised
 from glrsim.model.laws.families import FAMILIES
 from glrsim.model.laws.law import Law
-from glrsim.model.nodes import nodes_of
+from glrsim.model.nodes import nodes_of, replaced
 from glrsim.model.process import OBSERVED, Input, Process, symbols_in
 from glrsim.model.switches import Switch
 from glrsim.streams import Stream
@@ -51,12 +51,15 @@ class ModelForm:
         for index, each in enumerate(parameters.wrt):
             moved = [node for node in nodes_of(whole, Switch) if node.surface.has(each)]
             roots = {node: self._roots(node.surface, each) for node in moved}
-            if any(roots.values()) and all(roots[node] for node in moved if node.jumps):
+            if not any(roots.values()) or not all(roots[node] for node in moved if node.jumps):
+                continue
+            pairs = ((part, x) for x in moved if x.jumps for part in whole if part.has(x))
+            is_kink = all(is_seamless(part, x.surface) for part, x in pairs)
+            # One that also acts elsewhere, as a mean does, is no mere breakpoint.
+            own = [*moved * is_kink, *(sign * node.surface for node in moved for sign in (1, -1))]
+            if each not in symbols_in(replaced(whole, {part: sp.Dummy() for part in own})):
                 self.roots[index] = [root for found in roots.values() for root in found]
-                if not all(
-                    is_seamless(part, x.surface) for x in moved if x.jumps for part in whole if part.has(x)
-                ):
-                    self.thresholds |= {index}
+                self.thresholds |= set() if is_kink else {index}
 
     def _roots(self, surface: sp.Expr, parameter: sp.Symbol) -> list[sp.Expr]:
         """Nothing unless the data decide the surface, and it can be solved."""
