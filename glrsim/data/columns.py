@@ -10,7 +10,7 @@ import numpy as np
 from glrsim.arrays import Floats, Ints
 from glrsim.data.codes import undeclared_codes
 from glrsim.data.dataset import Origin
-from glrsim.data.files.cells import NO_LABEL, as_label
+from glrsim.data.files.cells import NA, NO_LABEL, as_label
 from glrsim.data.files.header import fold
 from glrsim.data.files.tables import Table
 from glrsim.errors import InputError, Key, listing, suggest
@@ -46,6 +46,7 @@ class Columns:
         self.rows: Ints = np.arange(count)
         self.count = count  # before any row was left out
         self.where: str | None = None  # the condition that chose them
+        self.subject = "subject"  # the column of their names, among which NA is one
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -140,7 +141,8 @@ class Columns:
 
     def no_label(self, name: str) -> frozenset[str]:
         """The texts that stand for a missing label."""
-        return NO_LABEL | {as_label(str(code)) for code in self._codes(name)}
+        usual = NO_LABEL - NA if fold(name) == fold(self.subject) else NO_LABEL
+        return usual | {as_label(str(code)) for code in self._codes(name)}
 
     def is_label(self, name: str, label: str) -> Floats:
         """1 where the column has this label, 0 where it has another, and NaN where it has none."""

@@ -167,6 +167,8 @@ class DataReader:
         self.columns = Columns(
             self.table, count, named, origin, settings.missing or (), settings.not_missing or ()
         )
+        if isinstance(subject := getattr(settings, "subject", None), str):
+            self.columns.subject = subject
 
     def _open_series(self, settings: DataSettings, outputs: int, in_sequence: bool) -> list[str]:
         """Returns the names of the recorded columns: one for each output, or two under `between`."""

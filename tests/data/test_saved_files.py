@@ -77,11 +77,11 @@ def with_results(content, results, asks_to_calculate):
         NUMBERED + f"N,30\nPromedio,{Y.mean():.1f}\nSkewness,0.3\n",
         NUMBERED + f"Total time,{Y.sum():.2f}\n",
         NUMBERED + f"Mean,{Y.mean():.3f}\nKurtosis,2.9\n",
-        NUMBERED + f"合計,{Y.sum() + 0.03:.2f}\n",
-        NUMBERED + f",{Y.mean():.4f}\n",
+        NUMBERED + f"Total,{Y.sum() + 0.03:.2f}\n\nSource: the bank\n",
+        NAMED + f"Mean,{Y.mean():.4f}\nSD,{Y.std():.4f}\n",
         NAMED + f"Total time,{Y.sum():.0f}\n",
         NAMED + f"Min,{Y.min()}\nMax,{Y.max()}\n",
-        ALONE + f"\n{Y.mean():.3f}\n{Y.std():.3f}\n",
+        NUMBERED + f"Total,{Y.sum():.2f}\nMean,{Y.sum() / 30}\n",
     ],
     ids=range(10),
 )
@@ -89,6 +89,67 @@ def test_summary_rows_are_left_out_with_a_note(text):
     table = read_table(settings(text), Path())
     assert_array_equal(table.numbers("y"), Y)
     assert "below the table" in table.notes[0]
+    assert_array_equal(values(pd.read_csv("d.csv")), Y)
+
+
+@pytest.mark.parametrize(
+    ("text", "added"),
+    [
+        (NUMBERED + f"合計,{Y.sum() + 0.03:.2f}\n", 1),
+        (NUMBERED + f",{Y.mean():.4f}\n", 1),
+        (NUMBERED + "Mean,11.5\nSource: the bank\n", 1),
+        (NAMED + f"Max,{Y.max()}\n", 1),
+        (NAMED + f"SD,{Y.std(ddof=1):.2f}\n", 1),
+        (NAMED + f"Total,{Y.sum() - 9:.2f}\n", 1),
+        (NAMED + f"Mean,{Y.mean():.2f}\nKurtosis,2.9\n", 2),
+        (ALONE + f"\n{Y.mean():.3f}\n{Y.std():.3f}\n", 2),
+    ],
+    ids=range(8),
+)
+def test_a_row_in_doubt_is_refused_with_both_remedies(text, added):
+    as_footer, as_data = advice(text)
+    assert_array_equal(values(text, **as_footer), Y)
+    assert len(values(text, **as_data)) == len(Y) + added
+
+
+@pytest.mark.parametrize("label", ["SD", "Max", "Min", "Count", "N", "Total", "Average", "Max Planck"])
+def test_a_row_that_is_not_the_statistic_it_names_is_data(label):
+    for value in (Y[3], *[Y.max()] * ("Max" not in label)):
+        text = NAMED + f"{label},{value}\n"
+        assert_array_equal(values(text), [*Y, value])
+        assert_array_equal(values(pd.read_csv("d.csv")), [*Y, value])
+
+
+def test_na_is_a_subject_among_names_and_missing_among_numbers():
+    def subjects(names, **options):
+        text = "land,y\n" + "".join(f"{name},{y}\n" for name, y in zip(names.split(), Y, strict=False))
+        return DataReader(settings(text, subject="land", **options), Path()).series(1, (), False).subjects
+
+    assert subjects("NA ZA NA BW").tolist() == [0, 1, 0, 2]
+    assert subjects("NA ZA NA BW", where="land != 'ZA'").tolist() == [0, 0, 1]
+    with pytest.raises(InputError, match=r"line 3.*missing value"):
+        subjects("1 NA 2 2")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,y,remark\n1,1.5\n2,2,late\n3,-35\n",
+        "id;y;z;remark\n1;1,5\n2;2;7\n3;-35\n",
+        "y,remark\n1.5\n2,late\n-35\n",
+        "id y remark\n1 1.5\n2 2 late\n3 -35 early\n",
+    ],
+    ids=range(4),
+)
+def test_rows_may_omit_last_cells_that_are_not_used(text):
+    assert values(text).tolist() == [1.5, 2, -35]
+    with pytest.raises(InputError, match=r"line 2.*but the table has"):
+        values(text, where="remark != 'late'")
+
+
+def test_spaces_do_not_show_which_value_a_short_row_lacks():
+    with pytest.raises(InputError, match=r"line 3.*2 cells"):
+        values("id y z\n1 1.5 7\n2 8\n3 2.5 9\n")
 
 
 @pytest.mark.parametrize(

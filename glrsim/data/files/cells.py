@@ -29,7 +29,8 @@ def _spellings(*words: str) -> frozenset[str]:
     return frozenset(form for word in words for form in (word, word.lower(), word.upper(), word.title()))
 
 
-NO_LABEL = _spellings("", "NA", "N/A", "NaN", "#N/A", "#NV", "<NA>", "null")
+NA = _spellings("NA")
+NO_LABEL = NA | _spellings("", "N/A", "NaN", "#N/A", "#NV", "<NA>", "null")
 MISSING = NO_LABEL | _spellings("none", "missing", "n.a.", "NaT", ".", "..", "-", "--", "–", "—", "?")
 MISSING |= {":", "...", "…", *("*" * count for count in range(1, 10))}  # as statistical offices write it
 
@@ -241,10 +242,12 @@ def as_label(cell: str) -> str:
 
 
 def read_labels(cells: Sequence[str], note: Callable[[str], None]) -> list[str]:
-    """Names of states or subjects."""
-    labels = {}
-    for cell in dict.fromkeys(cells):
-        if cell in NO_LABEL:
+    """Names of subjects. NA is one, such as Namibia's, unless the others are numbers."""
+    labels, distinct = {}, dict.fromkeys(cells)
+    for cell in distinct:
+        if cell in NA and not all(x in NO_LABEL or decimal_marks(x) for x in distinct):
+            note(f"'{cell}' is read as a name")
+        elif cell in NO_LABEL:
             raise missing_cell(cells.index(cell))
         if _ROUNDED_ID.fullmatch(cell):
             message = "is an identifier that a spreadsheet has rounded. Export the column as text."

@@ -1,191 +1,195 @@
-"""Finds the totals, statistics and footnotes under a table, by their place, values and labels."""
+"""Finds the totals, statistics and footnotes under a table, and asks about a row that may be data."""
 
 import re
 from collections.abc import Sequence
-from functools import cached_property
+from contextlib import suppress
+from enum import IntEnum
 
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.data.files.cells import (
-    MISSING,
-    CellError,
-    decimal_marks,
-    last_digit,
-    looks_like_value,
-    read_numbers,
-    shown_mark,
-)
+from glrsim.data.files.cells import MISSING, CellError, last_digit, looks_like_value, read_numbers, shown_mark
+from glrsim.data.files.durations import holds_durations, read_durations
 from glrsim.data.files.grid import Grid, Row, texts_of
-from glrsim.data.files.statistics import Coincidence, coincidences, joint_chance
+from glrsim.data.files.statistics import equal_statistics, is_unmistakable, named_by
 from glrsim.errors import InputError
 
 _MOST_ROWS = 20  # of a footer
-_FEWEST_ROWS = 3  # that anyone would summarise
 _COMPARED_ROWS = 1000  # which show what a row of data looks like
-_WORDS = (
-    r"(grand |sub-?)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|mean|average|avg|mittelwert|moyenne"
-    r"|median|count|min(imum)?|max(imum)?|sd|std|(std?|standard)[. ]*(dev(iation)?|err(or)?)|variance)"
-)
-_SUMMARY = re.compile(rf"{_WORDS}\W*", re.I)
-_MENTION = re.compile(rf"\b({_WORDS}|all|overall)\b|^n$", re.I)
 _SUBTOTAL = re.compile(r"(grand |sub-?)total\W*|total\W*", re.I)
-_ALSO_NAMES = frozenset({"count", "min", "max", "sd", "std"})
 _FOOTNOTE = re.compile(r"[*†]|(sources?|notes?|quelle) ?:", re.I)
-# The chance of a coincidence that is too small to believe, in a row that...
-_IF_CALLED_SO = 1.0  # has a label such as "Total time"
-_IF_ALSO_A_NAME = 0.5  # is called "Max" among names
-_IF_SET_APART = 0.05  # has text or nothing where the others have a number, or comes after an empty line
-_IF_IN_LINE = 1e-5  # looks like any other
-_WORTH_A_NOTE = 1e-3
 _FEWEST_FOR_TOTAL = 8  # values, whose sum is no chance if it is over twice the greatest
+_TICK = 2.0  # seconds: the last digit of a duration, which may be cut off rather than rounded
+# A value that no label names is suspected only if its last digit is under this share of the column's spread.
+_FINE_IF_APART, _FINE_IN_LINE = 0.1, 1e-5
+
+
+class _Verdict(IntEnum):
+    DATA = 0
+    ODD = 1  # has a word or nothing where the others have a number: data, unless a summary is above it
+    DOUBTFUL = 2
+    MATCHED = 3  # holds the statistic that its label names, but the label may be a name
+    PLAIN = 4
 
 
 def end_of_data(grid: Grid, rows: list[Row], lines: list[int], width: int) -> int:
-    """The index at which the footer begins."""
-    end = _before_words(grid, rows, lines, width)
-    body = _Body(rows[:end], start := max(end - _MOST_ROWS, _FEWEST_ROWS))
-    return next((i for i in range(start, end) if body.begins_footer(i, lines[i] > lines[i - 1] + 1)), end)
+    """The index at which the footer begins. Raises InputError where that is in doubt."""
+    tail = _Tail(grid, rows, lines, width)
+    for end in range(tail.start, len(rows)):
+        if (first := tail.verdict(end, end)) <= _Verdict.ODD:
+            continue
+        below = [tail.verdict(index, end) for index in range(end + 1, len(rows))]
+        if _Verdict.DATA in below and (first < _Verdict.PLAIN or tail.is_footnote(end)):
+            continue
+        _refuse_subtotals(grid, rows[:end], lines)
+        is_sure = first == _Verdict.PLAIN or (first == _Verdict.MATCHED and max(below, default=0) >= first)
+        if is_sure and _Verdict.DATA not in below:
+            return end
+        notes = sum(map(tail.is_footnote, range(end, len(rows))))
+        raise InputError(
+            f"'{' '.join(texts_of(rows[end]))[:50]}' may be a total or a statistic of the rows above it. "
+            f"Beside 'file', add 'footer: {len(rows) - end}' to leave out the rows from here on, or "
+            f"'footer: {notes}' if they are data.",
+            place=grid.place(lines[end]),
+        )
+    _refuse_subtotals(grid, rows[:-1], lines)
+    return len(rows)
 
 
-def _before_words(grid: Grid, rows: list[Row], lines: list[int], width: int) -> int:
-    """Takes off the rows that their words or their formulas give away."""
-    end = len(rows)
-    for i in range(len(rows) - 1, max(len(rows) - _MOST_ROWS, 0), -1):
-        texts = texts_of(rows[i])
-        if lines[i] in grid.computed:
-            end = i
-        elif _SUMMARY.fullmatch(texts[0]) and len(texts) > 1:
-            if any(texts[0] in row for row in rows[max(i - _COMPARED_ROWS, 0) : i]):
-                break  # a category, such as "average" among "good" and "poor"
-            labelled_by_name = not looks_like_value(rows[0][0])
-            if not (labelled_by_name and texts[0].lower() in _ALSO_NAMES):  # Max may be a patient
-                end = i
-        elif " " in texts[0] and not any(map(looks_like_value, texts)) and len(texts) < max(width, 2):
-            # Otherwise it may be a bad value, or a name whose values are missing.
-            gap, among_numbers = lines[i] > lines[i - 1] + 1, looks_like_value(rows[0][0])
-            if _FOOTNOTE.match(texts[0]) or (
-                (gap or among_numbers) if width > 1 else (gap and among_numbers)
-            ):
-                end = i
-        elif looks_like_value(texts[0]) or not looks_like_value(rows[0][0]) or len(texts) < 2:
-            break
-    return end
+class _Tail:
+    """The last rows of a table, from `start` on."""
 
+    def __init__(self, grid: Grid, rows: list[Row], lines: list[int], width: int) -> None:
+        self.grid, self.rows, self.lines, self.width = grid, rows, lines, width
+        self.start = max(len(rows) - _MOST_ROWS, 1)
+        self.columns: dict[int, _Column] = {}
 
-class _Body:
-    """Rows of which those before `start` are taken to be data."""
+    def verdict(self, index: int, end: int) -> _Verdict:
+        """On one row, if those before `end` are the data."""
+        if self.lines[index] in self.grid.computed or self.is_footnote(index):
+            return _Verdict.PLAIN
+        row, above = [cell.strip() for cell in self.rows[index]], self._above(end)
+        label = next((x for x in row if x not in MISSING and not looks_like_value(x)), "")
+        if label and any(label in map(str.strip, each) for each in above):
+            label = ""  # a category, such as "average" among "good" and "poor"
+        is_odd = bool(label) and self._holds_values(row.index(label), end)
+        is_odd = is_odd or (not row[0] and any(row) and all(each[0].strip() for each in above))
+        is_apart, named = is_odd or self._is_after_gap(end), named_by(label)
+        if not (named or is_apart):
+            return _Verdict.DATA
+        # Beside a label, as in "2020,Total,512", a number to its left is a key.
+        after = range(row.index(label) if label else 0, len(row))
+        columns = [each for at in after if not np.isnan((each := self._column(at)).values[index])]
+        if not named:
+            found = [each.unnamed(index, end, is_apart=True) for each in columns]
+            return _Verdict.DOUBTFUL if 2 * sum(map(bool, found)) >= max(len(found), 1) else _Verdict(is_odd)
+        matches, is_word = sum(bool(named & {*x.equals(index, end)}) for x in columns), is_unmistakable(label)
+        if is_odd and not columns:
+            return _Verdict.PLAIN if is_word and len(texts_of(self.rows[index])) > 1 else _Verdict.ODD
+        if matches and 2 * matches >= len(columns) * (1 if is_word or is_apart else 2):
+            return _Verdict.PLAIN if is_word or is_apart else _Verdict.MATCHED
+        # A total may be out of date, or cover more rows than the file has.
+        is_suspect = is_word and (matches or any(each.is_outside(index, end) for each in columns))
+        return _Verdict.DOUBTFUL if is_apart or is_suspect else _Verdict.DATA
 
-    def __init__(self, rows: list[Row], start: int) -> None:
-        self.rows, self.start = rows, start
-        self.columns: dict[int, tuple[list[str], str, Floats]] = {}
-
-    @cached_property
-    def first_cells(self) -> list[str]:
-        return [row[0].strip() for row in self.rows[max(self.start - _COMPARED_ROWS, 0) : self.start]]
-
-    def begins_footer(self, index: int, is_after_gap: bool) -> bool:
-        """A row that stands out, holds statistics, and has no row of data below it."""
-        believable = self._believable(index) or _IF_SET_APART * is_after_gap
-        if not believable or not (chance := self._chance(index, index)) < 1:
-            return False
-        below = range(index + 1, len(self.rows))
-        chances = [self._chance(each, index) for each in below]
-        if any(each == 1 and not self._believable(row) for row, each in zip(below, chances, strict=True)):
-            return False
-        return joint_chance([chance, *chances]) < believable
-
-    def _believable(self, index: int) -> float:
-        """0 for a row that looks like the others."""
-        row, others = self.rows[index], self.first_cells
-        label = next((text for text in texts_of(row) if not looks_like_value(text)), "")
-        if label and any(
-            label in map(str.strip, each) for each in self.rows[max(index - _COMPARED_ROWS, 0) : index]
+    def is_footnote(self, index: int) -> bool:
+        texts = texts_of(self.rows[index])
+        if (
+            not 0 < len(texts) < max(self.width, 2)
+            or " " not in texts[0]
+            or any(map(looks_like_value, texts))
         ):
-            label = ""
-        first = row[0].strip()
-        is_among_numbers = first == label and label not in MISSING and all(map(looks_like_value, others))
-        if _MENTION.search(label):
-            return _IF_ALSO_A_NAME if label.lower() in _ALSO_NAMES and not is_among_numbers else _IF_CALLED_SO
-        return _IF_SET_APART if is_among_numbers or (not first and all(others)) else 0
+            return False
+        # Otherwise it may be a bad value, or a name whose values are missing.
+        signs = self._is_after_gap(index), looks_like_value(self.rows[0][0])
+        return bool(_FOOTNOTE.match(texts[0])) or (any(signs) if self.width > 1 else all(signs))
 
-    def _chance(self, index: int, end: int) -> float:
-        """That this row's numbers equal statistics of the rows before `end`; 1 if most equal none."""
-        found = []
-        for position, cell in enumerate(self.rows[index]):
-            if decimal_marks(cell.strip()):
-                cells, mark, values = self._column(position)
-                found.append(_matches(cells, values, mark, index, end))
-        chances = [each[0].chance for each in found if each]
-        return joint_chance(chances) if 2 * len(chances) >= max(len(found), 1) else 1.0
+    def _above(self, end: int) -> list[Row]:
+        return self.rows[max(end - _COMPARED_ROWS, 0) : end]
 
-    def _column(self, position: int) -> tuple[list[str], str, Floats]:
+    def _holds_values(self, position: int, end: int) -> bool:
+        return all(position < len(row) and looks_like_value(row[position]) for row in self._above(end))
+
+    def _is_after_gap(self, index: int) -> bool:
+        steps = np.diff(self.lines[max(index - 2, 0) : index + 1])
+        return bool(steps[-1] > (steps[0] if len(steps) > 1 else 1))  # a file may be double-spaced
+
+    def _column(self, position: int) -> "_Column":
         if position not in self.columns:
             cells = [row[position] if position < len(row) else "" for row in self.rows]
             cells = [cell if cell == cell.strip() else cell.strip() for cell in cells]
             mark = shown_mark(cells) or "."
-            head, tail = cells[: self.start], cells[self.start :]
-            values = [_numbers(head, mark), *(_numbers([cell], mark) for cell in tail)]
-            self.columns[position] = cells, mark, np.concatenate(values)
+            parts = [cells[: self.start], *([cell] for cell in cells[self.start :])]
+            values = np.concatenate([_numbers(each, mark) for each in parts])
+            self.columns[position] = _Column(cells, values, mark, _TICK * holds_durations(cells))
         return self.columns[position]
 
 
 def _numbers(cells: list[str], mark: str) -> Floats:
-    try:
+    """With NaN for the cells that cannot be read, such as a code for a missing value."""
+    with suppress(CellError):
+        if holds_durations(cells):
+            return read_durations(cells, "mm:ss", lambda _: None)
         return read_numbers(cells, mark, True, lambda _: None)
-    except CellError:
+    if len(distinct := dict.fromkeys(cells)) == 1:
         return np.full(len(cells), np.nan)
+    read = {cell: _numbers([cell], mark)[0] for cell in distinct}
+    return np.array([read[cell] for cell in cells])
 
 
-def _matches(
-    cells: Sequence[str], values: Floats, mark: str, index: int, end: int, of_order: bool = True
-) -> list[Coincidence]:
-    """The statistics of a column's values before `end` that the one at `index` equals."""
-    if np.isnan(values[index]):
-        return []
-    known = np.flatnonzero(~np.isnan(values[:end]))[-_MOST_ROWS:]
-    usual = min((last_digit(cells[row], mark) for row in known), default=1.0)
-    # 7 among the likes of 6.25 has lost its zeros, and is no coarser than they are.
-    own = last_digit(cells[index], mark)
-    return coincidences(
-        values[index], min(own, usual) if values[index] % 1 == 0 else own, values[:end], usual, of_order
-    )
+class _Column:
+    """Its methods compare the value at `index` with those before `end`."""
+
+    def __init__(self, cells: Sequence[str], values: Floats, mark: str, finest: float = 0.0) -> None:
+        self.cells, self.values, self.mark, self.finest = cells, values, mark, finest
+
+    def digits(self, index: int, end: int) -> tuple[float, float]:
+        """The worth of its last digit, and of theirs."""
+        known = np.flatnonzero(~np.isnan(self.values[:end]))[-_MOST_ROWS:]
+        usual = min((last_digit(self.cells[row], self.mark) for row in known), default=1.0)
+        own = last_digit(self.cells[index], self.mark)
+        # 7 among the likes of 6.25 has lost its zeros, and is no coarser than they are.
+        return max(min(own, usual) if self.values[index] % 1 == 0 else own, self.finest), usual
+
+    def equals(self, index: int, end: int, of_order: bool = True) -> list[str]:
+        own, usual = self.digits(index, end)
+        return equal_statistics(self.values[index], own, self.values[:end], usual, of_order)
+
+    def is_outside(self, index: int, end: int) -> bool:
+        above, value = self.values[:end], self.values[index]
+        return not ((above <= value).any() and (above >= value).any())
+
+    @np.errstate(over="ignore")
+    def unnamed(self, index: int, end: int, is_apart: bool) -> str | None:
+        """A statistic that it equals, if an ordinary value would hardly do so."""
+        if self.values[index] in self.values[:end] or not (found := self.equals(index, end, of_order=False)):
+            return None
+        above, (own, usual) = self.values[:end][~np.isnan(self.values[:end])], self.digits(index, end)
+        if "sum" in found and (is_apart or np.count_nonzero(above) >= _FEWEST_FOR_TOTAL):
+            return "sum" if abs(self.values[index]) > (1 if is_apart else 2) * np.abs(above).max() else None
+        is_fine = own < (_FINE_IF_APART if is_apart else _FINE_IN_LINE) * above.std()
+        return found[0] if is_fine or (is_apart and own < usual) else None
 
 
-def check_last_values(cells: Sequence[str], values: Floats, mark: str) -> str | None:
-    """For statistics that nothing sets apart. Raises CellError if it is sure, and returns a note if not."""
-    ends = range(max(len(values) - _MOST_ROWS, _FEWEST_ROWS), len(values))
-    for end in ends:
-        first = _matches(cells, values, mark, end, end, of_order=False)
-        if not first or first[0].chance > _IF_SET_APART:
-            continue
-        rest = [_matches(cells, values, mark, index, end) for index in range(end + 1, len(values))]
-        if not all(rest):
-            continue
-        statistic, chance = first[0].statistic, joint_chance([each[0].chance for each in (first, *rest)])
-        above = np.abs(values[:end][np.abs(values[:end]) > 0])
-        is_total = (
-            statistic == "sum" and len(above) >= _FEWEST_FOR_TOTAL and abs(values[end]) > 2 * above.max()
-        )
-        if chance < _IF_IN_LINE or is_total:
+def check_last_values(cells: Sequence[str], values: Floats, mark: str) -> None:
+    """Raises CellError for statistics that nothing sets apart."""
+    column = _Column(cells, values, mark)
+    for end in range(max(len(values) - _MOST_ROWS, 3), len(values)):
+        statistic = column.unnamed(end, end, is_apart=False)
+        if statistic and all(column.equals(index, end) for index in range(end + 1, len(values))):
             raise CellError(
                 end,
                 f"is the {statistic} of the values above it. Remove such rows, or beside 'file' add "
                 "'footer:' with the number of rows at the end that are not data (0 if all are).",
             )
-        if chance < _WORTH_A_NOTE or (
-            statistic == "sum" and len(above) > 2 and abs(values[end]) > above.max()
-        ):
-            return f"'{cells[end]}' at the end equals the {statistic} of the rest; remove it if it is that"
-    return None
 
 
-def refuse_subtotals(grid: Grid, rows: list[Row], lines: list[int]) -> None:
+def _refuse_subtotals(grid: Grid, rows: list[Row], lines: list[int]) -> None:
     remedy = "Remove the row, or beside 'file' add 'footer: 0' if it is data."
-    for line in sorted(grid.computed.intersection(lines))[:1]:
+    for line in sorted(grid.computed.intersection(lines[: len(rows)]))[:1]:
         raise InputError(f"a formula here sums up the rows above it. {remedy}", place=grid.place(line))
     labels = [row[0] for row in rows]
     if "otal" in (joined := "".join(labels)) or "OTAL" in joined:
-        for label, line in zip(labels, lines, strict=True):
+        for label, line in zip(labels, lines, strict=False):
             if _SUBTOTAL.fullmatch(label.strip()):
                 raise InputError(f"'{label}' marks a total among the data. {remedy}", place=grid.place(line))

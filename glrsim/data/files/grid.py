@@ -134,7 +134,9 @@ def _score(sample: list[str], delimiter: str) -> tuple[bool, int]:
     run = max((len(list(run)) for wide, run in groupby(len(row) > 1 for row in rows) if wide), default=0)
     freed = sum(any(map(looks_like_value, row)) for row in rows if len(row) > 1)
     whole = sum(looks_like_value(row[0]) for row in rows if len(row) == 1)
-    if whole > freed or (not freed and 2 * run <= len(rows)):
+    # Rows may stop short of a column of remarks, which the header then names.
+    has_remarks = freed and len(rows[0]) > 1 and not any(looks_like_value(x) for row in rows for x in row[1:])
+    if (whole > freed and not has_remarks) or (not freed and 2 * run <= len(rows)):
         return False, 0  # it is only in a title, or in a stray cell
     return freed > 0, run
 

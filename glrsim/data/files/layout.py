@@ -6,7 +6,7 @@ from itertools import compress
 
 from glrsim.config.files import FileSettings
 from glrsim.data.files.cells import looks_like_value
-from glrsim.data.files.footer import end_of_data, refuse_subtotals
+from glrsim.data.files.footer import end_of_data
 from glrsim.data.files.grid import Grid, Row
 from glrsim.data.files.header import column_names, extent, locate
 from glrsim.errors import InputError, listing
@@ -22,6 +22,9 @@ class Layout:
     header_line: int | None
     blank_lines: list[int]  # between the header and the last data row
     aliases: list[set[str]] = field(default_factory=list)  # from a header's other rows
+    omitted: dict[int, InputError] = field(
+        default_factory=dict
+    )  # for using a column that a row stops short of
 
 
 def find_layout(grid: Grid, settings: FileSettings, wanted: Collection[str]) -> Layout:
@@ -31,9 +34,9 @@ def find_layout(grid: Grid, settings: FileSettings, wanted: Collection[str]) -> 
     if not rows:
         raise InputError("the file is empty.", place=grid.name)
     if grid.names:
-        end = _stated_end(grid, rows, settings.footer or 0)
-        _note_skipped(grid, rows[end:], lines[end:], "below the table")
-        return Layout(grid.names, rows[:end], lines[:end], 0, [])
+        return Layout(
+            grid.names, *_without_footer(grid, rows, lines, len(grid.names), settings.footer), 0, []
+        )
     at, start = locate(grid, rows, lines, settings.header, wanted)
     top, start = (start, start) if at is None else extent(rows, lines, at, start)
     _note_skipped(grid, rows[:top], lines, "above the table")
@@ -51,28 +54,26 @@ def find_layout(grid: Grid, settings: FileSettings, wanted: Collection[str]) -> 
         grid.notes.append(
             f"{grid.name}: the header is one name short, so the first column is taken as row names."
         )
-    if settings.footer is None:
-        end = end_of_data(grid, rows, lines, sum(map(bool, names)) if at is not None else len(names))
-    else:
-        end = _stated_end(grid, rows, settings.footer)
-    _note_skipped(grid, rows[end:], lines[end:], "below the table")
-    rows, lines = rows[:end], lines[:end]
+    width = sum(map(bool, names)) if at is not None else len(names)
+    rows, lines = _without_footer(grid, rows, lines, width, settings.footer)
     if not rows:
         raise InputError(f"there is a header ({listing(names)}) but no data under it.", place=grid.name)
-    names = _fit_widths(grid, names, rows, lines)
-    if settings.footer is None:
-        refuse_subtotals(grid, rows, lines)
+    names, omitted = _fit_widths(grid, names, rows, lines)
     first = header_line or lines[0]
     blank = [
         line for line, keep in zip(grid.lines, filled, strict=True) if not keep and first < line < lines[-1]
     ]
-    return Layout(names, rows, lines, header_line, blank, aliases)
+    return Layout(names, rows, lines, header_line, blank, aliases, omitted)
 
 
-def _stated_end(grid: Grid, rows: list[Row], footer: int) -> int:
+def _without_footer(
+    grid: Grid, rows: list[Row], lines: list[int], width: int, footer: int | None
+) -> tuple[list[Row], list[int]]:
     if footer and footer >= len(rows):
         raise InputError(f"'footer' is {footer}, which leaves none of the {len(rows)} rows of {grid.name}.")
-    return len(rows) - footer
+    end = end_of_data(grid, rows, lines, width) if footer is None else len(rows) - footer
+    _note_skipped(grid, rows[end:], lines[end:], "below the table")
+    return rows[:end], lines[:end]
 
 
 def _has_row_names(grid: Grid, rows: list[Row], names: list[str]) -> bool:
@@ -100,17 +101,27 @@ def _without_comments(grid: Grid, rows: list[Row], lines: list[int]) -> tuple[li
     return [rows[i] for i in kept], [lines[i] for i in kept]
 
 
-def _fit_widths(grid: Grid, names: list[str], rows: list[Row], lines: list[int]) -> list[str]:
-    """The names without the empty ones that a trailing delimiter adds. Ragged rows are refused."""
-    lengths = set(map(len, rows))
-    width = len(names)
+def _fit_widths(
+    grid: Grid, names: list[str], rows: list[Row], lines: list[int]
+) -> tuple[list[str], dict[int, InputError]]:
+    """The names without the empty ones that a trailing delimiter adds, and `omitted`. Pads short rows."""
+    width, omitted = len(names), dict[int, InputError]()
     while width > 1 and not names[width - 1] and not any("".join(row[width - 1 :]).strip() for row in rows):
         width -= 1
-    if lengths != {width}:
-        for row, line in zip(rows, lines, strict=True):
-            if len(row) < width or "".join(row[width:]).strip():
+    if set(map(len, rows)) != {width}:
+        for index, (row, line) in enumerate(zip(rows, lines, strict=True)):
+            if "".join(row[width:]).strip():
                 raise InputError(_ragged(grid, row, width), place=grid.place(line))
-    return names[:width]
+            if len(row) < width and len(row) not in omitted:
+                error = InputError(_ragged(grid, row, width), place=grid.place(line))
+                # Spaces leave no trace of an empty cell, so any of the values may be the one that is missing.
+                if grid.delimiter == " " and any(
+                    looks_like_value(x) for own in rows for x in own[len(row) :]
+                ):
+                    raise error
+                omitted = dict.fromkeys(range(len(row), width), error) | omitted
+            rows[index] += ("",) * (width - len(row))
+    return names[:width], omitted
 
 
 def _ragged(grid: Grid, row: Row, width: int) -> str:

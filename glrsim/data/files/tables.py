@@ -100,8 +100,8 @@ class Table:
             # A total with no label would be fitted as one enormous observation.
             may_be_total = may_be_total and self._settings.footer is None
             ends_file = may_be_total and self.lines[-1] == self._layout.lines[-1]
-            if ends_file and (doubt := check_last_values(cells, values, mark)):
-                self._note(index, doubt)
+            if ends_file:
+                check_last_values(cells, values, mark)
         return values
 
     def lenient_numbers(
@@ -135,11 +135,11 @@ class Table:
 
     def texts(self, column: str | None, of_all_rows: bool = False) -> list[str]:
         """The cells as they are written."""
-        position = self._positions[self._find(column)]
+        position = self._position(self._find(column))
         return [row[position].strip() for row in (self._layout.rows if of_all_rows else self._rows)]
 
     def labels(self, column: str | None) -> list[str]:
-        """A column of names, such as states or subjects."""
+        """A column of names of subjects."""
         index = self._find(column)
         with self._reading(index) as cells:
             return read_labels(cells, partial(self._note, index))
@@ -234,8 +234,15 @@ class Table:
             return [cell if isinstance(cell, StoredNumber) else cell.strip() for cell in cells]
         return [row[position].strip() for row in self._rows]
 
+    def _position(self, index: int) -> int:
+        """Of a column that is to be used, which every row must reach."""
+        if error := self._layout.omitted.get(position := self._positions[index]):
+            raise error
+        return position
+
     @contextmanager
     def _reading(self, index: int) -> Iterator[list[str]]:
+        self._position(index)
         cells = self._cells(index)
         try:
             yield cells
