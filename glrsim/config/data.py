@@ -42,12 +42,12 @@ def _as_codes(given: object) -> object:
     return as_list(given)
 
 
-GridStep = Annotated[Positive, BeforeValidator(_as_step)]
+GridStep = Annotated[Number, Field(ge=0), BeforeValidator(_as_step)]
 Code = Number | str
 
 
 class RoundingSettings(Settings):
-    """The step, under the way in which values were rounded to it."""
+    """The step, under the way in which values were rounded to it. A step of 0 says that they are exact."""
 
     nearest: GridStep | None = None
     down: GridStep | None = None

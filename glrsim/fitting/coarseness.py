@@ -1,73 +1,180 @@
-"""Notices data that are fitted as exact, but look rounded."""
+"""Whether data that were fitted as exact lie on a grid so coarse that rounding would move the fit."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from glrsim.arrays import Floats
-from glrsim.data.dataset import Dataset
+from glrsim.arrays import Bools, Floats
+from glrsim.data.dataset import Dataset, Observed
+from glrsim.fitting.plan import FitPlan
+from glrsim.fitting.result import Fit
+from glrsim.likelihood.base import RowEstimates, variance_of_mean
 from glrsim.model.process import Process, standardised
+from glrsim.sampling.differences import BIAS_PER_ERROR
+from glrsim.streams import Stream
 
-_COARSE = 0.25  # of the spread, or of a standard error
-_FEWEST_VALUES = 10  # beside the commonest, which may be an atom; fewer could be round by chance
+_FEWEST_VALUES = 10  # fewer could be round by chance
 _OFF_GRID = 1e-3  # of a step
 _DIVISORS = (1, 2, 3)  # in a small sample, no two values need be neighbours on the grid
+_NODE = 12**-0.5  # of a step: Gauss's two-point rule
+_NUDGE, _JUMP = 1e-8, 1e-5  # a share of a step, over which only an atom's log density changes by so much
+_EVIDENCE = 4.6  # a likelihood ratio of 100
+_BIAS_IF_UNSEEN = 1.0  # standard errors, by rounding down or up for which the data give no evidence
+_FINE, _COARSE = (
+    0.005,
+    0.2,
+)  # the change in a row's log density over a step: the step beside a normal's spread
+_UNEXPLAINED = 0.01  # of the information on a shift, which the parameters' scores may leave
+_SAMPLES = 4096
+_CLEAR = 3  # simulation errors
 
 
-def grid_warnings(model: Process, data: Dataset) -> list[str]:
-    """One for each continuous output whose values lie on a grid that is coarse enough to move a fit.
-
-    Rounding to a step h adds h²/12 to the variance (Sheppard 1897), so h²/(24 σ²) to log σ, whose
-    standard error is 1/√(2n).
-    """
-    warnings = []
+def grid_steps(model: Process, data: Dataset, is_stated: Sequence[bool]) -> dict[int, float]:
+    """Of the continuous outputs whose values lie on a grid, unless `rounded` says how they were recorded."""
+    steps = {}
     for k, values in enumerate(data.values):
         exact = ~np.isnan(values)
-        weights = np.ones(exact.sum()) if data.weights is None else data.weights[exact]
-        distinct, where = np.unique(values[exact], return_inverse=True)
-        if weights.sum() - np.bincount(where, weights).max(initial=0) < _FEWEST_VALUES:
+        count = exact.sum() if data.weights is None else data.weights[exact].sum()
+        if is_stated[k] or count < _FEWEST_VALUES:
             continue
-        if (step := _grid_step(distinct)) is None:
-            continue
-        spread = _spread(model, data, values, weights)
-        is_fine = step < _COARSE * spread and step**2 * np.sqrt(2 * weights.sum()) < 24 * _COARSE * spread**2
-        if is_fine or not _is_continuous(model, k):
-            continue
-        shown = f"{step:.10g}"
-        remedy = f"add 'rounded: {shown}' to 'data' (or {{down: {shown}}}, or {{up: {shown}}})"
-        if not _is_whole(distinct / step):
-            remedy = "give each row's interval under 'between', as 'rounded' is for multiples of a step"
-        elif model.outputs[1:]:
-            remedy += ", in a list with one entry for each output"
-        warnings.append(
-            f"the values{f' of output {k + 1}' * (len(model.outputs) > 1)} lie on a grid with steps of "
-            f"{step:.4g}, which is coarse beside their spread, and the fit takes them as exact. If they were "
-            f"rounded, {remedy}."
+        if (step := _grid_step(values[exact])) and _is_continuous(model, k):
+            steps[k] = step
+    return steps
+
+
+class _Cells(NamedTuple):
+    """The rows' terms if each value stands for its cell of the grid."""
+
+    log_density: Floats  # (T,), of one occurrence: the probability, divided by the step
+    scores: Floats  # (T, P)
+    are_cut: Bools  # by an edge of the support
+
+
+class GridCheck:
+    """Compares the likelihood of exact values of output `k` with that of values rounded to `step`."""
+
+    def __init__(self, plan: FitPlan, data: Dataset, k: int, step: float, stream: Stream) -> None:
+        self.plan, self.data, self.k, self.step, self.stream = plan, data, k, step, stream
+        # Rounding errors are independent. In a series, moving all values one way would hardly show.
+        self.signs = stream.child("signs").generator().choice([-1, 1], len(data))
+
+    def why_unfitted(self) -> str | None:
+        """After a fit has failed, as it does where a positive time is recorded as 0."""
+        cells = self._cells(self.plan.request.box.start, 0)
+        if cells.are_cut.any() and np.isfinite(cells.log_density).all():
+            return self._refusal("the model cannot give some of them exactly", may_be_exact=False)
+        return None
+
+    @np.errstate(all="ignore")
+    def why_moved(self, fit: Fit) -> str | None:
+        """By one Newton step from the estimate towards that for rounded values."""
+        theta = fit.estimate
+        ends = [self._moved(theta, side * self.signs / 2, gradient=False) for side in (-1, 1)]
+        weights = np.ones(len(ends[0].scores)) if ends[0].weights is None else ends[0].weights
+        if np.mean(((ends[1].log_density - ends[0].log_density) / weights) ** 2) < _FINE**2:
+            return None
+        exact = self._moved(theta, 0.0)
+        slopes, margin = self._slopes(theta, exact) / weights, _CLEAR * exact.loglik_error
+        has_density = np.isfinite(slopes)
+        atoms = replace(exact, log_density=np.where(has_density, -np.inf, exact.log_density))
+        nearest = self._cells(theta, 0, atoms)
+        known = np.isfinite(nearest.log_density)  # a filter ends at an impossible value
+        gain = (weights * nearest.log_density - exact.log_density)[known & has_density].sum()
+        is_irregular = np.isnan(fit.std_error).any() or not fit.converged  # ties may make an edge or a spike
+        if is_irregular and abs(gain) > _EVIDENCE + margin:
+            return self._refusal("taking them as exact distorts the likelihood")
+        ways = {"to the nearest": (nearest, BIAS_PER_ERROR)}
+        for way, centre in (("down", 0.5), ("up", -0.5)):
+            cells = self._cells(theta, centre, atoms)
+            if (weights * (cells.log_density - nearest.log_density))[known].sum() > _EVIDENCE + margin:
+                ways[way] = cells, BIAS_PER_ERROR
+            elif _changes_shape(slopes[has_density], (exact.scores / weights[:, None])[has_density]):
+                ways[way] = cells, _BIAS_IF_UNSEEN
+        covariance = np.diag(fit.std_error**2) if fit.covariance is None else fit.covariance
+        in_errors = np.nan_to_num(covariance / fit.std_error)
+        noise = np.sqrt(variance_of_mean(np.nan_to_num(exact.score_deviations) @ in_errors))
+        for way, (cells, most) in ways.items():
+            change = np.nan_to_num(cells.scores - exact.scores)[np.isfinite(cells.log_density)]
+            sizes = np.abs(change.sum(0) @ in_errors) - _CLEAR * noise
+            if sizes.max() > most:
+                name = self.plan.request.box.names[sizes.argmax()]
+                return self._refusal(
+                    f"rounding {way} would move '{name}' by {sizes.max():.2g} standard errors"
+                )
+        return None
+
+    def _slopes(self, theta: Floats, exact: RowEstimates) -> Floats:
+        """Of the rows' log densities, as all values rise by a step. NaN at an atom, where they jump."""
+        nudge = _NUDGE * (1 + _OFF_GRID * np.nanmax(np.abs(self.data.values[self.k])) / self.step)
+        below, above = (
+            side * (self._moved(theta, side * nudge, gradient=False).log_density - exact.log_density)
+            for side in (-1, 1)
         )
-    return warnings
+        rise = np.where(np.abs(below) < np.abs(np.nan_to_num(above, nan=np.inf)), below, above)
+        is_smooth = np.abs(rise) < (_JUMP + exact.row_errors) * (
+            1 if exact.weights is None else exact.weights
+        )
+        return np.where(is_smooth, rise / nudge, np.where(exact.log_density > 0, 0, np.nan))
+
+    def _moved(self, theta: Floats, steps: Floats | float, gradient: bool = True) -> RowEstimates:
+        data, shifts = self.data, np.zeros(self.data.values.shape)
+        shifts[self.k] = np.where(np.isnan(data.values[self.k]), 0, self.step * steps)
+        moved = replace(data, observed=Observed(*(end + shifts for end in data.observed)))
+        return self.plan.likelihoods(moved)[0].objective(_SAMPLES, self.stream.child("samples"))(
+            theta, gradient
+        )
+
+    @np.errstate(all="ignore")
+    def _cells(self, theta: Floats, centre: float, atoms: RowEstimates | None = None) -> _Cells:
+        """From each cell's atom, and its density at two nodes about `centre` steps above the value."""
+        nodes = [self._moved(theta, centre + side * _NODE * self.signs) for side in (-1, 1)]
+        parts = [*nodes, atoms] if atoms else nodes
+        logs = np.array([x.log_density / (1 if x.weights is None else x.weights) for x in parts])
+        logs[:2] -= np.log(2)
+        logs[2:] -= np.log(self.step)
+        logs[np.isnan(logs)] = -np.inf
+        total = np.logaddexp.reduce(logs)
+        scores = (np.exp(logs - total)[:, :, None] * np.nan_to_num([x.scores for x in parts])).sum(0)
+        return _Cells(total, scores, np.isinf(logs[:2]).any(0))
+
+    def _refusal(self, effect: str, may_be_exact: bool = True) -> str:
+        values, step, several = self.data.values[self.k], f"{self.step:.10g}", len(self.data.values) > 1
+        remedy = "give each row's interval under 'between'"
+        if _is_whole(values[~np.isnan(values)] / self.step):
+            remedy = f"add 'rounded: {step}', 'rounded: {{down: {step}}}' or 'rounded: {{up: {step}}}'"
+        return (
+            f"the values{f' of output {self.k + 1}' * several} lie on a grid with steps of {self.step:.4g}, "
+            f"and {effect}. If they were rounded, {remedy}."
+            + " If they are exact, add 'rounded: 0'." * may_be_exact
+            + " A list has one entry for each output." * several
+        )
+
+
+def _changes_shape(slopes: Floats, scores: Floats) -> bool:
+    """Whether the grid is coarse, and shifting the values does more than move the origin of their scale."""
+    if not slopes @ slopes > _COARSE**2 * len(slopes):
+        return False
+    scores = np.nan_to_num(scores / np.abs(scores).max(0))
+    left = slopes - scores @ np.linalg.lstsq(scores, slopes, rcond=None)[0]
+    return bool(left @ left > _UNEXPLAINED * (slopes @ slopes))
 
 
 def _is_whole(steps: Floats) -> bool:
     return bool((np.abs(steps - np.round(steps)) <= _OFF_GRID).all())
 
 
-def _grid_step(distinct: Floats) -> float | None:
-    gaps, span = np.diff(distinct), np.ptp(distinct)
-    gaps = gaps[gaps > 1e-12 * np.abs(distinct).max()]
-    for divisor in _DIVISORS if len(gaps) else ():
-        step = span / np.round(span * divisor / gaps.min())
-        if _is_whole((distinct - distinct[0]) / step):
-            return float(step)
+def _grid_step(values: Floats) -> float | None:
+    distinct = gaps = np.unique(values)
+    for _ in range(2):  # along a trend, only the gaps between the gaps may be a step
+        gaps = np.diff(np.unique(gaps))
+        gaps = gaps[gaps > 1e-12 * np.abs(distinct).max()]
+        for divisor in _DIVISORS if len(gaps) else ():
+            step = np.ptp(distinct) / np.round(np.ptp(distinct) * divisor / gaps.min())
+            if _is_whole((distinct - distinct[0]) / step):
+                return float(step)
     return None
-
-
-def _spread(model: Process, data: Dataset, values: Floats, weights: Floats) -> float:
-    """About a line in the covariates and the previous value, and robust to a heavy tail."""
-    exact, known = ~np.isnan(values), [np.ones(len(data)), *data.covariates.values()]
-    if model.is_recursive:
-        known.append(previous := np.where(exact, values, np.nanmean(values)))
-        previous[data.pairs[1]] = previous[data.pairs[0]]
-    design, root = np.transpose(known)[exact], np.sqrt(weights)
-    line = np.linalg.lstsq(design * root[:, None], values[exact] * root, rcond=None)[0]
-    return float(np.sqrt(np.pi / 2) * np.average(np.abs(values[exact] - design @ line), weights=weights))
 
 
 def _is_continuous(model: Process, component: int) -> bool:

@@ -10,8 +10,8 @@ from glrsim.config.fit import FitSettings, Search, Stepping
 from glrsim.config.forms import FORMS, Form
 from glrsim.config.parameters import make_box
 from glrsim.config.settings import EstimatorSettings, validate_choice
-from glrsim.errors import at_key
-from glrsim.fitting.coarseness import grid_warnings
+from glrsim.errors import InputError, RunError, at_key
+from glrsim.fitting.coarseness import GridCheck, grid_steps
 from glrsim.fitting.plan import Diagnosis, FitRequest
 from glrsim.fitting.robbins_monro import make_schedule, make_starts
 from glrsim.fitting.rungs import rung_for
@@ -37,13 +37,14 @@ class FitTask:
     def __init__(self, settings: FitSettings | ChainFitSettings, folder: Path) -> None:
         self.settings = settings
         model: Model
-        self.warnings = list[str]()
+        self.grid_steps = dict[int, float]()
         if isinstance(settings, ChainFitSettings):
             model, self.source = panel_source(settings.model, settings.data, folder)
         else:
             model, _, self.source = series_source(settings.model, settings.data, folder)
             if not self.source.draw:
-                self.warnings = grid_warnings(model, self.source.layout)
+                is_stated = [each is not None for each in settings.data.rounded or [None]]
+                self.grid_steps = grid_steps(model, self.source.layout, is_stated * len(model.outputs))
         box = make_box(settings.fit, model.parameters)
         free = np.array([list(model.parameters).index(name) for name in box.names])
         parameters = Parameters(model.parameter_symbols, model.values, free)
@@ -73,13 +74,22 @@ class FitTask:
 
     def run(self, unit: Unit, streams: UnitStreams) -> Outcome:
         plan, data, began = self.plans[unit.estimator], self.source.sample(streams.data), time.perf_counter()
-        fit = plan.fit_with_intervals(data, streams.own)
+        steps = self.grid_steps if plan.explains_output else {}
+        grids = [GridCheck(plan, data, *each, streams.own.child("grid")) for each in steps.items()]
+        try:
+            fit = plan.fit_with_intervals(data, streams.own)
+        except RunError:
+            if causes := list(filter(None, (grid.why_unfitted() for grid in grids))):
+                return Outcome({"refusals": {"message": causes}})
+            raise
         shared = {
             "seconds": time.perf_counter() - began,
             "converged": fit.converged,
             "samples": fit.samples,
             "observations": self.rung.count(data),
         }
+        if causes := list(filter(None, (grid.why_moved(fit) for grid in grids))):
+            return Outcome({"refusals": {"message": causes}})
         rows = estimate_rows(fit, self.box.names, self.settings.level, self.source.truth, shared)
         if plan.has_loglik:
             rows.append(loglik_row(fit, self.rung.checksum(data) if plan.explains_output else None, shared))
@@ -95,8 +105,9 @@ class FitTask:
         return Outcome(tables, fit.warnings + shown.warnings)
 
     def summarise(self, tables: Tables) -> Summary:
-        summary = summarise_fits(tables, one_data_set=self.source.is_one_data_set, level=self.settings.level)
-        return Summary(summary.tables, self.warnings + summary.warnings)
+        if "refusals" in tables:  # raised here, as a unit's error would count as a failed computation
+            raise InputError(tables["refusals"]["message"].iloc[0], ("data",))
+        return summarise_fits(tables, one_data_set=self.source.is_one_data_set, level=self.settings.level)
 
     def explain(self, latex: bool) -> str:
         heading = f"Fit to {self.rung.count(self.source.layout):,} {self.rung.noun.removeprefix('usable ')}:"

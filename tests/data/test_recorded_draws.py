@@ -16,7 +16,6 @@ from glrsim.config.models import ModelSpec
 from glrsim.config.settings import validate
 from glrsim.data.survival import kaplan_meier, turnbull
 from glrsim.fitting.checks import check_distribution, check_independence, looks_sorted
-from glrsim.fitting.coarseness import grid_warnings
 from glrsim.fitting.diagnosis import diagnose_rows
 from glrsim.fitting.plan import Rung, SeriesRung
 from glrsim.likelihood.rows.model import RowModel
@@ -170,22 +169,3 @@ def test_a_sorted_file_is_told_from_a_series():
     assert looks_sorted(np.repeat([1.0, 0.0], 50))
     assert not looks_sorted(draws.ravel())
     assert not looks_sorted(np.cumsum(draws))
-
-
-@pytest.mark.parametrize(
-    ("spec", "step", "shift", "advice"),
-    [
-        (LIFE, 0.5, 0, "'rounded: 0.5'"),
-        (LIFE, 1, 0.5, "'between'"),
-        (AR, 0.4, 0, "'rounded: 0.4'"),
-        (LIFE, 0.01, 0, None),
-        (COUNT, 1, 0, None),
-        ({**LIFE, "output": "ceil(x)"}, 1, 0, None),
-    ],
-)
-def test_a_coarse_grid_gets_a_warning(spec, step, shift, advice):
-    values = (step * np.round(data_of(spec, simulate=300).values[0] / step) + shift).round(2).tolist()
-    warnings = grid_warnings(built(spec), data_of(spec, values=values))
-    assert [advice in each for each in warnings] == [True] * bool(advice)
-    if advice and not shift:
-        assert not grid_warnings(built(spec), data_of(spec, values=values, rounded=step))
