@@ -141,3 +141,26 @@ def test_a_bootstrap_of_a_recursion_keeps_each_first_row():
         glrsim.fit(spec, z, "phi", subject=subject, intervals="bootstrap", resamples=60, seed=1)
     ).iloc[0]
     assert row["ci_high"] - row["ci_low"] == pytest.approx(3.92 * row["std_error"], rel=0.4)
+
+
+@pytest.mark.parametrize("count", [3, 8, 19])
+def test_the_checks_keep_their_level_with_few_rows(count, monkeypatch):
+    monkeypatch.setattr("glrsim.fitting.checks._SIMULATED", 999)
+    samples, error = np.random.default_rng(1).random((300, count)), np.sqrt(0.2 * 0.8 * (1 / 300 + 1 / 999))
+    shape, order = (
+        np.mean([x(pit).p_value < 0.2 for pit in samples]) for x in (check_distribution, check_independence)
+    )
+    assert abs(shape - 0.2) < 3 * error
+    assert order < 0.2 + 3 * error  # three rows have too few orders to reach it
+
+
+def test_a_plain_misfit_is_found_in_a_few_rows():
+    model = {"parameters": {"m": 1}, "inputs": {"x": "exponential(mean=m)"}, "output": "x"}
+    checks = glrsim.fit(model, np.random.default_rng(1).normal(10, 1, 12), "m", seed=1).tables["checks"]
+    assert checks.set_index("check")["rejects"].to_dict() == {"distribution": True, "independence": False}
+
+
+def test_a_fitted_edge_is_no_misfit():
+    model = {"parameters": {"a": 0, "b": 9}, "inputs": {"x": "uniform(a, b)"}, "output": "x"}
+    checks = glrsim.fit(model, [2.13, 7.91, 5.02, 2.97], ["a", "b"], seed=1).tables["checks"]
+    assert checks["p_value"].min() > 0.1
