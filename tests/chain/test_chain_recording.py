@@ -343,3 +343,61 @@ def test_a_sensitivity_has_no_covariates():
     }
     with pytest.raises(InputError, match=r"unknown name 'x'.* under 'parameters'"):
         glrsim.explain(config)
+
+
+def two_states(kind, initial):
+    weight = "rate" if kind == "ctmc" else "probability"
+    moves = [(0, 1, "a"), (1, 0, "b")] + [(0, 0, "1 - a"), (1, 1, "1 - b")] * (kind == "dtmc")
+    return {
+        "kind": kind,
+        "parameters": TRUTH,
+        "states": [0, 1],
+        "transitions": [{"from": x, "to": y, weight: w} for x, y, w in moves],
+        "recorded": {0: {0: "1 - e", 1: "e"}, 1: {0: "2 * e", 1: "1 - 2 * e"}},
+        "initial": initial,
+    }
+
+
+@pytest.mark.parametrize("kind", ["ctmc", "dtmc"])
+def test_under_an_initial_law_the_first_record_may_be_wrong_or_missing(kind):
+    paths = [[0, 1, 1], [1, 1, 0, 0], [None, 0, 1], [1], [None, None, 1], [0, 1, 1], [1, None, 0]]
+    rows = pd.DataFrame(
+        [
+            (subject, 2 * t, x, 1 + subject % 2)
+            for subject, path in enumerate(paths)
+            for t, x in enumerate(path)
+        ],
+        columns=["subject", "time", "state", "n"],
+    )
+    task = task_for(two_states(kind, {0: "1 - g", 1: "g"}), rows, "abeg", column="state", weights="n")
+
+    def oracle(theta):
+        a, b, _, _, e, g = theta
+        rates, total = np.array([[-a, a], [b, -b]]), 0
+        step = linalg.expm(2 * rates) if kind == "ctmc" else np.linalg.matrix_power(np.eye(2) + rates, 2)
+        for subject, path in enumerate(paths):
+            law = np.array([1 - g, g])
+            for shown in path:
+                law = (law * {0: [1 - e, 2 * e], 1: [e, 1 - 2 * e], None: 1}[shown]) @ step
+            total += (1 + subject % 2) * np.log(law.sum())
+        return total
+
+    assert_matches(task, oracle)
+
+
+def test_an_initial_law_brings_in_states_that_no_record_leads_to():
+    model = {
+        "kind": "dtmc",
+        "parameters": TRUTH,
+        "states": {"u": [0, 1], "v": [0, 1]},
+        "transitions": [{"to": {"v": "1 - v"}, "probability": "a + b * u"}],
+        "recorded": {"u": {1: {0: "e", 1: "1 - e"}}},
+        "initial": {"probability": "0.5 * (v == 0)"},
+    }
+    model["transitions"].append({"to": {"v": "v"}, "probability": "1 - a - b * u"})
+    task = task_for(model, None, "a", values=[[0, 0], [0, 1], [0, 1]])
+    assert_matches(
+        task, lambda x: np.log((x[0] * (1 - x[0]) + x[4] ** 3 * (sum(x[:2]) - sum(x[:2]) ** 2)) / 2)
+    )
+    with pytest.raises(InputError, match=r"first record.*under 'initial'"):
+        task_for(model, None, "a", values=[[0, 1], [0, 1], [0, 0]])

@@ -41,6 +41,7 @@ class ChainRung(Rung):
             chain, None, request.parameters.wrt, "Hold it fixed, and compare its values with 'sweep'."
         )
         formulas = [*(move.weight for move in chain.moves), *(each.probability for each in chain.recorded)]
+        formulas += [chain.initial] if chain.recorded and chain.initial is not None else []
         for parameter in request.parameters.wrt:
             if not any(formula.has(parameter) for formula in formulas):
                 message = f"no transition depends on {parameter}, and the fit takes first states as given."
@@ -53,7 +54,11 @@ class ChainRung(Rung):
             forward_for(typical).refuse_forbidden()
         self.request = replace(request, box=with_natural_bounds(request.box, typical.is_valid))
         self.notes = chain_notes(typical.space)
-        if early := len(data) - len(usable_rows(data)):
+        if typical.misreads_first:
+            self.notes.append(
+                "Each subject's first state has the law under 'initial', and may be misrecorded."
+            )
+        elif early := len(data) - len(usable_rows(data)):
             self.notes.append(
                 f"Rows before a subject's first whole state, which is given, are left out: {early:,}."
             )
@@ -103,6 +108,8 @@ class ChainRung(Rung):
             seen = self.typical.like(data)
             if (entries := seen.later[seen.moves.is_entry]).size:
                 parts += [["entries"], np.isin(data.pairs[1], entries)]
+        if self.typical.misreads_first:
+            parts.append(["first records"])
         if data.weights is not None and (data.weights[data.pairs[1]] != 1).any():
             parts += [["weights"], data.weights[data.pairs[1]]]
         return checksum(*parts)

@@ -9,7 +9,6 @@ from glrsim.arrays import Floats, Ints
 from glrsim.config.parameters import Box
 from glrsim.errors import InputError
 from glrsim.likelihood.chain.observed import ObservedChain
-from glrsim.likelihood.chain.transitions import UNKNOWN
 from glrsim.model.chain.tables import edge_weights
 
 _PAST_EDGE = 1e-9
@@ -43,9 +42,9 @@ def paced_starts(seen: ObservedChain, box: Box) -> list[Floats]:
     space, moves, values = seen.space, seen.moves, seen.data.values
     moving = np.flatnonzero(space.source != space.target)
     exits = np.bincount(space.source[moving], minlength=len(space))
-    spans = seen.weights * moves.gaps * ((moves.source == UNKNOWN) | (exits[moves.source] > 0))
-    known = moves.source != UNKNOWN
-    stays = np.bincount(moves.source[known], spans[known], len(space))
+    known = (sources := seen.shown_sources) >= 0
+    spans = seen.weights * moves.gaps * (~known | (exits[sources * known] > 0))
+    stays = np.bincount(sources[known], spans[known], len(space))
     if not stays.any():
         return []
     changes = seen.weights @ (np.abs(values[:, seen.later] - values[:, seen.earlier]) > 0).any(0)

@@ -21,7 +21,7 @@ from glrsim.likelihood.chain.observed import ObservedChain
 from glrsim.likelihood.chain.transitions import Transitions, numbered
 from glrsim.model.chain import recording
 from glrsim.model.chain.space import BATCH_ENTRIES
-from glrsim.model.chain.tables import Symbols, edge_weights, row_sums
+from glrsim.model.chain.tables import Symbols, edge_weights, initial_law, row_sums
 
 Weights = Callable[[Floats], Floats]  # from settings to (1 + P, edges, settings)
 Readings = Callable[[Ints], tuple[Floats, Floats]]  # from records to what `record_chances` gives
@@ -80,7 +80,7 @@ class Forward:
         return self._run(
             lambda settings: edge_weights(space, values, wrt, settings=settings),
             readings or own_readings,
-            1 + len(wrt),
+            self._initial(values, wrt),
         )
 
     def means(self, function: Floats, values: Floats, wrt: Symbols) -> Floats:
@@ -107,21 +107,30 @@ class Forward:
             table = recording.possible_records(space, seen.records[:, records]).astype(float)
             return table[None], table
 
-        seen.refuse(self._run(even, possible, 1, longest=len(space)).chance[:, 0] == 0)
+        starts = self._initial(space.values, seen.parameters.wrt).any(1, keepdims=True)
+        seen.refuse(self._run(even, possible, np.array(starts, float), longest=len(space)).chance[:, 0] == 0)
 
-    def _run(self, weights: Weights, readings: Readings, orders: int, longest: int | None = None) -> Passage:
+    def _initial(self, values: Floats, wrt: Symbols) -> Floats:
+        """(states, 1 + P), and zero if first states are given."""
+        if not self.seen.misreads_first:
+            return np.zeros((len(self.seen.space), 1 + len(wrt)))
+        return np.array(initial_law(self.seen.space, values, wrt).T, order="C")
+
+    def _run(
+        self, weights: Weights, readings: Readings, initial: Floats, longest: int | None = None
+    ) -> Passage:
         """With `longest`, no wait is longer than that, and in continuous time all are 1."""
-        space, count = self.seen.space, len(self.seen.distinct)
+        space, count, orders = self.seen.space, len(self.seen.distinct), initial.shape[1]
         law, results, ranks = np.zeros((len(space), orders)), np.zeros((count, orders)), np.zeros((count, 3))
         done = 0
         for batch in self.batches:
             waits = batch.waits
             if longest:
-                waits = np.minimum(waits, longest) if self.discrete else np.ones_like(waits)
+                waits = np.minimum(waits, longest) if self.discrete else np.sign(waits)
             table = np.ascontiguousarray(weights(space.settings[:, batch.settings]))
             rates = np.ones(len(batch.settings))
             if not self.discrete:
-                rates = np.maximum(row_sums(space, table[0]).max(0), _LEAST_JUMPS / waits.max())
+                rates = np.maximum(row_sums(space, table[0]).max(0), _LEAST_JUMPS / (waits.max() or 1))
             jumps, rows = rates[batch.setting] * waits, slice(done, done + len(batch.cell))
             by_matrix, slots, work = self._choose(jumps, batch.uses, orders)
             require_feasible(len(space), jumps.max(), work)
@@ -130,7 +139,7 @@ class Forward:
             moves = table, rates, self.order, self.edges, self.waits, self.entries
             records = (np.array(each.T, order="C") for each in readings(batch.records))
             forward_kernels.forward(
-                law, *pairs, *cells, *moves, *records, self.discrete, results[rows], ranks[rows]
+                law, initial, *pairs, *cells, *moves, *records, self.discrete, results[rows], ranks[rows]
             )
             done = rows.stop
         return Passage(results, *ranks.T)

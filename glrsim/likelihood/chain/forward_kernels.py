@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from glrsim.arrays import Bools, Floats, Ints
+from glrsim.likelihood.chain.transitions import INITIAL
 from glrsim.model.compilation import kernel
 
 _NEGLIGIBLE = 1e-13  # a term's share of its series; all later ones together are smaller
@@ -108,6 +109,7 @@ def _fill(
 @kernel
 def forward(
     law: Floats,
+    initial: Floats,
     source: Ints,
     cell: Ints,
     record: Ints,
@@ -142,6 +144,8 @@ def forward(
         if source[row] >= 0:
             law.fill(0.0)
             law[source[row], 0] = 1.0
+        elif source[row] == INITIAL:
+            _copy(initial, law, 1.0)
         own = cell[row]
         if setting[own] != loaded:
             loaded = setting[own]

@@ -1,4 +1,4 @@
-"""The exact likelihood of a Markov chain's records, given each subject's first state."""
+"""The exact likelihood of a Markov chain's records, given each subject's first state or its law."""
 
 from collections.abc import Callable
 from functools import partial

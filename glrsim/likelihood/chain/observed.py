@@ -1,7 +1,7 @@
 """A chain together with its data, checked against each other."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from glrsim.data.dataset import Dataset
 from glrsim.errors import InputError
 from glrsim.likelihood.base import Parameters
 from glrsim.likelihood.chain.transitions import (
+    INITIAL,
     UNKNOWN,
     Transitions,
     numbered,
@@ -21,6 +22,7 @@ from glrsim.likelihood.chain.transitions import (
 from glrsim.model.chain import recording
 from glrsim.model.chain.definition import Chain
 from glrsim.model.chain.space import Space
+from glrsim.model.chain.tables import initial_law
 
 
 def settings_of(chain: Chain, covariates: Mapping[str, Floats], rows: int) -> tuple[Floats, Ints]:
@@ -43,9 +45,12 @@ class ObservedChain:
         self.parameters, self.start, self.data = parameters, start, data
         self.continuous, is_whole = continuous and not chain.is_discrete, ~np.isnan(data.values).any(0)
         settings, self.setting = settings_of(chain, data.covariates, len(data))
-        self.space = space = Space(
-            chain, parameters.at(start), parameters.wrt, roots=data.values[:, is_whole], settings=settings
-        )
+        space_from = partial(Space, chain, parameters.at(start), parameters.wrt, settings=settings)
+        space = space_from(roots=data.values[:, is_whole])
+        self.misreads_first = recording.misreads_first(space)
+        if self.misreads_first and space.is_pruned:
+            space = space_from(roots=np.hstack([data.values[:, is_whole], space_from().points]))
+        self.space = space
         recording.check_every_setting(space, space.values, parameters.wrt)
         recording.require_meaning(space, self.continuous)
         self._number_records()
@@ -72,6 +77,11 @@ class ObservedChain:
         has_entries = bool(chain.entered_exactly) and not self.continuous
         return not (chain.covariates or chain.recorded or has_entries or is_hidden)
 
+    @property
+    def shown_sources(self) -> Ints:
+        """The state that each pair's earlier row shows, rightly or not. Negative if it shows none."""
+        return self._states[self._record[self.earlier]]
+
     def _number_records(self) -> None:
         """Sets the distinct `records` with their `record_settings`, and each row's."""
         space, data = self.space, self.data
@@ -95,22 +105,24 @@ class ObservedChain:
             raise InputError(f"{message} Add it to 'states', or correct the row.", place=data.place(row))
 
     def _pair_rows(self) -> None:
-        data, rows = self.data, usable_rows(self.data)
+        data = self.data
+        rows = data.in_order(False) if self.misreads_first else usable_rows(data)
         if not self.continuous:
             rows = telling_rows(data, rows, self.setting)
         is_first = np.diff(subjects_of(data)[rows], prepend=-1) != 0
-        record, after = self._record[rows], np.flatnonzero(~is_first)
-        is_known = is_first | recording.is_certain(self.space.chain, self.records)[record]
+        is_given = is_first & (not self.misreads_first)
+        record, after = self._record[rows], np.flatnonzero(~is_given)
+        is_known = is_given | recording.is_certain(self.space.chain, self.records)[record]
         states, times = np.where(is_known, self._states[record], UNKNOWN), data.times
-        earlier, later = rows[after - 1], rows[after]
+        before = after - ~is_first[after]
+        earlier, later = rows[before], rows[after]
+        sources = np.where(is_first[after], INITIAL, states[before])
         is_entry = (
             self._jumps(rows, after, states) if self.continuous else self._entries(rows, is_first)[after]
         )
         assert times is not None
         gaps = rounded_gaps(times[later] - times[earlier])
-        moves = Transitions(
-            states[after - 1], states[after], gaps, self.setting[earlier], record[after], is_entry
-        )
+        moves = Transitions(sources, states[after], gaps, self.setting[earlier], record[after], is_entry)
         weights = np.ones(len(later)) if data.weights is None else data.weights[later]
         for pair in np.flatnonzero((moves.source == UNKNOWN) & (np.diff(weights, prepend=0) != 0))[:1]:
             raise InputError(
@@ -124,7 +136,7 @@ class ObservedChain:
         """A subject's first row in a state under `entered_exactly` is the moment of entry."""
         groups, is_entry = self._groups[self._record[rows]], np.zeros(len(rows), dtype=bool)
         is_entry[numbered([np.cumsum(is_first), groups], len(rows))[0]] = True
-        return is_entry & (groups >= 0)
+        return is_entry & (groups >= 0) & ~is_first
 
     def _jumps(self, rows: Ints, after: Ints, states: Ints) -> Bools:
         """Every row of a continuous path is a jump, unless it repeats a known state."""
@@ -146,6 +158,8 @@ class ObservedChain:
         for pair in np.flatnonzero(forbidden)[:1]:
             others = f" (and {count - 1:,} more of the observed moves)" * (count > 1)
             remedy = "Add a transition" + " or an entry under 'recorded'" * bool(self.space.chain.recorded)
+            if self.distinct.source[pair] == INITIAL:
+                remedy = "Give it a chance under 'initial', or remove that to take first states as given"
             raise InputError(
                 f"the model forbids {self.name_move(pair)}{others}. {remedy}, or correct the row.",
                 place=self.place(pair),
@@ -159,6 +173,8 @@ class ObservedChain:
         """One of the distinct pairs, in words."""
         chain, rows = self.space.chain, (self.earlier[self.kept[pair]], self.later[self.kept[pair]])
         before, after = (chain.show(self.data.values[:, row]) for row in rows)
+        if self.distinct.source[pair] == INITIAL:
+            return f"state {after} as a subject's first record"
         if self.distinct.source[pair] == UNKNOWN:
             return f"state {after} after this subject's earlier rows"
         unseen = " with no other entry in between" * (bool(chain.entered_exactly) and not self.continuous)
@@ -168,6 +184,8 @@ class ObservedChain:
         """Whether no rate or probability is out of its range."""
         try:
             recording.check_every_setting(self.space, self.parameters.at(theta))
+            if self.misreads_first:
+                initial_law(self.space, self.parameters.at(theta))
         except InputError:
             return False
         return True

@@ -12,6 +12,7 @@ from glrsim.data.dataset import Dataset
 from glrsim.model.chain.space import Space
 
 UNKNOWN = -1  # the true state behind a missing or doubtful record
+INITIAL = -2  # as a source: the state has the initial law
 
 _GAP_BITS = 36  # gaps that differ by rounding alone, as 0.3 − 0.2 and 0.1 do, then share their work
 
@@ -39,11 +40,12 @@ def usable_rows(data: Dataset) -> Ints:
 
 
 def telling_rows(data: Dataset, rows: Ints, setting: Ints) -> Ints:
-    """Without the rows of a panel that record nothing, unless the covariates of a later move change there."""
+    """Without a subject's later rows that record nothing, unless the covariates of a move change there."""
     subjects, is_blank = subjects_of(data)[rows], np.isnan(data.values[:, rows]).all(0)
     records = np.cumsum(~is_blank)
     is_trailing = records == records[np.searchsorted(subjects, subjects, side="right") - 1]
-    return rows[~is_blank | (~is_trailing & (np.diff(setting[rows], prepend=-1) != 0))]
+    is_first = np.diff(subjects, prepend=-1) != 0
+    return rows[is_first | ~is_blank | (~is_trailing & (np.diff(setting[rows], prepend=-1) != 0))]
 
 
 def rounded_gaps(gaps: Floats) -> Floats:
@@ -56,7 +58,8 @@ class Transitions:
     """Pairs of rows, with the true states as indices into a space, or UNKNOWN.
 
     A pair whose source is unknown continues the one before it. A stretch is a run of pairs that begins with
-    a known source, and is independent of the others.
+    a known source, and is independent of the others. A first record that may be wrong is paired with
+    itself, from the source INITIAL.
     """
 
     source: Ints
@@ -96,7 +99,7 @@ class Transitions:
     def forbidden(self, space: Space, in_one_move: bool) -> Bools:
         """The pairs of known states that no sequence of moves joins, or no single move."""
         graph = space.graph(np.ones(len(space.source), dtype=bool))
-        known = (self.source != UNKNOWN) & (self.target != UNKNOWN)
+        known = (self.source >= 0) & (self.target >= 0)
         if in_one_move:
             stays = (self.source == self.target) & (
                 (np.diff(space.first)[self.source] == 0) | (not space.chain.is_discrete)

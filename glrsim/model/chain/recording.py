@@ -56,6 +56,15 @@ def possible_records(space: Space, records: Floats) -> Bools:
     return np.asarray(possible.all(0))
 
 
+def misreads_first(space: Space) -> bool:
+    """Whether a subject's first record may be wrong too, as `initial` gives its state a law."""
+    chain = space.chain
+    if not chain.recorded or chain.initial is None:
+        return False
+    law = space.evaluate([chain.initial])
+    return bool(chain.initial.has(*chain.parameter_symbols) or ((law > 0) & (law < 1)).any())
+
+
 def is_certain(chain: Chain, records: Floats) -> Bools:
     """Whether each record is whole, and comes from no state but itself."""
     certain = np.isnan(records).sum(0) == 0
