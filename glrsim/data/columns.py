@@ -10,7 +10,7 @@ import numpy as np
 from glrsim.arrays import Floats, Ints
 from glrsim.data.codes import undeclared_codes
 from glrsim.data.dataset import Origin
-from glrsim.data.files.cells import NA, NO_LABEL, as_label
+from glrsim.data.files.cells import NA, NO_LABEL, as_label, letters_of
 from glrsim.data.files.header import fold
 from glrsim.data.files.tables import Table
 from glrsim.errors import InputError, Key, listing, suggest
@@ -153,7 +153,7 @@ class Columns:
             if label not in known:
                 hint = suggest(label, (each for each in known if each not in absent))
                 raise InputError(f"column '{name}' never holds '{label}'. {hint}")
-        for twin in sorted(x for x in found if x != label and _letters(x) == _letters(label) != ""):
+        for twin in sorted(x for x in found if x != label and letters_of(x) == letters_of(label) != ""):
             note = f"In column '{name}', '{twin}' counts as another label than '{label}'."
             if self.table and note not in self.table.notes:
                 self.table.notes.append(note)
@@ -214,10 +214,6 @@ class Columns:
             else:
                 values[row] = number
         return values, errors
-
-
-def _letters(label: str) -> str:
-    return fold(label).strip(" .")
 
 
 def _spellings_of(far: float) -> list[str]:

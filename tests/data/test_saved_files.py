@@ -353,3 +353,8 @@ def test_a_run_takes_a_dataframe_and_names_it_by_its_content():
     assert glrsim.run(config, jobs=1).summary["estimate"][0] == pytest.approx(Y.mean())
     assert with_frames_named(pd.DataFrame({"y": Y})) == with_frames_named(config)["data"]["file"]
     assert with_frames_named(pd.DataFrame({"y": -Y})) != with_frames_named(config)["data"]["file"]
+
+
+def test_neither_a_cell_of_two_lines_nor_a_subject_called_na_sets_rows_apart():
+    text = 'land,t,y,remark\nNA,1,5.5,\nNA,2,7.25,"a\nb"\nNA,4,3.5,\nSD,7,16.25,\nMax,1,2.5,\n'
+    assert values(text).tolist() == [5.5, 7.25, 3.5, 16.25, 2.5]

@@ -241,6 +241,11 @@ def as_label(cell: str) -> str:
     return whole[1] if whole else unicodedata.normalize("NFC", str(cell)).replace("\xa0", " ")
 
 
+def letters_of(label: str) -> str:
+    """What two ways of typing one label have in common."""
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).strip(" .")
+
+
 def read_labels(cells: Sequence[str], note: Callable[[str], None]) -> list[str]:
     """Names of subjects. NA is one, such as Namibia's, unless the others are numbers."""
     labels, distinct = {}, dict.fromkeys(cells)
@@ -253,9 +258,9 @@ def read_labels(cells: Sequence[str], note: Callable[[str], None]) -> list[str]:
             message = "is an identifier that a spreadsheet has rounded. Export the column as text."
             raise CellError(cells.index(cell), message)
         labels[cell] = as_label(cell)
-    by_case: dict[str, str] = {}
+    by_letters: dict[str, str] = {}
     for label in labels.values():
-        if (twin := by_case.setdefault(label.casefold(), label)) != label:
+        if (twin := by_letters.setdefault(letters_of(label), label)) != label:
             note(f"'{twin}' and '{label}' count as different labels")
             break
     return [labels[cell] for cell in cells]

@@ -1,6 +1,7 @@
 """Finds the totals, statistics and footnotes under a table, and asks about a row that may be data."""
 
 import re
+from bisect import bisect_left
 from collections.abc import Sequence
 from contextlib import suppress
 from enum import IntEnum
@@ -15,6 +16,7 @@ from glrsim.data.files.statistics import equal_statistics, is_unmistakable, name
 from glrsim.errors import InputError
 
 _MOST_ROWS = 20  # of a footer
+_FEWEST_ROWS = 3  # that anyone would summarise without a label
 _COMPARED_ROWS = 1000  # which show what a row of data looks like
 _SUBTOTAL = re.compile(r"(grand |sub-?)total\W*|total\W*", re.I)
 _FOOTNOTE = re.compile(r"[*†]|(sources?|notes?|quelle) ?:", re.I)
@@ -41,7 +43,7 @@ def end_of_data(grid: Grid, rows: list[Row], lines: list[int], width: int) -> in
         below = [tail.verdict(index, end) for index in range(end + 1, len(rows))]
         if _Verdict.DATA in below and (first < _Verdict.PLAIN or tail.is_footnote(end)):
             continue
-        _refuse_subtotals(grid, rows[:end], lines)
+        _refuse_subtotals(grid, rows[: end + (_Verdict.DATA in below)], lines)
         is_sure = first == _Verdict.PLAIN or (first == _Verdict.MATCHED and max(below, default=0) >= first)
         if is_sure and _Verdict.DATA not in below:
             return end
@@ -62,7 +64,7 @@ class _Tail:
     def __init__(self, grid: Grid, rows: list[Row], lines: list[int], width: int) -> None:
         self.grid, self.rows, self.lines, self.width = grid, rows, lines, width
         self.start = max(len(rows) - _MOST_ROWS, 1)
-        self.columns: dict[int, _Column] = {}
+        self.columns: dict[int, _LastValues] = {}
 
     def verdict(self, index: int, end: int) -> _Verdict:
         """On one row, if those before `end` are the data."""
@@ -77,17 +79,22 @@ class _Tail:
         is_apart, named = is_odd or self._is_after_gap(end), named_by(label)
         if not (named or is_apart):
             return _Verdict.DATA
-        # Beside a label, as in "2020,Total,512", a number to its left is a key.
-        after = range(row.index(label) if label else 0, len(row))
-        columns = [each for at in after if not np.isnan((each := self._column(at)).values[index])]
+        read = {at: each for at in range(len(row)) if not np.isnan((each := self._column(at)).values[index])}
         if not named:
-            found = [each.unnamed(index, end, is_apart=True) for each in columns]
+            found = [each.unnamed(index, end, is_apart=True) for each in read.values()]
             return _Verdict.DOUBTFUL if 2 * sum(map(bool, found)) >= max(len(found), 1) else _Verdict(is_odd)
-        matches, is_word = sum(bool(named & {*x.equals(index, end)}) for x in columns), is_unmistakable(label)
-        if is_odd and not columns:
-            return _Verdict.PLAIN if is_word and len(texts_of(self.rows[index])) > 1 else _Verdict.ODD
-        if matches and 2 * matches >= len(columns) * (1 if is_word or is_apart else 2):
-            return _Verdict.PLAIN if is_word or is_apart else _Verdict.MATCHED
+        # To the left of a label are keys, as in "2020,Total,512", or the values that it remarks on.
+        columns, is_word = (
+            [each for at, each in read.items() if at > row.index(label)],
+            is_unmistakable(label),
+        )
+        if is_odd and not read:
+            return _Verdict.PLAIN if is_word else _Verdict.ODD
+        matches = sum(bool(named & {*each.equals(index, end)}) for each in columns or read.values())
+        if columns and (2 * matches >= len(columns) if is_apart else is_word and 2 * matches > len(columns)):
+            return _Verdict.PLAIN
+        if columns and matches == len(columns):
+            return _Verdict.MATCHED
         # A total may be out of date, or cover more rows than the file has.
         is_suspect = is_word and (matches or any(each.is_outside(index, end) for each in columns))
         return _Verdict.DOUBTFUL if is_apart or is_suspect else _Verdict.DATA
@@ -101,27 +108,29 @@ class _Tail:
         ):
             return False
         # Otherwise it may be a bad value, or a name whose values are missing.
-        signs = self._is_after_gap(index), looks_like_value(self.rows[0][0])
+        signs = self._is_after_gap(index), self._holds_values(0, 1)
         return bool(_FOOTNOTE.match(texts[0])) or (any(signs) if self.width > 1 else all(signs))
 
     def _above(self, end: int) -> list[Row]:
         return self.rows[max(end - _COMPARED_ROWS, 0) : end]
 
     def _holds_values(self, position: int, end: int) -> bool:
-        return all(position < len(row) and looks_like_value(row[position]) for row in self._above(end))
+        cells = [row[position].strip() if position < len(row) else "" for row in self._above(end)]
+        return all(map(looks_like_value, cells)) and not MISSING.issuperset(cells)
 
     def _is_after_gap(self, index: int) -> bool:
-        steps = np.diff(self.lines[max(index - 2, 0) : index + 1])
-        return bool(steps[-1] > (steps[0] if len(steps) > 1 else 1))  # a file may be double-spaced
+        """A file may be double-spaced, and a quoted cell may take several lines."""
+        steps = np.diff([bisect_left(self.grid.lines, x) for x in self.lines[max(index - 2, 0) : index + 1]])
+        return bool(steps[-1] > (steps[0] if len(steps) > 1 else 1))
 
-    def _column(self, position: int) -> "_Column":
+    def _column(self, position: int) -> "_LastValues":
         if position not in self.columns:
             cells = [row[position] if position < len(row) else "" for row in self.rows]
             cells = [cell if cell == cell.strip() else cell.strip() for cell in cells]
             mark = shown_mark(cells) or "."
             parts = [cells[: self.start], *([cell] for cell in cells[self.start :])]
             values = np.concatenate([_numbers(each, mark) for each in parts])
-            self.columns[position] = _Column(cells, values, mark, _TICK * holds_durations(cells))
+            self.columns[position] = _LastValues(cells, values, mark, _TICK * holds_durations(cells))
         return self.columns[position]
 
 
@@ -137,7 +146,7 @@ def _numbers(cells: list[str], mark: str) -> Floats:
     return np.array([read[cell] for cell in cells])
 
 
-class _Column:
+class _LastValues:
     """Its methods compare the value at `index` with those before `end`."""
 
     def __init__(self, cells: Sequence[str], values: Floats, mark: str, finest: float = 0.0) -> None:
@@ -165,7 +174,7 @@ class _Column:
         if self.values[index] in self.values[:end] or not (found := self.equals(index, end, of_order=False)):
             return None
         above, (own, usual) = self.values[:end][~np.isnan(self.values[:end])], self.digits(index, end)
-        if "sum" in found and (is_apart or np.count_nonzero(above) >= _FEWEST_FOR_TOTAL):
+        if "sum" in found and np.count_nonzero(above) >= (_FEWEST_ROWS if is_apart else _FEWEST_FOR_TOTAL):
             return "sum" if abs(self.values[index]) > (1 if is_apart else 2) * np.abs(above).max() else None
         is_fine = own < (_FINE_IF_APART if is_apart else _FINE_IN_LINE) * above.std()
         return found[0] if is_fine or (is_apart and own < usual) else None
@@ -173,8 +182,8 @@ class _Column:
 
 def check_last_values(cells: Sequence[str], values: Floats, mark: str) -> None:
     """Raises CellError for statistics that nothing sets apart."""
-    column = _Column(cells, values, mark)
-    for end in range(max(len(values) - _MOST_ROWS, 3), len(values)):
+    column = _LastValues(cells, values, mark)
+    for end in range(max(len(values) - _MOST_ROWS, _FEWEST_ROWS), len(values)):
         statistic = column.unnamed(end, end, is_apart=False)
         if statistic and all(column.equals(index, end) for index in range(end + 1, len(values))):
             raise CellError(
