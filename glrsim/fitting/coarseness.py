@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glrsim.arrays import Bools, Floats
-from glrsim.data.dataset import Dataset, Observed
+from glrsim.data.dataset import ATOM_ROUNDING, Dataset, Observed
 from glrsim.fitting.plan import FitPlan
 from glrsim.fitting.result import Fit
 from glrsim.likelihood.base import RowEstimates, variance_of_mean
@@ -19,7 +19,7 @@ _FEWEST_VALUES = 10  # fewer could be round by chance
 _OFF_GRID = 1e-3  # of a step
 _DIVISORS = (1, 2, 3)  # in a small sample, no two values need be neighbours on the grid
 _NODE = 12**-0.5  # of a step: Gauss's two-point rule
-_NUDGE, _JUMP = 1e-8, 1e-5  # a share of a step, over which only an atom's log density changes by so much
+_NUDGE, _JUMP = 1e-5, 1e-3  # a share of a step, over which only an atom's log density changes by so much
 _EVIDENCE = 4.6  # a likelihood ratio of 100
 _BIAS_IF_UNSEEN = 1.0  # standard errors, by rounding down or up for which the data give no evidence
 _FINE, _COARSE = (
@@ -107,7 +107,7 @@ class GridCheck:
 
     def _slopes(self, theta: Floats, exact: RowEstimates) -> Floats:
         """Of the rows' log densities, as all values rise by a step. NaN at an atom, where they jump."""
-        nudge = _NUDGE * (1 + _OFF_GRID * np.nanmax(np.abs(self.data.values[self.k])) / self.step)
+        nudge = max(_NUDGE, 10 * ATOM_ROUNDING * np.nanmax(np.abs(self.data.values[self.k])) / self.step)
         below, above = (
             side * (self._moved(theta, side * nudge, gradient=False).log_density - exact.log_density)
             for side in (-1, 1)

@@ -41,9 +41,9 @@ class ChainRung(Rung):
             chain, None, request.parameters.wrt, "Hold it fixed, and compare its values with 'sweep'."
         )
         formulas = [*(move.weight for move in chain.moves), *(each.probability for each in chain.recorded)]
-        formulas += [chain.initial] if chain.recorded and chain.initial is not None else []
         for parameter in request.parameters.wrt:
-            if not any(formula.has(parameter) for formula in formulas):
+            in_law = chain.recorded and chain.initial is not None and chain.initial.diff(parameter) != 0
+            if not (in_law or any(formula.has(parameter) for formula in formulas)):
                 message = f"no transition depends on {parameter}, and the fit takes first states as given."
                 raise InputError(f"{message} Remove it.", ("fit", str(parameter)))
         super().__init__(request)

@@ -9,7 +9,7 @@ from scipy.sparse import csgraph
 from glrsim.arrays import Bools, Floats, Ints
 from glrsim.errors import InputError, NotApplicableError
 from glrsim.model.chain.definition import Chain, RecordChance
-from glrsim.model.chain.space import OUTSIDE, Space
+from glrsim.model.chain.space import OUTSIDE, Space, with_slopes
 from glrsim.model.chain.tables import Symbols, edge_weights, recording_law
 from glrsim.model.codegen import vectorised
 
@@ -61,8 +61,8 @@ def misreads_first(space: Space) -> bool:
     chain = space.chain
     if not chain.recorded or chain.initial is None:
         return False
-    law = space.evaluate([chain.initial])
-    return bool(chain.initial.has(*chain.parameter_symbols) or ((law > 0) & (law < 1)).any())
+    law = space.evaluate(with_slopes(chain.initial, chain.parameter_symbols))
+    return bool(((law > 0) & (law < 1)).any() or law[1:].any())
 
 
 def is_certain(chain: Chain, records: Floats) -> Bools:
