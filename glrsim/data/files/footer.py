@@ -21,7 +21,7 @@ _COMPARED_ROWS = 1000  # which show what a row of data looks like
 _SUBTOTAL = re.compile(r"(grand |sub-?)total\W*|total\W*", re.I)
 _FOOTNOTE = re.compile(r"[*†]|(sources?|notes?|quelle) ?:", re.I)
 _FEWEST_FOR_TOTAL = 8  # values, whose sum is no chance if it is over twice the greatest
-_TICK = 2.0  # seconds: the last digit of a duration, which may be cut off rather than rounded
+_NEAR = 0.01  # of a statistic
 # A value that no label names is suspected only if its last digit is under this share of the column's spread.
 _FINE_IF_APART, _FINE_IN_LINE = 0.1, 1e-5
 
@@ -84,32 +84,30 @@ class _Tail:
             found = [each.unnamed(index, end, is_apart=True) for each in read.values()]
             return _Verdict.DOUBTFUL if 2 * sum(map(bool, found)) >= max(len(found), 1) else _Verdict(is_odd)
         # To the left of a label are keys, as in "2020,Total,512", or the values that it remarks on.
-        columns, is_word = (
-            [each for at, each in read.items() if at > row.index(label)],
-            is_unmistakable(label),
-        )
+        columns = [each for at, each in read.items() if at > row.index(label)]
+        is_word = is_unmistakable(label)
         if is_odd and not read:
             return _Verdict.PLAIN if is_word else _Verdict.ODD
-        matches = sum(bool(named & {*each.equals(index, end)}) for each in columns or read.values())
-        if columns and (2 * matches >= len(columns) if is_apart else is_word and 2 * matches > len(columns)):
+        # A total may be a little out of date, or count a value that is missing here.
+        matches, near = (
+            sum(bool(named & {*each.equals(index, end, slack)}) for each in columns or read.values())
+            for slack in (0, _NEAR * is_word)
+        )
+        if columns and (2 * near >= len(columns) if is_apart else is_word and 2 * matches > len(columns)):
             return _Verdict.PLAIN
         if columns and matches == len(columns):
             return _Verdict.MATCHED
-        # A total may be out of date, or cover more rows than the file has.
-        is_suspect = is_word and (matches or any(each.is_outside(index, end) for each in columns))
+        is_suspect = is_word and (near or any(each.is_outside(index, end) for each in columns))
         return _Verdict.DOUBTFUL if is_apart or is_suspect else _Verdict.DATA
 
     def is_footnote(self, index: int) -> bool:
         texts = texts_of(self.rows[index])
-        if (
-            not 0 < len(texts) < max(self.width, 2)
-            or " " not in texts[0]
-            or any(map(looks_like_value, texts))
-        ):
+        if not 0 < len(texts) < max(self.width, 2) or any(map(looks_like_value, texts)):
             return False
         # Otherwise it may be a bad value, or a name whose values are missing.
         signs = self._is_after_gap(index), self._holds_values(0, 1)
-        return bool(_FOOTNOTE.match(texts[0])) or (any(signs) if self.width > 1 else all(signs))
+        is_apart = any(signs) if self.width > 1 else all(signs)
+        return " " in texts[0] and (is_apart or bool(_FOOTNOTE.match(texts[0])))
 
     def _above(self, end: int) -> list[Row]:
         return self.rows[max(end - _COMPARED_ROWS, 0) : end]
@@ -130,7 +128,7 @@ class _Tail:
             mark = shown_mark(cells) or "."
             parts = [cells[: self.start], *([cell] for cell in cells[self.start :])]
             values = np.concatenate([_numbers(each, mark) for each in parts])
-            self.columns[position] = _LastValues(cells, values, mark, _TICK * holds_durations(cells))
+            self.columns[position] = _LastValues(cells, values, mark)
         return self.columns[position]
 
 
@@ -149,8 +147,8 @@ def _numbers(cells: list[str], mark: str) -> Floats:
 class _LastValues:
     """Its methods compare the value at `index` with those before `end`."""
 
-    def __init__(self, cells: Sequence[str], values: Floats, mark: str, finest: float = 0.0) -> None:
-        self.cells, self.values, self.mark, self.finest = cells, values, mark, finest
+    def __init__(self, cells: Sequence[str], values: Floats, mark: str) -> None:
+        self.cells, self.values, self.mark = cells, values, mark
 
     def digits(self, index: int, end: int) -> tuple[float, float]:
         """The worth of its last digit, and of theirs."""
@@ -158,11 +156,12 @@ class _LastValues:
         usual = min((last_digit(self.cells[row], self.mark) for row in known), default=1.0)
         own = last_digit(self.cells[index], self.mark)
         # 7 among the likes of 6.25 has lost its zeros, and is no coarser than they are.
-        return max(min(own, usual) if self.values[index] % 1 == 0 else own, self.finest), usual
+        return min(own, usual) if self.values[index] % 1 == 0 else own, usual
 
-    def equals(self, index: int, end: int, of_order: bool = True) -> list[str]:
+    def equals(self, index: int, end: int, slack: float = 0.0, of_order: bool = True) -> list[str]:
         own, usual = self.digits(index, end)
-        return equal_statistics(self.values[index], own, self.values[:end], usual, of_order)
+        value = self.values[index]
+        return equal_statistics(value, own + 2 * slack * abs(value), self.values[:end], usual, of_order)
 
     def is_outside(self, index: int, end: int) -> bool:
         above, value = self.values[:end], self.values[index]
