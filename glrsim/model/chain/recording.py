@@ -9,7 +9,7 @@ from scipy.sparse import csgraph
 from glrsim.arrays import Bools, Floats, Ints
 from glrsim.errors import InputError, NotApplicableError
 from glrsim.model.chain.definition import Chain, RecordChance
-from glrsim.model.chain.space import OUTSIDE, Space
+from glrsim.model.chain.space import OUTSIDE, Space, with_slopes
 from glrsim.model.chain.tables import Symbols, edge_weights, recording_law
 from glrsim.model.codegen import vectorised
 
@@ -54,6 +54,15 @@ def possible_records(space: Space, records: Floats) -> Bools:
         options = [each.shown for each in readings if each.probability != 0]
         possible[variable, states] = np.isin(records[variable], options) | np.isnan(records[variable])
     return np.asarray(possible.all(0))
+
+
+def misreads_first(space: Space) -> bool:
+    """Whether a subject's first record may be wrong too, as `initial` gives its state a law."""
+    chain = space.chain
+    if not chain.recorded or chain.initial is None:
+        return False
+    law = space.evaluate(with_slopes(chain.initial, chain.parameter_symbols))
+    return bool(((law > 0) & (law < 1)).any() or law[1:].any())
 
 
 def is_certain(chain: Chain, records: Floats) -> Bools:
