@@ -401,3 +401,25 @@ def test_an_initial_law_brings_in_states_that_no_record_leads_to():
     )
     with pytest.raises(InputError, match=r"first record.*under 'initial'"):
         task_for(model, None, "a", values=[[0, 1], [0, 1], [0, 0]])
+
+
+@pytest.mark.parametrize("kind", ["ctmc", "dtmc"])
+def test_simulated_first_records_are_misread_as_the_fit_assumes(kind):
+    task = task_for(two_states(kind, {0: "1 - g", 1: "g"}), None, "abeg", simulate=2, subjects=20_000)
+    data, truth = task.source.layout, np.array(list(TRUTH.values()))
+    replica = task.rung.replicas(data, truth)(Stream(1))
+    for each in (data, replica):
+        found = at(task, data=each)
+        assert (np.abs(found.score) < 4 * np.linalg.norm(found.unit_scores, axis=0)).all()
+        share = 0.6 * 0.1 + 0.4 * 0.8
+        assert abs(each.values[0, ::3].mean() - share) < 4 * np.sqrt(share * (1 - share) / 20_000)
+
+
+def test_a_replica_keeps_missing_first_records_and_subjects_seen_once():
+    rows = pd.DataFrame(
+        {"subject": [1, 1, 1, 2, 3, 3], "time": [0, 1, 2, 0, 0, 1], "state": [None, 0, 1, 1, 0, 0]}
+    )
+    task = task_for(two_states("ctmc", {0: 0.5, 1: 0.5}), rows, "a", column="state")
+    replica = task.rung.replicas(task.source.layout, np.array(list(TRUTH.values())))(Stream(1))
+    assert replica.times.tolist() == rows["time"].tolist()
+    assert np.isnan(replica.values[0]).tolist() == rows["state"].isna().tolist()

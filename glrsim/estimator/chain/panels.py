@@ -16,10 +16,12 @@ from glrsim.errors import NotApplicableError
 from glrsim.estimator.chain.scheduled_paths import VisitSchedule, scheduled_paths
 from glrsim.estimator.chain.simulation import ChainSimulator, path_keys, window_for
 from glrsim.likelihood.chain.observed import ObservedChain, settings_of
+from glrsim.likelihood.chain.transitions import INITIAL
 from glrsim.model.chain import recording
 from glrsim.model.chain.definition import Chain, ChainMeasure
 from glrsim.model.chain.regularity import require_stopping
 from glrsim.model.chain.space import Space
+from glrsim.model.chain.tables import initial_law
 from glrsim.streams import Stream
 
 _ROUNDING = 1e-15  # three ticks of 0.1 are seen at time 0.3
@@ -97,10 +99,12 @@ def require_whole_weights(seen: ObservedChain) -> None:
 
 
 def panel_like(seen: ObservedChain, values: Floats, stream: Stream) -> Dataset:
-    """New paths from each subject's first state, with its covariates, and recorded as its own path was."""
+    """New paths from each subject's first state or its law, with its covariates, and recorded as it was."""
     generator, data = stream.generator(), seen.data
     schedule, firsts, blank = _schedule_like(seen, generator)
-    walk = _walk_from(seen.space, values, schedule, firsts, generator, MAX_EVENTS)
+    if (drawn := firsts == INITIAL).any():
+        firsts[drawn] = generator.choice(len(seen.space), drawn.sum(), p=initial_law(seen.space, values)[0])
+    walk = _walk_from(seen.space, values, schedule, seen.space.points[:, firsts], generator, MAX_EVENTS)
     replica, is_entry = _recorded(walk, values, schedule, seen.continuous, generator)
     if seen.continuous:
         # Jumps go missing as often as the data's did, wherever that leaves no doubt that they are jumps.
@@ -123,9 +127,7 @@ def _histories(seen: ObservedChain) -> Iterator[Ints]:
             yield from np.split(left, np.flatnonzero(np.diff(left) > 1) + 1) * int(repeats)
 
 
-def _schedule_like(
-    seen: ObservedChain, generator: np.random.Generator
-) -> tuple[VisitSchedule, Floats, Bools]:
+def _schedule_like(seen: ObservedChain, generator: np.random.Generator) -> tuple[VisitSchedule, Ints, Bools]:
     """Each subject's visits, its first state, and which variables each visit leaves unrecorded.
 
     An entry's time was no visit. A subject that it absorbed would have been watched for longer, and takes
@@ -133,7 +135,7 @@ def _schedule_like(
     """
     data, moves, histories = seen.data, seen.moves, list(_histories(seen))
     assert data.times is not None
-    runs = [np.append(seen.earlier[pairs[0]], seen.later[pairs]) for pairs in histories]
+    runs = [np.union1d(seen.earlier[pairs[0]], seen.later[pairs]) for pairs in histories]
     times = [data.times[rows] - data.times[rows[0]] for rows in runs]
     times = [np.round(each) for each in times] if seen.space.chain.is_discrete else times
     lasts = moves[np.array([pairs[-1] for pairs in histories])]
@@ -148,9 +150,10 @@ def _schedule_like(
     subjects, moments, settings, models = (np.concatenate(each) for each in zip(*parts, strict=True))
     is_entry = np.isin(models, seen.later[moves.is_entry])
     is_first, is_last = (np.diff(subjects, **{end: -1}) != 0 for end in ("prepend", "append"))
-    blank = np.where(is_entry, ~is_last, np.isnan(data.values[:, models])) & ~is_first
-    firsts = seen.space.points[:, moves.source[[pairs[0] for pairs in histories]]]
-    kept = ~blank.all(0) | is_last | (np.diff(settings, prepend=-1) != 0)
+    blank = np.where(is_entry, ~is_last, np.isnan(data.values[:, models]))
+    blank &= ~is_first | seen.misreads_first
+    firsts = moves.source[[pairs[0] for pairs in histories]]
+    kept = ~blank.all(0) | is_first | is_last | (np.diff(settings, prepend=-1) != 0)
     return VisitSchedule(subjects[kept], moments[kept], settings[kept]), firsts, blank[:, kept]
 
 
@@ -228,7 +231,8 @@ def _recorded(
         space.settings[:, schedule.setting[_latest(visits, moments)]],
     )
     records = recording.draw_records(space, states, settings, values, generator)
-    records = np.where(np.diff(subjects, prepend=-1) != 0, space.points[:, states], records)
+    if not recording.misreads_first(space):
+        records = np.where(np.diff(subjects, prepend=-1) != 0, space.points[:, states], records)
     covariates = dict(zip(map(str, chain.covariates), settings, strict=True))
     return Dataset(Observed.points(records), subjects, moments.imag.copy(), covariates), np.isin(
         moments, entries
