@@ -144,7 +144,6 @@ def two_ways(*more):
         (queue(0.5), {"measure": {"steady": "3^state"}}, "mean seems infinite"),
         (two_ways() | {"transitions": two_ways()["transitions"][:2]}, {}, "absorbed in state 1, 3"),
         (two_ways(), {}, "2 closed classes"),
-        (two_ways((2, 3, 1e-20), (4, 1, 2e-20)), {}, "rounding would spoil"),
         (queue(0.5, "1 + time"), {}, "changes with 'time'"),
         (queue(0.5), {"horizon": 10}, "over all time"),
         (single_server(0.5), {"estimator": "exact"}, "a clock remembers"),
@@ -153,6 +152,11 @@ def two_ways(*more):
 def test_what_has_no_steady_state_is_reported(model, keys, message):
     with pytest.raises(glrsim.InputError, match=message):
         glrsim.explain({"task": "sensitivity", "model": model, "measure": STATE} | keys)
+
+
+def test_parts_that_hardly_ever_meet_get_their_shares():
+    result = result_of("sensitivity", two_ways((2, 3, 1e-20), (4, 1, 2e-20)), measure=STATE)
+    assert result.summary["estimate"].item() == pytest.approx(1.5 * 2 / 3 + 3.5 / 3)
 
 
 def test_the_steady_law_is_geometric():

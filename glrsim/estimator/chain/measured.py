@@ -29,10 +29,14 @@ _USE_FD = "Use fd with a 'step' that suits it, or leave it out of 'wrt'."
 
 
 class MeasuredChain:
-    """Raises InputError if the model is invalid, or its paths never end."""
+    """Raises InputError if the model is invalid, or its paths never end.
 
-    def __init__(self, chain: Chain, measure: ChainMeasure, max_events: int) -> None:
+    With `in_pieces`, a derivative holds on one side of any jump of the measure that only parameters decide.
+    """
+
+    def __init__(self, chain: Chain, measure: ChainMeasure, max_events: int, in_pieces: bool = False) -> None:
         self.chain, self.measure, self.max_events = chain, measure, max_events
+        self._judged = regularity.within_pieces(chain, measure) if in_pieces else measure
         self.markov = as_markov(chain, measure.is_steady)
         self.space = self.checked(chain.values)
         self._runs: dict[tuple[float, ...], LongRuns] = {}
@@ -66,9 +70,9 @@ class MeasuredChain:
 
     def smooth_space(self, chain: Chain, values: Floats, wrt: Symbols) -> Space:
         """Raises NotApplicableError unless the paths' law and the measure are smooth in `wrt`."""
-        regularity.refuse_jumps(chain, self.measure, wrt, _USE_FD)
+        regularity.refuse_jumps(chain, self._judged, wrt, _USE_FD)
         space = Space(chain, values, wrt, window_for(self.measure))
-        regularity.refuse_kinks(space, self.measure, wrt, _USE_FD)
+        regularity.refuse_kinks(space, self._judged, wrt, _USE_FD)
         edge_weights(space, values, wrt, space.probe_times())
         if not self.measure.is_steady:
             initial_law(space, values, wrt)

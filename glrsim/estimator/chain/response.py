@@ -39,12 +39,18 @@ class ChainResponse(LawResponse):
         named = settings.model_copy(update={"measure": {str(specs.index(spec)): spec for spec in specs}})
         own = {
             name: ChainMeasurable(
-                MeasuredChain(chain, replace(measure, key=("measure",)), settings.max_events)
+                MeasuredChain(chain, replace(measure, key=("measure",)), settings.max_events, in_pieces=True)
             )
             for name, measure in read_measures(chain, named).items()
         }
         super().__init__([own[str(specs.index(spec))] for spec in specs], statistics, wrt, estimator)
         subjects = [each.subject for each in own.values()]
+        self.exprs = [
+            *(move.weight for move in chain.moves),
+            *(argument for clock in chain.clocks for argument in clock.arguments),
+            *(expr for each in subjects for expr in (each.measure.final, each.measure.integral)),
+            *(outer for outer in self.outers if outer is not None),
+        ]
         self.notes = chain_notes(subjects[0].space)
         self.steps = 1.0 if self.is_exact else max(map(_events, subjects))
 

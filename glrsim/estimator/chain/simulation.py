@@ -211,7 +211,9 @@ class ChainSimulator:
     def _curves(self, sample: OfTime, exprs: list[Any]) -> Curves:
         if not any(expr.has(TIME) for expr in exprs):
             return steps(sample, np.array([0, self.space.window], dtype=float))
-        return (steps if self.space.chain.is_discrete else interpolate)(sample, self.space.breaks(exprs))
+        laws = [self.values] if self.sampled is None else [self.values, self.sampled]
+        breaks = np.unique(np.concatenate([self.space.breaks(exprs, values=each) for each in laws]))
+        return (steps if self.space.chain.is_discrete else interpolate)(sample, breaks)
 
     def _jumps(self) -> tuple[Floats, Floats, Floats]:
         """Each edge's chance and terms, and the sums of the weights by state and event."""

@@ -1,6 +1,7 @@
 """The steady state of a dtmc or ctmc: π Q = 0, and π′ Q = −π Q′ for each parameter.
 
-An open range is cut, and the cut is moved out until the states near it add nothing to any result.
+An open range is cut, and the cut is moved out until the states near it add nothing to any result, and
+the chain has no further level beyond it.
 """
 
 import math
@@ -13,9 +14,11 @@ from scipy.sparse.linalg import splu
 from glrsim.arrays import Bools, Floats, Ints
 from glrsim.errors import InputError, Key, listing
 from glrsim.estimator.chain.exact import product_rule
+from glrsim.estimator.chain.state_reduction import by_state_reduction
 from glrsim.estimator.curves.source import NoExactLawError
 from glrsim.model.chain import recurrence
 from glrsim.model.chain.definition import ChainMeasure
+from glrsim.model.chain.far_levels import depths_of_far_levels
 from glrsim.model.chain.space import BEYOND, Space
 from glrsim.model.chain.tables import Symbols, edge_weights, state_function
 from glrsim.model.switches import Switch, switches
@@ -23,6 +26,7 @@ from glrsim.model.switches import Switch, switches
 _NEGLIGIBLE, _TOLERABLE = 1e-9, 1e-5  # of a result, in the outer eighth of a cut range
 _UNDERFLOW = 1e-250
 _GROWTH = (1.25, 4.0)  # of the depth from one cut to the next
+_GROWTH_PAST_A_LEVEL = 2.0  # as state reduction, which two levels may need, affords fewer states
 # A factorisation takes seconds at this many states, or at this many in a slice across the longest range.
 _MOST_STATES, _MOST_IN_SLICE = 600_000, 1_500
 _DENSE_ENOUGH = 5_000  # states that are factorised quickly in any shape
@@ -57,7 +61,7 @@ class SteadyState:
 
 def steady_state(space: Space, measure: ChainMeasure, wrt: Symbols) -> SteadyState:
     """Raises InputError if there is none, and NoExactLawError if there are too many states."""
-    key, found = measure.integral_key, None
+    key, found, has_far_level, is_short = measure.integral_key, None, False, False
     while True:
         law = _stationary(space, wrt, key)
         occupied, values = np.flatnonzero(law.any(0)), np.zeros_like(law)
@@ -68,13 +72,26 @@ def steady_state(space: Space, measure: ChainMeasure, wrt: Symbols) -> SteadySta
             return SteadyState(space, law, values)
         shares = _outer_shares(space, law, values, measure)
         found = SteadyState(space, law, values, float(shares.max()))
-        if found.left_out <= _NEGLIGIBLE:
-            return found
-        _refuse_overload(space, law[0], key)
+        if found.left_out > _NEGLIGIBLE:
+            _refuse_overload(space, law[0], key)
         with np.errstate(divide="ignore"):
             growth = np.clip(1.15 * math.log(_NEGLIGIBLE) / np.log(np.minimum(shares, 0.5)), *_GROWTH)
+        growth = np.minimum(growth, _GROWTH_PAST_A_LEVEL) if has_far_level else growth
         depths = np.where(shares > _NEGLIGIBLE, np.ceil(space.depths * growth), space.depths).astype(int)
+        if found.left_out <= _TOLERABLE:
+            needed = depths_of_far_levels(space, law[0])
+            is_short = bool((needed > space.depths).any())
+            depths, has_far_level = np.maximum(depths, needed), has_far_level or is_short
+        if (depths == space.depths).all():
+            return found
         if not _is_affordable(space, space.widths + depths - space.depths):
+            if has_far_level and (is_short or found.left_out > _TOLERABLE):
+                ends = space.chain.show(space.tops + depths - space.depths)
+                raise InputError(
+                    f"the chain has a second level, and the states up to {ends} are too many to solve for. "
+                    "End the ranges to study the first level alone, or use 'integral' with a 'horizon'.",
+                    key,
+                )
             return _at_the_limit(found, key)
         space = space.resized(depths)
 
@@ -130,13 +147,10 @@ def _stationary(space: Space, wrt: Symbols, key: Key) -> Floats:
         both /= both.sum(0)
         if np.allclose(both, before[:, ::-1], rtol=_NEGLIGIBLE, atol=_UNDERFLOW):
             break
-    if not np.abs(both[:, 0] - both[:, 1]).sum() < _TOLERABLE:
-        raise InputError(
-            "the chain falls into parts between which it moves less than once in 1e11 events, so rounding "
-            "would spoil its steady state. Study each part on its own, or use 'integral' with a 'horizon'.",
-            key,
-        )
     law, own = np.zeros((1 + len(wrt), len(space))), both[:, 0]
+    if not np.abs(both[:, 0] - both[:, 1]).sum() < _TOLERABLE:
+        law[:, is_kept] = by_state_reduction(moves, key)
+        return law
     law[0, is_kept] = own
     for row, slope in enumerate(slopes, 1):
         push, change = own @ slope, np.zeros(size)

@@ -14,7 +14,7 @@ from glrsim.model.chain.definition import Chain, Clock
 from glrsim.model.chain.space import BEYOND, Space
 from glrsim.model.switches import Select
 
-_FAR = 1e9  # beyond any threshold that a model is likely to have
+FAR = 1e9  # beyond any threshold that a model is likely to have
 _MEANS: dict[str, Callable[..., sp.Expr]] = {
     "exponential": lambda rate: 1 / rate,
     "gamma": lambda shape, rate: shape / rate,
@@ -128,16 +128,19 @@ def far_out(space: Space, variable: int) -> tuple[Floats, Floats]:
 
 
 def far_beyond(points: Floats, variable: int) -> Floats:
-    return points + _FAR * (np.arange(len(points)) == variable)[:, None]
+    return points + FAR * (np.arange(len(points)) == variable)[:, None]
+
+
+def drift_of(chain: Chain, variable: int) -> tuple[sp.Expr, sp.Expr]:
+    """A variable's mean change in a unit of time, and the sum of the sizes of its terms."""
+    steps = [(move.weight, move.target[variable] - chain.state_symbols[variable]) for move in chain.moves]
+    return sp.Add(*(rate * step for rate, step in steps)), sp.Add(*(rate * abs(step) for rate, step in steps))
 
 
 def refuse_outward_drift(space: Space, key: Key) -> None:
     """Of a dtmc or ctmc in which a variable, once it is large, rises on average whatever the others are."""
     for index in np.flatnonzero(space.is_open).tolist():
-        own = space.chain.state_symbols[index]
-        drift = sp.Add(*(move.weight * (move.target[index] - own) for move in space.chain.moves))
-        size = sp.Add(*(move.weight * abs(move.target[index] - own) for move in space.chain.moves))
         near, far = far_out(space, index)
-        rise, whole = space.evaluate_at([drift, size], far)
+        rise, whole = space.evaluate_at(drift_of(space.chain, index), far)
         if near[index, 0] == space.tops[index] and (rise > 1e-12 * whole).all():
             raise overloaded(space, index, key)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import sympy as sp
@@ -11,7 +12,7 @@ from glrsim.errors import InputError, Key, NotApplicableError
 from glrsim.model.chain.definition import TIME, Chain, ChainMeasure
 from glrsim.model.chain.space import BEYOND, Space
 from glrsim.model.chain.tables import Symbols, edge_weights, initial_law
-from glrsim.model.switches import switches
+from glrsim.model.switches import Switch, switches
 
 
 def _structure(chain: Chain) -> Iterator[tuple[str, sp.Basic, Key]]:
@@ -35,6 +36,19 @@ def _numbers(chain: Chain, measure: ChainMeasure | None) -> Iterator[tuple[sp.Ex
         yield sp.S(0 if measure.is_steady else chain.initial or 0), ("model", "initial")
         yield measure.final, measure.final_key
         yield measure.integral, measure.integral_key
+
+
+def within_pieces(chain: Chain, measure: ChainMeasure) -> ChainMeasure:
+    """For the checks alone: both sides of each switch that only parameters decide stand in its place."""
+
+    def opened(expr: sp.Expr) -> sp.Expr:
+        for switch in switches(expr, chain.parameter_symbols):
+            if switch.surface.free_symbols <= set(chain.parameter_symbols):
+                sides = switch.parts(*switch.args)[1:] if isinstance(switch, Switch) else [switch.surface]
+                return opened(expr.xreplace({switch: sp.Add(*map(sp.exp, sides))}))
+        return expr
+
+    return replace(measure, final=opened(measure.final), integral=opened(measure.integral))
 
 
 def refuse_structural(chain: Chain, parameters: Symbols, remedy: str) -> None:

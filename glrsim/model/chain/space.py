@@ -14,7 +14,7 @@ from glrsim.errors import InputError
 from glrsim.model.chain.curves import require_room
 from glrsim.model.chain.definition import TIME, Chain, StateVariable
 from glrsim.model.codegen import vectorised
-from glrsim.model.switches import Floor, switches
+from glrsim.model.grids import TooManyCellsError, crossings, resolved
 
 MOST_STATES = 5_000_000
 _MOST_WHOLE = 1e15  # beyond it, floating point soon fails to tell neighbours apart
@@ -22,7 +22,7 @@ BEYOND = -1  # a state of an open range that has not been enumerated
 OUTSIDE = -2
 
 _FIRST_DEPTH, _FIRST_STATES = 32, 50_000  # many open ranges start less deep
-_PIECES = 32
+_PIECES, _MOST_PIECES = 32, 1 << 20
 BATCH_ENTRIES = 1 << 21  # of a table over many settings: few calls, and little memory
 
 
@@ -62,6 +62,7 @@ class Space:
         self._symbols = chain.parameter_symbols, chain.state_symbols, [TIME], chain.covariates
         numbered = enumerate(chain.parameter_symbols)
         self._nudged = values + [(s in self.varied) * 1e-3 * math.sqrt(2 + i) for i, s in numbered]
+        self._breaks: dict[tuple[object, ...], Floats] = {}
         self._enumerate()
         is_open = bool(self.is_open.any())
         while is_open and self._misses_initial_mass():
@@ -191,31 +192,27 @@ class Space:
             counts[:, clock.event] += copies.astype(np.int64)
         return counts
 
-    def breaks(self, exprs: Sequence[sp.Expr], pieces: int = _PIECES) -> Floats:
-        """Times from 0 to the window, among them those where an expression jumps or has a kink."""
+    def breaks(self, exprs: Sequence[sp.Expr], pieces: int = _PIECES, values: Floats | None = None) -> Floats:
+        """Times from 0 to the window: each jump and kink of an expression, and more around a narrow pulse."""
         if self.chain.is_discrete:
             require_room(self.window)
             return np.arange(self.window + 1.0)
-        found = [np.linspace(0, self.window, pieces + 1)]
-        found += [self._crossings(switch) for switch in switches(sp.Tuple(*exprs), [TIME])]
-        times = np.unique(np.concatenate(found))
-        return times[np.append(np.diff(times) > 1e-13 * self.window, True)]
-
-    def _crossings(self, switch: sp.Expr) -> Floats:
-        def side(states: Ints, times: Floats) -> Floats:
-            surface = self.evaluate([switch.surface], states, times=times)[0]
-            return np.floor(surface) if isinstance(switch, Floor) else surface > 0
-
-        states = np.arange(len(self) if switch.surface.has(*self.chain.state_symbols) else 1)
-        grid = np.linspace(0, self.window, int(np.clip(4e6 // len(states), 64, 1 << 16)))
-        sides = side(states, grid)
-        rows, cells = np.nonzero(sides[:, 1:] != sides[:, :-1])
-        low, high = grid[cells], grid[cells + 1]
-        for _ in range(52):
-            middle = (low + high) / 2
-            same = side(rows, middle[:, None])[:, 0] == sides[rows, cells]
-            low, high = np.where(same, middle, low), np.where(same, high, middle)
-        return high
+        values = self.values if values is None else values
+        if (key := (tuple(exprs), pieces, values.tobytes(), len(self))) in self._breaks:
+            return self._breaks[key]
+        numbers = [*values, *self.points, 0.0, *self.settings[:, 0]]
+        cases = dict(zip((symbol for group in self._symbols for symbol in group), numbers, strict=True))
+        times = np.linspace(0, self.window, pieces + 1)
+        try:
+            times = np.union1d(times, crossings(exprs, TIME, cases, times, _MOST_PIECES)[1])
+            times = resolved(exprs, TIME, cases, times, _MOST_PIECES)
+        except TooManyCellsError:
+            raise InputError(
+                f"what depends on 'time' changes over {_MOST_PIECES:,} times by time {self.window:g}. "
+                "Use a shorter 'horizon' or a smoother function."
+            ) from None
+        is_apart = np.diff(times) > 1e-13 * self.window
+        return self._breaks.setdefault(key, times[np.r_[True, is_apart[1:], True]])
 
     def probe_times(self) -> Floats:
         """Times enough to see every move that ever happens in the window."""
