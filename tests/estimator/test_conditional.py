@@ -80,7 +80,54 @@ def test_sobol_points_beat_random_ones():
 
 
 def oscillating(law="exponential(scale=s)"):
-    return {"parameters": {"s": 1}, "inputs": {"x": law}, "output": "sin(x^3)"}
+    return {"parameters": {"s": 1}, "inputs": {"x": law}, "output": "sin(x^7)"}
+
+
+def resonance(x):
+    return x + np.exp(-(((x - 0.3) / 0.0005) ** 2))
+
+
+@pytest.mark.parametrize(
+    ("law", "text", "pdf", "output", "span", "at"),
+    [
+        ("normal()", "x + exp(-((x - 0.3) / 0.0005)^2)", stats.norm.pdf, resonance, (0, 1), 0.8),
+        (
+            "truncated(normal(), above=2)",
+            "x + exp(-((x - 0.3) / 0.0005)^2)",
+            stats.truncnorm(-np.inf, 2).pdf,
+            resonance,
+            (0, 1),
+            0.8,
+        ),
+        (
+            "normal()",
+            "sinh(x) - 1.000001 * x",
+            stats.norm.pdf,
+            lambda x: np.sinh(x) - 1.000001 * x,
+            (-1, 2),
+            0,
+        ),
+        ("exponential(rate=1)", "sin(x^3)", stats.expon.pdf, lambda x: np.sin(x**3), (0, 16), 0.5),
+    ],
+)
+def test_turning_points_that_lie_close_together_are_all_found(law, text, pdf, output, span, at):
+    x = np.linspace(*span, 2_000_001)
+    cells = np.flatnonzero(np.diff(output(x) > at))
+    exact = np.sum(pdf(x[cells]) * (x[1] - x[0]) / np.abs(np.diff(output(x))[cells]))
+    config = {"task": "distribution", "model": {"inputs": {"x": law}, "output": text}, "at": [at], "seed": 1}
+    found = glrsim.run(config | {"quantities": ["density"]}, jobs=1).summary
+    assert found["estimate"].item() == pytest.approx(exact, rel=1e-3 if at == 0 else 5e-5)
+
+
+def test_close_turning_points_that_move_with_another_input_are_found():
+    model = {"inputs": {"x": "normal()", "y": "uniform(0, 1)"}, "output": "x + exp(-((x - y) / 0.004)^2)"}
+    estimator = {"name": "conditional", "pivot": "x", "samples": 4096}
+    config = {"task": "distribution", "model": model, "at": [1.2], "quantities": ["density"], "seed": 1}
+    (row,) = glrsim.run(config | {"estimator": estimator}, jobs=1).summary.itertuples()
+    gap = np.linspace(-0.04, 0.04, 400_001)  # x − y, given which the output is y plus a constant
+    x = 1.2 - np.exp(-((gap / 0.004) ** 2))
+    inside = np.trapezoid(stats.norm.pdf(x) * (x - gap > 0) * (x - gap < 1), gap)
+    assert abs(row.estimate - stats.norm.pdf(1.2) - inside) < 4 * row.std_error < 0.2 * inside
 
 
 def test_an_oscillation_that_outruns_the_grid_of_roots_is_refused_and_the_advice_works():

@@ -38,7 +38,7 @@ from glrsim.estimator.curves.validity import (
 )
 from glrsim.likelihood.base import Rows
 from glrsim.likelihood.rows.conditional import PieceIntegrand
-from glrsim.likelihood.rows.oscillation import why_roots_are_missed
+from glrsim.likelihood.rows.root_grid import why_roots_are_missed
 from glrsim.model.codegen import vectorised
 from glrsim.model.printing import show
 from glrsim.model.process import OBSERVED, shape_values

@@ -32,7 +32,7 @@ from glrsim.likelihood.base import Likelihood, Objective
 from glrsim.likelihood.rows.cases import cases
 from glrsim.likelihood.rows.inputs import InputLikelihood, informative_inputs, inputs_to_observe
 from glrsim.likelihood.rows.model import RowModel
-from glrsim.likelihood.rows.oscillation import why_roots_are_missed
+from glrsim.likelihood.rows.root_grid import why_roots_are_missed
 from glrsim.likelihood.rows.terms import evaluator
 from glrsim.likelihood.rows.ways import RowWays
 from glrsim.model.domain import undefined_because

@@ -13,9 +13,9 @@ from glrsim.derive.branches import Guard
 from glrsim.derive.pieces import Piece, Scheme
 from glrsim.likelihood.base import Rows
 from glrsim.likelihood.rows.average import RowAverage
-from glrsim.likelihood.rows.numeric_roots import GRID_SCORES, NumericRoots
+from glrsim.likelihood.rows.numeric_roots import NumericRoots
 from glrsim.model.codegen import vectorised
-from glrsim.model.process import OBSERVED, shape_values
+from glrsim.model.process import OBSERVED
 from glrsim.sampling.points import Points
 
 
@@ -62,10 +62,7 @@ class PieceIntegrand:
         if pivot is None:
             yield 0.0, True
         elif self.numeric:
-            (shape,) = shape_values([pivot], self.observation.parameters, values)
-            for root in self.numeric(
-                rows.observed, pivot_grid(pivot.law.standard, shape), values, rows.context, samples
-            ):
+            for root in self.numeric(rows.observed, values, rows.context, samples):
                 yield root, ~np.isnan(root)
         for solve, guards in self.solvers:
             root, *surfaces = solve(*arguments)
@@ -82,12 +79,6 @@ def _holding(guards: Sequence[Guard], surfaces: Sequence[Any], so_far: Any) -> A
         holds = np.greater_equal(surface, 0) if guard.closed else np.greater(surface, 0)
         so_far = holds if so_far is True else so_far & holds
     return so_far
-
-
-@lru_cache(maxsize=16)
-def pivot_grid(standard: Any, shape: tuple[float, ...]) -> Floats:
-    grid = standard.at_score(GRID_SCORES, *shape)
-    return np.unique(grid[np.isfinite(grid)])
 
 
 @lru_cache(maxsize=64)

@@ -1,7 +1,7 @@
 """Finds every root of output = z in one input, where there is no closed form.
 
-The input's range is cut at the output's turning points and poles, found on a grid of quantiles, and
-each monotone stretch is searched by a safeguarded Newton iteration.
+The input's range is cut at the output's turning points and poles, found on a `RootGrid`, and each monotone
+stretch is searched by a safeguarded Newton iteration.
 """
 
 from collections.abc import Sequence
@@ -10,12 +10,9 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.derive.roots import denominators
+from glrsim.likelihood.rows.root_grid import RootGrid, turning_of
 from glrsim.model.codegen import hoist, scalar_source
 from glrsim.model.process import Input, Observation
-
-# Off-centre, so that no node falls on a turning point at zero.
-GRID_SCORES = np.concatenate([[-37, -25, -17, -12], np.linspace(-8.5, 8.5, 700) + 0.003, [12, 17, 25, 37]])
 
 _SOURCE = """
 @kernel
@@ -117,8 +114,8 @@ class NumericRoots:
         from glrsim.model.compilation import indented
 
         x = pivot.standard
-        slope = output.diff(x)
-        turning = slope * sp.Mul(*denominators(output, x))
+        slope, turning = output.diff(x), turning_of(output, x)
+        self.grid = RootGrid(output, pivot, observation, sampled)
         names = {s: f"p[{i}]" for i, s in enumerate(observation.parameters)}
         names |= {s: f"c[{i}, t]" for i, s in enumerate(observation.context)}
         names |= {s: f"x[{i}, n]" for i, s in enumerate(sampled)}
@@ -142,12 +139,11 @@ class NumericRoots:
             values_by_row=output.has(*observation.context),
         )
 
-    def __call__(
-        self, observed: Floats, grid: Floats, values: Floats, context: Floats, samples: Floats
-    ) -> Floats:
-        """(most roots of any pair, rows, samples), padded with NaN. `grid` is the pivot at GRID_SCORES."""
+    def __call__(self, observed: Floats, values: Floats, context: Floats, samples: Floats) -> Floats:
+        """(most roots of any pair, rows, samples), padded with NaN."""
         from glrsim.model.compilation import compiled
 
+        grid = self.grid(values, context[:, :, None], samples)[0]
         # Fresh C arrays: Numba compiles again for a view or a read-only array.
         arguments = [np.array(each, order="C") for each in (observed, grid, values, context, samples)]
         room = 2

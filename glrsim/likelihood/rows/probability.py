@@ -12,7 +12,6 @@ from glrsim.data.dataset import Observed
 from glrsim.derive.intervals import CUT, HIGH, LOW, Cut, Slice, Slicing
 from glrsim.likelihood.base import Rows
 from glrsim.likelihood.rows.average import RowAverage, RowIntegrand
-from glrsim.likelihood.rows.conditional import pivot_grid
 from glrsim.likelihood.rows.numeric_roots import NumericRoots
 from glrsim.model.codegen import vectorised
 from glrsim.model.process import Input, Observation, shape_values
@@ -118,10 +117,9 @@ class SliceIntegrand:
         numeric = NumericRoots(cut.surface.xreplace({CUT: pivot.standard}), pivot, observation, sampled)
 
         def roots(values: Floats, by_row: list[Floats], samples: Floats) -> Floats:
-            (shape,) = shape_values([pivot], observation.parameters, values)
             levels = np.broadcast_to(target(values, by_row)[0], by_row[0].shape)[:, 0]
             context = np.reshape(by_row[2:], (-1, len(levels)))
-            return numeric(levels, pivot_grid(pivot.law.standard, shape), values, context, samples)
+            return numeric(levels, values, context, samples)
 
         return roots, speeds
 
