@@ -140,3 +140,12 @@ def test_the_figure_leaves_out_what_has_no_variance_and_breaks_a_density_at_its_
     model = one_step("x", x="exponential(rate=t)")
     (chart,) = draw(law_of(model, at={"from": -1.05, "to": 3, "step": 0.2}, quantities="density"))
     assert [len(line.get_xdata()) for line in chart.figure.axes[0].lines] == [6, 15]
+
+
+def test_pooled_replications_show_no_bias_at_a_kink_of_the_density():
+    model = {"parameters": {"w": 1}, "inputs": {"u": "uniform(0, w)"}, "output": "u"}
+    keys = {"horizon": 2, "measure": {"total": "output"}, "at": [1], "quantities": ["density"]}
+    estimator = {"name": "auto", "samples": 1 << 14}
+    result = result_of("distribution", model, estimator=estimator, replications=100, **keys)
+    (row,) = result.summary.itertuples()
+    assert abs(row.estimate - 1) < 3 * row.std_error < 0.025

@@ -136,7 +136,7 @@ class TalliedLaw(MeasureLaw):
         if not self._smoother:
             return np.zeros((len(self.totals), 1 + self.count, len(at)))
         sides = np.where(self._smoother.reaches(at, 1), 1, -1)
-        found = self._changes(self._smoothed(at, 1, sides))
+        found = self._changes(self._smoothed(at, 1, sides, knot=True))
         if self.has_flows:
             found[:, 1:] -= self._shares(self._smoothed(at, 2, sides))[:, 1 + self.count :]
         return found
@@ -147,11 +147,11 @@ class TalliedLaw(MeasureLaw):
             return 0.0
         return self._shares(self._smoothed(at, 1, np.full(len(at), side)))[:, 1 + self.count :]
 
-    def _smoothed(self, at: Floats, order: int, sides: Ints) -> Floats:
+    def _smoothed(self, at: Floats, order: int, sides: Ints, knot: bool = False) -> Floats:
         assert self._smoother
         found, sides = np.zeros((*self.totals.shape[:2], len(at))), sides * self.is_atom(at)
         for side in np.unique(sides).tolist():
-            found[..., sides == side] = self._smoother.slopes(at[sides == side], order, side=side)
+            found[..., sides == side] = self._smoother.slopes(at[sides == side], order, side=side, knot=knot)
         self._doubt_smoothing(at)
         return found
 
