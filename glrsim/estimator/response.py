@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, Literal
 
+import sympy as sp
+
 from glrsim.arrays import Floats
 from glrsim.estimator.common import CommonSample
 
@@ -31,6 +33,7 @@ class Response(ABC):
     is_exact = False  # whether nothing is simulated
     passes = 1  # how often `estimate` simulates each path of its sample, as finite differences do
     steps = 1.0  # or events, in a typical path: what a path costs
+    exprs: Sequence[sp.Expr] = ()  # of the model and its measures, where a search can see jumps and kinks
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
     checksums: Mapping[str, str] = MappingProxyType({})

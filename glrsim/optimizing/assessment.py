@@ -8,10 +8,11 @@ import numpy as np
 from glrsim.arrays import Bools, Floats
 from glrsim.errors import RunError, listing
 from glrsim.estimator.uncertainty import Uncertainty
+from glrsim.model.printing import show
 from glrsim.optimizing.balance import CLEAR_ERRORS, Balance, rounding
 from glrsim.optimizing.effort import FEWEST_PATHS, FRESH_SHARE, PRECISION, SLICES_SHARE
 from glrsim.optimizing.evaluation import Evaluation, OverBudgetError, spread
-from glrsim.optimizing.goals import Goals
+from glrsim.optimizing.goals import Goal, Goals
 from glrsim.optimizing.newton import NewtonStep
 from glrsim.optimizing.rough import is_out_of_reach
 from glrsim.optimizing.search import SearchEnd, is_running_away
@@ -31,6 +32,8 @@ class Assessment:
     ) -> None:
         self.bench, self.goals, self.end, self.uncertainty = bench, goals, end, uncertainty
         self.space, self.names, self.x = bench.space, np.array(bench.space.box.names), end.x
+        fences = bench.space.piece.fences if bench.space.piece else ()
+        self.rows = [*goals.rows, *(Goal(f"the jump in {show(x.surface)}", x.surface, 1) for x in fences)]
         self.fresh, last = self._fresh(), end.balance
         self.is_away = is_running_away(self.x, self.space)
         is_broken = last.is_broken | ((last.excess > 0) & self._is_broken_afresh)
@@ -117,7 +120,7 @@ class Assessment:
         error, last = self.fresh.error.copy(), self.end.balance
         error[0] = np.hypot(error[0], spread(last.point.values[:, 1:] @ last.multipliers) * self.has_optimum)
         # Paths that all agree on a simulated value may have missed a rare event.
-        has_statistic = np.array([row.formula.has(*self.goals.statistics) for row in self.goals.rows])
+        has_statistic = np.array([row.formula.has(*self.goals.statistics) for row in self.rows])
         is_blind = has_statistic & (self.fresh.error == 0) & (not self.bench.is_exact)
         return np.where(is_blind, np.nan, error)
 
@@ -138,9 +141,7 @@ class Assessment:
         The objective's is that of the best value, so the decisions follow the parameters. A constraint's
         is that of its value at the decisions as they are.
         """
-        decisions, rows, prices = (
-            np.full(len(x), np.nan) for x in (self.x, self.goals.rows, self.goals.rows[1:])
-        )
+        decisions, rows, prices = (np.full(len(x), np.nan) for x in (self.x, self.rows, self.rows[1:]))
         if self.uncertainty and self.has_optimum:
             slopes, weights = self.fresh.input_slopes.mean(0), self.end.balance.weights
             rows = self.uncertainty.error(np.vstack([weights @ slopes, slopes[1:]]))
@@ -168,7 +169,7 @@ class Assessment:
             yield from self._about_decisions()
             yield from self._about_constraints()
             yield from self._about_rivals()
-        if blind := listing(np.array([row.text for row in self.goals.rows])[np.isnan(self.row_error)], 3):
+        if blind := listing(np.array([row.text for row in self.rows])[np.isnan(self.row_error)], 3):
             yield (
                 f"every path gave the same value for {blind}, so it has no standard error. It may rest on an "
                 "event too rare for this sample."
@@ -179,7 +180,7 @@ class Assessment:
 
     def _infeasible(self) -> str:
         broken = np.flatnonzero(self.end.balance.excess > 0) + 1
-        misses = (f"'{self.goals.rows[k].text}' by {abs(self.fresh.value[k]):.3g}" for k in broken)
+        misses = (f"'{self.rows[k].text}' by {abs(self.fresh.value[k]):.3g}" for k in broken)
         was_cut = np.isfinite(self.bench.meter.budget)
         return (
             "the problem seems infeasible: no start led to decisions that meet the constraints. The results "
@@ -229,7 +230,7 @@ class Assessment:
             yield f"a decision's error is {error:.3g}, above the target. Raise 'max_samples' or the budget."
 
     def _about_constraints(self) -> Iterator[str]:
-        texts = np.array([f"'{row.text}'" for row in self.goals.rows[1:]])
+        texts = np.array([f"'{row.text}'" for row in self.rows[1:]])
         if self._is_broken_afresh.any():
             yield (
                 f"on fresh samples the decisions miss {listing(texts[self._is_broken_afresh], 3)}. Allow "
@@ -243,7 +244,7 @@ class Assessment:
 
     def _about_rivals(self) -> Iterator[str]:
         way = self.goals.rows[0].way
-        if self.end.valleys:
+        if self.end.valleys[1:]:
             ends = (
                 f"{way * x.balance.point.value[0]:.4g} at {self.bench.spelled(x.x)}" for x in self.end.valleys
             )

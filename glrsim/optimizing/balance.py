@@ -44,7 +44,7 @@ class Balance:
         multipliers[is_near & space.is_equality] -= weights[near : len(weights) - len(walls)]
         is_pressed = weights[len(weights) - len(walls) :] @ abs(walls) > 0
         is_binding = is_near & ((multipliers != 0) | space.is_equality)
-        return cls(point, space, multipliers, is_binding, ~(is_pressed | space.is_whole))
+        return cls(point, space, multipliers, is_binding, ~is_pressed & (low < high))
 
     @cached_property
     def weights(self) -> Floats:

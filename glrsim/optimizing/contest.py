@@ -1,6 +1,7 @@
 """Chooses among whole numbers and among valleys, on common samples that grow until the best is clear."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import permutations, product
@@ -10,7 +11,8 @@ import numpy as np
 from glrsim.arrays import Floats
 from glrsim.estimator.common import CommonSample
 from glrsim.optimizing.balance import CLEAR_ERRORS
-from glrsim.optimizing.evaluation import OverBudgetError, spread
+from glrsim.optimizing.evaluation import Evaluation, OverBudgetError, spread
+from glrsim.optimizing.pieces import Region
 from glrsim.optimizing.workbench import Contender, Workbench
 
 _GROWTH = 4
@@ -25,22 +27,31 @@ Counts = tuple[float, ...]
 
 def hold_contest(bench: Workbench, ends: Sequence[Contender], sample: CommonSample) -> list[Contender]:
     """The winner, and then any others that the largest sample could not tell from it."""
-    field, tried = list(ends), set[Counts]()
+    field, tried = list(ends), defaultdict[Region | None, set[Counts]](set)
     each_takes = 1 if bench.space.is_whole.all() else _EVALUATIONS_PER_DESCENT
     while True:
         if bench.space.is_whole.any():
             with suppress(OverBudgetError):
-                _explore(bench, field, tried, sample)
+                for piece in list(dict.fromkeys(each.piece for each in field))[:_MOST_CONTENDERS]:
+                    bench.confine(piece)
+                    _explore(bench, field, tried[piece], sample)
         field = _survivors(field)
         paths = min(_GROWTH * sample.paths, bench.sizes.most, bench.affordable(each_takes * len(field)))
         if (len(field) == 1 and not field[0].balance.is_doubtful.any()) or paths < 2 * sample.paths:
             return field
         sample = bench.draw(paths)
         try:
-            points = [bench.required(each.x, sample) for each in field]
+            points = [_again(bench, each, sample) for each in field]
         except OverBudgetError:
             return field
-        field = [bench.descend(point, sample, each.path) for point, each in zip(points, field, strict=True)]
+        for place, (point, each) in enumerate(zip(points, field, strict=True)):
+            bench.confine(each.piece)
+            field[place] = bench.descend(point, sample, each.path)
+
+
+def _again(bench: Workbench, contender: Contender, sample: CommonSample) -> Evaluation:
+    bench.confine(contender.piece)
+    return bench.required(contender.x, sample)
 
 
 def _survivors(field: Sequence[Contender]) -> list[Contender]:
@@ -63,16 +74,16 @@ def _survivors(field: Sequence[Contender]) -> list[Contender]:
 
 def _explore(bench: Workbench, field: list[Contender], tried: set[Counts], sample: CommonSample) -> None:
     """Adds all combinations of the whole numbers if they are few, or else those that a local search meets."""
-    whole, box = bench.space.is_whole, bench.space.box
-    far = FARTHEST_COUNT * np.maximum(bench.space.unit[whole], 1).round()
+    whole, piece = bench.space.is_whole, bench.space.piece
+    far = FARTHEST_COUNT * np.maximum(bench.space.unit, 1).round()
     low, high = (
-        np.where(np.isfinite(end[whole]), end[whole], way * far)
-        for end, way in ((box.low, -1), (box.high, 1))
+        np.where(np.isinf(bound) & (abs(limit) > far), np.sign(limit) * far, limit)[whole]
+        for bound, limit in zip((bench.space.box.low, bench.space.box.high), bench.space.limits, strict=True)
     )
-    tried.update(tuple(each.x[whole]) for each in field)
+    tried.update(tuple(each.x[whole]) for each in field if each.piece is piece)
 
     def best() -> Contender:
-        return min(field, key=lambda each: each.balance.rank)
+        return min((each for each in field if each.piece is piece), key=lambda each: each.balance.rank)
 
     def improves(counts: Floats) -> bool:
         origin, counts = best(), np.clip(counts, low, high)

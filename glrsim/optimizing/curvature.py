@@ -75,7 +75,7 @@ def _best_column(
     if best is None or best.is_bent:
         for _ in range(_NARROWINGS):
             column = measure(step := step / _NARROWER)
-            if best and column and column.is_faint:
+            if best and column and column.is_faint and not column.is_bent:
                 break
             if (best := column or best) and not best.is_bent:
                 break
@@ -91,15 +91,17 @@ def _best_column(
 def _column(
     evaluate: Evaluate, centre: Evaluation, balance: Balance, index: int, step: float
 ) -> _Column | None:
-    ends, (low, high) = [], balance.space.walls
+    ends, (low, high) = [], balance.space.limits
     for way in (-1, 1):
         x = centre.x.copy()
         x[index] = np.clip(x[index] + way * step, low[index], high[index])
+        if (abs(balance.space.snapped(x) - x) > 1e-6 * step).any():  # beyond a fence
+            x = centre.x
         if (end := centre if x[index] == centre.x[index] else evaluate(x)) is None:
             return None
         ends.append(end)
     below, above = (np.concatenate([end.slopes, end.input_slopes], axis=2) for end in ends)
-    slopes = (above - below) / (ends[1].x - ends[0].x)[index]
+    slopes = (above - below) / ((ends[1].x - ends[0].x)[index] or step)
     own = slopes[:, :, index] @ balance.weights
     pull = abs(balance.weights) @ abs(centre.gradient[:, index])
     is_bent = False

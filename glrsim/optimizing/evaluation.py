@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from glrsim.errors import InputError, RunError
 from glrsim.estimator.common import CommonSample
 from glrsim.estimator.response import Response
 from glrsim.optimizing.goals import GoalFormulas, Goals
+from glrsim.optimizing.pieces import Region
 from glrsim.optimizing.thresholds import ThresholdLayout, ThresholdSearch
 
 _SMALLEST_SCALE = 0.1  # of a decision's first one, so that it can still cross 0
@@ -58,6 +59,12 @@ class DecisionSpace:
     box: Box
     is_whole: Bools
     is_equality: Bools  # of each constraint
+    piece: Region | None = None  # to which a search is confined; its fences are the last constraints
+
+    def within(self, piece: Region | None) -> "DecisionSpace":
+        own = self.is_equality[: len(self.is_equality) - (len(self.piece.fences) if self.piece else 0)]
+        fences = np.zeros(len(piece.fences) if piece else 0, dtype=bool)
+        return replace(self, is_equality=np.append(own, fences), piece=piece)
 
     @cached_property
     def unit(self) -> Floats:
@@ -72,12 +79,17 @@ class DecisionSpace:
         low, high = self.box.low, self.box.high
         return np.where(np.isfinite(low), low, -far), np.where(np.isfinite(high), high, far)
 
+    @cached_property
+    def limits(self) -> tuple[Floats, Floats]:
+        """The walls, or the ends of the piece."""
+        return (self.piece.low, self.piece.high) if self.piece else self.walls
+
     def scale(self, x: Floats) -> Floats:
         return np.minimum(np.maximum(abs(x), _SMALLEST_SCALE * self.unit), self.box.high - self.box.low)
 
     def bounds(self, x: Floats) -> tuple[Floats, Floats]:
         """For a continuous search from x, which leaves the whole numbers as they are."""
-        return np.where(self.is_whole, x, self.walls[0]), np.where(self.is_whole, x, self.walls[1])
+        return np.where(self.is_whole, x, self.limits[0]), np.where(self.is_whole, x, self.limits[1])
 
     def around(self, x: Floats, radius: float) -> tuple[Floats, Floats]:
         """Those bounds, within a factor of exp(radius) of x; near 0, within about radius × scale."""
@@ -86,9 +98,10 @@ class DecisionSpace:
         return np.clip(next(ends), low, x), np.clip(next(ends), x, high)
 
     def snapped(self, x: Floats) -> Floats:
-        """Within the bounds, and on one that it misses only by rounding."""
-        near, (low, high) = 1e-9 * self.scale(x), self.walls
-        return np.where(x <= low + near, low, np.where(x >= high - near, high, x))
+        """Within the limits and fences, and on a limit that it misses only by rounding."""
+        near, (low, high) = 1e-9 * self.scale(x), self.limits
+        x = np.where(x <= low + near, low, np.where(x >= high - near, high, x))
+        return self.piece.fenced_in(x, self.scale(x) * ~self.is_whole) if self.piece else x
 
 
 @dataclass(frozen=True)
@@ -161,6 +174,8 @@ class Evaluator:
     def at(self, x: Floats, sample: CommonSample) -> Evaluation | None:
         """Raises OverBudgetError."""
         simulation, x = self.simulation, self.space.snapped(x)
+        if (piece := self.space.piece) and not piece.holds(x):
+            return None
         values = np.array(list(simulation.parameters.values()), dtype=float)
         values[self.places] = x
         estimates = np.zeros((sample.groups, 0, 1 + len(simulation.wrt)))
@@ -178,4 +193,11 @@ class Evaluator:
             return None
         slopes, count = np.zeros((*found.shape[:2], len(x))), int((~self.space.is_whole).sum())
         slopes[:, :, ~self.space.is_whole] = found[:, :, 1 : 1 + count]
-        return Evaluation(x, found[:, :, 0], slopes, found[:, :, 1 + count :], sample.paths)
+        heights, normals = piece.heights(x) if piece else (np.empty(0), np.empty((0, len(x))))
+        of_inputs = found[:, :, 1 + count :]
+        fences = (heights, normals * ~self.space.is_whole, np.zeros((len(heights), of_inputs.shape[2])))
+        rows = [
+            np.hstack([own, np.broadcast_to(more, (len(own), *more.shape))])
+            for own, more in zip((found[:, :, 0], slopes, of_inputs), fences, strict=True)
+        ]
+        return Evaluation(x, rows[0], rows[1], rows[2], sample.paths)

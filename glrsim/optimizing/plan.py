@@ -12,6 +12,7 @@ from glrsim.fitting.robbins_monro import make_schedule, make_starts
 from glrsim.optimizing.assessment import Assessment
 from glrsim.optimizing.effort import FEWEST_PATHS, choose_sizes
 from glrsim.optimizing.evaluation import OverBudgetError
+from glrsim.optimizing.pieces import Partition
 from glrsim.optimizing.problem import DecisionProblem
 from glrsim.optimizing.search import search, step_down
 from glrsim.optimizing.workbench import Workbench
@@ -30,6 +31,10 @@ class OptimumPlan:
         self.sizes = choose_sizes(sized, budget, self.simulation, self.goals, self.space)
         self.is_smooth = self.simulation.is_smooth(self.goals)
         response = self.simulation.response
+        written = [*(row.formula for row in self.goals.rows), *(response.exprs if response else ())]
+        self.partition = Partition(
+            written, self.simulation.parameters, self.space.box, self.space.is_whole, self.space.walls
+        )
         self.notes, self.warnings = (list(response.notes), list(response.warnings)) if response else ([], [])
         self.checksums = dict(response.checksums) if response else {}
         with at_key("sa"):
@@ -50,7 +55,9 @@ class OptimumPlan:
     def solve(self, stream: Stream) -> Assessment:
         bench = Workbench((self.simulation, self.wide), self.space, self.sizes, self.is_smooth, stream)
         if not isinstance(self.method, Stepping):
-            return Assessment(bench, self.goals, search(bench, self._starts(stream)), self.uncertainty)
+            return Assessment(
+                bench, self.goals, search(bench, self.partition, self._starts(stream)), self.uncertainty
+            )
         try:
             end = step_down(bench, self.method, self.stepping_paths)
         except OverBudgetError:

@@ -16,12 +16,15 @@ from glrsim.optimizing.curvature import STEP, Hessians
 from glrsim.optimizing.effort import FRESH_SHARE, LOCATING_SHARE, PRECISION, SLICES_SHARE
 from glrsim.optimizing.evaluation import DecisionSpace, OverBudgetError
 from glrsim.optimizing.newton import NewtonStep
+from glrsim.optimizing.pieces import Partition
 from glrsim.optimizing.rough import is_out_of_reach
-from glrsim.optimizing.starts import descend_from_starts, distinct
+from glrsim.optimizing.scans import scan
+from glrsim.optimizing.starts import are_near, descend_from_starts, distinct
 from glrsim.optimizing.survey import needs_survey, survey
 from glrsim.optimizing.workbench import Contender, Workbench
 
 _GROWTHS = (4, 16)  # the least and the most, from one sample to the next
+_MOST_NAMED = 4  # of the optima, in a warning
 _NEWTON_STEPS = 4  # on one sample
 _SETTLED_ERRORS = 2  # after a step this short, a Hessian that is 10% off leaves a fifth of an error
 _EVALUATIONS_PER_ROUND = 6  # with a descent and the curvature
@@ -49,27 +52,32 @@ def is_running_away(x: Floats, space: DecisionSpace) -> Bools:
     return is_far & np.isinf(np.where(x > 0, space.box.high, space.box.low))
 
 
-def search(bench: Workbench, starts: Sequence[Floats] | None) -> SearchEnd:
+def search(bench: Workbench, partition: Partition, starts: Sequence[Floats] | None) -> SearchEnd:
     has_counts, sample = bench.space.is_whole.any(), bench.draw(bench.sizes.first)
     searching = 1 - FRESH_SHARE - SLICES_SHARE
     with bench.meter.allowing(searching * bench.meter.budget):
         first = None
+        bench.confine(partition.piece_at(bench.space.box.start))
         with suppress(OverBudgetError):
             first = bench.evaluator.at(bench.space.box.start, sample) if starts is None else None
-        if first and needs_survey(bench, first):
+        if first and not partition.dividers and needs_survey(bench, first):
             end, curvature = survey(bench, first)
             return SearchEnd(end.path[-1], end.balance, curvature, [end.path], is_surveyed=True)
         with bench.meter.allowing(LOCATING_SHARE * bench.meter.budget * (1 if starts is None else 2)):
-            ends = descend_from_starts(bench, sample, first, starts)
-        valleys, has_ridge = [min(ends, key=lambda each: each.balance.rank)], False
+            ends = descend_from_starts(bench, partition, sample, first, starts)
+            others = scan(bench, partition, sample, ends)
+        valleys, has_ridge = [min(ends + others, key=lambda each: each.balance.rank)], False
         with suppress(OverBudgetError):
-            valleys, has_ridge = distinct(bench, ends, sample)
+            valleys, has_ridge = distinct(bench, ends + others, sample)
         with bench.meter.allowing(bench.meter.left * (1 if bench.space.is_whole.all() else 0.5)):
-            winner, *ties = hold_contest(bench, valleys, sample) if has_counts or has_ridge else valleys
+            winner, *ties = hold_contest(bench, valleys, sample) if has_counts or valleys[1:] else valleys
+        ties = [each for each in ties if not are_near(bench, winner, each)]
+        bench.confine(winner.piece)
         refinement = _Refinement(bench, winner)
         if not (bench.space.is_whole.all() or is_running_away(winner.x, bench.space).any()):
             with suppress(OverBudgetError):
                 refinement.run()
+    ends += [winner] * (not any(np.array_equal(x.path[0], winner.path[0]) for x in ends))
     paths = [refinement.path if np.array_equal(x.path[0], winner.path[0]) else x.path for x in ends]
     return SearchEnd(
         refinement.x,
@@ -77,7 +85,7 @@ def search(bench: Workbench, starts: Sequence[Floats] | None) -> SearchEnd:
         refinement.curvature,
         paths,
         True,
-        valleys if has_ridge else [],
+        [each for each in valleys if each.piece is winner.piece][:_MOST_NAMED] if has_ridge else [],
         ties,
     )
 

@@ -26,6 +26,7 @@ def slices(bench: Workbench, end: SearchEnd) -> Iterator[tuple[int, Evaluation, 
     if paths < FEWEST_PATHS:
         return
     sample = bench.draw(paths)
+    bench.confine(None)
     with suppress(OverBudgetError):
         for index in range(count):
             for value in _values(bench, end, index):

@@ -19,6 +19,7 @@ from glrsim.optimizing.evaluation import (
     OverBudgetError,
     Simulation,
 )
+from glrsim.optimizing.pieces import Region
 from glrsim.optimizing.rough import descend_roughly
 from glrsim.optimizing.smooth import descend_smoothly
 from glrsim.progress import Countdown
@@ -40,6 +41,10 @@ class Contender:
     def x(self) -> Floats:
         return self.balance.point.x
 
+    @property
+    def piece(self) -> Region | None:
+        return self.balance.space.piece
+
 
 class Workbench:
     """Draws a search's samples, evaluates on them within the budget, and runs the solver that fits."""
@@ -60,6 +65,10 @@ class Workbench:
             self.wide = Evaluator(simulations[1], space, self.meter)
         self.is_exact, self.countdown = simulations[0].is_exact, Countdown("This search")
         self.columns = 2 * int((~space.is_whole).sum()) + 1  # the evaluations that a curvature takes
+
+    def confine(self, piece: Region | None) -> None:
+        """Until the next call, every evaluation and descent stays within it."""
+        self.space = self.evaluator.space = self.wide.space = self.space.within(piece)
 
     def draw(self, paths: float) -> CommonSample:
         """Independent of every earlier sample."""

@@ -42,6 +42,12 @@ class PathResponse(Response):
         self.measures = [_measures(settings, each) for each in statistics]
         self.model = self.measures[0].model
         self.parameters, point = self.model.parameters, Point(self.model.values, tuple(wrt))
+        self.exprs = [
+            expr
+            for each in self.measures
+            for stage in each.plain_path(None).stages
+            for expr in (stage.reward, *stage.moves, *(x for own in stage.inputs for x in own.law.arguments))
+        ]
         self.deciders, self.decisions = [], []
         for each in self.measures:
             for name in wrt:
