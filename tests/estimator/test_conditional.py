@@ -119,6 +119,18 @@ def test_turning_points_that_lie_close_together_are_all_found(law, text, pdf, ou
     assert found["estimate"].item() == pytest.approx(exact, rel=1e-3 if at == 0 else 5e-5)
 
 
+def test_a_fit_counts_the_roots_between_close_turning_points():
+    output = "x + exp(-((x - 0.3) / 0.0005)^2)"
+    model = {"parameters": {"m": 0}, "inputs": {"x": "normal(m, 1)"}, "output": output}
+    data, x = np.linspace(-1.45, 1.25, 28), np.linspace(-2, 2, 2_000_001)
+    config = {"task": "fit", "model": model, "data": {"values": data.tolist()}, "fit": ["m"], "seed": 1}
+    found = glrsim.run(config, jobs=1).summary.set_index("quantity")["estimate"]
+    levels = resonance(x)
+    heights = stats.norm.pdf(x[1:], found["fitted"]) * (x[1] - x[0]) / np.abs(np.diff(levels))
+    exact = sum(np.log(heights[np.diff(levels > z)].sum()) for z in data)
+    assert found["loglik"] == pytest.approx(exact, abs=1e-3)
+
+
 def test_close_turning_points_that_move_with_another_input_are_found():
     model = {"inputs": {"x": "normal()", "y": "uniform(0, 1)"}, "output": "x + exp(-((x - y) / 0.004)^2)"}
     estimator = {"name": "conditional", "pivot": "x", "samples": 4096}

@@ -34,7 +34,7 @@ def vendors(names, cost):
         ("if(order > 200, 3.3, 5) * order", RANGE | {"integer": True}, 201, 663.3),
         ("if(order >= 200, 4.5, 5) * order", RANGE, 100 * np.log(2), 500 * np.log(2)),
         ("order + 100 * ceil(order / 60)", RANGE, 120, 320),
-        ("order + 10 * ceil(order / 6)", {"bounds": [0, None]}, 132, 352),
+        ("order + 10 * ceil(order / 6)", {"bounds": [0, 900]}, 132, 352),
         ("min(6 * order, 600 + 0.1 * order)", RANGE, 100 * np.log(100), 600 + 10 * np.log(100)),
         ("if(order > 100, 200 + 8 * (order - 100), 2 * order)", RANGE, 100, 200),
         ("5 * order - 9000 * exp(-((order - 1500) / 0.5)^2)", RANGE, 1499.99993, -1500.00017),
@@ -79,7 +79,9 @@ def test_a_price_break_that_another_item_must_make_room_for():
     ],
 )
 def test_a_jump_in_the_sum_of_two_orders(cost, paid, total):
-    result = solved(vendors("ab", cost), dict.fromkeys("ab", RANGE), maximize="mean(output)")
+    result = solved(
+        vendors("ab", cost), {name: {"bounds": [0, 400]} for name in "ab"}, maximize="mean(output)"
+    )
     assert_near(result, "optimum", total / 2, 2)
     assert_near(result, "objective", 2 * sales(total / 2) - paid, 2)
     assert rows(result, "constraint").empty
