@@ -13,6 +13,7 @@ from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
 from glrsim.fitting.geometry import (
     LineSearch,
+    is_moderate,
     room_along,
     scaled_gradient,
     score_lengths,
@@ -174,7 +175,7 @@ def _steps(
         if length > 0 and (there := totals_of(objective)(theta + length * signed)).usable:
             sign = 1.0 if signed is direction else -1.0
             curvature[index] = sign * directions.T @ (here.score - there.score) / length
-    if not np.isfinite(curvature).all():
+    if not is_moderate(curvature):
         return plain, None
     values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
     values = np.maximum(np.abs(values), _FLATTEST * np.abs(values).max(initial=1e-200))
@@ -190,9 +191,11 @@ def crawl(objective: Objective, box: Box, start: Climb) -> Climb:
     with np.errstate(all="ignore"):
         scale = 1 / score_lengths(here)
     scale = np.where(np.isfinite(scale), scale, 0.1 * np.maximum(np.abs(theta), 1))
-    size = len(theta)
+    moves = np.diag(scale)[:, (box.low < box.high) & ~box.jumps]
+    if not (size := moves.shape[1]):
+        return start
     found = optimize.minimize(
-        lambda shift: -totals_of(objective)(box.advance(theta, scale * shift), False).loglik,
+        lambda shift: -totals_of(objective)(box.advance(theta, moves @ shift), False).loglik,
         np.zeros(size),
         method="Nelder-Mead",
         options={
@@ -202,5 +205,5 @@ def crawl(objective: Objective, box: Box, start: Climb) -> Climb:
             "maxfev": _SIMPLEX_EVALUATIONS * size,
         },
     )
-    top = box.advance(theta, scale * found.x)
+    top = box.advance(theta, moves @ found.x)
     return Climb([*start.path, top], objective(top), bool(found.success))

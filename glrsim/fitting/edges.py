@@ -10,9 +10,11 @@ import numpy as np
 
 from glrsim.arrays import Bools, Floats
 from glrsim.config.parameters import Box
-from glrsim.fitting.ascent import Gait, climb
+from glrsim.fitting.ascent import Climb, Gait
 from glrsim.fitting.geometry import LineSearch, whitened
 from glrsim.fitting.inference import Curvature
+from glrsim.fitting.profile import along_ridge, refitted
+from glrsim.fitting.sweeps import sweep
 from glrsim.likelihood.base import Objective, RowEstimates, variance_of_mean
 
 _LEVEL = 1e-3  # in log-likelihood: a difference that no test would notice, and above a large count's rounding
@@ -44,6 +46,7 @@ class Edge:
     companions: Bools  # the parameters that must run with it
     is_unbounded: bool = False
     noise: float = 0.0  # of the comparisons, in log-likelihood
+    is_support: bool = False  # beyond the limit some row is impossible, as below the least of Pareto values
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,14 @@ def is_spike(theta: Floats, here: RowEstimates) -> bool:
         return False
     per_digit = np.abs(once.scores).max(0) * np.spacing(np.abs(theta))
     return bool(highest > _SPIKE_LOG_DENSITY or per_digit.max() * _SPIKE_ULPS > 1)
+
+
+def up_any_pole(objective: Objective, box: Box, found: Climb) -> Climb:
+    """A climb stalls beside a density's pole, where it would pass for a maximum of ordinary height."""
+    if found.settled or not found.estimates.usable:
+        return found
+    top, there = sweep(objective, box, found.theta, found.estimates)
+    return Climb([*found.path, top], there, False) if is_spike(top, there) else found
 
 
 def suspects(
@@ -198,16 +209,10 @@ class Walk:
         point = Waypoint(plain, self.objective(plain))
         if abs(point.loglik - rival.loglik) < self._margin(point, rival) or box.on_bound(plain).all():
             return point
-        # The ridge's tangent, followed as a line and as a power law.
-        directions, _ = whitened(last.estimates, ~box.on_bound(plain))
-        scores = last.estimates.unit_scores
-        tangent = -directions @ ((scores @ directions).T @ scores[:, index]) * (theta[index] - self.anchor)
-        guesses = [theta + tangent * (factor - 1), theta * factor ** (tangent / theta)]
-        guesses += [theta * factor] * bool(np.isinf(self.limit))
-        starts = [box.project(guess) for guess in guesses if np.isfinite(guess).all()]
-        heights = [point.loglik, *(self.objective(each, False).loglik for each in starts)]
+        guesses = along_ridge(self.box, theta, last.estimates, index, value)
+        guesses += [box.project(theta * factor)] * bool(np.isinf(self.limit))
         gait = replace(self.gait, search=_REFIT_SEARCH, iterations=_REFIT_STEPS, strides=False)
-        found = climb(self.objective, box, [plain, *starts][int(np.argmax(heights))], gait)
+        found = refitted(self.objective, box, gait, guesses)
         return Waypoint(found.theta, found.estimates)
 
 
