@@ -37,6 +37,10 @@ class NotApplicableError(InputError):
     """The estimator asked for is not valid for this model. The message names one that is."""
 
 
+class LateRefusalError(NotApplicableError):
+    """Found by one unit of work. No result of that estimator stands, even from its other units."""
+
+
 class RunError(GlrsimError):
     """The input was accepted, but the computation failed."""
 

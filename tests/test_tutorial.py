@@ -42,11 +42,13 @@ def test_the_tutorial_shows_what_it_prints(monkeypatch):
             words = words_of(line.removesuffix(" ..."))
             alike = [each for each in lines if words_of(each)[: len(words)] == words]
             assert alike, line
-            for ours, theirs in zip(NUMBER.findall(alike[0])[:1], NUMBER.findall(line), strict=False):
-                assert float(ours.rstrip(".")) == pytest.approx(float(theirs.rstrip(".")), rel=0.03), line
+            figures = NUMBER.findall(line)[: -1 if line.startswith("auto") else None]  # but the seconds
+            for ours, theirs in zip(NUMBER.findall(alike[0]), figures, strict=False):
+                expected = pytest.approx(float(theirs.rstrip(".")), rel=0.03, abs=1e-3)
+                assert float(ours.rstrip(".")) == expected, alike[0]
                 compared += 1
             lines.remove(alike[0])
-    assert compared > 15
+    assert compared > 50
 
     gap, work, shape = glrsim.load("results/queue").summary["estimate"][:3]
     stay = work + work**2 * (1 + 1 / shape) / (2 * (gap - work))  # by Pollaczek and Khinchine

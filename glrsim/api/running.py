@@ -10,7 +10,7 @@ from glrsim.api.computing import Computation, check_backend
 from glrsim.api.options import ExecutionFlags, RunOptions
 from glrsim.config.document import Document, load_config
 from glrsim.config.execution import Execution, with_flags
-from glrsim.errors import InputError, RunError, listing, warn
+from glrsim.errors import InputError, NotApplicableError, RunError, listing, warn
 from glrsim.garbage import collecting_rarely
 from glrsim.report.backend import import_matplotlib
 from glrsim.report.terminal import MOST_MESSAGES, say
@@ -18,6 +18,7 @@ from glrsim.runner.collect import collect
 from glrsim.runner.interrupts import watching_for_interrupts
 from glrsim.runner.local import Processes
 from glrsim.runner.plan import Plan, make_plan
+from glrsim.runner.work import REFUSED, with_refusals
 from glrsim.store.directory import RunDirectory
 from glrsim.store.fits import read_fit
 from glrsim.store.manifest import changed_versions, describe, read_manifest
@@ -148,7 +149,7 @@ def _carry_out(
         if directory is None:
             computation = Computation(plan, execution, None, progress)
             computation.on_workers(processes)
-            return _result(computation)
+            return _unless_refused(_result(computation))
         with directory.locked():
             try:
                 return _carry_out_in(directory, plan, execution, processes, force, progress)
@@ -176,7 +177,7 @@ def _carry_out_in(
     elif not computation.on_slurm(directory.slurm):
         tables = collect(plan, {})
         return Result(tables, describe(plan, computation.records, []), directory.path, detached=True)
-    result = directory.write(_result(computation))
+    result = _unless_refused(directory.write(_result(computation)))
     draw_report(directory)
     return result
 
@@ -191,8 +192,15 @@ def _refuse_while_slurm_works(directory: RunDirectory) -> None:
 
 
 def _result(computation: Computation) -> Result:
-    tables = collect(computation.plan, computation.records)
-    return Result(tables, describe(computation.plan, computation.records, list(tables)))
+    tables = collect(computation.plan, records := with_refusals(computation.records))
+    return Result(tables, describe(computation.plan, records, list(tables)))
+
+
+def _unless_refused(result: Result) -> Result:
+    """A run of which nothing is left but refusals is bad input, as it would be had they come sooner."""
+    if not result.info["units"]["done"] and result.failures and all(REFUSED in x for x in result.failures):
+        raise NotApplicableError(result.failures[0].replace(REFUSED, "", 1))
+    return result
 
 
 def load(directory: Location) -> Result:

@@ -4,8 +4,8 @@ import pickle
 import sys
 import threading
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from importlib.metadata import version
 
@@ -14,7 +14,7 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS now: a thread limit reach
 from threadpoolctl import ThreadpoolController
 
 from glrsim.config.source import source_digest
-from glrsim.errors import GlrsimError, InputError, RunError
+from glrsim.errors import GlrsimError, InputError, LateRefusalError, RunError
 from glrsim.model.expressions import TOO_DEEP
 from glrsim.runner.deadline import limited_derivation
 from glrsim.runner.interrupts import stop_if_interrupted
@@ -27,6 +27,7 @@ ONE_THREAD = {
     f"{library}_THREADS": "1"
     for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "BLIS_NUM", "VECLIB_MAXIMUM", "NUMBA_NUM")
 }
+REFUSED = "refused: "
 WORKER_DIED = "its worker died twice, perhaps for lack of memory. Try fewer --jobs or fewer samples."
 _OUT_OF_MEMORY = "it ran out of memory. Try fewer --jobs or fewer samples."
 _per_thread = threading.local()
@@ -40,6 +41,17 @@ class Record:
     seconds: float
     outcome: Outcome | None
     failure: str = ""
+
+
+def with_refusals(records: Mapping[UnitId, Record]) -> dict[UnitId, Record]:
+    """A refusal stands in place of all that its estimator found in that cell."""
+    refusals = {
+        (x.id.cell, x.id.unit.estimator): x for x in records.values() if x.failure.startswith(REFUSED)
+    }
+    return {
+        unit: replace(refusals.get((unit.cell, unit.unit.estimator), record), id=unit)
+        for unit, record in records.items()
+    }
 
 
 def may_pass_on_retry(failure: str) -> bool:
@@ -74,6 +86,8 @@ def _run_unit(cell: Cell, unit: Unit, seed: int) -> Record:
     outcome, failure, began = None, "", time.perf_counter()
     try:
         outcome = cell.task.run(unit, streams)
+    except LateRefusalError as error:
+        failure = REFUSED + str(error)
     except GlrsimError as error:
         failure = str(error)
     except MemoryError:

@@ -54,7 +54,7 @@ class RunDirectory:
                 self._refuse_other_files(force)
         except OSError as error:
             raise InputError(f"cannot use {self.path}: {error.strerror}. Choose another --out.") from None
-        if stored and not force and (changes := differences(stored, plan)):
+        if stored and not (force or _has_only_failures(stored)) and (changes := differences(stored, plan)):
             raise InputError(
                 f"{self.path} holds another run: {listing(changes, 5)}. "
                 "Choose another --out, or add --force to replace it."
@@ -85,6 +85,7 @@ class RunDirectory:
         """Make the directory this plan's, keeping units that an equal plan finished. Needs the lock."""
         self.check(plan, force)
         stored, fresh = self.manifest(), describe(plan, {}, [])
+        force = force or bool(stored and differences(stored, plan))  # which `check` allows if nothing is lost
         for folder in (self.path, self.path / "figures", self.path / "units") if stored else ():
             self._delete(path for path in folder.glob(".*") if DRAFT_NAME.fullmatch(path.name))
         if stored and force:
@@ -170,3 +171,10 @@ def _exists(path: Path) -> bool:
     except OSError:
         return False
     return True
+
+
+def _has_only_failures(info: Mapping[str, Any]) -> bool:
+    """Then a corrected config may take the directory. One with pending units may have stored some since."""
+    return bool(
+        info["units"]["failed"] == info["units"]["total"] == sum(x["units"] for x in info.get("work", ()))
+    )

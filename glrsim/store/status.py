@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from glrsim.errors import RunError
-from glrsim.runner.work import may_pass_on_retry
+from glrsim.runner.work import may_pass_on_retry, with_refusals
 from glrsim.store.directory import RunDirectory
 from glrsim.store.manifest import read_manifest
 
@@ -43,7 +43,7 @@ def read_status(directory: RunDirectory) -> Status:
     done: Counter[tuple[str, str]] = Counter()
     failed: Counter[tuple[str, str]] = Counter()
     causes: Counter[str] = Counter()
-    for each, record in directory.units().load().items():
+    for each, record in with_refusals(directory.units().load()).items():
         kind = each.cell, each.unit.estimator
         if kind in work and each.unit.replication <= work[kind]["replications"]:
             (done if record.outcome else failed)[kind] += 1

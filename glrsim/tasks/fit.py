@@ -10,7 +10,7 @@ from glrsim.config.fit import FitSettings, Search, Stepping
 from glrsim.config.forms import FORMS, Form
 from glrsim.config.parameters import make_box
 from glrsim.config.settings import EstimatorSettings, validate_choice
-from glrsim.errors import InputError, RunError, at_key
+from glrsim.errors import LateRefusalError, RunError, at_key
 from glrsim.fitting.coarseness import GridCheck, grid_steps
 from glrsim.fitting.plan import Diagnosis, FitRequest
 from glrsim.fitting.robbins_monro import make_schedule, make_starts
@@ -81,8 +81,8 @@ class FitTask:
         try:
             fit = plan.fit_with_intervals(data, streams.own)
         except RunError:
-            if causes := list(filter(None, (grid.why_unfitted() for grid in grids))):
-                return Outcome({"refusals": {"message": causes}})
+            for cause in filter(None, (grid.why_unfitted() for grid in grids)):
+                raise LateRefusalError(cause, ("data",)) from None
             raise
         shared = {
             "seconds": time.perf_counter() - began,
@@ -90,8 +90,8 @@ class FitTask:
             "samples": fit.samples,
             "observations": self.rung.count(data),
         }
-        if causes := list(filter(None, (grid.why_moved(fit) for grid in grids))):
-            return Outcome({"refusals": {"message": causes}})
+        for cause in filter(None, (grid.why_moved(fit) for grid in grids)):
+            raise LateRefusalError(cause, ("data",))
         rows = estimate_rows(fit, self.box.names, self.settings.level, self.source.truth, shared)
         if plan.has_loglik:
             rows.append(loglik_row(fit, self.rung.checksum(data) if plan.explains_output else None, shared))
@@ -107,8 +107,6 @@ class FitTask:
         return Outcome(tables, fit.warnings + shown.warnings)
 
     def summarise(self, tables: Tables) -> Summary:
-        if "refusals" in tables:  # raised here, as a unit's error would count as a failed computation
-            raise InputError(tables["refusals"]["message"].iloc[0], ("data",))
         return summarise_fits(tables, one_data_set=self.source.is_one_data_set, level=self.settings.level)
 
     def explain(self, latex: bool) -> str:

@@ -97,12 +97,14 @@ def test_a_compiled_closed_form_keeps_far_tails_and_any_number_of_threads():
     low = np.append(np.random.default_rng(1).weibull(1.5, 70_000), 500)
     likelihood, values = likelihood_of(spec, low, np.full_like(low, np.inf))
     objective = likelihood.objective(1, Stream(1))
+    assert [bool(form.kernel) for form in objective.closed_forms] == [True]
     found = objective(values)
     np.testing.assert_allclose(found.log_density, -((low / 2) ** 1.5), rtol=1e-9, atol=1e-12)
     np.testing.assert_allclose(found.scores, scores_of(lambda k, s: -((low / s) ** k), values), atol=1e-5)
     nearby = np.array([1.5, 100])  # where no row is far out
     alone = totals_of(objective)(nearby)
-    assert alone.score == pytest.approx(objective(nearby).score)
+    exact = scores_of(lambda k, s: -((low / s) ** k), nearby).sum(0)
+    assert (alone.loglik, *alone.score) == pytest.approx((-((low / 100) ** 1.5).sum(), *exact), rel=1e-6)
     with using_threads(3):
         shared = totals_of(objective)(nearby)
     assert (shared.loglik, *shared.score) == (alone.loglik, *alone.score)
@@ -110,10 +112,17 @@ def test_a_compiled_closed_form_keeps_far_tails_and_any_number_of_threads():
 
 def test_the_compiled_average_is_that_of_numpy_even_where_it_underflows(monkeypatch):
     spec = model({"s": 0.7}, {"a": NORMAL, "b": "normal(0, s)"}, "a + b")
-    likelihood, values = likelihood_of(spec, np.append(simulated(spec, 120), 60))
+    z, calls = simulated(spec, 120), []
+    likelihood, values = likelihood_of(spec, np.append(z, 60))
     plain = likelihood.objective(1_024, Stream(1))(values)
     monkeypatch.setattr(engines, "_COMPILED_PAIRS", 0)
+    average = engines.compiled_average
+    monkeypatch.setattr(engines, "compiled_average", lambda *given: calls.append(1) or average(*given))
     compiled = likelihood.objective(1_024, Stream(1))(values)
+    assert calls and compiled.usable
+    np.testing.assert_allclose(
+        compiled.log_density[:-1], stats.norm.logpdf(z, 0, np.hypot(1, 0.7)), atol=0.01
+    )
     np.testing.assert_allclose(compiled.log_density, plain.log_density, rtol=1e-10)
     np.testing.assert_allclose(compiled.score_noise, plain.score_noise, atol=1e-8)
 

@@ -1,7 +1,8 @@
-"""Run directories that glrsim 0.1.0 wrote still open, plot and continue, and their answers stand."""
+"""Run directories that earlier releases wrote still open, plot and continue, and their answers stand."""
 
 import io
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -14,14 +15,13 @@ from matplotlib.figure import Figure
 
 import glrsim
 
-RELEASE = "0.1.0"
-FROZEN = Path(__file__).parent / RELEASE
-FINISHED = [
-    *(f"fit-{kind}" for kind in ("plain", "markov", "vector", "hidden", "chain", "chain-least-squares")),
-    *(f"sensitivity-{kind}" for kind in ("plain", "hidden", "chain", "credit")),
-    "distribution-plain",
-    *(f"simulate-{kind}" for kind in ("plain", "vector", "hidden", "chain")),
-]
+FROZEN = Path(__file__).parent
+FINISHED = sorted(
+    f"{path.parts[-3]}/{path.parts[-2]}"
+    for path in FROZEN.glob("0.*/*/study.yaml")
+    if "half" not in str(path.parent.name)
+)
+HALF_FINISHED, FROM_FIT = "0.1.0/half-finished", "0.2.0/sensitivity-from-fit"
 # The columns that say which row this is.
 LABELS = [
     *("estimator", "replication", "quantity", "parameter", "component", "check"),
@@ -69,8 +69,8 @@ def assert_holds(new, old):
     )
 
 
-def assert_tells_the_version(caught):
-    assert f"computed with glrsim {RELEASE}" in str(caught[0].message)
+def assert_tells_the_version(caught, name):
+    assert re.search(f"computed with .*glrsim {Path(name).parent}", str(caught[0].message))
 
 
 def assert_same_rows(name, new, old):
@@ -87,8 +87,8 @@ def assert_same_answers(new, old):
     is_fit = "mc_error" in old
     noise = "mc_error" if is_fit else "std_error"
     tight = (1e-5 if is_fit else 1e-8) * np.maximum(old["estimate"].abs(), 1)
-    # Without this cap, a noisy estimator would excuse its own miss.
-    np.testing.assert_array_less(new[noise], 3 * old[noise] + tight)
+    # Without this cap, a noisy estimator would excuse its own miss. 0.2.0 gave quadrature no error.
+    np.testing.assert_array_less(new[noise], 3 * old[noise] + tight + 1e-3 * old["std_error"])
     reach = 4.5 * np.hypot(new[noise], old[noise]) + tight
     np.testing.assert_array_less((new["estimate"] - old["estimate"]).abs(), reach)
     if is_fit:
@@ -105,7 +105,7 @@ def assert_same_answers(new, old):
 def test_it_loads_whole(name):
     copy(name)
     result, info, tables = glrsim.load("run"), manifest(name), csv_files(Path("run"))
-    assert info["versions"]["glrsim"] == RELEASE
+    assert info["versions"]["glrsim"] == str(Path(name).parent)
     assert result.complete and not result.failures and not result.warnings
     assert {key: result.info[key] for key in info} == info
     assert set(result.tables) == set(tables) == set(info["tables"])
@@ -127,7 +127,18 @@ def test_it_plots(name):
         assert path.with_suffix(".pdf").read_bytes().startswith(b"%PDF")
 
 
-@pytest.mark.parametrize("name", FINISHED)
+@pytest.mark.usefixtures("blank_figures")
+def test_a_run_from_a_fit_keeps_its_units_and_gains_the_fits_error():
+    copy(FROM_FIT)
+    units, old = stored_units(), pd.read_csv("run/summary.csv")
+    new = glrsim.run("study.yaml", "run", jobs=1).summary
+    assert set(units) < set(stored_units())
+    assert_holds(as_csv(new), old[["estimate", "std_error", "seconds"]])
+    np.testing.assert_allclose(new["input_error"], old["input_error"], rtol=0.1)
+    np.testing.assert_allclose(new["ci_high"] - new["ci_low"], 2 * 1.96 * old["input_error"], rtol=0.15)
+
+
+@pytest.mark.parametrize("name", [name for name in FINISHED if name != FROM_FIT])
 @pytest.mark.usefixtures("blank_figures")
 def test_it_continues(name):
     copy(name)
@@ -136,7 +147,7 @@ def test_it_continues(name):
         Path("run", f"{table}.csv").unlink()
     with pytest.warns(glrsim.GlrsimWarning) as caught:
         assert glrsim.run("study.yaml", "run", jobs=1).complete
-    assert_tells_the_version(caught)
+    assert_tells_the_version(caught, name)
     assert sorted(stored_units()) == sorted(units)
     rebuilt = csv_files(Path("run"))
     for table, stored in old.items():
@@ -166,8 +177,7 @@ def test_its_config_gives_the_same_answers_afresh(name):
 
 @pytest.mark.usefixtures("blank_figures")
 def test_a_killed_run_finishes_and_keeps_its_units():
-    copy("half-finished")
-    assert manifest("half-finished")["versions"]["glrsim"] == RELEASE
+    copy(HALF_FINISHED)
     units, status = stored_units(), glrsim.status("run")
     assert (status.done, status.failed, status.pending, status.running) == (3, 0, 5, False)
     with pytest.raises(glrsim.InputError, match="no results yet"):
@@ -175,7 +185,7 @@ def test_a_killed_run_finishes_and_keeps_its_units():
 
     with pytest.warns(glrsim.GlrsimWarning) as caught:
         assert glrsim.run("study.yaml", "run", jobs=1).complete
-    assert_tells_the_version(caught)
+    assert_tells_the_version(caught, HALF_FINISHED)
     assert set(units) < set(stored_units()) and len(stored_units()) == 8
     rows = pd.read_csv("run/replications.csv")
     for line in units:
@@ -192,8 +202,8 @@ def test_a_killed_run_finishes_and_keeps_its_units():
 
 
 def test_the_command_line_continues_a_run_and_names_the_version_that_began_it():
-    copy("sensitivity-credit")
-    info = manifest("sensitivity-credit")
+    copy("0.1.0/sensitivity-credit")
+    info = manifest("0.1.0/sensitivity-credit")
     info["versions"]["glrsim"] = "0.0.1"  # differs whichever version is installed
     Path("run/run.json").write_text(json.dumps(info), "utf-8")
     assert "complete" in command("status", "run").stdout

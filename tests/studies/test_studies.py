@@ -152,6 +152,10 @@ def test_the_published_run_earns_its_verdicts_and_the_readme_counts_them():
         verdicts[["claim", "verdict", "source"]].to_numpy().tolist()
         == stored[["claim", "verdict", "source"]].to_numpy().tolist()
     )
+    judged = verdicts.dropna(subset=["ours", "std_error", "exact"])
+    errors = (judged["ours"] - judged["exact"]).abs() / (judged["std_error"] + 1e-6 * judged["exact"].abs())
+    assert (is_held := judged["verdict"].isin([claims.REPRODUCED, claims.PAPER_DIFFERS])).sum() > 50
+    assert errors[is_held].max() < 4.5
     held = verdicts[verdicts["verdict"] == claims.REPRODUCED].dropna(subset="published")
     assert (held["ours"] / held["published"]).between(0.5, 2).all()
     readme = " ".join((root / "README.md").read_text("utf-8").split())

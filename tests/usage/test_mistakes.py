@@ -1,7 +1,6 @@
 """Whatever a config holds, the answer is a description or an InputError."""
 
 import math
-from contextlib import suppress
 from functools import cache
 
 import pytest
@@ -19,6 +18,7 @@ WRONG = [
     *(None, True, 0, -1, 0.5, 1e300, 10**30, math.inf, math.nan, "", "word", "a\0b"),
     *([], [None], [1, "a"], [[1]], [{}], {}, {"a": None}, {"a": [1]}, {"name": []}),
 ]
+NEVER_RIGHT = [math.nan, [None], {"name": []}]
 
 
 def dotted_keys(node, prefix=""):
@@ -61,5 +61,10 @@ def places(name):
 @given(data=st.data())
 def test_a_wrong_value_at_any_key_is_an_input_error(name, data):
     config, key = data.draw(st.sampled_from(places(name)))
-    with suppress(InputError):
-        assert "Work:" in glrsim.explain(config, overrides={key: data.draw(st.sampled_from(WRONG))})
+    value = data.draw(st.sampled_from(WRONG))
+    try:
+        assert "Work:" in glrsim.explain(config, overrides={key: value})
+    except InputError as error:
+        assert error.key or error.place
+    else:
+        assert value not in NEVER_RIGHT
