@@ -7,6 +7,7 @@ import sympy as sp
 
 from glrsim.arrays import Bools, Floats
 from glrsim.model.codegen import vectorised
+from glrsim.model.indexing import Index
 from glrsim.model.process import Observation, draw_each, requirements
 from glrsim.streams import Stream
 
@@ -49,9 +50,9 @@ def undefined_because(observation: Observation, values: Floats, context: Floats)
         if not np.all(result > 0):
             return f"{what} is not above 0 for some draws of the other inputs"
     if np.isnan(output).any():
-        return (
-            "the output is undefined for some draws of the inputs, as in a log or root of a negative number"
-        )
+        has_position = sp.Tuple(*observation.standard_outputs).has(Index)
+        example = "a position outside its vector, or " * has_position + "a log or root of a negative number"
+        return f"the output is undefined for some draws of the inputs, as in {example}"
     return None
 
 

@@ -28,6 +28,7 @@ from glrsim.config.syntax import (
 from glrsim.config.vectors import MAX_ELEMENTS
 from glrsim.errors import InputError, Key, suggest
 from glrsim.model.arithmetic import ELEMENTARY, Power, Product, Quotient, Sum, decimal, elementary, remainder
+from glrsim.model.indexing import Index
 from glrsim.model.special import SPECIAL_FUNCTIONS, Expm1, Log1p
 from glrsim.model.switches import Floor, Larger, Magnitude, Select, Smaller, Step, switches
 from glrsim.model.vectors import Value, elementwise, flattened, grouped, in_pairs
@@ -257,11 +258,16 @@ def _pick(name: str, vector: Value, scope: Scope, position: sp.Expr) -> Value:
 
 
 def _chosen(vector: tuple[Value, ...], position: sp.Expr) -> Value:
-    if not vector[1:]:
-        return vector[0]
-    half = len(vector) // 2
-    later, earlier = _chosen(vector[half:], position - half), _chosen(vector[:half], position)
-    return elementwise(partial(Select, position - half - sp.S.Half), later, earlier)
+    index = Index(len(vector), position)
+
+    def among(low: int, high: int) -> Value:
+        if high - low == 1:
+            return vector[low]
+        half = (low + high) // 2
+        return elementwise(partial(Select, index - half - sp.S.Half), among(half, high), among(low, half))
+
+    # Equal elements leave no choice, but the position must still be one of theirs.
+    return elementwise(lambda x: x if x.has(index) else x * Step(index), among(0, len(vector)))
 
 
 def whole_number(node: Node, scope: Scope, what: str, most: int) -> int:

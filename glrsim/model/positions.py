@@ -9,9 +9,8 @@ from glrsim.arrays import Floats
 from glrsim.data.dataset import Dataset
 from glrsim.errors import InputError
 from glrsim.model.codegen import vectorised
-from glrsim.model.nodes import nodes_of
+from glrsim.model.indexing import Index
 from glrsim.model.process import Input, Position, Process, draw_each, standardised, start_value
-from glrsim.model.switches import Select
 
 _PATHS = 256
 # The trial is as long as the run, within about a tenth of a second. With many rows it is cut to the fewest.
@@ -58,7 +57,7 @@ def check_positions(
             carried = move(carried)
         carried, reached, (stops,) = np.split(last(carried), [len(carried), -1])
         for each, seen in zip(model.positions, reached, strict=True):
-            _require_inside(each, seen[is_running & np.isfinite(seen)])
+            require_inside(each.vector, each.length, seen[is_running & np.isfinite(seen)])
         is_running &= stops == 0
 
 
@@ -73,16 +72,26 @@ def _in_last_substep(model: Process, until: sp.Expr) -> list[sp.Expr]:
 
 def _is_in_move(position: Position, model: Process) -> bool:
     laws = (x for each in model.move_inputs for x in each.law.arguments)
-    choices = nodes_of(sp.Tuple(*(state.next for state in model.states), *laws), Select)
-    return any((each.args[0] - position.value).is_number for each in choices)
+    return sp.Tuple(*(state.next for state in model.states), *laws).has(
+        Index(position.length, position.value)
+    )
 
 
-def _require_inside(position: Position, seen: Floats) -> None:
-    if len(outside := seen[~np.isin(seen, np.arange(1, position.length + 1))]):
+def may_have_left(positions: Iterable[Position]) -> str:
+    """Advice for a run that met an undefined value."""
+    ranges = " or ".join(dict.fromkeys(f"{each.vector} (1 to {each.length})" for each in positions))
+    return (
+        f"Most likely a position left {ranges}: keep it there with min, max or round. If not, look for a log "
+        "or root of a negative number."
+    )
+
+
+def require_inside(vector: str, length: int, seen: Floats) -> None:
+    if len(outside := seen[~np.isin(seen, np.arange(1, length + 1))]):
         remedy = (
             "Add 1 to a count that starts at 0" if 0 in outside else "Keep it there with min, max or round"
         )
         raise InputError(
-            f"a position in {position.vector} reaches {outside[0]:g}, but must be a whole number from 1 to "
-            f"{position.length}. {remedy}."
+            f"a position in {vector} reaches {outside[0]:g}, but must be a whole number from 1 to "
+            f"{length}. {remedy}."
         )
