@@ -83,7 +83,7 @@ def crossings(
                 *switches(branch.expr, [pivot.symbol]),
                 *nodes_of(branch.expr.diff(pivot.symbol), Switch),
             ]
-            if not obstacles and (roots := invert(branch.expr, pivot.input)) is not None:
+            if not obstacles and (roots := _roots(branch.expr, pivot)) is not None:
                 return [[Crossing(surface, branch, pivot, root) for root in _at_zero(roots)]]
             in_the_way += [node.surface for node in obstacles]
         # The outermost first, so that a maximum of n inputs gives n branches.
@@ -93,6 +93,17 @@ def crossings(
         raise UnsolvedError
 
     return split(Branch(surface), solve)
+
+
+def _roots(expr: sp.Expr, pivot: Variable) -> Sequence[Root] | None:
+    """A parabola is solved with its square completed."""
+    if (roots := invert(expr, pivot.input)) is not None:
+        return roots
+    x = pivot.symbol
+    if (bend := expr.diff(x, 2)).has(x) or bend == 0:
+        return None
+    height, slope = (replaced(each, {x: sp.S.Zero}) for each in (expr, expr.diff(x)))
+    return invert(bend / 2 * (x + slope / bend) ** 2 + height - slope**2 / bend / 2, pivot.input)
 
 
 def _at_zero(roots: Sequence[Root]) -> Iterator[Root]:
