@@ -115,6 +115,7 @@ class _Site:
 
     def __init__(self, path: StagedPath, stage: Stage, values: Floats) -> None:
         self.stage, self.parameters, self.values = stage, path.parameters, values
+        self.carried = path.carried
         results = standardised(_results(stage), stage.inputs)
         opaque = nodes_of(results, Total | Payoff)
         self.names = {node: symbol(f"[known {index}]") for index, node in enumerate(opaque)}
@@ -148,7 +149,8 @@ class _Site:
             beside = _along(*crossed, _DISTANCES[0] * _OFFSETS[[0, -1]])
             if any(zero.free_symbols <= each.free_symbols and self._parts(each, beside) for each in found):
                 continue  # the other end of a ramp
-            if self._is_steep(*crossed):
+            ungated = self._ungated(standardised(suspect.node, self.stage.inputs).xreplace(self.names), zero)
+            if any(self._is_steep(each, *crossed) for each in {self.results: None, ungated: None}):
                 found.append(zero)
                 yield replace(suspect, is_pole=self._is_pole(*crossed))
 
@@ -176,25 +178,48 @@ class _Site:
         """Whether most of the pairs of points lie on its two sides."""
         return bool(np.mean(self.at([zero], beside)[0].prod(0) < 0) > 0.5)
 
-    def _is_steep(self, centre: Floats, way: Floats) -> bool:
+    def _ungated(self, node: sp.Expr, zero: sp.Expr) -> sp.Tuple:
+        """The results with each gate around the node open: a factor or a choice that its zero does not move.
+
+        A gate such as time > 300 may be shut at all the steps that were visited.
+        """
+        own = symbols_in(zero) - set(self.parameters)
+        own = own - set(self.carried) or own
+
+        def is_gate(part: sp.Expr) -> bool:
+            return not (used := symbols_in(part)) & own and not used <= set(self.parameters)
+
+        opened: dict[sp.Basic, sp.Basic] = {node: node}
+        for outer in nodes_of(self.results, sp.Basic):
+            if outer in opened or not any(part in opened for part in outer.args):
+                continue
+            parts = [opened.get(part, part) for part in outer.args]
+            if outer.is_Mul:
+                opened[outer] = sp.Mul(*(part for part in parts if not is_gate(part)))
+            elif isinstance(outer, Select) and is_gate(outer.surface):
+                opened[outer] = parts[1 if outer.args[1] in opened else 2]
+            else:
+                opened[outer] = outer.func(*parts)
+        return opened.get(self.results, self.results)
+
+    def _is_steep(self, results: sp.Tuple, centre: Floats, way: Floats) -> bool:
         offsets = np.array([1, _ZOOM])[:, None, None] * _DISTANCES[:, None] * _OFFSETS
         points = _along(centre, way, offsets)
-        results = np.stack([self._without_jumps(points, side) for side in (0, -1)])
-        near, far = np.moveaxis(np.fmax.reduce(results, -2) - np.fmin.reduce(results, -2), 2, 0)
+        found = np.stack([self._without_jumps(results, points, side) for side in (0, -1)])
+        near, far = np.moveaxis(np.fmax.reduce(found, -2) - np.fmin.reduce(found, -2), 2, 0)
         far = np.fmax(near, far)
         is_steep: Bools = (near >= _KEPT_RANGE * far) & (near > _LEAST_HEIGHT * far[:, :, :1])
         return bool((is_steep.sum(-1) > _BY_CHANCE).any())
 
-    def _without_jumps(self, points: Floats, side: int) -> Floats:
+    def _without_jumps(self, results: sp.Tuple, points: Floats, side: int) -> Floats:
         """The results, with each visible jump held as it is at one end of the nearest points."""
-        visible = {sign * jump.surface for jump in jumps(*self.results) for sign in (1, -1)}
+        visible = {sign * jump.surface for jump in jumps(*results) for sign in (1, -1)}
         nodes = [
             node
-            for node in nodes_of(self.results, Switch | Floor)
+            for node in nodes_of(results, Switch | Floor)
             if isinstance(node, Floor) or (node.jumps and node.surface in visible)
         ]
         held = {node: symbol(f"[held {index}]") for index, node in enumerate(nodes)}
-        results = self.results
         for node in reversed(nodes):
             sides = None if isinstance(node, Floor) else node.parts(*node.args)[1:]
             results = results.xreplace({node: Select(held[node], *sides) if sides else held[node]})

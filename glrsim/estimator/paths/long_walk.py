@@ -1,12 +1,13 @@
 """Walks paths that end at a stop or a steady window, in blocks of compiled steps."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import sympy as sp
 
 from glrsim.arrays import Floats, stacked
 from glrsim.errors import RunError
@@ -28,6 +29,7 @@ _STEPS_PER_COMPILATION = 1 << 9  # that NumPy takes, of a pilot's paths, in the 
 _MOST_OPERATIONS = 400  # of a step that compiles in a few seconds
 _PATIENCE = 16  # a run follows a path this many times as far
 _STRAGGLING = 16  # times the mean length, from which one path at a time is followed to its end
+_LOOKS = 32  # at a path's state, for each factor of e in its age
 
 Indices = Any
 
@@ -107,7 +109,11 @@ class LongWalker:
         return active
 
     def sums(self, draws: KeyedDraws) -> Floats:
-        bundle, stages = self.start(draws), self.path.stages
+        return self.finish(self.start(draws))
+
+    def finish(self, bundle: Bundle) -> Floats:
+        """The sums of paths that have made their start."""
+        stages = self.path.stages
         active, first = bundle.everyone, 0
         if window := self.path.window:  # its steps count from 0, so a longer warm-up leaves their numbers
             self.advance(bundle, active, -window.warm_up, window.warm_up)
@@ -121,6 +127,24 @@ class LongWalker:
                 self._in_arrays(index, bundle, moved, first, np.ones(1))
             first += stage.repeats
         return bundle.sums
+
+    def states(self, draws: KeyedDraws) -> Iterator[tuple[Floats, int]]:
+        """The memory of the unfinished paths now and then, and the number of steps that it stands for."""
+        bundle, window = self.start(draws), self.path.window
+        active, done = bundle.everyone, 0
+        if window:
+            self.advance(bundle, active, -window.warm_up, window.warm_up)
+        end = window.steps if window else min(self.path.stages[self.loop].repeats, self.reach)
+        while len(active) and done < end:
+            count = min(1 + done // _LOOKS, end - done)
+            yield bundle.memory[:, active], count
+            active, done = self.advance(bundle, active, done, count), done + count
+
+    def evaluate(self, exprs: Sequence[sp.Expr], bundle: Bundle) -> Floats:
+        """At the paths' next step, which is not taken. Of the loop's standard variables and the memory."""
+        (singles, sizes), n = self._noise(self.loop, bundle.draws, 0, 1), bundle.memory.shape[1]
+        program = self.steps.stages[self.loop].program_of(exprs, self.steps.memory)
+        return stacked(program(self.values, [*(x[:, 0] for x in singles), *bundle.memory], sizes, n), n)
 
     def _to_the_end(self, bundle: Bundle, repeats: int) -> Indices:
         active, done, most = bundle.everyone, 0, _PATIENCE * self.reach

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import sympy as sp
@@ -18,13 +19,16 @@ from glrsim.estimator.paths.tails import reweighted
 from glrsim.estimator.paths.walk import visits, walk
 from glrsim.model.expressions import symbol
 from glrsim.model.nodes import Total, nodes_of
-from glrsim.model.path import StagedPath
-from glrsim.model.process import Observation
+from glrsim.model.path import ALIVE, Stage, StagedPath
+from glrsim.model.process import Observation, standardised
 from glrsim.model.switches import Select
 from glrsim.sampling.averaging import Chunk, Integrand
 from glrsim.sampling.integrability import check_weights
 from glrsim.sampling.moments import Moments, best_baseline
 from glrsim.streams import Stream
+
+if TYPE_CHECKING:
+    from glrsim.estimator.paths.long_walk import LongWalker
 
 PILOT_PATHS = 1 << 13
 _STRETCHED_SAMPLES = 1 << 15
@@ -52,15 +56,52 @@ def pilot_values(path: StagedPath, integrand: Integrand, most: int = _STRETCHED_
     return np.asarray(integrand.values(_chunk(path, most)))
 
 
-def pilot_visits(path: StagedPath, values: Floats, exprs: Sequence[Sequence[sp.Expr]]) -> list[Floats]:
-    """For each stage, its expressions at some steps of a stretched run, where they are all finite."""
-    path, width = beginning(path), max(map(len, exprs))
-    track = Track(tuple((*own, *[sp.S.Zero] * (width - len(own))) for own in exprs))
+def pilot_visits(
+    path: StagedPath, values: Floats, exprs: Sequence[Sequence[sp.Expr]], where_undefined: bool = False
+) -> list[Floats]:
+    """For each stage, its expressions at some steps of a stretched run, where they are all finite.
+
+    The steps of a long path are single ones, from states that are spread over its whole length.
+    """
+    states, width = None, max(map(len, exprs))
+    if path.is_long and path.carried:
+        from glrsim.estimator.paths.long_walk import LongWalker  # imports Numba, which is slow
+
+        walker = LongWalker(path, Pass(values, (mean_track(path),), is_one_off=not path.window))
+        states = long_states(walker, _chunk(path).generator, PILOT_PATHS)
+    path = path.shortened(1) if path.is_long else path
+    rows = (
+        (
+            *own,
+            *[sp.S.Zero] * (width - len(own)),
+            standardised(_result(path, stage), stage.inputs) if where_undefined else sp.S.Zero,
+        )
+        for own, stage in zip(exprs, path.stages, strict=True)
+    )
+    run = Pass(values, (Track(tuple(rows)),))
     try:
-        found = visits(path, Pass(values, (track,)), _chunk(path), PILOT_PATHS)
+        found = visits(path, run, _chunk(path), PILOT_PATHS, states)
     except RunError:  # a payoff function that rejects values so far out
-        found = visits(path, Pass(values, (track,)), _chunk(path), PILOT_PATHS, stretched=False)
-    return [rows[: len(own), np.isfinite(rows).all(0)] for rows, own in zip(found, exprs, strict=True)]
+        found = visits(path, run, _chunk(path), PILOT_PATHS, states, stretched=False)
+    kept = (np.isfinite(rows[:-1]).all(0) & (np.isnan(rows[-1]) == where_undefined) for rows in found)
+    return [rows[: len(own), columns] for rows, own, columns in zip(found, exprs, kept, strict=True)]
+
+
+def _result(path: StagedPath, stage: Stage) -> sp.Expr:
+    """Undefined if the step's reward is, or a value that it hands to a further step."""
+    goes_on = dict(zip(path.carried, stage.moves, strict=False)).get(ALIVE, sp.S.One)
+    return stage.while_alive(stage.reward + Select(goes_on, sp.Add(*stage.moves), 0))
+
+
+def long_states(walker: "LongWalker", generator: np.random.Generator, size: int) -> Floats:
+    """The memory before so many steps, which are drawn evenly from all that a long path's loop takes."""
+    from glrsim.sampling.keyed import KeyedDraws, path_keys
+
+    states, counts = zip(
+        *walker.states(KeyedDraws(path_keys(generator, _chunk(walker.path).size))), strict=True
+    )
+    weights = np.repeat(counts, [each.shape[1] for each in states])
+    return np.hstack(states)[:, generator.choice(len(weights), size, p=weights / weights.sum())]
 
 
 def beginning(path: StagedPath) -> StagedPath:

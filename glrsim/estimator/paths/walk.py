@@ -47,8 +47,13 @@ def walk(path: StagedPath, passes: Sequence[Pass], common: bool = True, stretche
     return Integrand(values, min(draws.total(), MOST_SOBOL_INPUTS), CHUNK if rows <= 32 else CHUNK // 4)
 
 
-def visits(path: StagedPath, own: Pass, chunk: Chunk, most: int, stretched: bool = True) -> list[Floats]:
-    """For each stage, what its steps add, as (rows, about `most` steps of any path)."""
+def visits(
+    path: StagedPath, own: Pass, chunk: Chunk, most: int, states: Floats | None, stretched: bool = True
+) -> list[Floats]:
+    """For each stage, what its steps add, as (rows, about `most` steps of any path).
+
+    The paths go on from these `states`, if there are any, in place of those that they start in.
+    """
     groups = [_Group([walker := _Walker(path, own)])]
     draws = _draw_counts(groups)
     stretch = Stretch(draws, chunk.generator, chunk.size) if stretched and draws else None
@@ -56,6 +61,8 @@ def visits(path: StagedPath, own: Pass, chunk: Chunk, most: int, stretched: bool
     for index in _steps(groups, chunk, stretch):
         found[index].append(walker.sums[:, : -(-most // path.stages[index].repeats)].copy())
         walker.sums[:] = 0
+        if states is not None and index == -len(path.stages):
+            walker.state = list(states)
     is_likely = stretch.weights() > _LEAST_WEIGHT if stretch else np.ones(chunk.size, dtype=bool)
     return [np.hstack([step[:, is_likely[: step.shape[1]]] for step in each]) for each in found]
 
