@@ -125,8 +125,7 @@ def _after_meeting(met: Meetings) -> Settled:
     margin = max(_WARM_UP_PER_MEETING, min(met.tail, _HEAVY_TAIL) / 2)
     warning = (
         f"most paths forget their start within {met.usual_steps:,} steps, but some took {met.steps:,}. With "
-        "so heavy a tail a start-up bias may remain, and the long-run mean may even be infinite, as a "
-        "queue's is when its service times have no variance."
+        "so heavy a tail a start-up bias may remain."
     )
     return Settled(_window(margin * met.steps), warning if met.tail > _HEAVY_TAIL else None)
 

@@ -19,15 +19,17 @@ from glrsim.derive.paths.phantoms import ready_for_pivots
 from glrsim.derive.paths.track import mean_track
 from glrsim.errors import InputError, Key, RunError, at_key, suggest
 from glrsim.estimator.paths.cliffs import Suspect, find_cliffs, with_cliffs
-from glrsim.estimator.paths.pilot import pilot_rows
+from glrsim.estimator.paths.infinite_means import require_finite_mean
+from glrsim.estimator.paths.pilot import pilot_rows, pilot_visits
 from glrsim.estimator.paths.steps import Pass
 from glrsim.model.build import build_model, model_scope, rounded_as_written
 from glrsim.model.expressions import Scope, read_expression, translate
-from glrsim.model.nodes import Payoff
+from glrsim.model.indexing import Index
+from glrsim.model.nodes import Payoff, nodes_of
 from glrsim.model.path import MEASURE, OUTPUT, Measure, StagedPath, Window, make_path
-from glrsim.model.positions import check_positions
+from glrsim.model.positions import check_positions, require_inside
 from glrsim.model.printing import show
-from glrsim.model.process import PREVIOUS
+from glrsim.model.process import PREVIOUS, standardised
 from glrsim.model.vectors import flattened
 
 _MOST_POINTS_SEARCHED = 16  # for cliffs; a stretched pilot also sees those nearby
@@ -51,6 +53,8 @@ class Measures:
         self._payoffs: dict[Name, _ByName] = {}
         self._known_cliffs: dict[tuple[StagedPath, bytes], list[Suspect]] = {}
         self._lengths: dict[tuple[Name, bytes], StagedPath] = {}
+        self._have_means: set[tuple[Name, bytes]] = set()
+        self._has_measure = bool(keys.measure)
         written: Any = spec.output
         spec = spec.model_copy(update={"output": "0"}) if callable(written) else spec
         with at_key("model"):
@@ -73,6 +77,7 @@ class Measures:
             scope.positions = dict(shared)
             self.by_name[name] = self._read(name, keys, until)
             positions[name] = tuple(scope.positions)
+        self.positions = [x for own in positions.values() for x in own]
         for name, text in (outers or {}).items():
             outer = read_expression(text, ChainMap({"measure": MEASURE}, self._scope))
             self.by_name[name] = replace(self.by_name[name], outer=outer)
@@ -92,8 +97,8 @@ class Measures:
     def path(self, name: Name, method: str, points: Sequence[Floats]) -> StagedPath:
         """In the form that gives the method the most pivots, and long enough for all these parameter values.
 
-        Raises InputError if at one of them the measure is undefined, the path does not stop, or there is no
-        steady state. Steady measures share one window.
+        Raises InputError if at one of them the measure is undefined or has no mean, the path does not stop,
+        or there is no steady state. Steady measures share one window.
         """
         first_apart = method in ("auto", "conditional")
         path = self.plain_path(name, first_apart)
@@ -105,8 +110,13 @@ class Measures:
             path = replace(path, window=replace(longest, is_tapered=any(each.is_tapered for each in windows)))
         elif path.mean_steps:
             path = replace(path, mean_steps=max(each.mean_steps or 1.0 for each in checked))
+        searched = [*points[:: -(-len(points) // _MOST_POINTS_SEARCHED)], points[-1]]
+        for values in searched:
+            if (key := (name, values.tobytes())) not in self._have_means:
+                with at_key(*self._key(name) if self._has_measure else ("model", "output")):
+                    require_finite_mean(self.checked(name, values), values)
+                self._have_means.add(key)
         if method != "fd":
-            searched = [*points[:: -(-len(points) // _MOST_POINTS_SEARCHED)], points[-1]]
             path = with_cliffs(path, [x for values in searched for x in self._cliffs(path, values)])
         return ready_for_pivots(path) if path.carried and (first_apart or method == "glr") else path
 
@@ -151,6 +161,7 @@ class Measures:
 
             with at_key(*self._key(name) if self.specs[name].first_passage else ("until",)):
                 path = replace(path, mean_steps=mean_length(path, values))
+        self._check_indices(path, values)
         rows = pilot_rows(path, [Pass(values, (mean_track(path),), is_one_off=not path.window)])
         formulas = sp.Tuple(*(x for stage in path.stages for x in (stage.reward, *stage.moves)))
         is_meant = np.isinf(rows) & formulas.has(sp.oo, -sp.oo)  # any other infinity is an overflow
@@ -166,6 +177,22 @@ class Measures:
                 "negative number, a division by zero, or a recursion that explodes."
             )
         return path
+
+    def _check_indices(self, path: StagedPath, values: Floats) -> None:
+        """Each position that leaves its vector at a step whose result is then undefined."""
+        indices = [
+            nodes_of(sp.Tuple(x.reward, *x.moves, *x.requirements.values()), Index) for x in path.stages
+        ]
+        if not any(indices):
+            return
+        exprs = [
+            [standardised(x.args[1], stage.inputs) for x in own]
+            for own, stage in zip(indices, path.stages, strict=True)
+        ]
+        for own, rows in zip(indices, pilot_visits(path, values, exprs, where_undefined=True), strict=True):
+            for index, seen in zip(own, rows, strict=True):
+                names = dict.fromkeys(x.vector for x in self.positions if x.length == index.args[0])
+                require_inside(" or ".join(names), int(index.args[0]), seen)
 
     def _window(self, path: StagedPath, values: Floats) -> Window:
         from glrsim.estimator.paths.forgetting import find_window

@@ -1,0 +1,210 @@
+"""Finds that a mean is infinite, from how fast the measure grows towards a tail or a pole.
+
+Let one draw go to where the probability beyond it is exp(−t), and hold the others. If the measure then grows
+as exp(ξ t), its mean is finite only for ξ < 1: ξ is the extreme value index (de Haan and Ferreira 2006).
+A sample cannot tell 0.95 from 1.05, but the expression can be evaluated far beyond any sample.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+import sympy as sp
+from scipy import special
+
+from glrsim.arrays import Floats, stacked
+from glrsim.derive.paths.track import mean_track
+from glrsim.errors import NotApplicableError, RunError
+from glrsim.estimator.paths.pilot import pilot_visits
+from glrsim.estimator.paths.steps import steps_of
+from glrsim.model.arithmetic import loosened
+from glrsim.model.enclosures import Enclosure, enclosures
+from glrsim.model.nodes import Payoff, Program, Total, nodes_of, replaced
+from glrsim.model.path import ALIVE, ENDLESS, StagedPath
+from glrsim.model.process import Input, symbols_in, user_name
+from glrsim.model.switches import Magnitude
+from glrsim.streams import Stream
+
+_SPACING = 3.0
+_DEPTHS = _SPACING * np.arange(1, 65)  # t: down to a probability of 1e-83
+_INFINITE = 0.995  # an index that is 1 but for the error in measuring it
+_LIGHT = 0.1  # an index that no recursion raises to 1. A lognormal's reads as σ / 15
+_BASES, _BASE_SD, _MOST_BASE = 128, 1.5, 4.0  # the other draws' scores, wide enough to take uncommon branches
+_POLE_SCORES = np.linspace(-5.5, 5.5, 24) + 0.0071  # a pole further out is in no sample's reach
+_HALVINGS = 54
+_FOLLOWED, _MOST_STEPS = 5, 1 << 16  # copies of each large draw, and their steps on a long path
+_LARGEST = 1e8  # times a usual value: no long path gets over more within those steps
+_POWERS = 0.25  # the grid to which a measured power is rounded, as it is nearly always whole
+_FEW_STEPS = 8  # before a fixed horizon, at each of which a large draw is tried
+_REMEDY = (
+    "Bound the measure, as with min(), or ask for a probability, or for quantiles with 'task: distribution'."
+)
+
+
+def require_finite_mean(path: StagedPath, values: Floats) -> None:
+    """Raises NotApplicableError with the cause."""
+    with np.errstate(all="ignore"), suppress(RunError):  # of a payoff function that rejects values so far out
+        for cause in _causes(path, values):
+            mean = "long-run mean" if path.window else "mean"
+            raise NotApplicableError(f"the {mean} is infinite or does not exist: {cause}. {_REMEDY}")
+
+
+def _causes(path: StagedPath, values: Floats) -> Iterator[str]:
+    # A steady path forgets its first stage, and an endless one never gets to its last.
+    is_endless = any(each.repeats == ENDLESS for each in path.stages)
+    indices = range(bool(path.window and path.carried), len(path.stages) - is_endless)
+    steps = [_StageFunction(path, index, values) for index in indices if path.stages[index].inputs]
+    if steps := [each for each in steps if not each.is_light()]:
+        recorded = [list(path.carried)] * len(path.stages)
+        states = pilot_visits(path, values, recorded) if path.carried else [np.zeros((0, 1))] * len(recorded)
+        for step in steps:
+            yield from step.causes(states[step.index])
+    if is_endless and set(path.carried) - {ALIVE}:
+        from glrsim.estimator.paths.compounding import compounds_without_bound  # imports Numba, which is slow
+
+        if compounds_without_bound(path, values):
+            yield "rare runs of steps multiply the measure as fast as their probability falls, or faster"
+
+
+def _growth_index(results: Floats) -> Floats:
+    """ξ for each ladder of results at _DEPTHS, which run along the last axis. 0 without a steady growth.
+
+    It leaves out the first third of the finite rungs, where other terms still count, and the last quarter,
+    where digits are lost.
+    """
+    count = np.isfinite(results).cumprod(-1).sum(-1, keepdims=True)
+    slopes = np.diff(np.log(np.abs(results - results[..., :1]))) / _SPACING
+    rungs = np.arange(slopes.shape[-1])
+    used = np.ma.array(slopes, mask=(rungs < np.maximum(count // 3, 1)) | (rungs >= 3 * count // 4))
+    is_steady = ((used > _LIGHT / 2) & (used < np.inf)).all(-1)
+    return np.ma.where(is_steady, np.ma.median(used, -1), 0.0).filled(0.0)
+
+
+class _StageFunction:
+    """One stage's reward and moves, as functions of its inputs' normal scores and the carried values."""
+
+    def __init__(self, path: StagedPath, index: int, values: Floats) -> None:
+        step = steps_of(path, (mean_track(path),)).stages[index]
+        self.path, self.index, self.values, self.stage = path, index, values, step.stage
+        self.shapes, self.variables = (
+            step.shapes(values),
+            [*(x.standard for x in step.stage.inputs), *path.carried],
+        )
+        exprs = loosened(sp.Tuple(step.rows.get(0, 0), *step.updates))
+        # One large size of a compound acts as many do.
+        self.exprs = replaced(exprs, {node: sp.Mul(*node.args) for node in nodes_of(exprs, Total)})
+
+    def is_light(self) -> bool:
+        """Whether interval arithmetic shows that nothing grows fast, with all inputs far out at once."""
+        if self.exprs.has(Payoff):
+            return False
+        depths = _DEPTHS[[len(_DEPTHS) // 2, -1]]
+        scores = special.ndtri_exp(-depths)
+        box = dict.fromkeys(self.path.carried, Enclosure(-depths, depths))
+        for each in self.stage.inputs:
+            ends = zip(
+                (self._at(each, scores), self._at(each, -scores)), each.law.standard.support, strict=True
+            )
+            box[each.standard] = Enclosure(*(x if np.ptp(x) else float(edge) for x, edge in ends))
+        box |= dict(zip(self.path.parameters, self.values, strict=True))
+        with np.errstate(all="ignore"):
+            sizes = stacked([1 + np.maximum(-low, high) for low, high in enclosures(self.exprs, box)], 2)
+            return bool((np.diff(np.log(sizes)) < _LIGHT * np.diff(depths)).all())
+
+    def causes(self, states: Floats) -> Iterator[str]:
+        """A clause for each tail or pole that leaves no mean. `states` are carried values before the step."""
+        if not states.shape[1]:
+            return
+        generator, inputs = Stream(0, ("moments",)).generator(), self.stage.inputs
+        scores = np.clip(_BASE_SD * generator.standard_normal((len(inputs), _BASES)), -_MOST_BASE, _MOST_BASE)
+        others = [*map(self._at, inputs, scores), *generator.choice(states, _BASES, axis=1)]
+        for each in inputs:
+            if not each.law.is_continuous and (divisors := _divisors(self.exprs)):
+                draws = self._at(each, _POLE_SCORES[None])
+                reward, *sizes = self._along([self.exprs[0], *divisors], each, draws, others)
+                if (np.isinf(reward) & ~np.all(sizes, 0)).any():
+                    yield f"with some probability, '{user_name(each)}' makes a divisor exactly 0"
+            for where, ladders in self._approaches(each, others) if each.law.standard.is_continuous else ():
+                draws = self._at(each, ladders)
+                draws[:, 1:][np.diff(draws) == 0] = np.nan  # floating point gets no nearer
+                results = np.where(np.isnan(draws), np.nan, self._along(self.exprs, each, draws, others))
+                indices = _growth_index(results)
+                if indices[0].max() >= _INFINITE:
+                    yield f"{where}, the measure grows as fast as the probability falls, or faster"
+                elif indices[1:].max(initial=0) > _LIGHT and self._later_index(results, indices) >= _INFINITE:
+                    yield f"{where}, what later steps add grows as fast as the probability falls, or faster"
+
+    def _at(self, each: Input, scores: Floats) -> Floats:
+        return np.array(each.law.standard.at_score(scores, *self.shapes[each.standard.name]))
+
+    def _along(
+        self, exprs: Sequence[sp.Expr], each: Input, draws: Floats, others: Sequence[Floats]
+    ) -> Floats:
+        """(expressions, bases, draws), where this input alone takes these draws."""
+        shape = (_BASES, draws.shape[1])
+        given = [
+            draws if x == each.standard else row[:, None]
+            for x, row in zip(self.variables, others, strict=True)
+        ]
+        if self.path.payoff:  # which takes flat arrays
+            given = [np.broadcast_to(x, shape).ravel() for x in given]
+        program = Program(exprs, self.path.parameters, self.variables, (), self.path.payoff)
+        found = program(self.values, given, {}, math.prod(shape))
+        return np.array(
+            [np.broadcast_to(np.reshape(x, shape) if np.ndim(x) == 1 else x, shape) for x in found]
+        )
+
+    def _approaches(self, each: Input, others: Sequence[Floats]) -> Iterator[tuple[str, Floats]]:
+        """Where the input goes, and its scores on the way, as (bases or 1, depths)."""
+        name, scores = user_name(each), special.ndtri_exp(-_DEPTHS)[None]
+        yield f"in the upper tail of '{name}'", -scores
+        yield f"in the lower tail of '{name}'", scores
+        for divisor in (x for x in _divisors(self.exprs) if each.standard in symbols_in(x)):
+            signs = np.sign(self._along([divisor], each, self._at(each, _POLE_SCORES[None]), others)[0])
+            if not (crosses := signs[:, 1:] * signs[:, :-1] < 0).any():
+                continue
+            cells = (crosses / np.abs(_POLE_SCORES[1:] + _POLE_SCORES[:-1])).argmax(1)[
+                :, None
+            ]  # the likeliest
+            roots, width = _POLE_SCORES[cells], _POLE_SCORES[1] - _POLE_SCORES[0]
+            for _ in range(_HALVINGS):
+                width /= 2
+                (middle,) = self._along([divisor], each, self._at(each, roots + width), others)
+                roots = roots + width * (np.sign(middle) == np.take_along_axis(signs, cells, 1))
+            for side in (1, -1):
+                yield f"where '{name}' takes a divisor to 0", roots + side * np.exp(-_DEPTHS)
+
+    def _later_index(self, results: Floats, indices: Floats) -> float:
+        """That of a carried value, times the power of it that the rest of the path earns.
+
+        A queue's total wait is the square of a large job, as it lasts as long as it is large.
+        """
+        from glrsim.estimator.paths.excursions import later_sums  # imports Numba, which is slow
+
+        which, base = np.unravel_index(indices[1:].argmax(), indices[1:].shape)
+        states = results[1:, base]
+        states = states[:, : 3 * np.isfinite(states[which]).cumprod().sum() // 4]
+        if self.path.is_long:
+            states = states[:, np.abs(states[which]) < _LARGEST * (np.abs(states[which, :1]) + 1)]
+        if states.shape[1] < 2:
+            return 0.0
+        lengths = (
+            [_MOST_STEPS] if self.path.is_long else range(0 if self.index else _FEW_STEPS, _FEW_STEPS + 1)
+        )
+        powers = []
+        for most in lengths:
+            sums = later_sums(self.path, self.values, self.index, np.tile(states, _FOLLOWED), most)
+            sums = np.median(np.abs(sums.reshape(_FOLLOWED, -1)), 0)
+            last = max(np.isfinite(sums).cumprod().sum() - 1, 0)
+            growth, size = (np.log(abs(x[last] / x[last - 1])) for x in (sums, states[which]))
+            powers.append(np.nan_to_num(growth / size, posinf=0))
+        return round(max(powers) / _POWERS) * _POWERS * float(indices[1 + which, base])
+
+
+def _divisors(exprs: sp.Tuple) -> list[sp.Expr]:
+    """What changes sign at a pole."""
+    found = [sp.cos(node.args[0]) for node in nodes_of(exprs, sp.tan)]
+    for power in (node for node in nodes_of(exprs, sp.Pow) if not node.exp.is_positive):
+        found += [power.base, *(node.args[0] for node in nodes_of(power.base, (Magnitude, sp.Pow)))]
+    return list(dict.fromkeys(found))
