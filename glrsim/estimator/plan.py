@@ -8,7 +8,9 @@ from typing import Any, ClassVar
 
 from glrsim.arrays import Floats
 from glrsim.config.sampling import SamplingSettings
+from glrsim.model.process import Position
 from glrsim.sampling.averaging import Chunk, Integrand
+from glrsim.sampling.moments import Average
 from glrsim.streams import Stream
 
 PART_SAMPLES = 1 << 22  # in one unit of work, which then takes seconds
@@ -24,6 +26,7 @@ class Quantity:
     extra: Mapping[str, Any] | None = None  # further columns of its summary row
     is_exact: bool = False  # by derivation every sample is the true value, so a 0 is no unseen event
     measure: str | None = None  # its name, where the config names its measures
+    is_finer: bool = False  # the difference before it, with a smaller step: it serves to bound the bias
 
     @property
     def name(self) -> str:
@@ -56,10 +59,14 @@ class SampledPlan(EstimatePlan):
     """Averages over samples."""
 
     settings: SamplingSettings
+    positions: Sequence[Position] = ()  # in the model's vectors: one that leaves makes a sample undefined
 
     @abstractmethod
     def integrand(self, stream: Stream) -> Integrand:
         """One row for each quantity. `stream` serves a pilot whose samples are not used again."""
+
+    def check(self, result: Average, samples: int, stream: Stream) -> None:
+        """Raises NotApplicableError if the run of so many samples, of which this is a part, is wrong."""
 
 
 class SolvedPlan(EstimatePlan):

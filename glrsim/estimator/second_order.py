@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import combinations_with_replacement
-from typing import Any
 
 import numpy as np
 
@@ -30,8 +29,8 @@ def pairs(wrt: Sequence[str]) -> list[tuple[str, str]]:
     return list(combinations_with_replacement(wrt, 2))
 
 
-def second_quantity(a: str, b: str, at: float | None = None, **more: Any) -> Quantity:
-    return Quantity("second_derivative", a if a == b else f"{a}, {b}", at, **more)
+def second_quantity(a: str, b: str, at: float | None = None) -> Quantity:
+    return Quantity("second_derivative", a if a == b else f"{a}, {b}", at)
 
 
 def difference_of_gradient(

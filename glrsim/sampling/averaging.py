@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
@@ -134,9 +135,9 @@ def average(integrand: Integrand, design: Design, stream: Stream) -> Average:
 
 
 def average_to_target(
-    integrand: Integrand, target: float, most: int, scrambles: int, stream: Stream
+    integrand: Integrand, target: float, most: int, scrambles: int, stream: Stream, judged: Any = slice(None)
 ) -> Average:
-    """Grows the sample until every standard error is at most `target`, or `most` samples are reached.
+    """Grows the sample until each `judged` row's standard error is at most `target`, or it has `most`.
 
     A standard error that rests on a few samples, or on no variation at all, does not end the search early.
     Sobol nets are drawn afresh at each size, as nets of different sizes do not pool well.
@@ -147,8 +148,8 @@ def average_to_target(
         points = 1 << (points.bit_length() - 1)
     result = average(integrand, Design(points, scrambles), stream.child("round", 0))
     while np.isfinite(result.std_error).all():
-        count, excess = result.samples.count, float(result.std_error.max()) / target
-        doubtful = result.samples.dominated.any() or not result.samples.m2.any()
+        count, excess = result.samples.count, float(result.std_error[judged].max()) / target
+        doubtful = result.samples.dominated[judged].any() or not result.samples.m2.any()
         if excess <= 1 and not (doubtful and count < 64 * integrand.first_round):
             break
         again = stream.child("round", count)

@@ -6,13 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glrsim.arrays import Floats
+from glrsim.arrays import Bools, Floats
 from glrsim.config.sampling import SamplingSettings
 from glrsim.sampling.averaging import SCRAMBLES, whole_design
 
 BIAS_PER_ERROR = 0.25  # at which a 95% interval still covers 94%
+FINER = 0.25  # of a step: the next one that a run takes, so as to measure the bias
 ONE_SIDED = "For the derivative from the right, use {name: fd, scheme: forward}."
 
+_KEPT_ERROR = 0.9  # a smaller step has less error than this only if it saw too few changes
+_DOUBT = 3  # standard errors, beyond which a gap is clear
+_SETTLED = 1e-3  # of an estimate: a smaller gap shows no trend
 # Beyond the usual square root, the powers of a net's size by which Sobol points lower the error.
 _SOBOL_GAIN_ROUGH, _SOBOL_GAIN_SMOOTH = 0.25, 0.6
 ErrorModel = Callable[[float, bool], float]  # from the variance per sample, and whether it grows as h shrinks
@@ -58,6 +62,32 @@ STENCILS = {
     "central": Stencil((-0.5, 0.5), (-1, 1), 2),
     "second_order": Stencil((0, 1, 2), (-1.5, 2, -0.5), 2),
 }
+
+
+def least_error(estimates: Floats, errors: Floats, is_dominated: Bools) -> tuple[int, float]:
+    """Of differences with shrinking steps, the one with the least error, and its bias (after Lepski 1990).
+
+    A bias is what noise does not explain of the gap to a smaller step, and at least the sum of a geometric
+    series that goes on from the gap before. If the last gaps do not shrink, the bias is infinite.
+    """
+    is_usable = ~is_dominated[1:] & (errors[1:] >= _KEPT_ERROR * errors[:-1])
+    count = 1 + int(is_usable.cumprod().sum())
+    gaps = np.abs(estimates[:count] - estimates[:count, None])
+    # The samples that a smaller step changes are among those that a larger one does, so variances subtract.
+    noise = np.sqrt(np.abs(errors[:count] ** 2 - errors[:count, None] ** 2))
+    # The noise of steps further apart is far larger, so only a clear gap to one of those counts.
+    are_neighbours = np.abs(np.arange(count) - np.arange(count)[:, None]) == 1
+    unexplained = np.maximum(gaps - np.where(are_neighbours, 1, _DOUBT) * noise, 0)
+    ratios = np.full(count - 1, FINER)
+    if count > 2 and gaps[-1, -2] > _DOUBT * noise[-1, -2] + _SETTLED * abs(estimates[count - 1]):
+        if gaps[-1, -2] >= gaps[-2, -3]:
+            return count - 1, math.inf
+        ratios[-1] = max(gaps[-1, -2] / gaps[-2, -3], FINER)
+    biases = np.maximum(
+        np.triu(unexplained).max(1), np.r_[0, unexplained.diagonal(1) * ratios / (1 - ratios)]
+    )
+    best = int(np.hypot(errors[:count], biases).argmin())
+    return best, float(biases[best])
 
 
 def error_model(settings: SamplingSettings) -> ErrorModel:

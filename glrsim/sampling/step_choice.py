@@ -21,6 +21,7 @@ _DOUBT = 2  # standard errors that are added to a measured bias
 _CONTRADICTION = 4  # standard errors by which a measured bias must exceed the extrapolated one to replace it
 _ROUGH_GROWTH = 1.5  # of the variance as the step halves: 1 for a smooth output, and 2 across a jump
 _JUMP_GROWTH = 1.9  # of the estimate as the step halves: 2 where the mean itself jumps
+_DOUBLING = 0.1  # the share by which a jump's height may differ between steps
 _BLIND_RUNG = 3  # a twentieth of the parameter's size, for a pilot that saw no change
 _BOTH_SIDES = Stencil((-1, 0, 1), (1, -2, 1), 1)  # the slope from the right, less that from the left
 _KINK_RUNGS, _KINK_SPREAD = 3, 0.5  # over three quarterings of the step, a smooth mean's gap falls 16-fold
@@ -36,6 +37,7 @@ class StepPilot:
     name: str
     stencil: Stencil
     rungs: int = 22  # down to 1e-7 of the parameter's size, where rounding takes over
+    has_jumps: bool = False  # then only the samples that cross one say anything of a step
 
     def choose(self, error: ErrorModel, unshared: Outputs | None = None) -> float:
         """The largest step whose bias is at most a quarter of the standard error.
@@ -49,8 +51,11 @@ class StepPilot:
         apart = unshared(self.stencil.points(self.values, self.index, steps[-1])) if unshared else None
         noise = 0.0 if apart is None else float(self.stencil.apply(apart, 1.0).var())
         shrink, bias, variance, chosen, seen_change = 0.5**self.stencil.order, math.inf, 0.0, None, False
-        for step, rows, estimate, halved in zip(steps, outputs, estimates, estimates[1:], strict=False):
-            changes = np.count_nonzero(np.abs(halved) * step > _ROUNDING * np.abs(rows[0]))
+        moves = _crossings(estimates) if self.has_jumps else estimates[1:]
+        for step, rows, estimate, halved, moved in zip(
+            steps, outputs, estimates, estimates[1:], moves, strict=False
+        ):
+            changes = np.count_nonzero(np.abs(moved) * step > _ROUNDING * np.abs(rows[0]))
             is_measured = int(changes) >= (_FEWEST_CHANGES if seen_change else 1)
             seen_change |= is_measured
             bias *= shrink
@@ -106,6 +111,13 @@ class StepPilot:
         if len(steps) < 2:
             raise NotApplicableError(f"the model is undefined right beside this value of '{self.name}'")
         return steps, outputs
+
+
+def _crossings(estimates: list[Floats]) -> Floats:
+    """For each halving, the change in the samples that cross a jump: theirs alone doubles."""
+    changes = np.abs(np.diff(estimates, axis=0))
+    is_crossing = np.isclose(changes[1:], 2 * changes[:-1], rtol=_DOUBLING, atol=0)
+    return changes * np.vstack([is_crossing, is_crossing[-1:]])
 
 
 def _bias_bound(change: Floats, extrapolated: float) -> float:

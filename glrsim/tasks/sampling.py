@@ -11,11 +11,13 @@ import pandas as pd
 from glrsim.config.forms import FORMS
 from glrsim.config.limits import require_listable
 from glrsim.config.sampling import DEFAULT_MAX_SAMPLES, SamplingSettings
-from glrsim.errors import RunError, listing
+from glrsim.errors import NotApplicableError, RunError, listing
 from glrsim.estimator.plan import PART_SAMPLES, Question, SampledPlan, SolvedPlan
+from glrsim.model.positions import may_have_left
 from glrsim.sampling.averaging import SCRAMBLES, Design, average, average_to_target, whole_design
 from glrsim.streams import Stream
 from glrsim.tasks.base import Outcome, Summary, Tables, Unit, UnitStreams, columns, prepare_each
+from glrsim.tasks.refusals import raise_refusal, refused
 from glrsim.tasks.sampling_tables import moment_columns, summarise_parts
 
 
@@ -68,7 +70,10 @@ class SamplingTask:
     def run(self, unit: Unit, streams: UnitStreams) -> Outcome:
         plan, began = self.plans[unit.estimator], time.thread_time()
         if isinstance(plan, SampledPlan):
-            return _run_part(plan, unit.part, streams.own)
+            try:
+                return _run_part(plan, unit, streams.own)
+            except NotApplicableError as refusal:
+                return refused(refusal.message)
         assert isinstance(plan, SolvedPlan)
         values, seconds = plan.solve().tolist(), time.thread_time() - began
         rows = (
@@ -78,6 +83,7 @@ class SamplingTask:
         return Outcome({"exact": columns(rows)})
 
     def summarise(self, tables: Tables) -> Summary:
+        raise_refusal(tables)
         pooled = summarise_parts(tables, self.settings.level) if "moments" in tables else Summary({})
         rows = [pooled.tables["summary"]] if pooled.tables else []
         rows += [tables["exact"].drop(columns=["replication", "part"])] if "exact" in tables else []
@@ -109,7 +115,7 @@ def describe_work(settings: SamplingSettings) -> str:
     return f"{design.points:,} random samples"
 
 
-def _run_part(plan: SampledPlan, part: int, stream: Stream) -> Outcome:
+def _run_part(plan: SampledPlan, unit: Unit, stream: Stream) -> Outcome:
     """The table "moments". Raises RunError if a value is not finite."""
     settings, quantities, integrand = plan.settings, plan.quantities, plan.integrand(stream)
     if settings.sampler == "sobol":
@@ -118,19 +124,27 @@ def _run_part(plan: SampledPlan, part: int, stream: Stream) -> Outcome:
     if settings.target_error:
         scrambles = (settings.scrambles or SCRAMBLES) * (settings.sampler == "sobol")
         most = settings.max_samples or DEFAULT_MAX_SAMPLES
-        result = average_to_target(integrand, settings.target_error, most, scrambles, stream)
-        if (worst := result.std_error.max()) > settings.target_error:
+        judged = [not each.is_finer for each in quantities]
+        result = average_to_target(integrand, settings.target_error, most, scrambles, stream, judged)
+        if (worst := result.std_error[judged].max()) > settings.target_error:
             warnings.append(
                 f"after {result.samples.count:,} samples the standard error is {worst:.3g}, above the "
                 f"target of {settings.target_error:g}. Raise 'max_samples' or the target."
             )
     else:
-        result = average(integrand, part_design(settings, part, plan.part_samples), stream)
+        result = average(integrand, part_design(settings, unit.part, plan.part_samples), stream)
     seconds = time.thread_time() - began
     if (bad := ~np.isfinite(result.estimate + result.samples.m2)).any():
-        names = listing((each.name for each in compress(quantities, bad)), most=3)
+        names = listing(dict.fromkeys(each.name for each in compress(quantities, bad)), most=3)
+        if plan.positions:
+            raise NotApplicableError(
+                f"some samples of {names} are not finite. {may_have_left(plan.positions)}"
+            )
         raise RunError(
             f"some samples of {names} are not finite. Look for a log or root of a negative number, a "
             "division by zero or an overflow in the model."
         )
+    if (unit.replication, unit.part) == (1, 0):
+        samples = result.samples.count if settings.target_error else whole_design(settings).samples
+        plan.check(result, samples, stream.child("check"))
     return Outcome({"moments": moment_columns(result, quantities, seconds)}, warnings)

@@ -16,12 +16,13 @@ from glrsim.config.settings import validate
 from glrsim.config.simulate import SimulateSettings
 from glrsim.config.vectors import element_name
 from glrsim.data.recording import output_names
-from glrsim.errors import InputError, at_key
+from glrsim.errors import InputError, RunError, at_key
 from glrsim.model.chain.build import build_chain, read_measure
 from glrsim.model.chain.printing import chain_notes, describe_chain
 from glrsim.model.credit.build import CreditModel
 from glrsim.model.credit.contracts import CustomPayoff
 from glrsim.model.credit.printing import describe_credit
+from glrsim.model.positions import may_have_left
 from glrsim.model.printing import describe_model
 from glrsim.model.simulation import SimulatedSeries, latent_names
 from glrsim.sampling.averaging import Chunk
@@ -37,6 +38,7 @@ from glrsim.tasks.base import (
     columns,
     replicated,
 )
+from glrsim.tasks.refusals import raise_refusal, refused
 from glrsim.tasks.sources import series_source, simulated_panels
 
 _RUNNER_COLUMNS = ("estimator", "replication", "part")
@@ -61,11 +63,17 @@ class SimulateTask:
 
     def run(self, unit: Unit, streams: UnitStreams) -> Outcome:
         began = time.perf_counter()
-        table, means = self.rows.draw(unit.replication, streams.data)
+        try:
+            table, means = self.rows.draw(unit.replication, streams.data)
+        except RunError as error:
+            if not (isinstance(self.rows, _Series) and self.rows.model.positions):
+                raise
+            return refused(f"{error.message.partition('. ')[0]}. {may_have_left(self.rows.model.positions)}")
         seconds = time.perf_counter() - began
         return Outcome({"data": table, "replications": columns({**row, "seconds": seconds} for row in means)})
 
     def summarise(self, tables: Tables) -> Summary:
+        raise_refusal(tables)
         data, means = (
             tables["data"].drop(columns=["estimator", "part"]),
             tables["replications"].drop(columns="part"),

@@ -137,12 +137,11 @@ def test_jumps_that_only_meet_make_no_corner():
     assert_right(config("(x > t) + (x > t^2)", 1), -3 * phi(1), 0.01)
 
 
-def test_finite_differences_tell_of_a_corner():
-    def warnings(t):
-        return " ".join(build(config("x + tanh(x) < t and x + tanh(x) < t^2", t)).plans["auto"].warnings)
-
-    assert "seems to have no derivative" in warnings(1)
-    assert "no derivative" not in warnings(0.6)
+def test_finite_differences_refuse_a_corner():
+    output = "x + tanh(x) < t and x + tanh(x) < t^2"
+    build(config(output, 0.6))
+    with pytest.raises(NotApplicableError, match="seems to have no derivative"):
+        build(config(output, 1))
 
 
 def test_a_chaotic_recursion_gets_no_pathwise_derivative():

@@ -167,15 +167,13 @@ def test_a_run_without_an_end_is_refused(model, measure, message):
     assert error.value.key == ("measure", *measure)
 
 
-def test_a_heavy_tail_is_pointed_out():
+def test_a_queue_whose_work_has_no_variance_has_no_mean_wait():
     model = {
         **QUEUE,
         "inputs": {"gap": "exponential(rate=arrival / 2)", "work": "pareto(shape=1.7, scale=0.5)"},
     }
-    (plan,) = build(
-        config(model | {"initial": 0}, {"name": "ipa"}, measure={"steady": "output"})
-    ).plans.values()
-    assert "may even be infinite" in " ".join(plan.warnings)
+    with pytest.raises(glrsim.InputError, match="long-run mean is infinite"):
+        build(config(model | {"initial": 0}, {"name": "ipa"}, measure={"steady": "output"}))
 
 
 def test_no_path_is_cut_off_in_silence():

@@ -83,12 +83,12 @@ def test_a_kink_is_no_place_for_ipa_twice():
         build(config(CALL, "ipa"))
 
 
-def test_a_first_derivative_with_a_pole_is_differenced_and_says_so():
+def test_a_first_derivative_with_a_pole_is_differenced():
     model = {"parameters": {"t": 1}, "inputs": {"x": "normal()", "y": "normal()"}, "output": "x^2 + y^2 < t"}
     result = glrsim.run(config(model, seed=1), jobs=1)
     (row,) = seconds(result.summary).itertuples()
     assert abs(row.estimate + np.exp(-0.5) / 4) < 4.5 * row.std_error < 0.2
-    assert "second derivative in 't', so it is a finite difference" in " ".join(result.warnings)
+    assert row.step > 0
 
 
 @pytest.mark.parametrize("sampler", ["random", "sobol"])

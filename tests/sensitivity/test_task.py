@@ -105,15 +105,11 @@ def test_a_value_that_the_pilot_missed_fails_the_run():
         glrsim.run(config(RATE, "log(12 - x)", estimator={"name": "lr", "samples": 3e6}, seed=1), jobs=1)
 
 
-def test_auto_says_why_and_warns_of_a_bias():
+def test_auto_says_why():
     assert "conditional (pivot" in build(CASES["threshold"].config("auto")).notes[0]
     text = glrsim.explain(CASES["threshold"].config("auto"))
     assert "not ipa: 't' moves the jump" in text
     assert "per sample in the pilot run" in text
-    assert (
-        "bias"
-        in tables(CASES["python of a parameter"].config({"samples": 20_000}))["warnings"]["message"].item()
-    )
 
 
 @pytest.mark.parametrize("name", ["inventory", "claim size", "python"])

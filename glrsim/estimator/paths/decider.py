@@ -10,6 +10,7 @@ import sympy as sp
 from glrsim.arrays import Floats
 from glrsim.config import sensitivity as schema
 from glrsim.config.sampling import SamplingSettings
+from glrsim.derive.paths.frame import jumps
 from glrsim.derive.paths.lifting import lifted
 from glrsim.derive.paths.step_rule import NoDerivativeError
 from glrsim.errors import InputError, NotApplicableError, RunError
@@ -18,7 +19,7 @@ from glrsim.estimator.paths.choice import METHODS, Choice, best_trial, choose
 from glrsim.estimator.paths.decision import Decision
 from glrsim.estimator.paths.measured import Point
 from glrsim.estimator.paths.pilot import PILOT_PATHS, Trial, pilot_values
-from glrsim.estimator.paths.readings import Quotient, Reading, Readings
+from glrsim.estimator.paths.readings import PassDifference, Reading, Readings
 from glrsim.estimator.second_order import second_quantity
 from glrsim.model.expressions import symbol
 from glrsim.model.path import StagedPath
@@ -44,7 +45,7 @@ class Decider:
         self.path = path_for(settings.name)
         self.differences = settings if isinstance(settings, schema.Fd) else schema.Fd(name="fd")
         self.stencil = STENCILS[self.differences.scheme]
-        self.warnings: list[str] = []
+        self.corners: list[str] = []  # where a finite difference finds two slopes, and gives their average
         self.vectors = LongVectors(self.path, settings.name, self.pivots, self.baseline)
         self._lifted: dict[int, tuple[Trial, StagedPath]] = {}
 
@@ -68,7 +69,7 @@ class Decider:
         assert decision.step
         points = self.stencil.points(values, self._index(decision.parameter), decision.step)
         parts = tuple(self.reading(decision.first, readings, each) for each in points)
-        return Quotient(parts, self.stencil, decision.step)
+        return PassDifference(parts, self.stencil, decision.step)
 
     def first(self, point: Point, name: str) -> Decision:
         method, wrt = self.settings.name, symbol(name)
@@ -90,7 +91,6 @@ class Decider:
             ) from None
         if choice.trials:
             return replace(decision, trial=choice.trials[0], choice=choice)
-        self._warn_of_bias(decision)
         return self._checked(point, replace(decision, choice=choice), self._step(point, decision))
 
     def second(self, point: Point, a: Decision, b: Decision) -> Decision:
@@ -112,8 +112,6 @@ class Decider:
         first, name = min(orders, key=lambda order: order[0].trial is None)
         choice = found[0].choice if found else Choice()
         decision = Decision(name, point.at, choice=choice, first=first, measure=self.measure)
-        if method == "auto":
-            self._warn_of_bias(decision)
         if first.trial or self.differences.step:
             step = self._step(point, decision)
             return replace(decision, step=step) if method == "fd" else self._checked(point, decision, step)
@@ -151,25 +149,14 @@ class Decider:
         return self._lifted[id(trial)][1]
 
     def _checked(self, point: Point, decision: Decision, step: float) -> Decision:
-        """A finite difference that `auto` falls back on, with a warning if there is no slope to find."""
+        """A finite difference that `auto` falls back on, and a note in `corners` if there is no slope."""
         what, name = "mean" if decision.first is None else "derivative", decision.parameter
         if slopes := self._step_pilot(point, decision, _KINK_SAMPLES).one_sided_slopes():
-            self.warnings.append(
+            self.corners.append(
                 f"{self._of}the {what} seems to have no derivative at this value of '{name}': its slope is "
-                f"about {slopes[0]:.2g} from the left and {slopes[1]:.2g} from the right, and the result is "
-                f"their average. {ONE_SIDED}"
+                f"about {slopes[0]:.2g} from the left and {slopes[1]:.2g} from the right. {ONE_SIDED}"
             )
         return replace(decision, step=step)
-
-    def _warn_of_bias(self, decision: Decision) -> None:
-        names = f"'{decision.parameter}', so its derivative"
-        if decision.first:
-            both = dict.fromkeys((decision.first.parameter, decision.parameter))
-            names = f"the second derivative in '{', '.join(both)}', so it"
-        self.warnings.append(
-            f"{self._of}no unbiased estimator applies to {names} is a finite difference, whose bias is not "
-            "in the standard error."
-        )
 
     @property
     def _of(self) -> str:
@@ -213,6 +200,8 @@ class Decider:
             try:
                 pilot = replace(self._step_pilot(point, decision), stencil=stencil or self.stencil)
                 pilot = replace(pilot, rungs=_FEWER_RUNGS) if stencil else pilot
+                if self.settings.name == "auto" and not (stencil or decision.first):
+                    pilot = replace(pilot, has_jumps=any(jumps(x.reward, *x.moves) for x in self.path.stages))
                 return pilot.choose(error_model(self.settings), unshared)
             except NotApplicableError as refusal:
                 cause = refusal.message.replace("mean", "derivative") if decision.first else refusal.message

@@ -1,7 +1,7 @@
 """How one derivative is estimated, and why."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from glrsim.config.sensitivity import Fd
 from glrsim.derive.printing import MOST_SHOWN, not_shown
@@ -31,6 +31,12 @@ class Decision:
     def method(self) -> str:
         own = _name(self.trial) if self.trial else "fd"
         return own if self.first is None else f"{self.first.method} and then {own}"
+
+    def finer(self, share: float) -> "Decision":
+        """With this share of each step."""
+        return replace(
+            self, step=self.step and share * self.step, first=self.first and self.first.finer(share)
+        )
 
     @property
     def is_zero(self) -> bool:

@@ -1,20 +1,23 @@
 """The sensitivity of a model in the expression language, and a plan for each estimator of it."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 from typing import Any
+
+import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.config import sensitivity as schema
 from glrsim.config.sampling import SamplingSettings
 from glrsim.config.vectors import elements
-from glrsim.errors import InputError, RunError, at_key, listing, suggest
+from glrsim.errors import InputError, NotApplicableError, RunError, at_key, listing, suggest
 from glrsim.estimator.paths.decider import Decider
 from glrsim.estimator.paths.decision import Decision, explain_decision, reasons
 from glrsim.estimator.paths.measured import MeasuredProcess, Point
 from glrsim.estimator.paths.pilot import pilot_values
-from glrsim.estimator.paths.readings import Readings
+from glrsim.estimator.paths.readings import PassSum, Readings
 from glrsim.estimator.paths.tails import Tails
 from glrsim.estimator.plan import PART_SAMPLES, Quantity, Question, SampledPlan, warmed
 from glrsim.estimator.second_order import pairs, second_quantity
@@ -22,11 +25,14 @@ from glrsim.model.expressions import symbol
 from glrsim.model.path import StagedPath
 from glrsim.model.printing import describe_model
 from glrsim.sampling.averaging import Integrand, whole_design
-from glrsim.sampling.differences import STENCILS
+from glrsim.sampling.differences import FINER, STENCILS
 from glrsim.sampling.long_runs import default_paths, paths_per_part
+from glrsim.sampling.moments import Average
 from glrsim.streams import Stream
 
 _FEWEST_PART_SAMPLES = 1 << 14
+_FINER_STEPS = {False: 4, True: 2}  # by whether the paths are long, and so costly
+_NEGLIGIBLE = 1e-5  # of a result
 
 
 class PathQuestion(Question):
@@ -56,6 +62,7 @@ class PathPlan(SampledPlan):
     def __init__(self, settings: SamplingSettings, subject: MeasuredProcess) -> None:
         super().__init__(settings)
         self.subject, measures = subject, subject.measures
+        self.positions = measures.positions
         self._check_pivots()
         points = [*(each.values for each in subject.points), *self._stepped_points()]
         paths = (measures.path(name, "fd", points) for name in measures.by_name)
@@ -71,7 +78,8 @@ class PathPlan(SampledPlan):
             for point in subject.points:
                 self._add(decider, point)
             self.decisions[earlier:] = decider.vectors.shown(self.decisions[earlier:])
-            self.warnings += decider.warnings
+            if decider.corners:
+                raise NotApplicableError(decider.corners[0])
         if settings.name == "auto":
             self.notes += reasons(self.decisions)
         self.tails = None if self.longest.is_long else self._tails_to_sample()
@@ -81,6 +89,22 @@ class PathPlan(SampledPlan):
             return self.tails.weighted(self.readings.integrand(stretched=True))
         integrand = self.readings.integrand()
         return warmed(integrand, stream) if self.longest.is_long else integrand
+
+    def check(self, result: Average, samples: int, stream: Stream) -> None:
+        if not self.longest.is_long:
+            return
+        from glrsim.estimator.paths.rare_branches import (
+            require_no_rare_branch,  # imports Numba, which is slow
+        )
+
+        # A result that never varied has no error to compare with, and its row says so.
+        errors = result.std_error * (result.samples.count / samples) ** 0.5
+        allowed = np.where(result.estimate == 0, np.inf, errors + _NEGLIGIBLE * np.abs(result.estimate))
+        rows = zip(self.readings.wanted, self.quantities, allowed, strict=True)
+        sums = [(x, quantity.name, most) for x, quantity, most in rows if isinstance(x, PassSum)]
+        for index, own in enumerate(self.readings.passes):
+            if judged := {x.row: (name, most) for x, name, most in sums if x.index == index}:
+                require_no_rare_branch(own, judged, samples, stream.child(index).generator())
 
     def explain(self, latex: bool) -> Iterator[str]:
         yield from (f"  {note}" for note in self.notes)
@@ -154,19 +178,21 @@ class PathPlan(SampledPlan):
         self.quantities.append(Quantity("mean", moved, point.at, self.columns, measure=decider.measure))
         firsts = {name: decider.first(point, name) for name in point.wrt}
         for name, decision in firsts.items():
-            self.quantities.append(
-                Quantity("derivative", name, point.at, **self._read(decider, decision, point))
-            )
+            self._read(decider, decision, point, Quantity("derivative", name, point.at))
         for a, b in pairs(point.wrt) if self.subject.order == 2 else ():
-            decision = decider.second(point, firsts[a], firsts[b])
-            self.quantities.append(second_quantity(a, b, point.at, **self._read(decider, decision, point)))
+            self._read(
+                decider, decider.second(point, firsts[a], firsts[b]), point, second_quantity(a, b, point.at)
+            )
 
-    def _read(self, decider: Decider, decision: Decision, point: Point) -> dict[str, Any]:
-        """Adds the derivative's reading, and returns the rest of its Quantity."""
-        self.readings.wanted.append(decider.reading(decision, self.readings, point.values))
+    def _read(self, decider: Decider, decision: Decision, point: Point, quantity: Quantity) -> None:
+        """A difference that `auto` falls back on is taken with smaller steps too."""
         self.decisions.append(decision)
-        extra = self.columns | ({"step": decision.step} if decision.step else {})
-        return {"extra": extra, "is_exact": decision.is_zero, "measure": decider.measure}
+        more = _FINER_STEPS[self.longest.is_long] if decision.step and self.settings.name == "auto" else 0
+        for each in (decision, *(decision.finer(FINER ** (k + 1)) for k in range(more))):
+            self.readings.wanted.append(decider.reading(each, self.readings, point.values))
+            extra = {**(quantity.extra or {}), **self.columns, **({"step": each.step} if each.step else {})}
+            own = replace(quantity, extra=extra, is_exact=each.is_zero, measure=decider.measure)
+            self.quantities.append(replace(own, is_finer=each is not decision))
 
     def _add_reweighted(self, decider: Decider, point: Point, at: float) -> None:
         (name,), values = point.wrt, self.subject.model.values
@@ -191,8 +217,14 @@ class PathPlan(SampledPlan):
         )
         if not tails.is_missed.any():
             return None
-        missed = listing((each.name for each in compress(self.quantities, tails.is_missed)), most=3)
-        if self.settings.name == "auto" and tails.is_defined:
+        missed = listing(dict.fromkeys(x.name for x in compress(self.quantities, tails.is_missed)), most=3)
+        if self.settings.name == "auto":
+            if not tails.is_defined:
+                raise NotApplicableError(
+                    f"events too rare for this sample weigh on {missed}, and they cannot be sampled by "
+                    "importance, as the model is undefined that far out. Bound the argument of each log, "
+                    "root or exp."
+                )
             self.notes.append(f"the tails are sampled by importance, as rare events weigh on {missed}.")
             return tails
         remedy = "Use auto, which samples them by importance" if tails.is_defined else "Take far more samples"

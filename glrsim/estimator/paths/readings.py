@@ -19,7 +19,7 @@ from glrsim.sampling.moments import best_baseline
 
 
 @dataclass(frozen=True)
-class Sum:
+class PassSum:
     """A row among the sums of a pass."""
 
     index: int
@@ -30,7 +30,7 @@ class Sum:
 
 
 @dataclass(frozen=True)
-class Quotient:
+class PassDifference:
     """A finite difference of other readings."""
 
     parts: tuple["Reading", ...]
@@ -41,7 +41,7 @@ class Quotient:
         return self.stencil.apply(np.array([each.of(sums) for each in self.parts]), self.step)
 
 
-Reading = Sum | Quotient
+Reading = PassSum | PassDifference
 
 
 @dataclass
@@ -65,7 +65,7 @@ class Readings:
         if track not in tracks:
             self.passes[index] = Pass(values, tracks := (*tracks, track), path)
         first = _row_count(tracks[: tracks.index(track)])
-        return [Sum(index, first + row) for row in range(len(track.rows[0]))]
+        return [PassSum(index, first + row) for row in range(len(track.rows[0]))]
 
     def reweighted(
         self, path: StagedPath, values: Floats, wrt: sp.Symbol, value: float, baseline: float | None

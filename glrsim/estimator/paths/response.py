@@ -26,6 +26,10 @@ from glrsim.model.path import StagedPath, Window
 from glrsim.model.printing import describe_model
 
 _PREFERRED = ("ipa", "conditional")  # whose variance stays small as the parameters move far
+_BIASED = (
+    "no unbiased estimator applies to '{}', so its derivative is a finite difference, whose bias is not in "
+    "the standard error."
+)
 _SHORTEST_WINDOW = 256  # steps; the warm-up may grow far beyond what the start needs
 
 
@@ -61,7 +65,8 @@ class PathResponse(Response):
         self.is_smooth = all(each.trial and each.trial.method == "ipa" for each in every)
         self.passes = len(self._readings(point.values).passes)
         self.steps = max(_with_window(each.path, self._window()).steps for each in self.deciders)
-        said = [*(each.warnings for each in self.measures), *(each.warnings for each in self.deciders)]
+        said = [*(each.warnings for each in self.measures), *(each.corners for each in self.deciders)]
+        said += [[_BIASED.format(each.parameter)] for each in every if each.step and estimator.name == "auto"]
         self.warnings = list(dict.fromkeys(text for own in said for text in own))
 
     def estimate(self, values: Floats, sample: CommonSample) -> Floats:
