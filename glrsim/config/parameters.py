@@ -1,7 +1,7 @@
 """The `fit` key: which parameters are free, where they start and how far they may go."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
@@ -99,13 +99,15 @@ class Box:
     def on_bound(self, theta: Floats) -> Bools:
         return (theta <= self.low) | (theta >= self.high) | self.jumps
 
-    def describe(self) -> list[str]:
+    def describe(self, whole: Collection[str] = ()) -> list[str]:
         """Among many, neighbours with one start and the same bounds share a line."""
-        rows = zip(self.names, self.start, self.low, self.high, strict=True)
+        counts = [", in whole numbers" * (name in whole) for name in self.names]
+        rows = zip(self.names, self.start, self.low, self.high, counts, strict=True)
         lines = []
         for _, group in groupby(rows, lambda row: row[1:] if len(self.names) >= MANY_NAMES else row):
-            names, (start, *_), (low, *_), (high, *_) = zip(*group, strict=True)
-            lines.append(f"  {listing(names, 2 * MANY_NAMES)} from {start:g}, within [{low:g}, {high:g}]")
+            names, (start, *_), (low, *_), (high, *_), (count, *_) = zip(*group, strict=True)
+            within = f"within [{low:g}, {high:g}]{count}"
+            lines.append(f"  {listing(names, 2 * MANY_NAMES)} from {start:g}, {within}")
         return lines
 
 

@@ -178,7 +178,8 @@ class Columns:
             hint = f" {suggest(name, self.names)}" if name not in self.named else ""
             raise InputError(
                 f"with no file to take the column '{name}' from, list the values under 'covariates', as in "
-                f"'{name}: [1, 2, ...]'.{hint}"
+                f"'{name}: [1, 2, ...]'.{hint}",
+                place="data.covariates",
             )
         return source
 

@@ -52,19 +52,21 @@ class OptimizeTask:
         tables["replications"] = columns(row | shared for row in result_rows(found, level))
         return Outcome(tables, list(found.warnings()))
 
+    @property
+    def _whole(self) -> list[str]:
+        return [name for name in self.box.names if name not in self.problem.continuous]
+
     def summarise(self, tables: Tables) -> Summary:
-        whole = [name for name in self.box.names if name not in self.problem.continuous]
         warnings = [
             f"{label}: {x}" for label, plan in self.plans.items() for x in dict.fromkeys(plan.warnings)
         ]
-        return Summary(summarise_optima(tables, whole, self.settings.level), warnings)
+        return Summary(summarise_optima(tables, self._whole, self.settings.level), warnings)
 
     def explain(self, latex: bool) -> str:
         objective, *constraints = self.problem.goals.rows
-        counts = (", in whole numbers" * bool(is_whole) for is_whole in self.problem.space.is_whole)
         lines = [
             f"{'Minimise' if objective.way > 0 else 'Maximise'} {objective.text} over:",
-            *(line + count for line, count in zip(self.box.describe(), counts, strict=True)),
+            *self.box.describe(self._whole),
             *(["subject to:"] * bool(constraints)),
             *(f"  {each.text}" for each in constraints),
         ]

@@ -11,13 +11,12 @@ import pandas as pd
 from glrsim.config.forms import FORMS
 from glrsim.config.limits import require_listable
 from glrsim.config.sampling import DEFAULT_MAX_SAMPLES, SamplingSettings
-from glrsim.errors import NotApplicableError, RunError, listing
+from glrsim.errors import LateRefusalError, NotApplicableError, RunError, listing
 from glrsim.estimator.plan import PART_SAMPLES, Question, SampledPlan, SolvedPlan
 from glrsim.model.positions import may_have_left
 from glrsim.sampling.averaging import SCRAMBLES, Design, average, average_to_target, whole_design
 from glrsim.streams import Stream
 from glrsim.tasks.base import Outcome, Summary, Tables, Unit, UnitStreams, columns, prepare_each
-from glrsim.tasks.refusals import raise_refusal, refused
 from glrsim.tasks.sampling_tables import moment_columns, summarise_parts
 
 
@@ -73,7 +72,7 @@ class SamplingTask:
             try:
                 return _run_part(plan, unit, streams.own)
             except NotApplicableError as refusal:
-                return refused(refusal.message)
+                raise LateRefusalError(refusal.message) from None
         assert isinstance(plan, SolvedPlan)
         values, seconds = plan.solve().tolist(), time.thread_time() - began
         rows = (
@@ -83,7 +82,6 @@ class SamplingTask:
         return Outcome({"exact": columns(rows)})
 
     def summarise(self, tables: Tables) -> Summary:
-        raise_refusal(tables)
         pooled = summarise_parts(tables, self.settings.level) if "moments" in tables else Summary({})
         rows = [pooled.tables["summary"]] if pooled.tables else []
         rows += [tables["exact"].drop(columns=["replication", "part"])] if "exact" in tables else []

@@ -16,7 +16,7 @@ from glrsim.config.settings import validate
 from glrsim.config.simulate import SimulateSettings
 from glrsim.config.vectors import element_name
 from glrsim.data.recording import output_names
-from glrsim.errors import InputError, RunError, at_key
+from glrsim.errors import InputError, LateRefusalError, RunError, at_key
 from glrsim.model.chain.build import build_chain, read_measure
 from glrsim.model.chain.printing import chain_notes, describe_chain
 from glrsim.model.credit.build import CreditModel
@@ -38,7 +38,6 @@ from glrsim.tasks.base import (
     columns,
     replicated,
 )
-from glrsim.tasks.refusals import raise_refusal, refused
 from glrsim.tasks.sources import series_source, simulated_panels
 
 _RUNNER_COLUMNS = ("estimator", "replication", "part")
@@ -68,12 +67,12 @@ class SimulateTask:
         except RunError as error:
             if not (isinstance(self.rows, _Series) and self.rows.model.positions):
                 raise
-            return refused(f"{error.message.partition('. ')[0]}. {may_have_left(self.rows.model.positions)}")
+            advice = may_have_left(self.rows.model.positions)
+            raise LateRefusalError(f"{error.message.partition('. ')[0]}. {advice}") from None
         seconds = time.perf_counter() - began
         return Outcome({"data": table, "replications": columns({**row, "seconds": seconds} for row in means)})
 
     def summarise(self, tables: Tables) -> Summary:
-        raise_refusal(tables)
         data, means = (
             tables["data"].drop(columns=["estimator", "part"]),
             tables["replications"].drop(columns="part"),

@@ -74,7 +74,8 @@ class CountSum:
                 counts = median[rows] + way * np.arange(done, done + length)[:, None]
                 log_mass, logs, *scores = self.terms(values, [each[rows] for each in columns], [counts])
                 is_inside = (counts >= low[rows]) & (counts <= high[rows])
-                logs = np.where(is_inside, np.maximum(log_mass + logs, LOG_ZERO), LOG_ZERO)
+                # A count at which the model has no value, as beyond a vector's end, gives no row.
+                logs = np.where(is_inside, np.fmax(log_mass + logs, LOG_ZERO), LOG_ZERO)
                 new_top = np.maximum(top[rows], logs.max(0))
                 terms = np.where(logs > LOG_ZERO / 2, np.exp(logs - new_top), 0.0)
                 added = [np.where(terms > 0, terms * each, 0.0).sum(0) for each in (1.0, *scores)]
