@@ -129,14 +129,21 @@ class GridCheck:
     @np.errstate(all="ignore")
     def _cells(self, theta: Floats, centre: float, atoms: RowEstimates | None = None) -> _Cells:
         """From each cell's atom, and its density at two nodes about `centre` steps above the value."""
-        nodes = [self._moved(theta, centre + side * _NODE * self.signs) for side in (-1, 1)]
+        steps = [centre + side * _NODE * self.signs for side in (-1, 1)]
+        nodes = [self._moved(theta, each) for each in steps]
+        if atoms and any(np.isnan(each.scores).all() for each in nodes):
+            # A filter ends at a value past an atom, so there the atoms stay, and stand for their cells.
+            stays = np.isfinite(atoms.log_density)
+            held = (self._moved(theta, np.where(stays, 0, each)) for each in steps)
+            nodes = [replace(x, log_density=np.where(stays, -np.inf, x.log_density)) for x in held]
         parts = [*nodes, atoms] if atoms else nodes
         logs = np.array([x.log_density / (1 if x.weights is None else x.weights) for x in parts])
         logs[:2] -= np.log(2)
         logs[2:] -= np.log(self.step)
         logs[np.isnan(logs)] = -np.inf
         total = np.logaddexp.reduce(logs)
-        scores = (np.exp(logs - total)[:, :, None] * np.nan_to_num([x.scores for x in parts])).sum(0)
+        shares = np.exp(logs - total)[:, :, None]
+        scores = np.sum(shares * [x.scores for x in parts], axis=0, where=shares > 0)
         return _Cells(total, scores, np.isinf(logs[:2]).any(0))
 
     def _refusal(self, effect: str, may_be_exact: bool = True) -> str:

@@ -123,7 +123,8 @@ def _profile_interval(summit: Summit, index: int, level: float) -> Sequence[floa
         )
         if drop < -_HIGHER - summit.gait.tolerance and found.settled and summit.resume:
             raise _HigherError(found.theta)
-        return float(np.sqrt(np.clip(drop, 0, _DEEPEST)) - np.sqrt(depth))
+        miss = float(np.sqrt(np.clip(drop, 0, _DEEPEST) / depth) - 1)
+        return miss if abs(miss) > tolerance / 4 else 0.0  # which ends the search
 
     tolerance = max(_ROOT_TOLERANCE, summit.gait.tolerance**2 / 4)
     lengths, ends = _trial_lengths(summit, index, edge, depth), []
@@ -162,10 +163,15 @@ def _crossing(
 
     inner = centre
     for step in steps:
-        outer = (min if step > 0 else max)(centre + step, bound)
+        nearer = min if step > 0 else max
+        outer = nearer(centre + step, bound)
+        # A refit far past the end is slow. So first try twice as far on as a line through the last two says.
+        if (rise := excess(inner) - excess(centre)) > 0:
+            guess = nearer(inner - 2 * (inner - centre) * excess(inner) / rise, outer)
+            outer = guess if guess not in (inner, bound) and excess(guess) >= 0 else outer
         if outer == bound and excess(halfway := (inner + bound) / 2) > 0:
             outer = halfway
-        if excess(outer) > 0:
+        if excess(outer) >= 0:
             near = min(abs(outer - centre), abs(outer - inner))
             return optimize.brentq(excess, inner, outer, xtol=tolerance * near / 4)
         if outer == bound:

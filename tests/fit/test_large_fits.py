@@ -69,7 +69,8 @@ def test_a_long_fit_says_so_once_with_an_option_that_works(monkeypatch):
     assert watched["estimate"].equals(quiet["estimate"])
     assert "of the statistical error (aim: 2%)" in statuses[-2]
     assert statuses[-1] == "profile of theta"
-    (notice,) = notices
+    notice, of_profile = notices
+    assert "intervals: wald" in of_profile
     option, value = notice.split("'")[1].split(": ")
     capped = glrsim.fit(
         "iid_linear_t", z, "theta", estimator={"name": "conditional", option: int(value)}, seed=1
