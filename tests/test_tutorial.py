@@ -42,7 +42,9 @@ def test_the_tutorial_shows_what_it_prints(monkeypatch):
             words = words_of(line.removesuffix(" ..."))
             alike = [each for each in lines if words_of(each)[: len(words)] == words]
             assert alike, line
-            figures = NUMBER.findall(line)[: -1 if line.startswith("auto") else None]  # but the seconds
+            if line.startswith("estimator"):
+                timed = sum(word in ("variance_time", "seconds") for word in words)
+            figures = NUMBER.findall(line)[: -timed if line.startswith("auto") else None]
             for ours, theirs in zip(NUMBER.findall(alike[0]), figures, strict=False):
                 expected = pytest.approx(float(theirs.rstrip(".")), rel=0.03, abs=1e-3)
                 assert float(ours.rstrip(".")) == expected, alike[0]
