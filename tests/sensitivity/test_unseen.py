@@ -89,6 +89,11 @@ def test_a_recursion_can_make_a_mean_infinite(settings):
         build(settings)
 
 
+def test_a_finite_mean_that_no_long_run_reaches_is_refused():
+    with pytest.raises(NotApplicableError, match="too rare for any run"):
+        build(queue("pareto(shape=2.2)"))
+
+
 def test_a_recursion_with_a_finite_mean_is_answered():
     build(queue("pareto(shape=2.8)"))
     assert_near(steady("y", X, "t + (0.8 + 0.1 * x^2) * y"), 0, 10, 0.1)

@@ -29,6 +29,9 @@ from glrsim.streams import Stream
 _SPACING = 3.0
 _DEPTHS = _SPACING * np.arange(1, 65)  # t: down to a probability of 1e-83
 _INFINITE = 0.995  # an index that is 1 but for the error in measuring it
+# Long paths are not sampled by importance. Beyond their largest draw lie about ξ / (1 − ξ) times its
+# share of the mean, which from this index on is over two standard errors, however many samples are taken.
+_OUT_OF_REACH = 0.76
 _LIGHT = 0.1  # an index that no recursion raises to 1. A lognormal's reads as σ / 15
 _BASES, _BASE_SD, _MOST_BASE = 128, 1.5, 4.0  # the other draws' scores, wide enough to take uncommon branches
 _POLE_SCORES = np.linspace(-5.5, 5.5, 24) + 0.0071  # a pole further out is in no sample's reach
@@ -45,12 +48,24 @@ _REMEDY = (
 def require_finite_mean(path: StagedPath, values: Floats) -> None:
     """Raises NotApplicableError with the cause."""
     with np.errstate(all="ignore"), suppress(RunError):  # of a payoff function that rejects values so far out
-        for cause in _causes(path, values):
-            mean = "long-run mean" if path.window else "mean"
-            raise NotApplicableError(f"the {mean} is infinite or does not exist: {cause}. {_REMEDY}")
+        mean, heaviest = "long-run mean" if path.window else "mean", (0.0, "")
+        for index, cause in _causes(path, values):
+            if index >= _INFINITE:
+                raise NotApplicableError(
+                    f"the {mean} is infinite or does not exist: {cause} as fast as the probability falls, "
+                    f"or faster. {_REMEDY}"
+                )
+            heaviest = max(heaviest, (index, cause))
+    if path.is_long and heaviest[0] >= _OUT_OF_REACH:
+        raise NotApplicableError(
+            f"the {mean} rests on draws too rare for any run of long paths: {heaviest[1]} nearly as fast "
+            f"as the probability falls, so the variance is infinite. {_REMEDY} With a fixed 'horizon' and no "
+            "'until', auto reaches such draws."
+        )
 
 
-def _causes(path: StagedPath, values: Floats) -> Iterator[str]:
+def _causes(path: StagedPath, values: Floats) -> Iterator[tuple[float, str]]:
+    """Extreme value indices, each with a clause on what grows."""
     # A steady path forgets its first stage, and an endless one never gets to its last.
     is_endless = any(each.repeats == ENDLESS for each in path.stages)
     indices = range(bool(path.window and path.carried), len(path.stages) - is_endless)
@@ -64,7 +79,7 @@ def _causes(path: StagedPath, values: Floats) -> Iterator[str]:
         from glrsim.estimator.paths.compounding import compounds_without_bound  # imports Numba, which is slow
 
         if compounds_without_bound(path, values):
-            yield "rare runs of steps multiply the measure as fast as their probability falls, or faster"
+            yield np.inf, "in rare runs of steps, the measure grows"
 
 
 def _growth_index(results: Floats) -> Floats:
@@ -112,8 +127,8 @@ class _StageFunction:
             sizes = stacked([1 + np.maximum(-low, high) for low, high in enclosures(self.exprs, box)], 2)
             return bool((np.diff(np.log(sizes)) < _LIGHT * np.diff(depths)).all())
 
-    def causes(self, states: Floats) -> Iterator[str]:
-        """A clause for each tail or pole that leaves no mean. `states` are carried values before the step."""
+    def causes(self, states: Floats) -> Iterator[tuple[float, str]]:
+        """For each tail or pole. `states` are carried values before the step."""
         if not states.shape[1]:
             return
         generator, inputs = Stream(0, ("moments",)).generator(), self.stage.inputs
@@ -124,16 +139,15 @@ class _StageFunction:
                 draws = self._at(each, _POLE_SCORES[None])
                 reward, *sizes = self._along([self.exprs[0], *divisors], each, draws, others)
                 if (np.isinf(reward) & ~np.all(sizes, 0)).any():
-                    yield f"with some probability, '{user_name(each)}' makes a divisor exactly 0"
+                    yield np.inf, f"where '{user_name(each)}' makes a divisor exactly 0, the measure grows"
             for where, ladders in self._approaches(each, others) if each.law.standard.is_continuous else ():
                 draws = self._at(each, ladders)
                 draws[:, 1:][np.diff(draws) == 0] = np.nan  # floating point gets no nearer
                 results = np.where(np.isnan(draws), np.nan, self._along(self.exprs, each, draws, others))
                 indices = _growth_index(results)
-                if indices[0].max() >= _INFINITE:
-                    yield f"{where}, the measure grows as fast as the probability falls, or faster"
-                elif indices[1:].max(initial=0) > _LIGHT and self._later_index(results, indices) >= _INFINITE:
-                    yield f"{where}, what later steps add grows as fast as the probability falls, or faster"
+                yield indices[0].max(), f"{where}, the measure grows"
+                if indices[1:].max(initial=0) > _LIGHT:
+                    yield self._later_index(results, indices), f"{where}, what later steps add grows"
 
     def _at(self, each: Input, scores: Floats) -> Floats:
         return np.array(each.law.standard.at_score(scores, *self.shapes[each.standard.name]))

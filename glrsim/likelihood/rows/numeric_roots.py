@@ -83,13 +83,14 @@ def roots(z, grid, p, c, x, found):
     ends, values = np.empty((len(grid) + 1, 2)), np.empty((len(grid) + 1, 2))
     cells = np.empty((len(grid) + 1, 2), np.int64)
     h, most, stretches = np.empty({count}), 0, 0
-    for n in range(found.shape[2]):
-        for t in range(len(z)):
-            if t == 0 or {values_by_row}:
+    rows, samples = found.shape[1:]
+    for {outer} in range({outer_count}):
+        for {inner} in range({inner_count}):
+            if {inner} == 0 or {values_by_inner}:
                 hold(p, c, x, t, n, h)
-            if (t == 0 and (n == 0 or {cuts_by_sample})) or {cuts_by_row}:
+            if ({inner} == 0 and ({outer} == 0 or {cuts_by_outer})) or {cuts_by_inner}:
                 stretches = cut(grid, h, ends, cells)
-            if t == 0 or {values_by_row}:
+            if {inner} == 0 or {values_by_inner}:
                 for k in range(stretches):
                     for side in range(2):
                         values[k, side] = output(ends[k, side], h)[0]
@@ -116,6 +117,8 @@ class NumericRoots:
         x = pivot.standard
         slope, turning = output.diff(x), turning_of(output, x)
         self.grid = RootGrid(output, pivot, observation, sampled)
+        continuous = {each.standard for each in observation.inputs if each.law.standard.is_continuous}
+        self.has_only_counts = bool(sampled) and not continuous & set(sampled)
         names = {s: f"p[{i}]" for i, s in enumerate(observation.parameters)}
         names |= {s: f"c[{i}, t]" for i, s in enumerate(observation.context)}
         names |= {s: f"x[{i}, n]" for i, s in enumerate(sampled)}
@@ -129,14 +132,21 @@ class NumericRoots:
             lines, results = scalar_source(exprs, inner, "v")
             return indented([*lines, f"return {', '.join(results)}"], 1)
 
+        # Cutting costs most, so the loop that changes the cuts goes outside.
+        loops = [("n", "samples", set(sampled) - {x}), ("t", "rows", set(observation.context))]
+        outer, inner_loop = sorted(loops, key=lambda loop: not turning.has(*loop[2]))
         self.source = _SOURCE.format(
             held=indented(stored or ["pass"], 1),
             count=len(held),
             output=body(*level),
             turning=body(turn),
-            cuts_by_sample=turning.has(*(set(sampled) - {x})),
-            cuts_by_row=turning.has(*observation.context),
-            values_by_row=output.has(*observation.context),
+            outer=outer[0],
+            outer_count=outer[1],
+            inner=inner_loop[0],
+            inner_count=inner_loop[1],
+            cuts_by_outer=turning.has(*outer[2]),
+            cuts_by_inner=turning.has(*inner_loop[2]),
+            values_by_inner=output.has(*inner_loop[2]),
         )
 
     def __call__(self, observed: Floats, values: Floats, context: Floats, samples: Floats) -> Floats:
@@ -144,6 +154,9 @@ class NumericRoots:
         from glrsim.model.compilation import compiled
 
         grid = self.grid(values, context[:, :, None], samples)[0]
+        copies = np.arange(samples.shape[1])
+        if self.has_only_counts:  # which take few values
+            samples, copies = np.unique(samples, axis=1, return_inverse=True)
         # Fresh C arrays: Numba compiles again for a view or a read-only array.
         arguments = [np.array(each, order="C") for each in (observed, grid, values, context, samples)]
         room = 2
@@ -151,5 +164,5 @@ class NumericRoots:
             found = np.full((room, len(observed), samples.shape[1]), np.nan)
             needed = compiled(self.source).roots(*arguments, found)
             if needed <= room:
-                return found[:needed]
+                return found[:needed, :, copies.ravel()] if self.has_only_counts else found[:needed]
             room = needed
