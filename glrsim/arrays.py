@@ -1,4 +1,7 @@
-"""Array types, and a way to build one."""
+"""Array types, and ways to build and to group rows."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,3 +17,18 @@ def stacked(rows: list[Floats], length: int) -> Floats:
     for line, row in zip(table, rows, strict=True):
         line[:] = row
     return table
+
+
+def distinct(columns: Sequence[Any]) -> tuple[Ints, Ints]:
+    """The first of each set of equal rows, and each row's set. Hashing keeps the work linear."""
+    import pandas as pd  # slow to import
+
+    codes = np.zeros(len(columns[0]), dtype=np.int64)
+    if not (uneven := [each for each in columns if not (each == each[:1]).all()]):
+        return codes[:1].copy(), codes
+    for column in uneven:
+        own, values = pd.factorize(column, use_na_sentinel=False)
+        codes = pd.factorize(codes * len(values) + own)[0]
+        if codes[-1] == len(codes) - 1:  # all differ already
+            break
+    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1)), codes

@@ -17,11 +17,12 @@ from glrsim.fitting.noisy import NoisySteps
 from glrsim.fitting.policy import StepPolicy, Timer
 from glrsim.fitting.scans import GapScan, RangeScan, away_from_pole
 from glrsim.fitting.smooth import SmoothSteps
-from glrsim.fitting.starts import is_one_hill, promising_starts
+from glrsim.fitting.starts import is_one_hill, promising_starts, revived
 from glrsim.likelihood.base import Likelihood, variance_of_mean
 from glrsim.streams import Stream
 
-_OTHER_STARTS = 2
+_OTHER_STARTS, _MOST_STARTS = 2, 8  # beyond the first, until a second start leads to the highest hill
+_SAME_HILL = 0.25  # in log-likelihood, by which a scout may stop short of the top
 _SCAN_ROUNDS = 4  # over all the parameters, for as long as one finds a higher hill
 _SCAN_WORK, _SCAN_EVALUATIONS = 2**27, (16, 50_000)  # rows times samples in one scan; its fewest and most
 _PERIOD_RANGE = 4  # a period without bounds is sought within this factor of its start
@@ -180,8 +181,26 @@ class Pilot:
                 box, low=np.where(is_hinted, start, box.low), high=np.where(is_hinted, start, box.high)
             )
             policy, best = self._better(policy, best, climb(objective, held, start, gait).path)
-        for start in promising_starts(objective, box, _OTHER_STARTS, self.stream):
-            policy, best = self._better(policy, best, climb(objective, box, start, gait).path)
+        most = (
+            _MOST_STARTS if scout.likelihood.is_exact and not scout.likelihood.is_dear_afar else _OTHER_STARTS
+        )
+        heights = [best.estimates.loglik]
+        for start in promising_starts(objective, box, most, self.stream):
+            found = climb(objective, box, start, gait)
+            policy, best = self._better(policy, best, found.path)
+            heights.append(found.estimates.loglik)
+            if (
+                len(heights) > _OTHER_STARTS
+                and sum(x > best.estimates.loglik - _SAME_HILL for x in heights) > 1
+            ):
+                break
+        for _ in box.names:
+            if (again := revived(box, best.theta, best.estimates)) is None:
+                break
+            height = best.estimates.loglik
+            policy, best = self._better(policy, best, climb(objective, box, again, gait).path)
+            if not best.estimates.loglik > height + _TIE:
+                break
         if is_spike(best.theta, best.estimates):
             for start in away_from_pole(objective, box, gait, best):
                 policy, best = self._better(policy, best, [start])

@@ -4,6 +4,7 @@ import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.config.parameters import Box
+from glrsim.fitting.geometry import score_lengths
 from glrsim.likelihood.base import Objective, RowEstimates, totals_of
 from glrsim.streams import Stream
 
@@ -11,6 +12,7 @@ _TRIALS_PER_PARAMETER = 12
 _DESPERATE_TRIALS = 600
 _CONCAVITY_TRIALS = 20  # and two more for each parameter; a third of them must be possible
 _FIRST_TRIALS = 6
+_IDLE = 1e-3  # standard errors that a parameter is worth as a whole; also a share of the way from a limit
 _ROUNDING = 1e-10  # of a log-likelihood
 _DECADES, _DESPERATE_DECADES = 4, 14  # to each side of the start
 
@@ -58,6 +60,17 @@ def _is_concave(points: Floats, found: list[RowEstimates]) -> bool:
     tangents = heights + ((points[usable, None] - points[usable]) * slopes).sum(2)
     slack = _ROUNDING * (np.abs(heights) + np.abs(heights[:, None]))
     return not np.any(heights[:, None] > tangents + slack)
+
+
+def revived(box: Box, theta: Floats, here: RowEstimates) -> Floats | None:
+    """With what has ceased to act put back at its start, as a mixture's empty component and its weight."""
+    if not here.usable:
+        return None
+    sizes = np.maximum(np.abs(theta), np.abs(box.start))
+    if not (is_idle := (score_lengths(here) * sizes < _IDLE) & (theta != box.start)).any():
+        return None
+    is_at_limit = (np.abs(theta - box.limits) < _IDLE * np.abs(box.start - box.limits)).any(0)
+    return np.where((is_idle | is_at_limit) & ~box.jumps, box.start, theta)
 
 
 def promising_starts(objective: Objective, box: Box, count: int, stream: Stream) -> list[Floats]:

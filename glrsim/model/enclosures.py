@@ -52,6 +52,16 @@ def enclosures(exprs: Sequence[sp.Expr], box: Mapping[sp.Symbol, Any]) -> list[E
     return [known[sp.S(expr)] for expr in exprs]
 
 
+def may_be_undefined(expr: sp.Expr, x: sp.Symbol) -> bool:
+    """Whether it may have a gap, a pole or a jump in x, over which an enclosure of its slope says nothing."""
+    whole = (sp.Add, sp.Mul, sp.exp, sp.sin, sp.cos, sp.tanh, sp.sinh, sp.cosh, sp.atan, sp.asinh, sp.erf)
+    return not all(
+        node.is_Atom or isinstance(node, whole) or (node.is_Pow and node.exp.is_Integer and node.exp > 0)
+        for node in nodes_of(expr, sp.Expr)
+        if node.has(x)
+    )
+
+
 def bisected(edges: Floats, is_settled: Callable[[Enclosure], Bools], most: int) -> tuple[Floats, Bools]:
     """Halves the cells between finite edges until each is settled, or there would be over `most` cells.
 

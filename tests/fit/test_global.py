@@ -249,3 +249,16 @@ def test_a_threshold_beside_a_random_effect():
     )
     exact = sm.MixedLM(y, sm.add_constant(1.0 * (x > 6)), subjects).fit(reml=False)
     assert (rows.estimate["r"], loglik(result).estimate) == pytest.approx((6.5, exact.llf), abs=1e-3)
+
+
+def test_a_mixture_gets_back_the_component_that_a_climb_lost():
+    generator = np.random.default_rng(1)
+    groups = generator.choice(3, 200, p=[0.25, 0.25, 0.5])
+    values = generator.normal(np.array([2, 9, 18])[groups], 0.9)
+    model = {
+        "parameters": {"a": 4, "b": 5, "c": 6, "p": 0.36, "q": 0.41, "s": 0.68},
+        "inputs": {"second": "bernoulli(p=p)", "third": "bernoulli(p=q)", "x": "normal(mean=0, sd=s)"},
+        "output": "if(third, c, if(second, b, a)) + x",
+    }
+    means = fitted(glrsim.fit(model, values, list(model["parameters"]), seed=1))["estimate"].to_numpy()[:3]
+    assert sorted(means) == pytest.approx([values[groups == k].mean() for k in range(3)], abs=0.01)

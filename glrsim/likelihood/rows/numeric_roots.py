@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 import sympy as sp
 
-from glrsim.arrays import Floats
+from glrsim.arrays import Floats, Ints, distinct, stacked
 from glrsim.likelihood.rows.root_grid import RootGrid, turning_of
-from glrsim.model.codegen import hoist, scalar_source
+from glrsim.model.codegen import hoist, scalar_source, vectorised
 from glrsim.model.process import Input, Observation
 
 _SOURCE = """
@@ -79,18 +79,19 @@ def solve(z, sign, low, high, first, last, grid, h):
     return y
 
 @kernel
-def roots(z, grid, p, c, x, found):
+def roots(z, grid, p, c, x, order, found):
     ends, values = np.empty((len(grid) + 1, 2)), np.empty((len(grid) + 1, 2))
     cells = np.empty((len(grid) + 1, 2), np.int64)
-    h, most, stretches = np.empty({count}), 0, 0
-    rows, samples = found.shape[1:]
-    for {outer} in range({outer_count}):
-        for {inner} in range({inner_count}):
-            if {inner} == 0 or {values_by_inner}:
+    h, most, stretches = np.empty({count}), 0, -1
+    rows, samples, cut_at = order, range(found.shape[2]), np.full({count}, np.nan)
+    for {outer} in {outer_range}:
+        is_first = True
+        for {inner} in {inner_range}:
+            if is_first or {values_by_inner}:
+                is_first = False
                 hold(p, c, x, t, n, h)
-            if ({inner} == 0 and ({outer} == 0 or {cuts_by_outer})) or {cuts_by_inner}:
-                stretches = cut(grid, h, ends, cells)
-            if {inner} == 0 or {values_by_inner}:
+                if stretches < 0 {or_turning_moved}:
+                    stretches, cut_at[:] = cut(grid, h, ends, cells), h
                 for k in range(stretches):
                     for side in range(2):
                         values[k, side] = output(ends[k, side], h)[0]
@@ -117,8 +118,11 @@ class NumericRoots:
         x = pivot.standard
         slope, turning = output.diff(x), turning_of(output, x)
         self.grid = RootGrid(output, pivot, observation, sampled)
-        continuous = {each.standard for each in observation.inputs if each.law.standard.is_continuous}
-        self.has_only_counts = bool(sampled) and not continuous & set(sampled)
+        self.tell_apart = None  # the samples that differ in effect, which are few if all inputs are counts
+        others = [each for each in observation.inputs if each.standard in set(sampled) - {x}]
+        if others and not any(each.law.is_continuous for each in others):
+            parts = hoist([output], [x, *observation.context], "own")[1].values()
+            self.tell_apart = vectorised(parts, observation.parameters, sampled)
         names = {s: f"p[{i}]" for i, s in enumerate(observation.parameters)}
         names |= {s: f"c[{i}, t]" for i, s in enumerate(observation.context)}
         names |= {s: f"x[{i}, n]" for i, s in enumerate(sampled)}
@@ -132,7 +136,8 @@ class NumericRoots:
             lines, results = scalar_source(exprs, inner, "v")
             return indented([*lines, f"return {', '.join(results)}"], 1)
 
-        # Cutting costs most, so the loop that changes the cuts goes outside.
+        # Cutting costs most. So the loop that changes the cuts goes outside, and like rows go together.
+        self.sorting = [i for i, s in enumerate(observation.context) if turning.has(s)]
         loops = [("n", "samples", set(sampled) - {x}), ("t", "rows", set(observation.context))]
         outer, inner_loop = sorted(loops, key=lambda loop: not turning.has(*loop[2]))
         self.source = _SOURCE.format(
@@ -141,11 +146,10 @@ class NumericRoots:
             output=body(*level),
             turning=body(turn),
             outer=outer[0],
-            outer_count=outer[1],
+            outer_range=outer[1],
             inner=inner_loop[0],
-            inner_count=inner_loop[1],
-            cuts_by_outer=turning.has(*outer[2]),
-            cuts_by_inner=turning.has(*inner_loop[2]),
+            inner_range=inner_loop[1],
+            or_turning_moved=" ".join(f"or h[{i}] != cut_at[{i}]" for i, s in enumerate(held) if turn.has(s)),
             values_by_inner=output.has(*inner_loop[2]),
         )
 
@@ -154,15 +158,17 @@ class NumericRoots:
         from glrsim.model.compilation import compiled
 
         grid = self.grid(values, context[:, :, None], samples)[0]
-        copies = np.arange(samples.shape[1])
-        if self.has_only_counts:  # which take few values
-            samples, copies = np.unique(samples, axis=1, return_inverse=True)
+        copies: Ints | slice = slice(None)
+        if self.tell_apart:
+            firsts, copies = distinct(list(stacked(self.tell_apart(values, samples), samples.shape[1])))
+            samples = samples[:, firsts]
         # Fresh C arrays: Numba compiles again for a view or a read-only array.
         arguments = [np.array(each, order="C") for each in (observed, grid, values, context, samples)]
+        order = np.lexsort([np.arange(len(observed)), *context[self.sorting]])
         room = 2
         while True:
             found = np.full((room, len(observed), samples.shape[1]), np.nan)
-            needed = compiled(self.source).roots(*arguments, found)
+            needed = compiled(self.source).roots(*arguments, order, found)
             if needed <= room:
-                return found[:needed, :, copies.ravel()] if self.has_only_counts else found[:needed]
+                return found[:needed, :, copies]
             room = needed

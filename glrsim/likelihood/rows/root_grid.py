@@ -5,7 +5,7 @@ once at most in it, or it has next to no probability.
 """
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 import sympy as sp
@@ -15,7 +15,7 @@ from glrsim.arrays import Bools, Floats
 from glrsim.derive.pieces import Scheme
 from glrsim.derive.roots import denominators
 from glrsim.model.codegen import Formula, hoist, vectorised
-from glrsim.model.enclosures import Enclosure, bisected, enclosures
+from glrsim.model.enclosures import Enclosure, bisected, enclosures, may_be_undefined
 from glrsim.model.grids import curved_parts, has_no_bounds, resolution_test, slope_of
 from glrsim.model.laws.standard import Standard
 from glrsim.model.nodes import nodes_of
@@ -27,6 +27,7 @@ from glrsim.streams import Stream
 _SCORES = np.concatenate([[-37, -25, -17, -12], np.linspace(-8.5, 8.5, 700) + 0.003, [12, 17, 25, 37]])
 _MOST_CELLS, _MOST_SHARED_CELLS = 1 << 14, 1 << 12  # a shared grid is searched anew for each sample or row
 _NEGLIGIBLE = 1e-9  # a cell's probability; all such cells together hold 2e-5 at most
+_THINNING, _TAIL_NODES = 25, 5
 _CELLS_PER_FEATURE = 4
 _SPANNING_DRAWS = 1024  # of the other inputs, where the run's own are not at hand
 _PIVOT = sp.Symbol("[pivot]", real=True)
@@ -61,20 +62,31 @@ class RootGrid:
     ) -> None:
         self.pivot, self.parameters, x = pivot, observation.parameters, pivot.standard
         # A quantile function has no enclosure, but is monotone, so its value can be the variable.
-        self.inner = x
+        self.inner = quantile = x
         for node in nodes_of(pivot.transformed, Formula):
-            if node.free_symbols - set(self.parameters) == {x} and not output.xreplace({node: _PIVOT}).has(x):
-                self.inner = node
+            if node.has(x) and not output.xreplace({node: _PIVOT}).has(x):
+                quantile = node
+                self.inner = node if node.free_symbols - set(self.parameters) == {x} else self.inner
+        plain = output.xreplace({quantile: _PIVOT})
+        self.slope = (
+            None if may_be_undefined(plain, _PIVOT) else hoist([plain.diff(_PIVOT)], [_PIVOT], "held")
+        )
         turning = turning_of(output.xreplace({self.inner: _PIVOT}), _PIVOT)
         (self.turning,), self.held = hoist([turning], [_PIVOT], "held")
         self.groups = (observation.parameters, observation.context, tuple(sampled))
 
     def __call__(self, values: Floats, context: Floats, samples: Floats) -> tuple[Floats, bool]:
         """One grid for rows and samples that broadcast together, and whether it is fine enough."""
-        held = vectorised(self.held.values(), *self.groups)(values, context, samples)
+
+        def spans(held: dict[sp.Symbol, sp.Expr]) -> Box:
+            found = vectorised(held.values(), *self.groups)(values, context, samples)
+            return dict(zip(held, map(_span, found), strict=True))
+
         (shape,) = shape_values([self.pivot], self.parameters, values)
+        if self.slope and _keeps_its_sign(self.slope[0][0], tuple(spans(self.slope[1]).items())):
+            return _brackets(self.pivot.law.standard, shape), True
         inner = self.inner.xreplace(dict(zip(self.parameters, map(sp.Float, values), strict=True)))
-        box = tuple(zip(self.held, map(_span, held), strict=True))
+        box = tuple(spans(self.held).items())
         return _grid(self.turning, box, inner, self.pivot.law.standard, shape)
 
 
@@ -93,6 +105,19 @@ def _quantiles(standard: Standard, shape: tuple[float, ...]) -> tuple[Floats, Fl
     """And the probability below each."""
     grid, first = np.unique(standard.at_score(_SCORES, *shape), return_index=True)
     return grid[np.isfinite(grid)], special.ndtr(_SCORES[first[np.isfinite(grid)]])
+
+
+@lru_cache(maxsize=16)
+def _brackets(standard: Standard, shape: tuple[float, ...]) -> Floats:
+    """All that an output needs which never turns."""
+    grid = _quantiles(standard, shape)[0]
+    return np.unique(np.r_[grid[:_TAIL_NODES], grid[::_THINNING], grid[-_TAIL_NODES:]])
+
+
+@lru_cache(maxsize=64)
+def _keeps_its_sign(slope: sp.Expr, spans: tuple[tuple[sp.Symbol, Enclosure], ...]) -> bool:
+    ((low, high),) = enclosures([slope], {**dict(spans), _PIVOT: Enclosure(-np.inf, np.inf)})
+    return bool(low > 0 or high < 0)
 
 
 @lru_cache(maxsize=64)
@@ -121,7 +146,8 @@ def _grid(
             if not features:
                 bulk = np.sort(inner_at([grid[np.abs(shares - 0.5) < 0.5 - _NEGLIGIBLE]])[0])
                 features.extend(_feature_test(part, box, bulk) for part in curved_parts((turning,), _PIVOT))
-            fails &= ~np.all([test(own) for test in features], axis=0)
+            doubtful = Enclosure(own.low[fails], own.high[fails])
+            fails[fails] = ~np.all([test(doubtful) for test in features], axis=0)
         return ~fails | has_no_bounds(exprs[:1], _PIVOT, box, own, np.where(fails, slope.high - slope.low, 0))
 
     # Twice the room that a check allows, as a run's samples may span more than the check's.
@@ -139,12 +165,12 @@ def _feature_test(part: sp.Expr, box: Box, bulk: Floats) -> Callable[[Enclosure]
     """
     diagonal = {name: np.linspace(*span, 9)[:, None] for name, span in box.items()}
     on_diagonal, in_box = (resolution_test(part, _PIVOT, each) for each in (diagonal, box))
-    edges = bisected(bulk[[0, -1]], on_diagonal, _MOST_SHARED_CELLS)[0]
-    narrowest = np.diff(edges).min()
+    narrowest = cache(lambda: np.diff(bisected(bulk[[0, -1]], on_diagonal, _MOST_SHARED_CELLS)[0]).min())
 
     def test(cells: Enclosure) -> Bools:
         width = cells.high - cells.low
         reach = (_CELLS_PER_FEATURE - 1) / 2 * width
-        return (2 * width <= narrowest) | in_box(Enclosure(cells.low - reach, cells.high + reach))
+        passes = in_box(Enclosure(cells.low - reach, cells.high + reach))
+        return passes if np.all(passes) else passes | (2 * width <= narrowest())
 
     return test

@@ -3,13 +3,11 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
-import pandas as pd
 import sympy as sp
 
-from glrsim.arrays import Bools, Floats, Ints
+from glrsim.arrays import Bools, Floats, Ints, distinct
 from glrsim.data.dataset import Observed
 from glrsim.derive.intervals import Slicing, candidate_slicings
 from glrsim.derive.mixtures import OutputLaw, output_law
@@ -108,19 +106,6 @@ def _symbols_of(observation: Observation) -> frozenset[sp.Symbol]:
         *(value for value, _ in observation.companions),
         *(x for each in observation.inputs for x in each.law.arguments),
     )
-
-
-def distinct(columns: Sequence[Any]) -> tuple[Ints, Ints]:
-    """The first of each set of equal rows, and each row's set. Hashing keeps the work linear."""
-    codes = np.zeros(len(columns[0]), dtype=np.int64)
-    if not (uneven := [each for each in columns if not (each == each[:1]).all()]):
-        return codes[:1].copy(), codes
-    for column in uneven:
-        own, values = pd.factorize(column, use_na_sentinel=False)
-        codes = pd.factorize(codes * len(values) + own)[0]
-        if codes[-1] == len(codes) - 1:  # all differ already
-            break
-    return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1)), codes
 
 
 def row_terms(

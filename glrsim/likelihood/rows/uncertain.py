@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 import sympy as sp
 
-from glrsim.arrays import Bools, Floats, Ints
+from glrsim.arrays import Bools, Floats, Ints, distinct
 from glrsim.data.dataset import Dataset, Observed
 from glrsim.derive.mixtures import output_law
 from glrsim.errors import NotApplicableError, RunError, at_key
@@ -22,7 +22,7 @@ from glrsim.likelihood.rows.cases import cases
 from glrsim.likelihood.rows.likelihood import RowLikelihood
 from glrsim.likelihood.rows.model import RowModel, rows_before, typical_values
 from glrsim.likelihood.rows.nodes import NodeRule
-from glrsim.likelihood.rows.terms import RecordedRows, RowTerm, distinct
+from glrsim.likelihood.rows.terms import RecordedRows, RowTerm
 from glrsim.model.codegen import vectorised
 from glrsim.model.compilation import kernel
 from glrsim.sampling.points import Sampler
