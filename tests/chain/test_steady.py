@@ -127,6 +127,11 @@ def test_a_far_start_leaves_no_bias():
     assert_rows(result, {("mean", ""): 1})
 
 
+def test_rates_that_alternate_are_no_overload():
+    result = result_of("sensitivity", queue(1, "if(state % 2 == 0, 0.5, 6)"), measure=STATE, wrt=[])
+    assert_rows(result, {("mean", ""): 8 / 7})
+
+
 def two_ways(*more):
     moves = [(0, 1, 1), (0, 3, 1), (1, 2, 1), (2, 1, 1), (3, 4, 1), (4, 3, 1), *more]
     transitions = [{"from": a, "to": b, "rate": rate} for a, b, rate in moves]

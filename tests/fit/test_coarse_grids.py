@@ -88,3 +88,12 @@ def test_a_precise_curve_shows_its_grid_though_no_two_values_are_neighbours():
     model, x = SERIES | {"output": "m * x + s * z"}, np.arange(200)
     with pytest.raises(InputError, match="steps of 1,"):
         fitted(model, np.round(20.3 * x + 0.5 * Z[:200]), covariates={"x": x.tolist()})
+
+
+def test_the_remedy_for_a_refusal_runs_in_the_same_directory():
+    data = {"values": np.round(E[0]).tolist()}
+    config = {"model": LIFE, "data": data, "fit": ["m"], "seed": 1}
+    with pytest.raises(InputError, match="rounded: 1"):
+        glrsim.run(config, out="run", jobs=1)
+    result = glrsim.run(config | {"data": data | {"rounded": 1}}, out="run", jobs=1)
+    assert result.summary["estimate"][0] == pytest.approx(E[0].mean(), abs=0.05)

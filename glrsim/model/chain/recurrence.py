@@ -15,6 +15,7 @@ from glrsim.model.chain.space import BEYOND, Space
 from glrsim.model.switches import Select
 
 FAR = 1e9  # beyond any threshold that a model is likely to have
+_LONGEST_PERIOD = 100  # of rates that repeat with a variable, as through `state % 2`
 _MEANS: dict[str, Callable[..., sp.Expr]] = {
     "exponential": lambda rate: 1 / rate,
     "gamma": lambda shape, rate: shape / rate,
@@ -141,6 +142,9 @@ def refuse_outward_drift(space: Space, key: Key) -> None:
     """Of a dtmc or ctmc in which a variable, once it is large, rises on average whatever the others are."""
     for index in np.flatnonzero(space.is_open).tolist():
         near, far = far_out(space, index)
-        rise, whole = space.evaluate_at(drift_of(space.chain, index), far)
-        if near[index, 0] == space.tops[index] and (rise > 1e-12 * whole).all():
+        drift, unit = drift_of(space.chain, index), (np.arange(len(far)) == index)[:, None]
+        drifts = (space.evaluate_at(drift, far + step * unit) for step in range(_LONGEST_PERIOD))
+        if near[index, 0] == space.tops[index] and all(
+            (rise > 1e-12 * whole).all() for rise, whole in drifts
+        ):
             raise overloaded(space, index, key)
