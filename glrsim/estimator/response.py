@@ -46,6 +46,13 @@ class Response(ABC):
         may move too. Raises InputError or RunError where the model is undefined.
         """
 
+    def reaching_tails(self, values: Floats, paths: int) -> "Response | None":
+        """One that samples by importance, if so many plain paths would miss events that weigh at `values`.
+
+        Raises NotApplicableError if they would, and nothing can reach those events.
+        """
+        return None
+
     @abstractmethod
     def describe(self, latex: bool) -> Iterable[str]:
         """The model, and how each derivative is estimated."""

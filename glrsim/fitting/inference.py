@@ -179,7 +179,8 @@ def exact_curvature(
 
     def disagreement(pair: tuple[float, ...]) -> float:
         wide, narrow = map(by, pair)
-        if wide.fault or narrow.fault:
+        # Across a kink the differences ahead and behind disagree, and two probes agree only by chance.
+        if wide.fault or narrow.fault or narrow.skewness * pair[1] > 1:
             return np.inf
         return float(np.abs(wide.errors / narrow.errors - 1)[wide.reliable].max(initial=0))
 

@@ -56,7 +56,8 @@ class Profile:
         here = next((x.estimates for x in (self.top, self.last) if x.theta is theta), None)
         guesses = along_ridge(self.box, theta, here or self.objective(theta), index, value)
         found = refitted(self.objective, box, self.gait, guesses + [plain] * (theta is not self.top.theta))
-        if not found.settled and halvings and self(halfway := (nearest + value) / 2, halvings - 1).settled:
+        may_retry = halvings and (self.gait.probe or not found.estimates.usable)  # bumps stop every climb
+        if not found.settled and may_retry and self(halfway := (nearest + value) / 2, halvings - 1).settled:
             found = max(found, self(value, halvings - 1), key=_height) if halfway != value else found
         elif not found.settled and found.estimates.usable and self.gait.strides and halvings == _HALVINGS:
             found = crawl(self.objective, box, found)

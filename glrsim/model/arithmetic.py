@@ -47,11 +47,11 @@ class Operation(sp.Function):
         return self.algebraic.diff(wrt)
 
 
-class Sum(Operation):
+class Addition(Operation):
     ufunc, algebra = np.add, sp.Add
 
 
-class Product(Operation):
+class Multiplication(Operation):
     ufunc, algebra = np.multiply, sp.Mul
 
 
@@ -121,14 +121,14 @@ class Densities:
             return all(map(self, expr.args[isinstance(expr, Select) :])) and not isinstance(expr, Step)
         if isinstance(expr, Floor) or not any(map(self, expr.args)):
             return False
-        is_product = expr.is_Mul or expr.is_Pow or isinstance(expr, Product | Quotient | Power)
+        is_product = expr.is_Mul or expr.is_Pow or isinstance(expr, Multiplication | Quotient | Power)
         return not is_product or all(self(part) or not self._may_vanish(part) for part in expr.args)
 
     def _may_vanish(self, factor: sp.Basic) -> bool:
         """Whether it may be 0 with positive probability, at ordinary values of the parameters."""
         if factor.is_Atom:
             return factor == 0 or factor in self.discrete
-        if factor.is_Add or isinstance(factor, Sum):
+        if factor.is_Add or isinstance(factor, Addition):
             return all(term.is_number or self._may_vanish(term) for term in factor.args)
         parts = factor.args[isinstance(factor, Select) :]
         return isinstance(factor, Step | Floor) or (

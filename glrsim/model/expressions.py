@@ -27,7 +27,16 @@ from glrsim.config.syntax import (
 )
 from glrsim.config.vectors import MAX_ELEMENTS
 from glrsim.errors import InputError, Key, suggest
-from glrsim.model.arithmetic import ELEMENTARY, Power, Product, Quotient, Sum, decimal, elementary, remainder
+from glrsim.model.arithmetic import (
+    ELEMENTARY,
+    Addition,
+    Multiplication,
+    Power,
+    Quotient,
+    decimal,
+    elementary,
+    remainder,
+)
 from glrsim.model.indexing import Index
 from glrsim.model.special import SPECIAL_FUNCTIONS, Expm1, Log1p
 from glrsim.model.switches import Floor, Larger, Magnitude, Select, Smaller, Step, switches
@@ -423,9 +432,9 @@ def _combined(operators: list[str], first: sp.Expr, *rest: sp.Expr) -> sp.Expr:
 def _in_order(operators: list[str], first: sp.Expr, *rest: sp.Expr) -> sp.Expr:
     if operators[0] in "+-":
         terms = (x if sign == "+" else -x for sign, x in zip(operators, rest, strict=True))
-        return Sum(*first.args if isinstance(first, Sum) else [first], *terms)
+        return Addition(*first.args if isinstance(first, Addition) else [first], *terms)
     for operator, value in zip(operators, rest, strict=True):
-        first = {"^": Power, "*": Product, "/": Quotient}[operator](first, value)
+        first = {"^": Power, "*": Multiplication, "/": Quotient}[operator](first, value)
     return first
 
 
@@ -460,7 +469,7 @@ def _call(node: Call, read: _Reader) -> Value:
 def _reduced(name: str, value: Value, read: _Reader) -> Value:
     """A matrix is reduced over its rows, so that sum(p * M) is the product of a vector and a matrix."""
     if isinstance(value, tuple) and read.as_written and name in ("sum", "mean"):
-        total = elementwise(Sum, *value) if value[1:] else value[0]
+        total = elementwise(Addition, *value) if value[1:] else value[0]
         return total if name == "sum" else elementwise(Quotient, total, sp.Integer(len(value)))
     if isinstance(value, tuple):
         return elementwise(lambda *parts: _REDUCTIONS[name](list(parts)), *value)

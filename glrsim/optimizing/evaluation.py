@@ -171,13 +171,23 @@ class Evaluator:
     def on(self, sample: CommonSample) -> Evaluate:
         return lambda x: self.at(x, sample)
 
+    def reaching_tails(self, x: Floats, paths: int) -> Simulation | None:
+        """As `Response.reaching_tails`, at the decisions that were last evaluated."""
+        response, values = self.simulation.response, np.concatenate([self._values(x), self.thresholds.last])
+        found = response and response.reaching_tails(values, paths)
+        return replace(self.simulation, response=found) if found else None
+
+    def _values(self, x: Floats) -> Floats:
+        values = np.array(list(self.simulation.parameters.values()), dtype=float)
+        values[self.places] = x
+        return values
+
     def at(self, x: Floats, sample: CommonSample) -> Evaluation | None:
         """Raises OverBudgetError."""
         simulation, x = self.simulation, self.space.snapped(x)
         if (piece := self.space.piece) and not piece.holds(x):
             return None
-        values = np.array(list(simulation.parameters.values()), dtype=float)
-        values[self.places] = x
+        values = self._values(x)
         estimates = np.zeros((sample.groups, 0, 1 + len(simulation.wrt)))
         if response := simulation.response:
             try:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from glrsim.config.fit import Search, Stepping
-from glrsim.errors import InputError, RunError, at_key
+from glrsim.errors import InputError, LateRefusalError, NotApplicableError, RunError, at_key
 from glrsim.estimator.uncertainty import Uncertainty
 from glrsim.fitting.robbins_monro import make_schedule, make_starts
 from glrsim.optimizing.assessment import Assessment
 from glrsim.optimizing.effort import FEWEST_PATHS, choose_sizes
-from glrsim.optimizing.evaluation import OverBudgetError
+from glrsim.optimizing.evaluation import OverBudgetError, Simulation
 from glrsim.optimizing.pieces import Partition
 from glrsim.optimizing.problem import DecisionProblem
 from glrsim.optimizing.search import search, step_down
@@ -53,7 +53,23 @@ class OptimumPlan:
         self.wide, self.uncertainty = problem.simulation(entry, wrt), uncertainty
 
     def solve(self, stream: Stream) -> Assessment:
-        bench = Workbench((self.simulation, self.wide), self.space, self.sizes, self.is_smooth, stream)
+        """If the optimum rests on events that its sample could miss, once more with importance sampling."""
+        found = self._solve((self.simulation, self.wide), stream)
+        if not found.has_optimum or self.sizes.budget < np.inf:
+            return found
+        bench, paths = found.bench, found.end.balance.point.paths
+        try:
+            if not (own := bench.evaluator.reaching_tails(found.x, paths)):
+                return found
+            wide = own if self.wide is self.simulation else bench.wide.reaching_tails(found.x, paths)
+        except NotApplicableError as refusal:
+            raise LateRefusalError(f"at {bench.spelled(found.x)}, {refusal.message}") from None
+        again = self._solve((own, wide or self.wide), stream.child("tails"))
+        again.bench.meter.used += bench.meter.used
+        return again
+
+    def _solve(self, simulations: tuple[Simulation, Simulation], stream: Stream) -> Assessment:
+        bench = Workbench(simulations, self.space, self.sizes, self.is_smooth, stream)
         if not isinstance(self.method, Stepping):
             return Assessment(
                 bench, self.goals, search(bench, self.partition, self._starts(stream)), self.uncertainty

@@ -52,6 +52,8 @@ def assert_near(settings, row, exact, most_error):
         ("1000 + 1 / abs(x - t)", NORMAL),
         ("tan(x + t)", NORMAL),
         ("t / x", "poisson(15)"),
+        ("t / x", NORMAL),
+        ("t * 2^x", "geometric(p=0.5)"),
         ("t * x", "compound(count=poisson(mean=2), size=pareto(shape=0.8))"),
     ],
 )
@@ -87,6 +89,15 @@ def test_a_finite_mean_is_answered(output, law, exact):
 def test_a_recursion_can_make_a_mean_infinite(settings):
     with pytest.raises(NotApplicableError, match="mean is infinite"):
         build(settings)
+
+
+@pytest.mark.parametrize(
+    ("output", "law"), [("t * exp(x * y)", NORMAL), ("t / (x^2 + y^2)", NORMAL), ("t / (x + y)^2", UNIT)]
+)
+def test_two_inputs_together_may_leave_no_mean(output, law):
+    with pytest.raises(NotApplicableError, match=r"mean is infinite.*'x' and.*'y'"):
+        build(config(output, {"x": law, "y": law}))
+    build(config(f"sqrt({output})", {"x": law, "y": law}))
 
 
 def test_a_finite_mean_that_no_long_run_reaches_is_refused():
@@ -127,6 +138,24 @@ def test_a_rare_branch_that_matters_is_refused(settings, cause):
 )
 def test_a_harmless_rare_branch_is_not(settings, exact):
     assert_near(settings, 0, exact, 0.02 * exact)
+
+
+def test_a_rare_subject_and_a_steady_law_with_a_rare_regime_are_refused():
+    rare = stopped("t * (1 + 1e9 * bad) + x")
+    rare["model"]["per_subject"] = {"bad": "bernoulli(p=1e-8)"}
+    with pytest.raises(NotApplicableError, match="start of a path"):
+        run(rare)
+    regime = steady("t * (1 + y) * e", {**X, "e": UNIT}, "if(y == 1, x < 5.5, x > 6)", initial=1)
+    with pytest.raises(NotApplicableError, match="regime"):
+        run(regime | {"task": "distribution", "at": [1], "wrt": []})
+
+
+def test_an_optimum_is_not_that_of_a_sample_without_its_rare_losses():
+    keys = {"task": "optimize", "estimator": "auto", "over": {"t": {"bounds": [1, 10]}}}
+    loss = "t + 1e7 * max(x - t, 0)"
+    assert_near(config(loss, t=3, minimize="mean(output)") | keys, 0, stats.norm.isf(1e-7), 0.01)
+    with pytest.raises(NotApplicableError, match="too rare"):
+        run(stopped(loss, 3) | keys | {"minimize": "mean(measure)", "estimator": {"max_samples": 8192}})
 
 
 def test_a_jump_counts_however_late_or_seldom_it_is_open():

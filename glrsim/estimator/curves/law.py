@@ -328,11 +328,11 @@ class TalliedLaw(MeasureLaw):
             return found
         index = _tail_index(self.seen)
         if index > _NO_MEAN:
-            found[1:] = np.nan
+            found[:] = np.nan
             self.doubts.append(
                 f"the chance of a value above x falls only like x^-{1 / index:.2g}, so the tail seems to "
-                "have no mean. The shortfall is then infinite: its estimate grows with the samples, and has "
-                "no error. Ask for quantiles, or cap the measure with min()."
+                "have no mean. The shortfall is then infinite, and is left empty. "
+                "Ask for quantiles, or cap the measure with min()."
             )
         elif index > _NO_VARIANCE:
             self.doubts.append(

@@ -46,6 +46,10 @@ class PathMeasurable(Measurable):
 
     def source(self, values: Floats, wrt: Sequence[str], settings: Any) -> OutcomeSource:
         checked = self.measures.checked(self.name, values)
+        if checked.window and checked.is_long:
+            from glrsim.estimator.paths import rare_branches  # imports Numba, which is slow
+
+            rare_branches.require_no_rare_regime(checked, values, _FEWEST_DEFAULT)
         if not wrt:
             return _WalkedSource(_carrying(checked), checked, values, {})
         method, pivot = (

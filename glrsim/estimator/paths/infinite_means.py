@@ -6,8 +6,10 @@ A sample cannot tell 0.95 from 1.05, but the expression can be evaluated far bey
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
+from itertools import product
 
 import numpy as np
 import sympy as sp
@@ -22,7 +24,7 @@ from glrsim.model.arithmetic import loosened
 from glrsim.model.enclosures import Enclosure, enclosures
 from glrsim.model.nodes import Payoff, Program, Total, nodes_of, replaced
 from glrsim.model.path import ALIVE, ENDLESS, StagedPath
-from glrsim.model.process import Input, symbols_in, user_name
+from glrsim.model.process import Input, user_name
 from glrsim.model.switches import Magnitude
 from glrsim.streams import Stream
 
@@ -35,11 +37,14 @@ _OUT_OF_REACH = 0.76
 _LIGHT = 0.1  # an index that no recursion raises to 1. A lognormal's reads as σ / 15
 _BASES, _BASE_SD, _MOST_BASE = 128, 1.5, 4.0  # the other draws' scores, wide enough to take uncommon branches
 _POLE_SCORES = np.linspace(-5.5, 5.5, 24) + 0.0071  # a pole further out is in no sample's reach
-_HALVINGS = 54
+_HALVINGS, _NEAREST = 54, 33.0  # to a pole, and the depth to which its place is then known
+_SHORTFALL = 0.006  # of an index, for each further input: a normal tail is a little under exp(−x²/2)
+_MOST_TOGETHER, _LAG = 3, 0.7
 _FOLLOWED, _MOST_STEPS = 5, 1 << 16  # copies of each large draw, and their steps on a long path
 _LARGEST = 1e8  # times a usual value: no long path gets over more within those steps
 _POWERS = 0.25  # the grid to which a measured power is rounded, as it is nearly always whole
 _FEW_STEPS = 8  # before a fixed horizon, at each of which a large draw is tried
+Way = tuple[str, Callable[[Floats], Floats]]  # where an input goes, and its scores at some depths
 _REMEDY = (
     "Bound the measure, as with min(), or ask for a probability, or for quantiles with 'task: distribution'."
 )
@@ -82,7 +87,7 @@ def _causes(path: StagedPath, values: Floats) -> Iterator[tuple[float, str]]:
             yield np.inf, "in rare runs of steps, the measure grows"
 
 
-def _growth_index(results: Floats) -> Floats:
+def _growth_index(results: Floats, is_stepped: bool) -> Floats:
     """ξ for each ladder of results at _DEPTHS, which run along the last axis. 0 without a steady growth.
 
     It leaves out the first third of the finite rungs, where other terms still count, and the last quarter,
@@ -93,7 +98,11 @@ def _growth_index(results: Floats) -> Floats:
     rungs = np.arange(slopes.shape[-1])
     used = np.ma.array(slopes, mask=(rungs < np.maximum(count // 3, 1)) | (rungs >= 3 * count // 4))
     is_steady = ((used > _LIGHT / 2) & (used < np.inf)).all(-1)
-    return np.ma.where(is_steady, np.ma.median(used, -1), 0.0).filled(0.0)
+    # A count rises by uneven steps, of which the last may be cut short.
+    index = (
+        used.mean(-1) + 0.5 * np.ma.ptp(used, -1) / used.count(-1) if is_stepped else np.ma.median(used, -1)
+    )
+    return np.ma.where(is_steady, index, 0.0).filled(0.0)
 
 
 class _StageFunction:
@@ -136,31 +145,55 @@ class _StageFunction:
         others = [*map(self._at, inputs, scores), *generator.choice(states, _BASES, axis=1)]
         for each in inputs:
             if not each.law.is_continuous and (divisors := _divisors(self.exprs)):
-                draws = self._at(each, _POLE_SCORES[None])
-                reward, *sizes = self._along([self.exprs[0], *divisors], each, draws, others)
+                counts = self._at(each, _POLE_SCORES[None])
+                reward, *sizes = self._along([self.exprs[0], *divisors], {each: counts}, others)
                 if (np.isinf(reward) & ~np.all(sizes, 0)).any():
                     yield np.inf, f"where '{user_name(each)}' makes a divisor exactly 0, the measure grows"
-            for where, ladders in self._approaches(each, others) if each.law.standard.is_continuous else ():
-                draws = self._at(each, ladders)
-                draws[:, 1:][np.diff(draws) == 0] = np.nan  # floating point gets no nearer
-                results = np.where(np.isnan(draws), np.nan, self._along(self.exprs, each, draws, others))
-                indices = _growth_index(results)
-                yield indices[0].max(), f"{where}, the measure grows"
-                if indices[1:].max(initial=0) > _LIGHT:
-                    yield self._later_index(results, indices), f"{where}, what later steps add grows"
+        ways = {each: list(self._ways(each)) for each in inputs}
+        routes = [{each: way} for each in inputs for way in (*ways[each][:2], *self._poles(each, others))]
+        for group in self._groups():
+            routes += [dict(zip(group, own, strict=True)) for own in product(*(ways[x] for x in group))]
+        for route in routes:
+            where = " and ".join(name for name, _ in route.values())
+            # The inputs share the depth. Each lags a little, so that two with one law never coincide.
+            depths = (_DEPTHS + _LAG * np.arange(len(route))[:, None]) / len(route)
+            draws = {
+                x: self._at(x, way(own)) for (x, (_, way)), own in zip(route.items(), depths, strict=True)
+            }
+            results = self._along(self.exprs, draws, others)
+            for own in draws.values():  # floating point may get no nearer
+                results[..., 1:] = np.where(np.diff(own) != 0, results[..., 1:], np.nan)
+            indices = _growth_index(results, is_stepped=not all(x.law.is_continuous for x in route))
+            yield indices[0].max() + _SHORTFALL * (len(route) - 1), f"{where}, the measure grows"
+            if indices[1:].max(initial=0) > _LIGHT and len(route) == 1:
+                yield self._later_index(results, indices), f"{where}, what later steps add grows"
+
+    def _groups(self) -> list[tuple[Input, ...]]:
+        """Continuous inputs that meet in one divisor or exponent, and may together leave no mean."""
+        exponents = [x.exp for x in nodes_of(self.exprs, (sp.exp, sp.Pow))]
+        inputs = [each for each in self.stage.inputs if each.law.is_continuous]
+        found = (
+            tuple(x for x in inputs if part.has(x.standard)) for part in (*_divisors(self.exprs), *exponents)
+        )
+        return [each for each in dict.fromkeys(found) if 1 < len(each) <= _MOST_TOGETHER]
+
+    def _ways(self, each: Input) -> Iterator[Way]:
+        """Into its tails, and to its median, where a centred input is 0."""
+        name = user_name(each)
+        yield f"in the upper tail of '{name}'", lambda depths: -special.ndtri_exp(-depths)[None]
+        yield f"in the lower tail of '{name}'", lambda depths: special.ndtri_exp(-depths)[None]
+        yield f"at the centre of '{name}'", lambda depths: np.exp(-depths)[None]
 
     def _at(self, each: Input, scores: Floats) -> Floats:
         return np.array(each.law.standard.at_score(scores, *self.shapes[each.standard.name]))
 
     def _along(
-        self, exprs: Sequence[sp.Expr], each: Input, draws: Floats, others: Sequence[Floats]
+        self, exprs: Sequence[sp.Expr], draws: Mapping[Input, Floats], others: Sequence[Floats]
     ) -> Floats:
-        """(expressions, bases, draws), where this input alone takes these draws."""
-        shape = (_BASES, draws.shape[1])
-        given = [
-            draws if x == each.standard else row[:, None]
-            for x, row in zip(self.variables, others, strict=True)
-        ]
+        """(expressions, bases, draws), where these inputs alone take these draws."""
+        moved = {each.standard: own for each, own in draws.items()}
+        shape = (_BASES, next(iter(draws.values())).shape[1])
+        given = [moved.get(x, row[:, None]) for x, row in zip(self.variables, others, strict=True)]
         if self.path.payoff:  # which takes flat arrays
             given = [np.broadcast_to(x, shape).ravel() for x in given]
         program = Program(exprs, self.path.parameters, self.variables, (), self.path.payoff)
@@ -169,13 +202,12 @@ class _StageFunction:
             [np.broadcast_to(np.reshape(x, shape) if np.ndim(x) == 1 else x, shape) for x in found]
         )
 
-    def _approaches(self, each: Input, others: Sequence[Floats]) -> Iterator[tuple[str, Floats]]:
-        """Where the input goes, and its scores on the way, as (bases or 1, depths)."""
-        name, scores = user_name(each), special.ndtri_exp(-_DEPTHS)[None]
-        yield f"in the upper tail of '{name}'", -scores
-        yield f"in the lower tail of '{name}'", scores
-        for divisor in (x for x in _divisors(self.exprs) if each.standard in symbols_in(x)):
-            signs = np.sign(self._along([divisor], each, self._at(each, _POLE_SCORES[None]), others)[0])
+    def _poles(self, each: Input, others: Sequence[Floats]) -> Iterator[Way]:
+        """To where the input takes a divisor to 0, at a place of its own for each base."""
+        for divisor in (
+            x for x in _divisors(self.exprs) if each.law.standard.is_continuous and x.has(each.standard)
+        ):
+            signs = np.sign(self._along([divisor], {each: self._at(each, _POLE_SCORES[None])}, others)[0])
             if not (crosses := signs[:, 1:] * signs[:, :-1] < 0).any():
                 continue
             cells = (crosses / np.abs(_POLE_SCORES[1:] + _POLE_SCORES[:-1])).argmax(1)[
@@ -184,10 +216,10 @@ class _StageFunction:
             roots, width = _POLE_SCORES[cells], _POLE_SCORES[1] - _POLE_SCORES[0]
             for _ in range(_HALVINGS):
                 width /= 2
-                (middle,) = self._along([divisor], each, self._at(each, roots + width), others)
+                (middle,) = self._along([divisor], {each: self._at(each, roots + width)}, others)
                 roots = roots + width * (np.sign(middle) == np.take_along_axis(signs, cells, 1))
             for side in (1, -1):
-                yield f"where '{name}' takes a divisor to 0", roots + side * np.exp(-_DEPTHS)
+                yield f"where '{user_name(each)}' takes a divisor to 0", partial(_beside, roots, side)
 
     def _later_index(self, results: Floats, indices: Floats) -> float:
         """That of a carried value, times the power of it that the rest of the path earns.
@@ -214,6 +246,11 @@ class _StageFunction:
             growth, size = (np.log(abs(x[last] / x[last - 1])) for x in (sums, states[which]))
             powers.append(np.nan_to_num(growth / size, posinf=0))
         return round(max(powers) / _POWERS) * _POWERS * float(indices[1 + which, base])
+
+
+def _beside(roots: Floats, side: int, depths: Floats) -> Floats:
+    """No nearer than the roots are known."""
+    return roots + side * np.exp(-np.minimum(depths, _NEAREST))
 
 
 def _divisors(exprs: sp.Tuple) -> list[sp.Expr]:

@@ -12,12 +12,11 @@ from glrsim.arrays import Floats
 from glrsim.config import sensitivity as schema
 from glrsim.config.sampling import SamplingSettings
 from glrsim.config.vectors import elements
-from glrsim.errors import InputError, NotApplicableError, RunError, at_key, listing, suggest
+from glrsim.errors import InputError, NotApplicableError, at_key, listing, suggest
 from glrsim.estimator.paths.decider import Decider
 from glrsim.estimator.paths.decision import Decision, explain_decision, reasons
 from glrsim.estimator.paths.measured import MeasuredProcess, Point
-from glrsim.estimator.paths.pilot import pilot_values
-from glrsim.estimator.paths.readings import PassSum, Readings
+from glrsim.estimator.paths.readings import Readings, missed_tails
 from glrsim.estimator.paths.tails import Tails
 from glrsim.estimator.plan import PART_SAMPLES, Quantity, Question, SampledPlan, warmed
 from glrsim.estimator.second_order import pairs, second_quantity
@@ -93,18 +92,11 @@ class PathPlan(SampledPlan):
     def check(self, result: Average, samples: int, stream: Stream) -> None:
         if not self.longest.is_long:
             return
-        from glrsim.estimator.paths.rare_branches import (
-            require_no_rare_branch,  # imports Numba, which is slow
-        )
-
         # A result that never varied has no error to compare with, and its row says so.
         errors = result.std_error * (result.samples.count / samples) ** 0.5
         allowed = np.where(result.estimate == 0, np.inf, errors + _NEGLIGIBLE * np.abs(result.estimate))
-        rows = zip(self.readings.wanted, self.quantities, allowed, strict=True)
-        sums = [(x, quantity.name, most) for x, quantity, most in rows if isinstance(x, PassSum)]
-        for index, own in enumerate(self.readings.passes):
-            if judged := {x.row: (name, most) for x, name, most in sums if x.index == index}:
-                require_no_rare_branch(own, judged, samples, stream.child(index).generator())
+        rows = zip(self.readings.wanted, (each.name for each in self.quantities), allowed, strict=True)
+        self.readings.require_no_rare_branch(rows, samples, stream)
 
     def explain(self, latex: bool) -> Iterator[str]:
         yield from (f"  {note}" for note in self.notes)
@@ -207,24 +199,13 @@ class PathPlan(SampledPlan):
 
     def _tails_to_sample(self) -> Tails | None:
         """Where a result rests on events that plain samples miss, `auto` goes there and the others warn."""
-        try:
-            pilot = pilot_values(self.longest, self.readings.integrand(stretched=True))
-        except RunError:  # a payoff function that rejects values so far out
-            return None
         # A target's first rounds may be as small as a pilot.
-        tails = Tails.of(
-            pilot, pilot.shape[1] if self.settings.target_error else whole_design(self.settings).samples
-        )
-        if not tails.is_missed.any():
+        samples = None if self.settings.target_error else whole_design(self.settings).samples
+        if not (tails := missed_tails(self.longest, self.readings, samples)):
             return None
         missed = listing(dict.fromkeys(x.name for x in compress(self.quantities, tails.is_missed)), most=3)
         if self.settings.name == "auto":
-            if not tails.is_defined:
-                raise NotApplicableError(
-                    f"events too rare for this sample weigh on {missed}, and they cannot be sampled by "
-                    "importance, as the model is undefined that far out. Bound the argument of each log, "
-                    "root or exp."
-                )
+            tails.require_defined(missed)
             self.notes.append(f"the tails are sampled by importance, as rare events weigh on {missed}.")
             return tails
         remedy = "Use auto, which samples them by importance" if tails.is_defined else "Take far more samples"

@@ -5,6 +5,7 @@ states that the paths pass through, gives each branch's probability. What a path
 gives its effect. Where it takes many steps to get there, the states' tail is extended as an exponential one.
 """
 
+import operator
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -14,11 +15,14 @@ import sympy as sp
 from scipy import special
 
 from glrsim.arrays import Floats
+from glrsim.derive.paths.track import mean_track
 from glrsim.errors import NotApplicableError, RunError
 from glrsim.estimator.paths.excursions import gains
 from glrsim.estimator.paths.long_walk import Bundle, LongWalker
-from glrsim.estimator.paths.pilot import long_states
+from glrsim.estimator.paths.pilot import long_states, pilot_rows, pilot_values
 from glrsim.estimator.paths.steps import Pass
+from glrsim.estimator.paths.tails import Tails
+from glrsim.estimator.paths.walk import walk
 from glrsim.model.enclosures import Enclosure, enclosures
 from glrsim.model.nodes import Payoff, Total, nodes_of
 from glrsim.model.path import StagedPath
@@ -28,6 +32,7 @@ from glrsim.model.special import NormalCdf, Sigmoid, Softplus
 from glrsim.model.switches import Cliff, Floor, Switch
 from glrsim.sampling.keyed import KeyedDraws, path_keys
 from glrsim.sampling.stretching import Stretch
+from glrsim.streams import Stream
 
 FEWEST_VISITS = 10  # to a branch, for the standard error to show its share
 _STATES, _PAIRS = 1 << 15, 1 << 9
@@ -54,10 +59,33 @@ def require_no_rare_branch(
     if not (own.path and own.path.is_long) or own.path.is_lifted:
         return
     with np.errstate(all="ignore"), suppress(RunError):  # a law or a payoff function that rejects such values
+        _require_no_rare_start(own, own.path, next(iter(judged.values()))[0], paths)
         for branch in _rare_branches(LongWalker(own.path, own), paths, generator):
             for row, (name, most) in judged.items():
                 if abs(branch.shifts[row]) > most:
                     raise NotApplicableError(_refusal(branch, name, own.path))
+
+
+def require_no_rare_regime(path: StagedPath, values: Floats, paths: int) -> None:
+    """For a steady law, on which a rare branch weighs only if paths stay in it."""
+    own, generator = Pass(values, (mean_track(path),), path), Stream(0, ("pilot",)).generator()
+    with np.errstate(all="ignore"), suppress(RunError):
+        for branch in _rare_branches(LongWalker(path, own), paths, generator):
+            if branch.is_regime and abs(branch.shifts[0]) > pilot_rows(path, [own]).std() / paths**0.5:
+                raise NotApplicableError(_refusal(branch, "the law", path))
+
+
+def _require_no_rare_start(own: Pass, path: StagedPath, name: str, paths: int) -> None:
+    """What a path draws once, and keeps, is judged by its first step."""
+    is_kept = not path.window or any(map(operator.eq, path.carried, path.stages[-1].moves))
+    if path.stages[0].inputs and is_kept:
+        first = path.shortened(1)
+        pilot = pilot_values(first, walk(first, [Pass(own.values, (mean_track(first),))], stretched=True))
+        if Tails.of(pilot, paths * path.steps).is_missed.any():
+            raise NotApplicableError(
+                f"draws at the start of a path that are too rare for this run weigh on {name}. Give a fixed "
+                "'horizon' with no 'until', where auto samples by importance."
+            )
 
 
 def _refusal(branch: RareBranch, name: str, path: StagedPath) -> str:

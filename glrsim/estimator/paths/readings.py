@@ -1,6 +1,6 @@
 """The passes that give every requested quantity from one set of random numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,13 +9,16 @@ import sympy as sp
 from glrsim.arrays import Floats
 from glrsim.derive.paths.smooth import reweighted_track
 from glrsim.derive.paths.track import Track, mean_track
-from glrsim.estimator.paths.pilot import pilot_rows
+from glrsim.errors import RunError
+from glrsim.estimator.paths.pilot import pilot_rows, pilot_values
 from glrsim.estimator.paths.steps import Pass
+from glrsim.estimator.paths.tails import Tails
 from glrsim.estimator.paths.walk import walk
 from glrsim.model.path import StagedPath
 from glrsim.sampling.averaging import Chunk, Integrand
 from glrsim.sampling.differences import Stencil
 from glrsim.sampling.moments import best_baseline
+from glrsim.streams import Stream
 
 
 @dataclass(frozen=True)
@@ -93,6 +96,27 @@ class Readings:
                 return np.array([*(each.of(by_pass) for each in self.wanted), *found[ends[-1] :]])
 
         return replace(sums, values=values)
+
+    def require_no_rare_branch(
+        self, allowed: Iterable[tuple[Reading, str, float]], paths: int, stream: Stream
+    ) -> None:
+        """Of long paths. Each reading comes with its name, and the shift to allow in it."""
+        from glrsim.estimator.paths import rare_branches  # imports Numba, which is slow
+
+        sums = [(x, name, most) for x, name, most in allowed if isinstance(x, PassSum)]
+        for index, own in enumerate(self.passes):
+            if judged := {x.row: (name, most) for x, name, most in sums if x.index == index}:
+                rare_branches.require_no_rare_branch(own, judged, paths, stream.child(index).generator())
+
+
+def missed_tails(path: StagedPath, readings: Readings, samples: int | None) -> Tails | None:
+    """Of a fixed horizon, if so many plain paths would miss any. None stands for as few as a pilot has."""
+    try:
+        pilot = pilot_values(path, readings.integrand(stretched=True))
+    except RunError:  # a payoff function that rejects values so far out
+        return None
+    tails = Tails.of(pilot, samples or pilot.shape[1])
+    return tails if tails.is_missed.any() else None
 
 
 def _row_count(tracks: Sequence[Track]) -> int:

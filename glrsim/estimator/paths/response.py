@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -11,25 +13,29 @@ from glrsim.arrays import Floats
 from glrsim.config.sampling import SamplingSettings
 from glrsim.config.sensitivity import PathKeys, SensitivitySettings
 from glrsim.config.settings import validate
-from glrsim.errors import NotApplicableError, RunError
+from glrsim.errors import NotApplicableError, RunError, listing
 from glrsim.estimator.common import CommonSample
 from glrsim.estimator.paths.choice import best_trial
 from glrsim.estimator.paths.decider import Decider
 from glrsim.estimator.paths.decision import Decision, explain_decision
 from glrsim.estimator.paths.measured import Point
 from glrsim.estimator.paths.measures import Measures
-from glrsim.estimator.paths.readings import Readings
+from glrsim.estimator.paths.readings import Readings, missed_tails
+from glrsim.estimator.paths.tails import Tails
 from glrsim.estimator.paths.whole import moves_whole_argument, no_whole_derivative
 from glrsim.estimator.response import Response, Statistic
 from glrsim.model.expressions import symbol
 from glrsim.model.path import StagedPath, Window
 from glrsim.model.printing import describe_model
+from glrsim.sampling.averaging import Integrand
+from glrsim.streams import Stream
 
 _PREFERRED = ("ipa", "conditional")  # whose variance stays small as the parameters move far
 _BIASED = (
     "no unbiased estimator applies to '{}', so its derivative is a finite difference, whose bias is not in "
     "the standard error."
 )
+_GROUPS, _LONG_PATHS = 16, 256  # of the run that sizes the errors, against which rare branches are weighed
 _SHORTEST_WINDOW = 256  # steps; the warm-up may grow far beyond what the start needs
 
 
@@ -46,6 +52,8 @@ class PathResponse(Response):
         self.measures = [_measures(settings, each) for each in statistics]
         self.model = self.measures[0].model
         self.parameters, point = self.model.parameters, Point(self.model.values, tuple(wrt))
+        self.places = [list(self.parameters).index(name) for name in wrt]
+        self.tails: tuple[Tails, Floats] | None = None  # and the values at which they were found
         self.exprs = [
             expr
             for each in self.measures
@@ -70,16 +78,47 @@ class PathResponse(Response):
         self.warnings = list(dict.fromkeys(text for own in said for text in own))
 
     def estimate(self, values: Floats, sample: CommonSample) -> Floats:
+        means = sample.means(self._integrand(values))
+        if not np.isfinite(means).all():
+            raise RunError("the measure or its derivative is not finite for some draws.")
+        return means.reshape(sample.groups, len(self.measures), -1)
+
+    def reaching_tails(self, values: Floats, paths: int) -> "PathResponse | None":
+        readings = self._checked_readings(values)
+        names = [f"the mean of {x.describe(None, False)}" for x in self.measures]
+        longest = max((each.path for each in self.deciders), key=lambda path: (path.is_long, path.steps))
+        if longest.is_long:
+            sample = CommonSample(_GROUPS, _LONG_PATHS // _GROUPS, Stream(0, ("pilot",)), sobol=False)
+            errors = self.estimate(values, sample)[:, :, 0].std(0) * (sample.size / paths) ** 0.5
+            means = readings.wanted[:: 1 + len(self.places)]
+            readings.require_no_rare_branch(zip(means, names, errors, strict=True), paths, sample.stream)
+            return None
+        if not (tails := missed_tails(longest, readings, paths)):
+            return None
+        is_missed = map(np.any, np.split(tails.is_missed, len(names)))
+        tails.require_defined(listing(compress(names, is_missed), most=3))
+        found = copy(self)
+        found.tails = tails, values
+        return found
+
+    def _integrand(self, values: Floats) -> Integrand:
+        readings = self._checked_readings(values)
+        if not self.tails:
+            return readings.integrand()
+        # Each value's centre moves along its slopes' centres, so that the slopes remain its derivatives.
+        tails, origin = self.tails
+        centres = tails.centres.reshape(len(self.measures), -1).copy()
+        centres[:, 0] += centres[:, 1:] @ (values - origin)[self.places]
+        return replace(tails, centres=centres.ravel()).weighted(readings.integrand(stretched=True))
+
+    def _checked_readings(self, values: Floats) -> Readings:
         readings = self._readings(values)
         for each in readings.passes:
             if each.path and (what := each.path.outside_domain(each.values)):
                 raise RunError(f"{what} is not above 0.")
         window = self._window(values)
         readings.passes = [replace(x, path=x.path and _with_window(x.path, window)) for x in readings.passes]
-        means = sample.means(readings.integrand())
-        if not np.isfinite(means).all():
-            raise RunError("the measure or its derivative is not finite for some draws.")
-        return means.reshape(sample.groups, len(self.measures), -1)
+        return readings
 
     def describe(self, latex: bool) -> Iterator[str]:
         yield from describe_model(self.model, latex)

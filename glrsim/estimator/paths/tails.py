@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from glrsim.arrays import Bools, Floats
+from glrsim.errors import NotApplicableError
 from glrsim.sampling.averaging import Chunk, Integrand
 
 _FEWEST_HITS = 30  # of an event, for a sample to show its share of the error
@@ -38,6 +39,14 @@ class Tails:
             for row, centre in zip(deviations, centres, strict=True)
         ]
         return cls(centres, np.array(is_missed), bool(is_finite[:, pilot[-1] > _NO_WEIGHT].all()))
+
+    def require_defined(self, missed: str) -> None:
+        if not self.is_defined:
+            raise NotApplicableError(
+                f"events too rare for this sample weigh on {missed}, and they cannot be sampled by "
+                "importance, as the model is undefined that far out. Bound the argument of each log, "
+                "root or exp."
+            )
 
     def weighted(self, stretched: Integrand) -> Integrand:
         return replace(stretched, values=lambda chunk: self._values(stretched, chunk))

@@ -117,7 +117,7 @@ def _brackets(standard: Standard, shape: tuple[float, ...]) -> Floats:
 @lru_cache(maxsize=64)
 def _keeps_its_sign(slope: sp.Expr, spans: tuple[tuple[sp.Symbol, Enclosure], ...]) -> bool:
     ((low, high),) = enclosures([slope], {**dict(spans), _PIVOT: Enclosure(-np.inf, np.inf)})
-    return bool(low > 0 or high < 0)
+    return bool(low >= 0 or high <= 0)
 
 
 @lru_cache(maxsize=64)
