@@ -1,12 +1,12 @@
 """Splits an expression at its switches, into branches that each hold under their own guards."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import sympy as sp
 
-from glrsim.model.process import OBSERVED
+from glrsim.model.process import OBSERVED, Input
 from glrsim.model.switches import Select, Switch, take_side
 
 MAX_BRANCHES = 64  # each is derived and evaluated apart
@@ -58,13 +58,28 @@ class Branch:
     guards: tuple[Guard, ...] = ()
 
 
-def split(branch: Branch, solve: Callable[[Branch], Sequence[Solved] | Switch]) -> Iterator[Solved]:
-    """`solve` gives what it makes of a branch, or a switch in its way, on both sides of which it is tried."""
+def split(
+    branch: Branch, solve: Callable[[Branch], Sequence[Solved] | Switch], dense: Collection[sp.Symbol]
+) -> Iterator[Solved]:
+    """`solve` gives what it makes of a branch, or a switch in its way, on both sides of which it is tried.
+
+    `dense` are the variables that have a density.
+    """
     found = solve(branch)
     if not isinstance(found, Switch):
         yield from found
         return
-    for positive, guard in ((True, Guard(found.surface)), (False, Guard(-found.surface, closed=True))):
-        yield from split(
-            Branch(take_side(branch.expr, found.surface, positive), (*branch.guards, guard)), solve
-        )
+    for guard in (Guard(found.surface), Guard(-found.surface, closed=True)):
+        yield from split(Branch(given(branch.expr, guard, dense), (*branch.guards, guard)), solve, dense)
+
+
+def given(expr: sp.Expr, guard: Guard, dense: Collection[sp.Symbol]) -> sp.Expr:
+    """Where the guard holds. A surface that none of the `dense` variables moves may be exactly 0."""
+    if not guard.closed:
+        return take_side(expr, guard.surface, True)
+    may_tie = not any(guard.surface.diff(x) != 0 for x in guard.surface.free_symbols & set(dense))
+    return take_side(expr, -guard.surface, False, may_tie)
+
+
+def continuous_standards(inputs: Iterable[Input]) -> list[sp.Symbol]:
+    return [each.standard for each in inputs if each.law.standard.is_continuous]

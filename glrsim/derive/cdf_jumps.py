@@ -64,10 +64,11 @@ def _solved(surface: sp.Expr, observation: Observation, parameter: sp.Symbol) ->
         for each in Coordinates([x for x in inputs if x.law.is_continuous], all_standard).variables
         if not surface.diff(each.symbol).has(*counts)
     ]
+    spread = [each.standard for each in inputs if each.law.is_continuous]
     try:
         found = [
             each
-            for branch in crossings(surface, options, lambda x: moves_with(x, parameter))
+            for branch in crossings(surface, options, lambda x: moves_with(x, parameter), spread)
             for each in branch
         ]
         if any(each.branch.guards for each in found):  # no pilot here would show a root that lies on a kink

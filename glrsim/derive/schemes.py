@@ -7,13 +7,13 @@ from typing import TypeVar
 
 import sympy as sp
 
-from glrsim.derive.branches import MAX_BRANCHES, Branch, Guard, split
+from glrsim.derive.branches import MAX_BRANCHES, Branch, Guard, continuous_standards, given, split
 from glrsim.derive.pieces import Piece, Scheme
 from glrsim.derive.roots import invert
 from glrsim.derive.rule import tidy
 from glrsim.errors import InputError, NotApplicableError, suggest
 from glrsim.model.process import OBSERVED, Input, Observation
-from glrsim.model.switches import Switch, switches, take_side
+from glrsim.model.switches import Switch, switches
 
 MIX = "mix"
 
@@ -74,7 +74,8 @@ def _eliminate(
     The slopes that this meets multiply to the determinant of the Jacobian.
     """
     solve = partial(_solve, inputs=inputs, prefer="" if values and prefer == MIX else prefer)
-    for piece in split(Branch(outputs[0], conditions), solve):
+    dense = continuous_standards(inputs)
+    for piece in split(Branch(outputs[0], conditions), solve, dense):
         if piece.pivot is None and (values or log_factor != 0):
             raise NotApplicableError(
                 "a component of the output can be constant, or be decided by the others, so the "
@@ -91,7 +92,7 @@ def _eliminate(
             )
         rest = sp.Tuple(*outputs[1:])
         for side in piece.conditions[len(conditions) :]:
-            rest = take_side(rest, side.surface, True)
+            rest = given(rest, side, dense)
         standards = [each.standard for each in inputs]
         for root in piece.roots:
             known = {piece.pivot.standard: root.value.xreplace({OBSERVED: values[0]}), OBSERVED: values[0]}

@@ -19,7 +19,7 @@ from glrsim.model.codegen import vectorised
 from glrsim.model.laws.families import FAMILIES
 from glrsim.model.laws.law import Law
 from glrsim.model.nodes import nodes_of, replaced
-from glrsim.model.process import OBSERVED, Input, Process, symbols_in
+from glrsim.model.process import OBSERVED, Input, Process, standardised, symbols_in
 from glrsim.model.switches import Switch
 from glrsim.streams import Stream
 
@@ -69,6 +69,17 @@ class ModelForm:
         roots = invert(surface.xreplace({parameter: _UNKNOWN.standard}), _UNKNOWN)
         return [root.value.xreplace({OBSERVED: 0}) for root in roots or ()]
 
+    def _centres(self) -> list[int]:
+        """The parameters that each shift one component of a mixture, and so belong among the data."""
+        model = self.model
+        counts = {each.standard for each in model.inputs if not each.law.is_continuous}
+        if model.outputs[1:] or not counts:
+            return []
+        output, wrt = standardised(model.outputs[0], model.inputs), self.parameters.wrt
+        parameters = set(self.parameters.symbols)
+        movers = (symbols_in(output.diff(each)) - (parameters - {each}) for each in wrt)
+        return [index for index, own in enumerate(movers) if own and own <= counts]
+
     @property
     def scanned(self) -> frozenset[sp.Symbol]:
         """The parameters whose jumps need no gradient."""
@@ -84,7 +95,13 @@ class ModelForm:
 
         def starts(box: Box, stream: Stream) -> Iterable[Floats]:
             known = dict(zip(self.known, columns.known, strict=True))
-            return least_squares_starts(self.model, self.parameters, known, data.values, box, stream)
+            yield from least_squares_starts(self.model, self.parameters, known, data.values, box, stream)
+            if len(centres := self._centres()) > 1 and len(seen := data.values[np.isfinite(data.values)]):
+                start = box.start.copy()
+                places = np.array(centres)[np.argsort(start[centres], kind="stable")]
+                for ends in ((0.5 / len(places), 1 - 0.5 / len(places)), (0.02, 0.98)):
+                    start[places] = np.quantile(seen, np.linspace(*ends, len(places)))
+                    yield box.project(start)
 
         return Hints(
             {index: partial(breakpoints, index) for index in self.roots},

@@ -164,14 +164,16 @@ def switches(expr: sp.Expr, moved_by: Iterable[sp.Symbol]) -> list[Switch | Floo
     return [node for node in dict.fromkeys(found) if node.surface.free_symbols & symbols]
 
 
-def take_side(expr: sp.Expr, surface: sp.Expr, positive: bool) -> sp.Expr:
-    """`expr` on one side of a surface on which there is no probability."""
+def take_side(expr: sp.Expr, surface: sp.Expr, positive: bool, may_tie: bool = False) -> sp.Expr:
+    """`expr` on one side of a surface. If it `may_tie`, being not positive does not make it negative."""
     # SymPy's own `replace` skips a node that has become equal to its argument.
     if not expr.has(Switch):
         return expr
-    expr = expr.func(*(take_side(part, surface, positive) for part in expr.args))
+    expr = expr.func(*(take_side(part, surface, positive, may_tie) for part in expr.args))
     while isinstance(expr, Switch) and expr.surface in (surface, -surface):
         own_surface, above, below = expr.parts(*expr.args)
+        if may_tie and not positive and expr.jumps and own_surface != surface:
+            break
         expr = above if (own_surface == surface) == positive else below
     return expr
 

@@ -87,6 +87,10 @@ def least_error(estimates: Floats, errors: Floats, is_dominated: Bools) -> tuple
         np.triu(unexplained).max(1), np.r_[0, unexplained.diagonal(1) * ratios / (1 - ratios)]
     )
     best = int(np.hypot(errors[:count], biases).argmin())
+    # A smaller step whose error has not collapsed sees as much, and must not tell another story.
+    is_telling = ~is_dominated[count:] & (errors[count:] > errors[best])
+    if (np.abs(estimates[count:] - estimates[best]) > 2 * _DOUBT * errors[count:])[is_telling].any():
+        return best, math.inf
     return best, float(biases[best])
 
 

@@ -155,7 +155,7 @@ def test_an_optimum_is_not_that_of_a_sample_without_its_rare_losses():
     loss = "t + 1e7 * max(x - t, 0)"
     assert_near(config(loss, t=3, minimize="mean(output)") | keys, 0, stats.norm.isf(1e-7), 0.01)
     with pytest.raises(NotApplicableError, match="too rare"):
-        run(stopped(loss, 3) | keys | {"minimize": "mean(measure)", "estimator": {"max_samples": 8192}})
+        run(stopped(loss, 3) | keys | {"minimize": "mean(measure)", "estimator": {"samples": 8192}})
 
 
 def test_a_jump_counts_however_late_or_seldom_it_is_open():
@@ -204,3 +204,20 @@ def test_differences_that_do_not_settle_have_no_bound_on_their_bias():
     errors, is_dominated = np.array([0.01, 0.02, 0.04]), np.zeros(3, dtype=bool)
     assert least_error(np.array([1, 2, 4]), errors, is_dominated)[1] == np.inf
     assert least_error(np.array([1, 1.01, 0.98]), errors, is_dominated) == (0, 0)
+
+
+def test_a_jump_in_a_product_has_a_part_for_each_factor():
+    settings = config("x * lag(x) > x", {"x": "normal(mean=t)"}, horizon=2, measure={"final": "output"})
+
+    def mean(t):
+        return Phi(t) * Phi(t - 1) + Phi(-t) * Phi(1 - t)
+
+    assert_near(settings, 1, (mean(1.001) - mean(0.999)) / 0.002, 0.02)
+
+
+def test_a_count_that_is_not_above_zero_need_not_be_below_it():
+    inputs = {"n": "poisson(mean=1)", **X}
+    settings = config("x + (n > 1) + 3 * (n < 1) > t", inputs) | {"estimator": "conditional"}
+    assert_near(settings, 1, -(phi(2) + phi(1) + (np.e - 2) * phi(0)) / np.e, 0.01)
+    settings["model"]["output"] = "if(n > 1, x, if(n < 1, 2 * x, 3 * x)) > t"
+    assert_near(settings, 1, -(phi(1 / 2) / 2 + phi(1 / 3) / 3 + (np.e - 2) * phi(1)) / np.e, 0.01)

@@ -118,7 +118,8 @@ class OutputSolver:
     def _of_density(self, course: Course, kind: Recorded) -> Iterator[Course]:
         output, z = course.values[self.component], self.cell.value
         coins = {each.symbol: Step(each.symbol) for each in course.drawn if _is_coin(each.law)}
-        solved = list(split(Branch(replaced(output, coins)), partial(self._solve, course)))
+        smooth = [each.symbol for each in course.drawn if each.law.is_continuous]
+        solved = list(split(Branch(replaced(output, coins)), partial(self._solve, course), smooth))
         atoms = [each.branch.expr for each in solved if each.pivot is None]
         dense = course
         if kind is Recorded.INTERVAL:

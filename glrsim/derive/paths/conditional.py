@@ -82,7 +82,10 @@ class ConditionalRule(PivotRule):
         if not isinstance(jump.node, Switch):
             raise NotApplicableError(f"{moves}, so there is no single crossing to solve for")
         by_branch = crossings(
-            jump.surface, self.options(frame), lambda x: moves_with(x, mover) and frame.spreads(x)
+            jump.surface,
+            self.options(frame),
+            lambda x: moves_with(x, mover) and frame.spreads(x),
+            frame.spread,
         )
         try:
             found = list(islice(by_branch, MAX_BRANCHES + 1))

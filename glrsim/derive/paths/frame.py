@@ -39,6 +39,7 @@ class Frame(Coordinates):
             for each in self.variables
             if (each.input.law.standard if each.input in self.transformed else each.input.law).is_continuous
         ]
+        self.spread = [*(each.symbol for each in self.continuous), *self.carried]  # what may have a density
         # Moving an input that another's density mentions would change that density too.
         mentioned = {x for each in self.variables for x in symbols_in(each.log_density) - {each.symbol}}
         singles = set(stage.singles)
@@ -48,8 +49,7 @@ class Frame(Coordinates):
 
     def spreads(self, surface: sp.Expr, but: Variable | None = None) -> bool:
         """Whether the surface may have a density. If not, a small move carries no probability across it."""
-        symbols = [*(each.symbol for each in self.continuous if each is not but), *self.carried]
-        return any(moves_with(surface, each) for each in symbols)
+        return any(moves_with(surface, each) for each in self.spread if not but or each != but.symbol)
 
     def moved_jumps(self, exprs: Sequence[sp.Expr], mover: sp.Symbol) -> list[Jump]:
         """The jumps that a pathwise derivative in `mover` would miss."""

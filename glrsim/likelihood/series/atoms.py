@@ -15,7 +15,7 @@ import sympy as sp
 
 from glrsim.arrays import Floats, stacked
 from glrsim.data.dataset import ATOM_ROUNDING, Dataset, Observed
-from glrsim.derive.branches import MAX_BRANCHES, Branch, split, where
+from glrsim.derive.branches import MAX_BRANCHES, Branch, continuous_standards, split, where
 from glrsim.derive.recursion import Dynamics, Recurrence, recorded, split_dynamics
 from glrsim.derive.tails import ENDLESS
 from glrsim.errors import InputError
@@ -60,7 +60,9 @@ def _atoms(output: sp.Expr, inputs: Sequence[Input], hidden: Iterable[sp.Symbol]
 
     return [
         where([each for each in own.guards if not symbols_in(each.surface) & random], own.expr, ENDLESS)
-        for own in islice(split(Branch(standardised(output, inputs)), solve), MAX_BRANCHES)
+        for own in islice(
+            split(Branch(standardised(output, inputs)), solve, continuous_standards(inputs)), MAX_BRANCHES
+        )
         if not symbols_in(own.expr) & random and not own.expr.is_infinite
     ]
 
