@@ -20,7 +20,7 @@ WRONG = 5  # standard errors
 DOUBTFUL = 3  # above which the oracle works harder
 # A pole within a difference's step biases it by several times what the difference shows of its bias.
 HIDDEN_BIAS = 10
-NARROWINGS = 3  # of the last step, each to a quarter
+NARROWINGS = 6  # of the last step, each to a quarter
 ROUNDING = 1e-6  # the relative error allowed to an answer that claims to be exact
 UNSTATED_ERROR = 0.01  # relative, of a sampled figure that has no standard error
 SEARCH_ERROR = 0.02  # in standard errors: how near its maximum a fit aims to stop
@@ -125,7 +125,11 @@ def _compared(case: Case, answers: Sequence[Answer]) -> list[Pairs]:
             break
     for _ in range(NARROWINGS):
         biased = [
-            k for k, ours in doubts() if abs(ours.value - right[k].value) < HIDDEN_BIAS * right[k].slack
+            k
+            for k, ours in doubts()
+            # Beside a pole a wide step gives no idea of the size, and its own slack shows as much.
+            if min(abs(ours.value - right[k].value), HIDDEN_BIAS * abs(right[k].value))
+            < HIDDEN_BIAS * right[k].slack
         ]
         if case.task == "fit" or not biased:
             break

@@ -93,9 +93,10 @@ class PathResponse(Response):
             means = readings.wanted[:: 1 + len(self.places)]
             readings.require_no_rare_branch(zip(means, names, errors, strict=True), paths, sample.stream)
             return None
-        if not (tails := missed_tails(longest, readings, paths)):
+        tails = missed_tails(longest, readings, paths)
+        # Events that move only a slope, and that by less than the value shows, leave an optimum where it is.
+        if not tails or not (is_missed := tails.is_missed[:: 1 + len(self.places)]).any():
             return None
-        is_missed = map(np.any, np.split(tails.is_missed, len(names)))
         tails.require_defined(listing(compress(names, is_missed), most=3))
         found = copy(self)
         found.tails = tails, values
