@@ -186,7 +186,7 @@ def _grid_step(values: Floats) -> float | None:
 
 def _is_continuous(model: Process, component: int) -> bool:
     """Whether the output moves smoothly with an input that has a density."""
-    inputs = model.transition.inputs
-    output = standardised(model.transition.outputs[component], inputs)
+    inputs = model.last_substep.inputs
+    output = standardised(model.last_substep.outputs[component], inputs)
     inputs = tuple(each for each in inputs if (each.law, *each.law.parts)[-1].is_continuous)
     return any(output.diff(each.standard) != 0 for each in inputs)

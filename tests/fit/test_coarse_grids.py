@@ -97,3 +97,9 @@ def test_the_remedy_for_a_refusal_runs_in_the_same_directory():
         glrsim.run(config, out="run", jobs=1)
     result = glrsim.run(config | {"data": data | {"rounded": 1}}, out="run", jobs=1)
     assert result.summary["estimate"][0] == pytest.approx(E[0].mean(), abs=0.05)
+
+
+def test_the_grid_is_judged_without_writing_out_substeps():
+    model = SERIES | {"substeps": 20, "state": {"y": {"initial": 0, "next": "m * y + s * z"}}, "output": "y"}
+    values = np.round(30 * Z[:40]).tolist()
+    assert "Kalman" in glrsim.explain({"model": model, "data": {"values": values}, "fit": ["s"]})
