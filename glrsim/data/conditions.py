@@ -50,8 +50,8 @@ _UNARY: dict[str, Callable[..., Any]] = {
     "ln": np.log,
     "erf": special.erf,
     "lgamma": special.gammaln,
-    **dict.fromkeys(("normal_cdf", "pnorm", "Phi"), special.ndtr),
-    **dict.fromkeys(("normal_quantile", "qnorm", "probit"), special.ndtri),
+    "normal_cdf": special.ndtr,
+    "normal_quantile": special.ndtri,
     "logistic": special.expit,
     "round": lambda x: np.floor(x + 0.5),
 }

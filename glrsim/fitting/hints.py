@@ -24,6 +24,7 @@ from glrsim.model.switches import Switch
 from glrsim.streams import Stream
 
 _UNKNOWN = Input("[unknown]", Law(FAMILIES["normal"], (sp.S.Zero, sp.S.One)))  # any real number
+_LEVELS = (0.5, 0.3, 0.7, 0.1, 0.9)  # the quantiles of the data at which a lone centre is tried
 
 
 @dataclass(frozen=True)
@@ -70,15 +71,20 @@ class ModelForm:
         return [root.value.xreplace({OBSERVED: 0}) for root in roots or ()]
 
     def _centres(self) -> list[int]:
-        """The parameters that each shift one component of a mixture, and so belong among the data."""
+        """The parameters that shift a mixture's component or a t law, for which any cluster is a hill."""
         model = self.model
         counts = {each.standard for each in model.inputs if not each.law.is_continuous}
-        if model.outputs[1:] or not counts:
+        has_t = any(each.law.name == "student_t" for each in model.inputs)
+        if model.outputs[1:] or self.known or model.states or not (counts or has_t):
             return []
         output, wrt = standardised(model.outputs[0], model.inputs), self.parameters.wrt
         parameters = set(self.parameters.symbols)
-        movers = (symbols_in(output.diff(each)) - (parameters - {each}) for each in wrt)
-        return [index for index, own in enumerate(movers) if own and own <= counts]
+
+        def is_centre(each: sp.Symbol) -> bool:
+            movers = symbols_in(slope := output.diff(each)) - (parameters - {each})
+            return movers <= counts if movers else has_t and slope == 1
+
+        return [index for index, each in enumerate(wrt) if is_centre(each)]
 
     @property
     def scanned(self) -> frozenset[sp.Symbol]:
@@ -96,11 +102,12 @@ class ModelForm:
         def starts(box: Box, stream: Stream) -> Iterable[Floats]:
             known = dict(zip(self.known, columns.known, strict=True))
             yield from least_squares_starts(self.model, self.parameters, known, data.values, box, stream)
-            if len(centres := self._centres()) > 1 and len(seen := data.values[np.isfinite(data.values)]):
-                start = box.start.copy()
+            if (centres := self._centres()) and len(seen := data.values[np.isfinite(data.values)]):
+                start, count = box.start.copy(), len(centres)
                 places = np.array(centres)[np.argsort(start[centres], kind="stable")]
-                for ends in ((0.5 / len(places), 1 - 0.5 / len(places)), (0.02, 0.98)):
-                    start[places] = np.quantile(seen, np.linspace(*ends, len(places)))
+                spreads = (np.linspace(end, 1 - end, count) for end in (0.5 / count, 0.02))
+                for levels in spreads if count > 1 else _LEVELS:
+                    start[places] = np.quantile(seen, levels)
                     yield box.project(start)
 
         return Hints(

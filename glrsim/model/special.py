@@ -320,6 +320,6 @@ def logit_of(p: sp.Expr) -> sp.Expr | None:
 # What a config may call, beside the elementary functions.
 SPECIAL_FUNCTIONS: dict[str, Callable[[sp.Expr], sp.Expr]] = {
     "lgamma": log_gamma,
-    **dict.fromkeys(["normal_cdf", "pnorm", "Phi"], NormalCdf),
-    **dict.fromkeys(["normal_quantile", "qnorm", "probit"], NormalQuantile),
+    "normal_cdf": NormalCdf,
+    "normal_quantile": NormalQuantile,
 }

@@ -262,3 +262,17 @@ def test_a_mixture_gets_back_the_component_that_a_climb_lost():
     }
     means = fitted(glrsim.fit(model, values, list(model["parameters"]), seed=1))["estimate"].to_numpy()[:3]
     assert sorted(means) == pytest.approx([values[groups == k].mean() for k in range(3)], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("inputs", "output", "best"),
+    [
+        ({"x": "student_t(df=1, loc=m, scale=0.1)"}, "x", 20),
+        ({"x": "normal(sd=0.2)", "n": "bernoulli(p=0.3)", "y": "normal(sd=30)"}, "if(n, y, m + x)", 20),
+    ],
+)
+def test_a_centre_is_sought_in_every_cluster(inputs, output, best):
+    values = np.r_[np.linspace(-0.1, 0.1, 6), np.linspace(19.9, 20.1, 9)].round(6)
+    model = {"parameters": {"m": 0}, "inputs": inputs, "output": output}
+    config = {"model": model, "data": {"values": values.tolist(), "rounded": 0}, "fit": ["m"], "seed": 1}
+    assert fitted(glrsim.run(config, jobs=1))["estimate"].item() == pytest.approx(best, abs=0.01)

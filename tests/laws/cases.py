@@ -95,7 +95,7 @@ CONTINUOUS = {
 }
 COUNTS = {
     "logit": Case("binomial(7, logistic(a - b))", 1, 0.6, lambda a, b: stats.binom(7, special.expit(a - b))),
-    "probit": Case("geometric(pnorm(a * b))", -1, 0.6, lambda a, b: stats.geom(special.ndtr(a * b))),
+    "probit": Case("geometric(normal_cdf(a * b))", -1, 0.6, lambda a, b: stats.geom(special.ndtr(a * b))),
     "negative binomial": Case("negative_binomial(n=a, p=b)", 2.5, 0.4, stats.nbinom),
     "categorical": Case(
         "categorical(p=[a, b, 0, 1 - a - b])",

@@ -72,7 +72,14 @@ def test_counts_quantiles_and_tails(name):
 
 
 def test_kernels_agree_with_arrays():
-    texts = ["qnorm(x)", "log(1 - pnorm(100 * x))", "exp(-100 * x)", "log(x)", "log1p(x / 1e9)", "lgamma(x)"]
+    texts = [
+        "normal_quantile(x)",
+        "log(1 - normal_cdf(100 * x))",
+        "exp(-100 * x)",
+        "log(x)",
+        "log1p(x / 1e9)",
+        "lgamma(x)",
+    ]
     exprs = [read_expression(text, {"x": X}) for text in texts]
     exprs += [exprs[-1].diff(X, order) for order in (1, 2, 3)]
     exprs += [FAMILIES["negative_binomial"].log_mass(sp.S(3), size, X) for size in (X, 1e15 * X)]
@@ -84,11 +91,16 @@ def test_kernels_agree_with_arrays():
 
 
 def test_normal_functions_keep_their_digits_in_the_tails():
-    texts = ["normal_cdf(-x)", "1 - normal_cdf(x)", "log(pnorm(-10 * x))", "normal_quantile(exp(-x^2 / 2))"]
+    texts = [
+        "normal_cdf(-x)",
+        "1 - normal_cdf(x)",
+        "log(normal_cdf(-10 * x))",
+        "normal_quantile(exp(-x^2 / 2))",
+    ]
     found = vectorised([read_expression(text, {"x": X}) for text in texts], [X])([30.0])
     exact = [stats.norm.sf(30), stats.norm.sf(30), special.log_ndtr(-300), special.ndtri_exp(-450)]
     assert found == pytest.approx(exact, rel=1e-12, abs=0)
-    assert float(read_expression("qnorm(0.975) + lgamma(1e9)", {})) == pytest.approx(
+    assert float(read_expression("normal_quantile(0.975) + lgamma(1e9)", {})) == pytest.approx(
         1.96 + special.gammaln(1e9)
     )
 
