@@ -16,7 +16,8 @@ from glrsim.sampling.differences import BIAS_PER_ERROR
 from glrsim.streams import Stream
 
 _FEWEST_VALUES = 10  # fewer could be round by chance
-_OFF_GRID = 1e-3  # of a step
+_OFF_GRID, _OFF_TIED_GRID = 1e-3, 0.05  # of a step
+_TIED = 0.95  # of the rows
 _DIVISORS = (1, 2, 3)  # in a small sample, no two values need be neighbours on the grid
 _NODE = 12**-0.5  # of a step: Gauss's two-point rule
 _NUDGE, _JUMP = 1e-5, 1e-3  # a share of a step, over which only an atom's log density changes by so much
@@ -168,18 +169,26 @@ def _changes_shape(slopes: Floats, scores: Floats) -> bool:
     return bool(left @ left > _UNEXPLAINED * (slopes @ slopes))
 
 
-def _is_whole(steps: Floats) -> bool:
-    return bool((np.abs(steps - np.round(steps)) <= _OFF_GRID).all())
+def _is_whole(steps: Floats, slack: float = _OFF_GRID) -> bool:
+    return bool((np.abs(steps - np.round(steps)) <= slack).all())
 
 
 def _grid_step(values: Floats) -> float | None:
-    distinct = gaps = np.unique(values)
+    """Where nearly all values are tied, a few may stray, and the rest be rounded again in another unit."""
+    distinct, counts = np.unique(values, return_counts=True)
+    tied = distinct[counts > 1]
+    is_tied = len(tied) > 2 and counts[counts > 1].sum() >= _TIED * len(values)
+    return (is_tied and _step_among(tied, _OFF_TIED_GRID)) or _step_among(distinct, _OFF_GRID)
+
+
+def _step_among(distinct: Floats, slack: float) -> float | None:
+    gaps = distinct
     for _ in range(2):  # along a trend, only the gaps between the gaps may be a step
         gaps = np.diff(np.unique(gaps))
         gaps = gaps[gaps > 1e-12 * np.abs(distinct).max()]
         for divisor in _DIVISORS if len(gaps) else ():
             step = np.ptp(distinct) / np.round(np.ptp(distinct) * divisor / gaps.min())
-            if _is_whole((distinct - distinct[0]) / step):
+            if _is_whole((distinct - distinct[0]) / step, slack):
                 return float(step)
     return None
 

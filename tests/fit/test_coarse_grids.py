@@ -60,8 +60,10 @@ def test_each_remedy_gives_its_own_maximum():
         (SERIES, np.round(np.convolve(0.7 * Z, 0.8 ** np.arange(40))[:500]), "nearest"),
         (TOBIT, np.round(np.maximum(4 * Z, 0)), "nearest"),
         (FLAT, np.round(10.3 * stats.norm.cdf(Z)), "on a grid"),
+        (NORMAL, np.round(2.54 * np.round(60.3 + Z / 2), 1), "nearest"),
+        (NORMAL, np.append(np.round(10 + 0.4 * Z), 10.37), "'between'"),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_a_grid_that_moves_the_fit_is_refused(model, values, cause):
     with pytest.raises(InputError, match=cause):
