@@ -10,7 +10,7 @@ from glrsim.derive.crossings import Crossing, UnsolvedError, crossings, moves_wi
 from glrsim.derive.paths.frame import is_zero
 from glrsim.derive.weights import Term
 from glrsim.errors import NotApplicableError
-from glrsim.model.process import Observation, standardised
+from glrsim.model.process import Input, Observation, standardised
 from glrsim.model.switches import Magnitude, Step, Switch, switches, take_side
 
 _BESIDE = sp.Float(1e-11)  # of a root's size: as near to a pole as rounding safely allows
@@ -63,12 +63,12 @@ def _solved(surface: sp.Expr, observation: Observation, parameter: sp.Symbol) ->
         each
         for each in Coordinates([x for x in inputs if x.law.is_continuous], all_standard).variables
         if not surface.diff(each.symbol).has(*counts)
+        and not _may_flip(surface, each.symbol, inputs, parameter)
     ]
-    spread = [each.standard for each in inputs if each.law.is_continuous]
     try:
         found = [
             each
-            for branch in crossings(surface, options, lambda x: moves_with(x, parameter), spread)
+            for branch in crossings(surface, options, lambda x: moves_with(x, parameter))
             for each in branch
         ]
         if any(each.branch.guards for each in found):  # no pilot here would show a root that lies on a kink
@@ -78,6 +78,17 @@ def _solved(surface: sp.Expr, observation: Observation, parameter: sp.Symbol) ->
             f"'{parameter}' moves a jump inside the output that no input can be solved for"
         ) from None
     return found
+
+
+def _may_flip(surface: sp.Expr, x: sp.Symbol, inputs: Sequence[Input], parameter: sp.Symbol) -> bool:
+    """Whether the parameter moves a random factor of the slope through 0, where no root in x shows a jump."""
+    factor = sp.factor_terms(surface.diff(x)).as_independent(x, as_Add=False)[0]
+    signed = [each.standard for each in inputs if not each.law.standard.support[0] >= 0]
+    parts = (each for each in sp.Mul.make_args(factor) if not each.is_nonnegative)
+    return any(
+        each.has(parameter) and (each.has(*signed) or each.is_Add) and each.has(*(x.standard for x in inputs))
+        for each in parts
+    )
 
 
 def _pole_terms(observation: Observation, pole: sp.Expr, parameter: sp.Symbol) -> Iterator[Term]:

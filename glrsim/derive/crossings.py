@@ -5,7 +5,7 @@ Where the jump's surface g(x, θ) is 0, solved for one pivot input as x*, it flo
     Σ_roots f(x*) (∂g/∂θ) / |∂g/∂x|,   all at x*.
 """
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -14,12 +14,9 @@ import sympy as sp
 from glrsim.derive.branches import Branch, Guard, split, where
 from glrsim.derive.coordinates import Variable
 from glrsim.derive.roots import Root, invert
-from glrsim.model.arithmetic import loosened
 from glrsim.model.nodes import nodes_of, replaced
 from glrsim.model.process import OBSERVED
 from glrsim.model.switches import Magnitude, Switch, switches, take_side
-
-_MOST_FACTORED = 40  # operations; in a longer surface only common factors are looked for
 
 
 class UnsolvedError(Exception):
@@ -73,15 +70,9 @@ class Crossing:
 
 
 def crossings(
-    surface: sp.Expr,
-    options: Sequence[Variable],
-    is_crossed: Callable[[sp.Expr], bool],
-    spread: Collection[sp.Symbol],
+    surface: sp.Expr, options: Sequence[Variable], is_crossed: Callable[[sp.Expr], bool]
 ) -> Iterator[list[Crossing]]:
-    """Those of each branch that `is_crossed`, by the first option that serves. Raises UnsolvedError.
-
-    `spread` are the variables that may have a density.
-    """
+    """Those of each branch that `is_crossed`, by the first option that serves. Raises UnsolvedError."""
 
     def solve(branch: Branch) -> list[list[Crossing]] | Switch:
         if not is_crossed(branch.expr):
@@ -92,9 +83,11 @@ def crossings(
                 *switches(branch.expr, [pivot.symbol]),
                 *nodes_of(branch.expr.diff(pivot.symbol), Switch),
             ]
-            roots = None if obstacles else _roots(branch.expr, pivot)
-            if roots is not None and not any(map(is_crossed, _other_factors(branch.expr, pivot, spread))):
-                return [[Crossing(surface, branch, pivot, root) for root in _at_zero(roots)]]
+            if not obstacles and (roots := _roots(branch.expr, pivot)) is not None:
+                found = [Crossing(surface, branch, pivot, root) for root in _at_zero(roots)]
+                # With no root in this pivot, another factor may still change sign.
+                if found or not is_crossed(branch.expr.as_independent(pivot.symbol, as_Add=False)[0]):
+                    return [found]
             in_the_way += [node.surface for node in obstacles]
         # The outermost first, so that a maximum of n inputs gives n branches.
         for node in reversed(nodes_of(branch.expr, Switch)):
@@ -103,20 +96,6 @@ def crossings(
         raise UnsolvedError
 
     return split(Branch(surface), solve, [each.symbol for each in options])
-
-
-def _other_factors(expr: sp.Expr, pivot: Variable, spread: Collection[sp.Symbol]) -> list[sp.Expr]:
-    """Random ones without the pivot, as y − 1 is in x y − x. No root in x shows where they change sign."""
-    x, expr = pivot.symbol, loosened(expr)
-    if not expr.diff(x).has(*set(spread) - {x}):
-        return []
-    product = sp.factor(expr) if sp.count_ops(expr) <= _MOST_FACTORED else sp.factor_terms(expr)
-    factors = (each.as_base_exp() for each in sp.Mul.make_args(product))
-    return [
-        base
-        for base, power in factors
-        if power.is_odd and base.has(*spread) and not (base.has(x) or base.is_nonnegative)
-    ]
 
 
 def _roots(expr: sp.Expr, pivot: Variable) -> Sequence[Root] | None:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from itertools import pairwise
+from itertools import pairwise, product
 from operator import mul, truediv
 
 import sympy as sp
@@ -45,6 +45,7 @@ from glrsim.model.vectors import Value, elementwise, flattened, grouped, in_pair
 Scope = Mapping[str, Value]
 # A model's scope holds these under names that no expression has, so that a ChainMap keeps them.
 LAG_RULE, POSITION_RULE = "`lag", "`position"
+_MOST_TIE_COUNTS = 8  # a comparison with more has a sum of them, which no single one decides
 LETS, DENSITIES = "`let", "`densities"  # the text of each `let`; a function that gives the `Densities`
 
 MAX_NODES = 20_000
@@ -412,8 +413,22 @@ def _comparison(operator: str, left: Node, right: Node, read: _Reader) -> Value:
         return indicator
     sides = [read.algebraic(left), read.algebraic(right)]
     if not read.has_density(elementwise(lambda a, b: a - b, *sides)):
-        sides = [read.written(left), read.written(right)]
-    return elementwise(partial(_compare, operator), *sides)
+        return elementwise(partial(_compare, operator), read.written(left), read.written(right))
+    return elementwise(partial(_compare_dense, operator, read.scope[DENSITIES]().discrete), *sides)
+
+
+def _compare_dense(operator: str, counts: Collection[sp.Symbol], left: sp.Expr, right: sp.Expr) -> sp.Expr:
+    """A count may make the two sides one, as in n * x >= x. Rounding could then part them."""
+    result, gap = _compare(operator, left, right), left - right
+    symbols = gap.free_symbols
+    whole = [
+        *sorted(symbols & set(counts), key=str),
+        *(x for x in switches(gap, symbols) if isinstance(x, Step)),
+    ]
+    for count, value in product(whole[:_MOST_TIE_COUNTS], (sp.S.Zero, sp.S.One)):
+        if gap.xreplace({count: value}) == 0:
+            result = Select(_compare("!=", count, value), result, int(operator in ("<=", ">=", "==")))
+    return result
 
 
 def _remainder(read: _Reader, x: sp.Expr, y: sp.Expr) -> sp.Expr:

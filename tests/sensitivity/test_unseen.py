@@ -215,6 +215,21 @@ def test_a_jump_in_a_product_has_a_part_for_each_factor():
     assert_near(settings, 1, (mean(1.001) - mean(0.999)) / 0.002, 0.02)
 
 
+@pytest.mark.parametrize("law", ["normal(mean=1)", "lognormal()"])
+def test_a_surface_may_be_a_product_only_for_some_counts(law):
+    inputs = {"x": law, "y": "normal(mean=t)", "n": "bernoulli(p=0.5)"}
+    exact = phi(1) * (2 * Phi(1) - 1 if law.startswith("normal") else 1) / 2
+    assert_near(config("x * y > 1e9 * n", inputs), 1, exact, 0.01)
+
+
+@pytest.mark.parametrize(
+    "output", ["(1 - n) * x >= x", "(y < 0) * x >= x", "n * (x + 0.1 * y) >= x + 0.1 * y"]
+)
+def test_a_value_ties_with_itself_times_one(output):
+    inputs = {"x": "normal(t, 1.7)", "y": NORMAL, "n": "bernoulli(p=0.5)"}
+    assert_near(config(output, inputs, 0.3), 0, (1 + Phi(-0.3 / 1.7)) / 2, 0.005)
+
+
 def test_a_count_that_is_not_above_zero_need_not_be_below_it():
     inputs = {"n": "poisson(mean=1)", **X}
     settings = config("x + (n > 1) + 3 * (n < 1) > t", inputs) | {"estimator": "conditional"}

@@ -10,6 +10,7 @@ from itertools import islice
 import sympy as sp
 
 from glrsim.derive.branches import MAX_BRANCHES, Guard, where
+from glrsim.derive.coordinates import Variable
 from glrsim.derive.crossings import Crossing, UnsolvedError, crossings, moves_with
 from glrsim.derive.paths.frame import Frame, Jump, gap, jumps
 from glrsim.derive.paths.phantoms import Fork
@@ -74,6 +75,8 @@ class ConditionalRule(PivotRule):
                 found.append(crossing)
                 corners += _corners(frame, jump, crossing, exprs, mover)
                 probes += _coincidence_probes(frame, jump, crossing, exprs)
+            for expr, pivot in {(x.branch.expr, x.pivot): None for x in found if x.surface == jump.surface}:
+                probes += _factor_probes(frame, jump, expr, pivot, mover)
         pivots = tuple(user_name(each.pivot.input) for each in found)
         return found, Grounds(pivots, tuple(probes), corners=tuple(corners))
 
@@ -82,10 +85,7 @@ class ConditionalRule(PivotRule):
         if not isinstance(jump.node, Switch):
             raise NotApplicableError(f"{moves}, so there is no single crossing to solve for")
         by_branch = crossings(
-            jump.surface,
-            self.options(frame),
-            lambda x: moves_with(x, mover) and frame.spreads(x),
-            frame.spread,
+            jump.surface, self.options(frame), lambda x: moves_with(x, mover) and frame.spreads(x)
         )
         try:
             found = list(islice(by_branch, MAX_BRANCHES + 1))
@@ -94,6 +94,23 @@ class ConditionalRule(PivotRule):
         if len(found) > MAX_BRANCHES:
             raise NotApplicableError(f"{moves}, whose surface has over {MAX_BRANCHES} pieces")
         return [crossing for each in found for crossing in each]
+
+
+def _factor_probes(
+    frame: Frame, jump: Jump, surface: sp.Expr, pivot: Variable, mover: sp.Symbol
+) -> Iterator[Probe]:
+    """No root in x shows where A changes sign in a surface g = A(y) B(x). That form has g g_xy = g_x g_y."""
+    slope = surface.diff(pivot.symbol)
+    for y in (
+        y for y in frame.spread if y != pivot.symbol and moves_with(slope, y) and moves_with(slope, mover)
+    ):
+        product = slope * surface.diff(y)
+        factors = Step(_COINCIDENT * Magnitude(product) - Magnitude(surface * slope.diff(y) - product))
+        name = user_name(pivot.input)
+        yield Probe(
+            (factors * slope, -factors * slope),
+            f"the jump in {show(jump.node)} has a factor without '{name}'",
+        )
 
 
 def _corners(

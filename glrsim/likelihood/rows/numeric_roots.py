@@ -122,7 +122,7 @@ class NumericRoots:
         others = [each for each in observation.inputs if each.standard in set(sampled) - {x}]
         if others and not any(each.law.is_continuous for each in others):
             parts = hoist([output], [x, *observation.context], "own")[1].values()
-            self.tell_apart = vectorised(parts, observation.parameters, sampled)
+            self.tell_apart = vectorised([sp.S.One, *parts], observation.parameters, sampled)
         names = {s: f"p[{i}]" for i, s in enumerate(observation.parameters)}
         names |= {s: f"c[{i}, t]" for i, s in enumerate(observation.context)}
         names |= {s: f"x[{i}, n]" for i, s in enumerate(sampled)}
