@@ -276,3 +276,13 @@ def test_a_centre_is_sought_in_every_cluster(inputs, output, best):
     model = {"parameters": {"m": 0}, "inputs": inputs, "output": output}
     config = {"model": model, "data": {"values": values.tolist(), "rounded": 0}, "fit": ["m"], "seed": 1}
     assert fitted(glrsim.run(config, jobs=1))["estimate"].item() == pytest.approx(best, abs=0.01)
+
+
+def test_an_overflow_far_out_in_an_integral_does_not_drive_the_fit_away():
+    generator = np.random.default_rng(1)
+    x = stats.genextreme.rvs(0.4, 1.2, size=100, random_state=generator)
+    values = special.expit(x**3 / 20) * generator.lognormal(0, 0.1, 100)
+    inputs = {"x": "gev(loc=m, c=0.4)", "e": "lognormal(sigma=0.1)"}
+    model = {"parameters": {"m": 1}, "inputs": inputs, "output": "logistic(x^3 / 20) * e"}
+    found = fitted(glrsim.fit(model, values, ["m"], seed=1)).iloc[0]
+    assert abs(found.estimate - 1.2) < 4 * found.std_error < 0.6

@@ -31,6 +31,7 @@ _FIRST_SCORES = np.array(
 _NORMAL_SCORES = np.array([-37, -6, 0, 6, 37.0])
 _SEARCH_CELLS = 8  # in each of those, for the surfaces that have no closed form
 _LOOSEST, _TIGHTEST = (256, 1e-4), 1e-11  # the tolerance falls from the first as the nodes allowed grow
+_NEVER = -50  # a log density
 _TOLERANCE_POWER = 1.5
 _NESTED_SLACK = 200  # times the tolerance over two inputs, where each digit doubles the work
 
@@ -94,6 +95,7 @@ class _Integral:
         self.inner = _Integral(summand, left[:-1], parameters, (*rows, x), gradient) if left[1:] else None
         exprs = [sp.S.Zero] if self.inner else exprs
         exprs[0] += over.law.standard_log_density(x) + self.scale.log_slope(x, _ON_SCALE)
+        self.log_weight = vectorised([over.law.standard_log_density(x)], parameters, [x])
         inner, outer = hoist(exprs, [x, _ON_SCALE], "r")
         by_row = {name: expr for name, expr in outer.items() if expr.has(*rows)}
         constants = {name: expr for name, expr in outer.items() if name not in by_row}
@@ -117,6 +119,9 @@ class _Integral:
             x = self.scale.forward(points)
             own = self.at_nodes(constants, [each[owner] for each in by_row], [x, points])
             if not self.inner:
+                if not own[0].max() < np.inf:  # an overflow, which is void where no draw ever falls
+                    is_void = ~(own[0] < np.inf) & (self.log_weight(values, [x])[0] < _NEVER)
+                    own = [np.where(is_void, 0 if k else LOG_ZERO, each) for k, each in enumerate(own)]
                 return own
             each_node = [*(np.tile(each[owner], len(x)) for each in columns), x.ravel()]
             log_scale, sums, errors = self.inner(values, each_node, tolerance, most_nodes)
