@@ -63,7 +63,8 @@ def at_edge(expr: sp.Expr, pivot: Variable, edge: sp.Expr) -> sp.Expr:
     value = expr.xreplace({pivot.symbol: edge})
     if not value.has(sp.nan, sp.zoo):
         return value
-    if written_size(expr) > _LARGEST_LIMIT:
+    is_pole = sp.zoo in sp.Mul.make_args(value)  # over which SymPy's limit can take minutes
+    if is_pole or written_size(expr) > _LARGEST_LIMIT:
         return sp.nan
     try:
         return sp.limit(expr, pivot.symbol, edge, "+" if edge == pivot.support[0] else "-")

@@ -230,6 +230,12 @@ def test_a_value_ties_with_itself_times_one(output):
     assert_near(config(output, inputs, 0.3), 0, (1 + Phi(-0.3 / 1.7)) / 2, 0.005)
 
 
+def test_one_pivot_cannot_hold_two_jumps_still():
+    inputs = {"x": "truncated(normal(mean=0.35, sd=0.52), below=-1, above=2)"}
+    with pytest.raises(NotApplicableError, match="singular"):
+        build(config("1.96 * x <= x or x < t", inputs, 0.6) | {"estimator": "glr"})
+
+
 def test_a_count_that_is_not_above_zero_need_not_be_below_it():
     inputs = {"n": "poisson(mean=1)", **X}
     settings = config("x + (n > 1) + 3 * (n < 1) > t", inputs) | {"estimator": "conditional"}

@@ -136,7 +136,8 @@ def _motion(
         for column, earlier in reduced:
             if row[column] != 0:
                 row = [x - row[column] / earlier[column] * y for x, y in zip(row, earlier, strict=True)]
-                row = [sp.S.Zero if is_zero(x) else x for x in row]
+                # Rounding may leave a trace in the column that was cleared.
+                row = [sp.S.Zero if k == column or is_zero(x) else x for k, x in enumerate(row)]
         free = [index for index, entry in enumerate(row[:-1]) if entry != 0]
         if not free:
             if row[-1] == 0:
