@@ -43,11 +43,6 @@ STUDIES = {
     ),
     "Weibull, 100 lives up to a time by which 5 should end": (*WEIBULL, fixed_time),
     "Weibull, 100 lives up to the 5th end": (*WEIBULL, first_failures),
-    "Pareto, 50 rows": (
-        {"shape": 2, "least": 1},
-        "pareto(shape=shape, scale=least)",
-        lambda generator: 1 + generator.pareto(2, 50),
-    ),
 }
 
 
