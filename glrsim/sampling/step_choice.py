@@ -55,7 +55,9 @@ class StepPilot:
         for step, rows, estimate, halved, moved in zip(
             steps, outputs, estimates, estimates[1:], moves, strict=False
         ):
-            changes = np.count_nonzero(np.abs(moved) * step > _ROUNDING * np.abs(rows[0]))
+            # An output near 0 may be a difference of terms of the usual size, and rounded as those are.
+            sizes = np.abs(rows[0]) + np.median(np.abs(rows[0]))
+            changes = np.count_nonzero(np.abs(moved) * step > _ROUNDING * sizes)
             is_measured = int(changes) >= (_FEWEST_CHANGES if seen_change else 1)
             seen_change |= is_measured
             bias *= shrink

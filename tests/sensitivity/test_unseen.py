@@ -236,6 +236,19 @@ def test_one_pivot_cannot_hold_two_jumps_still():
         build(config("1.96 * x <= x or x < t", inputs, 0.6) | {"estimator": "glr"})
 
 
+def test_rounding_is_not_taken_for_a_jump_that_a_tiny_step_still_sees():
+    def settings(unit):
+        state = {"s": {"initial": 0.363, "next": "min(s, 1.65 * x)"}}
+        inputs, keys = {"x": f"gev(loc=t / {unit}, c=0.587)"}, {"horizon": 2, "measure": {"mean": "output"}}
+        return config("1000 * (ceil(s) + 1.54 * x)", inputs, -0.357 * unit, 65_536, {"state": state}, **keys)
+
+    # The slope of ceil(s) adds the densities with which the least draw so far passes each whole number.
+    law, levels = stats.genextreme(0.587, -0.357), -np.arange(200) / 1.65
+    exact = 1540 + 500 * law.pdf(levels) @ (1 + 2 * law.sf(levels))
+    estimate, error = 1e9 * run(settings(1e9)).summary.loc[1, ["estimate", "std_error"]]
+    assert abs(estimate - exact) < 4 * error < 200
+
+
 def test_a_count_that_is_not_above_zero_need_not_be_below_it():
     inputs = {"n": "poisson(mean=1)", **X}
     settings = config("x + (n > 1) + 3 * (n < 1) > t", inputs) | {"estimator": "conditional"}
