@@ -8,7 +8,7 @@ from typing import NamedTuple
 import sympy as sp
 
 from glrsim.derive.branches import where
-from glrsim.derive.pieces import Piece, Scheme, jumps_in
+from glrsim.derive.pieces import Piece, Scheme
 from glrsim.derive.plain_pivots import with_plain_pivots
 from glrsim.derive.risks import outcomes
 from glrsim.derive.schemes import candidate_schemes, is_discrete, make_scheme
@@ -18,7 +18,7 @@ from glrsim.model.laws.standard import UNIFORM
 from glrsim.model.nodes import nodes_of
 from glrsim.model.process import OBSERVED, Input, Observation
 from glrsim.model.special import log_chances, log_odds
-from glrsim.model.switches import Larger, Smaller, Switch, switches, take_side
+from glrsim.model.switches import Larger, Smaller, Switch, jump_surfaces, switches, take_side
 
 _MOST_ALTERNATIVES = 16  # each is derived and evaluated apart; further coins are sampled
 
@@ -135,8 +135,8 @@ def _weighted(piece: Piece, log_weight: sp.Expr, has_rivals: bool) -> Piece:
         return piece
     guards = [replace(each, surface=_at_observed(each.surface, piece)) for each in piece.conditions]
     log_chance, left, used = integrated(guards, [piece.output, piece.log_factor], piece.inputs)
-    whole = sp.Tuple(piece.log_factor, *(each.surface for each in guards))
-    steps = tuple(jumps_in(whole, [each.standard for each in piece.inputs]))
+    whole = (piece.log_factor, *(each.surface for each in guards))
+    steps = tuple(jump_surfaces(whole, [each.standard for each in piece.inputs]))
     return replace(
         piece, conditions=left, log_factor=piece.log_factor + log_chance, integrated=used, steps=steps
     )

@@ -5,7 +5,7 @@ On a branch g, the density of the output at z, given the other inputs, is
     sum over the roots x* of g = z of   1{the branch applies} f(x*) / |dg/dx (x*)|.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import count
@@ -16,7 +16,7 @@ from glrsim.derive.branches import Guard
 from glrsim.derive.roots import Root
 from glrsim.derive.rule import tidy
 from glrsim.model.process import Input, Observation
-from glrsim.model.switches import switches
+from glrsim.model.switches import jump_surfaces, switches
 
 NUMERIC_COST = 15
 
@@ -104,15 +104,11 @@ class Piece:
         """Surfaces on which the integrand, or the density itself, may jump."""
         random, standards = ({each.standard for each in group} for group in (self.sampled, self.inputs))
         guards = [guard for root in self.roots or () for guard in root.guards if not guard.fades]
-        surfaces = jumps_in(self.output, random)
-        surfaces += jumps_in(self.log_factor, standards) if self.steps is None else self.steps
-        surfaces += jumps_in(sp.Tuple(*(each.surface for each in self.conditions)), standards)
+        surfaces = jump_surfaces([self.output], random)
+        surfaces += jump_surfaces([self.log_factor], standards) if self.steps is None else self.steps
+        surfaces += jump_surfaces((each.surface for each in self.conditions), standards)
         surfaces += [part for guard in guards if (part := guard.edge).has(*random)]
         return [*(each.surface for each in self.conditions if not each.fades), *surfaces]
-
-
-def jumps_in(expr: sp.Basic, moved_by: Iterable[sp.Symbol]) -> list[sp.Expr]:
-    return [node.surface for node in switches(expr, moved_by) if node.jumps]
 
 
 @lru_cache(maxsize=512)

@@ -178,7 +178,8 @@ def take_side(expr: sp.Expr, surface: sp.Expr, positive: bool, may_tie: bool = F
     return expr
 
 
-def jump_surfaces(exprs: Iterable[sp.Expr]) -> list[sp.Expr]:
-    """Of all the switches that may jump."""
+def jump_surfaces(exprs: Iterable[sp.Expr], moved_by: Iterable[sp.Symbol] | None = None) -> list[sp.Expr]:
+    """Of the switches that may jump: all, or those whose surface holds one of the symbols."""
     whole = sp.Tuple(*exprs)
-    return [node.surface for node in switches(whole, whole.free_symbols) if node.jumps]
+    nodes = switches(whole, whole.free_symbols if moved_by is None else moved_by)
+    return [node.surface for node in nodes if node.jumps]
