@@ -8,7 +8,7 @@ import numpy as np
 import yaml
 
 from glrsim.arrays import Floats
-from glrsim.data.files.header import fold
+from glrsim.data.files.cells import fold
 from glrsim.data.survey import Finding
 from glrsim.errors import InputError, listing, suggest
 

@@ -1,6 +1,6 @@
 """From a path to text, for every file that a user hands over."""
 
-import codecs
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,20 +9,13 @@ from difflib import get_close_matches
 from itertools import islice
 from pathlib import Path
 
+from charset_normalizer import from_bytes
+
 from glrsim.errors import InputError
 
 MEGABYTE = 1_000_000
 
-_BYTE_ORDER_MARKS = {  # UTF-32 first: its mark begins with that of UTF-16
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-# From the stand-ins that `surrogateescape` leaves. The five unassigned bytes stay distinct and printable.
-_WINDOWS_1252 = {
-    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(0x100 + byte) for byte in range(128, 256)
-}
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _BINARY = re.compile("[\x00-\x08\x0e-\x19]")
 _remembered: ContextVar[dict[Path, bytes]] = ContextVar("remembered")
 
@@ -70,14 +63,13 @@ def _where_else(path: Path) -> str:
 
 def decode(content: bytes, place: str, encoding: str | None = None) -> tuple[str, bool]:
     """The text, with every line end as "\\n", and whether its code page was guessed."""
-    encoding = _marked_encoding(content) or encoding
-    guessed = False
-    try:
-        text = content.decode(encoding or "utf-8")
-    except UnicodeError:
-        if encoding:
-            raise InputError(f"this is not valid {encoding} text. Save it as UTF-8.", place=place) from None
-        text, guessed = content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252), True
+    among = [encoding, "utf_16", "utf_32"] if encoding else _ENCODINGS  # those two need a byte-order mark
+    matches = from_bytes(content, cp_isolation=among, threshold=math.inf, preemptive_behaviour=False)
+    # Bytes that happen to be valid UTF-8 are UTF-8, whatever else they could be.
+    plain = [x for x in matches if x.encoding in ("ascii", "utf_8") and "\0" not in str(x)[:-1]]
+    if not (best := plain[0] if plain else matches.best()):
+        raise InputError(f"this is not valid {encoding or 'Unicode'} text. Save it as UTF-8.", place=place)
+    text, guessed = str(best), not encoding and best.encoding == "cp1252"
     # Joined files carry byte-order marks inside, and DOS programs end a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a\x00")
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -88,15 +80,3 @@ def decode(content: bytes, place: str, encoding: str | None = None) -> tuple[str
     if text.startswith("```"):  # pasted with its Markdown fence
         text = re.sub(r"(?m)^```\w*$", "", text)
     return text, guessed
-
-
-def _marked_encoding(content: bytes) -> str | None:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    # Mostly ASCII text in UTF-16 has a zero in every other byte.
-    head = content[:4096]
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 40:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None

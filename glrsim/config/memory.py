@@ -1,15 +1,14 @@
 """How much memory this process may use."""
 
-import os
-import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
+import psutil
+
 from glrsim.config.environment import from_environment
 
 GIGABYTE = 1e9
-_IF_UNKNOWN = 64 * GIGABYTE
 _MEMBERSHIPS = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
 
@@ -18,19 +17,9 @@ def memory_bytes() -> float:
     """All of it, not what is free now, so that a config is accepted or refused alike every time."""
     if given := from_environment("GLRSIM_MEMORY_GB"):
         return given * GIGABYTE
-    limits = [*_machine_limits(), *_cgroup_limits()]
-    return min((limit for limit in limits if limit > 0), default=_IF_UNKNOWN)
-
-
-def _machine_limits() -> Iterator[int]:
-    """Its memory, and what `ulimit -v` and `ulimit -d` leave of that."""
-    if sys.platform != "win32":
-        import resource
-
-        with suppress(ValueError, OSError):
-            yield os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
-            yield resource.getrlimit(kind)[0]
+    kinds = [getattr(psutil, name) for name in ("RLIMIT_AS", "RLIMIT_DATA") if hasattr(psutil, name)]
+    ulimits = [psutil.Process().rlimit(kind)[0] for kind in kinds]
+    return min(limit for limit in (psutil.virtual_memory().total, *ulimits, *_cgroup_limits()) if limit > 0)
 
 
 def _cgroup_limits() -> Iterator[int]:

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_
 from glrsim.config.chain_tasks import ChainMeasureSpec, ChainSensitivitySettings
 from glrsim.config.credit import CreditSettings
 from glrsim.config.fit import RobbinsMonro, Search
-from glrsim.config.parameters import FreeParameter
+from glrsim.config.parameters import FreeParameter, names_alone
 from glrsim.config.sensitivity import Named, SensitivitySettings
 from glrsim.config.settings import Count, Formula, Settings, as_list
 
@@ -28,32 +28,15 @@ class OptimumSearch(Search):
 SEARCHES: dict[str, type[Search]] = {"auto": OptimumSearch, "robbins_monro": RobbinsMonro}
 
 
-def _names_alone(given: object) -> object:
-    names = [given] if isinstance(given, str) else given
-    is_listed = isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)
-    return {name: {} for name in as_list(names)} if is_listed else given  # type: ignore[attr-defined]
-
-
-def _rejoined(given: object) -> object:
-    """Inside [ ], YAML cuts `quantile(x, 0.9) <= 3` in two at its comma."""
-    joined: list[Any] = []
-    for piece in [] if given is None else given if isinstance(given, list | tuple) else [given]:
-        if joined and isinstance(joined[-1], str) and joined[-1].count("(") > joined[-1].count(")"):
-            joined[-1] += f", {piece}"
-        else:
-            joined.append(piece)
-    return joined
-
-
 class OptimizeKeys(Settings):
     """What an optimisation takes, whatever its model."""
 
     minimize: Formula | None = None
     maximize: Formula | None = None
-    subject_to: Annotated[list[Formula], BeforeValidator(_rejoined)] = Field(
+    subject_to: Annotated[list[Formula], BeforeValidator(lambda given: as_list(given or []))] = Field(
         default_factory=list, max_length=MOST_CONSTRAINTS
     )
-    over: Annotated[dict[str, DecisionSpec], BeforeValidator(_names_alone)]
+    over: Annotated[dict[str, DecisionSpec], BeforeValidator(names_alone)]
     sa: Any = "auto"
     budget: Count | None = None
 

@@ -31,14 +31,14 @@ class FreeParameter(Settings):
         return bounds
 
 
-def _names_alone(given: object) -> object:
+def names_alone(given: object) -> object:
     names = [given] if isinstance(given, str) else given
     if isinstance(names, list | tuple) and all(isinstance(name, str) for name in names):
         return {name: {} for name in names}
     return given
 
 
-FreeParameters = Annotated[dict[str, FreeParameter], BeforeValidator(_names_alone)]
+FreeParameters = Annotated[dict[str, FreeParameter], BeforeValidator(names_alone)]
 
 
 @dataclass(frozen=True)

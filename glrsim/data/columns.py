@@ -10,8 +10,7 @@ import numpy as np
 from glrsim.arrays import Floats, Ints
 from glrsim.data.codes import undeclared_codes
 from glrsim.data.dataset import Origin
-from glrsim.data.files.cells import NA, NO_LABEL, as_label, letters_of
-from glrsim.data.files.header import fold
+from glrsim.data.files.cells import NA, NO_LABEL, as_label, fold, letters_of
 from glrsim.data.files.tables import Table
 from glrsim.errors import InputError, Key, listing, suggest
 

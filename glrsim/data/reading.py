@@ -13,8 +13,8 @@ from glrsim.data.columns import Columns, Listed
 from glrsim.data.conditions import evaluate
 from glrsim.data.dataset import Dataset, Observed, Origin
 from glrsim.data.files.cells import as_label
-from glrsim.data.files.dates import seconds_in
 from glrsim.data.files.tables import checksum, read_table
+from glrsim.data.files.times import seconds_in
 from glrsim.data.recording import Recording, observe, output_names, recordings, window_of
 from glrsim.errors import InputError, at_key, listing, suggest
 

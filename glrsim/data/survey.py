@@ -11,9 +11,8 @@ from glrsim.arrays import Floats
 from glrsim.config.data import DataSettings
 from glrsim.data.codes import undeclared_codes
 from glrsim.data.files.cells import MISSING
-from glrsim.data.files.dates import is_moment
-from glrsim.data.files.durations import holds_durations
 from glrsim.data.files.tables import Table, read_table
+from glrsim.data.files.times import holds_durations, is_moment
 from glrsim.errors import InputError, listing
 
 _UNIT = "minutes"

@@ -4,9 +4,9 @@ import ctypes
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+import traceback
+from collections.abc import Iterator
 from contextlib import contextmanager
-from types import FrameType
 
 from glrsim.config.environment import from_environment
 from glrsim.errors import InputError
@@ -27,13 +27,31 @@ def limited_derivation() -> Iterator[None]:
     A second thread keeps the time. Unlike a signal, that serves any thread and any system.
     """
     seconds = from_environment("GLRSIM_DERIVATION_SECONDS") or DERIVATION_SECONDS
-    watch = _Watch(seconds)
+    watched, ended, lock = threading.current_thread(), threading.Event(), threading.Lock()
+
+    def watch(left: float, last: float) -> None:
+        while not ended.wait(_LOOK_SECONDS):
+            with lock:
+                before, last = last, time.process_time()
+                stack = (
+                    traceback.walk_stack(sys._current_frames()[watched.ident or 0])
+                    if watched.is_alive()
+                    else ()
+                )
+                if any(str(frame.f_globals.get("__name__")).startswith("sympy.") for frame, _ in stack):
+                    left -= min(last - before, 2 * _LOOK_SECONDS)  # the rest is other threads'
+                if left < 0 and not ended.is_set():
+                    left = 1  # and again then, should something swallow the exception
+                    raising = ctypes.c_ulong(watched.ident or 0), ctypes.py_object(_Overdue)
+                    ctypes.pythonapi.PyThreadState_SetAsyncExc(*raising)
+
     try:
         try:
-            watch.start()
+            threading.Thread(target=watch, args=(seconds, time.process_time()), daemon=True).start()
             yield
         finally:
-            watch.end()
+            with lock:
+                ended.set()
     except _Overdue:
         raise InputError(
             f"deriving its formulas took over {seconds:g} s. Use fewer nested functions and fewer max, min "
@@ -42,46 +60,3 @@ def limited_derivation() -> Iterator[None]:
         ) from None
     except RecursionError:
         raise InputError(TOO_DEEP, ("model",)) from None
-
-
-class _Watch(threading.Thread):
-    """Raises _Overdue in the thread that made it."""
-
-    def __init__(self, seconds: float) -> None:
-        super().__init__(daemon=True)
-        self.left, self.watched = seconds, threading.get_ident()
-        self.clock, self.ended, self.lock = _cpu_clock(self.watched), threading.Event(), threading.Lock()
-        self.last = self.clock()
-
-    def run(self) -> None:
-        while not self.ended.wait(_LOOK_SECONDS):
-            with self.lock:
-                if not self.ended.is_set():
-                    self._look()
-
-    def _look(self) -> None:
-        before, self.last = self.last, self.clock()
-        if _is_in_sympy(sys._current_frames().get(self.watched)):
-            self.left -= self.last - before
-            if self.left < 0:
-                self.left = 1  # and again then, should something swallow the exception
-                ctypes.pythonapi.PyThreadState_SetAsyncExc(
-                    ctypes.c_ulong(self.watched), ctypes.py_object(_Overdue)
-                )
-
-    def end(self) -> None:
-        with self.lock:
-            self.ended.set()
-
-
-def _cpu_clock(thread: int) -> Callable[[], float]:
-    if not hasattr(time, "pthread_getcpuclockid"):
-        return time.process_time
-    clock = time.pthread_getcpuclockid(thread)
-    return lambda: time.clock_gettime(clock)
-
-
-def _is_in_sympy(frame: FrameType | None) -> bool:
-    while frame and not str(frame.f_globals.get("__name__")).startswith("sympy."):
-        frame = frame.f_back
-    return frame is not None

@@ -3,9 +3,8 @@
 A pickle would not do: it names an importable function without its code, and holds line numbers.
 """
 
-import copyreg
-import hashlib
 import inspect
+import pickle
 import site
 import sys
 import sysconfig
@@ -16,6 +15,7 @@ from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
+from joblib.hashing import NumpyHasher
 
 _LIBRARY_FOLDERS = (sysconfig.get_path("stdlib"), site.getusersitepackages(), *site.getsitepackages())
 
@@ -25,83 +25,52 @@ def fingerprint(value: object) -> str:
 
     Installed libraries count by name alone. Comments, line numbers and addresses do not count.
     """
-    digest = hashlib.sha256()
-    for token in _tokens(value, (), frozenset()):
-        digest.update(token.encode(errors="backslashreplace") + b"\0")
-    return digest.hexdigest()[:16]
+    return _Hasher().hash(value)[:16]
 
 
-def _tokens(value: Any, parents: tuple[int, ...], names: frozenset[str]) -> Iterator[str]:
-    """`names` are those that the enclosing function uses; they select what counts of a module."""
-    if value is None or isinstance(value, str | bytes | int | float | complex):
-        yield repr(value)
-    elif id(value) in parents:
-        yield f"parent {parents.index(id(value))}"
-    elif isinstance(value, set | frozenset):  # whose order differs between processes
-        yield from ("set", *sorted("\0".join(_tokens(item, (*parents, id(value)), names)) for item in value))
-    else:
-        yield f"{type(value).__name__}("
-        names = frozenset(_names(value.__code__)) if isinstance(value, FunctionType) else names
-        for part in _parts(value, names):
-            yield from _tokens(part, (*parents, id(value)), names)
-        yield ")"
+class _Hasher(NumpyHasher):
+    names: tuple[str, ...] = ()  # that the functions use; they select what counts of a module
 
+    def save(self, value: Any) -> None:
+        if isinstance(value, MethodType | frozenset):
+            value = (value.__func__, value.__self__) if isinstance(value, MethodType) else set(value)
+        with suppress(TypeError, pickle.PicklingError):  # a lock or an open file holds nothing to compare
+            super().save(value)
 
-def _parts(value: Any, names: frozenset[str]) -> list[Any]:
-    if type(value) in (list, tuple):
-        return list(value)
-    if isinstance(value, Mapping):
-        return list(value.items())
-    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-        return [str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).hexdigest()]
-    if isinstance(value, CodeType):
-        return [value.co_code, value.co_consts, value.co_names, value.co_varnames, value.co_argcount]
-    if isinstance(value, FunctionType):
-        return _function_parts(value, names)
-    if isinstance(value, MethodType):
-        return [value.__func__, value.__self__]
-    if isinstance(value, ModuleType):
-        return [value.__name__, {} if _is_library(value.__name__) else _named(vars(value), names)]
-    if isinstance(value, type):
-        if _is_library(value.__module__):
-            return [value.__module__, value.__qualname__]
-        members = {
-            name: member
-            for name, member in vars(value).items()
-            if isinstance(member, FunctionType) or not name.startswith(("__", "_abc_"))
-        }
-        return [value.__qualname__, value.__bases__, members]
-    return _object_parts(value)
+    def reducer_override(self, value: Any) -> Any:
+        """The parts go in as a state, which may refer to the whole."""
+        parts = None if value is list else self._parts(value)
+        return NotImplemented if parts is None else (list, (), parts)
 
-
-def _function_parts(function: FunctionType, names: frozenset[str]) -> list[Any]:
-    captured = []
-    for cell in function.__closure__ or ():
-        with suppress(ValueError):  # a variable that is not yet bound
-            captured.append(cell.cell_contents)
-    if _is_library(function.__globals__.get("__name__")):
-        return [function.__module__, function.__qualname__, captured]
-    defaults = [function.__defaults__, function.__kwdefaults__]
-    return [function.__code__, defaults, captured, _named(function.__globals__, names)]
-
-
-def _object_parts(value: Any) -> list[Any]:
-    if isinstance(value, property):
-        return [value.fget]
-    if isinstance(value, cached_property):
-        return [value.func]
-    if isinstance(value, staticmethod | classmethod):
-        return [value.__func__]
-    if wrapped := inspect.getattr_static(value, "__wrapped__", None):  # cached, or compiled by Numba
-        return [wrapped]
-    if value is np.random.mtrand._rand:  # SciPy's distributions all hold it, and it is seeded afresh
-        return []
-    try:
-        reduce: Any = copyreg.dispatch_table.get(type(value))
-        state = reduce(value) if reduce else value.__reduce_ex__(4)
-    except Exception:  # a lock or an open file, which holds nothing to compare
-        return []
-    return [list(part) if isinstance(part, Iterator) else part for part in state]
+    def _parts(self, value: Any) -> list[Any] | None:
+        match value:
+            case CodeType():
+                return [value.co_code, value.co_consts, value.co_names, value.co_varnames, value.co_argcount]
+            case FunctionType():
+                captured = [x.cell_contents for x in value.__closure__ or () if repr(x)[-6:] != "empty>"]
+                if _is_library(value.__globals__.get("__name__")):
+                    return [value.__module__, value.__qualname__, captured]
+                self.names += (names := tuple(_names(value.__code__)))
+                defaults = [value.__defaults__, value.__kwdefaults__]
+                return [value.__code__, defaults, captured, _named(value.__globals__, names)]
+            case ModuleType():
+                return [
+                    value.__name__,
+                    {} if _is_library(value.__name__) else _named(vars(value), self.names),
+                ]
+            case type() if _is_library(value.__module__):
+                return [value.__module__, value.__qualname__]
+            case type():
+                own = {
+                    k: x for k, x in vars(value).items() if callable(x) or not k.startswith(("__", "_abc_"))
+                }
+                return [value.__qualname__, value.__bases__, own]
+            case property() | cached_property() | staticmethod() | classmethod():
+                return [getattr(value, name, None) for name in ("fget", "func", "__func__")]
+        if wrapped := inspect.getattr_static(value, "__wrapped__", None):  # cached, or compiled by Numba
+            return [wrapped]
+        # SciPy's distributions all hold NumPy's own generator, which is seeded afresh.
+        return [] if value is np.random.mtrand._rand else None
 
 
 def _names(code: CodeType) -> Iterator[str]:
@@ -111,7 +80,7 @@ def _names(code: CodeType) -> Iterator[str]:
             yield from _names(constant)
 
 
-def _named(namespace: Mapping[str, Any], names: frozenset[str]) -> dict[str, Any]:
+def _named(namespace: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
     return {name: namespace[name] for name in sorted(names) if name in namespace}
 
 

@@ -6,7 +6,6 @@ import os
 import signal
 import sys
 import threading
-import time
 from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor, Future
 from contextlib import suppress
@@ -14,6 +13,7 @@ from functools import partial
 from typing import Any
 
 import loky
+import psutil
 
 from glrsim.garbage import collect_garbage_rarely
 from glrsim.progress import is_watched, with_notices
@@ -102,14 +102,6 @@ def _tie_to_parent(parent: int) -> None:
 
 
 def _exit_when_orphaned(parent: int) -> None:
-    if sys.platform == "win32":  # where an orphan keeps its parent's number
-        import _winapi
-
-        with suppress(OSError):  # the parent is gone already
-            _winapi.WaitForSingleObject(
-                _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent), _winapi.INFINITE
-            )
-    else:
-        while os.getppid() == parent:
-            time.sleep(0.5)
+    with suppress(psutil.NoSuchProcess):
+        psutil.Process(parent).wait()
     os._exit(1)

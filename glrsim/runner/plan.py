@@ -21,7 +21,6 @@ from glrsim.config.settings import Seed, Settings, validate
 from glrsim.errors import GlrsimError, InputError, Key, RunError, at_key
 from glrsim.model.laws.sample_files import sample_files
 from glrsim.runner.deadline import limited_derivation
-from glrsim.runner.fingerprint import fingerprint
 from glrsim.tasks.base import Task, Unit
 from glrsim.tasks.from_fit import FittedParameters, task_from_fit
 from glrsim.tasks.registry import make_task
@@ -176,5 +175,7 @@ def plain(value: Any) -> Any:
         return str(value)
     if hasattr(value, "tables") and hasattr(value, "info"):  # a Result, whose checksum covers its numbers
         return f"<run {value.info['id']}>"
+    from glrsim.runner.fingerprint import fingerprint  # slow to import, and few configs need it
+
     name = getattr(value, "__name__", type(value).__name__)
     return f"<{'function' if callable(value) else 'object'} {name} {fingerprint(value)}>"

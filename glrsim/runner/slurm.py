@@ -16,11 +16,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Protocol
 
+import psutil
+
 from glrsim.config.execution import Execution
 from glrsim.errors import InputError, RunError
 from glrsim.runner.batches import run_here
 from glrsim.runner.extras import backend_library
-from glrsim.runner.mounts import is_on_network
 from glrsim.runner.plan import Plan, UnitId
 from glrsim.runner.work import ONE_THREAD, Record, pack, unpack
 
@@ -28,6 +29,7 @@ DEFAULT_WIDTH = 16
 _PATIENCE_SECONDS = 600  # with a controller that does not answer
 _CACHE_SECONDS = 70  # by default, NFS trusts its list of a folder's files for a minute
 _REREAD_SECONDS = 1
+_ON_NETWORK = re.compile(r"nfs|lustre|gpfs|beegfs|panfs|ceph|cifs|smb|afs|wekafs|dvs|fuse\.")
 # sbatch ranks each of these variables above the script's own line for the option.
 _RIVALS_OF_OURS = ("JOB_NAME", "ARRAY_INX", "OUTPUT", "ERROR", "OPEN_MODE", "WAIT")
 _RIVALS_OF_FLAGS = {
@@ -154,7 +156,9 @@ class SlurmJobs:
 
     def linger(self) -> Iterator[None]:
         """Yields now and then for as long as a network's file system may hide what ended jobs wrote."""
-        deadline = time.monotonic() + _CACHE_SECONDS * is_on_network(self.folder)
+        mounts = {Path(each.mountpoint): each.fstype for each in psutil.disk_partitions(all=True)}
+        kind = next((mounts[each] for each in (self.folder, *self.folder.parents) if each in mounts), "")
+        deadline = time.monotonic() + _CACHE_SECONDS * bool(_ON_NETWORK.match(kind))
         while time.monotonic() < deadline:
             yield
             time.sleep(_REREAD_SECONDS)

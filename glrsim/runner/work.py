@@ -23,6 +23,7 @@ from glrsim.streams import Stream
 from glrsim.tasks.base import Outcome, Unit, UnitStreams
 
 BATCH_SECONDS = 0.3
+_VERSION = version("glrsim")
 ONE_THREAD = {
     f"{library}_THREADS": "1"
     for library in ("OMP_NUM", "OPENBLAS_NUM", "MKL_NUM", "BLIS_NUM", "VECLIB_MAXIMUM", "NUMBA_NUM")
@@ -129,4 +130,4 @@ def unpack(packed: bytes) -> Cell:
 
 
 def _identity() -> str:
-    return f"{version('glrsim')} (source {source_digest()})"
+    return f"{_VERSION} (source {source_digest()})"

@@ -330,7 +330,7 @@ def test_archives(monkeypatch):
         values(Path("d.zip").read_bytes())
     with pytest.raises(InputError, match="damaged"):
         values(gzip.compress(NUMBERED.encode())[:-20])
-    monkeypatch.setattr("glrsim.data.files.tables.MAX_BYTES", 1000)
+    monkeypatch.setattr("glrsim.data.files.opening.MAX_BYTES", 1000)
     with pytest.raises(InputError, match="unpacked, this is over"):
         values(gzip.compress(b"1\n" * 1000))
 

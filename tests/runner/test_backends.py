@@ -8,7 +8,6 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -18,7 +17,6 @@ import glrsim
 from glrsim.api.options import RunOptions
 from glrsim.api.running import run_all
 from glrsim.config.document import Document
-from glrsim.runner import local
 from glrsim.runner.batches import run_here
 from glrsim.runner.local import worker_count
 from glrsim.runner.plan import make_plan
@@ -149,18 +147,3 @@ def test_on_dask_a_fatal_unit_costs_two_workers_and_no_other_unit(tmp_path):
     assert deaths.read_text() == "xx"
     assert result.replications["replication"].tolist() == [1, 2, 4, 5, 6, 7, 8]
     assert ["died twice" in failure for failure in result.failures] == [True]
-
-
-def test_a_worker_on_windows_waits_for_its_parents_end(monkeypatch):
-    calls = []
-    winapi = SimpleNamespace(
-        SYNCHRONIZE=1,
-        INFINITE=-1,
-        OpenProcess=lambda access, inherit, pid: f"handle of {pid}",
-        WaitForSingleObject=lambda *arguments: calls.append(arguments),
-    )
-    monkeypatch.setitem(sys.modules, "_winapi", winapi)
-    monkeypatch.setattr(local, "sys", SimpleNamespace(platform="win32"))
-    monkeypatch.setattr(local, "os", SimpleNamespace(_exit=calls.append))
-    local._exit_when_orphaned(42)
-    assert calls == [("handle of 42", -1), 1]

@@ -7,6 +7,7 @@ import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from runner.toys import FIT, TESTS, assert_same, done, toy, wait_until
@@ -158,8 +159,10 @@ def test_an_sbatch_that_prints_something_else_leaves_no_job(monkeypatch, tmp_pat
 
 
 def test_units_that_a_network_shows_late_are_not_lost(monkeypatch, tmp_path):
-    (tmp_path / "mounts").write_text(f"/dev/a / ext4 rw 0 0\nserver:/x {tmp_path.resolve()} nfs4 rw 0 0\n")
-    monkeypatch.setattr("glrsim.runner.mounts._MOUNTS", tmp_path / "mounts")
+    mounts = [
+        SimpleNamespace(mountpoint=at, fstype=x) for at, x in (("/", "ext4"), (tmp_path.resolve(), "nfs4"))
+    ]
+    monkeypatch.setattr("psutil.disk_partitions", lambda all: mounts)
     jobs, files, late_looks = RunDirectory(Path("out")).slurm, UnitStore.files, []
 
     def cached(store):

@@ -12,7 +12,7 @@ _MOST_HEADER_LINES = 3
 _WORD = re.compile(r"\S+")
 
 
-def realigned(lines: Sequence[str], rows: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
+def realigned(lines: Sequence[str], rows: list[list[str]]) -> list[list[str]]:
     """`rows` are the lines split at every space. Those of another width are split by position instead."""
     data = [i for i, row in enumerate(rows[: 4 * _SAMPLE_LINES]) if _is_data(row)][:_SAMPLE_LINES]
     if not data or any('"' in lines[index] or "\t" in lines[index] for index in data):
@@ -31,7 +31,7 @@ def realigned(lines: Sequence[str], rows: list[tuple[str, ...]]) -> list[tuple[s
     for index in range(top, first):
         words = lines[index].lstrip("# ").split()
         rows[index] = (
-            tuple(words)
+            words
             if len(words) == width
             else _cells(lines[index].replace("#", " ", lines[index][0] == "#"), spans)
         )
@@ -39,12 +39,12 @@ def realigned(lines: Sequence[str], rows: list[tuple[str, ...]]) -> list[tuple[s
         len(lines[index].lstrip("# ").split()) != width for index in range(top, first)
     ):
         # Each name runs over the lines, so none of them is a header by itself.
-        joined = tuple(" ".join(filter(None, cells)) for cells in zip(*rows[top:first], strict=True))
-        rows[top:first] = [()] * (first - top - 1) + [joined]
+        joined = [" ".join(filter(None, cells)) for cells in zip(*rows[top:first], strict=True)]
+        rows[top:first] = [[] for _ in range(first - top - 1)] + [joined]
     return rows
 
 
-def _is_data(row: tuple[str, ...]) -> bool:
+def _is_data(row: list[str]) -> bool:
     return bool(row) and not row[0].startswith("# ") and any(map(looks_like_value, row))
 
 
@@ -68,10 +68,10 @@ def _fits(line: str, spans: list[Span]) -> bool:
     return all(len(each) == 1 for each in places) and len({each[0] for each in places}) == len(places)
 
 
-def _cells(line: str, spans: list[Span]) -> tuple[str, ...]:
+def _cells(line: str, spans: list[Span]) -> list[str]:
     """Each word goes to the column that it overlaps most, or else lies nearest."""
     cells: list[list[str]] = [[] for _ in spans]
     for word in _WORD.finditer(line):
         overlaps = [min(word.end(), end) - max(word.start(), start) for start, end in spans]
         cells[overlaps.index(max(overlaps))].append(word[0])
-    return tuple(map(" ".join, cells))
+    return list(map(" ".join, cells))

@@ -1,29 +1,40 @@
 """Finds the totals, statistics and footnotes under a table, and asks about a row that may be data."""
 
+import math
 import re
 from bisect import bisect_left
-from collections.abc import Sequence
 from contextlib import suppress
+from decimal import Decimal
 from enum import IntEnum
+from functools import cache
 
 import numpy as np
+import pandas as pd
 
 from glrsim.arrays import Floats
-from glrsim.data.files.cells import MISSING, CellError, last_digit, looks_like_value, read_numbers, shown_mark
-from glrsim.data.files.durations import holds_durations, read_durations
-from glrsim.data.files.grid import Grid, Row, texts_of
-from glrsim.data.files.statistics import equal_statistics, is_unmistakable, named_by
+from glrsim.data.files.cells import MISSING, CellError, as_text, looks_like_value, read_numbers, shown_mark
+from glrsim.data.files.sheet import Sheet, texts_of
+from glrsim.data.files.times import holds_durations, read_durations
 from glrsim.errors import InputError
 
 _MOST_ROWS = 20  # of a footer
-_FEWEST_ROWS = 3  # that anyone would summarise without a label
-_COMPARED_ROWS = 1000  # which show what a row of data looks like
-_SUBTOTAL = re.compile(r"(grand |sub-?)total\W*|total\W*", re.I)
-_FOOTNOTE = re.compile(r"[*†]|(sources?|notes?|quelle) ?:", re.I)
+_COMPARED_ROWS = 300  # which show what a row of data looks like
 _FEWEST_FOR_TOTAL = 8  # values, whose sum is no chance if it is over twice the greatest
-_NEAR = 0.01  # of a statistic
-# A value that no label names is suspected only if its last digit is under this share of the column's spread.
-_FINE_IF_APART, _FINE_IN_LINE = 0.1, 1e-5
+_NEAR = 0.01  # of a total, which may be a little out of date, or count a value that is missing here
+_ROUNDING_SDS = 4  # of the sum of the values' own rounding errors
+# Words that hardly anything else is called, and then those that may be a patient, a state or a group.
+_WORDS = {
+    "standard error": (r"(std?|standard)[. _]*err(or)?", "sem?"),
+    "standard deviation": (r"(std?|standard)[. _]*dev(iation)?", "sd|std"),
+    "variance": ("variance", "var"),
+    "sum": ("(grand |sub-?)?(totals?|totale|totaal|summe|somme|gesamt)|sum", "suma|all|overall"),
+    "mean": ("mean|average|avg|mittelwert|moyenne", "all|overall"),
+    "median": ("median", "med"),
+    "least": ("minimum", "min"),
+    "greatest": ("maximum", "max"),
+    "count": ("number of observations", "count|^n$"),
+}
+_OF_ORDER = {"median", "least", "greatest", "count"}  # which ordinary values often equal
 
 
 class _Verdict(IntEnum):
@@ -34,157 +45,157 @@ class _Verdict(IntEnum):
     PLAIN = 4
 
 
-def end_of_data(grid: Grid, rows: list[Row], lines: list[int], width: int) -> int:
-    """The index at which the footer begins. Raises InputError where that is in doubt."""
-    tail = _Tail(grid, rows, lines, width)
-    for end in range(tail.start, len(rows)):
+def end_of_data(sheet: Sheet, cells: pd.DataFrame, width: int) -> int:
+    """The row at which the footer begins. Raises InputError where that is in doubt."""
+    tail, count = _Tail(sheet, cells, width), len(cells)
+    for end in range(max(count - _MOST_ROWS, 1), count):
         if (first := tail.verdict(end, end)) <= _Verdict.ODD:
             continue
-        below = [tail.verdict(index, end) for index in range(end + 1, len(rows))]
+        below = [tail.verdict(index, end) for index in range(end + 1, count)]
         if _Verdict.DATA in below and (first < _Verdict.PLAIN or tail.is_footnote(end)):
             continue
-        _refuse_subtotals(grid, rows[: end + (_Verdict.DATA in below)], lines)
+        _refuse_subtotals(sheet, cells.iloc[: end + (_Verdict.DATA in below), 0])
         is_sure = first == _Verdict.PLAIN or (first == _Verdict.MATCHED and max(below, default=0) >= first)
         if is_sure and _Verdict.DATA not in below:
             return end
-        notes = sum(map(tail.is_footnote, range(end, len(rows))))
         raise InputError(
-            f"'{' '.join(texts_of(rows[end]))[:50]}' may be a total or a statistic of the rows above it. "
-            f"Beside 'file', add 'footer: {len(rows) - end}' to leave out the rows from here on, or "
-            f"'footer: {notes}' if they are data.",
-            place=grid.place(lines[end]),
+            f"{sheet.quoted(tail.rows[end])} may be a total or a statistic of the rows above it. Beside "
+            f"'file', add 'footer: {count - end}' to leave out the rows from here on, or "
+            f"'footer: {sum(map(tail.is_footnote, range(end, count)))}' if they are data.",
+            place=sheet.place(cells.index[end]),
         )
-    _refuse_subtotals(grid, rows[:-1], lines)
-    return len(rows)
+    _refuse_subtotals(sheet, cells.iloc[:-1, 0])
+    return count
 
 
 class _Tail:
-    """The last rows of a table, from `start` on."""
+    """The last rows of a table. A method's `end` is where the data are taken to end."""
 
-    def __init__(self, grid: Grid, rows: list[Row], lines: list[int], width: int) -> None:
-        self.grid, self.rows, self.lines, self.width = grid, rows, lines, width
-        self.start = max(len(rows) - _MOST_ROWS, 1)
-        self.columns: dict[int, _LastValues] = {}
+    def __init__(self, sheet: Sheet, cells: pd.DataFrame, width: int) -> None:
+        self.sheet, self.cells, self.width = sheet, cells, width
+        self.start = max(len(cells) - _COMPARED_ROWS, 0)
+        last = cells.iloc[self.start :].itertuples(index=False, name=None)
+        self.rows = {index: list(map(as_text, row)) for index, row in enumerate(last, self.start)}
+        self.numbers, self.holds_values = cache(self._numbers), cache(self._holds_values)
 
     def verdict(self, index: int, end: int) -> _Verdict:
-        """On one row, if those before `end` are the data."""
-        if self.lines[index] in self.grid.computed or self.is_footnote(index):
+        if self.cells.index[index] in self.sheet.computed or self.is_footnote(index):
             return _Verdict.PLAIN
-        row, above = [cell.strip() for cell in self.rows[index]], self._above(end)
+        row, above = self.rows[index], [self.rows[each] for each in range(self.start, end)]
         label = next((x for x in row if x not in MISSING and not looks_like_value(x)), "")
-        if label and any(label in map(str.strip, each) for each in above):
+        if label and any(label in each for each in above):
             label = ""  # a category, such as "average" among "good" and "poor"
-        is_odd = bool(label) and self._holds_values(row.index(label), end)
-        is_odd = is_odd or (not row[0] and any(row) and all(each[0].strip() for each in above))
-        is_apart, named = is_odd or self._is_after_gap(end), named_by(label)
-        if not (named or is_apart):
+        is_odd = bool(label) and self.holds_values(row.index(label), end)
+        is_odd = is_odd or (not row[0] and any(row) and all(each[0] for each in above))
+        named = {
+            name for name, words in _WORDS.items() if re.search(rf"\b({'|'.join(words)})\b", label, re.I)
+        }
+        if not ((is_apart := is_odd or self._is_after_gap(end)) or named):
             return _Verdict.DATA
-        read = {at: each for at in range(len(row)) if not np.isnan((each := self._column(at)).values[index])}
+        read = {at: x for at in range(len(row)) if not np.isnan((x := self.numbers(at))[index])}
         if not named:
-            found = [each.unnamed(index, end, is_apart=True) for each in read.values()]
-            return _Verdict.DOUBTFUL if 2 * sum(map(bool, found)) >= max(len(found), 1) else _Verdict(is_odd)
-        # To the left of a label are keys, as in "2020,Total,512", or the values that it remarks on.
-        columns = [each for at, each in read.items() if at > row.index(label)]
-        is_word = is_unmistakable(label)
+            found = sum(bool(_unlabelled(values, index, end, is_apart=True)) for values in read.values())
+            return _Verdict.DOUBTFUL if 2 * found >= max(len(read), 1) else _Verdict(is_odd)
+        is_word = any(re.search(rf"\b({words[0]})\b", label, re.I) for words in _WORDS.values())
         if is_odd and not read:
             return _Verdict.PLAIN if is_word else _Verdict.ODD
-        # A total may be a little out of date, or count a value that is missing here.
+        # To the left of a label are keys, as in "2020,Total,512", or the values that it remarks on.
+        columns = [values for at, values in read.items() if at > row.index(label)]
         matches, near = (
-            sum(bool(named & {*each.equals(index, end, slack)}) for each in columns or read.values())
+            sum(bool(named & _equals(values, index, end, slack)) for values in columns or read.values())
             for slack in (0, _NEAR * is_word)
         )
         if columns and (2 * near >= len(columns) if is_apart else is_word and 2 * matches > len(columns)):
             return _Verdict.PLAIN
         if columns and matches == len(columns):
             return _Verdict.MATCHED
-        is_suspect = is_word and (near or any(each.is_outside(index, end) for each in columns))
-        return _Verdict.DOUBTFUL if is_apart or is_suspect else _Verdict.DATA
+        is_outside = any(not ((x[:end] <= x[index]).any() and (x[:end] >= x[index]).any()) for x in columns)
+        return _Verdict.DOUBTFUL if is_apart or (is_word and (near or is_outside)) else _Verdict.DATA
 
     def is_footnote(self, index: int) -> bool:
         texts = texts_of(self.rows[index])
         if not 0 < len(texts) < max(self.width, 2) or any(map(looks_like_value, texts)):
             return False
         # Otherwise it may be a bad value, or a name whose values are missing.
-        signs = self._is_after_gap(index), self._holds_values(0, 1)
+        signs = self._is_after_gap(index), self.holds_values(0, self.start + 1)
         is_apart = any(signs) if self.width > 1 else all(signs)
-        return " " in texts[0] and (is_apart or bool(_FOOTNOTE.match(texts[0])))
-
-    def _above(self, end: int) -> list[Row]:
-        return self.rows[max(end - _COMPARED_ROWS, 0) : end]
+        return " " in texts[0] and (
+            is_apart or bool(re.match(r"(?i)[*†]|(sources?|notes?|quelle) ?:", texts[0]))
+        )
 
     def _holds_values(self, position: int, end: int) -> bool:
-        cells = [row[position].strip() if position < len(row) else "" for row in self._above(end)]
+        cells = [self.rows[index][position] for index in range(self.start, end)]
         return all(map(looks_like_value, cells)) and not MISSING.issuperset(cells)
 
     def _is_after_gap(self, index: int) -> bool:
         """A file may be double-spaced, and a quoted cell may take several lines."""
-        steps = np.diff([bisect_left(self.grid.lines, x) for x in self.lines[max(index - 2, 0) : index + 1]])
+        steps = np.diff(
+            [bisect_left(self.sheet.lines, x) for x in self.cells.index[max(index - 2, 0) : index + 1]]
+        )
         return bool(steps[-1] > (steps[0] if len(steps) > 1 else 1))
 
-    def _column(self, position: int) -> "_LastValues":
-        if position not in self.columns:
-            cells = [row[position] if position < len(row) else "" for row in self.rows]
-            cells = [cell if cell == cell.strip() else cell.strip() for cell in cells]
-            mark = shown_mark(cells) or "."
-            parts = [cells[: self.start], *([cell] for cell in cells[self.start :])]
-            values = np.concatenate([_numbers(each, mark) for each in parts])
-            self.columns[position] = _LastValues(cells, values, mark)
-        return self.columns[position]
+    def _numbers(self, position: int) -> Floats:
+        """With NaN for the cells that cannot be read."""
+        texts = list(map(as_text, column := self.cells.iloc[:, position]))
+        with suppress(CellError):
+            if holds_durations(texts):
+                return read_durations([x if x[:1].isdigit() else "" for x in texts], "mm:ss", lambda _: None)
+            cells = np.array(
+                [x if isinstance(x, float) else y for x, y in zip(column, texts, strict=True)], object
+            )
+            return read_numbers(cells, shown_mark(cells) or ".", lambda _: None)[0]
+        return np.full(len(texts), np.nan)
 
 
-def _numbers(cells: list[str], mark: str) -> Floats:
-    """With NaN for the cells that cannot be read, such as a code for a missing value."""
-    with suppress(CellError):
-        if holds_durations(cells):
-            return read_durations(cells, "mm:ss", lambda _: None)
-        return read_numbers(cells, mark, True, lambda _: None)
-    if len(distinct := dict.fromkeys(cells)) == 1:
-        return np.full(len(cells), np.nan)
-    read = {cell: _numbers([cell], mark)[0] for cell in distinct}
-    return np.array([read[cell] for cell in cells])
+def _last_digit(values: Floats) -> float:
+    """The worth of one unit in the last place that any of these shows."""
+    shown = [Decimal(f"{x:.15g}").normalize().as_tuple().exponent for x in values[np.isfinite(values)]]
+    return 10.0 ** min([0, *map(int, shown)])
 
 
-class _LastValues:
-    """Its methods compare the value at `index` with those before `end`."""
-
-    def __init__(self, cells: Sequence[str], values: Floats, mark: str) -> None:
-        self.cells, self.values, self.mark = cells, values, mark
-
-    def digits(self, index: int, end: int) -> tuple[float, float]:
-        """The worth of its last digit, and of theirs."""
-        known = np.flatnonzero(~np.isnan(self.values[:end]))[-_MOST_ROWS:]
-        usual = min((last_digit(self.cells[row], self.mark) for row in known), default=1.0)
-        own = last_digit(self.cells[index], self.mark)
-        # 7 among the likes of 6.25 has lost its zeros, and is no coarser than they are.
-        return min(own, usual) if self.values[index] % 1 == 0 else own, usual
-
-    def equals(self, index: int, end: int, slack: float = 0.0, of_order: bool = True) -> list[str]:
-        own, usual = self.digits(index, end)
-        value = self.values[index]
-        return equal_statistics(value, own + 2 * slack * abs(value), self.values[:end], usual, of_order)
-
-    def is_outside(self, index: int, end: int) -> bool:
-        above, value = self.values[:end], self.values[index]
-        return not ((above <= value).any() and (above >= value).any())
-
-    @np.errstate(over="ignore")
-    def unnamed(self, index: int, end: int, is_apart: bool) -> str | None:
-        """A statistic that it equals, if an ordinary value would hardly do so."""
-        if self.values[index] in self.values[:end] or not (found := self.equals(index, end, of_order=False)):
-            return None
-        above, (own, usual) = self.values[:end][~np.isnan(self.values[:end])], self.digits(index, end)
-        if "sum" in found and np.count_nonzero(above) >= (_FEWEST_ROWS if is_apart else _FEWEST_FOR_TOTAL):
-            return "sum" if abs(self.values[index]) > (1 if is_apart else 2) * np.abs(above).max() else None
-        is_fine = own < (_FINE_IF_APART if is_apart else _FINE_IN_LINE) * above.std()
-        return found[0] if is_fine or (is_apart and own < usual) else None
+@np.errstate(all="ignore")
+def _equals(values: Floats, index: int, end: int, slack: float = 0.0) -> set[str]:
+    """The statistics of the values before `end` that the one at `index` equals, to within rounding."""
+    value, above = values[index], values[:end][~np.isnan(values[:end])]
+    if (count := len(above)) < 2:
+        return set()
+    own, usual = _last_digit(values[index : index + 1]), _last_digit(above[-_MOST_ROWS:])
+    own = usual if own == 1 else own  # 7 among the likes of 6.25 has lost its zeros
+    # A sheet may compute from more digits than it shows. Whole numbers show all of theirs.
+    drift, spread = _ROUNDING_SDS * usual / math.sqrt(12 * count) * (usual < 1), above.std(ddof=1)
+    spreads = (spread, spread * math.sqrt(1 - 1 / count))
+    exact = [
+        ("sum", above.sum(), drift * count),
+        ("mean", above.mean(), drift),
+        ("median", np.median(above), drift),
+        *(("standard deviation", each, drift) for each in spreads),
+        *(("variance", each**2, 2 * spread * drift) for each in spreads),
+        ("standard error", spread / math.sqrt(count), drift / math.sqrt(count)),
+        *(("least", above.min(), 0), ("greatest", above.max(), 0), ("count", count, 0)),
+    ]
+    room = own / 2 + (slack + 1e-9) * abs(value)
+    return {name for name, x, rounding in exact if abs(value - x) <= room + rounding < np.inf}
 
 
-def check_last_values(cells: Sequence[str], values: Floats, mark: str) -> None:
-    """Raises CellError for statistics that nothing sets apart."""
-    column = _LastValues(cells, values, mark)
-    for end in range(max(len(values) - _MOST_ROWS, _FEWEST_ROWS), len(values)):
-        statistic = column.unnamed(end, end, is_apart=False)
-        if statistic and all(column.equals(index, end) for index in range(end + 1, len(values))):
+def _unlabelled(values: Floats, index: int, end: int, is_apart: bool) -> str | None:
+    """The statistic that a value equals, if it is set apart, far too large or finer than the others."""
+    value, above = values[index], values[:end]
+    is_large = not (abs(above[-_COMPARED_ROWS:]) >= abs(value) / 2).any()
+    is_large = is_large and np.count_nonzero(abs(above) > 0) >= _FEWEST_FOR_TOTAL
+    is_finer = 1e3 * _last_digit(values[index : index + 1]) < _last_digit(above[-_MOST_ROWS:])
+    if (is_apart or is_large or is_finer) and value not in above:
+        return max(
+            (_equals(values, index, end) - _OF_ORDER) & ({*_WORDS} if is_apart or is_finer else {"sum"}),
+            default=None,
+        )
+    return None
+
+
+def check_last_values(values: Floats) -> None:
+    """Raises CellError for statistics that nothing sets apart. A total would be fitted as a huge value."""
+    for end in range(max(len(values) - _MOST_ROWS, 3), len(values)):
+        statistic = _unlabelled(values, end, end, is_apart=False)
+        if statistic and all(_equals(values, index, end) for index in range(end + 1, len(values))):
             raise CellError(
                 end,
                 f"is the {statistic} of the values above it. Remove such rows, or beside 'file' add "
@@ -192,12 +203,11 @@ def check_last_values(cells: Sequence[str], values: Floats, mark: str) -> None:
             )
 
 
-def _refuse_subtotals(grid: Grid, rows: list[Row], lines: list[int]) -> None:
+def _refuse_subtotals(sheet: Sheet, labels: pd.Series) -> None:
     remedy = "Remove the row, or beside 'file' add 'footer: 0' if it is data."
-    for line in sorted(grid.computed.intersection(lines[: len(rows)]))[:1]:
-        raise InputError(f"a formula here sums up the rows above it. {remedy}", place=grid.place(line))
-    labels = [row[0] for row in rows]
-    if "otal" in (joined := "".join(labels)) or "OTAL" in joined:
-        for label, line in zip(labels, lines, strict=False):
-            if _SUBTOTAL.fullmatch(label.strip()):
-                raise InputError(f"'{label}' marks a total among the data. {remedy}", place=grid.place(line))
+    for line in sorted(line for line in sheet.computed if line in labels.index)[:1]:
+        raise InputError(f"a formula here sums up the rows above it. {remedy}", place=sheet.place(line))
+    if labels.dtype == object and "otal" in "".join(x for x in labels if isinstance(x, str)).lower():
+        for line, label in labels.items():
+            if re.fullmatch(r"(?i)(grand |sub-?)?total\W*", as_text(label)):
+                raise InputError(f"'{label}' marks a total among the data. {remedy}", place=sheet.place(line))

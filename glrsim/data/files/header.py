@@ -1,16 +1,14 @@
 """Finds a table's header, which may span several rows, and the names that it gives the columns."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Collection, Sequence
 from itertools import accumulate, compress, takewhile
 
-from glrsim.data.files.cells import CURRENCY, MISSING, looks_like_value
-from glrsim.data.files.grid import Grid, Row, texts_of
+from glrsim.data.files.cells import CURRENCY, MISSING, fold, looks_like_value
+from glrsim.data.files.sheet import Row, Sheet, texts_of
 from glrsim.errors import InputError
 
-_SEARCHED_ROWS = 300  # below any comments
 _COMPARED_ROWS = 20  # which show what a column holds
 _MOST_ROWS = 4  # of one header
 _SYMBOL = (
@@ -28,17 +26,16 @@ _RULE = re.compile(r"[-=_:+ ]{3,}")
 
 
 def locate(
-    grid: Grid, rows: list[Row], lines: list[int], header: int | bool | None, wanted: Collection[str]
+    sheet: Sheet, rows: list[Row], lines: list[int], header: int | bool | None, wanted: Collection[str]
 ) -> tuple[int | None, int]:
     """The indices of the header, if there is one, and of the first row after it."""
     if isinstance(header, bool):
         return (0, 1) if header else (None, 0)
     if header is not None and header not in lines:
-        raise InputError(f"'header' is {header}, but {grid.name} has nothing on that {grid.line_word}.")
+        raise InputError(f"'header' is {header}, but {sheet.name} has nothing on that {sheet.line_word}.")
     if header is not None:
         return lines.index(header), lines.index(header) + 1
-    rows = rows[: len(list(takewhile(is_comment, rows))) + _SEARCHED_ROWS]
-    at, start = _under_preamble(rows) or _find_header(rows, lines, grid.delimiter == " ")
+    at, start = _under_preamble(rows) or _find_header(rows, lines, sheet.delimiter == " ")
     # Shape alone cannot always tell a title from a header, but a name from the config can.
     names = set(map(fold, wanted))
     top = next((i for i, row in enumerate(rows) if i >= start and _is_data(row)), start)
@@ -60,7 +57,7 @@ def _under_preamble(rows: list[Row]) -> tuple[int, int] | None:
 
 
 def _find_header(rows: list[Row], lines: list[int], splits_words: bool) -> tuple[int | None, int]:
-    if len(rows[0]) > 1 and rows[0] == ("", *map(str, range(len(rows[0]) - 1))):
+    if len(rows[0]) > 1 and tuple(rows[0]) == ("", *map(str, range(len(rows[0]) - 1))):
         return 0, 1  # pandas numbers the columns that have no name
     counts = [len(texts_of(row)) for row in rows]
     data = list(map(_is_data, rows))
@@ -104,11 +101,6 @@ def _may_name(row: Row, width: int) -> bool:
 
 def _is_data(row: Row) -> bool:
     return not is_comment(row) and (any(map(looks_like_value, row)) or MISSING.issuperset(texts_of(row)))
-
-
-def fold(name: str) -> str:
-    """The form in which column names are compared."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def names_in_row(row: Row) -> list[str]:

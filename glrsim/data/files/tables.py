@@ -2,84 +2,97 @@
 
 import hashlib
 import json
-import os.path
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from glrsim.arrays import Floats
-from glrsim.config.decoding import MEGABYTE, decode, read_bytes
 from glrsim.config.files import FileSettings
 from glrsim.config.frames import FrameName
 from glrsim.data.dataset import Origin
-from glrsim.data.files.archives import unpack
 from glrsim.data.files.cells import (
+    IS_MISSING,
     CellError,
-    StoredNumber,
+    Faults,
+    as_text,
     choose_mark,
+    fold,
+    looks_like_value,
     read_labels,
     read_numbers,
     shown_mark,
 )
-from glrsim.data.files.dates import SECONDS, is_moment, read_times, seconds_in, unpacked
-from glrsim.data.files.durations import holds_durations, read_durations
 from glrsim.data.files.footer import check_last_values
-from glrsim.data.files.frames import frame_grid, read_parquet
-from glrsim.data.files.grid import Grid, split_text
-from glrsim.data.files.header import fold
-from glrsim.data.files.layout import find_layout
-from glrsim.data.files.workbook import is_workbook, read_sheet
+from glrsim.data.files.layout import Layout, frame_layout, sheet_layout
+from glrsim.data.files.opening import open_file
+from glrsim.data.files.sheet import Sheet
+from glrsim.data.files.times import (
+    SECONDS,
+    holds_durations,
+    is_moment,
+    read_durations,
+    read_times,
+    seconds_in,
+    unpacked,
+)
 from glrsim.errors import InputError, listing, suggest
 
-MAX_BYTES = 250 * MEGABYTE
 _TRUTHS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
 
 class Table:
     """A file's data rows. A column is interpreted only when it is asked for."""
 
-    def __init__(self, grid: Grid, settings: FileSettings) -> None:
-        self._grid = grid
-        self._settings = settings
-        self._layout = layout = find_layout(grid, settings, _named_in(settings))
-        self._rows = layout.rows
+    def __init__(self, sheet: Sheet, layout: Layout, settings: FileSettings) -> None:
+        self._sheet, self._layout, self._settings, self._cells = sheet, layout, settings, layout.cells
         self._positions = [
-            position
-            for position, name in enumerate(layout.names)
-            if name or any(row[position].strip() for row in layout.rows)
+            at for at, name in enumerate(layout.names) if name or any(map(as_text, layout.cells.iloc[:, at]))
         ]
-        self.columns = [
-            layout.names[position] or f"column {number}" for number, position in enumerate(self._positions, 1)
-        ]
-        self.lines = layout.lines
-        self.notes = grid.notes
+        self.columns = [layout.names[at] or f"column {n}" for n, at in enumerate(self._positions, 1)]
+        self.notes = sheet.notes
         if layout.blank_lines:
             self.notes.append(self._blank_note("skipped"))
+        # Spaces leave no trace of an empty cell, so a short row may lack any of its values.
+        for index in range(len(self.columns) * (sheet.delimiter == " ")):
+            if any(map(looks_like_value, filter(None, layout.cells.iloc[:, self._positions[index]]))):
+                self._column(index)
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self._cells)
+
+    @property
+    def lines(self) -> list[int]:
+        return self._cells.index.tolist()
 
     def place(self, row: int) -> str:
         """The file and line of a data row, counted from 0."""
-        return self._grid.place(self.lines[row])
+        return self._sheet.place(self._cells.index[row])
 
     @property
     def origin(self) -> Origin:
         """As it is after the columns have been read."""
-        return Origin(f"{self._grid.name}, {self._grid.line_word} ", self.lines, self._settings.file)
+        return Origin(f"{self._sheet.name}, {self._sheet.line_word} ", self.lines, self._settings.file)
 
     def has(self, column: str) -> bool:
         return bool(self._matches(column))
 
     def keep(self, kept: np.ndarray) -> None:
         """Leave out the other rows from here on."""
-        self._rows, self.lines = list(compress(self._rows, kept)), list(compress(self.lines, kept))
+        self._cells = self._cells[kept]
+
+    def keep_blank_rows(self) -> None:
+        """In a file of one column, take empty lines as rows whose value is missing."""
+        blank, lines = self._layout.blank_lines, self._cells.index
+        is_double_spaced = len(lines) > 3 and (np.diff(lines) == 2).all()
+        if blank and len(self.columns) == 1 and blank[0] not in lines and not is_double_spaced:
+            self._cells = self._cells.reindex(lines.union(blank), fill_value="")
+            self.notes[self.notes.index(self._blank_note("skipped"))] = self._blank_note("read as missing")
 
     def numbers(
         self,
@@ -93,77 +106,56 @@ class Table:
 
         Missing cells, and those that hold one of the `codes`, are NaN if allowed.
         """
-        index = self._find(column)
-        with self._reading(index) as cells:
-            mark = self._mark(index, cells)
-            values = self._read(index, cells, mark, allow_missing, codes)
-            # A total with no label would be fitted as one enormous observation.
-            may_be_total = may_be_total and self._settings.footer is None
-            ends_file = may_be_total and self.lines[-1] == self._layout.lines[-1]
-            if ends_file:
-                check_last_values(cells, values, mark)
+        with self._reading(index := self._find(column)):
+            values, faults = self._read(index, codes)
+            for row in [*faults] if allow_missing else np.flatnonzero(np.isnan(values))[:1]:
+                raise CellError(row, faults.get(row, IS_MISSING))
+            ends_file = self._cells.index[-1] == self._layout.cells.index[-1]
+            if may_be_total and ends_file and self._settings.footer is None:
+                check_last_values(values)
         return values
 
     def lenient_numbers(
         self, column: str | None, codes: Sequence[float | str]
     ) -> tuple[Floats, dict[int, InputError]]:
         """With true and false as 1 and 0, and with NaN and an error for each row that cannot be read."""
-        index = self._find(column)
-        try:
-            return self._numbers(index, True, codes), {}
-        except InputError:
-            pass
-        with self._reading(index) as cells:
-            mark, read = self._mark(index, cells), dict[str, float | str]()
-        distinct = dict.fromkeys(cells)
-        read |= {cell: _TRUTHS[cell.lower()] for cell in distinct if cell.lower() in _TRUTHS}
-        pending = [[cell for cell in distinct if cell not in read]]
-        while pending:  # by halves, as reading cells one at a time is slow
-            part = pending.pop()
-            try:
-                read.update(zip(part, self._read(index, part, mark, True, codes).tolist(), strict=True))
-            except CellError as error:
-                if len(part) > 1:
-                    pending += [part[: len(part) // 2], part[len(part) // 2 :]]
-                else:
-                    read[part[0]] = error.message
-        found = [read[cell] for cell in cells]
-        errors = {
-            row: self._error(index, row, cells[row], x) for row, x in enumerate(found) if isinstance(x, str)
+        with self._reading(index := self._find(column)):
+            values, faults = self._read(index, codes)
+        texts = self.texts(column) if faults else []
+        values[[*faults]] = [_TRUTHS.get(texts[row].lower(), np.nan) for row in faults]
+        return values, {
+            k: self._error(index, k, texts[k], x) for k, x in faults.items() if np.isnan(values[k])
         }
-        return np.array([np.nan if isinstance(x, str) else x for x in found]), errors
 
     def texts(self, column: str | None, of_all_rows: bool = False) -> list[str]:
         """The cells as they are written."""
-        position = self._position(self._find(column))
-        return [row[position].strip() for row in (self._layout.rows if of_all_rows else self._rows)]
+        cells = self._column(index := self._find(column))
+        return list(
+            map(as_text, self._layout.cells.iloc[:, self._positions[index]] if of_all_rows else cells)
+        )
 
     def labels(self, column: str | None) -> list[str]:
         """A column of names of subjects."""
-        index = self._find(column)
-        with self._reading(index) as cells:
-            return read_labels(cells, partial(self._note, index))
+        with self._reading(index := self._find(column)):
+            return read_labels(self.texts(column), partial(self._note, index))
 
     def times(self, column: str | None, unit: str | None = None) -> Floats:
         """Numbers as they are; dates as the time since the column's earliest, in `unit`."""
-        index, settings = self._find(column), self._settings
-        seconds = None if unit is None else seconds_in(unit)
-        with self._reading(index) as cells:
-            dates = cells if is_moment(cells[0]) else unpacked(cells)
-            if dates and seconds is None:
+        index, settings, texts = self._find(column), self._settings, self.texts(column)
+        seconds, note = None if unit is None else seconds_in(unit), partial(self._note, index)
+        if dates := texts if is_moment(texts[0]) else unpacked(texts):
+            if seconds is None:
                 raise InputError(
-                    f"column '{self.columns[index]}' holds dates or clock times such as '{cells[0]}', "
+                    f"column '{self.columns[index]}' holds dates or clock times such as '{texts[0]}', "
                     f"so it needs a time unit. Add 'time_unit:' with one of {listing(SECONDS)}."
                 )
-            if dates and seconds:
-                if dates is not cells:
-                    self._note(index, f"'{cells[0]}' is read as the date {dates[0]}")
-                return read_times(
-                    dates, seconds, settings.date_order, settings.clock, partial(self._note, index)
-                )
-        values = self._numbers(index, allow_missing=False)
+            if dates is not texts:
+                note(f"'{texts[0]}' is read as the date {dates[0]}")
+            with self._reading(index):
+                return read_times(dates, seconds, settings.date_order, settings.clock, note)
+        values = self.numbers(column, may_be_total=False)
         if seconds not in (None, SECONDS["days"]) and values.min() > 25_000 and values.max() < 60_000:
-            self._note(index, f"taken as {unit}; if these are a spreadsheet's dates, format them as dates")
+            note(f"taken as {unit}; if these are a spreadsheet's dates, format them as dates")
         return values
 
     def _matches(self, column: str) -> list[int]:
@@ -181,14 +173,18 @@ class Table:
         )
 
     def _find(self, column: str | None) -> int:
-        name = self._grid.name
+        name = self._sheet.name
         if column is None:
             if len(self.columns) == 1 or (len(self.columns) == 2 and self._has_row_numbers()):
                 return len(self.columns) - 1
             if len(self) == 1 and self._layout.header_line is None:
                 raise InputError("all the values are on one line. Put each on its own.", place=self.place(0))
-            valued = [index for index in range(len(self.columns)) if self._has_values(index)]
-            if len(valued) == 1 and self._grid.delimiter != " ":  # "5 min" and "2 h" are not 5 and 2
+            valued = [
+                index
+                for index in range(len(self.columns))
+                if any(map(str.isdigit, "".join(map(as_text, self._unchecked(index)))))
+            ]
+            if len(valued) == 1 and self._sheet.delimiter != " ":  # "5 min" and "2 h" are not 5 and 2
                 self._note(valued[0], "chosen as the only column with numbers")
                 return valued[0]
             raise InputError(f"{name} has {len(self.columns)} columns. Name one of: {listing(self.columns)}.")
@@ -215,39 +211,62 @@ class Table:
         """Whether the first column is the unnamed index that pandas and R write."""
         if self._layout.header_line is None or self._layout.names[self._positions[0]]:
             return False
-        return self._grid.quotes_first_cells or all(cell.isdigit() for cell in self._cells(0))
-
-    def _has_values(self, index: int) -> bool:
-        return any(character.isdigit() for cell in self._cells(index) for character in cell)
+        return self._sheet.quotes_first_cells or all(as_text(cell).isdigit() for cell in self._unchecked(0))
 
     def _header_hint(self) -> str:
-        line, word = self._layout.header_line, self._grid.line_word
+        line, word = self._layout.header_line, self._sheet.line_word
         if line in (0, 1):
             return ""
         found = "No header was found" if line is None else f"The names were taken from {word} {line}"
         return f" {found}; if that is wrong, add 'header:' with its {word} number beside 'file'."
 
-    def _cells(self, index: int) -> list[str]:
-        position = self._positions[index]
-        if self._grid.line_word == "row":  # stripping would turn a workbook's numbers into plain text
-            cells = (row[position] for row in self._rows)
-            return [cell if isinstance(cell, StoredNumber) else cell.strip() for cell in cells]
-        return [row[position].strip() for row in self._rows]
+    def _unchecked(self, index: int) -> pd.Series:
+        return self._cells.iloc[:, self._positions[index]]
 
-    def _position(self, index: int) -> int:
-        """Of a column that is to be used, which every row must reach."""
-        if error := self._layout.omitted.get(position := self._positions[index]):
-            raise error
-        return position
+    def _column(self, index: int) -> pd.Series:
+        """One that is to be used, which every row must reach."""
+        column = self._unchecked(index)
+        for row in np.flatnonzero(column.isna())[: int(column.dtype == object)]:
+            cells, width = self._cells.iloc[row].dropna().tolist(), self._positions[-1] + 1
+            raise InputError(
+                f"{self._sheet.quoted(cells)} has {len(cells)} cell{'s' * (len(cells) > 1)}, but the table "
+                f"has {width}. Add the missing cells, even if they are empty, or remove the row.",
+                place=self.place(row),
+            )
+        return column
+
+    def _read(self, index: int, codes: Sequence[float | str]) -> tuple[Floats, Faults]:
+        column, settings, note = self._column(index), self._settings, partial(self._note, index)
+        unit, mark, words = getattr(settings, "unit", None), ".", set(map(str, codes))
+        if column.dtype.kind == "m" and unit:
+            return column.dt.total_seconds().to_numpy() / seconds_in(unit), {}
+        if column.dtype.kind in "iuf":
+            cells = column.to_numpy(float, na_value=np.nan)
+        else:
+            cells = np.array([x if type(x) is float else as_text(x) for x in column.tolist()], object)
+            if words:
+                cells[pd.Index(cells).isin(words)] = ""
+            if unit and holds_durations(texts := list(map(as_text, cells))):
+                return read_durations(texts, settings.clock, note) / seconds_in(unit), {}
+            mark = settings.decimal or choose_mark(cells, self._sheet.delimiter, self._mark_elsewhere)
+            if mark == "," and not settings.decimal and self._sheet.delimiter is None:
+                note("',' is read as the decimal mark")
+        values, faults = read_numbers(cells, mark, note)
+        numeric = [x for x in codes if not isinstance(x, str)]
+        faults = {row: fault for row, fault in faults.items() if cells[row] not in numeric}
+        return np.where(np.isin(values, numeric), np.nan, values), faults
+
+    def _mark_elsewhere(self) -> str | None:
+        marks = {shown_mark(column) for _, column in self._cells.iloc[:1000].items()} - {None}
+        return marks.pop() if len(marks) == 1 else None
 
     @contextmanager
-    def _reading(self, index: int) -> Iterator[list[str]]:
-        self._position(index)
-        cells = self._cells(index)
+    def _reading(self, index: int) -> Iterator[None]:
         try:
-            yield cells
+            yield
         except CellError as error:
-            raise self._error(index, error.row, cells[error.row], error.message) from None
+            text = as_text(self._unchecked(index).iloc[error.row])
+            raise self._error(index, error.row, text, error.message) from None
 
     def _error(self, index: int, row: int, cell: str, message: str) -> InputError:
         column = self.columns[index]
@@ -255,52 +274,13 @@ class Table:
         reason = "repeats the header. Remove the row." if cell == column else message
         return InputError(f"{shown} in column '{column}' {reason}", place=self.place(row))
 
-    def _numbers(self, index: int, allow_missing: bool, codes: Sequence[float | str] = ()) -> Floats:
-        with self._reading(index) as cells:
-            return self._read(index, cells, self._mark(index, cells), allow_missing, codes)
-
-    def _mark(self, index: int, cells: list[str]) -> str:
-        mark = self._settings.decimal or choose_mark(cells, self._grid.delimiter, self._mark_elsewhere)
-        if mark == "," and not self._settings.decimal and self._grid.delimiter is None:
-            self._note(index, "',' is read as the decimal mark")
-        return mark
-
-    def _read(
-        self, index: int, cells: list[str], mark: str, allow_missing: bool, codes: Sequence[float | str]
-    ) -> Floats:
-        if words := set(map(str, codes)):
-            cells = ["" if cell in words else cell for cell in cells]
-        if (unit := getattr(self._settings, "unit", None)) and holds_durations(cells):
-            return read_durations(cells, self._settings.clock, partial(self._note, index)) / seconds_in(unit)
-        values = read_numbers(cells, mark, allow_missing, partial(self._note, index))
-        return np.where(np.isin(values, [x for x in codes if not isinstance(x, str)]), np.nan, values)
-
-    def _mark_elsewhere(self) -> str | None:
-        rows = self._rows[:1000]
-        marks = {shown_mark(row[position] for row in rows) for position in self._positions} - {None}
-        return marks.pop() if len(marks) == 1 else None
-
-    def keep_blank_rows(self) -> None:
-        """In a file of one column, take empty lines as rows whose value is missing."""
-        blank = self._layout.blank_lines
-        if not blank or len(self.columns) > 1 or len(self._rows) > len(self._layout.rows):
-            return
-        if len(self.lines) > 3 and (np.diff(self.lines) == 2).all():
-            return  # the file is double-spaced
-        by_line = dict.fromkeys(blank, ("",) * len(self._layout.names))
-        by_line.update(zip(self.lines, self._rows, strict=True))
-        self.lines = sorted(by_line)
-        self._rows = [by_line[line] for line in self.lines]
-        self.notes[self.notes.index(self._blank_note("skipped"))] = self._blank_note("read as missing")
-
     def _blank_note(self, fate: str) -> str:
         blank = self._layout.blank_lines
-        noun = self._grid.line_word + "s" * (len(blank) > 1)
-        return f"{self._grid.name}: empty {noun} {listing(blank, most=5)} {fate}."
+        noun = self._sheet.line_word + "s" * (len(blank) > 1)
+        return f"{self._sheet.name}: empty {noun} {listing(blank, most=5)} {fate}."
 
     def _note(self, index: int, text: str) -> None:
-        note = f"{self._grid.name}, column '{self.columns[index]}': {text}."
-        if note not in self.notes:
+        if (note := f"{self._sheet.name}, column '{self.columns[index]}': {text}.") not in self.notes:
             self.notes.append(note)
 
 
@@ -315,27 +295,13 @@ def _named_in(settings: FileSettings) -> list[str]:
 
 def read_table(settings: FileSettings, folder: Path) -> Table:
     """Read `settings.file`, which is relative to `folder`."""
-    if not settings.file:
+    if not (name := settings.file):
         raise InputError("'file' is missing. Add it.")
-    name = settings.file
-    if isinstance(name, FrameName):
-        return Table(frame_grid(name.frame, "the DataFrame"), settings)
-    if "://" in name:
-        raise InputError(f"'{name}' is a web address. Download the file and give its path.")
-    path = folder / os.path.expanduser(name.replace("\\", "/"))  # noqa: PTH111  (Path's raises on "~$a.xlsx")
-    content = unpack(read_bytes(path, "data file", MAX_BYTES), name, MAX_BYTES)
-    if content.startswith(b"PAR1") and b"\0" in content:
-        return Table(read_parquet(content, name, MAX_BYTES), settings)
-    if is_workbook(content, name):
-        return Table(read_sheet(content, name, settings.sheet), settings)
-    if settings.sheet is not None:
-        raise InputError(f"{name} is a text file, which has no sheets. Remove 'sheet'.")
-    text, guessed = decode(content, name, settings.encoding)
-    grid = split_text(text, name, settings.delimiter, settings.decimal)
-    if guessed:
-        remedy = "If names look wrong, add 'encoding:' beside 'file'"
-        grid.notes.insert(0, f"{name}: not UTF-8, so read as Windows-1252. {remedy}.")
-    return Table(grid, settings)
+    opened = name.frame if isinstance(name, FrameName) else open_file(name, settings, folder)
+    if isinstance(opened, Sheet):
+        return Table(opened, sheet_layout(opened, settings, _named_in(settings)), settings)
+    sheet = Sheet("the DataFrame" if isinstance(name, FrameName) else name)
+    return Table(sheet, frame_layout(opened, sheet, settings.footer), settings)
 
 
 def checksum(*arrays: NDArray[Any] | Sequence[float] | Sequence[str]) -> str:

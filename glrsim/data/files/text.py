@@ -5,17 +5,15 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
 from itertools import groupby, islice
 
 import numpy as np
 
 from glrsim.data.files.aligned import realigned
 from glrsim.data.files.cells import decimal_marks, looks_like_value
-from glrsim.data.files.dates import is_moment
+from glrsim.data.files.sheet import Sheet
+from glrsim.data.files.times import is_moment
 from glrsim.errors import InputError, listing
-
-Row = tuple[str, ...]
 
 _SAMPLE_LINES = 300
 _LONGEST_LINE = 20_000  # that is looked at whole
@@ -23,29 +21,7 @@ _COMMENT = re.compile(r"#(?:\s|#|$)")
 _ONE_COLUMN = "\x1f"  # a delimiter that text does not contain
 
 
-@dataclass
-class Grid:
-    """Every row of a file, titles and blank rows included."""
-
-    name: str  # how messages name the file
-    rows: list[Row]
-    lines: list[int]
-    delimiter: str | None = None  # None for a workbook or a single column
-    line_word: str = "line"
-    notes: list[str] = field(default_factory=list)
-    names: list[str] | None = None  # of a format that knows its columns, and holds nothing but data
-    computed: set[int] = field(default_factory=set)  # the lines with a formula that sums up its column
-    quotes_first_cells: bool = False
-
-    def place(self, line: int) -> str:
-        return f"{self.name}, {self.line_word} {line}"
-
-
-def texts_of(row: Row) -> list[str]:
-    return [text for cell in row if (text := cell.strip())]
-
-
-def split_text(text: str, name: str, delimiter: str | None, decimal: str | None) -> Grid:
+def split_text(text: str, name: str, delimiter: str | None, decimal: str | None) -> Sheet:
     first = line = 1
     if declared := re.match(r'"?sep=([^"\n])"?[,;\t]*\n', text, re.I):  # Excel's way to name the delimiter
         delimiter, text = delimiter or declared[1], text[declared.end() :]
@@ -53,8 +29,9 @@ def split_text(text: str, name: str, delimiter: str | None, decimal: str | None)
     if text.lstrip()[:2] in ('{"', "[{", "{\n", "[\n", "<?", "<!", "<h", "<t"):
         raise InputError("this is JSON, XML or HTML, not a table. Save it as CSV or .xlsx.", place=name)
     delimiter = delimiter or _find_delimiter(text, name, decimal)
-    grid = Grid(name, [], [], None if delimiter == _ONE_COLUMN else delimiter)
-    grid.quotes_first_cells = text[-_LONGEST_LINE:].rstrip().rpartition("\n")[2].startswith('"')
+    rows, starts = list[list[str]](), list[int]()
+    sheet = Sheet(name, rows, starts, None if delimiter == _ONE_COLUMN else delimiter, "line")
+    sheet.quotes_first_cells = text[-_LONGEST_LINE:].rstrip().rpartition("\n")[2].startswith('"')
     lines = io.StringIO(text)
     # Strict quoting refuses `"a" ,b`, so the padding goes first.
     padded = delimiter != " " and '" ' in text
@@ -62,20 +39,20 @@ def split_text(text: str, name: str, delimiter: str | None, decimal: str | None)
     reader = _reader((padding.sub("", line) for line in lines) if padded else lines, delimiter, strict=True)
     try:
         for row in reader:
-            grid.rows.append(tuple(row))
-            grid.lines.append(line)
+            rows.append(row)
+            starts.append(line)
             line = first + reader.line_num  # type: ignore[attr-defined]
     except csv.Error as error:
         if "field limit" in str(error) and '"' not in text:
             raise InputError(
-                "the line is too long. Put each value on its own.", place=grid.place(line)
+                "the line is too long. Put each value on its own.", place=sheet.place(line)
             ) from None
         message = 'a quote (") is not closed, or text follows it. Close it or remove it.'
-        raise InputError(message, place=grid.place(line)) from None
-    _report_joined_lines(grid, line)
-    if delimiter == " " and line - first == len(grid.rows):
-        grid.rows = realigned(text.split("\n"), grid.rows)
-    return grid
+        raise InputError(message, place=sheet.place(line)) from None
+    _report_joined_lines(sheet, line)
+    if delimiter == " " and line - first == len(sheet.rows):
+        sheet.rows = realigned(text.split("\n"), rows)
+    return sheet
 
 
 def _reader(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
@@ -93,20 +70,20 @@ def _marked_as_comment(line: str) -> str:
     return f'"# {first}" {rest}'.strip() + "\n"
 
 
-def _report_joined_lines(grid: Grid, end: int) -> None:
+def _report_joined_lines(sheet: Sheet, end: int) -> None:
     """Two stray quotes swallow the rows between them, and look much like a cell with line breaks."""
-    if not grid.lines or end - grid.lines[0] == len(grid.rows):
+    if not sheet.lines or end - sheet.lines[0] == len(sheet.rows):
         return
     joined = []
-    for row, start, stop in zip(grid.rows, grid.lines, [*grid.lines[1:], end], strict=True):
+    for row, start, stop in zip(sheet.rows, sheet.lines, [*sheet.lines[1:], end], strict=True):
         if stop - start == 1:
             continue
         joined.append(start)
-        swallowed = "".join(row).count(grid.delimiter or _ONE_COLUMN)
+        swallowed = "".join(map(str, row)).count(sheet.delimiter or _ONE_COLUMN)
         if len(row) > 2 and swallowed == (len(row) - 1) * (stop - start - 1):
             message = f'quotes (") join this line and those up to {stop - 1} into one row. Remove them.'
-            raise InputError(message, place=grid.place(start))
-    grid.notes.append(f"{grid.name}: a quoted cell runs on past the end of line {listing(joined, most=5)}.")
+            raise InputError(message, place=sheet.place(start))
+    sheet.notes.append(f"{sheet.name}: a quoted cell runs on past the end of line {listing(joined, most=5)}.")
 
 
 def _find_delimiter(text: str, name: str, decimal: str | None) -> str:
