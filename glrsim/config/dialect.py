@@ -64,7 +64,7 @@ class _Builder:
         raise InputError(message, place=f"{self.source}:{line}" if self.source else "") from None
 
     def document(self, text: str) -> Any:
-        events = list(yaml.parse(text, _LOADER))  # first, since composing recurses
+        events: list[Any] = list(yaml.parse(text, _LOADER))  # first, since composing recurses
         steps = (
             isinstance(x, yaml.CollectionStartEvent) - isinstance(x, yaml.CollectionEndEvent) for x in events
         )

@@ -111,7 +111,7 @@ def _choice(
     options = [
         {
             "if": {"properties": {tag: {"const": name}}, "required": [tag]},
-            "then": _closed({key: replaced.get(key, form) for key, form in keys_of[settings].items()}),
+            "then": _closed(keys_of[settings] | replaced),
         }
         for name, settings in schemas.items()
     ]

@@ -81,7 +81,7 @@ def as_cell(value: Any) -> Cell:
     if isinstance(value, bool | np.bool_):
         return str(value).upper()
     if isinstance(value, float | int | Real | Decimal):  # the first two spare the slow test for Real
-        return float(value) if abs(value) < 2**53 or isinstance(value, float) else str(value)
+        return float(value) if abs(float(value)) < 2**53 or isinstance(value, float) else str(value)
     if isinstance(value, date | time):
         return value.isoformat().removesuffix("T00:00:00")
     if isinstance(value, timedelta):

@@ -181,7 +181,7 @@ def _unlabelled(values: Floats, index: int, end: int, is_apart: bool) -> str | N
     """The statistic that a value equals, if it is set apart, far too large or finer than the others."""
     value, above = values[index], values[:end]
     is_large = not (abs(above[-_COMPARED_ROWS:]) >= abs(value) / 2).any()
-    is_large = is_large and np.count_nonzero(abs(above) > 0) >= _FEWEST_FOR_TOTAL
+    is_large = is_large and int(np.sum(abs(above) > 0)) >= _FEWEST_FOR_TOTAL
     is_finer = 1e3 * _last_digit(values[index : index + 1]) < _last_digit(above[-_MOST_ROWS:])
     if (is_apart or is_large or is_finer) and value not in above:
         return max(
