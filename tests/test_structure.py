@@ -32,7 +32,8 @@ def test_no_modules_import_each_other_in_a_circle():
 RAYLEIGH = """
 import math
 import sympy as sp
-from glrsim.model.laws.families import FAMILIES, Family
+from glrsim.model.laws.families import FAMILIES
+from glrsim.model.laws.family import Family
 from glrsim.model.laws.standard import EXPONENTIAL
 
 FAMILIES["rayleigh"] = Family(

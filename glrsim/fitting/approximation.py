@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from glrsim.arrays import Floats, Ints
-from glrsim.fitting.driver import Effort, FitProblem, account, imprecision, maximise
+from glrsim.fitting.driver import FitProblem, account, imprecision, maximise
 from glrsim.fitting.pilot import Pilot
-from glrsim.fitting.policy import Optimum, StepPolicy
+from glrsim.fitting.policy import Effort, Optimum, StepPolicy
 from glrsim.fitting.result import Fit
 from glrsim.fitting.robbins_monro import Schedule, robbins_monro
 from glrsim.fitting.two_timescale import ScoreTracker, scaled_score

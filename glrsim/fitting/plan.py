@@ -18,10 +18,11 @@ from glrsim.data.source import DataSource
 from glrsim.errors import InputError, NotApplicableError, RunError, listing
 from glrsim.fitting.approximation import RatioScore, Score, TrackedScore, fit_by_steps
 from glrsim.fitting.bounds import implied_box
-from glrsim.fitting.driver import Effort, FitProblem, ImpossibleDataError, fit_auto, maximise
+from glrsim.fitting.driver import FitProblem, ImpossibleDataError, fit_auto, maximise
 from glrsim.fitting.hints import Hints, ModelForm
 from glrsim.fitting.inference import Errors
 from glrsim.fitting.intervals import with_bootstrap_intervals, with_profile_intervals
+from glrsim.fitting.policy import Effort
 from glrsim.fitting.result import Arrays, Fit
 from glrsim.fitting.robbins_monro import make_schedule, make_starts
 from glrsim.fitting.two_timescale import ScoreTracker

@@ -17,16 +17,16 @@ def model_of(text):
 @pytest.mark.parametrize(
     ("written", "plain"),
     [
-        ("normal(loc=1, var=4)", "normal(1, 2)"),
+        ("normal(loc=1, variance=4)", "normal(1, 2)"),
         ("lognormal(meanlog=1, sdlog=a)", "lognormal(1, a)"),
         ("uniform(loc=1, scale=a)", "uniform(min=1, max=1 + a)"),
         ("gamma(k=a, mean=4)", "gamma(a, rate=a / 4)"),
         ("gamma(mean=6, sd=3)", "gamma(alpha=4, theta=1.5)"),
-        ("beta(mean=0.25, phi=8)", "beta(shape1=2, shape2=6)"),
-        ("negative_binomial(size=a, prob=0.2)", "negative_binomial(size=a, mu=4 * a)"),
+        ("beta(mean=0.25, precision=8)", "beta(shape1=2, shape2=6)"),
+        ("negative_binomial(size=a, p=0.2)", "negative_binomial(size=a, mu=4 * a)"),
         ("gev(c=a)", "gev(xi=-a)"),
         ("inverse_gaussian(mu=1, dispersion=0.5)", "inverse_gaussian(1, lambda=2)"),
-        ("truncated(exponential(rate=a), lower=-1)", "exponential(lambda=a)"),
+        ("truncated(exponential(rate=a), below=-1)", "exponential(lambda=a)"),
         ("truncated(categorical(values=[1, 2, 3]), above=2.5)", "categorical(weights=[1, 1, 0])"),
     ],
 )

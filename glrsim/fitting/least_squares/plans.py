@@ -12,11 +12,12 @@ from glrsim.config import chain_tasks as schema
 from glrsim.config.fit import Search
 from glrsim.data.dataset import Dataset
 from glrsim.errors import InputError, NotApplicableError, RunError, at_key
-from glrsim.fitting.driver import Effort, ImpossibleDataError, maximise
+from glrsim.fitting.driver import ImpossibleDataError, maximise
 from glrsim.fitting.least_squares.grids import GridSchedule, fit_on_grids, paper_schedule, practical_schedule
 from glrsim.fitting.least_squares.linearisation import linearise
 from glrsim.fitting.least_squares.simulated_means import SimulatedMeans, function_table
 from glrsim.fitting.plan import Diagnosis, Rung
+from glrsim.fitting.policy import Effort
 from glrsim.fitting.result import Fit
 from glrsim.fitting.rungs.chain_plan import ChainPlan
 from glrsim.fitting.verdicts import UNSETTLED

@@ -18,8 +18,9 @@ from glrsim.derive.recursion import Dynamics, StructureError
 from glrsim.derive.schemes import is_discrete
 from glrsim.errors import InputError, NotApplicableError, listing
 from glrsim.fitting.diagnosis import diagnose_rows
-from glrsim.fitting.driver import Effort, describe_search, fit_auto
+from glrsim.fitting.driver import describe_search, fit_auto
 from glrsim.fitting.plan import Diagnosis, FitPlan, impossible_count, require_whole_subjects
+from glrsim.fitting.policy import Effort
 from glrsim.fitting.result import Arrays, Fit
 from glrsim.fitting.rungs.split import SplitRung
 from glrsim.fitting.smooth import SmoothSteps

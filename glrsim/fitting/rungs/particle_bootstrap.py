@@ -20,8 +20,9 @@ from glrsim.derive.schemes import candidate_schemes, is_discrete, make_scheme, r
 from glrsim.derive.tangents import Derivatives, smoothest
 from glrsim.errors import NotApplicableError, listing
 from glrsim.fitting.approximation import NEAR_ENOUGH, fit_by_newton
-from glrsim.fitting.driver import Effort, ImpossibleDataError
+from glrsim.fitting.driver import ImpossibleDataError
 from glrsim.fitting.plan import FitRequest, SeriesRung, impossible_count
+from glrsim.fitting.policy import Effort
 from glrsim.fitting.result import Fit
 from glrsim.fitting.rungs.particle_guides import Guides
 from glrsim.fitting.rungs.particle_plan import ParticlePlan

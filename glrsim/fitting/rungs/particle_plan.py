@@ -12,10 +12,11 @@ from glrsim.config.fit import AutoSearch, RobbinsMonro, Search
 from glrsim.config.limits import require_memory
 from glrsim.data.dataset import Dataset
 from glrsim.errors import InputError, listing
-from glrsim.fitting.driver import Effort, describe_search, fit_auto
+from glrsim.fitting.driver import describe_search, fit_auto
 from glrsim.fitting.noisy import NoisySteps
 from glrsim.fitting.pilot import Pilot
 from glrsim.fitting.plan import Diagnosis, FitPlan, SeriesRung
+from glrsim.fitting.policy import Effort
 from glrsim.fitting.result import Fit
 from glrsim.fitting.rungs.particle_guides import Guides
 from glrsim.likelihood.particle.filtered import filter_tables

@@ -9,8 +9,9 @@ from glrsim.arrays import Floats, stacked
 from glrsim.data.dataset import Dataset
 from glrsim.derive.recursion import Dynamics, StructureError, is_count
 from glrsim.errors import listing
-from glrsim.fitting.driver import Effort, FitProblem, fit_auto, maximise
+from glrsim.fitting.driver import FitProblem, fit_auto, maximise
 from glrsim.fitting.plan import REFIT_PRECISION, Diagnosis, require_whole_subjects
+from glrsim.fitting.policy import Effort
 from glrsim.fitting.result import Fit
 from glrsim.fitting.rungs.exact import ExactPlan, band, filtered_table, row_tables
 from glrsim.likelihood.series.known import KnownSeries

@@ -23,9 +23,10 @@ from glrsim.derive.schemes import is_discrete, require_known_pivot
 from glrsim.errors import InputError, NotApplicableError, RunError, at_key, listing
 from glrsim.fitting.approximation import fit_by_newton
 from glrsim.fitting.diagnosis import diagnose_rows
-from glrsim.fitting.driver import Effort, ImpossibleDataError, describe_search, fit_auto
+from glrsim.fitting.driver import ImpossibleDataError, describe_search, fit_auto
 from glrsim.fitting.pilot import Pilot
 from glrsim.fitting.plan import Diagnosis, FitPlan, FitRequest, SeriesRung, impossible_count
+from glrsim.fitting.policy import Effort
 from glrsim.fitting.result import Fit
 from glrsim.fitting.smooth import SmoothSteps
 from glrsim.likelihood.base import Likelihood, Objective

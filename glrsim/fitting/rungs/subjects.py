@@ -17,8 +17,9 @@ from glrsim.derive.particles.effects import random_effects
 from glrsim.derive.pieces import Scheme
 from glrsim.derive.recursion import StructureError
 from glrsim.errors import InputError, at_key, listing
-from glrsim.fitting.driver import Effort, ImpossibleDataError, fit_auto
+from glrsim.fitting.driver import ImpossibleDataError, fit_auto
 from glrsim.fitting.plan import Diagnosis, FitPlan, FitRequest, SeriesRung, require_whole_subjects
+from glrsim.fitting.policy import Effort
 from glrsim.fitting.result import Fit
 from glrsim.fitting.rungs.rows import RowRung
 from glrsim.fitting.smooth import SmoothSteps

@@ -14,7 +14,8 @@ from glrsim.model.chain.space import Space, with_slopes
 from glrsim.model.chain.tables import Symbols
 from glrsim.model.codegen import hoist, scalar_source, vectorised
 from glrsim.model.compilation import compiled, indented
-from glrsim.model.laws.families import FAMILIES, Family, signature
+from glrsim.model.laws.families import FAMILIES, signature
+from glrsim.model.laws.family import Family
 from glrsim.model.laws.law import Law
 
 _SOURCE = """

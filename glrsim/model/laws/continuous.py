@@ -152,7 +152,6 @@ def _located(name: str, standard: Standard, naming: Naming) -> Family:
 
 
 _AS_RATE: OtherName = ("rate", lambda scale: 1 / scale)
-_ENDS = {"low": "min lower left", "high": "max upper right"}
 _NO_MOMENTS = {"mean": "the mean or 'loc'", "sd": "the standard deviation or 'scale'"}
 
 CONTINUOUS = (
@@ -166,7 +165,7 @@ CONTINUOUS = (
         lambda mean, sd: {"sd": sd},
         Naming(
             alternatives={"variance": ("sd", sp.sqrt)},
-            synonyms={"mean": "mu loc", "sd": "sigma scale std", "variance": "var"},
+            synonyms={"mean": "mu loc", "sd": "sigma scale std"},
         ),
     ),
     Family(
@@ -179,7 +178,7 @@ CONTINUOUS = (
         lambda mu, sigma: {"sigma": sigma},
         Naming(
             alternatives={"median": ("mu", sp.log)},
-            synonyms={"mu": "meanlog", "sigma": "sdlog s"},
+            synonyms={"mu": "meanlog", "sigma": "sdlog"},
             ambiguous={
                 "mean": "the mean of the value or of its logarithm ('mu')",
                 "sd": "the standard deviation of the value or of its logarithm ('sigma')",
@@ -207,7 +206,7 @@ CONTINUOUS = (
         lambda low, high: (low, high),
         lambda low, high: {"high - low": high - low},
         Naming(
-            synonyms={"low": f"{_ENDS['low']} a", "high": f"{_ENDS['high']} b"},
+            synonyms={"low": "min a", "high": "max b"},
             forms=(lambda loc, scale: (loc, loc + scale),),
         ),
     ),
@@ -222,7 +221,7 @@ CONTINUOUS = (
         Naming(
             1,
             {"scale": _AS_RATE},
-            {"shape": "alpha a k", "rate": "lambda", "scale": "theta", "mean": "mu"},
+            {"shape": "alpha k", "scale": "theta"},
             (lambda shape, mean: (shape, shape / mean), lambda mean, sd: (mean**2 / sd**2, mean / sd**2)),
             {"beta": "'rate' or 'scale'"},
         ),
@@ -248,8 +247,7 @@ CONTINUOUS = (
         lambda a, b: (sp.S.Zero, sp.S.One),
         lambda a, b: {"a": a, "b": b},
         Naming(
-            alternatives={"alpha": ("a", sp.S), "beta": ("b", sp.S)},
-            synonyms={"a": "shape1", "b": "shape2", "mean": "mu", "precision": "phi"},
+            synonyms={"a": "alpha shape1", "b": "beta shape2"},
             forms=(lambda mean, precision: (mean * precision, (1 - mean) * precision),),
         ),
         shape=("a", "b"),
@@ -263,7 +261,7 @@ CONTINUOUS = (
         whole_line,
         lambda df, loc, scale: {"df": df, "scale": scale},
         Naming(
-            synonyms={"df": "nu", "loc": "location mu mean", "scale": "sigma"},
+            synonyms={"df": "nu", "loc": "mu", "scale": "sigma"},
             ambiguous={"sd": _NO_MOMENTS["sd"]},
         ),
         shape=("df",),
@@ -281,7 +279,7 @@ CONTINUOUS = (
             "high - mode": or_zero(high - mode),
         },
         Naming(
-            synonyms={**_ENDS, "mode": "peak"},
+            synonyms={"low": "min left", "high": "max right"},
             ambiguous={"b": "'mode' or 'high'", "c": "'mode', 'high' or a share of the range"},
         ),
         shape_of=lambda low, mode, high: ((mode - low) / (high - low),),
@@ -296,7 +294,7 @@ CONTINUOUS = (
         lambda shape, scale: {"shape": shape, "scale": scale},
         Naming(
             0,
-            synonyms={"shape": "alpha b", "scale": "xm x_m xmin x_min min minimum"},
+            synonyms={"shape": "alpha", "scale": "xm minimum"},
             ambiguous=dict.fromkeys("ak", "'shape' or 'scale'"),
         ),
     ),
@@ -305,7 +303,7 @@ CONTINUOUS = (
         _LAPLACE,
         Naming(
             alternatives={"sd": ("scale", lambda sd: sd / sp.sqrt(2))},
-            synonyms={"loc": "location mean mu", "scale": "b"},
+            synonyms={"loc": "mean mu", "scale": "b"},
         ),
     ),
     _located(
@@ -313,13 +311,13 @@ CONTINUOUS = (
         _LOGISTIC,
         Naming(
             alternatives={"sd": ("scale", lambda sd: sd * sp.sqrt(3) / sp.pi)},
-            synonyms={"loc": "location mean mu", "scale": "s"},
+            synonyms={"loc": "mean mu", "scale": "s"},
         ),
     ),
     _located(
         "gumbel",
         _GUMBEL,
-        Naming(synonyms={"loc": "location mu", "scale": "beta sigma"}, ambiguous=_NO_MOMENTS),
+        Naming(synonyms={"loc": "mu", "scale": "beta"}, ambiguous=_NO_MOMENTS),
     ),
     Family(  # a positive shape gives a heavy tail
         "gev",
@@ -335,7 +333,7 @@ CONTINUOUS = (
         Naming(
             0,
             {"c": ("shape", lambda c: -c)},
-            {"loc": "location mu", "scale": "sigma", "shape": "xi"},
+            {"loc": "mu", "scale": "sigma", "shape": "xi"},
             ambiguous={**_NO_MOMENTS, "k": "'shape' or its negative, 'c'"},
         ),
         fades=True,

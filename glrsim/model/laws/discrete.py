@@ -78,7 +78,7 @@ def _geometric_tails(k: sp.Expr, p: sp.Expr) -> Pair:
 
 
 _AS_CHANCE: OtherName = ("p", lambda logit: 1 / (1 + sp.exp(-logit)))
-_CHANCE = Naming(alternatives={"logit": _AS_CHANCE}, synonyms={"p": "prob", "logit": "logits"})
+_CHANCE = Naming(alternatives={"logit": _AS_CHANCE}, synonyms={"p": "prob"})
 
 _POISSON = count_family(
     "poisson",
@@ -88,7 +88,7 @@ _POISSON = count_family(
     None,
     half_line,
     lambda mean: {"mean": mean},
-    Naming(alternatives={"rate": ("mean", sp.S), "lambda": ("mean", sp.S)}, synonyms={"mean": "mu lam"}),
+    Naming(synonyms={"mean": "rate lambda mu"}),
     may_be_zero=("mean",),
     log_mass=lambda x, mean: _times(x, sp.log(mean)) - mean - log_gamma(x + 1),
     tails_at=lambda k, mean: (from_scipy("gammaincc")(k + 1, mean), from_scipy("gammainc")(k + 1, mean)),
@@ -139,7 +139,7 @@ DISCRETE = (
         None,
         lambda n, p: (sp.S.Zero, n),
         lambda n, p: {"n + 1": n + 1, **_chance(p)},
-        replace(_CHANCE, alternatives={"trials": ("n", sp.S), "size": ("n", sp.S), "logit": _AS_CHANCE}),
+        replace(_CHANCE, synonyms={"n": "trials size", "p": "prob"}),
         whole=("n",),
         may_be_zero=("p", "1 - p"),
         log_mass=_binomial_log_mass,
@@ -156,8 +156,8 @@ DISCRETE = (
         lambda size, mean: {"size": size, "mean": mean},
         Naming(
             0,
-            {"mu": ("mean", sp.S), "n": ("size", sp.S), "shape": ("size", sp.S)},
-            {"size": "r theta", "p": "prob"},
+            {},
+            {"size": "n r", "mean": "mu"},
             (lambda size, p: (size, size * (1 - p) / p),),
             dict.fromkeys(["dispersion", "alpha"], "'size' or 1 / size"),
         ),

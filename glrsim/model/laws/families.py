@@ -9,30 +9,18 @@ from glrsim.model.laws.discrete import DISCRETE
 from glrsim.model.laws.family import Family, Naming, whole_line
 from glrsim.model.laws.standard import NORMAL
 
-__all__ = ["FAMILIES", "Family", "signature"]
-
-
-def _call(name: str, arguments: str, unnamed: int, **synonyms: str) -> Family:
-    """Only the signature of a law that has a family for each use."""
-    naming = Naming(unnamed, synonyms=synonyms)
-    return Family(name, dict.fromkeys(arguments.split()), NORMAL, sp.S, None, whole_line, dict, naming)
-
-
-_CALLS = (
-    _call("categorical", "p weights logits values", 1, p="probs prob probabilities", logits="logit"),
-    _call(
-        "multivariate_normal",
-        "mean cov sd correlation",
-        2,
-        mean="mu means loc",
-        cov="covariance Sigma",
-        sd="sds std",
-        correlation="corr cor rho",
-    ),
-    _call("truncated", "law below above", 3, below="low lower min", above="high upper max"),
-    _call("resample", "file column sheet header delimiter decimal encoding", 2),
-    _call("compound", "count size", 2),
-)
+# Laws that have a family for each use: their arguments, and how many may go without a name.
+_CALLS = {
+    "categorical": ("p weights logits values", 1),
+    "multivariate_normal": ("mean cov sd correlation", 2),
+    "truncated": ("law below above", 3),
+    "resample": ("file column sheet header delimiter decimal encoding", 2),
+    "compound": ("count size", 2),
+}
+_SIGNATURES = [
+    Family(name, dict.fromkeys(arguments.split()), NORMAL, sp.S, None, whole_line, dict, Naming(unnamed))
+    for name, (arguments, unnamed) in _CALLS.items()
+]
 
 
 def _family_named(name: str, is_listed: bool) -> Family | None:
@@ -44,7 +32,7 @@ def _listed(family: Family) -> Family:
     return replace(family, unshaped=unshaped, made_by=(_family_named, (family.name, True)))
 
 
-FAMILIES = {family.name: _listed(family) for family in (*CONTINUOUS, *DISCRETE, *_CALLS)}
+FAMILIES = {family.name: _listed(family) for family in (*CONTINUOUS, *DISCRETE, *_SIGNATURES)}
 
 
 def signature(name: str) -> str:

@@ -11,7 +11,8 @@ from glrsim.arrays import Floats
 from glrsim.errors import NotApplicableError
 from glrsim.model.codegen import Computed, vectorised
 from glrsim.model.laws.compound import add_sizes, compound_family
-from glrsim.model.laws.families import FAMILIES, Family
+from glrsim.model.laws.families import FAMILIES
+from glrsim.model.laws.family import Family
 from glrsim.model.laws.standard import Standard
 from glrsim.model.laws.totals.lattice import Lattice
 from glrsim.model.laws.totals.quantiles import QuantileTable, count_quantiles_at

@@ -11,7 +11,8 @@ from scipy import special
 from glrsim.arrays import Floats
 from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import symbol
-from glrsim.model.laws.families import FAMILIES, Family
+from glrsim.model.laws.families import FAMILIES
+from glrsim.model.laws.family import Family
 from glrsim.model.laws.law import Law
 from glrsim.model.laws.totals.terms import MOST_TERMS, VALUE, CountWeights, log_sum, support_of, symbolic
 

@@ -9,7 +9,7 @@ from scipy import special
 
 from glrsim.arrays import Floats
 from glrsim.model.codegen import vectorised
-from glrsim.model.laws.families import Family
+from glrsim.model.laws.family import Family
 from glrsim.model.laws.totals.terms import VALUE, log_density_and_slopes, support_of, symbolic
 
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(8)

@@ -10,7 +10,7 @@ from scipy import special
 from glrsim.arrays import Floats
 from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import symbol
-from glrsim.model.laws.families import Family
+from glrsim.model.laws.family import Family
 from glrsim.model.laws.law import Law
 
 VALUE = symbol("[value]")
