@@ -32,3 +32,8 @@ def distinct(columns: Sequence[Any]) -> tuple[Ints, Ints]:
         if codes[-1] == len(codes) - 1:  # all differ already
             break
     return np.flatnonzero(np.diff(np.maximum.accumulate(codes), prepend=-1)), codes
+
+
+def power_below(count: float) -> int:
+    """The largest power of two that is at most this, or else 1."""
+    return 1 << (max(int(count), 1).bit_length() - 1)

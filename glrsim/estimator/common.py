@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from glrsim.arrays import Floats
+from glrsim.arrays import Floats, power_below
 from glrsim.sampling.averaging import Chunk, Design, Integrand, chunks
 from glrsim.sampling.moments import Moments
 from glrsim.streams import Stream
@@ -33,7 +33,7 @@ class CommonSample:
 
     def means(self, integrand: Integrand) -> Floats:
         """(groups, rows). Small groups share a call, so the integrand must give each path's own values."""
-        piece = min(self.size, _floor_power(integrand.chunk))
+        piece = min(self.size, power_below(integrand.chunk))
         sums = []
         for chunk in self.chunks(integrand):
             values = integrand.values(chunk)
@@ -44,7 +44,7 @@ class CommonSample:
 
     def chunks(self, integrand: Integrand) -> Iterator[Chunk]:
         """All paths in the order of their groups. A chunk holds whole groups, or a part of one."""
-        dimensions, most = integrand.dimensions, _floor_power(integrand.chunk)
+        dimensions, most = integrand.dimensions, power_below(integrand.chunk)
         if self.size > most:
             for group in range(self.groups):
                 yield from chunks(dimensions, self.size, self.sobol, self.stream.child(group), most)
@@ -67,7 +67,3 @@ class CommonSample:
                 held[group] = net if dimensions * self.paths <= _KEPT_NUMBERS else None
             nets.append(net)
         return np.hstack(nets)
-
-
-def _floor_power(count: int) -> int:
-    return 1 << (max(count, 1).bit_length() - 1)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from glrsim.arrays import power_below
 from glrsim.errors import InputError
 from glrsim.estimator.common import CommonSample
 from glrsim.optimizing.evaluation import DecisionSpace, Simulation
@@ -38,7 +39,7 @@ class SampleSizes:
     def sample(self, paths: float, stream: Stream) -> CommonSample:
         """Of no more than these paths, in enough groups to show its error."""
         whole, groups = max(int(paths), FEWEST_PATHS), 32 if paths >= 1 << 12 else 16
-        size = 1 << (max(whole // groups, 1).bit_length() - 1)
+        size = power_below(whole // groups)
         return CommonSample(whole // size, size, stream, self.sobol)
 
 
@@ -54,7 +55,7 @@ def choose_sizes(
         return SampleSizes(FEWEST_PATHS, FEWEST_PATHS, FEWEST_PATHS, False, None, math.inf)
     response, given = simulation.response, entry.model_fields_set
     rows = _ROWS_OF_OVERHEAD + len(goals.terms) * len(simulation.wrt)
-    affordable = _power_below(_WORK / (response.steps * rows * response.passes))
+    affordable = power_below(_WORK / (response.steps * rows * response.passes))
     levels = [each.level for each in goals.terms if each.level]
     in_tail = math.ceil(_IN_TAIL / min([min(level, 1 - level) for level in levels], default=math.inf))
     may_jump = not (response.is_smooth and simulation.wrt)
@@ -76,7 +77,3 @@ def choose_sizes(
     least = entry.samples or min(_LEAST_LAST_PATHS, most // 4)
     sobol = entry.sampler == "sobol" or "sampler" not in given
     return SampleSizes(first, least, most, sobol, entry.target_error, budget or math.inf)
-
-
-def _power_below(count: float) -> int:
-    return 1 << (max(int(count), 1).bit_length() - 1)

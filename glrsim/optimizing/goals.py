@@ -17,6 +17,7 @@ from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import CONSTANTS, parameter_scope, read_expression, symbol, translate_value
 from glrsim.model.switches import Floor, Select, Step
 from glrsim.model.vectors import elementwise, flattened
+from glrsim.numerics.jackknife import pseudo_values
 
 _CALL = re.compile(r"(?<![\w.])(mean|quantile|shortfall)\s*\(")
 _MOST_EXTREME_LEVEL = 1e-4
@@ -166,8 +167,7 @@ class GoalFormulas:
         found, width = parts[:, :, : estimates.shape[2]], estimates.shape[2]
         with np.errstate(all="ignore"):
             found[:, :, 1:] += parts[:, :, width:] @ trials[:, :, 1:]
-            left_out = found[1:] - found[0]
-            return found[0] + (count - 1) * (left_out.mean(0) - left_out)
+            return found[0] + pseudo_values(found - found[0])
 
 
 def _stand_in(index: int) -> str:

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from glrsim.config.chain_tasks import ChainSensitivitySettings
+from glrsim.config.chain_tasks import ChainMeasureSpec, ChainSensitivitySettings
 from glrsim.config.credit import CreditSettings
 from glrsim.config.forms import FORMS
 from glrsim.config.sensitivity import by_name
 from glrsim.config.settings import validate
-from glrsim.errors import InputError, Key, RunError, at_key, listing
+from glrsim.errors import InputError, Key, NotApplicableError, RunError, at_key, listing
 from glrsim.estimator.common import CommonSample
+from glrsim.estimator.curves.response import LawResponse
 from glrsim.estimator.response import Response, Statistic
 from glrsim.model.build import build_model, model_scope
 from glrsim.model.expressions import read_expression, symbol
@@ -211,9 +212,14 @@ class ChainResponder(Responder):
     def response(
         self, statistics: Sequence[Statistic], start: Mapping[str, float], wrt: Sequence[str], estimator: Any
     ) -> Response:
-        from glrsim.estimator.chain.response import ChainResponse  # imports Numba, which is slow
+        from glrsim.estimator.chain.measured import measured_chains  # imports Numba, which is slow
 
-        return ChainResponse(self._at(start), statistics, wrt, estimator)
+        if getattr(estimator, "importance", None):
+            raise NotApplicableError("a search moves the parameters itself. Remove this.", ("importance",))
+        specs = [validate(ChainMeasureSpec, each.measure) for each in statistics]
+        named = self._at(start).model_copy(update={"measure": {str(specs.index(x)): x for x in specs}})
+        subjects = measured_chains(named, in_pieces=True)
+        return LawResponse([subjects[str(specs.index(x))] for x in specs], statistics, wrt, estimator)
 
 
 class CreditResponder(Responder):
@@ -235,11 +241,12 @@ class CreditResponder(Responder):
     def response(
         self, statistics: Sequence[Statistic], start: Mapping[str, float], wrt: Sequence[str], estimator: Any
     ) -> Response:
-        from glrsim.estimator.credit.response import CreditResponse
+        from glrsim.estimator.credit.law import measured_contracts
 
         model = {**self.settings.model, "parameters": {"theta": (self.parameters | dict(start))["theta"]}}
-        settings = self.settings.model_copy(update={"model": model})
-        return CreditResponse(settings, statistics, wrt, estimator, self.folder)
+        settings = self.settings.model_copy(update={"model": model, "wrt": list(wrt)})
+        subject = measured_contracts(settings, self.folder)[None]
+        return LawResponse([subject] * len(statistics), statistics, wrt, estimator)
 
 
 def responder_for(settings: Any, folder: Path) -> Responder:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from glrsim.arrays import Floats
+from glrsim.arrays import Floats, power_below
 from glrsim.config.sampling import DEFAULT_SAMPLES, SamplingSettings
 from glrsim.progress import report_progress
 from glrsim.sampling.moments import Average, Moments
@@ -71,7 +71,7 @@ def sobol_design(samples: int, scrambles: int | None = None) -> Design:
     if scrambles:
         points = 1 << (math.ceil(samples / scrambles) - 1).bit_length()
     else:
-        points = 1 << max((samples // SCRAMBLES).bit_length() - 1, 0)
+        points = power_below(samples // SCRAMBLES)
     points = min(points, MOST_SOBOL_POINTS)
     return Design(points, max(scrambles or 2, math.ceil(samples / points)))
 
@@ -99,7 +99,7 @@ def _shifted_and_folded(net: Floats, shift: Floats) -> Floats:
 
 def chunks(dimensions: int, points: int, sobol: bool, stream: Stream, most: int = CHUNK) -> Iterator[Chunk]:
     """`points` random samples, or one scrambled net of that size, a chunk at a time."""
-    generator, most = stream.generator(), 1 << (max(most, 1).bit_length() - 1)
+    generator, most = stream.generator(), power_below(most)
     engine = None
     if sobol and dimensions:
         from scipy.stats import qmc  # slow to import
@@ -145,7 +145,7 @@ def average_to_target(
     groups = max(scrambles, 1)
     points = max(min(integrand.first_round, most) // groups, 1)
     if scrambles:
-        points = 1 << (points.bit_length() - 1)
+        points = power_below(points)
     result = average(integrand, Design(points, scrambles), stream.child("round", 0))
     while np.isfinite(result.std_error).all():
         count, excess = result.samples.count, float(result.std_error[judged].max()) / target
@@ -155,7 +155,7 @@ def average_to_target(
         again = stream.child("round", count)
         if scrambles:
             growth = 1 << min(max(math.ceil(math.log2(max(excess, 1))), 1), 5)
-            points = min(points * growth, 1 << (max(most // groups, 1).bit_length() - 1), MOST_SOBOL_POINTS)
+            points = min(points * growth, power_below(most // groups), MOST_SOBOL_POINTS)
             if points * groups <= count:
                 break
             result = average(integrand, Design(points, scrambles), again)

@@ -1,77 +1,94 @@
 """`task: distribution`: the law of a model's measure, and how it moves with the parameters."""
 
-import time
+from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from glrsim.config.chain_tasks import ChainDistributionSettings
-from glrsim.config.credit import CreditDistributionSettings
-from glrsim.config.limits import require_listable
-from glrsim.estimator.curves.plans import TallyingPlan
-from glrsim.estimator.curves.question import CurvePlan, process_question
-from glrsim.estimator.curves.sampled import SampledLaw
-from glrsim.estimator.plan import Question
-from glrsim.tasks.base import Outcome, Unit, UnitStreams
-from glrsim.tasks.sampling import SamplingTask
-from glrsim.tasks.sampling_tables import moment_columns
+import numpy as np
 
-_QUANTILE_PART = (
-    -1
-)  # the unit that finds a replication's quantiles; those of sorted samples count down from it
-_ROWS_APART = 1 << 32  # between the row numbers of the curves, the quantiles and each sampled law
+from glrsim.arrays import Floats
+from glrsim.config.credit import CreditDistributionSettings
+from glrsim.config.distribution import DistributionSettings, LawKeys, read_points
+from glrsim.config.vectors import elements
+from glrsim.errors import InputError, suggest
+from glrsim.estimator.curves.path_source import PathMeasurable
+from glrsim.estimator.curves.question import OneStep
+from glrsim.estimator.curves.request import AT_LEVELS, AT_POINTS, DERIVATIVE, LawRequest
+from glrsim.estimator.curves.sampled import estimator_of_laws
+from glrsim.estimator.curves.source import Measurable
+from glrsim.estimator.paths.measures import Measures
+from glrsim.estimator.paths.whole import require_fractional
+from glrsim.estimator.plan import MeasureName
+from glrsim.model.build import build_model
+from glrsim.tasks.sampling import SamplingTask
+
 _VALUES_PER_POINT = 10  # the moments that a part stores
 
 
 class DistributionTask(SamplingTask):
     def __init__(self, settings: Any, folder: Path) -> None:
-        super().__init__(settings, _question(settings, folder))
-        rows = sum(len(self.plans[unit.estimator].quantities) for unit in super().units())
-        rows += settings.replications * sum(len(law.quantities) for x in self.plans for law in self._laws(x))
+        subjects: Mapping[MeasureName, Measurable]
+        if isinstance(settings, DistributionSettings):
+            self._of_process(settings)
+        else:
+            if isinstance(settings, CreditDistributionSettings):
+                from glrsim.estimator.credit.law import measured_contracts
+
+                form, subjects = "credit", measured_contracts(settings, folder, for_law=True)
+            else:
+                from glrsim.estimator.chain.measured import measured_chains  # imports Numba, which is slow
+
+                form, subjects = "chain", measured_chains(settings)
+            first = next(iter(subjects.values()))
+            prepare = partial(
+                estimator_of_laws, subjects=subjects, request=_request(settings, first.parameters)
+            )
+            super().__init__(settings, form, first, first.notes, prepare)
+        rows = sum(len(self.plans[unit.estimator].quantities) for unit in self.units() if unit.part >= 0)
+        further = (each for estimator in self.plans.values() for each in estimator.jackknifed.values())
+        rows += settings.replications * sum(len(each.quantities) * each.parts for each in further)
         self.stored_values = rows * _VALUES_PER_POINT
 
-    def _laws(self, label: str) -> list[SampledLaw]:
-        """One entry for each part."""
-        plan = self.plans[label]
-        laws = plan.laws if isinstance(plan, TallyingPlan) else ()
-        require_listable(self.settings.replications * sum(law.parts for law in laws))
-        return [law for law in laws for _ in range(law.parts)]
-
-    def units(self) -> list[Unit]:
-        units = super().units()
-        for label, plan in self.plans.items():
-            first = _QUANTILE_PART - (not (isinstance(plan, CurvePlan) and len(plan.levels)))
-            parts = range(first, _QUANTILE_PART - 1 - len(self._laws(label)), -1)
-            require_listable(len(units) + self.settings.replications * len(parts))
-            units += [Unit(label, n + 1, part) for n in range(self.settings.replications) for part in parts]
-        return units
-
-    def run(self, unit: Unit, streams: UnitStreams) -> Outcome:
-        plan, began = self.plans[unit.estimator], time.thread_time()
-        if unit.part >= 0:
-            return super().run(unit, streams)
-        assert isinstance(plan, TallyingPlan)
-        if isinstance(plan, CurvePlan) and unit.part == _QUANTILE_PART:
-            (found, rows, warnings), block = plan.estimate_quantiles(streams.own), 0
-        else:
-            law = self._laws(unit.estimator)[_QUANTILE_PART - 1 - unit.part]
-            (found, warnings), rows, block = (
-                law.estimate(streams.own),
-                law.quantities,
-                1 + plan.laws.index(law),
-            )
-        table = moment_columns(found, rows, time.thread_time() - began)
-        table["row"] = [-1 - index - block * _ROWS_APART for index in table["row"]]
-        return Outcome({"moments": table}, warnings)
+    def _of_process(self, settings: DistributionSettings) -> None:
+        """About the output of one independent step, or else about the measure of a path."""
+        measures = Measures(settings.model, settings, for_law=True)
+        model, request = measures.model, _request(settings, measures.model.parameters)
+        has_end = settings.horizon or settings.until
+        if not (settings.measure or has_end or model.is_recursive):
+            subject = PathMeasurable(measures, None, any_method=True)
+            step = OneStep(build_model(settings.model), subject, request, _points(settings))
+            super().__init__(settings, "expression", subject, step.notes(), step.estimator)
+            return
+        subjects = {name: PathMeasurable(measures, name) for name in measures.by_name}
+        for name in subjects:
+            require_fractional(measures.checked(name, model.values), model.values, request.wrt)
+        notes = []
+        if has_end and not settings.measure:
+            notes.append(f"No 'measure' is given, so this is the law of {measures.describe(None, False)}.")
+        prepare = partial(estimator_of_laws, subjects=subjects, request=request)
+        super().__init__(settings, "expression", next(iter(subjects.values())), notes, prepare)
+        for estimator in self.plans.values():
+            estimator.warnings += measures.warnings
 
 
-def _question(settings: Any, folder: Path) -> Question:
-    """Each is imported on demand, as its libraries may be slow to load."""
-    if isinstance(settings, ChainDistributionSettings):
-        from glrsim.estimator.chain.law import ChainLawQuestion
+def _points(settings: LawKeys) -> Floats:
+    return read_points([] if settings.at is None else settings.at)
 
-        return ChainLawQuestion(settings)
-    if isinstance(settings, CreditDistributionSettings):
-        from glrsim.estimator.credit.law import CreditLawQuestion
 
-        return CreditLawQuestion(settings, folder)
-    return process_question(settings)
+def _request(settings: LawKeys, parameters: Mapping[str, float]) -> LawRequest:
+    levels = (np.array(list(dict.fromkeys(x))) for x in (settings.quantiles, settings.shortfalls))
+    places = dict.fromkeys(AT_POINTS, _points(settings)) | dict(zip(AT_LEVELS, levels, strict=True))
+    if not any(map(len, places.values())):
+        raise InputError(
+            "say where: 'at: [0.5, 1]', 'at: {from: 0, to: 5, step: 0.1}', 'quantiles: [0.5, 0.99]' or "
+            "'shortfalls: [0.95]'."
+        )
+    for index, name in enumerate(settings.wrt):
+        if not set(elements([name], parameters)) <= set(parameters):
+            hint = suggest(name, parameters)
+            raise InputError(f"the model has no parameter '{name}'. {hint}", ("wrt", index))
+    if not settings.wrt and any(name.endswith(DERIVATIVE) for name in settings.quantities or ()):
+        raise InputError("a derivative needs 'wrt', with the parameters. Add it.", ("quantities",))
+    wrt = tuple(dict.fromkeys(elements(settings.wrt, parameters)))
+    return LawRequest(places, wrt, settings.quantities).only(*places)

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable, Sequence
 from itertools import compress
 from typing import Any
 
@@ -12,12 +13,14 @@ from glrsim.config.forms import FORMS
 from glrsim.config.limits import require_listable
 from glrsim.config.sampling import DEFAULT_MAX_SAMPLES, SamplingSettings
 from glrsim.errors import LateRefusalError, NotApplicableError, RunError, listing
-from glrsim.estimator.plan import PART_SAMPLES, Question, SampledPlan, SolvedPlan
+from glrsim.estimator.plan import PART_SAMPLES, Estimator, Exact
 from glrsim.model.positions import may_have_left
 from glrsim.sampling.averaging import SCRAMBLES, Design, average, average_to_target, whole_design
 from glrsim.streams import Stream
 from glrsim.tasks.base import Outcome, Summary, Tables, Unit, UnitStreams, columns, prepare_each
 from glrsim.tasks.sampling_tables import moment_columns, summarise_parts
+
+_ROWS_APART = 1 << 32  # between the row numbers of the blocks
 
 
 def part_count(settings: SamplingSettings, part_samples: int = PART_SAMPLES) -> int:
@@ -37,49 +40,56 @@ def part_design(settings: SamplingSettings, part: int, part_samples: int = PART_
 
 
 class SamplingTask:
-    """What the tasks that estimate expectations share."""
+    """What the tasks that estimate expectations share. `subject` is the model with its measures."""
 
-    def __init__(self, settings: Any, question: Question) -> None:
-        self.settings, self.question, self.checksums = settings, question, dict(question.checksums)
-        self.plans = prepare_each(settings, FORMS[settings.task, question.form].estimators, question.prepare)
-
-    @property
-    def notes(self) -> list[str]:
-        return [
-            *self.question.notes,
-            *(f"{label}: {x}" for label, plan in self.plans.items() for x in plan.notes),
-        ]
+    def __init__(
+        self,
+        settings: Any,
+        form: str,
+        subject: Any,
+        notes: Sequence[str],
+        prepare: Callable[[Any], Estimator],
+    ) -> None:
+        self.settings, self.subject, self.checksums = (
+            settings,
+            subject,
+            dict(getattr(subject, "checksums", {})),
+        )
+        self.plans = prepare_each(settings, FORMS[settings.task, form].estimators, prepare)
+        self.notes = [*notes, *(f"{label}: {x}" for label, each in self.plans.items() for x in each.notes)]
 
     def units(self) -> list[Unit]:
-        replications = self.settings.replications
-        sampled = {label: plan for label, plan in self.plans.items() if isinstance(plan, SampledPlan)}
-        parts = {
-            label: part_count(plan.settings, plan.part_samples) * bool(plan.quantities)
-            for label, plan in sampled.items()
-        }
-        require_listable(replications * sum(parts.values()))
-        units = [
-            Unit(label, n + 1, part)
-            for label in parts
-            for n in range(replications)
-            for part in range(parts[label])
-        ]
-        return units + [Unit(label, 1) for label in self.plans if label not in sampled]
+        numbers, units = range(1, self.settings.replications + 1), list[Unit]()
+        for label, estimator in self.plans.items():
+            if isinstance(estimator, Exact):
+                units.append(Unit(label, 1))
+                continue
+            count = part_count(estimator.settings, estimator.part_samples) * bool(estimator.quantities)
+            require_listable(
+                len(units) + len(numbers) * (count + sum(x.parts for x in estimator.jackknifed.values()))
+            )
+            units += [Unit(label, n, part) for n in numbers for part in (*range(count), *_blocks(estimator))]
+        return units
 
     def run(self, unit: Unit, streams: UnitStreams) -> Outcome:
-        plan, began = self.plans[unit.estimator], time.thread_time()
-        if isinstance(plan, SampledPlan):
-            try:
-                return _run_part(plan, unit, streams.own)
-            except NotApplicableError as refusal:
-                raise LateRefusalError(refusal.message) from None
-        assert isinstance(plan, SolvedPlan)
-        values, seconds = plan.solve().tolist(), time.thread_time() - began
-        rows = (
-            {**quantity.row(), "estimate": x, "std_error": 0.0, "ci_low": x, "ci_high": x, "seconds": seconds}
-            for quantity, x in zip(plan.quantities, values, strict=True)
-        )
-        return Outcome({"exact": columns(rows)})
+        estimator, began = self.plans[unit.estimator], time.thread_time()
+        if isinstance(estimator, Exact):
+            values, seconds = estimator.solve().tolist(), time.thread_time() - began
+            rows = (
+                {**each.row(), "estimate": x, "std_error": 0.0, "ci_low": x, "ci_high": x, "seconds": seconds}
+                for each, x in zip(estimator.quantities, values, strict=True)
+            )
+            return Outcome({"exact": columns(rows)})
+        if unit.part < 0:
+            further = estimator.jackknifed[block := _blocks(estimator)[unit.part]]
+            result, warnings = further.estimate(streams.own)
+            table = moment_columns(result, further.quantities, time.thread_time() - began)
+            table["row"] = [-1 - index - block * _ROWS_APART for index in table["row"]]
+            return Outcome({"moments": table}, warnings)
+        try:
+            return _run_part(estimator, unit, streams.own)
+        except NotApplicableError as refusal:
+            raise LateRefusalError(refusal.message) from None
 
     def summarise(self, tables: Tables) -> Summary:
         pooled = summarise_parts(tables, self.settings.level) if "moments" in tables else Summary({})
@@ -97,11 +107,17 @@ class SamplingTask:
         )
 
     def explain(self, latex: bool) -> str:
-        lines = list(self.question.describe(latex))
+        lines = list(self.subject.describe(latex))
         for label, plan in self.plans.items():
-            work = describe_work(plan.settings) if isinstance(plan, SampledPlan) else "nothing is simulated"
+            work = "nothing is simulated" if isinstance(plan, Exact) else describe_work(plan.settings)
             lines += ["", f"Estimator {label}: {work}", *plan.explain(latex)]
         return "\n".join(lines)
+
+
+def _blocks(estimator: Estimator) -> dict[int, int]:
+    """The block of each part that is jackknifed. Part −1 is that of block 0, and the others count down."""
+    blocks = [block for block, each in estimator.jackknifed.items() for _ in range(each.parts)]
+    return {-1 - (0 not in estimator.jackknifed) - index: block for index, block in enumerate(blocks)}
 
 
 def describe_work(settings: SamplingSettings) -> str:
@@ -113,7 +129,7 @@ def describe_work(settings: SamplingSettings) -> str:
     return f"{design.points:,} random samples"
 
 
-def _run_part(plan: SampledPlan, unit: Unit, stream: Stream) -> Outcome:
+def _run_part(plan: Estimator, unit: Unit, stream: Stream) -> Outcome:
     """The table "moments". Raises RunError if a value is not finite."""
     settings, quantities, integrand = plan.settings, plan.quantities, plan.integrand(stream)
     if settings.sampler == "sobol":

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from glrsim.estimator.curves.jackknife import jackknife_error
 from glrsim.estimator.curves.law import TalliedLaw
 from glrsim.estimator.curves.tally import Outcomes
+from glrsim.numerics.jackknife import jackknife_error
 from glrsim.report.figures.distribution import draw
 
 AUTO = {"samples": 2**16}

@@ -14,7 +14,7 @@ from glrsim.config.chain_tasks import MAX_EVENTS
 from glrsim.data.dataset import Dataset, Observed
 from glrsim.errors import NotApplicableError
 from glrsim.estimator.chain.scheduled_paths import VisitSchedule, scheduled_paths
-from glrsim.estimator.chain.simulation import ChainSimulator, path_keys, window_for
+from glrsim.estimator.chain.simulation import ChainSimulator, window_for
 from glrsim.likelihood.chain.observed import ObservedChain, settings_of
 from glrsim.likelihood.chain.transitions import INITIAL
 from glrsim.model.chain import recording
@@ -22,6 +22,7 @@ from glrsim.model.chain.definition import Chain, ChainMeasure
 from glrsim.model.chain.regularity import require_stopping
 from glrsim.model.chain.space import Space
 from glrsim.model.chain.tables import initial_law
+from glrsim.sampling.keyed import path_keys
 from glrsim.streams import Stream
 
 _ROUNDING = 1e-15  # three ticks of 0.1 are seen at time 0.3

@@ -16,6 +16,7 @@ from glrsim.estimator.curves.tally import SAME
 from glrsim.model.chain.definition import ChainMeasure
 from glrsim.model.chain.space import Space
 from glrsim.model.chain.tables import Symbols
+from glrsim.numerics.roots import least_whole
 
 
 class PassageLaw(MeasureLaw):
@@ -106,8 +107,7 @@ class PassageLaw(MeasureLaw):
         while self._cdf(high)[0] < goal:
             low, high = high, min(2 * high, self.horizon)
         if self.is_discrete:
-            steps = range(int(low), int(high) + 1)
-            return float(steps[bisect.bisect_left(steps, goal, key=lambda step: self._cdf(step)[0])])
+            return float(least_whole(lambda step: self._cdf(float(step))[0] >= goal, low, high))
         if self._at(high)[1][0] < goal:
             return self.horizon
         return float(optimize.brentq(lambda t: self._at(t)[1][0] - level, low, high, xtol=1e-300, rtol=SAME))

@@ -16,6 +16,7 @@ from glrsim.model.chain.definition import TIME, ChainMeasure
 from glrsim.model.chain.regularity import stopping_states
 from glrsim.model.chain.space import Space
 from glrsim.model.chain.tables import Symbols, edge_weights, initial_law, row_sums, state_function
+from glrsim.sampling.keyed import path_keys
 
 FIRST_WINDOW = 8.0
 
@@ -38,11 +39,6 @@ class ChainPaths:
 
 def window_for(measure: ChainMeasure) -> float:
     return measure.horizon if math.isfinite(measure.horizon) else FIRST_WINDOW
-
-
-def path_keys(generator: np.random.Generator, count: int) -> np.ndarray:
-    """One for each path, from which all its random numbers follow."""
-    return generator.integers(0, 2**64, count, dtype=np.uint64)
 
 
 class ChainSimulator:

@@ -15,7 +15,7 @@ from glrsim.arrays import Bools, Floats, Ints
 from glrsim.errors import InputError, Key, listing
 from glrsim.estimator.chain.exact import product_rule
 from glrsim.estimator.chain.state_reduction import by_state_reduction
-from glrsim.estimator.curves.source import NoExactLawError
+from glrsim.estimator.plan import NotExactError
 from glrsim.model.chain import recurrence
 from glrsim.model.chain.definition import ChainMeasure
 from glrsim.model.chain.far_levels import depths_of_far_levels
@@ -60,7 +60,7 @@ class SteadyState:
 
 
 def steady_state(space: Space, measure: ChainMeasure, wrt: Symbols) -> SteadyState:
-    """Raises InputError if there is none, and NoExactLawError if there are too many states."""
+    """Raises InputError if there is none, and NotExactError if there are too many states."""
     key, found, has_far_level, is_short = measure.integral_key, None, False, False
     while True:
         law = _stationary(space, wrt, key)
@@ -107,7 +107,7 @@ def _at_the_limit(found: SteadyState, key: Key) -> SteadyState:
         return found
     space, outer = found.space, _outer(found.space)
     if space.is_open.sum() > 1:
-        raise NoExactLawError(f"the steady state spreads over more than the {len(space):,} states solved for")
+        raise NotExactError(f"the steady state spreads over more than the {len(space):,} states solved for")
     index = int(np.argmax(space.is_open))
     where = f"'{space.chain.variables[index].name}' = {space.tops[index]:g}"
     if found.law[0, outer[index]].sum() > _TOLERABLE:
@@ -132,7 +132,7 @@ def _stationary(space: Space, wrt: Symbols, key: Key) -> Floats:
     target, is_kept = recurrence.cut_targets(space, weights[0] > 0, key)
     recurrence.refuse_outward_drift(space, key)
     if not _is_affordable(space, space.widths):
-        raise NoExactLawError(f"the equations of {len(space):,} states would take too long to solve")
+        raise NotExactError(f"the equations of {len(space):,} states would take too long to solve")
     edges, place = is_kept[space.source] & (space.source != target), np.cumsum(is_kept) - 1
     ends, size = (place[space.source[edges]], place[target[edges]]), int(is_kept.sum())
     moves = [sparse.csr_array((own[edges], ends), (size, size)) for own in weights]

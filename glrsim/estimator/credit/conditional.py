@@ -81,7 +81,7 @@ def _overlaps(tranche: Tranche, scenarios: Scenarios) -> tuple[Floats, Floats]:
 
 
 def _swap(swap: KthToDefault, shift: _Shift) -> tuple[Floats, Floats]:
-    """Name i is the k-th to default while τ_i lies between the others' defaults of ranks k − 1 and k.
+    """MeasureName i is the k-th to default while τ_i lies between the others' defaults of ranks k − 1 and k.
 
     The protection jumps at both ends, where another name's loss takes the place of its own, and at maturity.
     In between the payment is smooth, and is differentiated along the path.

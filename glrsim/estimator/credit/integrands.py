@@ -1,21 +1,94 @@
-"""The unbiased estimators, as integrands: the contract's value, and then its derivatives."""
+"""A contract's simulated value and its derivatives, by each estimator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.errors import NotApplicableError
+from glrsim.errors import NotApplicableError, at_key
 from glrsim.estimator.credit.conditional import rate_derivatives, value_and_derivative
 from glrsim.estimator.credit.movers import Movers
-from glrsim.estimator.credit.scores import glr_weight, glr_weights, lr_scores, require_fixed_support
+from glrsim.estimator.credit.scores import (
+    frailty_score_formula,
+    glr_weight,
+    glr_weights,
+    lr_scores,
+    require_fixed_support,
+)
+from glrsim.estimator.means import SampledMeans
+from glrsim.estimator.plan import PART_SAMPLES, warmed
+from glrsim.model.credit.build import CreditModel
 from glrsim.model.credit.contracts import Contract, CustomPayoff, KthToDefault
 from glrsim.model.credit.scenarios import Portfolio, Scenarios
+from glrsim.model.printing import show
 from glrsim.sampling.averaging import CHUNK, Chunk, Design, Integrand, average
+from glrsim.sampling.differences import error_model
 from glrsim.streams import Stream
 
 _CELLS = 1 << 16  # names × samples at a time, so that the temporaries stay in cache
 _BASELINE_SAMPLES = 2048
+_PILOT_DRAWS, _FEWEST_PILOT_SAMPLES = 1 << 19, 1024  # names × samples, and samples
+_WAYS = {
+    "conditional": "integrates out one name's default time at a time, given the frailty and the other names",
+    "ipa": "differentiates the premiums along the path",
+    "lr": "weighs the payment by the score of the frailty and of the defaults that decide it",
+    "glr": "weighs the payment by the frailty's score plus a weight d for each name",
+}
+
+
+class CreditMeans(SampledMeans):
+    def __init__(self, settings: Any, subject: Any, wrt: Sequence[str], order: int) -> None:
+        super().__init__(settings, subject, wrt, order)
+        self.model: CreditModel = subject.model
+        self.movers, self.method = Movers.of(self.model, wrt), settings.name
+        self.part_samples = PART_SAMPLES * 10 // max(self.movers.count, 10)
+        if self.method == "auto" and isinstance(self.model.contract, CustomPayoff):
+            self.method = "lr"
+            self.notes = ["uses lr with a baseline, which needs to know nothing about the payoff."]
+        elif self.method == "auto":
+            self.method = "conditional"
+            self.notes = [
+                "uses conditional, which is unbiased across the payment's jumps and has the least variance."
+            ]
+        with at_key(*["step"] * self.is_fd):
+            self.choose_steps(error_model(settings))
+
+    def at(self, values: Floats, baseline: Any = 0.0) -> Integrand:
+        if self.is_fd:
+            return payments(*self.model.at(values))
+        make = {"conditional": conditional, "ipa": ipa, "glr": glr, "lr": partial(lr, baseline=baseline)}
+        return make[self.method](*self.model.at(values), self.movers)  # type: ignore[operator]
+
+    def baseline(self, stream: Stream) -> float:
+        """The mean of a pilot sample, which leaves lr unbiased as it is not used again."""
+        given = getattr(self.settings, "baseline", True)
+        if given is not True or self.method != "lr":
+            return float(given)
+        pilot = payments(self.model.portfolio, self.model.contract)
+        return float(average(pilot, Design(_BASELINE_SAMPLES), stream.child("baseline")).estimate[0])
+
+    def pilot_size(self) -> int:
+        return max(_PILOT_DRAWS // self.movers.count, _FEWEST_PILOT_SAMPLES)
+
+    def integrand(self, stream: Stream) -> Integrand:
+        return warmed(super().integrand(stream), stream)
+
+    def explain(self, latex: bool) -> Iterator[str]:
+        if self.is_fd:
+            yield from super().explain(latex)
+            return
+        method, copula = self.method, self.model.portfolio.copula
+        yield f"  {method} {_WAYS[method]}."
+        if self.movers.has_losses:
+            yield "  The derivatives in the losses are those of the payment itself."
+        if method in ("glr", "lr"):
+            yield f"  score of the frailty y: {show(frailty_score_formula(copula), latex)}"
+        if method == "glr":
+            r, d = glr_weights(copula)
+            yield f"  with x = -log(u)/y, r = {show(r, latex)}, which vanishes at both edges"
+            yield f"  d = {show(d, latex)}"
 
 
 def chunk_size(portfolio: Portfolio) -> int:
@@ -99,14 +172,11 @@ def lr(portfolio: Portfolio, contract: Contract, movers: Movers, baseline: float
     return _weighted("lr", portfolio, contract, movers, lambda x: lr_scores(contract, x, movers), baseline)
 
 
-def pilot_mean(portfolio: Portfolio, contract: Contract, stream: Stream) -> float:
-    """A baseline. It leaves lr unbiased, as its samples are not used again."""
-
+def payments(portfolio: Portfolio, contract: Contract) -> Integrand:
     def values(chunk: Chunk) -> Floats:
         return contract.value(portfolio.scenarios(chunk.uniforms[0], chunk.uniforms[1:]))[None]
 
-    pilot = Integrand(values, 1 + len(portfolio.rates), chunk_size(portfolio))
-    return float(average(pilot, Design(_BASELINE_SAMPLES), stream).estimate[0])
+    return Integrand(values, 1 + len(portfolio.rates), chunk_size(portfolio))
 
 
 def _weighted(

@@ -1,54 +1,82 @@
-"""The law of what a credit contract pays."""
+"""What a credit contract pays, as the measure of a model."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.config.credit import CreditDistributionSettings
+from glrsim.errors import InputError
 from glrsim.estimator.credit import integrands, recursion
+from glrsim.estimator.credit.integrands import CreditMeans
 from glrsim.estimator.credit.movers import Movers
 from glrsim.estimator.credit.scores import lr_scores, require_fixed_support
 from glrsim.estimator.curves.law import TalliedLaw
-from glrsim.estimator.curves.plans import LawQuestion
-from glrsim.estimator.curves.source import Measurable, NoExactLawError, OutcomeSource
+from glrsim.estimator.curves.source import Measurable, OutcomeSource
 from glrsim.estimator.curves.tally import Outcomes
+from glrsim.estimator.means import estimator_of_means
+from glrsim.estimator.plan import Estimator, MeasureName, NotExactError
 from glrsim.model.credit.build import CreditModel, credit_models
 from glrsim.model.credit.contracts import Contract, Tranche
 from glrsim.model.credit.printing import describe_credit
 from glrsim.model.credit.scenarios import Portfolio
-from glrsim.sampling.averaging import Chunk
+from glrsim.sampling.averaging import Chunk, Integrand
+from glrsim.streams import Stream
 
 _DEFAULT_DRAWS = 1 << 27  # names × samples
+_MOVING_ENDS = (
+    "The tranche's ends are shares of the total loss, so they move with each loss. Where the portfolio's "
+    "loss can equal an end, the value has a kink, and its two slopes are averaged."
+)
+_SHARED_SUMS = (
+    "Different sets of defaults give the same loss, so a quantile or a shortfall may have a kink in one "
+    "name's loss. The derivative is then averaged over those sets, as in Euler allocation."
+)
 
 
-class CreditLawQuestion(LawQuestion):
-    form = "credit"
+def measured_contracts(
+    settings: Any, folder: Path, for_law: bool = False
+) -> dict[MeasureName, "MeasuredContract"]:
+    """The first has the notes on the derivatives that the settings ask for."""
+    subjects = {name: MeasuredContract(each) for name, each in credit_models(settings, folder).items()}
+    first = next(iter(subjects.values()))
+    if not Movers.of(first.model, settings.wrt).has_losses:
+        return subjects
+    if not for_law and settings.order == 2:
+        raise InputError(
+            "the value is linear in the losses between its kinks, so a second derivative in them says "
+            "nothing. Leave them out of 'wrt', or remove this.",
+            ("order",),
+        )
+    if isinstance(first.model.contract, Tranche) and (
+        not for_law or recursion.has_equal_sums(first.model.losses)
+    ):
+        first.notes = [*first.notes, _SHARED_SUMS if for_law else _MOVING_ENDS]
+    return subjects
 
-    def __init__(self, settings: CreditDistributionSettings, folder: Path) -> None:
-        models = credit_models(settings, folder)
-        model = next(iter(models.values()))
-        movers = Movers.of(model, settings.wrt)
-        super().__init__(settings, {name: CreditMeasurable(each) for name, each in models.items()})
-        self.checksums, self.notes = model.checksums, list(model.notes)
-        if (
-            movers.has_losses
-            and isinstance(model.contract, Tranche)
-            and recursion.has_equal_sums(model.losses)
-        ):
-            self.notes.append(
-                "Different sets of defaults give the same loss, so a quantile or a shortfall may have a kink "
-                "in one name's loss. The derivative is then averaged over those sets, as in Euler allocation."
-            )
+
+def credit_estimator(
+    settings: Any, subjects: Mapping[MeasureName, "MeasuredContract"], asked: Sequence[str], order: int
+) -> Estimator:
+    wrt = Movers.of(next(iter(subjects.values())).model, asked).names
+    return estimator_of_means(settings, subjects, wrt, order, partial(CreditMeans, settings, order=order))
 
 
-class CreditMeasurable(Measurable):
+class MeasuredContract(Measurable):
     exact_method = "a recursion over the names, and quadrature over the frailty"
 
     def __init__(self, model: CreditModel) -> None:
         self.model, self.parameters = model, model.parameters
+        self.notes, self.checksums = model.notes, model.checksums
+
+    def sampled_mean(self, settings: Any, wrt: Sequence[str]) -> Callable[[Floats], Integrand]:
+        estimator = CreditMeans(settings, self, wrt, 1)
+        return partial(estimator.at, baseline=estimator.baseline(Stream(0, ("pilot",))))
+
+    def steps_per_path(self) -> float:
+        return len(self.model.portfolio.rates)
 
     def source(self, values: Floats, wrt: Sequence[str], settings: Any) -> OutcomeSource:
         return _CreditSource(*self.model.at(values), Movers.of(self.model, wrt))
@@ -56,7 +84,7 @@ class CreditMeasurable(Measurable):
     def exact(self, values: Floats, wrt: Sequence[str], is_optional: bool) -> TalliedLaw:
         portfolio, contract = self.model.at(values)
         if not isinstance(contract, Tranche):
-            raise NoExactLawError("the payment rests on the times of the defaults, and not on the loss alone")
+            raise NotExactError("the payment rests on the times of the defaults, and not on the loss alone")
         most = recursion.QUICK_WORK if is_optional else recursion.MOST_WORK
         return TalliedLaw([recursion.tranche_outcomes(portfolio, contract, Movers.of(self.model, wrt), most)])
 

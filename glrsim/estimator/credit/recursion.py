@@ -13,8 +13,8 @@ from scipy import special
 
 from glrsim.arrays import Floats, Ints
 from glrsim.estimator.credit.movers import Movers
-from glrsim.estimator.curves.source import NoExactLawError
 from glrsim.estimator.curves.tally import Outcomes
+from glrsim.estimator.plan import NotExactError
 from glrsim.model.codegen import vectorised
 from glrsim.model.credit.contracts import Tranche
 from glrsim.model.credit.copulas import THETA, Y
@@ -31,7 +31,7 @@ _BLOCK = 1 << 18
 
 
 def tranche_outcomes(portfolio: Portfolio, tranche: Tranche, movers: Movers, most_work: float) -> Outcomes:
-    """Raises NoExactLawError if it would take more work."""
+    """Raises NotExactError if it would take more work."""
     recursion = _LossRecursion(portfolio, tranche, movers, most_work)
     law = recursion.over_counts() if portfolio.copula.is_discrete else recursion.over_quantiles()
     is_loss, loss = (movers.places > movers.count)[:, None], recursion.levels
@@ -71,7 +71,7 @@ class _LossRecursion:
             self.steps.append((len(merged), np.searchsorted(merged, sums), np.searchsorted(merged, raised)))
             sums, self.cost = merged, self.cost + len(merged) * (1 + len(movers.places))
             if self.cost * _USUAL_NODES > most_work:
-                raise NoExactLawError(
+                raise NotExactError(
                     "the portfolio's loss takes too many values. It would take few if the losses were "
                     "multiples of one amount"
                 )
@@ -106,7 +106,7 @@ class _LossRecursion:
     def _averaged(self, frailty: Floats, growth: Floats, weights: Floats) -> Floats:
         """(rows, levels). `weights` has each frailty's weight, and the weight's slope in theta."""
         if (left := self.left - self.cost * len(frailty)) < 0:
-            raise NoExactLawError("the average over the frailty would take too many points")
+            raise NotExactError("the average over the frailty would take too many points")
         self.left, total = left, np.zeros((1 + len(self.movers.places), len(self.levels)))
         size = max(_BLOCK // total.size, 4)
         for first in range(0, len(frailty), size):

@@ -79,7 +79,7 @@ class Output:
         return Chunk(len(self.observation.inputs), size, Stream(0, ("pilot",)).generator())
 
 
-class CurveEstimator(Protocol):
+class CurveSampler(Protocol):
     """One or more candidates, each of which is unbiased for every curve. `at` holds T points."""
 
     curves: tuple[Curve, ...]
@@ -95,7 +95,7 @@ class CurveEstimator(Protocol):
         """Of the mix with `shares` (curves, T, candidates), for each curve and then each point."""
 
 
-def integrand(estimator: CurveEstimator, at: Floats, samples: int, stream: Stream) -> Integrand:
+def integrand(estimator: CurveSampler, at: Floats, samples: int, stream: Stream) -> Integrand:
     """The shares come from a pilot sample of their own, drawn from `stream`, so the mix stays unbiased."""
     shares = np.ones((len(estimator.curves), len(at), 1))
     if estimator.candidates > 1:

@@ -9,8 +9,9 @@ import numpy as np
 from glrsim.arrays import Bools, Floats, Ints
 from glrsim.errors import RunError, listing
 from glrsim.estimator.curves import smoothing
-from glrsim.estimator.curves.jackknife import jackknife_error, leaving_each_out, with_error
 from glrsim.estimator.curves.tally import SAME, Outcomes, Tally, just_above, just_below
+from glrsim.numerics.jackknife import jackknife_error, leaving_each_out, with_error
+from glrsim.numerics.roots import least_whole
 
 FEWEST_ON_ATOM = 3  # equal samples; two may be equal by the chance of rounding
 
@@ -283,12 +284,11 @@ class TalliedLaw(MeasureLaw):
     def _inverse(self, levels: Floats) -> Floats:
         """(replicates, T), by bisection among the values seen."""
         goal = self.totals[:, 0] * levels * (1 - SAME)
-        low, high = np.full(goal.shape, -1), np.full(goal.shape, len(self.seen) - 1)
-        while (high - low > 1).any():
-            middle = (low + high + 1) // 2
-            reached = self._at_own(lambda tally, z: tally.up_to(z)[:1], self.seen[middle])[:, 0] >= goal
-            low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-        return self.seen[high]
+
+        def is_reached(ranks: Ints) -> Bools:
+            return self._at_own(lambda tally, z: tally.up_to(z)[:1], self.seen[ranks])[:, 0] >= goal
+
+        return self.seen[least_whole(is_reached, -1, np.full(goal.shape, len(self.seen) - 1))]
 
     def _linearised(self, places: Floats, levels: Floats) -> Floats:
         """Replicates from the cdf's change over the density. Single spacings would make them noisy."""

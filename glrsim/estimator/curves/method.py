@@ -13,7 +13,7 @@ from glrsim.derive.pieces import Scheme
 from glrsim.derive.printing import MOST_SHOWN, explain_terms, not_shown
 from glrsim.derive.schemes import MIX, candidate_schemes, make_scheme, require_known_pivot, those_valid
 from glrsim.errors import NotApplicableError, listing
-from glrsim.estimator.curves.base import CDF, Curve, CurveEstimator, Output
+from glrsim.estimator.curves.base import CDF, Curve, CurveSampler, Output
 from glrsim.estimator.curves.conditional import ConditionalCurves, Conditioning
 from glrsim.estimator.curves.validity import glr_terms, pivot_names, refuse_ties
 from glrsim.model.printing import show
@@ -72,7 +72,7 @@ class CurveMethod:
         except NotApplicableError as refusal:
             raise NotApplicableError(f"{refusal.message}. {ONE_SIDED}") from None
 
-    def _with_optional(self, curves: list[Curve], optional: Sequence[Curve]) -> CurveEstimator:
+    def _with_optional(self, curves: list[Curve], optional: Sequence[Curve]) -> CurveSampler:
         with suppress(NotApplicableError):
             return self._build(curves)
         kept = [curve for curve in curves if curve not in optional]
@@ -85,13 +85,13 @@ class CurveMethod:
                 self.notes.append(f"the {curve} is left out, as {refusal.message}")
         return estimator
 
-    def _build(self, curves: Sequence[Curve]) -> CurveEstimator:
+    def _build(self, curves: Sequence[Curve]) -> CurveSampler:
         settings = self.settings
         if isinstance(settings, schema.Fd):
             return self._differences(settings, curves)
         if isinstance(settings, schema.CurveAuto):
             return self._auto(curves)
-        builders: dict[str, Callable[[], CurveEstimator]] = {
+        builders: dict[str, Callable[[], CurveSampler]] = {
             "glr": lambda: self._glr(
                 curves, getattr(settings, "pivot", None), getattr(settings, "upper_tail", False)
             ),
@@ -113,7 +113,7 @@ class CurveMethod:
                 return "Use another pivot." if name == own else f"Use the {name} estimator."
         return _LAST_RESORT
 
-    def _auto(self, curves: Sequence[Curve]) -> CurveEstimator:
+    def _auto(self, curves: Sequence[Curve]) -> CurveSampler:
         try:
             conditional = self._conditional(curves, None)
         except NotApplicableError as refusal:
@@ -174,7 +174,7 @@ class CurveMethod:
         variances = np.nan_to_num(np.einsum("ctkk->ck", covariance), nan=1e200, posinf=1e200) + 1e-30
         return ways[int(np.argmin(np.log(variances).mean(0) + np.log([way.cost for way in ways])))]
 
-    def _differences(self, settings: schema.Fd, curves: Sequence[Curve]) -> CurveEstimator:
+    def _differences(self, settings: schema.Fd, curves: Sequence[Curve]) -> CurveSampler:
         from glrsim.estimator.curves.differences import DifferencedCurves, pilot_steps
 
         moved = list(dict.fromkeys(symbol for curve in curves for symbol in curve.derivatives))

@@ -13,10 +13,14 @@ from numpy.polynomial import polynomial
 from scipy import special
 
 from glrsim.arrays import Bools, Floats
-from glrsim.errors import NotApplicableError, RunError
-from glrsim.estimator.curves.base import CDF, DENSITY, Curve, CurveEstimator, Output, integrand
-from glrsim.sampling.averaging import Design, average, chunks
-from glrsim.sampling.moments import Moments
+from glrsim.config.sampling import SamplingSettings
+from glrsim.errors import NotApplicableError, RunError, listing
+from glrsim.estimator.curves.base import CDF, DENSITY, Curve, CurveSampler, Output, integrand
+from glrsim.estimator.plan import Jackknifed, Quantity
+from glrsim.numerics.jackknife import as_average, jackknife_error, leaving_each_out
+from glrsim.numerics.roots import bisect
+from glrsim.sampling.averaging import Design, average, chunks, whole_design
+from glrsim.sampling.moments import Average, Moments
 from glrsim.streams import Stream
 
 JACKKNIFE_GROUPS = 32
@@ -38,17 +42,6 @@ class QuantileWindows:
     @property
     def points(self) -> Floats:
         return (self.centre[:, None] + self.reach[:, None] * _NODES).ravel()
-
-
-@dataclass(frozen=True)
-class Quantiles:
-    """Arrays of (1 + parameters, levels): the quantiles, and then their derivatives."""
-
-    estimate: Floats
-    std_error: Floats
-    groups: int
-    samples: int
-    dominated: Bools  # (levels,): whether a few samples carry the variance
 
 
 def find_windows(output: Output, levels: Floats, samples: int) -> tuple[QuantileWindows, Bools]:
@@ -81,39 +74,63 @@ def _refuse_gap(level: float, near: Floats) -> None:
         )
 
 
-def estimate_quantiles(
-    estimator: CurveEstimator, levels: Floats, windows: QuantileWindows, design: Design, stream: Stream
-) -> Quantiles:
-    found = _on_windows(estimator, levels, windows, design, stream)
-    wide = windows.reach > _WIDEST * found.std_error[0]
-    if not wide.any():
-        return found
-    reach = np.where(wide, np.maximum(2 * _REACH * found.std_error[0], windows.reach / 300), windows.reach)
-    narrowed = QuantileWindows(np.where(wide, found.estimate[0], windows.centre), reach)
-    return _on_windows(estimator, levels, narrowed, design, stream)
+class CurveQuantiles(Jackknifed):
+    """`sampler` gives the cdf and, for derivatives in `wrt`, the density and the cdf's own."""
 
+    def __init__(
+        self,
+        settings: SamplingSettings,
+        sampler: CurveSampler,
+        levels: Floats,
+        windows: QuantileWindows,
+        fewest: int,
+    ) -> None:
+        self.settings, self.sampler, self.levels, self.windows = settings, sampler, levels, windows
+        self.samples = max(fewest, 0 if settings.target_error else whole_design(settings).samples)
+        wrt = [str(curve.parameter) for curve in sampler.curves if curve.parameter is not None]
+        self.quantities = [
+            Quantity("quantile" + "_derivative" * bool(name), name, level)
+            for name in (None, *wrt)
+            for level in levels.tolist()
+        ]
 
-def _on_windows(
-    estimator: CurveEstimator, levels: Floats, windows: QuantileWindows, design: Design, stream: Stream
-) -> Quantiles:
-    groups = design.scrambles or JACKKNIFE_GROUPS
-    each = Design(design.points, 1) if design.scrambles else Design(-(-design.points // groups))
-    values = integrand(estimator, windows.points, design.samples, stream.child("shares"))
-    found = [average(values, each, stream.child(group)).samples for group in range(groups)]
-    shape = (len(estimator.curves), len(levels), len(_NODES))
-    means = np.reshape([group.mean for group in found], (groups, *shape))
-    at_centre = reduce(Moments.__add__, found).dominated.reshape(shape)[:, :, len(_NODES) // 2]
-    dominated = at_centre.sum(0) > 0
-    pooled = means.mean(0)
-    whole_and_left_out = np.concatenate([pooled[None], (groups * pooled - means) / (groups - 1)])
-    solved = _solve(estimator.curves, whole_and_left_out @ _FIT.T, levels, windows)
-    return Quantiles(
-        solved[:, 0], np.sqrt((groups - 1) * solved[:, 1:].var(1)), groups, groups * each.points, dominated
-    )
+    def estimate_from(self, samples: int, stream: Stream) -> tuple[Average, list[str]]:
+        design, windows = whole_design(self.settings.model_copy(update={"samples": samples})), self.windows
+        replicates, is_dominated, count = self._on_windows(windows, design, stream.child(samples))
+        places, errors = replicates[0, 0], jackknife_error(replicates[:, 0])
+        if (wide := windows.reach > _WIDEST * errors).any():
+            reach = np.where(wide, np.maximum(2 * _REACH * errors, windows.reach / 300), windows.reach)
+            windows = QuantileWindows(np.where(wide, places, windows.centre), reach)
+            replicates, is_dominated, count = self._on_windows(windows, design, stream.child(samples))
+        if not np.isfinite(replicates).all():
+            raise RunError(
+                "the density at a quantile was estimated as 0, so the quantile has no derivative that "
+                "these samples show. Leave out 'wrt', or ask for the cdf there, with 'at'."
+            )
+        doubt = (
+            f"a few samples carry most of the variance at the level {listing(self.levels[is_dominated], 3)}, "
+            "so its standard error may be far too small. Take more samples, or another estimator."
+        )
+        return as_average(replicates.reshape(len(replicates), -1), count), [doubt] * bool(is_dominated.any())
+
+    def _on_windows(
+        self, windows: QuantileWindows, design: Design, stream: Stream
+    ) -> tuple[Floats, Bools, int]:
+        """The replicates, the levels at which a few samples carry the variance, and the samples taken."""
+        groups = design.scrambles or JACKKNIFE_GROUPS
+        each = Design(design.points, 1) if design.scrambles else Design(-(-design.points // groups))
+        values = integrand(self.sampler, windows.points, design.samples, stream.child("shares"))
+        parts = [average(values, each, stream.child(group)).samples for group in range(groups)]
+        shape = (len(self.sampler.curves), len(self.levels), len(_NODES))
+        sums = leaving_each_out(np.reshape([part.mean for part in parts], (groups, *shape)))
+        means = sums / leaving_each_out(np.ones((groups, 1, 1, 1)))
+        is_dominated = reduce(Moments.__add__, parts).dominated.reshape(shape)[:, :, len(_NODES) // 2].any(0)
+        replicates = _solve(self.sampler.curves, means @ _FIT.T, self.levels, windows)
+        return replicates, np.asarray(is_dominated), groups * each.points
 
 
 def _solve(curves: Sequence[Curve], cubics: Floats, levels: Floats, windows: QuantileWindows) -> Floats:
-    """(1 + parameters, G, levels), from coefficients of (G, curves, levels, 4)."""
+    """(G, 1 + parameters, levels), from coefficients of (G, curves, levels, 4)."""
     by_curve = dict(zip(curves, cubics.transpose(1, 3, 0, 2), strict=True))
 
     def value(curve: Curve, x: Floats) -> Floats:
@@ -126,12 +143,9 @@ def _solve(curves: Sequence[Curve], cubics: Floats, levels: Floats, windows: Qua
             f"the {levels[np.argmin(bracketed)]:g} quantile lies outside the range that a pilot sample gave "
             "for it. Take more samples."
         )
-    for _ in range(52):
-        middle = (low + high) / 2
-        below = value(CDF, middle) < levels
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
+    low, _ = bisect(lambda x: value(CDF, x) >= levels, low, high)
     with np.errstate(all="ignore"):
         derivatives = [
             -value(curve, low) / value(DENSITY, low) for curve in curves if curve.parameter is not None
         ]
-    return np.array([windows.centre + windows.reach * low, *derivatives])
+    return np.stack([windows.centre + windows.reach * low, *derivatives], axis=1)

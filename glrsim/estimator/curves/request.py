@@ -6,9 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.config.distribution import LawKeys, read_points
-from glrsim.config.vectors import elements
-from glrsim.errors import InputError, NotApplicableError, suggest
+from glrsim.errors import NotApplicableError
 from glrsim.estimator.curves.law import MeasureLaw, TalliedLaw
 from glrsim.estimator.plan import Quantity
 
@@ -33,25 +31,6 @@ class LawRequest:
     wrt: tuple[str, ...]
     named: Sequence[str] | None = None
     measure: str | None = None
-
-    @classmethod
-    def read(cls, settings: LawKeys, parameters: Mapping[str, float]) -> "LawRequest":
-        at = read_points([] if settings.at is None else settings.at)
-        levels = (np.array(list(dict.fromkeys(x))) for x in (settings.quantiles, settings.shortfalls))
-        places = dict.fromkeys(AT_POINTS, at) | dict(zip(AT_LEVELS, levels, strict=True))
-        if not any(map(len, places.values())):
-            raise InputError(
-                "say where: 'at: [0.5, 1]', 'at: {from: 0, to: 5, step: 0.1}', 'quantiles: [0.5, 0.99]' or "
-                "'shortfalls: [0.95]'."
-            )
-        for index, name in enumerate(settings.wrt):
-            if not set(elements([name], parameters)) <= set(parameters):
-                hint = suggest(name, parameters)
-                raise InputError(f"the model has no parameter '{name}'. {hint}", ("wrt", index))
-        if not settings.wrt and any(name.endswith(DERIVATIVE) for name in settings.quantities or ()):
-            raise InputError("a derivative needs 'wrt', with the parameters. Add it.", ("quantities",))
-        wrt = tuple(dict.fromkeys(elements(settings.wrt, parameters)))
-        return cls(places, wrt, settings.quantities).only(*places)
 
     def only(self, *methods: str) -> "LawRequest":
         kept = (x for x in methods if self._shows(x) or self._shows(x + DERIVATIVE))

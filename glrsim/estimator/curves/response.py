@@ -1,7 +1,7 @@
 """Means, quantiles and shortfalls of any kind of model as functions of its parameters, from its law."""
 
-from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,15 +10,16 @@ import sympy as sp
 from glrsim.arrays import Floats, stacked
 from glrsim.errors import NotApplicableError
 from glrsim.estimator.common import CommonSample
-from glrsim.estimator.curves.jackknife import pseudo_values
 from glrsim.estimator.curves.law import MeasureLaw, TalliedLaw
-from glrsim.estimator.curves.source import Measurable, NoExactLawError
+from glrsim.estimator.curves.source import Measurable
 from glrsim.estimator.curves.tally import Outcomes
+from glrsim.estimator.plan import NotExactError, solved
 from glrsim.estimator.response import Response, Statistic
 from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import parameter_scope, read_expression, symbol
 from glrsim.model.path import MEASURE
 from glrsim.model.switches import switches
+from glrsim.numerics.jackknife import pseudo_values
 
 
 class LawResponse(Response):
@@ -37,18 +38,14 @@ class LawResponse(Response):
         self.outers = [read_expression(each.outer, scope) if each.outer else None for each in statistics]
         if estimator.name == "fd" and wrt:
             raise NotApplicableError("a search on this model takes no finite differences. Use auto.")
-        is_optional = estimator.name == "auto"
-        self.is_exact = estimator.name == "exact" or (
-            is_optional and not (estimator.samples or estimator.target_error)
-        )
-        try:
-            if self.is_exact:
-                self._exact(values, is_optional)
-        except NoExactLawError as refusal:
-            if not is_optional:
-                raise NotApplicableError(f"exact does not apply: {refusal.message}. Use auto.") from None
-            self.is_exact = False
-        self.is_smooth, self.passes = self.is_exact, len(set(subjects))
+        self.is_smooth = self.is_exact = solved(estimator, partial(self._exact, values)) is not None
+        self.passes, self.notes, self.checksums = len(set(subjects)), subjects[0].notes, subjects[0].checksums
+        self.exprs = [
+            *(x for each in subjects for x in each.exprs),
+            *(x for x in self.outers if x is not None),
+        ]
+        self.steps = 1.0 if self.is_exact else max(each.steps_per_path() for each in set(subjects))
+        self.means = None if self.is_exact else subjects[0].sampled_mean(estimator, self.wrt)
         for subject in () if self.is_exact else set(subjects):
             subject.source(values, self.wrt, None)  # which raises any refusal
         for subject, statistic, outer in zip(subjects, statistics, self.outers, strict=True):
@@ -79,23 +76,14 @@ class LawResponse(Response):
                 "shows. Use a shortfall, or a probability such as mean(measure > 5)."
             )
 
-    @abstractmethod
-    def exact_mean(self, subject: Any, values: Floats, is_optional: bool) -> Floats:
-        """(1 + P,). Raises NoExactLawError."""
-
-    def sampled_mean(self, values: Floats, sample: CommonSample) -> Floats | None:
-        """(groups, 1 + P), if there is a better way to it than through the law."""
-        return None
-
     def estimate(self, values: Floats, sample: CommonSample) -> Floats:
         if self.is_exact:
             return np.repeat(self._exact(values, False)[None], sample.groups, axis=0)
         drawn: dict[Measurable, tuple[list[Outcomes], bool]] = {}
         found = []
         for subject, statistic, outer in zip(self.subjects, self.statistics, self.outers, strict=True):
-            is_plain = statistic.kind == "mean" and outer is None
-            if is_plain and (means := self.sampled_mean(values, sample)) is not None:
-                found.append(means)
+            if self.means and statistic.kind == "mean" and outer is None:
+                found.append(sample.means(self.means(values)))
                 continue
             if subject not in drawn:
                 source = subject.source(values, self.wrt, None)
@@ -112,13 +100,13 @@ class LawResponse(Response):
         found = []
         for subject, statistic, outer in zip(self.subjects, self.statistics, self.outers, strict=True):
             if statistic.kind == "mean" and outer is None:
-                found.append(self.exact_mean(subject, values, is_optional))
+                found.append(subject.exact_mean(values, self.wrt, is_optional).mean())
                 continue
             law = subject.exact(values, self.wrt, is_optional)
             if isinstance(law, TalliedLaw):
                 law = TalliedLaw([self._through(outer, law.tallies[0].outcomes, values)])
             elif outer is not None:
-                raise NoExactLawError(f"'{statistic.outer}' of a passage time is simulated")
+                raise NotExactError(f"'{statistic.outer}' of a passage time is simulated")
             found.append(_statistic(law, statistic)[0])
         return np.array(found)
 

@@ -1,20 +1,22 @@
 """Estimates what is asked of a law from a source of samples, a part at a time."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import reduce
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.config.sampling import DEFAULT_MAX_SAMPLES, SamplingSettings
+from glrsim.config.sampling import SamplingSettings
 from glrsim.config.sensitivity import Fd
 from glrsim.errors import GlrsimError, InputError, NotApplicableError, listing
-from glrsim.estimator.curves.jackknife import as_average
 from glrsim.estimator.curves.law import TalliedLaw
 from glrsim.estimator.curves.request import AT_LEVELS, STEPS_NOTE, LawRequest, Tables, is_discrete
 from glrsim.estimator.curves.source import Measurable, OutcomeSource
+from glrsim.estimator.plan import Estimator, Exact, Jackknifed, MeasureName, solved
+from glrsim.numerics.jackknife import as_average
 from glrsim.progress import report_progress
 from glrsim.sampling.averaging import SCRAMBLES, sobol_design
 from glrsim.sampling.differences import STENCILS
@@ -41,7 +43,56 @@ class Difference:
     sides: Sequence[OutcomeSource]
 
 
-class SampledLaw:
+def estimator_of_laws(
+    settings: Any, subjects: Mapping[MeasureName, Measurable], request: LawRequest
+) -> Estimator:
+    requests = {subject: replace(request, measure=name) for name, subject in subjects.items()}
+
+    def exactly(is_optional: bool) -> Estimator:
+        exact = Exact(settings, next(iter(requests)).exact_method)
+        for subject, asked in requests.items():
+            law = subject.exact(subject.values, request.wrt, is_optional)
+            asked = asked.suiting(law)
+            exact.quantities += asked.quantities()
+            exact.solvers.append(partial(np.copy, asked.rows(asked.tables(law))[0]))
+            exact.warnings += law.doubts
+            if (
+                law.is_discrete
+                and request.wrt
+                and "quantile" in asked.places
+                and STEPS_NOTE not in exact.notes
+            ):
+                exact.notes.append(STEPS_NOTE)
+        return exact
+
+    if exact := solved(settings, exactly):
+        return exact
+    estimator = LawEstimator(settings)
+    estimator.adopt([SampledLaw(subject, asked, settings) for subject, asked in requests.items()])
+    return estimator
+
+
+class LawEstimator(Estimator):
+    """Its `laws` are estimated from sorted samples, in units of their own. Its quantities are any others."""
+
+    laws: Sequence["SampledLaw"] = ()
+
+    def adopt(self, laws: Sequence["SampledLaw"]) -> None:
+        self.laws = laws
+        self.jackknifed |= dict(enumerate(laws, 1))
+        self.notes = list(dict.fromkeys([*self.notes, *(note for law in laws for note in law.notes)]))
+        self.warnings += [text for law in laws for text in law.warnings]
+        if not self.quantities and not self.settings.target_error:
+            update: dict[str, Any] = {"samples": max(law.samples for law in laws)}
+            if not laws[0].source.dimensions:
+                update |= {"sampler": "random", "scrambles": None}
+            self.settings = self.settings.model_copy(update=update)
+
+    def explain(self, latex: bool) -> Iterator[str]:
+        yield from dict.fromkeys(line for law in self.laws for line in law.explain())
+
+
+class SampledLaw(Jackknifed):
     """Each part holds its samples in independent groups, and gets its errors from a jackknife over them."""
 
     def __init__(self, subject: Measurable, request: LawRequest, settings: SamplingSettings) -> None:
@@ -136,23 +187,12 @@ class SampledLaw:
         widest = _WIDEST_STEP * size if trial == _TRIAL_STEP * size else trial
         return float(f"{min(trial * wanted / moved, widest) if moved else trial:.3g}")
 
-    def estimate(self, stream: Stream) -> tuple[Average, list[str]]:
-        """Of one part, with its warnings."""
-        target, samples = self.settings.target_error, self.samples
-        if not target:
-            return self._part(*self._shapes(samples)[0], stream)
-        most = self.settings.max_samples or DEFAULT_MAX_SAMPLES
-        while True:
-            shapes = enumerate(self._shapes(samples))
-            parts, doubts = zip(*(self._part(*x, stream.child(samples, k)) for k, x in shapes), strict=True)
-            result, warnings = reduce(Average.__add__, parts), [text for own in doubts for text in own]
-            excess = float(np.nan_to_num(result.std_error).max()) / target
-            if excess <= 1:
-                return result, warnings
-            if samples >= most:
-                missed = "a standard error is above the target. Raise 'max_samples' or the target."
-                return result, [*warnings, missed]
-            samples = min(int(samples * min(max(1.1 * excess**2, 2), 16)), most)
+    def estimate_from(self, samples: int, stream: Stream) -> tuple[Average, list[str]]:
+        shapes = self._shapes(samples)
+        if not self.settings.target_error:
+            return self._part(*shapes[0], stream)
+        parts = [self._part(*shape, stream.child(samples, k)) for k, shape in enumerate(shapes)]
+        return reduce(Average.__add__, (x for x, _ in parts)), [text for _, said in parts for text in said]
 
     def _part(self, groups: int, draws: int, stream: Stream) -> tuple[Average, list[str]]:
         sobol = self.settings.sampler == "sobol"

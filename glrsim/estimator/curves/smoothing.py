@@ -12,8 +12,8 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from glrsim.arrays import Bools, Floats, Ints
-from glrsim.estimator.curves.jackknife import jackknife_error, leaving_each_out
 from glrsim.estimator.curves.tally import Tally
+from glrsim.numerics.jackknife import jackknife_error, leaving_each_out
 
 FEWEST_SAMPLES = 64  # on each side of a window's middle, where there are so many
 

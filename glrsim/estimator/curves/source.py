@@ -1,26 +1,29 @@
-"""What a kind of model must supply for the law of its measure to be estimated."""
+"""What a kind of model must supply for the mean and the law of its measure to be estimated."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property, partial
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
+import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.config.sampling import DEFAULT_SAMPLES
-from glrsim.errors import NotApplicableError
 from glrsim.estimator.curves.law import MeasureLaw, TalliedLaw
 from glrsim.estimator.curves.tally import Outcomes
-from glrsim.sampling.averaging import CHUNK, Chunk, chunks
+from glrsim.estimator.plan import NotExactError
+from glrsim.sampling.averaging import CHUNK, Chunk, Integrand, chunks
 from glrsim.streams import Stream
 
 _PILOT_DRAWS, _PILOT_GROUPS = 1 << 14, 4
 _PILOT_SHARE = 32  # a pilot has at most one in so many of the default samples
 
 
-class NoExactLawError(NotApplicableError):
-    """The law must be simulated. The message is a clause that says why."""
+class Solution(NamedTuple):
+    mean: Callable[[], Floats]  # and then its derivatives; it may take a while
+    notes: Sequence[str] = ()
 
 
 class OutcomeSource(ABC):
@@ -62,7 +65,10 @@ class Measurable(ABC):
     """A model with one measure. Its methods raise InputError where the model is undefined."""
 
     parameters: Mapping[str, float]
-    exact_method = ""  # what an exact law comes from
+    exact_method = ""  # what an exact result comes from
+    notes: Sequence[str] = ()
+    checksums: Mapping[str, str] = MappingProxyType({})
+    exprs: Sequence[sp.Expr] = ()  # of the model and its measure, where a search can see jumps and kinks
 
     @property
     def values(self) -> Floats:
@@ -80,8 +86,25 @@ class Measurable(ABC):
         return self.source(values, (), None)
 
     def exact(self, values: Floats, wrt: Sequence[str], is_optional: bool) -> MeasureLaw:
-        """Raises NoExactLawError. If `is_optional`, also where simulating is quicker."""
-        raise NoExactLawError("this law has no exact form")
+        """Raises NotExactError. If `is_optional`, also where simulating is quicker."""
+        raise NotExactError("this law has no exact form")
+
+    def exact_mean(self, values: Floats, wrt: Sequence[str], is_optional: bool) -> Solution:
+        """Raises as `exact` does."""
+        law = self.exact(values, wrt, is_optional)
+        assert isinstance(law, TalliedLaw)
+        return Solution(partial(np.copy, law.mean()[0]))
+
+    def sampled_mean(self, settings: Any, wrt: Sequence[str]) -> Callable[[Floats], Integrand] | None:
+        """For a search: the mean and its derivatives at any values, if the law is not the best way."""
+        return None
+
+    def default_wrt(self, is_exact: bool) -> tuple[str, ...]:
+        return tuple(self.parameters)
+
+    def steps_per_path(self) -> float:
+        """What a typical one costs."""
+        return 1.0
 
     @abstractmethod
     def describe(self, latex: bool) -> Iterable[str]: ...

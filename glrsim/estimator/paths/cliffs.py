@@ -23,9 +23,9 @@ from glrsim.model.path import Stage, StagedPath
 from glrsim.model.process import standardised, symbols_in
 from glrsim.model.special import NormalCdf
 from glrsim.model.switches import Cliff, Floor, Larger, Select, Smaller, Switch
+from glrsim.numerics.roots import bisect
 
 _PAIRS = 256
-_HALVINGS = 52
 # As shares of the way between two samples. Enough of a sample lands on a ramp that is wider.
 _DISTANCES = np.array([1e-3, 1e-4, 1e-5, 1e-6])
 _OFFSETS = np.array([-1, -1e-3, 1e-3, 1])
@@ -163,11 +163,10 @@ class _Site:
         start, end = (visits[:, side[np.arange(_PAIRS) * len(side) // _PAIRS]] for side in sides)
         used = symbols_in(zero)
         moves = np.array([each in used for each in self.variables])
-        way, share = (end - start) * moves[:, None], np.full(_PAIRS, 0.5)
+        way = (end - start) * moves[:, None]
         level = vectorised([zero], self.parameters, compress(self.variables, moves))
         own_start, own_way = start[moves], way[moves]
-        for halving in range(2, _HALVINGS):
-            share += np.where(level(self.values, own_start + share * own_way)[0] > 0, -1, 1) * 0.5**halving
+        share, _ = bisect(lambda x: level(self.values, own_start + x * own_way)[0] > 0, 0.0, 1.0)
         # Between two outliers of a heavy tail any slope would look steep, as would a quantile near its end.
         centre = start + share * way
         spreads = np.where(self.is_bounded, np.minimum(spreads, 2 * np.minimum(centre, 1 - centre)), spreads)

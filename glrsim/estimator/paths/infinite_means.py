@@ -26,6 +26,7 @@ from glrsim.model.nodes import Payoff, Program, Total, nodes_of, replaced
 from glrsim.model.path import ALIVE, ENDLESS, StagedPath
 from glrsim.model.process import Input, user_name
 from glrsim.model.switches import Magnitude
+from glrsim.numerics.roots import bisect
 from glrsim.streams import Stream
 
 _SPACING = 3.0
@@ -37,7 +38,7 @@ _OUT_OF_REACH = 0.76
 _LIGHT = 0.1  # an index that no recursion raises to 1. A lognormal's reads as σ / 15
 _BASES, _BASE_SD, _MOST_BASE = 128, 1.5, 4.0  # the other draws' scores, wide enough to take uncommon branches
 _POLE_SCORES = np.linspace(-5.5, 5.5, 24) + 0.0071  # a pole further out is in no sample's reach
-_HALVINGS, _NEAREST = 54, 33.0  # to a pole, and the depth to which its place is then known
+_NEAREST = 33.0  # the depth to which a pole's place is known
 _SHORTFALL = 0.006  # of an index, for each further input: a normal tail is a little under exp(−x²/2)
 _MOST_TOGETHER, _LAG = 3, 0.7
 _FOLLOWED, _MOST_STEPS = 5, 1 << 16  # copies of each large draw, and their steps on a long path
@@ -204,22 +205,22 @@ class _StageFunction:
 
     def _poles(self, each: Input, others: Sequence[Floats]) -> Iterator[Way]:
         """To where the input takes a divisor to 0, at a place of its own for each base."""
-        for divisor in (
-            x for x in _divisors(self.exprs) if each.law.standard.is_continuous and x.has(each.standard)
-        ):
-            signs = np.sign(self._along([divisor], {each: self._at(each, _POLE_SCORES[None])}, others)[0])
-            if not (crosses := signs[:, 1:] * signs[:, :-1] < 0).any():
-                continue
-            cells = (crosses / np.abs(_POLE_SCORES[1:] + _POLE_SCORES[:-1])).argmax(1)[
-                :, None
-            ]  # the likeliest
-            roots, width = _POLE_SCORES[cells], _POLE_SCORES[1] - _POLE_SCORES[0]
-            for _ in range(_HALVINGS):
-                width /= 2
-                (middle,) = self._along([divisor], {each: self._at(each, roots + width)}, others)
-                roots = roots + width * (np.sign(middle) == np.take_along_axis(signs, cells, 1))
-            for side in (1, -1):
-                yield f"where '{user_name(each)}' takes a divisor to 0", partial(_beside, roots, side)
+        for divisor in _divisors(self.exprs) if each.law.standard.is_continuous else ():
+            if divisor.has(each.standard) and (roots := self._roots(divisor, each, others)) is not None:
+                for side in (1, -1):
+                    yield f"where '{user_name(each)}' takes a divisor to 0", partial(_beside, roots, side)
+
+    def _roots(self, divisor: sp.Expr, each: Input, others: Sequence[Floats]) -> Floats | None:
+        """The likeliest for each base."""
+
+        def signs(scores: Floats) -> Floats:
+            return np.sign(self._along([divisor], {each: self._at(each, scores)}, others)[0])
+
+        if not (crosses := abs(np.diff(signs(_POLE_SCORES[None]))) == 2).any():
+            return None
+        cells = (crosses / np.abs(_POLE_SCORES[1:] + _POLE_SCORES[:-1])).argmax(1, keepdims=True)
+        first = signs(_POLE_SCORES[cells])
+        return bisect(lambda x: signs(x) != first, _POLE_SCORES[cells], _POLE_SCORES[cells + 1])[0]
 
     def _later_index(self, results: Floats, indices: Floats) -> float:
         """That of a carried value, times the power of it that the rest of the path earns.

@@ -8,10 +8,11 @@ import numpy as np
 from glrsim.arrays import Floats
 from glrsim.config.sensitivity import SensitivitySettings
 from glrsim.config.vectors import elements
-from glrsim.errors import InputError, at_key, suggest
+from glrsim.errors import InputError, at_key, listing, suggest
 from glrsim.estimator.paths.measures import Measures
 from glrsim.estimator.paths.whole import moves_whole_argument, no_whole_derivative
 from glrsim.estimator.second_order import require_few
+from glrsim.model.printing import describe_model
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,15 @@ class MeasuredProcess:
         if self.order == 2:
             require_few(self.wrt)
         self.points = list(self._points(settings))
+
+    def describe(self, latex: bool) -> list[str]:
+        what = "derivative" if self.order == 1 else "first and second derivatives"
+        asked = (
+            f"{'The' if name is None else f'{name}: the'} mean of {self.measures.describe(name, latex)}, and "
+            f"its {what} in {listing(self.wrt, most=20)}."
+            for name in self.measures.by_name
+        )
+        return [*describe_model(self.model, latex), "", *asked]
 
     def _parameters(self, settings: SensitivitySettings) -> tuple[str, ...]:
         known = self.model.parameters

@@ -22,6 +22,7 @@ from glrsim.estimator.paths.cliffs import Suspect, find_cliffs, with_cliffs
 from glrsim.estimator.paths.infinite_means import require_finite_mean
 from glrsim.estimator.paths.pilot import pilot_rows, pilot_visits
 from glrsim.estimator.paths.steps import Pass
+from glrsim.estimator.plan import MeasureName
 from glrsim.model.build import build_model, model_scope, rounded_as_written
 from glrsim.model.expressions import Scope, read_expression, translate
 from glrsim.model.indexing import Index
@@ -35,8 +36,6 @@ from glrsim.model.vectors import flattened
 _MOST_POINTS_SEARCHED = 16  # for cliffs; a stretched pilot also sees those nearby
 _AGGREGATES = {"final": "at the last of", "mean": "averaged over", "total": "summed over"}
 
-Name = str | None  # None for the one measure of a config that names none
-
 
 class Measures:
     """Errors carry the key within the whole config.
@@ -46,14 +45,18 @@ class Measures:
     """
 
     def __init__(
-        self, spec: ModelSpec, keys: PathKeys, outers: Mapping[Name, str] | None = None, for_law: bool = False
+        self,
+        spec: ModelSpec,
+        keys: PathKeys,
+        outers: Mapping[MeasureName, str] | None = None,
+        for_law: bool = False,
     ) -> None:
         self.for_law = for_law
         self.warnings: list[str] = []
-        self._payoffs: dict[Name, _ByName] = {}
+        self._payoffs: dict[MeasureName, _ByName] = {}
         self._known_cliffs: dict[tuple[StagedPath, bytes], list[Suspect]] = {}
-        self._lengths: dict[tuple[Name, bytes], StagedPath] = {}
-        self._have_means: set[tuple[Name, bytes]] = set()
+        self._lengths: dict[tuple[MeasureName, bytes], StagedPath] = {}
+        self._have_means: set[tuple[MeasureName, bytes]] = set()
         self._has_measure = bool(keys.measure)
         written: Any = spec.output
         spec = spec.model_copy(update={"output": "0"}) if callable(written) else spec
@@ -90,11 +93,11 @@ class Measures:
             with at_key(*self._key(name) if len(positions[name]) > len(shared) else ("model",)):
                 check_positions(replace(tried, positions=positions[name]), measure.horizon, measure.until)
 
-    def plain_path(self, name: Name, first_apart: bool = False) -> StagedPath:
+    def plain_path(self, name: MeasureName, first_apart: bool = False) -> StagedPath:
         """Before any pilot run."""
         return make_path(self.model, self.by_name[name], self._payoffs.get(name), first_apart)
 
-    def path(self, name: Name, method: str, points: Sequence[Floats]) -> StagedPath:
+    def path(self, name: MeasureName, method: str, points: Sequence[Floats]) -> StagedPath:
         """In the form that gives the method the most pivots, and long enough for all these parameter values.
 
         Raises InputError if at one of them the measure is undefined or has no mean, the path does not stop,
@@ -120,7 +123,7 @@ class Measures:
             path = with_cliffs(path, [x for values in searched for x in self._cliffs(path, values)])
         return ready_for_pivots(path) if path.carried and (first_apart or method == "glr") else path
 
-    def checked(self, name: Name, values: Floats, where: str = "") -> StagedPath:
+    def checked(self, name: MeasureName, values: Floats, where: str = "") -> StagedPath:
         """The plain path, with its length at these values. `where` begins a message, at other values."""
         if (key := (name, values.tobytes())) not in self._lengths:
             try:
@@ -130,7 +133,7 @@ class Measures:
                 raise InputError(where + error.message, own) from error.__cause__
         return self._lengths[key]
 
-    def describe(self, name: Name, latex: bool) -> str:
+    def describe(self, name: MeasureName, latex: bool) -> str:
         """A noun phrase."""
         measure = self.by_name[name]
         what, until = (
@@ -145,11 +148,11 @@ class Measures:
             return f"the number of {steps.removeprefix('the ')}"
         return what + f", {_AGGREGATES[measure.aggregate]} {steps}" * (measure.horizon != 1)
 
-    def _key(self, name: Name) -> Key:
+    def _key(self, name: MeasureName) -> Key:
         kind = next(key for key, value in self.specs[name] if value is not None)
         return ("measure", kind) if name is None else ("measure", name, kind)
 
-    def _checked(self, name: Name, values: Floats) -> StagedPath:
+    def _checked(self, name: MeasureName, values: Floats) -> StagedPath:
         path = self.plain_path(name)
         if what := path.outside_domain(values):
             raise InputError(f"{what} is not above 0.")
@@ -206,7 +209,7 @@ class Measures:
             self._known_cliffs[key] = find_cliffs(path, values)
         return self._known_cliffs[key]
 
-    def _read(self, name: Name, keys: PathKeys, until: sp.Expr) -> Measure:
+    def _read(self, name: MeasureName, keys: PathKeys, until: sp.Expr) -> Measure:
         kind: Any = self._key(name)[-1]
         text = getattr(self.specs[name], kind)
         with at_key(*self._key(name)):
@@ -235,7 +238,7 @@ class Measures:
             raise InputError("this never holds, so a path never stops. Change the condition.")
         return holds
 
-    def _call(self, function: Callable[..., Any], scope: Scope, users: Sequence[Name]) -> sp.Expr:
+    def _call(self, function: Callable[..., Any], scope: Scope, users: Sequence[MeasureName]) -> sp.Expr:
         """The function's arguments are looked up by name."""
         if self._payoffs.keys() & users:
             raise InputError("the model's output is already a Python function. Use only one.")
@@ -294,7 +297,9 @@ class _ByName:
                     f"the function takes '{each.name}', which the model lacks. {suggest(each.name, scope)}"
                 )
         if not named:
-            raise InputError("the function takes no name of the model. Name its arguments after the inputs.")
+            raise InputError(
+                "the function takes no name of the model. MeasureName its arguments after the inputs."
+            )
         return cls(function, tuple(named), tuple(np.shape(scope[each.name]) for each in named))
 
     def __call__(self, *arrays: Floats) -> Any:

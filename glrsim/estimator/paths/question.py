@@ -1,4 +1,4 @@
-"""The sensitivity of a model in the expression language, and a plan for each estimator of it."""
+"""Estimates the means of a process's measures, and their derivatives."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,11 +18,10 @@ from glrsim.estimator.paths.decision import Decision, explain_decision, reasons
 from glrsim.estimator.paths.measured import MeasuredProcess, Point
 from glrsim.estimator.paths.readings import Readings, missed_tails
 from glrsim.estimator.paths.tails import Tails
-from glrsim.estimator.plan import PART_SAMPLES, Quantity, Question, SampledPlan, warmed
+from glrsim.estimator.plan import PART_SAMPLES, Estimator, Quantity, warmed
 from glrsim.estimator.second_order import pairs, second_quantity
 from glrsim.model.expressions import symbol
 from glrsim.model.path import StagedPath
-from glrsim.model.printing import describe_model
 from glrsim.sampling.averaging import Integrand, whole_design
 from glrsim.sampling.differences import FINER, STENCILS
 from glrsim.sampling.long_runs import default_paths, paths_per_part
@@ -34,30 +33,7 @@ _FINER_STEPS = {False: 4, True: 2}  # by whether the paths are long, and so cost
 _NEGLIGIBLE = 1e-5  # of a result
 
 
-class PathQuestion(Question):
-    """The means of the measures of a process, and their derivatives."""
-
-    form = "expression"
-
-    def __init__(self, settings: schema.SensitivitySettings) -> None:
-        self.subject = MeasuredProcess(settings)
-        self.notes = self.subject.notes
-
-    def prepare(self, settings: SamplingSettings) -> "PathPlan":
-        return PathPlan(settings, self.subject)
-
-    def describe(self, latex: bool) -> list[str]:
-        subject, measures = self.subject, self.subject.measures
-        what = "derivative" if subject.order == 1 else "first and second derivatives"
-        asked = (
-            f"{'The' if name is None else f'{name}: the'} mean of {measures.describe(name, latex)}, and its "
-            f"{what} in {listing(subject.wrt, most=20)}."
-            for name in measures.by_name
-        )
-        return [*describe_model(subject.model, latex), "", *asked]
-
-
-class PathPlan(SampledPlan):
+class PathEstimator(Estimator):
     def __init__(self, settings: SamplingSettings, subject: MeasuredProcess) -> None:
         super().__init__(settings)
         self.subject, measures = subject, subject.measures

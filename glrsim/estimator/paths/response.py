@@ -22,7 +22,7 @@ from glrsim.estimator.paths.measured import Point
 from glrsim.estimator.paths.measures import Measures
 from glrsim.estimator.paths.readings import Readings, missed_tails
 from glrsim.estimator.paths.tails import Tails
-from glrsim.estimator.paths.whole import moves_whole_argument, no_whole_derivative
+from glrsim.estimator.paths.whole import require_fractional
 from glrsim.estimator.response import Response, Statistic
 from glrsim.model.expressions import symbol
 from glrsim.model.path import StagedPath, Window
@@ -62,9 +62,7 @@ class PathResponse(Response):
         ]
         self.deciders, self.decisions = [], []
         for each in self.measures:
-            for name in wrt:
-                if cause := moves_whole_argument(each.plain_path(None), point.values, name):
-                    raise no_whole_derivative(cause, name)
+            require_fractional(each.plain_path(None), point.values, wrt)
             self.deciders.append(
                 decider := Decider(estimator, partial(each.path, None, points=[point.values]), None)
             )

@@ -1,5 +1,7 @@
 """Parameters that set a whole number, such as a binomial's trials, and so have no derivative."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import sympy as sp
 
@@ -46,3 +48,9 @@ def no_whole_derivative(cause: str, name: str) -> NotApplicableError:
         f"'sweep: {{model.parameters.{name}: [...]}}'.",
         ("wrt",),
     )
+
+
+def require_fractional(path: StagedPath, values: Floats, names: Sequence[str]) -> None:
+    for name in names:
+        if cause := moves_whole_argument(path, values, name):
+            raise no_whole_derivative(cause, name)

@@ -50,13 +50,13 @@ class CreditModel:
         self.values = np.array(list(self.parameters.values()))
 
     def at(self, values: Floats) -> tuple[Portfolio, Contract]:
-        """At other values of `parameters`. Raises InputError with words that may follow 'this takes'."""
+        """At other values of `parameters`. Raises InputError with a clause."""
         copula, (rates, losses) = self.portfolio.copula, np.split(values[1:], [len(self.portfolio.rates)])
         if not copula.allows(values[0]):
             low, high = copula.bounds
-            raise InputError(f"theta outside {low:g} to {high:g}, the range of the {copula.name} copula.")
+            raise InputError(f"theta is outside {low:g} to {high:g}, the range of the {copula.name} copula.")
         if (rates <= 0).any() or (losses < 0).any():
-            raise InputError("a rate to 0 or below." if (rates <= 0).any() else "a loss below 0.")
+            raise InputError("a rate is 0 or below." if (rates <= 0).any() else "a loss is below 0.")
         return Portfolio(copula, float(values[0]), rates), _contract(self.spec, losses)
 
     def _names(self, spec: CreditSpec, folder: Path) -> tuple[Floats, Floats]:

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from glrsim.arrays import Floats
+from glrsim.arrays import Bools, Floats
+from glrsim.numerics.roots import least_whole
 
 Tails = Callable[[Floats], Floats]  # P(X ≤ x) and P(X > x), for sorted values
 
@@ -69,10 +70,9 @@ def count_quantiles_at(tails: Tails, score: Floats) -> Floats:
     top = 1.0
     while top < 2**52 and _scores(tails, np.array([top]))[0] < wanted.max(initial=0):
         top *= 2
-    low, high = np.full(score.shape, -1.0), np.full(score.shape, top)
-    while (high - low > 1).any():
-        middle = np.ceil((low + high) / 2)
-        trials, which = np.unique(middle, return_inverse=True)
-        reached = _scores(tails, trials)[which].reshape(score.shape) >= wanted
-        low, high = np.where(reached, low, middle), np.where(reached, middle, high)
-    return high
+
+    def is_reached(counts: Floats) -> Bools:
+        trials, which = np.unique(counts, return_inverse=True)
+        return _scores(tails, trials)[which].reshape(score.shape) >= wanted
+
+    return least_whole(is_reached, np.full(score.shape, -1.0), np.full(score.shape, top))

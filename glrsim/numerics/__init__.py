@@ -1,0 +1,1 @@
+"""One each: maximiser, root finder, quadrature, finite difference, Sobol points and averaging."""
