@@ -48,6 +48,12 @@ def make_scheme(observation: Observation, pivot: str, guards: tuple[Guard, ...] 
 
 def candidate_schemes(observation: Observation, guards: tuple[Guard, ...] = ()) -> list[Scheme]:
     """The distinct ways to condition, with those in closed form if there are any."""
+    distinct = all_schemes(observation, guards)
+    exact = [scheme for scheme in distinct if not scheme.sampled]
+    return exact[:1] or [scheme for scheme in distinct if not scheme.is_numeric] or distinct
+
+
+def all_schemes(observation: Observation, guards: tuple[Guard, ...] = ()) -> list[Scheme]:
     schemes, refusals = [], []
     for pivot in (*(each.name for each in observation.inputs), MIX):
         try:
@@ -56,9 +62,7 @@ def candidate_schemes(observation: Observation, guards: tuple[Guard, ...] = ()) 
             refusals.append(refusal)
     if not schemes:
         raise refusals[0]
-    distinct = list(dict.fromkeys(schemes))
-    exact = [scheme for scheme in distinct if not scheme.sampled]
-    return exact[:1] or [scheme for scheme in distinct if not scheme.is_numeric] or distinct
+    return list(dict.fromkeys(schemes))
 
 
 def _eliminate(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import Any
 
@@ -52,6 +52,8 @@ class Integrand:
     dimensions: int
     chunk: int = CHUNK  # the most samples in one call; rounded down to a power of two
     first_round: int = _PILOT_SAMPLES  # of the search for a target; fewer where a sample is costly
+    # For each row, whether it has a step as high as its mean. One that no sample met may still weigh 1 / n.
+    has_step: Any = False
 
 
 @dataclass(frozen=True)
@@ -131,7 +133,13 @@ def average(integrand: Integrand, design: Design, stream: Stream) -> Average:
         total = reduce(Moments.__add__, map(moments, draws))
         return Average(total, Moments.of(total.mean[:, None]) if sobol else total)
 
-    return reduce(Average.__add__, map(group, range(max(design.scrambles, 1))))
+    result = reduce(Average.__add__, map(group, range(max(design.scrambles, 1))))
+    if not np.any(integrand.has_step):
+        return result
+    unseen = (integrand.has_step * result.estimate / design.samples) ** 2
+    return Average(
+        *(replace(x, m2=x.m2 + unseen * x.count * (x.count - 1)) for x in (result.samples, result.replicates))
+    )
 
 
 def average_to_target(

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import glrsim
 from glrsim import NotApplicableError
@@ -103,3 +103,21 @@ def test_a_formula_without_recurring_parts_is_cut_short(latex):
     text = show(read_expression(" + ".join(f"sin({k} * x)^2" for k in range(500)), {"x": symbol("x")}), latex)
     assert len(text) < 2_000
     assert (r"\ldots" if latex else "[...]") in text
+
+
+def test_a_pivot_that_saturates_gives_way_to_one_that_is_searched_for():
+    model = {"inputs": {"a": "exponential(mean=2)", "b": "normal(1, 2)"}, "output": "tanh(2 * b) * a"}
+    config = {"task": "distribution", "model": model, "at": [0.5], "quantities": ["density"], "seed": 1}
+    row = glrsim.run({**config, "estimator": {"name": "auto", "samples": 8192}}, jobs=1).summary.iloc[0]
+
+    def given_b(b):
+        return stats.norm.pdf(b, 1, 2) * stats.expon.pdf(0.5 / np.tanh(2 * b), scale=2) / np.tanh(2 * b)
+
+    assert abs(row.estimate - integrate.quad(given_b, 0, 30)[0]) < 4 * row.std_error < 0.002
+
+
+def test_the_error_of_a_cdf_allows_for_a_branch_that_no_sample_took():
+    model = {"inputs": {"a": "normal()", "b": "normal()"}, "output": "max(a, b)"}
+    config = {"task": "distribution", "model": model, "at": [4.0], "quantities": ["cdf"], "seed": 1}
+    row = glrsim.run({**config, "estimator": {"name": "auto", "samples": 8192}}, jobs=1).summary.iloc[0]
+    assert abs(row.estimate - stats.norm.cdf(4.0) ** 2) < 4 * row.std_error < 1e-3

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -87,6 +88,7 @@ class CurveSampler(Protocol):
     candidates: int
     pilot_samples: int  # the most that finding the shares may take
     chunk: int  # the most samples in one call
+    has_step: bool  # in the cdf, beside a smooth part whose small error would hide a step that is rare
 
     def covariance(self, at: Floats, chunk: Chunk) -> Floats:
         """(curves, T, candidates, candidates), of one sample."""
@@ -102,8 +104,9 @@ def integrand(estimator: CurveSampler, at: Floats, samples: int, stream: Stream)
         size = min(max(samples // 8, _FEWEST_PILOT_SAMPLES), estimator.pilot_samples)
         pilot = Chunk(estimator.dimensions, size, stream.generator())
         shares = best_shares(estimator.covariance(at, pilot), pilot.size)
+    has_step = np.repeat([estimator.has_step and curve == CDF for curve in estimator.curves], len(at))
     return Integrand(
-        lambda chunk: estimator.moments(at, shares, chunk), estimator.dimensions, estimator.chunk
+        partial(estimator.moments, at, shares), estimator.dimensions, estimator.chunk, has_step=has_step
     )
 
 

@@ -226,6 +226,7 @@ class ConditionalCurves:
 
     def __init__(self, ways: Sequence[Conditioning]) -> None:
         self.ways, self.output, self.curves = ways, ways[0].output, ways[0].curves
+        self.has_step = any(len({piece.pivot for piece in way.scheme.pieces}) > 1 for way in ways)
         self.candidates, self.dimensions = len(ways), len(self.output.observation.inputs)
 
     def _blocks(self, at: Floats, chunk: Chunk) -> Iterator[tuple[Floats, ...]]:

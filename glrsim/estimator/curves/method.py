@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import cache, cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,11 +12,18 @@ from glrsim.config import distribution as schema
 from glrsim.config.sampling import DEFAULT_SAMPLES, SamplingSettings
 from glrsim.derive.pieces import Scheme
 from glrsim.derive.printing import MOST_SHOWN, explain_terms, not_shown
-from glrsim.derive.schemes import MIX, candidate_schemes, make_scheme, require_known_pivot, those_valid
+from glrsim.derive.schemes import (
+    MIX,
+    all_schemes,
+    candidate_schemes,
+    make_scheme,
+    require_known_pivot,
+    those_valid,
+)
 from glrsim.errors import NotApplicableError, listing
 from glrsim.estimator.curves.base import CDF, Curve, CurveSampler, Output
 from glrsim.estimator.curves.conditional import ConditionalCurves, Conditioning
-from glrsim.estimator.curves.validity import glr_terms, pivot_names, refuse_ties
+from glrsim.estimator.curves.validity import glr_terms, missed_share, pivot_names, refuse_ties
 from glrsim.model.printing import show
 from glrsim.model.process import OBSERVED
 from glrsim.sampling.differences import ONE_SIDED
@@ -29,6 +37,7 @@ _MOST_AUTO_WORK = 1 << 28  # of the conditional estimator: points × samples × 
 _PROBE_POINTS, _PROBE_SAMPLES = 9, 4096
 # A pivot inside a sine has hundreds of roots, each of which costs as much as another pivot's only one.
 _MANY_ROOTS, _ROOT_PROBES = 32, 16
+_MOST_MISSED = 0.02  # of a density: three or four draws of a pilot's may be outliers by chance
 _LAST_RESORT = "Use fd, which has a bias, or ask for less with 'wrt' and 'quantities'."
 
 
@@ -151,26 +160,43 @@ class CurveMethod:
         return GlrCurves(self.output, curves, list(valid) if pivot == MIX else [next(valid)], upper_tail)
 
     def _conditional(self, curves: Sequence[Curve], pivot: str | None) -> ConditionalCurves:
-        observation = self.output.observation
+        observation, samples = self.output.observation, self.settings.samples or CONDITIONAL_SAMPLES
+
+        @cache
+        def missed(scheme: Scheme) -> float:
+            return missed_share(self.output, scheme, self._probed, samples) if list(curves) != [CDF] else 0.0
+
+        def way(scheme: Scheme) -> Conditioning:
+            conditioning = Conditioning(self.output, curves, scheme)
+            if missed(scheme) > _MOST_MISSED:
+                raise NotApplicableError(
+                    f"the output is so often flat that samples would miss {missed(scheme):.0%} of its density"
+                )
+            return conditioning
+
         try:
             schemes = (
                 candidate_schemes(observation) if pivot in (None, MIX) else [make_scheme(observation, pivot)]
             )
         except NotApplicableError as refusal:
             raise NotApplicableError(refusal.message.partition(". ")[0].rstrip(".")) from None
-        options = [(_pivots_of(scheme), scheme) for scheme in schemes]
-        ways = list(those_valid(options, lambda scheme: Conditioning(self.output, curves, scheme)))
+        if pivot in (None, MIX) and all(missed(scheme) > _MOST_MISSED for scheme in schemes):
+            schemes = all_schemes(observation)
+        ways = list(those_valid([(_pivots_of(scheme), scheme) for scheme in schemes], way))
         return ConditionalCurves(ways if pivot == MIX or len(ways) == 1 else [self._quietest(ways)])
+
+    @cached_property
+    def _probed(self) -> Floats:
+        return np.unique(np.quantile(self.at, np.linspace(0, 1, _PROBE_POINTS), method="nearest"))
 
     def _quietest(self, ways: list[Conditioning]) -> Conditioning:
         """By variance × counted work, on a fixed pilot sample at a few of the points."""
-        points = np.unique(np.quantile(self.at, np.linspace(0, 1, _PROBE_POINTS), method="nearest"))
         few = np.array(self.output.standards(self.output.pilot(_ROOT_PROBES)), dtype=float)
-        roots = [way.most_roots(points, few) for way in ways]
+        roots = [way.most_roots(self._probed, few) for way in ways]
         ways = [way for way, count in zip(ways, roots, strict=True) if count <= max(_MANY_ROOTS, min(roots))]
         if not ways[1:]:
             return ways[0]
-        covariance = ConditionalCurves(ways).covariance(points, self.output.pilot(_PROBE_SAMPLES))
+        covariance = ConditionalCurves(ways).covariance(self._probed, self.output.pilot(_PROBE_SAMPLES))
         variances = np.nan_to_num(np.einsum("ctkk->ck", covariance), nan=1e200, posinf=1e200) + 1e-30
         return ways[int(np.argmin(np.log(variances).mean(0) + np.log([way.cost for way in ways])))]
 

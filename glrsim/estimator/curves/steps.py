@@ -34,6 +34,7 @@ class StepEstimator:
 
     pilot_samples = 1 << 15
     chunk = 1 << 18
+    has_step = False
 
     def __init__(self, steps: dict[Curve, Sequence[Indicator]], dimensions: int) -> None:
         self.curves, self.dimensions = tuple(steps), dimensions

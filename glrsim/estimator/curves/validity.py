@@ -6,6 +6,8 @@ from itertools import product
 import numpy as np
 import sympy as sp
 
+from glrsim.arrays import Floats
+from glrsim.derive.branches import where
 from glrsim.derive.cdf_jumps import require_no_compound
 from glrsim.derive.crossings import moves_with
 from glrsim.derive.pieces import Scheme
@@ -18,6 +20,9 @@ from glrsim.model.switches import Switch
 from glrsim.sampling.integrability import check_weights
 
 _PROBES = 1 << 14
+_FEWEST_JUDGED = 4096  # samples; with fewer, the noise of a density hides what a spike adds
+_NEAR = 128  # probes on each side of a point
+_FEWEST_VISITS = 10  # to a spike, for a sample to show its share
 
 
 def pivot_names(output: Output) -> list[str]:
@@ -71,3 +76,26 @@ def require_live_pivots(output: Output, scheme: Scheme) -> None:
         is_zero = output.evaluate([factor, slope], standards) == 0
         if is_zero[0].any() or is_zero[1].mean() > 0.5:
             raise NotApplicableError(f"the output does not always change with '{piece.pivot.name}'")
+
+
+def missed_share(output: Output, scheme: Scheme, points: Floats, samples: int) -> float:
+    """The largest share of the density at a point that lies in spikes too thin for so many samples.
+
+    Where the output hardly moves with the pivot, the conditional density f / |∂g/∂x| is a spike in the other
+    inputs. Draws of all inputs whose output is near the point meet each spike as often as it weighs there.
+    """
+    standards = output.standards(output.pilot(_PROBES))
+    logs = [where(x.conditions, x.log_density(), -sp.oo) for x in scheme.pieces if x.pivot and x.sampled]
+    if not logs:
+        return 0.0
+    levels, *heights = output.evaluate([output.observation.standard_output, *logs], standards)
+    order = np.argsort(levels)
+    ranks = np.searchsorted(levels[order], points)
+    ranks = ranks[(ranks > 0) & (ranks < _PROBES)].clip(_NEAR, _PROBES - _NEAR)
+    near = order[ranks[:, None] + np.arange(-_NEAR, _NEAR)]
+    with np.errstate(all="ignore"):
+        density = _NEAR / _PROBES / np.diff(levels[near[:, [_NEAR // 2, -_NEAR // 2]]])
+        is_missed = np.fmax.reduce(heights)[near] > np.log(
+            density * max(samples, _FEWEST_JUDGED) / _FEWEST_VISITS
+        )
+    return float(is_missed.mean(1).max(initial=0))
