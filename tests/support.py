@@ -3,10 +3,11 @@
 import numpy as np
 
 import glrsim
-from glrsim.config.models import ModelSpec, expand_model
-from glrsim.config.settings import validate
+from glrsim.config.models import expand_model
 from glrsim.likelihood.rows.model import RowModel
 from glrsim.model.build import build_model
+from glrsim.model.spec import ModelSpec
+from glrsim.settings import validate
 
 
 def built(model):

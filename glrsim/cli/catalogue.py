@@ -79,10 +79,10 @@ def init(model: str, column: str | None, out: Path | None, overrides: dict[str, 
 
 def _from_data(file: str, column: str | None, config: Path, keys: dict[str, Any]) -> str:
     from glrsim.cli.starter import chosen_column, starter_config
-    from glrsim.config.data import DataSettings
-    from glrsim.config.files import FileSettings
-    from glrsim.config.settings import validate
+    from glrsim.data.files.options import FileSettings
+    from glrsim.data.options import DataSettings
     from glrsim.data.survey import survey
+    from glrsim.settings import validate
 
     keys = {key.removeprefix("data."): value for key, value in keys.items()}
     try:

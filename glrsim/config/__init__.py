@@ -1,3 +1,3 @@
-"""Reads and validates what the user wrote: configs and data files."""
+"""Reads what the user wrote as YAML, and knows which keys each task takes."""
 
-from glrsim.config import source  # noqa: F401  (reads the source before any module that computes is loaded)
+from glrsim import source  # noqa: F401  (reads the source before any module that computes is loaded)

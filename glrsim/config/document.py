@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from glrsim.config.decoding import MEGABYTE, decode, read_bytes
 from glrsim.config.dialect import Lines, parse
+from glrsim.data.files.decoding import MEGABYTE, decode, read_bytes
 from glrsim.errors import InputError, Key
 
 MAX_BYTES = 2 * MEGABYTE

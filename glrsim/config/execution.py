@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, StrictBool
 
-from glrsim.config.settings import Count, Settings, validate
 from glrsim.errors import InputError
+from glrsim.settings import Count, Settings, validate
 
 _SLURM_OPTIONS = ("partition", "time", "memory", "account", "array_width", "detach")
 NOT_IN_CONFIGS = {

@@ -4,9 +4,39 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from glrsim.config import chain_tasks, credit, distribution, fit, hidden, optimize, sensitivity, simulate
-from glrsim.config.settings import EstimatorSettings
+from glrsim.config.simulate import ChainSimulateSettings, CreditSimulateSettings, SimulateSettings
 from glrsim.errors import InputError
+from glrsim.fitting.options import AutoSearch, Search
+from glrsim.gradients.chain.options import (
+    CHAIN_ESTIMATORS,
+    CHAIN_LAW_ESTIMATORS,
+    ChainDistributionSettings,
+    ChainSensitivitySettings,
+)
+from glrsim.gradients.credit.options import (
+    CREDIT_ESTIMATORS,
+    CREDIT_LAW_ESTIMATORS,
+    CreditDistributionSettings,
+    CreditSettings,
+)
+from glrsim.gradients.laws.options import CURVE_ESTIMATORS, DistributionSettings
+from glrsim.gradients.options import PATH_ESTIMATORS, SensitivitySettings
+from glrsim.likelihood.options import (
+    CHAIN_FIT_ESTIMATORS,
+    HIDDEN_ESTIMATORS,
+    HIDDEN_SEARCHES,
+    ROW_ESTIMATORS,
+    ROW_SEARCHES,
+    ChainFitSettings,
+    FitSettings,
+)
+from glrsim.optimization.options import (
+    OPTIMUM_SEARCHES,
+    ChainOptimizeSettings,
+    CreditOptimizeSettings,
+    PathOptimizeSettings,
+)
+from glrsim.settings import EstimatorSettings
 
 NOUNS = {
     "expression": "independent or Markov model",
@@ -20,33 +50,25 @@ NOUNS = {
 class Form:
     settings: type[Any]
     estimators: Mapping[str, type[EstimatorSettings]] = field(default_factory=dict)
-    searches: Mapping[str, type[fit.Search]] = field(default_factory=dict)
+    searches: Mapping[str, type[Search]] = field(default_factory=dict)
 
 
 FORMS = {
-    ("fit", "expression"): Form(fit.FitSettings, fit.ESTIMATORS, fit.SEARCHES),
-    ("fit", "hidden"): Form(fit.FitSettings, hidden.ESTIMATORS, hidden.SEARCHES),
-    ("fit", "chain"): Form(
-        chain_tasks.ChainFitSettings, chain_tasks.FIT_ESTIMATORS, {"auto": fit.AutoSearch}
-    ),
-    ("sensitivity", "expression"): Form(sensitivity.SensitivitySettings, sensitivity.ESTIMATORS),
-    ("sensitivity", "credit"): Form(credit.CreditSettings, credit.ESTIMATORS),
-    ("sensitivity", "chain"): Form(chain_tasks.ChainSensitivitySettings, chain_tasks.SENSITIVITY_ESTIMATORS),
-    ("distribution", "expression"): Form(distribution.DistributionSettings, distribution.ESTIMATORS),
-    ("optimize", "expression"): Form(
-        optimize.PathOptimizeSettings, sensitivity.ESTIMATORS, optimize.SEARCHES
-    ),
-    ("optimize", "credit"): Form(optimize.CreditOptimizeSettings, credit.ESTIMATORS, optimize.SEARCHES),
-    ("optimize", "chain"): Form(
-        optimize.ChainOptimizeSettings, chain_tasks.SENSITIVITY_ESTIMATORS, optimize.SEARCHES
-    ),
-    ("simulate", "expression"): Form(simulate.SimulateSettings),
-    ("simulate", "chain"): Form(chain_tasks.ChainSimulateSettings),
-    ("simulate", "credit"): Form(credit.CreditSimulateSettings),
-    ("distribution", "chain"): Form(
-        chain_tasks.ChainDistributionSettings, chain_tasks.DISTRIBUTION_ESTIMATORS
-    ),
-    ("distribution", "credit"): Form(credit.CreditDistributionSettings, credit.DISTRIBUTION_ESTIMATORS),
+    ("fit", "expression"): Form(FitSettings, ROW_ESTIMATORS, ROW_SEARCHES),
+    ("fit", "hidden"): Form(FitSettings, HIDDEN_ESTIMATORS, HIDDEN_SEARCHES),
+    ("fit", "chain"): Form(ChainFitSettings, CHAIN_FIT_ESTIMATORS, {"auto": AutoSearch}),
+    ("sensitivity", "expression"): Form(SensitivitySettings, PATH_ESTIMATORS),
+    ("sensitivity", "credit"): Form(CreditSettings, CREDIT_ESTIMATORS),
+    ("sensitivity", "chain"): Form(ChainSensitivitySettings, CHAIN_ESTIMATORS),
+    ("distribution", "expression"): Form(DistributionSettings, CURVE_ESTIMATORS),
+    ("optimize", "expression"): Form(PathOptimizeSettings, PATH_ESTIMATORS, OPTIMUM_SEARCHES),
+    ("optimize", "credit"): Form(CreditOptimizeSettings, CREDIT_ESTIMATORS, OPTIMUM_SEARCHES),
+    ("optimize", "chain"): Form(ChainOptimizeSettings, CHAIN_ESTIMATORS, OPTIMUM_SEARCHES),
+    ("simulate", "expression"): Form(SimulateSettings),
+    ("simulate", "chain"): Form(ChainSimulateSettings),
+    ("simulate", "credit"): Form(CreditSimulateSettings),
+    ("distribution", "chain"): Form(ChainDistributionSettings, CHAIN_LAW_ESTIMATORS),
+    ("distribution", "credit"): Form(CreditDistributionSettings, CREDIT_LAW_ESTIMATORS),
 }
 TASKS = tuple(dict.fromkeys(task for task, _ in FORMS))
 _CAUSES = {

@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import Field, model_validator
 
-from glrsim.config.settings import Count, Settings
+from glrsim.settings import Count, Settings
 
 KEY = "parameters_from"
 

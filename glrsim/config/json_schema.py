@@ -8,12 +8,12 @@ from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
-from glrsim.config.credit import CONTRACTS
-from glrsim.config.distribution import PointGrid
 from glrsim.config.execution import NOT_IN_CONFIGS, Execution
 from glrsim.config.forms import FORMS, TASKS
 from glrsim.config.models import builtin_model, builtin_names
-from glrsim.config.settings import Settings
+from glrsim.gradients.laws.options import PointGrid
+from glrsim.model.credit.spec import CONTRACTS
+from glrsim.settings import Settings
 
 Schema = dict[str, Any]
 # Numbers to glrsim, but text to some editors: 100_000, 1e5, inf.

@@ -4,57 +4,13 @@ from collections.abc import Mapping
 from copy import deepcopy
 from functools import cache
 from pathlib import Path
-from typing import Annotated, Any
-
-from pydantic import BeforeValidator, Field, field_validator
+from typing import Any
 
 from glrsim.config.document import load_config
-from glrsim.config.settings import Count, Formula, Number, Settings
-from glrsim.config.vectors import flat_parameters, vector_name
 from glrsim.errors import InputError, suggest
+from glrsim.symbolic.elements import vector_name
 
 BUILTINS = Path(__file__).parent / "builtins"
-MAX_NAMES = 1_000
-MAX_LETS = 10_000
-MAX_LAG = 400  # a year of days; each step of a lag is one more value to carry
-MAX_SUBSTEPS = 1_000
-
-
-def _as_text(value: object) -> object:
-    """A YAML list is the list literal that has the same entries."""
-    if not isinstance(value := value.tolist() if hasattr(value, "tolist") else value, list | tuple):
-        return value
-    if not value or any(item is None or isinstance(item, Mapping | bool) for item in value):
-        raise ValueError("a list here needs one or more numbers or expressions")
-    return f"[{', '.join(str(_as_text(item)) for item in value)}]"
-
-
-VectorFormula = Annotated[Formula, BeforeValidator(_as_text)]
-
-
-class StateSpec(Settings):
-    initial: VectorFormula
-    next: VectorFormula
-
-
-class ModelSpec(Settings):
-    """A model in the expression language."""
-
-    name: str = "model"
-    description: str = ""
-    parameters: dict[str, Number] = Field(default_factory=dict, max_length=MAX_NAMES)
-    per_subject: dict[str, VectorFormula] = Field(default_factory=dict, max_length=MAX_NAMES)
-    inputs: dict[str, VectorFormula] = Field(max_length=MAX_NAMES)
-    let: dict[str, VectorFormula] = Field(default_factory=dict, max_length=MAX_LETS)
-    state: dict[str, StateSpec] = Field(default_factory=dict, max_length=MAX_NAMES)
-    substeps: Annotated[Count, Field(le=MAX_SUBSTEPS)] = 1
-    initial: Formula | list[VectorFormula] | None = None
-    output: Formula | list[VectorFormula]
-
-    @field_validator("parameters", mode="before")
-    @classmethod
-    def _spell_out_vectors(cls, given: object) -> object:
-        return flat_parameters(given) if isinstance(given, Mapping) else given
 
 
 def builtin_names() -> list[str]:

@@ -1,10 +1,13 @@
 """The schema of `task: simulate`."""
 
-from typing import Any
+from typing import Annotated, Any
 
-from glrsim.config.data import DataSettings
-from glrsim.config.models import ModelSpec
-from glrsim.config.settings import RunSettings
+from pydantic import Field
+
+from glrsim.data.options import DataSettings, PanelSettings
+from glrsim.model.chain.spec import MAX_EVENTS, ChainSpec
+from glrsim.model.spec import ModelSpec
+from glrsim.settings import Count, Formula, Positive, RunSettings, Settings
 
 
 class SimulateKeys(RunSettings):
@@ -21,3 +24,28 @@ class SimulateKeys(RunSettings):
 class SimulateSettings(SimulateKeys):
     model: ModelSpec
     data: DataSettings
+
+
+class ChainSimulateSettings(SimulateKeys):
+    model: ChainSpec
+    data: PanelSettings | None = None
+    horizon: Positive | None = None
+    until: Formula | None = None
+    max_events: Count = MAX_EVENTS
+    # Accepted and unused, so that `--set task=simulate` draws the paths of any other config.
+    measure: Any = None
+    wrt: Any = None
+    order: Any = None
+
+
+MOST_SCENARIOS = 10_000_000
+
+
+class ScenarioCount(Settings):
+    simulate: Annotated[Count, Field(le=MOST_SCENARIOS)]
+
+
+class CreditSimulateSettings(SimulateKeys):
+    model: dict[str, Any]
+    data: ScenarioCount
+    wrt: Any = None  # accepted and unused, so that `--set task=simulate` serves a sensitivity's config

@@ -13,7 +13,9 @@ import numpy as np
 from scipy import special
 
 from glrsim.arrays import Floats
-from glrsim.config.syntax import (
+from glrsim.data.columns import Columns
+from glrsim.errors import InputError, suggest
+from glrsim.symbolic.syntax import (
     COMPARISONS,
     Call,
     Infix,
@@ -26,8 +28,6 @@ from glrsim.config.syntax import (
     Text,
     parse,
 )
-from glrsim.data.columns import Columns
-from glrsim.errors import InputError, suggest
 
 _OPERATORS: dict[str, Callable[..., Any]] = {
     "+": np.add,

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glrsim.arrays import Floats, Ints
-from glrsim.config.data import DataSettings, PanelSettings, SourceSettings
-from glrsim.config.syntax import indicated, parse, written
 from glrsim.data.columns import Columns, Listed
 from glrsim.data.conditions import evaluate
 from glrsim.data.dataset import Dataset, Observed, Origin
 from glrsim.data.files.cells import as_label
 from glrsim.data.files.tables import checksum, read_table
 from glrsim.data.files.times import seconds_in
+from glrsim.data.options import DataSettings, PanelSettings, SourceSettings
 from glrsim.data.recording import Recording, observe, output_names, recordings, window_of
 from glrsim.errors import InputError, at_key, listing, suggest
+from glrsim.symbolic.syntax import indicated, parse, written
 
 MAX_STEPS = 10_000_000  # simulated rows in one data set
 _ROUNDING = 1e-9  # of a time that is written in decimals

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from glrsim.arrays import Floats, Ints
-from glrsim.config.data import DataSettings
-from glrsim.config.syntax import Infix, Name, Node, names_in, parse
 from glrsim.data.columns import Columns, Listed
 from glrsim.data.conditions import evaluate
 from glrsim.data.dataset import Dataset, Observed, Origin
+from glrsim.data.options import DataSettings
 from glrsim.data.recording import Recording, observe, output_names, recordings
 from glrsim.errors import InputError, RunError, at_key
+from glrsim.symbolic.syntax import Infix, Name, Node, names_in, parse
 
 _AT_LIMIT = {"right": (">=", "<="), "left": ("<=", ">=")}  # with the output first, and last
 

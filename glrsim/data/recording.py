@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.config.data import DataSettings, RoundingSettings
 from glrsim.data.columns import Columns
 from glrsim.data.conditions import decide
 from glrsim.data.dataset import Observed, Rounding
+from glrsim.data.options import DataSettings, RoundingSettings
 from glrsim.errors import InputError, at_key
 
 _OFF_GRID = 1e-3  # of a step: 0.3333 passes for a third

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.config.data import DataSettings
 from glrsim.data.codes import undeclared_codes
 from glrsim.data.files.cells import MISSING
 from glrsim.data.files.tables import Table, read_table
 from glrsim.data.files.times import holds_durations, is_moment
+from glrsim.data.options import DataSettings
 from glrsim.errors import InputError, listing
 
 _UNIT = "minutes"

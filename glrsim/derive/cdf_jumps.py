@@ -7,9 +7,9 @@ import sympy as sp
 
 from glrsim.derive.coordinates import Coordinates, all_standard
 from glrsim.derive.crossings import Crossing, UnsolvedError, crossings, moves_with
-from glrsim.derive.paths.frame import is_zero
 from glrsim.derive.weights import Term
 from glrsim.errors import NotApplicableError
+from glrsim.gradients.rules.frame import is_zero
 from glrsim.model.process import Input, Observation, standardised
 from glrsim.model.switches import Magnitude, Step, Switch, switches, take_side
 

@@ -14,7 +14,6 @@ from glrsim.model.special import NormalCdf
 from glrsim.model.switches import Floor, Select
 
 WINDOW = (symbol("[window low]"), symbol("[window high]"))
-ENDS = (LOW, HIGH, *WINDOW)  # what a filter is given of each row, after its covariates
 _TAILS = {
     NORMAL: lambda x: (NormalCdf(x), NormalCdf(-x)),
     EXPONENTIAL: lambda x: (1 - sp.exp(-x), sp.exp(-x)),

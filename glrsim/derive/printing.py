@@ -1,12 +1,10 @@
 """Derivations in words and formulas, for `glrsim explain`."""
 
 from collections.abc import Iterator, Mapping, Sequence, Sized
-from typing import Any
 
 import sympy as sp
 
 from glrsim.derive.pieces import Scheme
-from glrsim.derive.tangents import SHARE, Derivatives
 from glrsim.derive.weights import Term
 from glrsim.errors import listing
 from glrsim.model.printing import show
@@ -67,20 +65,3 @@ def explain_terms(pivot: str, quantities: Mapping[str, Sequence[Term]], latex: b
             yield f"      weight: {show(term.weight, latex)}"
         yield from not_shown(terms, "terms", "      ")
     yield from not_shown(quantities, "quantities", "    ")
-
-
-def explain_tangents(derivatives: Derivatives, is_the_papers: bool, latex: bool) -> Iterator[str]:
-    """What a particle carries. The paper's score passes nothing on as a likelihood ratio."""
-    first = len(derivatives.space.states)
-    share: Any = 0 if is_the_papers else sp.Symbol("[kappa]", real=True)
-    if derivatives.pairs:
-        yield "  Each particle carries the derivatives of its state:"
-    tangents = list(zip(derivatives.after[first:], derivatives.move[first:], strict=False))
-    for tangent, value in tangents[:MOST_SHOWN]:
-        yield f"    {tangent} = {show(value.xreplace({SHARE: share}), latex)}"
-    yield from not_shown(tangents, "derivatives", "    ")
-    pivots = listing(each.name for each in derivatives.pivots.values())
-    if derivatives.transfer:
-        yield f"  The state meets a jump, so its derivative is passed to {pivots} as a likelihood ratio."
-    elif derivatives.has_choice_of_share and not is_the_papers:
-        yield f"  A share [kappa], chosen by a pilot run, is passed to {pivots} as a likelihood ratio."

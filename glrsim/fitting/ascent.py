@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.config.parameters import Box
 from glrsim.fitting.geometry import (
     LineSearch,
     is_moderate,
@@ -22,6 +21,7 @@ from glrsim.fitting.geometry import (
 )
 from glrsim.fitting.sweeps import is_far_off, sweep
 from glrsim.likelihood.base import Objective, RowEstimates, totals_of
+from glrsim.numerics.box import Box
 
 _IDLE_STEPS, _IDLE_GAIN = 5, 1e-4  # so many steps in a row that gain so little end a climb
 _NEAR = 0.3  # standard errors, within which a simulated objective may be too bumpy for a line search

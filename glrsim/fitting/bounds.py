@@ -7,11 +7,11 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.config.parameters import Box
 from glrsim.model.expressions import symbol
 from glrsim.model.laws.standard import NORMAL, STUDENT
 from glrsim.model.process import Input, Process, requirements, standardised
 from glrsim.model.switches import Select
+from glrsim.numerics.box import Box
 
 _MOST_DEGREE = 2  # as in 1 − rho²
 

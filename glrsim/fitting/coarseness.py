@@ -12,7 +12,7 @@ from glrsim.fitting.plan import FitPlan
 from glrsim.fitting.result import Fit
 from glrsim.likelihood.base import RowEstimates, variance_of_mean
 from glrsim.model.process import Process, standardised
-from glrsim.sampling.differences import BIAS_PER_ERROR
+from glrsim.numerics.differences import BIAS_PER_ERROR
 from glrsim.streams import Stream
 
 _FEWEST_VALUES = 10  # fewer could be round by chance

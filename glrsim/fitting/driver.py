@@ -11,7 +11,6 @@ from functools import partial
 import numpy as np
 
 from glrsim.arrays import Floats, Ints
-from glrsim.config.parameters import Box
 from glrsim.errors import RunError, listing
 from glrsim.fitting.ascent import Climb
 from glrsim.fitting.edges import Edge, Walk, Waypoint, is_spike, saturated, suspects
@@ -25,6 +24,7 @@ from glrsim.fitting.result import Fit, Summit
 from glrsim.fitting.supports import slide, support_edges
 from glrsim.fitting.verdicts import UNSETTLED, judge
 from glrsim.likelihood.base import Likelihood, RowEstimates
+from glrsim.numerics.box import Box
 from glrsim.progress import is_watched
 from glrsim.streams import Stream
 

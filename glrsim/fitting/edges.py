@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from glrsim.arrays import Bools, Floats
-from glrsim.config.parameters import Box
 from glrsim.fitting.ascent import Climb, Gait
 from glrsim.fitting.geometry import LineSearch, whitened
 from glrsim.fitting.inference import Curvature
 from glrsim.fitting.profile import along_ridge, refitted
 from glrsim.fitting.sweeps import sweep
 from glrsim.likelihood.base import Objective, RowEstimates, variance_of_mean
+from glrsim.numerics.box import Box
 
 _LEVEL = 1e-3  # in log-likelihood: a difference that no test would notice, and above a large count's rounding
 _SAME = 1e-6  # and one that changes no printed digit

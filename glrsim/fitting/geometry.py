@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from glrsim.arrays import Bools, Floats
-from glrsim.config.parameters import Box
 from glrsim.likelihood.base import Objective, RowEstimates, totals_of
+from glrsim.numerics.box import Box
 
 _COLLINEAR = 1e-9  # a singular value of the scaled scores; time stamps give more, and rounding less
 _SAFE_EIGENVALUE = 1e-8  # below it, the scores' cross products have lost half their digits

@@ -8,7 +8,6 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.config.parameters import Box
 from glrsim.data.dataset import Dataset
 from glrsim.derive.recursion import is_seamless
 from glrsim.derive.roots import invert
@@ -21,6 +20,7 @@ from glrsim.model.laws.law import Law
 from glrsim.model.nodes import nodes_of, replaced
 from glrsim.model.process import OBSERVED, Input, Process, standardised, symbols_in
 from glrsim.model.switches import Switch
+from glrsim.numerics.box import Box
 from glrsim.streams import Stream
 
 _UNKNOWN = Input("[unknown]", Law(FAMILIES["normal"], (sp.S.Zero, sp.S.One)))  # any real number

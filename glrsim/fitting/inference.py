@@ -9,9 +9,9 @@ import numpy as np
 from scipy import linalg
 
 from glrsim.arrays import Bools, Floats
-from glrsim.config.parameters import Box
 from glrsim.fitting.geometry import is_moderate, room_along, score_lengths, whitened
 from glrsim.likelihood.base import Objective, RowEstimates, totals_of, variance_of_mean
+from glrsim.numerics.box import Box
 
 Errors = Literal["information", "sandwich"]
 

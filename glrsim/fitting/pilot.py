@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.config.parameters import Box
 from glrsim.fitting.ascent import Climb, climb
 from glrsim.fitting.edges import is_spike, up_any_pole
 from glrsim.fitting.geometry import whitened, worth_moving
@@ -19,6 +18,7 @@ from glrsim.fitting.scans import GapScan, RangeScan, away_from_pole
 from glrsim.fitting.smooth import SmoothSteps
 from glrsim.fitting.starts import is_one_hill, promising_starts, revived
 from glrsim.likelihood.base import Likelihood, variance_of_mean
+from glrsim.numerics.box import Box
 from glrsim.streams import Stream
 
 _OTHER_STARTS, _MOST_STARTS = 2, 8  # beyond the first, until a second start leads to the highest hill

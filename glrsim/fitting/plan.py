@@ -9,9 +9,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from glrsim.arrays import Floats, Ints
-from glrsim.config.fit import FitKeys, Search, Stepping, TwoTimescale
-from glrsim.config.parameters import Box
-from glrsim.config.settings import EstimatorSettings
 from glrsim.data.dataset import Dataset
 from glrsim.data.files.tables import checksum
 from glrsim.data.source import DataSource
@@ -22,6 +19,7 @@ from glrsim.fitting.driver import FitProblem, ImpossibleDataError, fit_auto, max
 from glrsim.fitting.hints import Hints, ModelForm
 from glrsim.fitting.inference import Errors
 from glrsim.fitting.intervals import with_bootstrap_intervals, with_profile_intervals
+from glrsim.fitting.options import FitKeys, Search, Stepping, TwoTimescale
 from glrsim.fitting.policy import Effort
 from glrsim.fitting.result import Arrays, Fit
 from glrsim.fitting.robbins_monro import make_schedule, make_starts
@@ -30,6 +28,8 @@ from glrsim.likelihood.base import Likelihood, Objective, Parameters
 from glrsim.model.printing import describe_model
 from glrsim.model.process import Process
 from glrsim.model.simulation import Simulator, why_not_repeated
+from glrsim.numerics.box import Box
+from glrsim.settings import EstimatorSettings
 from glrsim.streams import Stream
 
 REFIT_PRECISION = (
@@ -193,6 +193,9 @@ class FitPlan(ABC):
         """Raises ImpossibleDataError."""
         return fit_auto(self.problem(data), Effort(), stream)
 
+    def why_impossible(self, error: ImpossibleDataError, data: Dataset) -> str:
+        return self.rung.why_impossible(error, data)
+
     def refit(self, data: Dataset, near: Floats, stream: Stream) -> Floats:
         """The estimate alone, to a tenth of its standard error."""
         return maximise(self.problem(data), Effort(precision=REFIT_PRECISION), stream, near)[1].theta
@@ -202,7 +205,7 @@ class FitPlan(ABC):
         try:
             fit = self.fit(data, stream)
         except ImpossibleDataError as error:
-            raise RunError(self.rung.why_impossible(error, data)) from None
+            raise RunError(self.why_impossible(error, data)) from None
         settings, own = self.request.settings, stream.child("intervals")
         # A profile needs a likelihood, and a sandwich is for a model that is wrong.
         has_no_profile = not self.has_loglik or self.errors == "sandwich"

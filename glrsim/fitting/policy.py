@@ -9,12 +9,12 @@ from typing import ClassVar
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.config.parameters import Box
 from glrsim.fitting.ascent import Gait
 from glrsim.fitting.edges import Edge
 from glrsim.fitting.inference import Curvature
 from glrsim.likelihood.base import GROUPS, Likelihood, Objective, RowEstimates, totals_of
 from glrsim.likelihood.differences import Differenced
+from glrsim.numerics.box import Box
 from glrsim.streams import Stream
 
 ROW_ERROR = 0.1  # beyond this relative error in one row's density, first-order errors are not reliable

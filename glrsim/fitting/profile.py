@@ -6,10 +6,10 @@ from functools import cache
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.config.parameters import Box
 from glrsim.fitting.ascent import Climb, Gait, climb, crawl, stride
 from glrsim.fitting.geometry import score_lengths, whitened, worth_moving
 from glrsim.likelihood.base import Objective, RowEstimates, totals_of
+from glrsim.numerics.box import Box
 
 _HALVINGS = 4  # of a step along the ridge, from whose end the others cannot be refitted
 _FIRST_STEP, _RIDGE_DOUBLINGS = 0.1, 12  # in standard errors along a ridge

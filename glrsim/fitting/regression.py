@@ -11,12 +11,12 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, stacked
-from glrsim.config.parameters import Box
 from glrsim.fitting.starts import scattered
 from glrsim.likelihood.base import Parameters
 from glrsim.model.codegen import vectorised
 from glrsim.model.nodes import replaced
 from glrsim.model.process import Input, Process, shape_values, symbols_in
+from glrsim.numerics.box import Box
 from glrsim.streams import Stream
 
 _MOST_ROWS, _MOST_PARAMETERS = 2_000, 30

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.config.parameters import Box
 from glrsim.fitting.ascent import Climb, Gait
 from glrsim.fitting.edges import Edge
 from glrsim.fitting.inference import Curvature
 from glrsim.likelihood.base import Objective
+from glrsim.numerics.box import Box
 
 Arrays = dict[str, np.ndarray]  # a table's columns
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.config.fit import Stepping
-from glrsim.config.parameters import Box
 from glrsim.errors import InputError, suggest
+from glrsim.fitting.options import Stepping
 from glrsim.fitting.starts import scattered
+from glrsim.numerics.box import Box
 from glrsim.progress import Countdown
 from glrsim.streams import Stream
 

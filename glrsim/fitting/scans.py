@@ -8,12 +8,12 @@ from itertools import pairwise
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.config.parameters import Box
 from glrsim.fitting.ascent import Climb, Gait
 from glrsim.fitting.edges import is_spike
 from glrsim.fitting.geometry import score_lengths, whitened, worth_moving
 from glrsim.fitting.profile import Profile
 from glrsim.likelihood.base import Objective, RowEstimates, totals_of
+from glrsim.numerics.box import Box
 
 _HILLS = 3  # that one scan offers
 _FIRST_CELLS, _FIRST_GAPS = 12, 32

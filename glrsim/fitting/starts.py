@@ -3,9 +3,9 @@
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.config.parameters import Box
 from glrsim.fitting.geometry import score_lengths
 from glrsim.likelihood.base import Objective, RowEstimates, totals_of
+from glrsim.numerics.box import Box
 from glrsim.streams import Stream
 
 _TRIALS_PER_PARAMETER = 12

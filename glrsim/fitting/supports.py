@@ -3,11 +3,11 @@
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.config.parameters import Box
 from glrsim.fitting.ascent import Climb, crawl
 from glrsim.fitting.edges import Edge
 from glrsim.fitting.geometry import score_lengths
 from glrsim.likelihood.base import Objective, RowEstimates, totals_of
+from glrsim.numerics.box import Box
 
 _BESIDE = 1e-3  # standard errors, were the likelihood regular
 _NUDGE = 1e-6  # of a parameter that moves no row's density

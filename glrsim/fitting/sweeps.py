@@ -3,9 +3,9 @@
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.config.parameters import Box
 from glrsim.fitting.geometry import score_lengths, whitened, worth_moving
 from glrsim.likelihood.base import Objective, RowEstimates
+from glrsim.numerics.box import Box
 
 _UNANIMOUS = 0.99  # of the scores' sum of squares lies in their mean; at a maximum, none does
 _GROWTH = 8  # of a step that has not passed the maximum

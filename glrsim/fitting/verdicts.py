@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from glrsim.arrays import Bools, Floats
-from glrsim.config.parameters import Box
 from glrsim.errors import listing
 from glrsim.fitting.edges import Edge, is_spike, saturated
 from glrsim.fitting.inference import heights_around, is_parabola
 from glrsim.fitting.policy import Optimum, StepPolicy
 from glrsim.likelihood.base import Objective
+from glrsim.numerics.box import Box
 
 UNSETTLED = "the search did not settle on a maximum. Try another start, or add bounds."
 USE_PROFILE = " Use 'intervals: profile'."

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.config.parameters import Box
 from glrsim.fitting.inference import Curvature, measure_curvature
 from glrsim.likelihood.base import Objective, RowEstimates, variance_of_mean
+from glrsim.numerics.box import Box
 
 _RIDGE = 3  # along a ridge, the parameters move this many times farther together than alone, in squares
 _MOST_CORRECTION = 0.5

@@ -3,8 +3,8 @@
 import numpy as np
 
 from glrsim.arrays import Bools, Floats
-from glrsim.config.parameters import Box
 from glrsim.likelihood.base import Objective, RowEstimates, variance_of_mean
+from glrsim.numerics.box import Box
 
 _ATTEMPTS = 30
 _FIRST_STEP = 0.01  # of the parameter's size

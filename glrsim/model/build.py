@@ -6,9 +6,6 @@ from typing import Any
 
 import sympy as sp
 
-from glrsim.config.models import MAX_NAMES, ModelSpec
-from glrsim.config.syntax import Call, ListLiteral, Literal, Name, Node, is_name, names_in, parse, parts_of
-from glrsim.config.vectors import vector_name
 from glrsim.errors import InputError, at_key
 from glrsim.model.expressions import symbol, translate_value
 from glrsim.model.inputs import read_inputs
@@ -27,8 +24,11 @@ from glrsim.model.process import (
     user_name,
 )
 from glrsim.model.scope import ModelScope
+from glrsim.model.spec import MAX_NAMES, ModelSpec
 from glrsim.model.switches import CountQuantile, Floor, Switch
 from glrsim.model.vectors import Value, element, flattened, length_of
+from glrsim.symbolic.elements import vector_name
+from glrsim.symbolic.syntax import Call, ListLiteral, Literal, Name, Node, is_name, names_in, parse, parts_of
 
 MAX_CARRIED = 2_000
 _MOST_READINGS = 8  # each settles the lengths of the vectors that rest on those settled before

@@ -9,23 +9,6 @@ from operator import mul, truediv
 
 import sympy as sp
 
-from glrsim.config.syntax import (
-    COMPARISONS,
-    Call,
-    Infix,
-    ListLiteral,
-    Literal,
-    Name,
-    Node,
-    Prefix,
-    Subscript,
-    Text,
-    indicated,
-    indicator_name,
-    names_in,
-    parse,
-)
-from glrsim.config.vectors import MAX_ELEMENTS
 from glrsim.errors import InputError, Key, suggest
 from glrsim.model.arithmetic import (
     ELEMENTARY,
@@ -41,6 +24,23 @@ from glrsim.model.indexing import Index
 from glrsim.model.special import SPECIAL_FUNCTIONS, Expm1, Log1p
 from glrsim.model.switches import Floor, Larger, Magnitude, Select, Smaller, Step, switches
 from glrsim.model.vectors import Value, elementwise, flattened, grouped, in_pairs
+from glrsim.symbolic.elements import MAX_ELEMENTS
+from glrsim.symbolic.syntax import (
+    COMPARISONS,
+    Call,
+    Infix,
+    ListLiteral,
+    Literal,
+    Name,
+    Node,
+    Prefix,
+    Subscript,
+    Text,
+    indicated,
+    indicator_name,
+    names_in,
+    parse,
+)
 
 Scope = Mapping[str, Value]
 # A model's scope holds these under names that no expression has, so that a ChainMap keeps them.

@@ -4,13 +4,13 @@ from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import replace
 
-from glrsim.config.syntax import Call, ListLiteral, Name, Node
-from glrsim.config.vectors import MAX_ELEMENTS, element_name
 from glrsim.errors import InputError
 from glrsim.model.expressions import Scope, symbol, translate_value, whole_number
 from glrsim.model.laws.reading import checked, is_law, read_joint, read_law
 from glrsim.model.process import Input
 from glrsim.model.vectors import Value, element, length_of
+from glrsim.symbolic.elements import MAX_ELEMENTS, element_name
+from glrsim.symbolic.syntax import Call, ListLiteral, Name, Node
 
 Drawn = tuple[list[Input], Value]  # the inputs in order, and what the name stands for
 

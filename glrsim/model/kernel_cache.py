@@ -20,8 +20,8 @@ from typing import Any
 import numba
 from numba.core import caching, compiler, serialize
 
-from glrsim.config.environment import cache_folder
-from glrsim.config.source import source_digest
+from glrsim.limits import cache_folder
+from glrsim.source import source_digest
 
 MOST_BYTES = 256_000_000
 _DIGEST = hashlib.sha256().digest_size

@@ -12,7 +12,7 @@ from glrsim.arrays import Floats
 from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import symbol
 from glrsim.model.nodes import PayoffFunction, Total, replaced
-from glrsim.model.process import Input, Process, requirements, start_value, symbols_in
+from glrsim.model.process import Input, Process, requirements, standardised, start_value, symbols_in
 from glrsim.model.switches import Select, Step
 
 OUTPUT = symbol("[output]")
@@ -24,6 +24,7 @@ _SUM, _STEPS, _SUBSTEP = symbol("[sum]"), symbol("[steps]"), symbol("[substep]")
 _LARGEST_UNROLLED = 200  # in parts; a larger formula takes longer to derive than a loop over its substeps
 
 Aggregate = Literal["final", "mean", "total", "steady"]
+PerStage = tuple[tuple[sp.Expr, ...], ...]
 
 
 @dataclass(frozen=True)
@@ -231,3 +232,21 @@ def _open_compounds(
             counts.append((size, count.symbol))
             sums[each.symbol] = Total(count.symbol, size.symbol)
     return tuple(parts), tuple(counts), sums
+
+
+@dataclass(frozen=True)
+class Track:
+    """Sums along the path, in terms of standard variables, carried values and the track's own memory."""
+
+    rows: PerStage  # what a step adds to each sum
+    memory: tuple[sp.Symbol, ...] = ()  # each starts at 0
+    updates: PerStage = ()  # the new memory after a step of each stage but the last
+    pending: sp.Expr = sp.S.Zero  # of the memory: positive while there is more to add after the path's stop
+
+
+def mean_track(path: StagedPath) -> Track:
+    """The reward itself."""
+    rewards = (stage.while_alive(stage.weight * stage.reward) for stage in path.stages)
+    return Track(
+        tuple((standardised(x, stage.inputs),) for x, stage in zip(rewards, path.stages, strict=True))
+    )

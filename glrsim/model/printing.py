@@ -11,8 +11,6 @@ import sympy as sp
 from sympy.printing.latex import LatexPrinter, greek_letters_set
 from sympy.printing.str import StrPrinter
 
-from glrsim.config.parameters import MANY_NAMES
-from glrsim.config.vectors import vector_name
 from glrsim.errors import listing
 from glrsim.model.arithmetic import loosened
 from glrsim.model.expressions import parameter_scope
@@ -22,6 +20,8 @@ from glrsim.model.nodes import nodes_of, written_size
 from glrsim.model.process import Input, Process, State
 from glrsim.model.switches import Cliff, CountQuantile, Floor, Larger, Magnitude, Select, Smaller, Step
 from glrsim.model.vectors import Value
+from glrsim.numerics.box import MANY_NAMES
+from glrsim.symbolic.elements import vector_name
 
 _LARGEST_FORMULA = 160  # in parts: about five lines
 _SMALLEST_NAMED = 8  # a name would not shorten a smaller part

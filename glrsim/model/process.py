@@ -15,6 +15,7 @@ from glrsim.model.arithmetic import Densities, Operation, loosened
 from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import MAX_NODES, symbol
 from glrsim.model.lags import TIME, Lag, lags_behind
+from glrsim.model.laws.families import FAMILIES
 from glrsim.model.laws.law import Law
 from glrsim.model.nodes import nodes_of, replaced
 
@@ -460,3 +461,13 @@ def user_name(each: Input) -> str:
     while wrapped := re.fullmatch(r"\w+\[(\D.*)\]", name):
         name = wrapped[1]
     return name
+
+
+def shape_log_density(inputs: Iterable[Input]) -> sp.Expr:
+    """The part of the standard variables' log density that a parameter can change. A compound has none."""
+    shaped = (each for each in inputs if each.law.shape and not each.law.parts)
+    return sp.Add(*(each.law.standard_log_density(each.standard) for each in shaped))
+
+
+def uniform_input(name: str) -> Input:
+    return Input(f"[{name}]", Law(FAMILIES["uniform"], (sp.S.Zero, sp.S.One)))

@@ -5,9 +5,6 @@ from typing import Any
 
 import sympy as sp
 
-from glrsim.config.models import MAX_LAG, MAX_NAMES, ModelSpec
-from glrsim.config.syntax import Call, Name, Node, names_in, parse
-from glrsim.config.vectors import element_name, vector_name
 from glrsim.errors import InputError, at_key
 from glrsim.model.arithmetic import Densities
 from glrsim.model.expressions import (
@@ -34,7 +31,10 @@ from glrsim.model.process import (
     previous_symbols,
     symbols_in,
 )
+from glrsim.model.spec import MAX_LAG, MAX_NAMES, ModelSpec
 from glrsim.model.vectors import Value, elementwise, flattened
+from glrsim.symbolic.elements import element_name, vector_name
+from glrsim.symbolic.syntax import Call, Name, Node, names_in, parse
 
 Lengths = Mapping[str, int | None]  # of each state and of `previous`; None for one number
 

@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 
 import sympy as sp
 
-from glrsim.config.vectors import element_name, vector_name
 from glrsim.errors import InputError
+from glrsim.symbolic.elements import element_name, vector_name
 
 Value: TypeAlias = Any  # an expression, or a tuple of values
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.sampling.moments import Average, Moments
+from glrsim.numerics.moments import Average, Moments
 
 
 def leaving_each_out(sums: Floats) -> Floats:

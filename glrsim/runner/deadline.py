@@ -8,8 +8,8 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from glrsim.config.environment import from_environment
 from glrsim.errors import InputError
+from glrsim.limits import from_environment
 from glrsim.model.expressions import TOO_DEEP
 
 DERIVATION_SECONDS = 60

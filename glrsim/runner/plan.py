@@ -12,15 +12,15 @@ from typing import Any
 
 from glrsim.config.document import Document
 from glrsim.config.execution import Execution, configured_execution
-from glrsim.config.frames import with_frames_named
 from glrsim.config.from_fit import KEY as FROM_FIT
-from glrsim.config.limits import require_listable, require_memory
 from glrsim.config.models import expand_model
 from glrsim.config.overrides import overridden, sweep_cells
-from glrsim.config.settings import Seed, Settings, validate
+from glrsim.data.files.options import with_frames_named
 from glrsim.errors import GlrsimError, InputError, Key, RunError, at_key
+from glrsim.limits import require_listable, require_memory
 from glrsim.model.laws.sample_files import sample_files
 from glrsim.runner.deadline import limited_derivation
+from glrsim.settings import Seed, Settings, validate
 from glrsim.tasks.base import Task, Unit
 from glrsim.tasks.from_fit import FittedParameters, task_from_fit
 from glrsim.tasks.registry import make_task

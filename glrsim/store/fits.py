@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from glrsim.config.from_fit import KEY, FitChoice
-from glrsim.config.settings import validate
 from glrsim.errors import InputError, listing, suggest
-from glrsim.estimator.uncertainty import Uncertainty, skew_of
+from glrsim.fitting.uncertainty import Uncertainty, skew_of
 from glrsim.runner.collect import sweep_column, swept_cell
+from glrsim.settings import validate
 from glrsim.store.directory import RunDirectory
 from glrsim.store.result import Result
 from glrsim.tasks.from_fit import FittedParameters, parameters_of

@@ -10,11 +10,11 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from glrsim.config.source import source_digest
 from glrsim.errors import InputError
 from glrsim.runner.collect import sweep_column
 from glrsim.runner.plan import Plan, UnitId
 from glrsim.runner.work import Record
+from glrsim.source import source_digest
 
 FORMAT_VERSION = 1
 MANIFEST = "run.json"

@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from glrsim.config.environment import cache_folder
 from glrsim.errors import RunError
+from glrsim.limits import cache_folder
 from glrsim.runner.plan import UnitId
 from glrsim.runner.work import Record
 from glrsim.store.files import cannot_write, replacing

@@ -6,9 +6,9 @@ from typing import Any, Protocol, TypeVar
 
 import pandas as pd
 
-from glrsim.config.limits import require_listable
-from glrsim.config.settings import EstimatorSettings, validate_estimators
 from glrsim.errors import GlrsimError
+from glrsim.limits import require_listable
+from glrsim.settings import EstimatorSettings, validate_estimators
 from glrsim.streams import Stream
 
 Columns = dict[str, list[Any]]  # plain Python values, so that a result can be stored as JSON

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.config.credit import CreditDistributionSettings
-from glrsim.config.distribution import DistributionSettings, LawKeys, read_points
-from glrsim.config.vectors import elements
 from glrsim.errors import InputError, suggest
-from glrsim.estimator.curves.path_source import PathMeasurable
-from glrsim.estimator.curves.question import OneStep
-from glrsim.estimator.curves.request import AT_LEVELS, AT_POINTS, DERIVATIVE, LawRequest
-from glrsim.estimator.curves.sampled import estimator_of_laws
-from glrsim.estimator.curves.source import Measurable
-from glrsim.estimator.paths.measures import Measures
-from glrsim.estimator.paths.whole import require_fractional
-from glrsim.estimator.plan import MeasureName
+from glrsim.gradients.credit.options import CreditDistributionSettings
+from glrsim.gradients.curves.estimator import OneStep
+from glrsim.gradients.estimator import MeasureName
+from glrsim.gradients.laws.estimator import estimator_of_laws
+from glrsim.gradients.laws.options import DistributionSettings, LawKeys, read_points
+from glrsim.gradients.laws.request import AT_LEVELS, AT_POINTS, DERIVATIVE, LawRequest
+from glrsim.gradients.measurable import Measurable
+from glrsim.gradients.paths.measures import Measures
+from glrsim.gradients.paths.outcomes import PathMeasurable
+from glrsim.gradients.paths.whole_numbers import require_fractional
 from glrsim.model.build import build_model
+from glrsim.symbolic.elements import elements
 from glrsim.tasks.sampling import SamplingTask
 
 _VALUES_PER_POINT = 10  # the moments that a part stores
@@ -33,11 +33,11 @@ class DistributionTask(SamplingTask):
             self._of_process(settings)
         else:
             if isinstance(settings, CreditDistributionSettings):
-                from glrsim.estimator.credit.law import measured_contracts
+                from glrsim.gradients.credit.measured import measured_contracts
 
                 form, subjects = "credit", measured_contracts(settings, folder, for_law=True)
             else:
-                from glrsim.estimator.chain.measured import measured_chains  # imports Numba, which is slow
+                from glrsim.gradients.chain.measured import measured_chains  # imports Numba, which is slow
 
                 form, subjects = "chain", measured_chains(settings)
             first = next(iter(subjects.values()))

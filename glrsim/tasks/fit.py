@@ -5,19 +5,18 @@ from pathlib import Path
 
 import numpy as np
 
-from glrsim.config.chain_tasks import ChainFitSettings
-from glrsim.config.fit import FitSettings, Search, Stepping
 from glrsim.config.forms import FORMS, Form
-from glrsim.config.parameters import make_box
-from glrsim.config.settings import EstimatorSettings, validate_choice
 from glrsim.errors import LateRefusalError, RunError, at_key
 from glrsim.fitting.coarseness import GridCheck, grid_steps
+from glrsim.fitting.options import Search, Stepping, make_box
 from glrsim.fitting.plan import Diagnosis, FitRequest
 from glrsim.fitting.robbins_monro import make_schedule, make_starts
 from glrsim.fitting.rungs import rung_for
 from glrsim.likelihood.base import Parameters
+from glrsim.likelihood.options import ChainFitSettings, FitSettings
 from glrsim.likelihood.series.atoms import on_atoms
 from glrsim.model.process import Model
+from glrsim.settings import EstimatorSettings, validate_choice
 from glrsim.streams import Stream
 from glrsim.tasks.base import (
     Outcome,

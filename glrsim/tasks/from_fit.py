@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from glrsim.config.decoding import remembered
 from glrsim.config.from_fit import KEY
 from glrsim.config.models import expand_model
-from glrsim.config.vectors import flat_parameters, vector_name
+from glrsim.data.files.decoding import remembered
 from glrsim.errors import InputError, at_key, listing
-from glrsim.estimator.uncertainty import Uncertainty
+from glrsim.fitting.uncertainty import Uncertainty
 from glrsim.model.laws.sample_files import SampleFiles, sample_files
+from glrsim.symbolic.elements import flat_parameters, vector_name
 from glrsim.tasks.base import Task
 from glrsim.tasks.input_error import Propagation, TaskWithInputError
 from glrsim.tasks.registry import make_task

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from glrsim.config.forms import FORMS
-from glrsim.config.settings import validate_choice
 from glrsim.errors import InputError, RunError, at_key, listing
-from glrsim.estimator.uncertainty import Uncertainty
-from glrsim.optimizing.plan import OptimumPlan
-from glrsim.optimizing.problem import DecisionProblem
+from glrsim.fitting.uncertainty import Uncertainty
+from glrsim.optimization.optimizer import Optimizer
+from glrsim.optimization.problem import DecisionProblem
+from glrsim.settings import validate_choice
 from glrsim.tasks.base import Outcome, Summary, Tables, Unit, UnitStreams, columns, prepare_each, replicated
 from glrsim.tasks.optimize_tables import iterates, result_rows, slice_rows, summarise_optima
 
@@ -21,7 +21,7 @@ class OptimizeTask:
         with at_key("sa"):
             method = validate_choice(form.searches, settings.sa or "auto", "method", "method")
         self.plans = prepare_each(
-            settings, form.estimators, lambda entry: OptimumPlan(self.problem, entry, method, settings.budget)
+            settings, form.estimators, lambda entry: Optimizer(self.problem, entry, method, settings.budget)
         )
         self.checksums = {name: x for plan in self.plans.values() for name, x in plan.checksums.items()}
         self.derives_input_errors = not self.problem.space.is_whole.any()  # those move in steps
@@ -48,7 +48,7 @@ class OptimizeTask:
         tables = {"trajectories": iterates(found)}
         if unit.replication == 1 and not found.is_away.any():
             tables["slices"] = columns(slice_rows(found, level))
-        shared = {"seconds": time.perf_counter() - began, "paths": found.bench.meter.used}
+        shared = {"seconds": time.perf_counter() - began, "paths": found.oracle.meter.used}
         tables["replications"] = columns(row | shared for row in result_rows(found, level))
         return Outcome(tables, list(found.warnings()))
 

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glrsim.optimizing.assessment import Assessment
-from glrsim.optimizing.slices import slices
+from glrsim.optimization.assessment import Assessment, slices
 from glrsim.tasks.base import Columns, Tables, columns
 
 Row = dict[str, Any]
@@ -22,7 +21,7 @@ def _estimate(value: float, error: float, groups: int, level: float) -> Row:
 
 def result_rows(found: Assessment, level: float) -> Iterator[Row]:
     """The decisions, the objective, and then each constraint with its shadow price."""
-    last, (objective, *constraints) = found.end.balance.point, found.goals.rows
+    last, (objective, *constraints) = found.end.kkt.point, found.goals.rows
     groups = min(len(last.values), len(found.fresh.values))
     of_decisions, of_rows, of_prices = found.input_errors
     unknown = math.nan if found.is_away.any() else 0.0  # a point at a wall stands for no answer
@@ -37,7 +36,7 @@ def result_rows(found: Assessment, level: float) -> Iterator[Row]:
             **_estimate(value + unknown, error + unknown, groups, level),
             **({"input_error": float(input_error)} if found.uncertainty else {}),
             "converged": found.converged,
-            "samples": None if found.bench.is_exact else paths,
+            "samples": None if found.oracle.is_exact else paths,
             **more,
         }
 
@@ -50,7 +49,7 @@ def result_rows(found: Assessment, level: float) -> Iterator[Row]:
         value = goal.way * found.fresh.value[1 + index] + goal.limit
         shared = {
             "at": goal.limit,
-            "binding": bool(found.end.balance.is_binding[index] and found.has_optimum),
+            "binding": bool(found.end.kkt.is_binding[index] and found.has_optimum),
         }
         yield row("constraint", goal.text, value, found.row_error[1 + index], of_rows[1 + index], **shared)
         multiplier, error = (each[index] for each in found.multipliers)
@@ -69,7 +68,7 @@ def iterates(found: Assessment) -> Columns:
 
 
 def slice_rows(found: Assessment, level: float) -> Iterator[Row]:
-    for index, point, is_feasible in slices(found.bench, found.end):
+    for index, point, is_feasible in slices(found.oracle, found.end):
         objective = _estimate(
             found.goals.rows[0].way * point.value[0], point.error[0], len(point.values), level
         )

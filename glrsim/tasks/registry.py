@@ -8,8 +8,8 @@ from typing import Any
 
 from glrsim.config.forms import TASKS, form_of
 from glrsim.config.models import expand_model
-from glrsim.config.settings import validate
 from glrsim.errors import InputError, at_key, suggest
+from glrsim.settings import validate
 from glrsim.tasks.base import Task
 
 

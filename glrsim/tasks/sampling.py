@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from glrsim.config.forms import FORMS
-from glrsim.config.limits import require_listable
-from glrsim.config.sampling import DEFAULT_MAX_SAMPLES, SamplingSettings
 from glrsim.errors import LateRefusalError, NotApplicableError, RunError, listing
-from glrsim.estimator.plan import PART_SAMPLES, Estimator, Exact
+from glrsim.gradients.estimator import PART_SAMPLES, Estimator, Exact
+from glrsim.gradients.options import DEFAULT_MAX_SAMPLES, SamplingSettings
+from glrsim.gradients.sample_size import whole_design
+from glrsim.limits import require_listable
 from glrsim.model.positions import may_have_left
-from glrsim.sampling.averaging import SCRAMBLES, Design, average, average_to_target, whole_design
+from glrsim.numerics.averaging import SCRAMBLES, Design, average, average_to_target
 from glrsim.streams import Stream
 from glrsim.tasks.base import Outcome, Summary, Tables, Unit, UnitStreams, columns, prepare_each
 from glrsim.tasks.sampling_tables import moment_columns, summarise_parts

@@ -11,9 +11,9 @@ import pandas as pd
 
 from glrsim.arrays import Bools, Floats
 from glrsim.errors import NotApplicableError, listing
-from glrsim.estimator.plan import Quantity
-from glrsim.sampling.differences import least_error
-from glrsim.sampling.moments import Average, Moments
+from glrsim.gradients.estimator import Quantity
+from glrsim.numerics.differences import least_error
+from glrsim.numerics.moments import Average, Moments
 from glrsim.tasks.base import Columns, Summary, Tables, columns
 
 _MOMENT_COLUMNS = ("count", "mean", "m2", "m3", "m4")

@@ -5,9 +5,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from glrsim.config.credit import CreditSettings
-from glrsim.config.sensitivity import SensitivitySettings
-from glrsim.estimator.plan import Estimator
+from glrsim.gradients.credit.options import CreditSettings
+from glrsim.gradients.estimator import Estimator
+from glrsim.gradients.options import SensitivitySettings
 from glrsim.tasks.sampling import SamplingTask
 
 
@@ -16,8 +16,8 @@ class SensitivityTask(SamplingTask):
 
     def __init__(self, settings: Any, folder: Path) -> None:
         if isinstance(settings, SensitivitySettings):
-            from glrsim.estimator.paths.measured import MeasuredProcess
-            from glrsim.estimator.paths.question import PathEstimator
+            from glrsim.gradients.paths.estimator import PathEstimator
+            from glrsim.gradients.paths.measured import MeasuredProcess
 
             process = MeasuredProcess(settings)
             super().__init__(
@@ -27,12 +27,12 @@ class SensitivityTask(SamplingTask):
         estimator: Callable[..., Estimator]
         subjects: Any
         if isinstance(settings, CreditSettings):
-            from glrsim.estimator.credit.law import credit_estimator, measured_contracts
+            from glrsim.gradients.credit.measured import credit_estimator, measured_contracts
 
             form, estimator, subjects = "credit", credit_estimator, measured_contracts(settings, folder)
         else:
-            from glrsim.estimator.chain.means import chain_estimator
-            from glrsim.estimator.chain.measured import measured_chains
+            from glrsim.gradients.chain.means import chain_estimator
+            from glrsim.gradients.chain.measured import measured_chains
 
             form, estimator, subjects = "chain", chain_estimator, measured_chains(settings)
         first = next(iter(subjects.values()))

@@ -10,23 +10,22 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from glrsim.config.chain_tasks import ChainMeasureSpec, ChainSimulateSettings
-from glrsim.config.credit import CreditSimulateSettings
-from glrsim.config.settings import validate
-from glrsim.config.simulate import SimulateSettings
-from glrsim.config.vectors import element_name
+from glrsim.config.simulate import ChainSimulateSettings, CreditSimulateSettings, SimulateSettings
 from glrsim.data.recording import output_names
 from glrsim.errors import InputError, LateRefusalError, RunError, at_key
 from glrsim.model.chain.build import build_chain, read_measure
 from glrsim.model.chain.printing import chain_notes, describe_chain
+from glrsim.model.chain.spec import ChainMeasureSpec
 from glrsim.model.credit.build import CreditModel
 from glrsim.model.credit.contracts import CustomPayoff
 from glrsim.model.credit.printing import describe_credit
 from glrsim.model.positions import may_have_left
 from glrsim.model.printing import describe_model
 from glrsim.model.simulation import SimulatedSeries, latent_names
-from glrsim.sampling.averaging import Chunk
+from glrsim.numerics.averaging import Chunk
+from glrsim.settings import validate
 from glrsim.streams import Stream
+from glrsim.symbolic.elements import element_name
 from glrsim.tasks.base import (
     Columns,
     Outcome,
@@ -152,7 +151,7 @@ class _Paths:
     """A row for each event of a chain, or for each time at which it is seen."""
 
     def __init__(self, settings: ChainSimulateSettings) -> None:
-        from glrsim.estimator.chain.panels import SimulatedPanels, VisitPlan  # imports Numba, which is slow
+        from glrsim.likelihood.chain.panels import SimulatedPanels, VisitPlan  # imports Numba, which is slow
 
         data = settings.data
         given = (data.covariates or (), data.entered_exactly) if data else ()

@@ -8,31 +8,31 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.config.chain_model import ChainSpec
-from glrsim.config.chain_tasks import MAX_EVENTS
-from glrsim.config.data import DataSettings, PanelSettings
-from glrsim.config.limits import require_memory
-from glrsim.config.models import ModelSpec, expand_model
-from glrsim.config.settings import validate
-from glrsim.config.vectors import vector_name
+from glrsim.config.models import expand_model
 from glrsim.data.dataset import Dataset
+from glrsim.data.options import DataSettings, PanelSettings
 from glrsim.data.reading import MAX_STEPS, Component, DataReader
 from glrsim.data.recorder import Recorder
 from glrsim.data.resampling import one_by_one
 from glrsim.data.source import DataSource
 from glrsim.errors import InputError, at_key
+from glrsim.limits import require_memory
 from glrsim.model.build import build_model
 from glrsim.model.chain.build import build_chain
 from glrsim.model.chain.definition import Chain, ChainMeasure
 from glrsim.model.chain.recording import require_true_jumps
+from glrsim.model.chain.spec import MAX_EVENTS, ChainSpec
 from glrsim.model.lags import TIME
 from glrsim.model.positions import check_positions
 from glrsim.model.process import Process, user_name
 from glrsim.model.simulation import SimulatedSeries, Simulator, latent_names, why_not_repeated
+from glrsim.model.spec import ModelSpec
+from glrsim.settings import validate
 from glrsim.streams import Stream
+from glrsim.symbolic.elements import vector_name
 
 if TYPE_CHECKING:
-    from glrsim.estimator.chain.panels import SimulatedPanels
+    from glrsim.likelihood.chain.panels import SimulatedPanels
 
 
 def series_source(
@@ -136,7 +136,7 @@ def panel_source(spec: ChainSpec, settings: PanelSettings, folder: Path) -> tupl
 
 def simulated_panels(chain: Chain, settings: PanelSettings, max_events: int) -> "SimulatedPanels":
     """What `data.simulate` asks of a chain."""
-    from glrsim.estimator.chain.panels import SimulatedPanels, VisitPlan  # imports Numba, which is slow
+    from glrsim.likelihood.chain.panels import SimulatedPanels, VisitPlan  # imports Numba, which is slow
 
     assert settings.simulate is not None
     if settings.simulate * settings.subjects > MAX_STEPS:

@@ -8,14 +8,14 @@ import numpy as np
 import simpy
 
 from benchmarks.harness import Ratio, best_time
-from glrsim.config.chain_model import ChainSpec
 from glrsim.config.models import builtin_model
-from glrsim.config.settings import validate
-from glrsim.estimator.chain.simulation import ChainSimulator
 from glrsim.model.chain.build import build_chain
 from glrsim.model.chain.definition import ChainMeasure
+from glrsim.model.chain.simulation import ChainSimulator
 from glrsim.model.chain.space import Space
+from glrsim.model.chain.spec import ChainSpec
 from glrsim.model.expressions import symbol
+from glrsim.settings import validate
 
 HORIZON = 1_000.0
 OUR_PATHS, SIMPY_PATHS = 2_000, 30

@@ -15,7 +15,7 @@ from benchmarks.harness import Ratio, best_time, best_times
 from glrsim.derive.schemes import make_scheme
 from glrsim.likelihood.rows.likelihood import RowLikelihood
 from glrsim.likelihood.rows.terms import RowTerm
-from glrsim.sampling.draws import Draws
+from glrsim.model.laws.draws import Draws
 from glrsim.streams import Stream
 from glrsim.tasks.registry import make_task
 

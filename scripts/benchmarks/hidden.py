@@ -10,7 +10,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -18,18 +18,15 @@ from scipy import stats
 
 from benchmarks.harness import Ratio, best_time, best_times
 from glrsim.arrays import Floats
-from glrsim.config.models import ModelSpec
 from glrsim.data.dataset import Dataset, Observed
-from glrsim.derive.schemes import candidate_schemes
-from glrsim.derive.tangents import smoothest
 from glrsim.fitting.noisy import groups_for
 from glrsim.likelihood.base import Parameters
-from glrsim.likelihood.particle.likelihood import ParticleLikelihood, conditional_filter
-from glrsim.likelihood.particle.tuning import FIRST_GUESS
+from glrsim.likelihood.particle.likelihood import ParticleLikelihood
+from glrsim.likelihood.particle.pivots import Proposals
 from glrsim.model.build import build_model
 from glrsim.model.kernel_cache import cache_directory
 from glrsim.model.simulation import Simulator
-from glrsim.model.state_space import StateSpace
+from glrsim.model.spec import ModelSpec
 from glrsim.streams import Stream
 
 STEPS = 1_000
@@ -45,7 +42,7 @@ MODEL = build_model(
         }
     )
 )
-SPACE = StateSpace(MODEL)
+PROPOSALS = Proposals(MODEL, MODEL.parameter_symbols)
 BASELINE = """
 import json, sys, time
 import numpy as np, particles
@@ -103,11 +100,16 @@ def measure() -> Iterator[Ratio]:
         yield Ratio(f"the same, {work}", f"{factor} times glrsim {against}", seconds, factor * part)
 
 
+@cache
+def _likelihood(series: bytes) -> ParticleLikelihood:
+    data = Dataset(Observed.points(np.frombuffer(series)))
+    parameters = Parameters(MODEL.parameter_symbols, MODEL.values, np.arange(3))
+    return ParticleLikelihood.of(PROPOSALS.derived(data), parameters, data)
+
+
 def _our_loglik(series: Floats, count: int, groups: int = 1) -> float:
     """Includes drawing the random numbers."""
-    derivatives = smoothest(SPACE, candidate_schemes(SPACE.observation)[0], MODEL.parameter_symbols)
-    parameters = Parameters(MODEL.parameter_symbols, MODEL.values, np.arange(3))
-    likelihood = ParticleLikelihood(conditional_filter(derivatives), parameters, series, FIRST_GUESS)
+    likelihood = _likelihood(series.tobytes())
     estimates = likelihood.objective(count, Stream(2), groups)(MODEL.values)
     assert estimates.usable
     return estimates.loglik

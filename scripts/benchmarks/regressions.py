@@ -15,7 +15,7 @@ import pandas as pd
 
 import glrsim
 from benchmarks.harness import Ratio, best_time, best_times
-from glrsim.config.frames import with_frames_named
+from glrsim.data.files.options import with_frames_named
 from glrsim.streams import Stream
 from glrsim.tasks.registry import make_task
 

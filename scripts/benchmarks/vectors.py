@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import glrsim
 from benchmarks.harness import Ratio, best_time
-from glrsim.estimator.directions import FEWEST_TOGETHER
+from glrsim.gradients.paths.long_vectors import FEWEST_TOGETHER
 
 GROUP = FEWEST_TOGETHER - 1  # the most elements that are still derived one by one
 LENGTH = 4 * GROUP

@@ -9,9 +9,9 @@ import pytest
 from scipy import linalg, stats
 
 import glrsim
-from glrsim.config.chain_tasks import ChainFitSettings
-from glrsim.config.settings import validate
 from glrsim.errors import InputError
+from glrsim.likelihood.options import ChainFitSettings
+from glrsim.settings import validate
 from glrsim.streams import Stream
 from glrsim.tasks.fit import FitTask
 

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 from openpyxl import Workbook
 
-from glrsim.config.files import FileSettings
-from glrsim.config.settings import validate
+from glrsim.data.files.options import FileSettings
 from glrsim.data.files.tables import checksum, read_table
 from glrsim.errors import InputError
+from glrsim.settings import validate
 
 
 class DataSettings(FileSettings):

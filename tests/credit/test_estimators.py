@@ -10,14 +10,14 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import glrsim
-from glrsim.estimator.credit import integrands
-from glrsim.estimator.credit.movers import Movers
-from glrsim.estimator.credit.scores import glr_weights
+from glrsim.gradients.credit import means as integrands
+from glrsim.gradients.credit.movers import Movers
+from glrsim.gradients.credit.scores import glr_weights
 from glrsim.model.credit.contracts import Tranche
 from glrsim.model.credit.copulas import CLAYTON, COPULAS, THETA, Copula, X, Y
 from glrsim.model.credit.frailty import draw_frailty
 from glrsim.model.credit.scenarios import Portfolio
-from glrsim.sampling.averaging import Chunk
+from glrsim.numerics.averaging import Chunk
 from glrsim.streams import Stream
 from glrsim.tasks.base import UnitStreams
 from glrsim.tasks.registry import make_task

@@ -11,15 +11,15 @@ from support import built
 from zoo import model
 
 import glrsim
-from glrsim.config.data import DataSettings
-from glrsim.config.models import ModelSpec
-from glrsim.config.settings import validate
+from glrsim.data.options import DataSettings
 from glrsim.data.survival import kaplan_meier, turnbull
 from glrsim.fitting.checks import check_distribution, check_independence, looks_sorted
 from glrsim.fitting.diagnosis import diagnose_rows
 from glrsim.fitting.plan import Rung, SeriesRung
 from glrsim.likelihood.rows.model import RowModel
 from glrsim.model.simulation import Simulator
+from glrsim.model.spec import ModelSpec
+from glrsim.settings import validate
 from glrsim.streams import Stream
 from glrsim.tasks.sources import series_source
 

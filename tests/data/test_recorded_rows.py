@@ -13,12 +13,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from glrsim import InputError
-from glrsim.config.data import DataSettings, PanelSettings
-from glrsim.config.models import ModelSpec
-from glrsim.config.settings import validate
 from glrsim.data.dataset import Rounding
+from glrsim.data.options import DataSettings, PanelSettings
 from glrsim.data.reading import Component, DataReader
 from glrsim.model.expressions import UNARY, TextScope, read_expression
+from glrsim.model.spec import ModelSpec
+from glrsim.settings import validate
 from glrsim.tasks.sources import series_source
 
 INF = np.inf

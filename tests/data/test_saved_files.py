@@ -16,12 +16,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from openpyxl import Workbook
 
 import glrsim
-from glrsim.config.data import DataSettings
-from glrsim.config.frames import with_frames_named
-from glrsim.config.settings import validate
+from glrsim.data.files.options import with_frames_named
 from glrsim.data.files.tables import read_table
+from glrsim.data.options import DataSettings
 from glrsim.data.reading import DataReader
 from glrsim.errors import InputError
+from glrsim.settings import validate
 
 Y = np.round(np.random.default_rng(1).normal(10, 1.5, 30), 2)
 NUMBERED = "id,y\n" + "".join(f"{n},{y:.2f}\n" for n, y in enumerate(Y, 1))

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 import glrsim
-from glrsim.estimator.curves.base import CDF
-from glrsim.estimator.curves.steps import Indicator, StepEstimator
-from glrsim.sampling.averaging import Chunk
+from glrsim.gradients.curves.base import CDF
+from glrsim.gradients.curves.steps import Indicator, StepEstimator
+from glrsim.numerics.averaging import Chunk
 
 PHI, COUNTS = special.ndtr, np.arange(40)
 NORMALS = {"a": "normal()", "b": "normal()"}

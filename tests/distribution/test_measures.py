@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from glrsim.estimator.curves.law import TalliedLaw
-from glrsim.estimator.curves.tally import Outcomes
+from glrsim.gradients.laws.law import TalliedLaw
+from glrsim.gradients.laws.tally import Outcomes
 from glrsim.numerics.jackknife import jackknife_error
 from glrsim.report.figures.distribution import draw
 

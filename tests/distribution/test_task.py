@@ -4,8 +4,8 @@ from pathlib import Path
 import pytest
 
 import glrsim
-from glrsim.config.distribution import read_points
 from glrsim.config.models import builtin_file
+from glrsim.gradients.laws.options import read_points
 from glrsim.report.figures.distribution import draw
 from glrsim.tasks.registry import make_task
 

@@ -5,7 +5,6 @@ from support import built, observation_of, simulated
 from zoo import ZOO
 
 import glrsim
-from glrsim.config.parameters import Box
 from glrsim.data.dataset import Dataset, Observed
 from glrsim.derive.schemes import candidate_schemes, make_scheme
 from glrsim.fitting.smooth import SmoothSteps
@@ -13,6 +12,7 @@ from glrsim.likelihood.base import Parameters, Rows, variance_of_mean
 from glrsim.likelihood.rows.likelihood import RowLikelihood
 from glrsim.likelihood.rows.model import RowModel
 from glrsim.likelihood.rows.terms import RowTerm
+from glrsim.numerics.box import Box
 from glrsim.streams import Stream
 
 

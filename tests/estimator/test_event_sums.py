@@ -17,9 +17,9 @@ from glrsim.likelihood.rows.glr import GlrDesign, density_and_gradient
 from glrsim.likelihood.rows.plane_index import PlaneIndex, PlaneKernels
 from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import symbol
+from glrsim.model.laws.draws import CHUNK, Draws
 from glrsim.model.process import shape_values
-from glrsim.sampling.binning import Thresholds
-from glrsim.sampling.draws import CHUNK, Draws
+from glrsim.numerics.binning import Thresholds
 from glrsim.streams import Stream
 
 THETA = symbol("theta")

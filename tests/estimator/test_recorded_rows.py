@@ -8,8 +8,6 @@ from scipy import integrate, special, stats
 from statsmodels.tools.numdiff import approx_fprime
 
 import glrsim
-from glrsim.config.models import ModelSpec
-from glrsim.config.parameters import Box
 from glrsim.data.dataset import Dataset, Observed
 from glrsim.errors import NotApplicableError
 from glrsim.fitting.smooth import SmoothSteps
@@ -17,6 +15,8 @@ from glrsim.likelihood.base import Parameters, variance_of_mean
 from glrsim.likelihood.rows.model import RowModel
 from glrsim.likelihood.rows.ways import RowWays
 from glrsim.model.build import build_model
+from glrsim.model.spec import ModelSpec
+from glrsim.numerics.box import Box
 from glrsim.streams import Stream
 
 INF = np.inf

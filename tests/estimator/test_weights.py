@@ -12,9 +12,9 @@ from glrsim.likelihood.base import Rows
 from glrsim.likelihood.rows.glr import GlrDensity, GlrDesign, density_and_gradient
 from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import symbol
+from glrsim.model.laws.draws import Draws
 from glrsim.model.process import OBSERVED, PREVIOUS, shape_values
 from glrsim.model.switches import Larger
-from glrsim.sampling.draws import Draws
 from glrsim.streams import Stream
 
 THETA = symbol("theta")

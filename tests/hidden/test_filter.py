@@ -19,10 +19,8 @@ from scipy import stats
 
 from glrsim.fitting.noisy import corrected_loglik
 from glrsim.likelihood.base import variance_of_mean
-from glrsim.likelihood.particle.array_filter import ArrayFilter
-from glrsim.likelihood.particle.kernels import GlrKernel, conditional_kernel
-from glrsim.likelihood.particle.passes import Tuning
-from glrsim.likelihood.particle.sorted_glr import SortedGlrFilter
+from glrsim.likelihood.particle.array_filter import ArrayFilter, Tuning
+from glrsim.likelihood.particle.glr_weights import GlrWeights, SortedGlrFilter
 from glrsim.streams import Stream
 
 THETA = np.array([0.7, 0.8, 0.9])
@@ -35,8 +33,11 @@ def linear():
 
 def on_arrays(likelihood):
     """The same filter, with nothing to compile."""
-    derivatives = likelihood.filter.derivatives
-    return replace(likelihood, filter=ArrayFilter(derivatives, conditional_kernel(derivatives)))
+    return replace(likelihood, filter=ArrayFilter(likelihood.filter.proposal))
+
+
+def rows_of(likelihood):
+    return likelihood.steps[1]
 
 
 def assert_matches(likelihood, loglik, theta, particles=2**16, most_noise=0.15):
@@ -52,15 +53,15 @@ def assert_matches(likelihood, loglik, theta, particles=2**16, most_noise=0.15):
 @pytest.mark.parametrize("tuning", [Tuning(), Tuning(8, 0.3), Tuning(8, 1.0)])
 @pytest.mark.parametrize("missing", [[], [0, 10, 11, 12, 30, 59]])
 def test_likelihood_and_score_match_kalman(linear, tuning, missing):
-    series = linear.series.copy()
+    series = rows_of(linear).copy()
     series[missing] = np.nan
-    likelihood = replace(linear, series=series, tuning=tuning)
+    likelihood = replace(likelihood_of(task_for(LINEAR, series)), tuning=tuning)
     assert_matches(likelihood, lambda theta: linear_kalman(series, theta)[0].sum(), THETA, 2**16, 0.15)
 
 
 def test_each_rows_score_is_that_of_its_predictive_density(linear):
     estimates = replace(linear, tuning=Tuning(8, 0.3)).objective(2**17, Stream(2))(THETA)
-    exact = gradient(lambda theta: linear_kalman(linear.series, theta)[0], THETA).reshape(-1, 3)
+    exact = gradient(lambda theta: linear_kalman(rows_of(linear), theta)[0], THETA).reshape(-1, 3)
     errors = np.sqrt(variance_of_mean(estimates.score_noise))
     assert np.all(np.abs(estimates.scores - exact) < 6 * errors)
     assert np.median(errors) < 0.02
@@ -77,7 +78,7 @@ def test_compiled_and_array_filters_agree_on_the_same_numbers(linear, particles)
 
 
 def test_the_logliks_error_is_honest(linear):
-    exact = linear_kalman(linear.series, THETA)[0].sum()
+    exact = linear_kalman(rows_of(linear), THETA)[0].sum()
     values, errors = np.transpose(
         [corrected_loglik(linear.objective(2048, Stream(seed))(THETA)) for seed in range(100)]
     )
@@ -88,7 +89,7 @@ def test_the_logliks_error_is_honest(linear):
 def test_the_tuned_scores_variance_is_linear_in_the_length_even_for_a_random_walk():
     theta = np.array([1.0, 0.7, 0.8])
     walk = likelihood_of(task_for({**LINEAR, "parameters": {"rho": 1, "step": 0.7, "noise": 0.8}}, 1600))
-    chosen = replace(walk, series=walk.series[:200]).tuned(theta, 4096, Stream(1)).tuning
+    chosen = walk.thinned(200).tuned(theta, 4096, Stream(1)).tuning
 
     def growth(tuning):
         estimates = replace(walk, tuning=tuning).objective(64 * 256, Stream(4), 64)(theta)
@@ -101,7 +102,7 @@ def test_the_tuned_scores_variance_is_linear_in_the_length_even_for_a_random_wal
 def test_a_slowly_forgetting_state_gets_a_longer_lag(linear):
     def lag(theta):
         model = {**LINEAR, "parameters": dict(zip(LINEAR["parameters"], theta, strict=True))}
-        likelihood = replace(linear, series=series_of(task_for(model, 400)))
+        likelihood = likelihood_of(task_for(LINEAR, series_of(task_for(model, 400))))
         return likelihood.tuned(np.array(theta), 8192, Stream(1)).tuning.lag
 
     assert lag([0.3, 0.7, 0.8]) <= 8 < 32 <= lag([0.99, 0.04, 0.8])
@@ -123,7 +124,7 @@ def test_two_components_with_a_parameter_in_the_start_and_an_input_shared_with_t
         a, b, c, m = theta
         transition, steps = [[1, 1, 0], [0, 0.8, 0], [0, 0, 0]], [[a * a, 0, a], [0, b * b, 0], [a, 0, 1]]
         start = np.diag([1.0, 0, 0])
-        return kalman(likelihood.series, transition, steps, [1, 0, c], 1.09, [m, m / 2, 0], start)[0].sum()
+        return kalman(rows_of(likelihood), transition, steps, [1, 0, c], 1.09, [m, m / 2, 0], start)[0].sum()
 
     assert_matches(replace(likelihood, tuning=Tuning(16, 0.3)), loglik, [0.5, 0.2, 0.4, 1.0], 2**18)
 
@@ -165,7 +166,7 @@ OUTPUTS = {
 def test_nonlinear_outputs_match_a_grid_filter(name):
     model, density = OUTPUTS[name]
     likelihood = replace(on_arrays(likelihood_of(task_for(model, 30))), tuning=Tuning(8, 0.3))
-    rows = likelihood.series[:, None]
+    rows = rows_of(likelihood)[:, None]
 
     def loglik(theta):
         return autoregression_on_grid(theta[0], 0.6, lambda s: density(rows, s, *theta[1:]))
@@ -185,7 +186,7 @@ def test_bernoulli_switching_matches_the_forward_algorithm():
 
     def loglik(theta):
         enter, stay, gap = theta
-        densities = stats.norm.pdf(likelihood.series[:, None], [0, gap])
+        densities = stats.norm.pdf(rows_of(likelihood)[:, None], [0, gap])
         return forward(np.array([1 - stay, stay]), [[1 - enter, enter], [1 - stay, stay]], densities)
 
     assert not likelihood.rough.any()
@@ -204,23 +205,28 @@ def test_a_shape_in_the_moves_law_has_a_score():
 
     def loglik(theta):
         masses = stats.gamma.pdf(grid, theta[0], scale=1 / theta[1]) * 0.01
-        return np.log(stats.norm.pdf(likelihood.series[:, None] - grid) @ masses).sum()
+        return np.log(stats.norm.pdf(rows_of(likelihood)[:, None] - grid) @ masses).sum()
 
     assert_matches(likelihood, loglik, [3.0, 2.0])
 
 
+def glr_weights_of(task, samples):
+    method = task.plans["glr"]
+    proposal = method.proposals.derived(task.source.sample(Stream(0)), is_external=True)
+    return GlrWeights(proposal, method.design, samples)
+
+
 def test_glr_weights_and_their_derivatives_in_the_state_match_kalman():
     task = task_for(LINEAR, 20, estimator={"name": "glr", "upper_tail": True})
-    method, likelihood = task.plans["glr"], likelihood_of(task)
-    runs = []
+    likelihood, runs = likelihood_of(task), []
     for seed in range(16):  # a batch each, so that the spread includes GLR's own noise
-        kernel = GlrKernel(method.options[0], method.design, 200_000, Stream(seed))
-        glr = replace(likelihood, filter=ArrayFilter(method.options[0], kernel))
+        weights = glr_weights_of(task, 200_000)
+        glr = replace(likelihood, filter=weights.redraw(THETA, Stream(seed)))
         estimates = glr.objective(4096, Stream(seed, ("filter",)), 1)(THETA)
         runs.append([estimates.loglik, *estimates.score])
 
     def loglik(theta):
-        return linear_kalman(likelihood.series, theta)[0].sum()
+        return linear_kalman(rows_of(likelihood), theta)[0].sum()
 
     errors = stats.sem(runs)
     assert np.all(np.abs(np.mean(runs, 0) - [loglik(THETA), *gradient(loglik, THETA)]) < 4 * errors)
@@ -231,6 +237,7 @@ def test_glr_weights_and_their_derivatives_in_the_state_match_kalman():
     ("model", "upper_tail"),
     [
         (LINEAR, False),
+        (LINEAR | {"substeps": 2}, True),
         (
             {
                 "parameters": {"a": 0.7},
@@ -244,17 +251,16 @@ def test_glr_weights_and_their_derivatives_in_the_state_match_kalman():
     ],
 )
 def test_glr_weights_from_a_sorted_batch_are_those_of_the_array_filter(model, upper_tail):
-    task = task_for(model, 20, estimator={"name": "glr", "upper_tail": upper_tail})
-    method, likelihood = task.plans["glr"], likelihood_of(task)
     series = np.sin(np.arange(20.0))
-    series[[7, 19]] = -90, np.nan  # no sample reaches the one, and the other is missing
-    ours, theirs = (GlrKernel(method.options[0], method.design, 300, Stream(1)) for _ in range(2))
+    series[7] = -90  # which no sample reaches
+    series[19] = 0 if "initial" in model else np.nan
+    task = task_for(model, series, estimator={"name": "glr", "upper_tail": upper_tail})
+    likelihood, ours, theirs = likelihood_of(task), glr_weights_of(task, 300), glr_weights_of(task, 300)
+    compiled, _ = (each.redraw(likelihood.parameters.values, Stream(1)) for each in (ours, theirs))
+    assert isinstance(compiled, SortedGlrFilter)
     found, expected = (
-        replace(likelihood, series=series, filter=each).objective(512, Stream(2), 2)(method.request.box.start)
-        for each in (
-            SortedGlrFilter(ours, likelihood.parameters.values),
-            ArrayFilter(method.options[0], theirs),
-        )
+        replace(likelihood, filter=each).objective(512, Stream(2), 2)(likelihood.parameters.values)
+        for each in (compiled, ArrayFilter(theirs.proposal, theirs))
     )
     assert found.usable
     np.testing.assert_allclose(found.log_density, expected.log_density, atol=1e-8)

@@ -11,10 +11,10 @@ from scipy import stats
 
 import glrsim
 from glrsim.config.document import load_config
-from glrsim.config.parameters import Box
 from glrsim.errors import InputError, NotApplicableError, RunError
 from glrsim.fitting.wide_probes import probe_curvature
 from glrsim.likelihood.base import RowEstimates
+from glrsim.numerics.box import Box
 from glrsim.report.figures.hidden import draw
 from glrsim.tasks.registry import make_task
 
@@ -177,7 +177,7 @@ def test_an_outlier_is_neither_floored_nor_passed_in_silence():
         ({"output": "lag(s)"}, {}, "Add a noise term"),
         ({"output": "max(lag(s), noise * x)"}, {}, "with positive probability"),
         ({"output": "s + exp(s)"}, {}, "cannot be solved in closed form"),
-        ({"substeps": 2}, {"estimator": "glr"}, "cannot take substeps. Use auto"),
+        ({"output": "s"}, {"estimator": "glr"}, "has a noise of its own"),
         ({"output": "s + x + (previous > noise)", "initial": 0}, {}, "'noise': the likelihood jumps"),
         ({}, {"fit": {"step": {"start": -1}}}, "invalid argument"),
         ({}, {"estimator": {"particle": 100}}, "Did you mean 'particles'"),

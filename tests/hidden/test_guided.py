@@ -19,17 +19,16 @@ from hidden.test_filter import assert_matches
 from scipy import special, stats
 
 import glrsim
-from glrsim.derive.particles.guided import Guided
 from glrsim.likelihood.particle import likelihood as filters
-from glrsim.likelihood.particle.compiled_filter import compiled_filter
-from glrsim.likelihood.particle.passes import Tuning
+from glrsim.likelihood.particle.array_filter import ArrayFilter, Tuning
+from glrsim.likelihood.particle.compiled_filter import quickest_filter
 from glrsim.streams import Stream
 from glrsim.tasks.registry import make_task
 
 
 @pytest.fixture(autouse=True)
 def _nothing_compiled(monkeypatch):
-    monkeypatch.setattr(filters, "conditional_filter", filters.array_filter)
+    monkeypatch.setattr(filters, "quickest_filter", ArrayFilter)
 
 
 def values_of(model):
@@ -172,11 +171,11 @@ def test_small_noise_turns_the_filter_to_the_input_of_the_move():
     model = LINEAR | {"parameters": {"rho": 0.8, "step": 0.7, "noise": 0.005}}
     z = series_of(task_for(model, 40))
     likelihood = likelihood_of(task_for(model, z, ["rho", "step"], estimator={"particles": 1024}))
-    assert likelihood.filter.derivatives.solved == ["e"]
+    assert likelihood.filter.proposal.solved == ["e"]
     assert_matches(likelihood, lambda x: linear_kalman(z, [*x, 0.005])[0].sum(), [0.8, 0.7], 2**12, 0.05)
     # A pilot that ends at a large noise goes back to weighting by it.
     free = likelihood_of(task_for(model, z, estimator={"particles": 1024}))
-    assert not isinstance(free.better_at(np.array([0.8, 0.1, 2])).filter.derivatives, Guided)
+    assert not free.better_at(np.array([0.8, 0.1, 2])).filter.proposal.solved
 
 
 @pytest.mark.parametrize("output", [["s + noise * x", "y"], ["s", "y"]])
@@ -279,7 +278,7 @@ def test_an_epidemic_in_substeps_matches_the_forward_algorithm(output, z):
 
 def test_the_compiled_filter_agrees_and_keeps_its_mean_when_rows_get_more_particles():
     arrays = likelihood_of(task_for(EPIDEMIC | {"output": "I"}, [3, 8, np.nan, 1, 0]))
-    compiled = replace(arrays, filter=compiled_filter(arrays.filter.derivatives), tuning=Tuning(2))
+    compiled = replace(arrays, filter=quickest_filter(arrays.filter.proposal), tuning=Tuning(2))
     theta = values_of(EPIDEMIC)
     ours, theirs = (
         each.objective(2**13, Stream(1), 1)(theta) for each in (compiled, replace(arrays, tuning=Tuning(2)))

@@ -8,7 +8,6 @@ from scipy import stats
 from support import built
 
 from glrsim.likelihood.particle.pools import ReusedBatch, Stratified, systematic
-from glrsim.model.state_space import StateSpace
 from glrsim.streams import Stream
 
 
@@ -32,7 +31,7 @@ def space_driven_by(law):
         "state": {"s": {"initial": 0, "next": "s / 2 + y"}},
         "output": "s + x",
     }
-    return StateSpace(built(model))
+    return built(model)
 
 
 @pytest.mark.parametrize(
@@ -45,7 +44,7 @@ def space_driven_by(law):
 )
 def test_a_pool_follows_its_law_far_more_closely_than_random_draws(law, standard):
     space = space_driven_by(law)
-    source = Stratified(space.move.inputs, space.parameters, 100, Stream(1))
+    source = Stratified(space.move_inputs, space.parameter_symbols, 100, Stream(1))
     source.pools(np.array([1.0]))
     (pool,) = source.pools(np.array([2.5]))
     assert stats.kstest(pool, standard.cdf).statistic < 2 / len(pool)
@@ -53,7 +52,7 @@ def test_a_pool_follows_its_law_far_more_closely_than_random_draws(law, standard
 
 def test_a_widened_pool_reaches_far_into_the_tails_and_its_weights_restore_the_law():
     space = space_driven_by("normal(mean=a)")
-    source = Stratified(space.move.inputs, space.parameters, 100, Stream(1), widened=1)
+    source = Stratified(space.move_inputs, space.parameter_symbols, 100, Stream(1), widened=1)
     (pool,), weights = source.pools(np.ones(1)), np.exp(source.log_ratios[0])
     assert np.mean(pool > 4.5) > 100 * stats.norm.sf(4.5)
     assert np.mean(weights * (pool > 4.5)) == pytest.approx(stats.norm.sf(4.5), rel=0.1)
@@ -62,7 +61,7 @@ def test_a_widened_pool_reaches_far_into_the_tails_and_its_weights_restore_the_l
 
 def test_a_batch_is_reweighted_until_its_effective_size_falls_below_the_threshold():
     space, size = space_driven_by("lognormal(mu=a)"), 50_000
-    batch = ReusedBatch(space.move.inputs, space.parameters, size, 1 / 3, Stream(1))
+    batch = ReusedBatch(space.move_inputs, space.parameter_symbols, size, 1 / 3, Stream(1))
     (first,) = batch.pools(np.array([0.0]))
     (shifted,) = batch.pools(np.array([0.7]))
     assert batch.batches == 1
@@ -77,6 +76,6 @@ def test_a_batch_is_reweighted_until_its_effective_size_falls_below_the_threshol
 
 def test_a_batch_covers_a_support_that_has_grown():
     space = space_driven_by("uniform(low=0, high=a)")
-    batch = ReusedBatch(space.move.inputs, space.parameters, 10_000, 1 / 3, Stream(1))
+    batch = ReusedBatch(space.move_inputs, space.parameter_symbols, 10_000, 1 / 3, Stream(1))
     batch.pools(np.array([1.0]))
     assert stats.kstest(batch.pools(np.array([2.0]))[0], "uniform").statistic < 0.02

@@ -10,7 +10,7 @@ from scipy import stats
 
 from glrsim.errors import InputError
 from glrsim.likelihood.base import variance_of_mean
-from glrsim.likelihood.particle.passes import Tuning
+from glrsim.likelihood.particle.array_filter import Tuning
 from glrsim.streams import Stream
 from glrsim.tasks.registry import make_task
 

@@ -8,9 +8,9 @@ from support import assert_within_errors, simulated
 
 import glrsim
 from glrsim.api.running import plan_for
-from glrsim.config.syntax import parse
 from glrsim.model.chain.clocks import ClockTable, clock_constants, clock_kernel
 from glrsim.model.laws.reading import read_law
+from glrsim.symbolic.syntax import parse
 
 GENERATOR = np.random.default_rng(3)
 W, U = GENERATOR.normal(size=120), GENERATOR.random(120)

@@ -10,9 +10,9 @@ from support import assert_within_errors, built
 
 import glrsim
 from glrsim.config.dialect import parse
-from glrsim.config.parameters import FreeParameter, make_box
 from glrsim.data.dataset import Dataset, Observed
 from glrsim.errors import InputError
+from glrsim.fitting.options import FreeParameter, make_box
 from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import parameter_scope, read_expression, symbol
 from glrsim.model.process import standardised

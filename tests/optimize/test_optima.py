@@ -11,7 +11,7 @@ from scipy import optimize, stats
 from support import said
 
 import glrsim
-from glrsim.estimator.paths.response import PathResponse
+from glrsim.optimization.path_response import PathResponse
 from glrsim.tasks.registry import make_task
 
 BEST_ORDER = 10 * np.log(9 / 4)
@@ -96,7 +96,7 @@ def test_a_steady_queue_gets_its_rate_beside_unstable_ones():
 
 def test_a_quantile_of_a_whole_path_is_constrained():
     model = {"parameters": {"rate": 1}, "inputs": {"work": "exponential(rate=rate)"}, "output": "work"}
-    keys = {"horizon": 3, "measure": {"total": "output"}, "subject_to": ["quantile(measure", "0.9) <= 2"]}
+    keys = {"horizon": 3, "measure": {"total": "output"}, "subject_to": ["quantile(measure, 0.9) <= 2"]}
     result = solved(model, "rate", minimize="rate", **keys)
     assert_near(result, "optimum", stats.gamma.ppf(0.9, 3) / 2, 0.02)
 

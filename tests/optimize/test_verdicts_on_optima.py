@@ -8,9 +8,9 @@ from optimize.decisions import NEWSVENDOR, PLANE, assert_near, rows, solved
 from support import said
 
 import glrsim
-from glrsim.config.optimize import OptimizeKeys
-from glrsim.config.settings import validate
-from glrsim.optimizing.goals import Goals
+from glrsim.optimization.goals import Goals
+from glrsim.optimization.options import OptimizeKeys
+from glrsim.settings import validate
 
 
 @pytest.mark.parametrize("constraint", ["mean(demand > order) <= 0.01", "mean(output) >= 100"])

@@ -10,7 +10,6 @@ import pytest
 from runner.toys import toy
 
 import glrsim
-from glrsim.config import memory
 from glrsim.store.lock import LEASE, is_locked, locked
 
 fcntl = pytest.importorskip("fcntl")
@@ -70,12 +69,12 @@ def test_the_memory_check_finds_the_limit_of_a_jobs_own_cgroup(membership, limit
     for name, text in {"membership": membership, **limits}.items():
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         Path(name).write_text(text + "\n")
-    monkeypatch.setattr(memory, "_MEMBERSHIPS", Path("membership"))
-    monkeypatch.setattr(memory, "_CGROUPS", Path())
-    assert memory.memory_bytes() == 5000
+    monkeypatch.setattr(limits, "_MEMBERSHIPS", Path("membership"))
+    monkeypatch.setattr(limits, "_CGROUPS", Path())
+    assert limits.memory_bytes() == 5000
 
 
 def test_the_memory_check_obeys_ulimit():
-    show = "from glrsim.config.memory import memory_bytes; print(memory_bytes())"
+    show = "from glrsim.limits import memory_bytes; print(memory_bytes())"
     command = ["sh", "-c", 'ulimit -v 900000 && exec "$0" -c "$1"', sys.executable, show]
     assert int(subprocess.check_output(command)) == 900_000 * 1024

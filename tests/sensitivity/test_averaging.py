@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from sensitivity.cases import CASES, EXP, UNIFORM, Case, Phi, build, derivatives, tables
 
 import glrsim
-from glrsim.config.sampling import SamplingSettings
-from glrsim.sampling.averaging import Design, Integrand, average, chunks, whole_design
-from glrsim.sampling.moments import Moments
+from glrsim.gradients.options import SamplingSettings
+from glrsim.gradients.sample_size import whole_design
+from glrsim.numerics.averaging import Design, Integrand, average, chunks
+from glrsim.numerics.moments import Moments
 from glrsim.streams import Stream
 from glrsim.tasks.sampling import part_count, part_design
 

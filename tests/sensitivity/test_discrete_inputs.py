@@ -10,12 +10,12 @@ from scipy import special, stats
 from sensitivity.cases import CLAIMS, claims_tail
 
 from glrsim import InputError
-from glrsim.config.models import ModelSpec
 from glrsim.data.dataset import Dataset, Observed
 from glrsim.model.build import build_model
 from glrsim.model.codegen import vectorised
 from glrsim.model.laws.standard import POISSON
 from glrsim.model.simulation import Simulator
+from glrsim.model.spec import ModelSpec
 from glrsim.streams import Stream
 
 COUNTS = {

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import special
 from sensitivity.cases import EXP, NORMAL, UNIFORM, Case, Phi, build
 
-from glrsim.sampling.averaging import Chunk
+from glrsim.numerics.averaging import Chunk
 
 U = np.random.default_rng(1).uniform(0.001, 0.999, (2, 500))
 

@@ -8,13 +8,13 @@ from scipy import signal, special
 from sensitivity.cases import Phi, build, phi, tables
 
 import glrsim
-from glrsim.config.sensitivity import Auto, SensitivitySettings
-from glrsim.config.settings import validate
-from glrsim.estimator.common import CommonSample
-from glrsim.estimator.paths import long_walk
-from glrsim.estimator.paths.response import PathResponse
-from glrsim.estimator.response import Statistic
-from glrsim.sampling.settling import settle
+from glrsim.gradients.options import Auto, SensitivitySettings
+from glrsim.gradients.paths import long_walk
+from glrsim.gradients.paths.warm_up import settle
+from glrsim.numerics.common_numbers import CommonSample
+from glrsim.optimization.path_response import PathResponse
+from glrsim.optimization.response import Statistic
+from glrsim.settings import validate
 from glrsim.streams import Stream
 
 QUEUE = {

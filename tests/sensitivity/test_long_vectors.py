@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import glrsim
-from glrsim.estimator.directions import FEWEST_TOGETHER
+from glrsim.gradients.paths.long_vectors import FEWEST_TOGETHER
 
 M = np.linspace(0.5, 2, FEWEST_TOGETHER)
 

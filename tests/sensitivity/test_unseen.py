@@ -7,7 +7,7 @@ from sensitivity.cases import NORMAL, Phi, build, phi
 
 import glrsim
 from glrsim import InputError, NotApplicableError
-from glrsim.sampling.differences import least_error
+from glrsim.numerics.differences import least_error
 
 X, UNIT = {"x": NORMAL}, "exponential(rate=1)"
 

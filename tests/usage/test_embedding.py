@@ -66,7 +66,7 @@ def test_figures_are_the_same_under_any_style_and_backend():
 def test_the_digest_is_that_of_the_code_that_was_loaded():
     shutil.copytree(Path(glrsim.__file__).parent, "glrsim", ignore=shutil.ignore_patterns("__pycache__"))
     script = """
-from glrsim.config.source import source_digest
+from glrsim.source import source_digest
 print(source_digest())
 with open("glrsim/progress.py", "a") as file:
     file.write("UPGRADED = True\\n")

@@ -7,10 +7,10 @@ from itertools import compress, takewhile
 import numpy as np
 import pandas as pd
 
-from glrsim.config.files import FileSettings
 from glrsim.data.files.cells import Cell, as_cell, as_text, looks_like_value
 from glrsim.data.files.footer import end_of_data
 from glrsim.data.files.header import column_names, extent, is_comment, locate
+from glrsim.data.files.options import FileSettings
 from glrsim.data.files.sheet import Sheet
 from glrsim.errors import InputError, listing
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from glrsim.config.decoding import MEGABYTE, decode, read_bytes
-from glrsim.config.files import FileSettings
+from glrsim.data.files.decoding import MEGABYTE, decode, read_bytes
+from glrsim.data.files.options import FileSettings
 from glrsim.data.files.sheet import MAX_CELLS, Sheet
 from glrsim.data.files.text import split_text
 from glrsim.errors import InputError, listing

@@ -13,8 +13,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from glrsim.arrays import Floats
-from glrsim.config.files import FileSettings
-from glrsim.config.frames import FrameName
 from glrsim.data.dataset import Origin
 from glrsim.data.files.cells import (
     IS_MISSING,
@@ -31,6 +29,7 @@ from glrsim.data.files.cells import (
 from glrsim.data.files.footer import check_last_values
 from glrsim.data.files.layout import Layout, frame_layout, sheet_layout
 from glrsim.data.files.opening import open_file
+from glrsim.data.files.options import FileSettings, FrameName
 from glrsim.data.files.sheet import Sheet
 from glrsim.data.files.times import (
     SECONDS,

@@ -7,12 +7,12 @@ from itertools import product
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.config.parameters import Box
 from glrsim.errors import RunError
 from glrsim.fitting.least_squares.linearisation import Linearisation
 from glrsim.fitting.least_squares.simulated_means import SimulatedMeans
 from glrsim.fitting.result import Fit
 from glrsim.fitting.verdicts import UNSETTLED
+from glrsim.numerics.box import Box
 from glrsim.progress import report_progress
 from glrsim.streams import Stream
 

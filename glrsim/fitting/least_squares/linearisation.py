@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from glrsim.arrays import Bools, Floats
-from glrsim.config.parameters import Box
 from glrsim.fitting.geometry import free_to_move
 from glrsim.fitting.result import Fit
 from glrsim.fitting.verdicts import parameter_warnings
+from glrsim.numerics.box import Box
 
 _NOISE_MARGIN = 3
 

@@ -8,14 +8,13 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.config import chain_tasks as schema
-from glrsim.config.fit import Search
 from glrsim.data.dataset import Dataset
 from glrsim.errors import InputError, NotApplicableError, RunError, at_key
 from glrsim.fitting.driver import ImpossibleDataError, maximise
 from glrsim.fitting.least_squares.grids import GridSchedule, fit_on_grids, paper_schedule, practical_schedule
 from glrsim.fitting.least_squares.linearisation import linearise
 from glrsim.fitting.least_squares.simulated_means import SimulatedMeans, function_table
+from glrsim.fitting.options import Search
 from glrsim.fitting.plan import Diagnosis, Rung
 from glrsim.fitting.policy import Effort
 from glrsim.fitting.result import Fit
@@ -25,6 +24,7 @@ from glrsim.likelihood.chain.expectations import expectations, transition_matric
 from glrsim.likelihood.chain.likelihood import Terms, forward_for
 from glrsim.likelihood.chain.observed import ObservedChain
 from glrsim.likelihood.chain.transitions import UNKNOWN
+from glrsim.likelihood.options import Cls, ClsGrid
 from glrsim.model.chain.definition import equal
 from glrsim.model.chain.tables import Symbols, edge_weights, row_sums
 from glrsim.streams import Stream
@@ -81,7 +81,7 @@ class SquaresPlan(ChainPlan):
         self.functions = self._functions(settings)
         function_table(typical.space, self.functions)
 
-    def _functions(self, entry: schema.Cls) -> list[sp.Expr]:
+    def _functions(self, entry: Cls) -> list[sp.Expr]:
         """By default each variable, or for one with labels, the indicator of each label."""
         if entry.function is None:
             return [
@@ -135,9 +135,9 @@ class SquaresPlan(ChainPlan):
 class GridPlan(SquaresPlan):
     """Least squares by simulation alone, for a chain too large for a matrix exponential."""
 
-    settings: schema.ClsGrid
+    settings: ClsGrid
 
-    def __init__(self, rung: Rung, typical: ObservedChain, settings: schema.ClsGrid, search: Search) -> None:
+    def __init__(self, rung: Rung, typical: ObservedChain, settings: ClsGrid, search: Search) -> None:
         super().__init__(rung, typical, settings, search)
         if self.request.settings.intervals == "bootstrap":
             raise NotApplicableError(
@@ -153,7 +153,7 @@ class GridPlan(SquaresPlan):
     def require_feasible(self) -> None:
         """No matrix exponential is taken."""
 
-    def _schedule(self, entry: schema.ClsGrid, seen: ObservedChain) -> GridSchedule:
+    def _schedule(self, entry: ClsGrid, seen: ObservedChain) -> GridSchedule:
         if entry.schedule == "practical":
             return practical_schedule(
                 len(self.request.parameters.wrt), entry.iterations or _PRACTICAL_GRIDS, entry.samples
@@ -162,7 +162,7 @@ class GridPlan(SquaresPlan):
         iterations = entry.iterations or min(math.floor(0.5 / delta + 1e-9) + 1, 100)
         return paper_schedule(math.ceil(seen.counts.sum()), delta, iterations, entry.samples)
 
-    def _grid_work(self, entry: schema.ClsGrid) -> list[str]:
+    def _grid_work(self, entry: ClsGrid) -> list[str]:
         box, data, size = self.request.box, self.typical.moves, len(self.request.parameters.wrt)
         for index in np.flatnonzero(~np.isfinite(box.high - box.low))[:1]:
             raise InputError(

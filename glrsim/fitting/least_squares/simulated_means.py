@@ -7,17 +7,17 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, Ints
-from glrsim.config.chain_tasks import MAX_EVENTS
-from glrsim.config.parameters import Box
 from glrsim.errors import NotApplicableError
-from glrsim.estimator.chain.simulation import ChainSimulator
 from glrsim.fitting.least_squares.linearisation import Linearisation, linearise
 from glrsim.likelihood.base import GROUPS
 from glrsim.likelihood.chain.observed import ObservedChain
 from glrsim.model.chain.definition import ChainMeasure
+from glrsim.model.chain.simulation import ChainSimulator
 from glrsim.model.chain.space import Space
+from glrsim.model.chain.spec import MAX_EVENTS
 from glrsim.model.chain.tables import Symbols, state_function
-from glrsim.sampling.keyed import path_keys
+from glrsim.model.laws.keyed import path_keys
+from glrsim.numerics.box import Box
 from glrsim.streams import Stream
 
 _CHUNK = 1 << 16

@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 
 from glrsim.arrays import Floats, Ints
-from glrsim.config import chain_tasks as schema
-from glrsim.config.fit import Search
-from glrsim.config.settings import EstimatorSettings
 from glrsim.data.dataset import Dataset
 from glrsim.data.files.tables import checksum
 from glrsim.errors import InputError, NotApplicableError
 from glrsim.fitting.driver import ImpossibleDataError
+from glrsim.fitting.options import Search
 from glrsim.fitting.plan import FitPlan, FitRequest, Rung
 from glrsim.fitting.rungs.chain_plan import ChainPlan
 from glrsim.fitting.rungs.chain_starts import with_natural_bounds
 from glrsim.likelihood.chain.likelihood import forward_for
 from glrsim.likelihood.chain.observed import ObservedChain
 from glrsim.likelihood.chain.transitions import numbered, subjects_of, usable_rows
+from glrsim.likelihood.options import ChainFitSettings, Cls, ClsGrid
 from glrsim.model.chain.definition import Chain
 from glrsim.model.chain.printing import chain_notes, describe_chain
 from glrsim.model.chain.regularity import refuse_jumps
+from glrsim.settings import EstimatorSettings
 from glrsim.streams import Stream
 
 
@@ -47,7 +47,7 @@ class ChainRung(Rung):
                 message = f"no transition depends on {parameter}, and the fit takes first states as given."
                 raise InputError(f"{message} Remove it.", ("fit", str(parameter)))
         super().__init__(request)
-        assert isinstance(request.settings, schema.ChainFitSettings)
+        assert isinstance(request.settings, ChainFitSettings)
         self.chain, continuous, data = chain, request.settings.data.continuous, request.source.layout
         self.typical = typical = ObservedChain(chain, request.parameters, request.box.start, data, continuous)
         if not typical.is_plain and (typical.space.is_finite or typical.continuous):
@@ -78,20 +78,20 @@ class ChainRung(Rung):
     def prepare(self, settings: EstimatorSettings, search: Search) -> FitPlan:
         typical = self.typical
         kind: type[ChainPlan] = ChainPlan
-        if not (typical.space.is_finite or typical.continuous or isinstance(settings, schema.ClsGrid)):
+        if not (typical.space.is_finite or typical.continuous or isinstance(settings, ClsGrid)):
             other = ", or use cls_grid" * typical.is_plain
             raise NotApplicableError(f"this needs finitely many states. Give the range an end{other}.")
-        if isinstance(settings, schema.Cls):
+        if isinstance(settings, Cls):
             from glrsim.fitting.least_squares.plans import (
                 GridPlan,
                 SquaresPlan,
             )  # imports Numba, which is slow
 
-            kind = GridPlan if isinstance(settings, schema.ClsGrid) else SquaresPlan
+            kind = GridPlan if isinstance(settings, ClsGrid) else SquaresPlan
         plan = kind(self, typical, settings, search)
         plan.require_feasible()
         if self.request.settings.intervals == "bootstrap":
-            from glrsim.estimator.chain.panels import require_whole_weights
+            from glrsim.likelihood.chain.panels import require_whole_weights
 
             require_whole_weights(typical)
         return plan
@@ -115,7 +115,7 @@ class ChainRung(Rung):
         return checksum(*parts)
 
     def replicas(self, data: Dataset, values: Floats) -> Callable[[Stream], Dataset]:
-        from glrsim.estimator.chain.panels import panel_like  # imports Numba, which is slow
+        from glrsim.likelihood.chain.panels import panel_like  # imports Numba, which is slow
 
         return partial(panel_like, self.typical.like(data), values)
 

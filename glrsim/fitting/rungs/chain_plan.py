@@ -6,18 +6,18 @@ from functools import cached_property
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.config import chain_tasks as schema
-from glrsim.config.fit import Search
-from glrsim.config.settings import EstimatorSettings
 from glrsim.data.dataset import Dataset
 from glrsim.errors import InputError
 from glrsim.fitting.driver import FitProblem
+from glrsim.fitting.options import Search
 from glrsim.fitting.plan import Diagnosis, FitPlan, Rung
 from glrsim.fitting.result import Fit
 from glrsim.fitting.rungs.chain_starts import paced_starts
 from glrsim.likelihood.base import Likelihood
 from glrsim.likelihood.chain.likelihood import ChainLikelihood, Terms, log_chances, transform_ranges
 from glrsim.likelihood.chain.observed import ObservedChain
+from glrsim.likelihood.options import AutoFit, Mle
+from glrsim.settings import EstimatorSettings
 from glrsim.streams import Stream
 
 _MOST_REPEATS = 1_000_000  # rows that weights may add to the table of transforms
@@ -78,4 +78,4 @@ class ChainPlan(FitPlan):
         return Diagnosis({"diagnostics": {"row": seen.later[pairs] + 1, "pit": pit}})
 
     def summary(self) -> str:
-        return str((schema.Mle if isinstance(self.settings, schema.AutoFit) else type(self.settings)).__doc__)
+        return str((Mle if isinstance(self.settings, AutoFit) else type(self.settings)).__doc__)

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from glrsim.arrays import Floats, Ints
-from glrsim.config.parameters import Box
 from glrsim.errors import InputError
 from glrsim.likelihood.chain.observed import ObservedChain
 from glrsim.model.chain.tables import edge_weights
+from glrsim.numerics.box import Box
 
 _PAST_EDGE = 1e-9
 _MOST_EDGES, _MOST_SETTINGS = 512, 16  # a start needs no more than a sample of the rates

@@ -10,21 +10,20 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.config import hidden as schema
-from glrsim.config.fit import Search
-from glrsim.config.settings import EstimatorSettings
 from glrsim.data.dataset import Dataset
 from glrsim.derive.recursion import Dynamics, StructureError
 from glrsim.derive.schemes import is_discrete
 from glrsim.errors import InputError, NotApplicableError, listing
 from glrsim.fitting.diagnosis import diagnose_rows
 from glrsim.fitting.driver import describe_search, fit_auto
+from glrsim.fitting.options import Search
 from glrsim.fitting.plan import Diagnosis, FitPlan, impossible_count, require_whole_subjects
 from glrsim.fitting.policy import Effort
 from glrsim.fitting.result import Arrays, Fit
 from glrsim.fitting.rungs.split import SplitRung
 from glrsim.fitting.smooth import SmoothSteps
 from glrsim.likelihood.base import Likelihood
+from glrsim.likelihood.options import HiddenExact
 from glrsim.likelihood.rows.model import RowModel
 from glrsim.likelihood.series.known import KnownSeries
 from glrsim.likelihood.series.parts import SeriesLikelihood, part_of
@@ -32,6 +31,7 @@ from glrsim.likelihood.series.row_law import RowLaw
 from glrsim.model.lags import written_name
 from glrsim.model.printing import show
 from glrsim.model.process import symbols_in
+from glrsim.settings import EstimatorSettings
 from glrsim.streams import Stream
 
 _TRIAL_SAMPLES = 256
@@ -59,7 +59,7 @@ class ExactPlan(FitPlan):
                 raise InputError(
                     f"{self.method} gives this likelihood exactly, with no samples. Remove it.", (key,)
                 )
-        if self.is_sampled and not self.is_adaptive and isinstance(settings, schema.HiddenExact):
+        if self.is_sampled and not self.is_adaptive and isinstance(settings, HiddenExact):
             raise NotApplicableError(
                 "given the state, a row has more inputs left than quadrature takes. Use auto."
             )

@@ -3,11 +3,10 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from glrsim.config.fit import Search
-from glrsim.config.settings import EstimatorSettings
 from glrsim.data.dataset import Dataset
 from glrsim.data.source import DataSource
 from glrsim.fitting.driver import ImpossibleDataError
+from glrsim.fitting.options import Search
 from glrsim.fitting.plan import Diagnosis, FitPlan, SeriesRung
 from glrsim.fitting.result import Fit
 from glrsim.fitting.rungs.exact import row_tables
@@ -16,6 +15,7 @@ from glrsim.fitting.rungs.split import SplitRung
 from glrsim.likelihood.base import Likelihood
 from glrsim.likelihood.series.known import KnownSeries
 from glrsim.likelihood.series.row_law import covariates, independent_rows
+from glrsim.settings import EstimatorSettings
 from glrsim.streams import Stream
 
 

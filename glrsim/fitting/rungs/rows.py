@@ -9,9 +9,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.config import fit as schema
-from glrsim.config.limits import require_memory
-from glrsim.config.settings import EstimatorSettings
 from glrsim.data.dataset import Dataset, Observed
 from glrsim.derive.compounds import limits_of_densities
 from glrsim.derive.intervals import Slicing, explain_slicing
@@ -24,21 +21,25 @@ from glrsim.errors import InputError, NotApplicableError, RunError, at_key, list
 from glrsim.fitting.approximation import fit_by_newton
 from glrsim.fitting.diagnosis import diagnose_rows
 from glrsim.fitting.driver import ImpossibleDataError, describe_search, fit_auto
+from glrsim.fitting.options import AutoSearch, Search, Stepping, TwoTimescale
 from glrsim.fitting.pilot import Pilot
 from glrsim.fitting.plan import Diagnosis, FitPlan, FitRequest, SeriesRung, impossible_count
 from glrsim.fitting.policy import Effort
 from glrsim.fitting.result import Fit
 from glrsim.fitting.smooth import SmoothSteps
 from glrsim.likelihood.base import Likelihood, Objective
+from glrsim.likelihood.options import InputMle, RowAuto, RowConditional, RowExact, RowGlr
 from glrsim.likelihood.rows.cases import cases
 from glrsim.likelihood.rows.inputs import InputLikelihood, informative_inputs, inputs_to_observe
 from glrsim.likelihood.rows.model import RowModel
 from glrsim.likelihood.rows.root_grid import why_roots_are_missed
 from glrsim.likelihood.rows.terms import evaluator
 from glrsim.likelihood.rows.ways import RowWays
+from glrsim.limits import require_memory
 from glrsim.model.domain import undefined_because
 from glrsim.model.process import Process
-from glrsim.sampling.points import Sampler, group_size
+from glrsim.numerics.points import Sampler, group_size
+from glrsim.settings import EstimatorSettings
 from glrsim.streams import Stream
 
 if TYPE_CHECKING:
@@ -120,8 +121,8 @@ class RowRung(SeriesRung):
             ][:1]:
                 raise impossible_count(self.typical, ways.rows[place])
 
-    def prepare(self, settings: EstimatorSettings, search: schema.Search) -> FitPlan:
-        return (InputPlan if isinstance(settings, schema.InputMle) else RowPlan)(self, settings, search)
+    def prepare(self, settings: EstimatorSettings, search: Search) -> FitPlan:
+        return (InputPlan if isinstance(settings, InputMle) else RowPlan)(self, settings, search)
 
     def why_impossible(self, error: ImpossibleDataError, data: Dataset) -> str:
         return (
@@ -165,7 +166,7 @@ class InputPlan(_OnRows):
 
     explains_output = False
 
-    def __init__(self, rung: RowRung, settings: EstimatorSettings, search: schema.Search) -> None:
+    def __init__(self, rung: RowRung, settings: EstimatorSettings, search: Search) -> None:
         super().__init__(rung, settings, search)
         if rung.typical.window or rung.typical.weights is not None:
             raise NotApplicableError(
@@ -191,22 +192,22 @@ class InputPlan(_OnRows):
 class RowPlan(_OnRows):
     """By the conditional density, on points or by quadrature, or by GLR weights."""
 
-    def __init__(self, rung: RowRung, settings: EstimatorSettings, search: schema.Search) -> None:
+    def __init__(self, rung: RowRung, settings: EstimatorSettings, search: Search) -> None:
         super().__init__(rung, settings, search)
         observation, pivot = rung.observation, getattr(settings, "pivot", None)
         require_known_pivot(observation, pivot)
-        self.is_fresh = isinstance(settings, schema.RowAuto) and _draws_afresh(settings, search)
-        self.design = self._design(settings) if isinstance(settings, schema.RowGlr) else None
+        self.is_fresh = isinstance(settings, RowAuto) and _draws_afresh(settings, search)
+        self.design = self._design(settings) if isinstance(settings, RowGlr) else None
         self.samples: int | None = getattr(settings, "samples", None)
         self.sampler: Sampler = getattr(settings, "sampler", "sobol")
-        if isinstance(settings, schema.RowExact):
-            self.sampler, self.search = "grid", schema.AutoSearch()
+        if isinstance(settings, RowExact):
+            self.sampler, self.search = "grid", AutoSearch()
         self.pivot = None if self.design else pivot
         typical = RowWays(rung.row_model, rung.typical, self.request.parameters, self.pivot, self.sampler)
         self.ways = list(dict.fromkeys(tuple(term.ways) for term in typical.terms))
         # An estimator that is about its samples keeps them.
-        is_free = isinstance(self.search, schema.AutoSearch) and not self.samples
-        self.may_adapt = is_free and not isinstance(settings, schema.RowConditional)
+        is_free = isinstance(self.search, AutoSearch) and not self.samples
+        self.may_adapt = is_free and not isinstance(settings, RowConditional)
         number = typical.adaptive_number() if self.may_adapt and not self.design else None
         self.is_adaptive = number is not None
         self.is_summed = number is not None and typical.by_way(number).has_only_sums
@@ -239,7 +240,7 @@ class RowPlan(_OnRows):
                     )
         return fit
 
-    def _design(self, settings: schema.RowGlr) -> "GlrDesign":
+    def _design(self, settings: RowGlr) -> "GlrDesign":
         from glrsim.likelihood.rows.glr import GlrDesign, density_and_gradient  # imports Numba, which is slow
 
         rung, quantities = self.rung, density_and_gradient(self.request.parameters.wrt)
@@ -272,10 +273,10 @@ class RowPlan(_OnRows):
 
     def fit(self, data: Dataset, stream: Stream) -> Fit:
         settings, search, problem = self.settings, self.search, self.problem(data)
-        if not isinstance(settings, schema.RowAuto):
+        if not isinstance(settings, RowAuto):
             return fit_auto(problem, Effort(precision=_EXACT_PRECISION, is_open=False), stream)
         effort, glr = Effort(settings.samples, settings.max_samples), self.glr(data) if self.design else None
-        if not isinstance(search, schema.Stepping):
+        if not isinstance(search, Stepping):
             if glr:
                 return fit_by_newton(
                     problem, lambda _, n: glr.objective(n, stream.child(n)), effort, _REFERENCE, stream
@@ -350,7 +351,7 @@ class RowPlan(_OnRows):
 
     def _work(self) -> str:
         search = self.search
-        if isinstance(search, schema.Stepping):
+        if isinstance(search, Stepping):
             size = f"{self._batch_size(1):,}" + f" * k^{search.growth:g}" * bool(search.growth)
             kind = "fresh" if self.is_fresh else "reused"
             steps = f"{search.iterations:,} iterations from each start"
@@ -366,10 +367,10 @@ class RowPlan(_OnRows):
         return describe_search(self.samples, "samples", SmoothSteps.precision)
 
 
-def _draws_afresh(settings: schema.RowAuto, search: schema.Search) -> bool:
-    if not settings.reuse and isinstance(search, schema.AutoSearch):
+def _draws_afresh(settings: RowAuto, search: Search) -> bool:
+    if not settings.reuse and isinstance(search, AutoSearch):
         raise InputError("fresh samples at each iteration need 'sa: {method: robbins_monro}'.", ("reuse",))
-    must = isinstance(search, schema.TwoTimescale) or bool(getattr(search, "growth", 0))
+    must = isinstance(search, TwoTimescale) or bool(getattr(search, "growth", 0))
     if must and settings.reuse and "reuse" in settings.model_fields_set:
         raise InputError(
             "two_timescale and 'growth' draw fresh samples at each iteration. Remove it.", ("reuse",)

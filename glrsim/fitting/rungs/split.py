@@ -4,12 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from glrsim.config.fit import FitSettings
 from glrsim.data.dataset import Dataset
 from glrsim.derive.recursion import Dynamics, split_dynamics
 from glrsim.errors import at_key, listing
 from glrsim.fitting.driver import ImpossibleDataError
 from glrsim.fitting.plan import FitRequest, SeriesRung
+from glrsim.likelihood.options import FitSettings
 from glrsim.model.process import Process
 from glrsim.streams import Stream
 

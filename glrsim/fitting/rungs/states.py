@@ -3,23 +3,23 @@
 from functools import partial
 from typing import Any
 
-from glrsim.config import hidden as schema
-from glrsim.config.fit import AutoSearch, Search
-from glrsim.config.settings import EstimatorSettings
 from glrsim.derive.recursion import StructureError
 from glrsim.errors import NotApplicableError
+from glrsim.fitting.options import AutoSearch, Search
 from glrsim.fitting.plan import FitPlan
 from glrsim.fitting.rungs.split import SplitRung
+from glrsim.likelihood.options import HiddenExact, ParticleAuto
+from glrsim.settings import EstimatorSettings
 
-_DEFAULTS = schema.ParticleAuto(name="auto")
-_PARTICLE_OPTIONS = set(schema.ParticleAuto.model_fields) - {*EstimatorSettings.model_fields, "sa"}
+_DEFAULTS = ParticleAuto(name="auto")
+_PARTICLE_OPTIONS = set(ParticleAuto.model_fields) - {*EstimatorSettings.model_fields, "sa"}
 
 
 class StateRung(SplitRung):
     """Tries the exact likelihoods in turn, and then those that simulate the hidden values."""
 
     def prepare(self, settings: EstimatorSettings, search: Search) -> FitPlan:
-        if isinstance(settings, schema.HiddenExact):
+        if isinstance(settings, HiddenExact):
             return self._exact(settings, AutoSearch())
         options = {key for key in _PARTICLE_OPTIONS if getattr(settings, key) != getattr(_DEFAULTS, key)}
         if settings.name != "auto" or options - {"samples"} or not isinstance(search, AutoSearch):
@@ -57,6 +57,6 @@ class StateRung(SplitRung):
         return SubjectRung(self.model, self.request).prepare(settings, search)
 
     def _particles(self, settings: Any, search: Search) -> FitPlan:
-        from glrsim.fitting.rungs.particles import ParticleRung
+        from glrsim.likelihood.particle.method import ParticlePlan
 
-        return ParticleRung(self.model, self.request).prepare(settings, search)
+        return ParticlePlan(self, settings, search)

@@ -6,28 +6,29 @@ from dataclasses import replace
 import numpy as np
 
 from glrsim.arrays import Ints
-from glrsim.config.fit import FitSettings, Search
-from glrsim.config.settings import EstimatorSettings
 from glrsim.data.dataset import Dataset
 from glrsim.data.source import DataSource
 from glrsim.derive.crossings import moves_with
 from glrsim.derive.mixtures import output_law
-from glrsim.derive.particle_weights import jumping_symbols
-from glrsim.derive.particles.effects import random_effects
 from glrsim.derive.pieces import Scheme
 from glrsim.derive.recursion import StructureError
 from glrsim.errors import InputError, at_key, listing
 from glrsim.fitting.driver import ImpossibleDataError, fit_auto
+from glrsim.fitting.options import Search
 from glrsim.fitting.plan import Diagnosis, FitPlan, FitRequest, SeriesRung, require_whole_subjects
 from glrsim.fitting.policy import Effort
 from glrsim.fitting.result import Fit
 from glrsim.fitting.rungs.rows import RowRung
 from glrsim.fitting.smooth import SmoothSteps
+from glrsim.likelihood.options import FitSettings
+from glrsim.likelihood.particle.weights import jumping_symbols
 from glrsim.likelihood.rows.terms import Way
+from glrsim.likelihood.subjects.effects import random_effects
 from glrsim.likelihood.subjects.likelihood import SubjectLikelihood, has_few_subjects
 from glrsim.likelihood.subjects.rows import SubjectRows
 from glrsim.likelihood.subjects.tables import effect_tables
 from glrsim.model.process import Process, user_name
+from glrsim.settings import EstimatorSettings
 from glrsim.streams import Stream
 
 _MOST_EXACT = 2  # effects for which quadrature is promised; it is tried for a few more

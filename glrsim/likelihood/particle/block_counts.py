@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.likelihood.particle.passes import LANES
+from glrsim.likelihood.particle.pools import LANES
 from glrsim.model.compilation import kernel
 from glrsim.model.elementary import exp, log1p
 from glrsim.model.laws.counts import count_quantile_within

@@ -5,6 +5,7 @@ particle's ancestor when the sums were last settled, and the weight. The columns
 the compiler vectorise without asking whether they overlap.
 """
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -12,31 +13,22 @@ import sympy as sp
 
 from glrsim.arrays import Floats, Ints, stacked
 from glrsim.derive.branches import LOG_ZERO
-from glrsim.derive.particles.guided import Stride
-from glrsim.derive.tangents import SHARE
-from glrsim.likelihood.particle.passes import (
-    LANES,
-    Derivation,
-    FilterPass,
-    Itinerary,
-    Tuning,
-    itinerary_of,
-    most_particles,
-)
-from glrsim.likelihood.particle.pools import Noise
-from glrsim.likelihood.particle.tables import Tables
-from glrsim.model.codegen import hoist, scalar_source, vectorised
+from glrsim.likelihood.particle.array_filter import ArrayFilter, Filter, FilterPass, Tuning
+from glrsim.likelihood.particle.flows import SHARE
+from glrsim.likelihood.particle.pools import LANES, Noise, Tables
+from glrsim.likelihood.particle.proposal import Move, Proposal
+from glrsim.model.codegen import Computed, hoist, scalar_source, vectorised
+from glrsim.model.expressions import symbol
 from glrsim.model.nodes import nodes_of
-from glrsim.model.process import OBSERVED, symbols_in
-from glrsim.model.state_space import Steps
+from glrsim.model.process import symbols_in
 from glrsim.model.switches import CountQuantile
 
 _RETRY = 8  # times the particles, for a row at which all weights vanished
-_MOST_BOOST = _RETRY**2
 _SIMPLE_LINES = 60  # of a step that costs 1
 _COUNT_LINES = 100  # what the search for a count is worth
 _WORK_COLUMNS = 6  # that search's own, before those of the counts that it has found
 
+IS_WEIGHED = symbol("[is weighed]")  # 1, unless `rescue` has set it to 0 for this row
 _COUNTING = "from glrsim.likelihood.particle.block_counts import count_block\n"
 _SOURCE = """
 from functools import partial
@@ -45,12 +37,13 @@ from glrsim.model.machine import either
 
 @partial(kernel, allocates=False)
 def run(
-    old, new, kept, parents, work, counts, spare, rows, seen, strides,
+    old, new, kept, parents, work, counts, spare, rows, moves,
     pools, ratios, offsets, shifts, lag, found, extra
 ):
-    settled, last = found[len(seen), 2:], (counts[0] + {lanes} - 1) // {lanes}
+    settled, last = found[len(moves), 2:], (counts[0] + {lanes} - 1) // {lanes}
     t, count, total = np.int64(0), counts[0], 1.0 * counts[0]
-    while t < len(seen):
+    size, is_weighed = pools.shape[1] - {lanes}, 1.0
+    while t < len(moves):
         blocks = (count + {lanes} - 1) // {lanes}
         # Systematic resampling: each particle marks its first offspring's place, and the last mark stays.
         for m in range(blocks * {lanes}):
@@ -69,7 +62,7 @@ def run(
                 parents[np.uint64(np.int64(edge + three))] = k * {width} + m + 3
                 edge += three + scale * b[m + 3]
         {constants}
-        is_seen, undefined, parent = seen[t], 0, np.uint64(0)
+        undefined, parent = 0, np.uint64(0)
         for m in range({lanes}):
             work[{top} + m] = {log_zero}
         for k in range(blocks):
@@ -77,9 +70,9 @@ def run(
             for m in range({lanes}):
                 parent = either(own[m] != 0, np.uint64(own[m]), parent)
                 {gather}
-                if lag <= len(seen):
+                if lag <= len(moves):
                     b[{origin} + m] = old[parent + np.uint64({origin})]
-            {strides}
+            {moves}
             for m in range(count - k * {lanes}, {lanes}):
                 b[{weight} + m] = {log_zero}
             for m in range({lanes}):
@@ -130,85 +123,70 @@ def run(
                 b = old[k * {width} :]
                 for m in range({lanes}):
                     b[{origin} + m] = k * {lanes} + m
-        t += 1
+        t, is_weighed = t + 1, 1.0
         count = counts[t]
 """
 
 
 class CompiledFilter:
-    """For weights in closed form. Raises NotApplicableError if a kernel cannot compute them."""
+    """For weights in closed form. The `moves` are the proposal's, or stand for them."""
 
     imports = ""
     rescue: tuple[str, ...] = ()  # lines for a row at which all weights vanish
     scalars: tuple[sp.Symbol, ...] = ()  # what its formulas hold beside the parameters
     work_columns = 0  # beside those of counts
 
-    def __init__(self, itinerary: Itinerary) -> None:
-        self.itinerary, self.derivatives = itinerary, itinerary.derivatives
-        derivatives, space = itinerary.derivatives, itinerary.space
-        self.inputs, self.most_boost = itinerary.inputs, _MOST_BOOST if itinerary.is_guided else 1
-        self.held, self.carried = len(derivatives.before), len(derivatives.before) + len(derivatives.smooth)
-        every = [x for stride in itinerary.strides for x in (*stride.carried, *stride.weight)]
-        self.tables = Tables(every, itinerary.standards, space.parameters)
-        drawn = (*itinerary.standards, *self.tables.symbols)
-        self.pooled = dict(zip(drawn, (*range(len(self.inputs)), *self.tables.owners), strict=True))
-        exprs, constants = hoist(self.tables.exprs, (*derivatives.before, *itinerary.after, *drawn), "r")
+    def __init__(self, proposal: Proposal, moves: Sequence[Move]) -> None:
+        self.proposal, space, standards = proposal, proposal.space, [x.standard for x in proposal.inputs]
+        self.held, self.carried = len(proposal.before), len(proposal.before) + len(proposal.smooth)
+        every = [x for move in moves for x in (*move.carried, *move.weight)]
+        self.tables = Tables(every, standards, space.parameters)
+        drawn = (*standards, *self.tables.symbols)
+        self.pooled = dict(zip(drawn, (*range(len(standards)), *self.tables.owners), strict=True))
+        exprs, constants = hoist(self.tables.exprs, (*proposal.before, *drawn, IS_WEIGHED), "r")
         self.constants = vectorised(
-            constants.values(), (*space.parameters, SHARE, *self.scalars), (OBSERVED, *space.given)
+            constants.values(), (*space.parameters, SHARE, *self.scalars), space.given
         )
         rest, loops, costs = iter(exprs), [], []
-        for stride in itinerary.strides:
-            own = Stride(stride.inputs, *([next(rest) for _ in x] for x in (stride.carried, stride.weight)))
+        for move in moves:
+            own = Move(move.inputs, *([next(rest) for _ in x] for x in (move.carried, move.weight)))
             loops.append(self._loop(own, list(constants)))
             costs.append(len(loops[-1]) + _COUNT_LINES * len(_counts_in(own)))
-        work = (itinerary.repeats * costs[0] + max(costs)) / _SIMPLE_LINES
-        self.cost = max(work, 1.0) if itinerary.is_guided else 1.0
-        counts = max(len(_counts_in(each)) for each in itinerary.strides)
-        self.top = (
-            self.work_columns + _WORK_COLUMNS + counts
-        ) * LANES  # the place in `work` of each lane's largest log weight
+        self.cost = max((proposal.repeats * costs[0] + max(costs)) / _SIMPLE_LINES, 1.0)
+        counts = max(len(_counts_in(each)) for each in moves)
+        # The place in `work` of each lane's largest log weight.
+        self.top = (self.work_columns + _WORK_COLUMNS + counts) * LANES
         self.source = self.imports + _COUNTING * bool(counts) + self._source(loops, len(constants))
 
-    def _loop(self, stride: Stride, constants: list[sp.Symbol]) -> list[str]:
-        """One stride for each particle of a block, on the numbers of the draw `at`."""
-        itinerary, held = self.itinerary, self.held
-        used = symbols_in(*stride.carried, *stride.weight)
+    def _loop(self, move: Move, constants: list[sp.Symbol]) -> list[str]:
+        """One move for each particle of a block, on the numbers of the draw `at`."""
+        held, used, ratios = self.held, symbols_in(*move.carried, *move.weight), self.proposal.ratios(move)
         pools = {s: i for i, s in enumerate(self.pooled) if s in used}
         names = {s: f"r{i}" for i, s in enumerate(constants)} | {s: f"x{i}[m]" for s, i in pools.items()}
-        names |= {s: f"s{i}" for i, s in enumerate(self.derivatives.before)}
+        names |= {s: f"s{i}" for i, s in enumerate(self.proposal.before)} | {IS_WEIGHED: "is_weighed"}
         loads = [f"s{i} = {_column(i)}" for i in range(held)]
-        preparing = self._preparing(stride, names, loads)
-        if itinerary.after:
-            moving, moved = scalar_source(stride.carried, names, "u")
-            names |= dict(zip(itinerary.after, moved, strict=False))
-            weighing, weight = scalar_source(stride.weight, names, "v")
-        else:  # a guided move and its weight have most of their lines in common
-            moving, found = scalar_source([*stride.carried, *stride.weight], names, "u")
-            weighing, moved, weight = [], found[: len(stride.carried)], found[len(stride.carried) :]
-        ratios = itinerary.ratios(stride)
-        body = [
-            *loads,
-            *moving,
-            *weighing,
-            *(f"{_column(i)} = {moved[i]}" for i in range(held)),
-        ]
-        for i in range(held, self.carried):
-            seen = f" + ({weight[1 + i - held]} if is_seen else 0.0)" if weight else ""
-            body.append(f"{_column(i)} += {moved[i]}{seen}")
-        if weight:
-            total = " + ".join([f"({weight[0]} if is_seen else 0.0)", *(f"y{i}[m]" for i in ratios)])
-            body.append(f"{_column(self.carried + 1)} = {total}")
+        preparing = self._preparing(move, names, loads)
+        lines, found = scalar_source([*move.carried, *move.weight], names, "u")
+        body = [*loads, *lines]
+        body += [f"{_column(i)} {'=' if i < held else '+='} {found[i]}" for i in range(self.carried)]
+        if weight := found[self.carried :]:
+            body.append(
+                f"{_column(self.carried + 1)} = {' + '.join([weight[0], *(f'y{i}[m]' for i in ratios)])}"
+            )
         return [
-            *(f"x{i} = pools[{i}, offsets[at, {self.pooled[s]}] + k * {LANES} :]" for s, i in pools.items()),
-            *(f"y{i} = ratios[{i}, offsets[at, {i}] + k * {LANES} :]" for i in ratios),
+            *(
+                f"x{i} = pools[{i}, (offsets[at, {self.pooled[s]}] + k * {LANES}) % size :]"
+                for s, i in pools.items()
+            ),
+            *(f"y{i} = ratios[{i}, (offsets[at, {i}] + k * {LANES}) % size :]" for i in ratios),
             *preparing,
             *self._stepping(body, weight),
         ]
 
-    def _preparing(self, stride: Stride, names: dict[sp.Expr, str], loads: list[str]) -> list[str]:
+    def _preparing(self, move: Move, names: dict[sp.Expr, str], loads: list[str]) -> list[str]:
         """Lines that draw the move's counts, a block at a time. Each one's place in `work` joins `names`."""
         lines = []
-        for number, count in enumerate(_counts_in(stride), _WORK_COLUMNS):
+        for number, count in enumerate(_counts_in(move), _WORK_COLUMNS):
             computing, arguments = scalar_source(count.args, names, "q")
             stores = (f"work[{column * LANES} + m] = {each}" for column, each in enumerate(arguments))
             lines += [
@@ -218,14 +196,14 @@ class CompiledFilter:
             names[count] = f"work[{number * LANES} + m]"
         return lines
 
-    def first_work_column(self, stride: Stride) -> int:
-        return _WORK_COLUMNS + len(_counts_in(stride))
+    def first_work_column(self, move: Move) -> int:
+        return _WORK_COLUMNS + len(_counts_in(move))
 
     def _stepping(self, body: list[str], weight: list[str]) -> list[str]:
         return for_each_lane(body)
 
-    def _strides(self, loops: list[list[str]]) -> list[str]:
-        repeats, lines = self.itinerary.repeats, []
+    def _moves(self, loops: list[list[str]]) -> list[str]:
+        repeats, lines = self.proposal.repeats, []
         last = f"t * {repeats + 1} + {repeats}"
         if repeats:
             lines += [f"for at in range(t * {repeats + 1}, {last}):", *_nested(loops[0])]
@@ -233,13 +211,13 @@ class CompiledFilter:
         if len(rows := loops[bool(repeats) :]) == 1:
             return lines + rows[0]
         for number, loop in enumerate(rows):
-            lines += [f"if strides[t] == {number}:", *_nested(loop)]
+            lines += [f"if moves[t] == {number}:", *_nested(loop)]
         return lines
 
     def _source(self, loops: list[list[str]], constants: int) -> str:
         from glrsim.model.compilation import indented  # Numba is slow to import
 
-        held, sums = self.held, range(len(self.derivatives.smooth))
+        held, sums = self.held, range(len(self.proposal.smooth))
         gather = [f"{_column(i)} = old[parent + np.uint64({i * LANES})]" for i in range(self.carried)]
         return _SOURCE.format(
             lanes=LANES,
@@ -253,7 +231,7 @@ class CompiledFilter:
             rescue=indented(list(self.rescue), 3),
             constants=indented([f"r{i} = rows[{i}, t]" for i in range(constants)], 2),
             gather=indented(gather, 4),
-            strides=indented(self._strides(loops), 3),
+            moves=indented(self._moves(loops), 3),
             zero_sums=indented([f"a{j} = 0.0" for j in sums], 2),
             add_sums=indented(
                 [
@@ -267,70 +245,56 @@ class CompiledFilter:
         )
 
     def run(
-        self,
-        values: Floats,
-        steps: Steps,
-        particles: int,
-        tuning: Tuning,
-        noise: Noise,
-        boosts: Ints | None = None,
+        self, values: Floats, steps: Floats, counts: Ints, most: int, tuning: Tuning, noise: Noise
     ) -> FilterPass:
-        """A row at which all weights vanish is tried again with more particles, up to `most_boost` times."""
-        return self.run_with(0, np.empty(0), values, steps, particles, tuning, noise, boosts)
+        return self.run_with(0, np.empty(0), values, steps, counts, most, tuning, noise)
 
     def run_with(
         self,
         extra: object,
         scalars: Floats,
         values: Floats,
-        steps: Steps,
-        particles: int,
+        steps: Floats,
+        counts: Ints,
+        most: int,
         tuning: Tuning,
         noise: Noise,
-        boosts: Ints | None = None,
     ) -> FilterPass:
         """`extra` is for the lines that a subclass adds to the kernel."""
         from glrsim.model.compilation import compiled
 
-        counts, most = np.full(len(steps) + 1, particles), most_particles(particles, self.most_boost)
-        if boosts is not None:
-            counts[:-1] = np.minimum(particles * boosts, most)
-        first, blocks = (-(-count // LANES) for count in (counts[0], most))
+        first, blocks, length = -(-counts[0] // LANES), -(-most // LANES), steps.shape[1]
         cloud = _aligned(2 * blocks * (self.carried + 2) * LANES).reshape(2, blocks, -1, LANES)
-        drawn = self.itinerary.first_particles(values, steps, first * LANES, tuning.share, noise.stream)
+        drawn = self.proposal.first_particles(values, steps[1:, 0], first * LANES, tuning.share, noise.stream)
         cloud[0, :first, : self.carried] = drawn.reshape(-1, first, LANES).swapaxes(0, 1)
         cloud[0, :first, -2] = 0
         cloud[0, :first, -1] = (np.arange(first * LANES) < counts[0]).reshape(first, LANES)
-        kept = np.empty((len(self.derivatives.smooth), blocks * LANES))
+        kept = np.empty((len(self.proposal.smooth), blocks * LANES))
         kept[:, 0] = 0
-        rows = self.constants(
-            np.concatenate([values, [tuning.share], scalars]), [steps.observed, *steps.given]
-        )
-        found = np.zeros((len(steps) + 1, 2 + len(kept)))
+        found = np.zeros((length + 1, 2 + len(kept)))
         compiled(self.source).run(
             cloud[0].ravel(),
             cloud[1].ravel(),
             kept,
             np.empty(blocks * LANES + 2, np.uint32),
             np.empty(self.top + LANES),
-            counts,
-            (counts.sum() + 2 * most) * (self.most_boost > 1),  # the particles that second tries may use up
-            stacked(rows, len(steps)),
-            steps.seen,
-            counts if steps.strides is None else steps.strides,
+            np.append(counts, 0),
+            (counts.sum() + 2 * most) * (most > counts.min()),  # the particles that second tries may use up
+            stacked(self.constants(np.concatenate([values, [tuning.share], scalars]), steps[1:]), length),
+            self.proposal.move_of_form[steps[0].astype(int)],
             noise.pools,
             noise.log_ratios,
             noise.offsets,
             noise.shifts,
-            tuning.lag or len(steps) + 1,
+            tuning.lag or length + 1,
             found,
             extra,
         )
         return FilterPass.from_running(found[:-1, 0], found[:-1, 2:], found[:-1, 1])
 
 
-def _counts_in(stride: Stride) -> list[CountQuantile]:
-    return [x for x in nodes_of(sp.Tuple(*stride.carried), CountQuantile) if len(x.args) == 3]
+def _counts_in(move: Move) -> list[CountQuantile]:
+    return [x for x in nodes_of(sp.Tuple(*move.carried), CountQuantile) if len(x.args) == 3]
 
 
 def for_each_lane(body: list[str]) -> list[str]:
@@ -352,5 +316,7 @@ def _aligned(size: int) -> Floats:
 
 
 @lru_cache(maxsize=32)
-def compiled_filter(derivatives: Derivation) -> CompiledFilter:
-    return CompiledFilter(itinerary_of(derivatives))
+def quickest_filter(proposal: Proposal) -> Filter:
+    """The compiled one, unless a weight needs what no kernel has, such as numerical roots."""
+    whole = sp.Tuple(*(x for move in proposal.moves for x in (*move.carried, *move.weight)))
+    return ArrayFilter(proposal) if nodes_of(whole, Computed) else CompiledFilter(proposal, proposal.moves)

@@ -1,26 +1,24 @@
 """What the filter knows at each row: the state, the effective sample size and the predictive cdf."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
-from scipy import special
 
 from glrsim.arrays import Floats, stacked
 from glrsim.data.dataset import Dataset, Observed
-from glrsim.derive.particles.guided import Guided
-from glrsim.derive.tangents import Derivatives, smoothest
-from glrsim.likelihood.particle.array_filter import Cloud, FilterStep
-from glrsim.likelihood.particle.columns import plain_columns, series_columns
-from glrsim.likelihood.particle.kernels import on_cloud
-from glrsim.likelihood.particle.likelihood import array_filter
-from glrsim.likelihood.particle.passes import Derivation, Tuning, itinerary_of
-from glrsim.likelihood.particle.pools import Stratified, Windows
+from glrsim.likelihood.base import Rows
+from glrsim.likelihood.particle.array_filter import ArrayFilter, FilterStep, Tuning
+from glrsim.likelihood.particle.likelihood import pools_for
+from glrsim.likelihood.particle.pools import Windows
+from glrsim.likelihood.particle.proposal import Proposal
+from glrsim.likelihood.particle.records import CellSymbols, series_cuts, step_columns
+from glrsim.likelihood.particle.weights import OwnNoise
 from glrsim.likelihood.rows.model import typical_values
 from glrsim.model.codegen import vectorised
 from glrsim.model.domain import spread_of
 from glrsim.model.process import draw_each, standardised
-from glrsim.model.state_space import Steps
 from glrsim.streams import Stream
 
 _PARTICLES = (1_000, 10_000)
@@ -30,77 +28,49 @@ _TRIAL_ROWS, _TRIAL_PARTICLES = 48, 512  # enough to tell effective sizes that d
 
 
 @lru_cache(maxsize=32)
-def _unscored(derivatives: Derivation) -> Derivation:
-    if isinstance(derivatives, Guided):
-        return Guided(derivatives.space, (), derivatives.pivots) if derivatives.wrt else derivatives
-    return smoothest(derivatives.space, derivatives.scheme, (), derivatives.chances)
+def _unscored(proposal: Proposal) -> Proposal:
+    return Proposal(proposal.space, (), proposal.pivots) if proposal.wrt else proposal
 
 
-def _walker(
-    derivatives: Derivation, values: Floats, particles: int, stream: Stream
-) -> Callable[[Steps, Stream], Iterator[FilterStep]]:
-    space, walker, widened = derivatives.space, array_filter(derivatives), itinerary_of(derivatives).widened
-    source = Stratified(walker.inputs, space.parameters, particles, stream.child("pools"), len(widened))
-    windows = Windows(source, values, particles)
-    return lambda steps, own: walker.walk(
-        values, steps, particles, Tuning(), windows.noise(len(steps) * space.model.substeps, own)
+def _walks(
+    walker: ArrayFilter, values: Floats, data: Dataset, particles: int, stream: Stream
+) -> Iterator[tuple[int, Iterator[FilterStep]]]:
+    """For each subject, the number of its steps, and a filter that takes them."""
+    model, windows = (
+        walker.proposal.space.model,
+        Windows(pools_for(walker.proposal, particles, stream), values),
     )
+    for number, steps in enumerate(np.split(step_columns(model, data), series_cuts(model, data), axis=1)):
+        noise = windows.noise(steps.shape[1] * model.substeps, stream.child(number))
+        yield steps.shape[1], walker.walk(values, steps, particles, Tuning(), noise)
 
 
-def _series(derivatives: Derivation, values: Floats, data: Dataset) -> Iterator[Steps]:
-    every = (derivatives.space.steps(part[0], values, part[1:]) for part in series_columns(derivatives, data))
-    return (steps for steps in every if len(steps))
+def typical_context(proposal: Proposal, values: Floats, data: Dataset) -> Floats:
+    """(context, rows): what an external weight is given, over a few unweighted steps that span the data."""
+    seen = []
+
+    def record(noise: OwnNoise, values: Floats, cell: Any, rows: Rows, step: int, stream: Stream) -> Floats:
+        seen.append(rows.context)
+        return np.zeros(1 + len(noise.slopes))
+
+    model, walker = proposal.space.model, ArrayFilter(proposal, record)
+    steps = step_columns(model, data)
+    steps = spread_of(steps[:, steps[1 + CellSymbols._fields.index("is_seen")] > 0])
+    windows = Windows(pools_for(proposal, _TYPICAL_PARTICLES, Stream(0)), values)
+    noise = windows.noise(steps.shape[1] * model.substeps, Stream(0))
+    walker.run(values, steps, np.array([_TYPICAL_PARTICLES]), _TYPICAL_PARTICLES, Tuning(), noise)
+    return np.hstack(seen)
 
 
-def typical_context(derivatives: Derivatives, values: Floats, data: Dataset) -> Floats:
-    """(context, rows): what the observation is given, over a few unweighted steps that span the data."""
-    space, unscored = (
-        derivatives.space,
-        smoothest(derivatives.space, derivatives.scheme, (), derivatives.chances),
-    )
-    series, *columns = plain_columns(space, data)
-    given = spread_of(space.steps(np.nan_to_num(series), values, columns).given)
-    context = on_cloud(space.observation.context, unscored, ())
-    walk = _walker(unscored, values, _TYPICAL_PARTICLES, Stream(0))
-    steps = walk(Steps(np.full(given.shape[1], np.nan), given), Stream(0))
-    return np.hstack([stacked(context(values, step.cloud), _TYPICAL_PARTICLES) for step in steps])
-
-
-def typical_effective_share(derivatives: Derivation, values: Floats, data: Dataset) -> float:
+def typical_effective_share(proposal: Proposal, values: Floats, data: Dataset) -> float:
     """The geometric mean over the first rows. One that loses all particles counts as keeping one."""
-    derivatives, sizes = _unscored(derivatives), list[float]()
-    walk = _walker(derivatives, values, _TRIAL_PARTICLES, Stream(0))
-    for number, steps in enumerate(_series(derivatives, values, data)):
-        wanted = min(len(steps), _TRIAL_ROWS - len(sizes))
-        found = [
-            step.effective_size for _, step in zip(range(wanted), walk(steps, Stream(number)), strict=False)
-        ]
+    sizes: list[float] = []
+    for length, walk in _walks(ArrayFilter(_unscored(proposal)), values, data, _TRIAL_PARTICLES, Stream(0)):
+        wanted = min(length, _TRIAL_ROWS - len(sizes))
+        found = [step.effective_size for _, step in zip(range(wanted), walk, strict=False)]
         if len(sizes := sizes + found + [0.0] * (wanted - len(found))) == _TRIAL_ROWS:
             break
     return float(np.exp(np.log(np.maximum(sizes, 1)).mean())) / _TRIAL_PARTICLES
-
-
-def _forecaster(
-    derivatives: Derivation, values: Floats, generator: np.random.Generator
-) -> Callable[[Cloud], tuple[list[Floats], Floats]]:
-    """Each particle's outputs, drawn without a look at the row, and how many particles it stands for."""
-    if isinstance(derivatives, Derivatives):
-        observation = derivatives.space.observation
-        simulate = on_cloud([observation.standard_output], derivatives, observation.inputs)
-        return lambda cloud: (
-            simulate(values, cloud),
-            len(cloud.log_ratio) * special.softmax(cloud.log_ratio),
-        )
-    space = derivatives.space
-    outputs = [standardised(each, space.inputs) for each in space.model.last_substep.outputs]
-    standards = [each.standard for each in space.inputs]
-    evaluate = vectorised(outputs, (*space.parameters, *space.given), space.names, standards)
-
-    def forecast(cloud: Cloud) -> tuple[list[Floats], Floats]:
-        draws = draw_each(space.inputs, space.parameters, values, generator, count := len(cloud.log_ratio))
-        return evaluate(np.append(values, cloud.given), cloud.before, draws), np.ones(count)
-
-    return forecast
 
 
 def ranks(outputs: Floats, counts: Floats, row: Observed, window: Observed, ties: Floats) -> Floats:
@@ -115,10 +85,10 @@ def ranks(outputs: Floats, counts: Floats, row: Observed, window: Observed, ties
 
 
 def filter_tables(
-    derivatives: Derivation, values: Floats, data: Dataset, level: float, stream: Stream
+    proposal: Proposal, values: Floats, data: Dataset, level: float, stream: Stream
 ) -> dict[str, dict[str, np.ndarray]]:
     """Given the rows up to each one; NaN from the row of a subject on at which all weights vanish."""
-    derivatives, model = _unscored(derivatives), derivatives.space.model
+    space, model = proposal.space, proposal.space.model
     particles = int(np.clip(_MOST_WORK / len(data) / model.substeps, *_PARTICLES))
     names = [each.name for each in model.states] + [each.name for each in model.per_subject]
     rows = data.in_order(model.given_rows)
@@ -127,25 +97,25 @@ def filter_tables(
         np.full((len(model.outputs), len(rows)), np.nan),
     )
     generator, tail = stream.child("forecasts").generator(), int((1 - level) / 2 * particles)
-    walk, forecast = (
-        _walker(derivatives, values, particles, stream),
-        _forecaster(derivatives, values, generator),
-    )
-    first = 0
-    for number, steps in enumerate(_series(derivatives, values, data)):
-        for t, step in enumerate(walk(steps, stream.child(number)), first):
+    outputs = [standardised(each, space.inputs) for each in model.last_substep.outputs]
+    standards, first = [each.standard for each in space.inputs], 0
+    forecast = vectorised(outputs, (*space.parameters, *space.given), space.names, standards)
+    for length, walk in _walks(ArrayFilter(_unscored(proposal)), values, data, particles, stream):
+        for t, step in enumerate(walk, first):
             if not np.isfinite(step.log_density):
                 break
-            after = step.cloud.after[: len(names)]
+            after = step.after[: len(names)]
             ordered = np.sort(after.take(step.parents, 1))
             states[0, :, t] = np.where(step.weights > 0, after, 0) @ step.weights
             states[1, :, t], states[2, :, t] = ordered[:, tail], ordered[:, -1 - tail]
-            states[3, :, t], (outputs, counts) = step.effective_size, forecast(step.cloud)
+            states[3, :, t] = step.effective_size
+            draws = draw_each(space.inputs, space.parameters, values, generator, particles)
+            drawn = stacked(forecast(np.append(values, step.given), step.before, draws), particles)
             row, window = (
                 Observed(*(end[:, rows[t]] for end in each)) for each in (data.observed, data.limits)
             )
-            pit[:, t] = ranks(stacked(outputs, particles), counts, row, window, generator.random(len(pit)))
-        first += len(steps)
+            pit[:, t] = ranks(drawn, np.ones(particles), row, window, generator.random(len(pit)))
+        first += length
     return state_tables(data, rows, names, states, particles, pit)
 
 

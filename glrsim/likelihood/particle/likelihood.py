@@ -1,52 +1,91 @@
 """The likelihood of a series and its score, from independent filters whose spread gives the error."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from itertools import accumulate
+from itertools import pairwise
 
 import numpy as np
 
 from glrsim.arrays import Bools, Floats, Ints
 from glrsim.data.dataset import Dataset
-from glrsim.derive.particles.guided import Guided
-from glrsim.errors import NotApplicableError
-from glrsim.likelihood.base import GROUPS, THINNING, Likelihood, Objective, Parameters, RowEstimates
-from glrsim.likelihood.particle.array_filter import ArrayFilter, GuidedArrayFilter, SteppedFilter
-from glrsim.likelihood.particle.columns import series_columns
-from glrsim.likelihood.particle.compiled_filter import CompiledFilter, compiled_filter
-from glrsim.likelihood.particle.kernels import conditional_kernel
-from glrsim.likelihood.particle.passes import (
-    LANES,
-    Derivation,
-    Filter,
-    FilterPass,
-    Tuning,
-    itinerary_of,
-    most_particles,
+from glrsim.likelihood.base import (
+    GROUPS,
+    THINNING,
+    Likelihood,
+    Objective,
+    Parameters,
+    RowEstimates,
+    variance_of_mean,
 )
+from glrsim.likelihood.particle.array_filter import Filter, FilterPass, Tuning
+from glrsim.likelihood.particle.compiled_filter import CompiledFilter, quickest_filter
 from glrsim.likelihood.particle.pools import Source, Stratified, Windows
-from glrsim.likelihood.particle.tuning import FIRST_GUESS, best_boosts, best_tuning
+from glrsim.likelihood.particle.proposal import Proposal
+from glrsim.likelihood.particle.records import series_cuts, step_columns
 from glrsim.streams import Stream
 from glrsim.threads import over_blocks
 
+FIRST_GUESS = Tuning(lag=16, share=0.3)
+_SHARES = (0.0, 0.1, 0.3, 0.6, 1.0)
+_SHORTEST_LAG = 2
+_LAG_BIAS = 0.04  # standard errors; doubling a lag about squares it
+_BOOST_BELOW = 1 / 3  # of a typical row's effective size
+_MOST_BOOST, _MOST_BOOSTED = 64, 2**20  # times the particles at a row, and particles
 _TUNING_PARTICLES = 2048  # with fewer, noise hides the bias of a lag
 
 
-def array_filter(derivatives: Derivation) -> SteppedFilter:
-    """With nothing to compile."""
-    if isinstance(derivatives, Guided):
-        return GuidedArrayFilter(derivatives)
-    return ArrayFilter(derivatives, conditional_kernel(derivatives))
+def best_boosts(effective: Floats, most: int) -> Ints | None:
+    """More particles for the rows that few reach, so that their noise does not swamp the others'."""
+    if not effective.all():
+        return None
+    return np.clip(_BOOST_BELOW * np.median(effective) / effective, 1, most // 2).round().astype(np.int64)
 
 
-def conditional_filter(derivatives: Derivation) -> Filter:
-    """The compiled filter, unless the weight needs what no kernel has, such as numerical roots."""
-    if isinstance(derivatives, Guided) or not derivatives.is_numeric:
-        with suppress(NotApplicableError):
-            return compiled_filter(derivatives)
-    return array_filter(derivatives)
+def best_tuning(pilot: Callable[[Tuning], RowEstimates], proposal: Proposal, lag: int | None) -> Tuning:
+    """The share κ of least variance and, unless one is given, the shortest lag that leaves no bias.
+
+    A tuning changes no particle, so the runs of `pilot` differ in their scores alone.
+    """
+    guess = replace(FIRST_GUESS, lag=lag or FIRST_GUESS.lag)
+    if proposal.rough.all() or not pilot(guess).usable or not pilot(guess).scores.any():
+        return guess
+    steps, directions = len(pilot(guess).scores), pilot(guess).directions()
+    if proposal.has_choice_of_share:
+        options = [replace(guess, share=share) for share in _SHARES]
+        guess = min(options, key=lambda each: _variance(pilot(each), directions, each.lag or 1))
+    if lag:
+        return guess
+    lag = _SHORTEST_LAG
+    while 2 * lag < steps and _is_biased(pilot(replace(guess, lag=lag)), pilot(replace(guess, lag=4 * lag))):
+        lag *= 2
+    return replace(guess, lag=2 * lag)
+
+
+def _variance(estimates: RowEstimates, directions: Floats, block: int) -> float:
+    """Of the score. Distant rows are nearly independent, so blocks of them add degrees of freedom."""
+    noise = estimates.score_noise @ directions
+    total = variance_of_mean(np.add.reduceat(noise, np.arange(0, noise.shape[1], block), axis=1)).sum()
+    return float(total) if estimates.usable else np.inf
+
+
+def _is_biased(short: RowEstimates, long: RowEstimates) -> bool:
+    """What the short lag omits is a martingale, so its square is about the sum of the rows' squares.
+
+    That sum, less its simulation noise, is measured far better than the total itself.
+    """
+    if not (short.usable and long.usable):
+        return False
+    directions = long.directions()
+    noise = variance_of_mean((long.score_noise - short.score_noise) @ directions)
+    squares = np.square((long.scores - short.scores) @ directions) - noise
+    doubt = 2 * np.sqrt(2 * np.square(noise).sum(0))
+    return bool((squares.sum(0) > _LAG_BIAS**2 + doubt).any())
+
+
+def pools_for(proposal: Proposal, particles: int, stream: Stream) -> Source:
+    parameters = proposal.space.parameters
+    return Stratified(proposal.inputs, parameters, particles, stream.child("pools"), len(proposal.widened))
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +94,13 @@ class ParticleLikelihood(Likelihood):
 
     filter: Filter
     parameters: Parameters
-    series: Floats
+    steps: Floats  # as `step_columns` gives them
     tuning: Tuning = FIRST_GUESS
     cuts: tuple[int, ...] = ()  # the positions at which another, independent series begins
-    covariates: tuple[Floats, ...] = ()
     fixed_lag: int | None = None  # which tuning must keep
     weights: Floats | None = None  # of the steps
     boosts: Ints | None = None  # of the steps: how many times the particles each gets
+    may_boost: bool = True  # whether a row that few particles reach may get more
     better_at: "Callable[[Floats], ParticleLikelihood] | None" = None  # the one to use near these values
 
     is_bumpy = True
@@ -70,65 +109,53 @@ class ParticleLikelihood(Likelihood):
     @classmethod
     def of(
         cls,
-        derivatives: Derivation,
+        proposal: Proposal,
         parameters: Parameters,
         data: Dataset,
         fixed_lag: int | None = None,
-        better_at: Callable[[Floats], Derivation] | None = None,
+        better_at: Callable[[Floats], Proposal] | None = None,
     ) -> "ParticleLikelihood":
-        parts, explained = (
-            series_columns(derivatives, data),
-            data.in_order(derivatives.space.model.given_rows),
-        )
-        series, *columns = np.hstack(parts)
+        model = proposal.space.model
         return cls(
-            conditional_filter(derivatives),
+            quickest_filter(proposal),
             parameters,
-            series,
-            cuts=tuple(accumulate(part.shape[1] for part in parts[:-1])),
-            covariates=tuple(columns),
+            step_columns(model, data),
+            cuts=series_cuts(model, data),
             fixed_lag=fixed_lag,
-            weights=None if data.weights is None else data.weights[explained],
+            weights=None if data.weights is None else data.weights[data.in_order(model.given_rows)],
             better_at=better_at and (lambda values: cls.of(better_at(values), parameters, data, fixed_lag)),
         )
 
     @cached_property
     def rough(self) -> Bools:  # type: ignore[override]
-        return self.filter.derivatives.rough
+        return self.filter.proposal.rough
 
     @cached_property
     def cost(self) -> float:  # type: ignore[override]
-        return (len(self.series) if self.boosts is None else int(self.boosts.sum())) * self.filter.cost
+        return (self.steps.shape[1] if self.boosts is None else int(self.boosts.sum())) * self.filter.cost
 
-    @cached_property
-    def _parts(self) -> list[tuple[Floats, slice]]:
-        """Each series' columns, and the places of its steps."""
-        parts = np.split(np.array([self.series, *self.covariates]), self.cuts, axis=1)
-        ends = [0, *accumulate(part.shape[1] - self.filter.derivatives.space.skipped for part in parts)]
-        return [(part, slice(*ends[k : k + 2])) for k, part in enumerate(parts)]
+    @property
+    def most_boost(self) -> int:
+        return _MOST_BOOST if self.may_boost and isinstance(self.filter, CompiledFilter) else 1
 
     def thinned(self, rows: int) -> "ParticleLikelihood | None":
         """The first rows."""
-        if len(self.series) < THINNING * rows or self.weights is not None:
+        if self.steps.shape[1] < THINNING * rows or self.weights is not None:
             return None
-        return replace(
-            self,
-            series=self.series[:rows],
-            cuts=tuple(cut for cut in self.cuts if cut < rows),
-            covariates=tuple(each[:rows] for each in self.covariates),
-            boosts=None,
-            better_at=None,
-        )
+        cuts = tuple(cut for cut in self.cuts if cut < rows)
+        return replace(self, steps=self.steps[:, :rows], cuts=cuts, boosts=None, better_at=None)
 
     def tuned(self, theta: Floats, samples: int, stream: Stream) -> "ParticleLikelihood":
         values, own = self.parameters.at(theta), self
         if self.better_at:
             own = self.better_at(values)
-            own = self if own.filter.derivatives is self.filter.derivatives else own
-        if own.filter.most_boost > 1 and own.filter.derivatives.space.is_defined(values):
-            windows = own._windows(own._pools(_TUNING_PARTICLES, stream), values, _TUNING_PARTICLES)
+            own = self if own.filter.proposal is self.filter.proposal else own
+        if own.most_boost > 1 and own.filter.proposal.space.is_defined(values):
+            windows = Windows(
+                pools_for(own.filter.proposal, _TUNING_PARTICLES, stream), values, own.filter.tables
+            )
             survey = own._pass(values, _TUNING_PARTICLES, windows, stream.child("survey"), 0)
-            own = replace(own, boosts=best_boosts(survey.effective, own.filter.most_boost))
+            own = replace(own, boosts=best_boosts(survey.effective, own.most_boost))
 
         def smooth_part(tuning: Tuning) -> RowEstimates:
             found = replace(own, tuning=tuning).objective(max(samples, _TUNING_PARTICLES), stream)(theta)
@@ -136,29 +163,17 @@ class ParticleLikelihood(Likelihood):
                 found, scores=found.scores[:, ~own.rough], score_noise=found.score_noise[..., ~own.rough]
             )
 
-        return replace(own, tuning=best_tuning(cache(smooth_part), own.filter.derivatives, own.fixed_lag))
-
-    def _pools(self, particles: int, stream: Stream) -> Source:
-        widened = len(itinerary_of(self.filter.derivatives).widened)
-        return Stratified(
-            self.filter.inputs, self.parameters.symbols, particles, stream.child("pools"), widened
-        )
-
-    def _windows(self, source: Source, values: Floats, count: int) -> Windows:
-        room = most_particles(count, self.filter.most_boost) + LANES
-        return Windows(source, values, room, self.filter.tables)
+        return replace(own, tuning=best_tuning(cache(smooth_part), own.filter.proposal, own.fixed_lag))
 
     def _pass(self, values: Floats, count: int, windows: Windows, stream: Stream, group: int) -> FilterPass:
         """Through all the series, up to the first row whose log density is not finite."""
-        space, steps = self.filter.derivatives.space, self._parts[-1][1].stop
-        whole = FilterPass(np.zeros(steps), np.zeros((steps, (~self.rough).sum())), np.zeros(steps))
-        for number, (part, span) in enumerate(self._parts):
-            if not len(rows := space.steps(part[0], values, part[1:])):
-                continue
-            own = stream.child("series", number) if number else stream
-            noise = windows.noise(len(rows) * space.model.substeps, own.child(group))
-            boosts = None if self.boosts is None else self.boosts[span]
-            found = self.filter.run(values, rows, count, self.tuning, noise, boosts)
+        length, most = self.steps.shape[1], max(count, min(self.most_boost * count, _MOST_BOOSTED))
+        whole = FilterPass(np.zeros(length), np.zeros((length, (~self.rough).sum())), np.zeros(length))
+        counts = np.full(length, count) if self.boosts is None else np.minimum(count * self.boosts, most)
+        for number, (first, end) in enumerate(pairwise([0, *self.cuts, length])):
+            own, span = stream.child("series", number) if number else stream, slice(first, end)
+            noise = windows.noise((end - first) * (1 + self.filter.proposal.repeats), own.child(group))
+            found = self.filter.run(values, self.steps[:, span], counts[span], most, self.tuning, noise)
             whole.log_density[span], whole.scores[span] = found.log_density, found.scores
             whole.effective[span] = found.effective
             if not np.isfinite(found.log_density).all():
@@ -169,15 +184,15 @@ class ParticleLikelihood(Likelihood):
         self, particles: int, stream: Stream, groups: int = GROUPS, source: Source | None = None
     ) -> Objective:
         """`particles` is the total over the groups."""
-        count, pools = -(-particles // groups), source or self._pools(particles, stream)
-        steps = self._parts[-1][1].stop
+        count, pools = -(-particles // groups), source or pools_for(self.filter.proposal, particles, stream)
+        steps = self.steps.shape[1]
 
         def evaluate(theta: Floats, gradient: bool = True) -> RowEstimates:
             values = self.parameters.at(theta)
             log_density, scores = np.zeros((groups, steps)), np.full((groups, steps, len(theta)), np.nan)
-            if not self.filter.derivatives.space.is_defined(values):
+            if not self.filter.proposal.space.is_defined(values):
                 return RowEstimates.exact(log_density[0] + np.nan, scores[0])
-            windows, lost = self._windows(pools, values, count), [groups]
+            windows, lost = Windows(pools, values, self.filter.tables), [groups]
 
             def run(group: int) -> None:
                 if group < min(lost):  # only the first to be lost is reported, however the threads fall

@@ -13,17 +13,49 @@ import sympy as sp
 from scipy import special
 
 from glrsim.arrays import Floats, Ints
-from glrsim.likelihood.particle.tables import Tables
 from glrsim.model.codegen import vectorised
-from glrsim.model.process import Input, shape_values
-from glrsim.model.state_space import shape_log_density
+from glrsim.model.nodes import nodes_of, replaced
+from glrsim.model.process import Input, shape_log_density, shape_values
 from glrsim.streams import Stream
 
+LANES = 128  # particles are stored in blocks of this many
 _POOL_SIZES = (2**14, 2**21)
 _NODES = np.linspace(-7.5, 7.5, 3001)  # normal scores at which a slow quantile function is tabulated
 _WIDE_SD, _WIDE_REACH = 3.0, 5.5  # the wider law, in normal scores
 _WIDE_MASS = 2 * special.ndtr(_WIDE_REACH / _WIDE_SD) - 1
 _COPIES = 8  # of a batch in its pool, so that rounding the weights to counts adds little
+
+
+class Tables:
+    """Takes from `exprs` each largest costly part that holds one of the `standards` and only parameters."""
+
+    def __init__(
+        self, exprs: Sequence[sp.Expr], standards: Sequence[sp.Symbol], parameters: Sequence[sp.Symbol]
+    ) -> None:
+        whole, fixed = sp.Tuple(*exprs), set(parameters)
+        varying: dict[sp.Basic, frozenset[sp.Basic]] = {}
+        costly, candidates = set[sp.Basic](), dict[sp.Expr, sp.Symbol]()
+        for node in nodes_of(whole, sp.Basic):
+            own = frozenset([node] * (node.is_Symbol and node not in fixed))
+            varying[node] = own.union(*(varying[part] for part in node.args))
+            if len(varying[node]) == 1 and (_is_costly(node) or costly.intersection(node.args)):
+                costly.add(node)
+                if isinstance(node, sp.Expr) and varying[node].issubset(standards):
+                    candidates[node] = sp.Symbol(f"[table{len(candidates)}]", real=True)
+        self.exprs = list(replaced(whole, candidates))
+        left = set(nodes_of(sp.Tuple(*self.exprs), sp.Symbol))
+        parts = [node for node, name in candidates.items() if name in left]
+        self.symbols = [candidates[node] for node in parts]
+        self.owners = [standards.index(*varying[node]) for node in parts]  # each one's pool
+        self.evaluate = vectorised(parts, parameters, standards)
+
+    def __call__(self, values: Floats, pools: Sequence[Floats]) -> list[Floats]:
+        return self.evaluate(values, pools)
+
+
+def _is_costly(node: sp.Basic) -> bool:
+    """Dearer than reading one more number from memory."""
+    return not (node.is_Atom or node.is_Add or node.is_Mul or (node.is_Pow and node.exp == 2))
 
 
 class Source(Protocol):
@@ -169,22 +201,28 @@ def systematic(weights: Floats, count: int, shift: float) -> Ints:
 class Noise:
     """All the random numbers of one pass. Step t reads `pools[i]` from `offsets[t, i]` on."""
 
-    pools: Floats  # (inputs + tables, size + room)
+    pools: Floats  # (inputs + tables, size + LANES)
     log_ratios: Floats  # like `pools`, for the move's inputs
     offsets: Ints  # (T, inputs)
     shifts: Floats  # (T,), of the resampling
     stream: Stream  # for the start
 
+    def window(self, at: int, count: int) -> tuple[list[Floats], list[Floats]]:
+        """Draws of each input, and their importance weights."""
+        places = (self.offsets[at, :, None] + np.arange(count)) % (self.pools.shape[1] - LANES)
+        draws, log_ratios = (list(map(np.take, table, places)) for table in (self.pools, self.log_ratios))
+        return draws, log_ratios
+
 
 class Windows:
-    """A source's pools, each continued from its beginning so that a window of `room` may start anywhere."""
+    """A source's pools, each continued from its beginning so that a block may start anywhere."""
 
-    def __init__(self, source: Source, values: Floats, room: int, tables: Tables | None = None) -> None:
+    def __init__(self, source: Source, values: Floats, tables: Tables | None = None) -> None:
         pools = source.pools(values)
         self.inputs, self.size = len(pools), len(pools[0]) if pools else 1
         pools = [*pools, *(tables(values, pools) if tables else ())]
-        self.pools = np.empty((len(pools), self.size + room))
-        self.log_ratios = np.zeros((self.inputs, self.size + room))
+        self.pools = np.empty((len(pools), self.size + LANES))
+        self.log_ratios = np.zeros((self.inputs, self.size + LANES))
         for table, rows in ((self.pools, pools), (self.log_ratios, source.log_ratios)):
             for line, row in zip(table, rows, strict=False):
                 for start in range(0, len(line), self.size):

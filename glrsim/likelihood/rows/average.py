@@ -13,7 +13,7 @@ from glrsim.derive.branches import LOG_ZERO
 from glrsim.likelihood.base import RowEstimates, Rows
 from glrsim.model.domain import rows_in_domain
 from glrsim.model.process import Input, Observation, shape_values
-from glrsim.sampling.points import Points
+from glrsim.numerics.points import Points
 from glrsim.threads import over_blocks
 
 BLOCK = 1 << 14  # (row, sample) pairs at a time, so that every temporary stays in cache

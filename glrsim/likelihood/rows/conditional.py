@@ -16,7 +16,7 @@ from glrsim.likelihood.rows.average import RowAverage
 from glrsim.likelihood.rows.numeric_roots import NumericRoots
 from glrsim.model.codegen import vectorised
 from glrsim.model.process import OBSERVED
-from glrsim.sampling.points import Points
+from glrsim.numerics.points import Points
 
 
 class PieceIntegrand:

@@ -23,9 +23,9 @@ from glrsim.likelihood.rows.plane_index import PlaneIndex, PlaneKernels, Unindex
 from glrsim.likelihood.rows.sample_columns import SampleColumns, by_row, mixed
 from glrsim.model.codegen import hoist, scalar_source
 from glrsim.model.compilation import compiled, indented
+from glrsim.model.laws.draws import CHUNK, Draws
 from glrsim.model.process import OBSERVED, Observation
-from glrsim.sampling.binning import Thresholds, accumulate_grid, add_to_bins
-from glrsim.sampling.draws import CHUNK, Draws
+from glrsim.numerics.binning import Thresholds, accumulate_grid, add_to_bins
 
 _GRID_ROWS = 1024
 _INDEX_WORK = 250_000  # binned samples in a call; less does not repay compiling and building an index

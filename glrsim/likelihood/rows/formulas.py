@@ -23,8 +23,7 @@ from glrsim.likelihood.rows.terms import Way
 from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import symbol
 from glrsim.model.nodes import nodes_of, replaced
-from glrsim.model.process import OBSERVED, Input, Observation
-from glrsim.model.state_space import shape_log_density
+from glrsim.model.process import OBSERVED, Input, Observation, shape_log_density
 from glrsim.model.switches import Magnitude, Select, Smaller
 
 LEVEL = symbol("[level]")  # a value of the pivot's standard variable

@@ -18,7 +18,7 @@ from glrsim.likelihood.rows.formulas import RowFormula, formula_for
 from glrsim.likelihood.rows.pair_sums import compiled_average
 from glrsim.likelihood.rows.quadrature import by_quadrature, suits_quadrature
 from glrsim.likelihood.rows.terms import RowTerm, Way, evaluator
-from glrsim.sampling.points import Sampler
+from glrsim.numerics.points import Sampler
 from glrsim.streams import Stream
 from glrsim.threads import over_blocks
 

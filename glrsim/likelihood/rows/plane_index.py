@@ -13,11 +13,11 @@ from glrsim.arrays import Floats, Ints
 from glrsim.derive.separation import Plane
 from glrsim.likelihood.rows.sample_columns import LoopBody, SampleColumns
 from glrsim.model.compilation import compiled, indented, kernel
+from glrsim.model.laws.bulk import ROUNDED
+from glrsim.model.laws.draws import Draws
 from glrsim.model.machine import prefetch
 from glrsim.model.process import Observation
-from glrsim.sampling.binning import Thresholds
-from glrsim.sampling.bulk import ROUNDED
-from glrsim.sampling.draws import Draws
+from glrsim.numerics.binning import Thresholds
 
 _STRIP_COST = 1200  # a look-up in one more strip, in samples looked at
 _TILE = 16  # samples between two running sums, which fill the vector registers without a remainder

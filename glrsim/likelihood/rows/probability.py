@@ -14,9 +14,8 @@ from glrsim.likelihood.base import Rows
 from glrsim.likelihood.rows.average import RowAverage, RowIntegrand
 from glrsim.likelihood.rows.numeric_roots import NumericRoots
 from glrsim.model.codegen import vectorised
-from glrsim.model.process import Input, Observation, shape_values
-from glrsim.model.state_space import shape_log_density
-from glrsim.sampling.points import Points
+from glrsim.model.process import Input, Observation, shape_log_density, shape_values
+from glrsim.numerics.points import Points
 
 _RELATIVE_STEP = 1e-5  # in a law's argument, for the cdf's derivative in it; about the cube root of rounding
 _SUM_TAIL = 1e-13  # the probability that a sum over a count leaves out

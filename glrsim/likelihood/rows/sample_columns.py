@@ -10,8 +10,8 @@ from glrsim.errors import RunError
 from glrsim.likelihood.base import Rows
 from glrsim.model.codegen import hoist, scalar_source, vectorised
 from glrsim.model.compilation import compiled, indented
+from glrsim.model.laws.draws import CHUNK, Draws
 from glrsim.model.process import OBSERVED, Observation, shape_values
-from glrsim.sampling.draws import CHUNK, Draws
 
 _SOURCE = """
 @kernel

@@ -22,7 +22,7 @@ from glrsim.likelihood.rows.model import RowModel
 from glrsim.likelihood.rows.probability import IntervalProbability
 from glrsim.model.codegen import vectorised
 from glrsim.model.process import Observation, symbols_in
-from glrsim.sampling.points import Points, Sampler, make_points
+from glrsim.numerics.points import Points, Sampler, make_points
 from glrsim.streams import Stream
 
 Way = Scheme | Slicing

@@ -25,7 +25,7 @@ from glrsim.likelihood.rows.nodes import NodeRule
 from glrsim.likelihood.rows.terms import RecordedRows, RowTerm
 from glrsim.model.codegen import vectorised
 from glrsim.model.compilation import kernel
-from glrsim.sampling.points import Sampler
+from glrsim.numerics.points import Sampler
 from glrsim.streams import Stream
 
 _MOST_UNKNOWN = 2  # components of one row; the nodes multiply

@@ -14,7 +14,7 @@ from glrsim.likelihood.rows.likelihood import RowLikelihood
 from glrsim.likelihood.rows.model import RowModel
 from glrsim.likelihood.rows.quadrature import MOST_INPUTS
 from glrsim.likelihood.rows.terms import RecordedRows, RowTerm, row_terms
-from glrsim.sampling.points import Sampler
+from glrsim.numerics.points import Sampler
 
 if TYPE_CHECKING:
     from glrsim.likelihood.rows.uncertain import UncertainRows

@@ -11,7 +11,7 @@ from glrsim.likelihood.base import GROUPS, Likelihood, Objective, RowEstimates
 from glrsim.likelihood.subjects.centres import Centres, find_centres
 from glrsim.likelihood.subjects.rows import SubjectRows
 from glrsim.likelihood.subjects.rules import DefensivePoints, Nodes, quadrature
-from glrsim.sampling.points import group_size
+from glrsim.numerics.points import group_size
 from glrsim.streams import Stream
 
 _ORDERS = (5, 7, 11, 15, 21, 31, 45, 65, 95, 141)

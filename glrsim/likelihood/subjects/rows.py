@@ -9,14 +9,13 @@ import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.data.dataset import Dataset, Origin
-from glrsim.derive.particles.effects import RandomEffects
 from glrsim.derive.recursion import StructureError
 from glrsim.likelihood.base import Parameters
 from glrsim.likelihood.rows.model import RowModel
 from glrsim.likelihood.rows.ways import RowWays
+from glrsim.likelihood.subjects.effects import RandomEffects
 from glrsim.model.codegen import vectorised
-from glrsim.model.process import shape_values, start_value
-from glrsim.model.state_space import shape_log_density
+from glrsim.model.process import shape_log_density, shape_values, start_value
 from glrsim.streams import Stream
 
 _ROWS_AT_ONCE = 2**15  # copies of few rows are evaluated together, as each call has a cost of its own

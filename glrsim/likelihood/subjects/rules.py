@@ -9,7 +9,7 @@ from scipy import special
 
 from glrsim.arrays import Floats
 from glrsim.likelihood.subjects.centres import Centres
-from glrsim.sampling.points import sobol_points
+from glrsim.numerics.points import sobol_points
 from glrsim.streams import Stream
 
 _SPREAD = 1.15  # of the points, beside the normal approximation, which is too narrow for a skewed law

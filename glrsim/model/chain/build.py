@@ -8,10 +8,6 @@ from typing import Any
 
 import sympy as sp
 
-from glrsim.config.chain_model import ChainSpec, RangeSpec, TransitionSpec
-from glrsim.config.chain_tasks import ChainMeasureSpec, ChainPathKeys
-from glrsim.config.settings import validate
-from glrsim.config.syntax import Call, is_name, names_in, parse
 from glrsim.errors import InputError, Key, at_key, suggest
 from glrsim.model.chain.definition import (
     TIME,
@@ -24,6 +20,7 @@ from glrsim.model.chain.definition import (
     StateVariable,
     equal,
 )
+from glrsim.model.chain.spec import ChainMeasureSpec, ChainPathKeys, ChainSpec, RangeSpec, TransitionSpec
 from glrsim.model.expressions import (
     FUNCTIONS,
     LETS,
@@ -38,6 +35,8 @@ from glrsim.model.expressions import (
 from glrsim.model.laws.reading import is_law, read_law
 from glrsim.model.switches import Select
 from glrsim.model.vectors import Value, elementwise
+from glrsim.settings import validate
+from glrsim.symbolic.syntax import Call, is_name, names_in, parse
 
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _RECORDED = "{well: {well: 1 - e, ill: e}}"

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.config.chain_model import Kind
 from glrsim.errors import Key
+from glrsim.model.chain.spec import Kind
 from glrsim.model.expressions import read_expression, symbol
 from glrsim.model.laws.law import Law
 from glrsim.model.process import Model

@@ -9,7 +9,12 @@ from typing import Any
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.config.credit import (
+from glrsim.data.files.tables import Table, checksum, read_table
+from glrsim.errors import InputError, at_key, suggest
+from glrsim.model.credit.contracts import Contract, CustomPayoff, KthToDefault, Tranche
+from glrsim.model.credit.copulas import COPULAS, Copula
+from glrsim.model.credit.scenarios import Portfolio
+from glrsim.model.credit.spec import (
     CONTRACTS,
     MOST_NAMES,
     BdsSpec,
@@ -19,14 +24,9 @@ from glrsim.config.credit import (
     PayoffSpec,
     PortfolioSource,
 )
-from glrsim.config.settings import validate
-from glrsim.config.vectors import flat_parameters
-from glrsim.data.files.tables import Table, checksum, read_table
-from glrsim.errors import InputError, at_key, suggest
-from glrsim.model.credit.contracts import Contract, CustomPayoff, KthToDefault, Tranche
-from glrsim.model.credit.copulas import COPULAS, Copula
-from glrsim.model.credit.scenarios import Portfolio
+from glrsim.settings import validate
 from glrsim.streams import Stream
+from glrsim.symbolic.elements import flat_parameters
 
 _DEFAULT_NAMES = 10
 _PREMIUM_PERIOD = 0.25

@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 
 import sympy as sp
 
-from glrsim.config.syntax import Call, Node
 from glrsim.errors import InputError, suggest
 from glrsim.model.laws.families import FAMILIES, signature
+from glrsim.symbolic.syntax import Call, Node
 
 
 def usage(name: str) -> str:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from glrsim.config.vectors import element_name
 from glrsim.errors import InputError
 from glrsim.model.expressions import symbol
 from glrsim.model.laws.arguments import usage
@@ -17,6 +16,7 @@ from glrsim.model.laws.law import Law
 from glrsim.model.laws.standard import NORMAL
 from glrsim.model.nodes import written_size
 from glrsim.model.vectors import Value, element, length_of
+from glrsim.symbolic.elements import element_name
 
 Joint = tuple[list[tuple[str, Law]], Value]  # the inputs in order, and what the user's name stands for
 Matrix = list[list[sp.Expr]]

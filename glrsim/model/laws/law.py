@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
+from glrsim.model.laws.families import FAMILIES
 from glrsim.model.laws.family import Family, or_zero
 from glrsim.model.laws.standard import Standard
 
@@ -95,3 +96,17 @@ class Law:
         inverse = self.family.inverse(value, *self.arguments)
         slope = sp.expand_log(sp.log(inverse.diff(value)), force=True)  # every factor is positive
         return self.standard_log_density(inverse) + slope
+
+
+def standard_law(law: Law) -> Law | None:
+    """One under which an input is this law's standard variable."""
+    x = sp.Dummy()
+    for family in FAMILIES.values():
+        if family.standard is law.standard and family.inverse and len(family.shape) == len(law.shape):
+            arguments = {**family.defaults, **dict(zip(family.shape, law.shape, strict=True))}.values()
+            if (
+                None not in arguments
+                and (plain := Law(family, tuple(map(sp.S, arguments)))).transform(x) == x
+            ):
+                return plain
+    return None

@@ -4,9 +4,7 @@ from collections.abc import Mapping
 
 import sympy as sp
 
-from glrsim.config.files import FileSettings
-from glrsim.config.settings import validate
-from glrsim.config.syntax import Call, Literal, Node, Text
+from glrsim.data.files.options import FileSettings
 from glrsim.errors import InputError, listing, suggest
 from glrsim.model.codegen import vectorised
 from glrsim.model.expressions import FUNCTIONS, Scope, symbol, translate, translate_value
@@ -20,6 +18,8 @@ from glrsim.model.laws.law import Law
 from glrsim.model.laws.sample_files import read_column
 from glrsim.model.laws.truncation import through_quantiles, truncated
 from glrsim.model.special import log_odds, logit_of
+from glrsim.settings import validate
+from glrsim.symbolic.syntax import Call, Literal, Node, Text
 
 _COUNTS = [*(name for name, family in FAMILIES.items() if family.log_mass), "categorical"]
 _JOINT = {"categorical": categorical_input, "multivariate_normal": normal_vector}

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from glrsim.arrays import Floats
-from glrsim.config.files import FileSettings
+from glrsim.data.files.options import FileSettings
 
 
 @dataclass

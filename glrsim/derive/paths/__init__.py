@@ -1,1 +1,0 @@
-"""Derivatives of a reward that is added up along a path."""

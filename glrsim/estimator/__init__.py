@@ -1,1 +1,0 @@
-"""Estimators of expectations and their derivatives."""

@@ -1,0 +1,1 @@
+"""Derives an estimator along a path: pathwise, score, GLR or conditional."""

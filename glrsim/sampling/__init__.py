@@ -1,1 +1,0 @@
-"""Random and Sobol points, averages over them, and finite-difference steps."""

@@ -1,0 +1,1 @@
+"""Expressions: their syntax, their switches, their derivatives and their bounds."""
