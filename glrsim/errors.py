@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from difflib import get_close_matches
 
 Key = tuple[str | int, ...]
@@ -43,6 +44,13 @@ class LateRefusalError(NotApplicableError):
 
 class RunError(GlrsimError):
     """The input was accepted, but the computation failed."""
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """A method does not serve a model, so the next one is to be tried."""
+
+    cause: str = ""  # none, where the user asked for another method
 
 
 class GlrsimWarning(UserWarning):

@@ -5,8 +5,8 @@ import numpy as np
 import glrsim
 from glrsim.config.models import expand_model
 from glrsim.likelihood.rows.model import RowModel
-from glrsim.model.build import build_model
-from glrsim.model.spec import ModelSpec
+from glrsim.models.process.build import build_model
+from glrsim.models.process.spec import ModelSpec
 from glrsim.settings import validate
 
 

@@ -32,9 +32,9 @@ def test_no_modules_import_each_other_in_a_circle():
 RAYLEIGH = """
 import math
 import sympy as sp
-from glrsim.model.laws.families import FAMILIES
-from glrsim.model.laws.family import Family
-from glrsim.model.laws.standard import EXPONENTIAL
+from glrsim.distributions.families import FAMILIES
+from glrsim.distributions.family import Family
+from glrsim.distributions.standard import EXPONENTIAL
 
 FAMILIES["rayleigh"] = Family(
     "rayleigh",

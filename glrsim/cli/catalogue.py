@@ -28,9 +28,9 @@ def list_all() -> None:
     """List the built-in models, estimators, distributions, functions and studies."""
     from glrsim.config.forms import FORMS, NOUNS
     from glrsim.config.models import builtin_model, builtin_names
-    from glrsim.model.expressions import FUNCTIONS
-    from glrsim.model.laws.families import FAMILIES, signature
+    from glrsim.distributions.families import FAMILIES, signature
     from glrsim.studies.catalogue import STUDIES
+    from glrsim.symbolic.expressions import FUNCTIONS
 
     _section("Models", {name: builtin_model(name).get("description", "") for name in builtin_names()})
     for (task, kind), form in FORMS.items():

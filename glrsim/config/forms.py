@@ -6,7 +6,6 @@ from typing import Any
 
 from glrsim.config.simulate import ChainSimulateSettings, CreditSimulateSettings, SimulateSettings
 from glrsim.errors import InputError
-from glrsim.fitting.options import AutoSearch, Search
 from glrsim.gradients.chain.options import (
     CHAIN_ESTIMATORS,
     CHAIN_LAW_ESTIMATORS,
@@ -21,6 +20,7 @@ from glrsim.gradients.credit.options import (
 )
 from glrsim.gradients.laws.options import CURVE_ESTIMATORS, DistributionSettings
 from glrsim.gradients.options import PATH_ESTIMATORS, SensitivitySettings
+from glrsim.inference.options import AutoSearch, Search
 from glrsim.likelihood.options import (
     CHAIN_FIT_ESTIMATORS,
     HIDDEN_ESTIMATORS,

@@ -12,7 +12,7 @@ from glrsim.config.execution import NOT_IN_CONFIGS, Execution
 from glrsim.config.forms import FORMS, TASKS
 from glrsim.config.models import builtin_model, builtin_names
 from glrsim.gradients.laws.options import PointGrid
-from glrsim.model.credit.spec import CONTRACTS
+from glrsim.models.credit.spec import CONTRACTS
 from glrsim.settings import Settings
 
 Schema = dict[str, Any]

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from glrsim.data.options import DataSettings, PanelSettings
-from glrsim.model.chain.spec import MAX_EVENTS, ChainSpec
-from glrsim.model.spec import ModelSpec
+from glrsim.models.chain.spec import MAX_EVENTS, ChainSpec
+from glrsim.models.process.spec import ModelSpec
 from glrsim.settings import Count, Formula, Positive, RunSettings, Settings
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from glrsim.arrays import Floats
 from glrsim.errors import NotApplicableError
 from glrsim.gradients.options import DEFAULT_MAX_SAMPLES, SamplingSettings
-from glrsim.model.process import Position
+from glrsim.models.process.definition import Position
 from glrsim.numerics.averaging import Chunk, Integrand
 from glrsim.numerics.moments import Average
 from glrsim.streams import Stream

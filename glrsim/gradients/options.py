@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_validator
 
-from glrsim.model.spec import ModelSpec, Named
+from glrsim.models.process.spec import ModelSpec, Named
 from glrsim.settings import (
     Count,
     EstimatorSettings,

@@ -1,1 +1,1 @@
-"""Likelihoods of data under a model, all behind one protocol."""
+"""One folder for each way to a likelihood. `methods.py` lists them."""

@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from glrsim.data.options import DataSettings, PanelSettings
-from glrsim.fitting.options import AutoSearch, FitKeys, RobbinsMonro, Search, TwoTimescale
-from glrsim.model.chain.spec import ChainSpec
-from glrsim.model.spec import ModelSpec
+from glrsim.inference.options import AutoSearch, FitKeys, RobbinsMonro, Search, TwoTimescale
+from glrsim.models.chain.spec import ChainSpec
+from glrsim.models.process.spec import ModelSpec
 from glrsim.settings import Count, EstimatorSettings, Formula, Number, Positive, as_list
 
 ROW_SEARCHES: dict[str, type[Search]] = {

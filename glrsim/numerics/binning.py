@@ -3,7 +3,7 @@
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.model.compilation import kernel
+from glrsim.compile.kernels import kernel
 
 _CELLS_PER_THRESHOLD = 8
 _MOST_CELLS = 1 << 19

@@ -83,3 +83,6 @@ class Box:
             within = f"within [{low:g}, {high:g}]{count}"
             lines.append(f"  {listing(names, 2 * MANY_NAMES)} from {start:g}, {within}")
         return lines
+
+    def show(self, theta: Floats) -> str:
+        return listing(f"{name} = {x:g}" for name, x in zip(self.names, theta, strict=True))

@@ -8,8 +8,7 @@ import numpy as np
 
 from glrsim.arrays import Bools, Floats
 from glrsim.errors import RunError, listing
-from glrsim.fitting.uncertainty import Uncertainty
-from glrsim.model.printing import show
+from glrsim.inference.uncertainty import Uncertainty
 from glrsim.optimization.evaluation import Evaluation, OverBudgetError, spread
 from glrsim.optimization.goals import Goal, Goals
 from glrsim.optimization.kkt import CLEAR_ERRORS, KktPoint, rounding, tolerance
@@ -18,6 +17,7 @@ from glrsim.optimization.oracle import Oracle
 from glrsim.optimization.sample_sizes import FEWEST_PATHS, FRESH_SHARE, PRECISION, SLICES_SHARE
 from glrsim.optimization.search import SearchEnd, is_running_away
 from glrsim.optimization.trust_region import is_out_of_reach
+from glrsim.symbolic.printing import show
 
 _OFF_ERRORS = 4.5  # by which the fresh sample must disagree; errors from 16 groups have heavy tails
 _STEP_DOUBT = 0.15  # the share of a Newton step by which a noisy Hessian may mislead it

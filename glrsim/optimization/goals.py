@@ -10,14 +10,15 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, stacked
+from glrsim.compile.codegen import vectorised
 from glrsim.errors import InputError, Key, at_key, suggest
-from glrsim.model.codegen import vectorised
-from glrsim.model.expressions import CONSTANTS, parameter_scope, read_expression, symbol, translate_value
-from glrsim.model.switches import Floor, Select, Step
-from glrsim.model.vectors import elementwise, flattened
 from glrsim.numerics.jackknife import pseudo_values
 from glrsim.optimization.options import OptimizeKeys
+from glrsim.symbolic.expressions import CONSTANTS, parameter_scope, read_expression, translate_value
+from glrsim.symbolic.nodes import symbol
+from glrsim.symbolic.switches import Floor, Select, Step
 from glrsim.symbolic.syntax import COMPARISONS, Infix, Node, names_in, parse
+from glrsim.symbolic.vectors import elementwise, flattened
 
 _CALL = re.compile(r"(?<![\w.])(mean|quantile|shortfall)\s*\(")
 _MOST_EXTREME_LEVEL = 1e-4

@@ -10,7 +10,7 @@ from scipy import spatial, stats
 
 from glrsim.arrays import Floats
 from glrsim.errors import RunError
-from glrsim.fitting.starts import scattered
+from glrsim.inference.starts import scattered
 from glrsim.numerics.common_numbers import CommonSample
 from glrsim.optimization.evaluation import Evaluation, OverBudgetError, spread
 from glrsim.optimization.kkt import CLEAR_ERRORS, KktPoint

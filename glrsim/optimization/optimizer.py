@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from glrsim.errors import InputError, LateRefusalError, NotApplicableError, RunError, at_key
-from glrsim.fitting.options import Search, Stepping
-from glrsim.fitting.robbins_monro import make_schedule, make_starts
-from glrsim.fitting.uncertainty import Uncertainty
+from glrsim.inference.options import Search, Stepping
+from glrsim.inference.robbins_monro import make_schedule, make_starts
+from glrsim.inference.uncertainty import Uncertainty
 from glrsim.optimization.assessment import Assessment
 from glrsim.optimization.evaluation import OverBudgetError, Simulation
 from glrsim.optimization.oracle import Oracle

@@ -4,12 +4,12 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_validator
 
-from glrsim.fitting.options import FreeParameter, RobbinsMonro, Search, names_alone
 from glrsim.gradients.chain.options import ChainSensitivitySettings
 from glrsim.gradients.credit.options import CreditSettings
 from glrsim.gradients.options import SensitivitySettings
-from glrsim.model.chain.spec import ChainMeasureSpec
-from glrsim.model.spec import Named
+from glrsim.inference.options import FreeParameter, RobbinsMonro, Search, names_alone
+from glrsim.models.chain.spec import ChainMeasureSpec
+from glrsim.models.process.spec import Named
 from glrsim.settings import Count, Formula, Settings, as_list
 
 MOST_CONSTRAINTS = 200

@@ -20,14 +20,14 @@ from glrsim.gradients.paths.measures import Measures
 from glrsim.gradients.paths.readings import Readings, missed_tails
 from glrsim.gradients.paths.selection import Selector
 from glrsim.gradients.paths.whole_numbers import require_fractional
-from glrsim.model.expressions import symbol
-from glrsim.model.path import StagedPath, Window
-from glrsim.model.printing import describe_model
+from glrsim.models.process.path import StagedPath, Window
+from glrsim.models.process.printing import describe_model
 from glrsim.numerics.averaging import Integrand
 from glrsim.numerics.common_numbers import CommonSample
 from glrsim.optimization.response import Response, Statistic
 from glrsim.settings import validate
 from glrsim.streams import Stream
+from glrsim.symbolic.nodes import symbol
 
 _PREFERRED = ("ipa", "conditional")  # whose variance stays small as the parameters move far
 _BIASED = (

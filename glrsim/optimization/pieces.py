@@ -13,14 +13,13 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Bools, Floats
-from glrsim.model.chain.space import with_slopes
-from glrsim.model.codegen import vectorised
-from glrsim.model.enclosures import Enclosure, enclosures
-from glrsim.model.expressions import symbol
-from glrsim.model.grids import TooManyCellsError, crossings, curved_parts, resolved
-from glrsim.model.nodes import nodes_of
-from glrsim.model.switches import Floor, Step, Switch
+from glrsim.compile.codegen import vectorised
+from glrsim.models.chain.space import with_slopes
 from glrsim.numerics.box import Box
+from glrsim.symbolic.enclosures import Enclosure, enclosures
+from glrsim.symbolic.grids import TooManyCellsError, crossings, curved_parts, resolved
+from glrsim.symbolic.nodes import nodes_of, symbol
+from glrsim.symbolic.switches import Floor, Step, Switch
 
 _MOST_PIECES = 4096  # along one decision or surface
 _SCAN_POINTS, _HALVINGS = 64, 8  # evenly spaced, and then ever nearer to the lower bound

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from glrsim.errors import GlrsimError, InputError, NotApplicableError
-from glrsim.fitting.options import make_box
+from glrsim.inference.options import make_box
 from glrsim.numerics.box import Box
 from glrsim.optimization.evaluation import DecisionSpace, Simulation
 from glrsim.optimization.goals import Goals

@@ -11,17 +11,18 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, stacked
+from glrsim.compile.codegen import vectorised
 from glrsim.errors import NotApplicableError
 from glrsim.gradients.estimator import NotExactError, solved
 from glrsim.gradients.laws.law import MeasureLaw, TalliedLaw
 from glrsim.gradients.laws.tally import Outcomes
 from glrsim.gradients.measurable import Measurable
-from glrsim.model.codegen import vectorised
-from glrsim.model.expressions import parameter_scope, read_expression, symbol
-from glrsim.model.path import MEASURE
-from glrsim.model.switches import switches
+from glrsim.models.process.path import MEASURE
 from glrsim.numerics.common_numbers import CommonSample
 from glrsim.numerics.jackknife import pseudo_values
+from glrsim.symbolic.expressions import parameter_scope, read_expression
+from glrsim.symbolic.nodes import symbol
+from glrsim.symbolic.switches import switches
 
 
 @dataclass(frozen=True)

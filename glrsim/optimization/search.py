@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from glrsim.arrays import Bools, Floats
-from glrsim.fitting.options import Stepping
-from glrsim.fitting.robbins_monro import make_schedule, make_starts, robbins_monro
+from glrsim.inference.options import Stepping
+from glrsim.inference.robbins_monro import make_schedule, make_starts, robbins_monro
 from glrsim.numerics.common_numbers import CommonSample
 from glrsim.optimization.evaluation import DecisionSpace, OverBudgetError
 from glrsim.optimization.kkt import KktPoint

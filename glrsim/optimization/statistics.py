@@ -14,16 +14,17 @@ from glrsim.errors import InputError, Key, NotApplicableError, RunError, at_key,
 from glrsim.gradients.chain.options import ChainAuto, ChainSensitivitySettings
 from glrsim.gradients.credit.options import CreditAuto, CreditSettings
 from glrsim.gradients.options import Auto, SamplingSettings
-from glrsim.model.build import build_model, model_scope
-from glrsim.model.chain.spec import ChainMeasureSpec
-from glrsim.model.expressions import read_expression, symbol
-from glrsim.model.spec import by_name
+from glrsim.models.chain.spec import ChainMeasureSpec
+from glrsim.models.process.build import build_model, model_scope
+from glrsim.models.process.spec import by_name
 from glrsim.numerics.common_numbers import CommonSample
 from glrsim.optimization.goals import WrittenStatistic
 from glrsim.optimization.response import LawResponse, Response, Statistic
 from glrsim.optimization.thresholds import Bracket, Threshold, ThresholdLayout
 from glrsim.settings import validate
 from glrsim.streams import Stream
+from glrsim.symbolic.expressions import read_expression
+from glrsim.symbolic.nodes import symbol
 
 _PILOT_PATHS = 256  # that place a threshold well enough to choose its estimator there
 _PILOT_STEPS = 120
@@ -226,7 +227,7 @@ class CreditResponder(Responder):
     form, auto = "credit", CreditAuto(name="auto")
 
     def __init__(self, settings: Any, folder: Path) -> None:
-        from glrsim.model.credit.build import CreditModel
+        from glrsim.models.credit.build import CreditModel
 
         super().__init__(settings)
         if self.measures:

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 
 from glrsim.errors import InputError
 from glrsim.limits import from_environment
-from glrsim.model.expressions import TOO_DEEP
+from glrsim.symbolic.expressions import TOO_DEEP
 
 DERIVATION_SECONDS = 60
 _LOOK_SECONDS = 0.1

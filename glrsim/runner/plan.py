@@ -16,9 +16,9 @@ from glrsim.config.from_fit import KEY as FROM_FIT
 from glrsim.config.models import expand_model
 from glrsim.config.overrides import overridden, sweep_cells
 from glrsim.data.files.options import with_frames_named
+from glrsim.distributions.sample_files import sample_files
 from glrsim.errors import GlrsimError, InputError, Key, RunError, at_key
 from glrsim.limits import require_listable, require_memory
-from glrsim.model.laws.sample_files import sample_files
 from glrsim.runner.deadline import limited_derivation
 from glrsim.settings import Seed, Settings, validate
 from glrsim.tasks.base import Task, Unit

@@ -14,12 +14,12 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS now: a thread limit reach
 from threadpoolctl import ThreadpoolController
 
 from glrsim.errors import GlrsimError, InputError, LateRefusalError, RunError
-from glrsim.model.expressions import TOO_DEEP
 from glrsim.runner.deadline import limited_derivation
 from glrsim.runner.interrupts import stop_if_interrupted
 from glrsim.runner.plan import Cell, UnitId
 from glrsim.source import source_digest
 from glrsim.streams import Stream
+from glrsim.symbolic.expressions import TOO_DEEP
 from glrsim.tasks.base import Outcome, Unit, UnitStreams
 
 BATCH_SECONDS = 0.3

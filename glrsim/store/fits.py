@@ -9,7 +9,7 @@ import pandas as pd
 
 from glrsim.config.from_fit import KEY, FitChoice
 from glrsim.errors import InputError, listing, suggest
-from glrsim.fitting.uncertainty import Uncertainty, skew_of
+from glrsim.inference.uncertainty import Uncertainty, skew_of
 from glrsim.runner.collect import sweep_column, swept_cell
 from glrsim.settings import validate
 from glrsim.store.directory import RunDirectory

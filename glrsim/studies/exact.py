@@ -11,8 +11,8 @@ from scipy import special
 
 from glrsim.arrays import Floats
 from glrsim.config.models import expand_model
-from glrsim.model.credit.build import CreditModel
-from glrsim.model.credit.contracts import KthToDefault, Tranche
+from glrsim.models.credit.build import CreditModel
+from glrsim.models.credit.contracts import KthToDefault, Tranche
 
 _GRID_STEP, _GRID_POINTS = 0.02, 2**15
 

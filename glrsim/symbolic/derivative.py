@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import sympy as sp
 
-from glrsim.model.switches import Floor, Select, Switch
+from glrsim.symbolic.switches import Floor, Select, Switch
 
 
 class Rates:

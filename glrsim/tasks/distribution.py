@@ -19,7 +19,7 @@ from glrsim.gradients.measurable import Measurable
 from glrsim.gradients.paths.measures import Measures
 from glrsim.gradients.paths.outcomes import PathMeasurable
 from glrsim.gradients.paths.whole_numbers import require_fractional
-from glrsim.model.build import build_model
+from glrsim.models.process.build import build_model
 from glrsim.symbolic.elements import elements
 from glrsim.tasks.sampling import SamplingTask
 

@@ -3,19 +3,16 @@
 import time
 from pathlib import Path
 
-import numpy as np
-
 from glrsim.config.forms import FORMS, Form
 from glrsim.errors import LateRefusalError, RunError, at_key
-from glrsim.fitting.coarseness import GridCheck, grid_steps
-from glrsim.fitting.options import Search, Stepping, make_box
-from glrsim.fitting.plan import Diagnosis, FitRequest
-from glrsim.fitting.robbins_monro import make_schedule, make_starts
-from glrsim.fitting.rungs import rung_for
-from glrsim.likelihood.base import Parameters
+from glrsim.inference.options import Search, Stepping
+from glrsim.inference.robbins_monro import make_schedule, make_starts
+from glrsim.likelihood.coarseness import GridCheck, grid_steps
+from glrsim.likelihood.method import Diagnosis
+from glrsim.likelihood.methods import method_for
 from glrsim.likelihood.options import ChainFitSettings, FitSettings
+from glrsim.likelihood.request import FitRequest, ProcessRequest
 from glrsim.likelihood.series.atoms import on_atoms
-from glrsim.model.process import Model
 from glrsim.settings import EstimatorSettings, validate_choice
 from glrsim.streams import Stream
 from glrsim.tasks.base import (
@@ -36,25 +33,27 @@ from glrsim.tasks.sources import panel_source, series_source
 class FitTask:
     def __init__(self, settings: FitSettings | ChainFitSettings, folder: Path) -> None:
         self.settings = settings
-        model: Model
+        self.request: FitRequest
         self.grid_steps = dict[int, float]()
         if isinstance(settings, ChainFitSettings):
-            model, self.source = panel_source(settings.model, settings.data, folder)
+            from glrsim.likelihood.chain.request import ChainRequest  # whose libraries are slow to load
+
+            chain, self.source = panel_source(settings.model, settings.data, folder)
+            self.request = ChainRequest(chain, self.source, settings)
         else:
             model, _, self.source = series_source(settings.model, settings.data, folder)
             if not self.source.draw:
                 is_stated = [each is not None for each in settings.data.rounded or [None]]
                 self.grid_steps = grid_steps(model, self.source.layout, is_stated * len(model.outputs))
                 self.source.layout = on_atoms(model, self.source.layout)
-        box = make_box(settings.fit, model.parameters)
-        free = np.array([list(model.parameters).index(name) for name in box.names])
-        parameters = Parameters(model.parameter_symbols, model.values, free)
-        self.rung = rung_for(model, FitRequest(parameters, box, self.source, settings))
-        self.box, form = self.rung.request.box, FORMS["fit", self.rung.form]
+            self.request = ProcessRequest(model, self.source, settings)
+        self.box, form = self.request.box, FORMS["fit", self.request.form]
         self.plans = prepare_each(
-            settings, form.estimators, lambda entry: self.rung.prepare(entry, self._search(entry, form))
+            settings,
+            form.estimators,
+            lambda entry: method_for(self.request, entry, self._search(entry, form)),
         )
-        self.checksums, self.notes = self.source.checksums, [*self.source.notes, *self.rung.notes]
+        self.checksums, self.notes = self.source.checksums, [*self.source.notes, *self.request.notes]
         for label, plan in self.plans.items():
             self.notes += [
                 f"{label}: {note}" for note in [plan.summary()] * (plan.settings.name == "auto") + plan.notes
@@ -87,13 +86,15 @@ class FitTask:
             "seconds": time.perf_counter() - began,
             "converged": fit.converged,
             "samples": fit.samples,
-            "observations": self.rung.count(data),
+            "observations": self.request.count(data),
         }
         for cause in filter(None, (grid.why_moved(fit) for grid in grids)):
             raise LateRefusalError(cause, ("data",))
         rows = estimate_rows(fit, self.box.names, self.settings.level, self.source.truth, shared)
         if plan.has_loglik:
-            rows.append(loglik_row(fit, self.rung.checksum(data) if plan.explains_output else None, shared))
+            rows.append(
+                loglik_row(fit, self.request.checksum(data) if plan.explains_output else None, shared)
+            )
         shown = (
             plan.diagnose(data, fit, streams.own.child("diagnostics"))
             if unit.replication == 1
@@ -109,8 +110,10 @@ class FitTask:
         return summarise_fits(tables, one_data_set=self.source.is_one_data_set, level=self.settings.level)
 
     def explain(self, latex: bool) -> str:
-        heading = f"Fit to {self.rung.count(self.source.layout):,} {self.rung.noun.removeprefix('usable ')}:"
-        lines = [*self.rung.describe(latex), "", heading, *self.box.describe()]
+        heading = (
+            f"Fit to {self.request.count(self.source.layout):,} {self.request.noun.removeprefix('usable ')}:"
+        )
+        lines = [*self.request.describe(latex), "", heading, *self.box.describe()]
         if self.settings.intervals == "bootstrap":
             lines.append(f"  Each fit is repeated on {self.settings.resamples:,} simulated data sets.")
         for label, plan in self.plans.items():

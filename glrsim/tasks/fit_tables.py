@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import special
 
 from glrsim.arrays import Floats
-from glrsim.fitting.checks import FEWEST_ROWS, check_distribution, check_independence
-from glrsim.fitting.result import Fit
+from glrsim.inference.checks import FEWEST_ROWS, check_distribution, check_independence
+from glrsim.inference.result import Fit
 from glrsim.tasks.base import Columns, Summary, Tables, columns
 
 _VERDICTS = {

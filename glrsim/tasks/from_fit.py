@@ -14,9 +14,9 @@ import numpy as np
 from glrsim.config.from_fit import KEY
 from glrsim.config.models import expand_model
 from glrsim.data.files.decoding import remembered
+from glrsim.distributions.sample_files import SampleFiles, sample_files
 from glrsim.errors import InputError, at_key, listing
-from glrsim.fitting.uncertainty import Uncertainty
-from glrsim.model.laws.sample_files import SampleFiles, sample_files
+from glrsim.inference.uncertainty import Uncertainty
 from glrsim.symbolic.elements import flat_parameters, vector_name
 from glrsim.tasks.base import Task
 from glrsim.tasks.input_error import Propagation, TaskWithInputError

@@ -12,7 +12,7 @@ from scipy import special
 
 from glrsim.arrays import Floats
 from glrsim.errors import InputError, RunError
-from glrsim.fitting.uncertainty import Uncertainty
+from glrsim.inference.uncertainty import Uncertainty
 from glrsim.tasks.base import Outcome, Summary, Tables, Task, Unit, UnitStreams, as_lists
 
 _PART = -(10**9)  # below any task's own parts

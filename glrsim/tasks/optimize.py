@@ -6,7 +6,7 @@ from typing import Any
 
 from glrsim.config.forms import FORMS
 from glrsim.errors import InputError, RunError, at_key, listing
-from glrsim.fitting.uncertainty import Uncertainty
+from glrsim.inference.uncertainty import Uncertainty
 from glrsim.optimization.optimizer import Optimizer
 from glrsim.optimization.problem import DecisionProblem
 from glrsim.settings import validate_choice

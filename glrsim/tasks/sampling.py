@@ -15,7 +15,7 @@ from glrsim.gradients.estimator import PART_SAMPLES, Estimator, Exact
 from glrsim.gradients.options import DEFAULT_MAX_SAMPLES, SamplingSettings
 from glrsim.gradients.sample_size import whole_design
 from glrsim.limits import require_listable
-from glrsim.model.positions import may_have_left
+from glrsim.models.process.positions import may_have_left
 from glrsim.numerics.averaging import SCRAMBLES, Design, average, average_to_target
 from glrsim.streams import Stream
 from glrsim.tasks.base import Outcome, Summary, Tables, Unit, UnitStreams, columns, prepare_each

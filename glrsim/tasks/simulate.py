@@ -13,15 +13,15 @@ from scipy import special
 from glrsim.config.simulate import ChainSimulateSettings, CreditSimulateSettings, SimulateSettings
 from glrsim.data.recording import output_names
 from glrsim.errors import InputError, LateRefusalError, RunError, at_key
-from glrsim.model.chain.build import build_chain, read_measure
-from glrsim.model.chain.printing import chain_notes, describe_chain
-from glrsim.model.chain.spec import ChainMeasureSpec
-from glrsim.model.credit.build import CreditModel
-from glrsim.model.credit.contracts import CustomPayoff
-from glrsim.model.credit.printing import describe_credit
-from glrsim.model.positions import may_have_left
-from glrsim.model.printing import describe_model
-from glrsim.model.simulation import SimulatedSeries, latent_names
+from glrsim.models.chain.build import build_chain, read_measure
+from glrsim.models.chain.printing import chain_notes, describe_chain
+from glrsim.models.chain.spec import ChainMeasureSpec
+from glrsim.models.credit.build import CreditModel
+from glrsim.models.credit.contracts import CustomPayoff
+from glrsim.models.credit.printing import describe_credit
+from glrsim.models.process.positions import may_have_left
+from glrsim.models.process.printing import describe_model
+from glrsim.models.process.simulation import SimulatedSeries, latent_names
 from glrsim.numerics.averaging import Chunk
 from glrsim.settings import validate
 from glrsim.streams import Stream

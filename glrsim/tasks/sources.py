@@ -15,21 +15,22 @@ from glrsim.data.reading import MAX_STEPS, Component, DataReader
 from glrsim.data.recorder import Recorder
 from glrsim.data.resampling import one_by_one
 from glrsim.data.source import DataSource
+from glrsim.distributions.inputs import user_name
 from glrsim.errors import InputError, at_key
 from glrsim.limits import require_memory
-from glrsim.model.build import build_model
-from glrsim.model.chain.build import build_chain
-from glrsim.model.chain.definition import Chain, ChainMeasure
-from glrsim.model.chain.recording import require_true_jumps
-from glrsim.model.chain.spec import MAX_EVENTS, ChainSpec
-from glrsim.model.lags import TIME
-from glrsim.model.positions import check_positions
-from glrsim.model.process import Process, user_name
-from glrsim.model.simulation import SimulatedSeries, Simulator, latent_names, why_not_repeated
-from glrsim.model.spec import ModelSpec
+from glrsim.models.chain.build import build_chain
+from glrsim.models.chain.definition import Chain, ChainMeasure
+from glrsim.models.chain.recording import require_true_jumps
+from glrsim.models.chain.spec import MAX_EVENTS, ChainSpec
+from glrsim.models.process.build import build_model
+from glrsim.models.process.definition import Process
+from glrsim.models.process.positions import check_positions
+from glrsim.models.process.simulation import SimulatedSeries, Simulator, latent_names, why_not_repeated
+from glrsim.models.process.spec import ModelSpec
 from glrsim.settings import validate
 from glrsim.streams import Stream
 from glrsim.symbolic.elements import vector_name
+from glrsim.symbolic.lags import TIME
 
 if TYPE_CHECKING:
     from glrsim.likelihood.chain.panels import SimulatedPanels

@@ -9,13 +9,13 @@ import simpy
 
 from benchmarks.harness import Ratio, best_time
 from glrsim.config.models import builtin_model
-from glrsim.model.chain.build import build_chain
-from glrsim.model.chain.definition import ChainMeasure
-from glrsim.model.chain.simulation import ChainSimulator
-from glrsim.model.chain.space import Space
-from glrsim.model.chain.spec import ChainSpec
-from glrsim.model.expressions import symbol
+from glrsim.models.chain.build import build_chain
+from glrsim.models.chain.definition import ChainMeasure
+from glrsim.models.chain.simulation import ChainSimulator
+from glrsim.models.chain.space import Space
+from glrsim.models.chain.spec import ChainSpec
 from glrsim.settings import validate
+from glrsim.symbolic.nodes import symbol
 
 HORIZON = 1_000.0
 OUR_PATHS, SIMPY_PATHS = 2_000, 30

@@ -12,10 +12,10 @@ import numpy as np
 
 import glrsim
 from benchmarks.harness import Ratio, best_time, best_times
-from glrsim.derive.schemes import make_scheme
+from glrsim.conditioning.schemes import make_scheme
+from glrsim.distributions.draws import Draws
 from glrsim.likelihood.rows.likelihood import RowLikelihood
 from glrsim.likelihood.rows.terms import RowTerm
-from glrsim.model.laws.draws import Draws
 from glrsim.streams import Stream
 from glrsim.tasks.registry import make_task
 
@@ -81,7 +81,11 @@ def scores(name: str) -> Iterator[Ratio]:
     estimator = {"name": "glr", "samples": SAMPLES, **options}
     config = {"model": name, "data": {"simulate": ROWS}, "fit": ["theta"], "estimator": estimator}
     task: Any = make_task(config, Path())
-    rows, stream, theta = task.rung.row_model.rows(task.source.sample(Stream(1))), Stream(2), task.box.start
+    rows, stream, theta = (
+        task.plans[next(iter(task.plans))].row_model.rows(task.source.sample(Stream(1))),
+        Stream(2),
+        task.box.start,
+    )
     likelihood, first = task.plans["glr"].glr(task.source.sample(Stream(1))), theta - 0.2
     likelihood.objective(SAMPLES, stream, groups=1)(first)  # compiles
     began = time.process_time()
@@ -90,7 +94,7 @@ def scores(name: str) -> Iterator[Ratio]:
     preparing = time.process_time() - began
     ours, found = best_time(lambda: surface(theta), repeats=20), surface(theta).scores[:, 0]
 
-    inputs = task.rung.observation.inputs
+    inputs = task.plans[next(iter(task.plans))].observation.inputs
     x = np.hstack(list(Draws(inputs, SAMPLES, stream.child(0)).chunks([()] * len(inputs))))
     arguments = (theta[0], x, rows.observed, rows.context[0] if len(rows.context) else 0 * rows.observed)
     work = f"the paper's score, {title}, M=1e6, T=1,000"
@@ -138,10 +142,10 @@ def whole_fits() -> Iterator[Ratio]:
 
 def conditional_floor() -> Ratio:
     task: Any = make_task({"model": "iid_linear_t", "data": {"simulate": ROWS}, "fit": ["theta"]}, Path())
-    rows, samples = task.rung.row_model.rows(task.source.sample(Stream(1))), 4_096
-    scheme = make_scheme(task.rung.observation, "x1")
+    rows, samples = task.plans[next(iter(task.plans))].row_model.rows(task.source.sample(Stream(1))), 4_096
+    scheme = make_scheme(task.plans[next(iter(task.plans))].observation, "x1")
     surface = RowLikelihood(
-        [RowTerm([scheme], np.arange(ROWS), rows)], 0, ROWS, task.rung.request.parameters
+        [RowTerm([scheme], np.arange(ROWS), rows)], 0, ROWS, task.request.parameters
     ).objective(samples, Stream(2))
     exponents = -np.random.default_rng(1).random(samples)
     times = best_times(

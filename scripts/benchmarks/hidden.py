@@ -18,15 +18,15 @@ from scipy import stats
 
 from benchmarks.harness import Ratio, best_time, best_times
 from glrsim.arrays import Floats
+from glrsim.compile.cache import cache_directory
 from glrsim.data.dataset import Dataset, Observed
-from glrsim.fitting.noisy import groups_for
-from glrsim.likelihood.base import Parameters
+from glrsim.inference.likelihood import Parameters
+from glrsim.inference.noisy import groups_for
 from glrsim.likelihood.particle.likelihood import ParticleLikelihood
 from glrsim.likelihood.particle.pivots import Proposals
-from glrsim.model.build import build_model
-from glrsim.model.kernel_cache import cache_directory
-from glrsim.model.simulation import Simulator
-from glrsim.model.spec import ModelSpec
+from glrsim.models.process.build import build_model
+from glrsim.models.process.simulation import Simulator
+from glrsim.models.process.spec import ModelSpec
 from glrsim.streams import Stream
 
 STEPS = 1_000

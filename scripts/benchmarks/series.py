@@ -14,7 +14,7 @@ import numpy as np
 
 import glrsim
 from benchmarks.harness import Ratio, best_times
-from glrsim.fitting.result import Fit
+from glrsim.inference.result import Fit
 from glrsim.streams import Stream
 from glrsim.tasks.registry import make_task
 

@@ -205,7 +205,7 @@ def test_simulated_data_and_their_replicas_follow_the_likelihood(kind, data):
     model, fit = illness(kind, recorded=None if is_path else ERRORS), "abcdg" + "e" * (not is_path)
     task = task_for(model, None, fit, simulate=4, subjects=2000, interval=2, covariates=covariates, **data)
     drawn = task.source.sample(Stream(1))
-    for rows in (drawn, task.rung.replicas(drawn, np.array(list(TRUTH.values())))(Stream(2))):
+    for rows in (drawn, task.request.replicas(drawn, np.array(list(TRUTH.values())))(Stream(2))):
         found = at(task, data=rows)
         errors = np.sqrt(np.diag(np.linalg.inv(found.unit_scores.T @ found.unit_scores)))
         assert np.abs(found.directions().T @ found.score).max() < 4
@@ -219,9 +219,9 @@ def test_simulated_data_and_their_replicas_follow_the_likelihood(kind, data):
 def test_a_replica_unfolds_the_weights_and_keeps_the_gaps_in_the_record():
     rows = visits(4)
     task = task_for(illness(effect="g * x"), rows, "abcdg", weights="n")
-    replica = task.rung.replicas(task.source.layout, np.array(list(TRUTH.values())))(Stream(1))
+    replica = task.request.replicas(task.source.layout, np.array(list(TRUTH.values())))(Stream(1))
     assert len(replica.runs) == rows.groupby("subject")["n"].first().sum()
-    assert task.rung.count(replica) == task.rung.count(task.source.layout)
+    assert task.request.count(replica) == task.request.count(task.source.layout)
 
 
 def test_simulated_files_hold_the_covariates_and_can_be_fitted(run):
@@ -259,7 +259,7 @@ def test_only_what_is_explained_changes_the_checksum():
 
     def checksum(model, **data):
         task = task_for(model, rows, **data)
-        return task.rung.checksum(task.source.layout)
+        return task.request.checksum(task.source.layout)
 
     plain = checksum(illness(effect="0"))
     assert checksum(illness(recorded=ERRORS)) == plain
@@ -407,7 +407,7 @@ def test_an_initial_law_brings_in_states_that_no_record_leads_to():
 def test_simulated_first_records_are_misread_as_the_fit_assumes(kind):
     task = task_for(two_states(kind, {0: "1 - g", 1: "g"}), None, "abeg", simulate=2, subjects=20_000)
     data, truth = task.source.layout, np.array(list(TRUTH.values()))
-    replica = task.rung.replicas(data, truth)(Stream(1))
+    replica = task.request.replicas(data, truth)(Stream(1))
     for each in (data, replica):
         found = at(task, data=each)
         assert (np.abs(found.score) < 4 * np.linalg.norm(found.unit_scores, axis=0)).all()
@@ -420,6 +420,6 @@ def test_a_replica_keeps_missing_first_records_and_subjects_seen_once():
         {"subject": [1, 1, 1, 2, 3, 3], "time": [0, 1, 2, 0, 0, 1], "state": [None, 0, 1, 1, 0, 0]}
     )
     task = task_for(two_states("ctmc", {0: 0.5, 1: 0.5}), rows, "a", column="state")
-    replica = task.rung.replicas(task.source.layout, np.array(list(TRUTH.values())))(Stream(1))
+    replica = task.request.replicas(task.source.layout, np.array(list(TRUTH.values())))(Stream(1))
     assert replica.times.tolist() == rows["time"].tolist()
     assert np.isnan(replica.values[0]).tolist() == rows["state"].isna().tolist()

@@ -13,10 +13,10 @@ import glrsim
 from glrsim.gradients.credit import means as integrands
 from glrsim.gradients.credit.movers import Movers
 from glrsim.gradients.credit.scores import glr_weights
-from glrsim.model.credit.contracts import Tranche
-from glrsim.model.credit.copulas import CLAYTON, COPULAS, THETA, Copula, X, Y
-from glrsim.model.credit.frailty import draw_frailty
-from glrsim.model.credit.scenarios import Portfolio
+from glrsim.models.credit.contracts import Tranche
+from glrsim.models.credit.copulas import CLAYTON, COPULAS, THETA, Copula, X, Y
+from glrsim.models.credit.frailty import draw_frailty
+from glrsim.models.credit.scenarios import Portfolio
 from glrsim.numerics.averaging import Chunk
 from glrsim.streams import Stream
 from glrsim.tasks.base import UnitStreams

@@ -13,12 +13,12 @@ from zoo import model
 import glrsim
 from glrsim.data.options import DataSettings
 from glrsim.data.survival import kaplan_meier, turnbull
-from glrsim.fitting.checks import check_distribution, check_independence, looks_sorted
-from glrsim.fitting.diagnosis import diagnose_rows
-from glrsim.fitting.plan import Rung, SeriesRung
+from glrsim.inference.checks import check_distribution, check_independence, looks_sorted
+from glrsim.likelihood.request import ProcessRequest
+from glrsim.likelihood.rows.diagnosis import diagnose_rows
 from glrsim.likelihood.rows.model import RowModel
-from glrsim.model.simulation import Simulator
-from glrsim.model.spec import ModelSpec
+from glrsim.models.process.simulation import Simulator
+from glrsim.models.process.spec import ModelSpec
 from glrsim.settings import validate
 from glrsim.streams import Stream
 from glrsim.tasks.sources import series_source
@@ -110,9 +110,11 @@ def test_rows_with_two_ends_are_resampled_unless_they_are_a_series():
 def test_fits_share_a_checksum_only_if_they_share_the_recording():
     ways = [{}, {"rounded": 1}, {"rounded": {"up": 1}}, {"truncated": {"below": 1}}, {"weights": [1, 2, 4]}]
     sets = [data_of(LIFE, values=[1, 2, 3], **keys) for keys in [*ways, {"weights": [1, 1, 1]}]]
-    sums = [SeriesRung.checksum(None, data) for data in sets]
+    sums = [ProcessRequest.checksum(None, data) for data in sets]
     assert (len(set(sums)), sums[0]) == (5, sums[-1])
-    assert [Rung.count(SimpleNamespace(skips_first=False), data) for data in sets] == [3, 3, 3, 3, 7, 3]
+    assert [
+        ProcessRequest.count(SimpleNamespace(explained=lambda x: x.in_order(0)), data) for data in sets
+    ] == [3, 3, 3, 3, 7, 3]
 
 
 @pytest.mark.parametrize(

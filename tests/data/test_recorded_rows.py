@@ -16,9 +16,9 @@ from glrsim import InputError
 from glrsim.data.dataset import Rounding
 from glrsim.data.options import DataSettings, PanelSettings
 from glrsim.data.reading import Component, DataReader
-from glrsim.model.expressions import UNARY, TextScope, read_expression
-from glrsim.model.spec import ModelSpec
+from glrsim.models.process.spec import ModelSpec
 from glrsim.settings import validate
+from glrsim.symbolic.expressions import UNARY, TextScope, read_expression
 from glrsim.tasks.sources import series_source
 
 INF = np.inf

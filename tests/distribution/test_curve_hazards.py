@@ -8,8 +8,9 @@ from scipy import integrate, special, stats
 
 import glrsim
 from glrsim import NotApplicableError
-from glrsim.model.expressions import read_expression, symbol
-from glrsim.model.printing import show
+from glrsim.symbolic.expressions import read_expression
+from glrsim.symbolic.nodes import symbol
+from glrsim.symbolic.printing import show
 
 PHI, COUNTS, Z = special.ndtr, np.arange(60), 0.3
 X, XY = {"x": "normal()"}, {"x": "normal()", "y": "normal()"}

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from glrsim.model.laws.bulk import fill
-from glrsim.model.laws.standard import NORMAL, STUDENT
+from glrsim.distributions.bulk import fill
+from glrsim.distributions.standard import NORMAL, STUDENT
 from glrsim.streams import Stream
 
 

@@ -5,10 +5,10 @@ from support import built, observation_of, simulated
 from zoo import ZOO
 
 import glrsim
+from glrsim.conditioning.schemes import candidate_schemes, make_scheme
 from glrsim.data.dataset import Dataset, Observed
-from glrsim.derive.schemes import candidate_schemes, make_scheme
-from glrsim.fitting.smooth import SmoothSteps
-from glrsim.likelihood.base import Parameters, Rows, variance_of_mean
+from glrsim.inference.likelihood import Parameters, Rows, variance_of_mean
+from glrsim.inference.smooth import SmoothSteps
 from glrsim.likelihood.rows.likelihood import RowLikelihood
 from glrsim.likelihood.rows.model import RowModel
 from glrsim.likelihood.rows.terms import RowTerm

@@ -10,17 +10,17 @@ from hypothesis import strategies as st
 from support import built, observation_of
 
 from glrsim import RunError
-from glrsim.derive.separation import separate_plane
-from glrsim.likelihood.base import Rows
+from glrsim.compile.codegen import vectorised
+from glrsim.distributions.draws import CHUNK, Draws
+from glrsim.distributions.inputs import shape_values
+from glrsim.inference.likelihood import Rows
 from glrsim.likelihood.rows.event_sums import Binned, Gridded, Indexed, Pairwise, Sorted, event_sums
 from glrsim.likelihood.rows.glr import GlrDesign, density_and_gradient
 from glrsim.likelihood.rows.plane_index import PlaneIndex, PlaneKernels
-from glrsim.model.codegen import vectorised
-from glrsim.model.expressions import symbol
-from glrsim.model.laws.draws import CHUNK, Draws
-from glrsim.model.process import shape_values
+from glrsim.likelihood.rows.separation import separate_plane
 from glrsim.numerics.binning import Thresholds
 from glrsim.streams import Stream
+from glrsim.symbolic.nodes import symbol
 
 THETA = symbol("theta")
 

@@ -10,12 +10,12 @@ from statsmodels.tools.numdiff import approx_fprime
 import glrsim
 from glrsim.data.dataset import Dataset, Observed
 from glrsim.errors import NotApplicableError
-from glrsim.fitting.smooth import SmoothSteps
-from glrsim.likelihood.base import Parameters, variance_of_mean
+from glrsim.inference.likelihood import Parameters, variance_of_mean
+from glrsim.inference.smooth import SmoothSteps
 from glrsim.likelihood.rows.model import RowModel
 from glrsim.likelihood.rows.ways import RowWays
-from glrsim.model.build import build_model
-from glrsim.model.spec import ModelSpec
+from glrsim.models.process.build import build_model
+from glrsim.models.process.spec import ModelSpec
 from glrsim.numerics.box import Box
 from glrsim.streams import Stream
 

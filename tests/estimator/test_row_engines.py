@@ -7,7 +7,7 @@ from support import built, simulated
 from zoo import NORMAL, model
 
 from glrsim.data.dataset import Dataset, Observed
-from glrsim.likelihood.base import Parameters, totals_of, variance_of_mean
+from glrsim.inference.likelihood import Parameters, totals_of, variance_of_mean
 from glrsim.likelihood.rows import likelihood as engines
 from glrsim.likelihood.rows.model import RowModel
 from glrsim.likelihood.rows.ways import RowWays

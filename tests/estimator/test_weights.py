@@ -7,15 +7,17 @@ from scipy import stats
 from support import assert_within_errors, built, observation_of
 
 from glrsim import NotApplicableError
-from glrsim.derive.weights import derive_weights
-from glrsim.likelihood.base import Rows
+from glrsim.compile.codegen import vectorised
+from glrsim.conditioning.weights import derive_weights
+from glrsim.distributions.draws import Draws
+from glrsim.distributions.inputs import shape_values
+from glrsim.inference.likelihood import Rows
 from glrsim.likelihood.rows.glr import GlrDensity, GlrDesign, density_and_gradient
-from glrsim.model.codegen import vectorised
-from glrsim.model.expressions import symbol
-from glrsim.model.laws.draws import Draws
-from glrsim.model.process import OBSERVED, PREVIOUS, shape_values
-from glrsim.model.switches import Larger
+from glrsim.models.process.definition import PREVIOUS
+from glrsim.models.process.observation import OBSERVED
 from glrsim.streams import Stream
+from glrsim.symbolic.nodes import symbol
+from glrsim.symbolic.switches import Larger
 
 THETA = symbol("theta")
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from glrsim.fitting.result import Fit
-from glrsim.likelihood.base import totals_of
+from glrsim.inference.likelihood import totals_of
+from glrsim.inference.result import Fit
 from glrsim.streams import Stream
 from glrsim.tasks.registry import make_task
 

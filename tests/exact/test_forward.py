@@ -57,7 +57,7 @@ def test_each_way_of_writing_a_switch_gives_one_likelihood(tmp_path, inputs, mov
         )
 
     task = task_of(tmp_path, regimes(inputs, move), {"y": y, "other": X})
-    assert_matches(task, "ForwardPlan", lambda *theta: reference(*theta)[0])
+    assert_matches(task, "ForwardAlgorithm", lambda *theta: reference(*theta)[0])
     filtered, exact = tables_at_start(task)["filtered"], reference(*PARAMETERS.values())[1][:, 1]
     np.testing.assert_allclose(filtered["mean"], exact)
     assert (filtered["high"] == (exact > 0.025)).all()
@@ -84,7 +84,7 @@ def test_a_switching_autoregression_with_chances_that_follow_a_covariate(tmp_pat
             0
         ]
 
-    assert_matches(task_of(tmp_path, model, {"y": Y, "x": X}), "ForwardPlan", reference)
+    assert_matches(task_of(tmp_path, model, {"y": Y, "x": X}), "ForwardAlgorithm", reference)
 
 
 def test_a_value_with_a_probability_outweighs_a_density(tmp_path):
@@ -96,7 +96,7 @@ def test_a_value_with_a_probability_outweighs_a_density(tmp_path):
         )[0]
 
     assert_matches(
-        task_of(tmp_path, regimes(COIN, "move", "s * (m + z)"), {"y": y}), "ForwardPlan", reference
+        task_of(tmp_path, regimes(COIN, "move", "s * (m + z)"), {"y": y}), "ForwardAlgorithm", reference
     )
 
 
@@ -115,7 +115,7 @@ def test_a_mixture_of_weighted_subjects(tmp_path):
 
     columns = {"y": COUNTS, "who": np.repeat(range(6), 5), "w": np.repeat(weights, 5)}
     assert_matches(
-        task_of(tmp_path, model, columns, {"subject": "who", "weights": "w"}), "ForwardPlan", reference
+        task_of(tmp_path, model, columns, {"subject": "who", "weights": "w"}), "ForwardAlgorithm", reference
     )
 
 
@@ -143,4 +143,4 @@ def test_many_substeps_of_three_categories(tmp_path):
         means = m * (np.arange(3) - np.arange(3)[:, None])
         return forward([1, 0, 0], moves, stats.norm.pdf(Y[:, None, None], means))[0]
 
-    assert_matches(task_of(tmp_path, model, {"y": Y}), "ForwardPlan", reference)
+    assert_matches(task_of(tmp_path, model, {"y": Y}), "ForwardAlgorithm", reference)

@@ -38,7 +38,7 @@ def local_level(y, step, noise, first):
 
 def test_a_local_level_with_gaps_before_and_after_it_settles(tmp_path):
     task = task_of(tmp_path, level(), {"y": GAPPED, "x": X})
-    assert_matches(task, "KalmanPlan", lambda *theta: local_level(GAPPED, *theta))
+    assert_matches(task, "KalmanFilter", lambda *theta: local_level(GAPPED, *theta))
     tables, seen, covariance = tables_at_start(task), ~np.isnan(GAPPED), walk(0.8)
     observed = (covariance + 0.49 * np.eye(120))[np.ix_(seen, seen)]
     errors = np.linalg.solve(np.linalg.cholesky(observed), GAPPED[seen] - 0.4)
@@ -58,12 +58,12 @@ def test_substeps_add_up_their_drifts_and_variances(tmp_path):
     def reference(step, noise, first):
         return local_level(Y - 36 * step * np.cumsum(X), 6 * step, noise, first)
 
-    assert_matches(task, "KalmanPlan", reference)
+    assert_matches(task, "KalmanFilter", reference)
 
 
 def test_an_output_whose_logarithm_is_linear(tmp_path):
     task = task_of(tmp_path, level("exp(level + e)"), {"y": np.exp(Y)})
-    assert_matches(task, "KalmanPlan", lambda *theta: local_level(Y, *theta) - Y.sum())
+    assert_matches(task, "KalmanFilter", lambda *theta: local_level(Y, *theta) - Y.sum())
 
 
 @pytest.mark.parametrize("y", [Y, GAPPED], ids=["whole", "gapped"])
@@ -79,7 +79,7 @@ def test_arma_shares_its_input_with_the_state(tmp_path, y):
         loadings = sd * spread @ (np.eye(119, 120, 1) + theta * np.eye(119, 120))
         return joint(y[1:], y[0] * phi ** STEPS[:-1], loadings @ loadings.T)
 
-    assert_matches(task_of(tmp_path, model, {"y": y, "x": X}), "KalmanPlan", reference)
+    assert_matches(task_of(tmp_path, model, {"y": y, "x": X}), "KalmanFilter", reference)
 
 
 def test_two_outputs_with_missing_components(tmp_path):
@@ -95,7 +95,7 @@ def test_two_outputs_with_missing_components(tmp_path):
         )
 
     task = task_of(tmp_path, model, {"y1": GAPPED, "y2": second, "x": X})
-    assert_matches(task, "KalmanPlan", reference)
+    assert_matches(task, "KalmanFilter", reference)
     assert tables_at_start(task)["diagnostics"]["component"].value_counts().to_dict() == {1: 117, 2: 96}
 
 
@@ -114,7 +114,7 @@ def test_correlated_random_effects(tmp_path):
         return joint(Y, effect * (who % 3) * by_a, shared * (who[:, None] == who) + noise**2 * np.eye(120))
 
     task = task_of(tmp_path, model, {"y": Y, "x": X, "who": who, "group": who % 3}, {"subject": "who"})
-    assert_matches(task, "KalmanPlan", reference)
+    assert_matches(task, "KalmanFilter", reference)
 
 
 def test_a_variance_that_earlier_rows_determine(tmp_path):
@@ -127,7 +127,7 @@ def test_a_variance_that_earlier_rows_determine(tmp_path):
             h.append(first * h[-1] + value**2)
         return joint(Y, first, walk(step) + noise**2 * np.diag(h[1:]))
 
-    assert_matches(task_of(tmp_path, model, {"y": Y}), "KalmanPlan", reference)
+    assert_matches(task_of(tmp_path, model, {"y": Y}), "KalmanFilter", reference)
 
 
 @pytest.mark.parametrize("speed", ["normal(sd=step)", 0.3], ids=["hidden", "known"])
@@ -147,4 +147,4 @@ def test_substeps_of_two_states(tmp_path, speed):
             else joint(Y, 0, covariance + step**2 * np.outer(path, path))
         )
 
-    assert_matches(task_of(tmp_path, model, {"y": Y}), "KalmanPlan", reference)
+    assert_matches(task_of(tmp_path, model, {"y": Y}), "KalmanFilter", reference)

@@ -1,4 +1,4 @@
-"""Which rung a model gets, and whole fits by the exact ones."""
+"""Which method a model gets, and whole fits by the exact ones."""
 
 import numpy as np
 import pytest
@@ -41,11 +41,11 @@ def autoregression(lags):
         ({"data": {"rounded": 1}}, "particle filter"),
     ],
 )
-def test_explain_names_the_rung(tmp_path, keys, method):
+def test_explain_names_the_method(tmp_path, keys, method):
     assert method in task_of(tmp_path, LEVEL, {"y": Y.round()}, **keys).explain(False)
 
 
-def test_exact_says_why_no_rung_serves(tmp_path):
+def test_exact_says_why_no_method_serves(tmp_path):
     with pytest.raises(InputError, match=r"do not determine level.*endless values.*not linear.*Use auto"):
         task_of(tmp_path, LEVEL | {"output": "tanh(level) + e"}, {"y": Y}, estimator="exact")
 

@@ -129,7 +129,7 @@ def test_lags_are_covariates(tmp_path, initial):
         task, "LagPlan", lambda a, b, sd: stats.norm.logpdf(y[3:], a * y[2:-1] + b * y[:-3], sd).sum()
     )
     assert tables_at_start(task)["diagnostics"]["row"].tolist() == list(range(44 - len(y), 41))
-    assert task.rung.count(task.source.layout) == len(y) - 3
+    assert task.request.count(task.source.layout) == len(y) - 3
 
 
 def test_a_jump_that_a_parameter_moves_is_refused(tmp_path):
@@ -155,7 +155,7 @@ def test_a_lagged_shock_from_before_the_first_row_is_integrated_out(tmp_path):
         return np.log(total.sum())
 
     task = task_of(tmp_path, model, {"y": Y})
-    assert_matches(task, "PresamplePlan", reference, tolerance=1e-3)
+    assert_matches(task, "Presample", reference, tolerance=1e-3)
     filtered = tables_at_start(task)["filtered"]
     assert (filtered["high"] - filtered["low"])[[0, 39]].round(4).gt(0).tolist() == [True, False]
 
@@ -176,7 +176,7 @@ def test_a_lagged_count_from_before_the_first_row_is_summed_out(tmp_path):
             total = total * stats.poisson.pmf(value, rate)
         return np.log(total.sum())
 
-    assert_matches(task_of(tmp_path, model, {"y": COUNTS}), "PresamplePlan", reference)
+    assert_matches(task_of(tmp_path, model, {"y": COUNTS}), "Presample", reference)
 
 
 def test_a_forced_differential_equation_in_many_substeps(tmp_path):

@@ -9,11 +9,11 @@ from scipy import integrate, optimize, special, stats
 from support import fitted, loglik, observation_of, simulated
 
 import glrsim
+from glrsim.compile.codegen import vectorised
+from glrsim.distributions.families import FAMILIES
+from glrsim.distributions.totals.family import total_family
+from glrsim.distributions.totals.terms import VALUE, symbolic
 from glrsim.errors import NotApplicableError, RunError
-from glrsim.model.codegen import vectorised
-from glrsim.model.laws.families import FAMILIES
-from glrsim.model.laws.totals.family import total_family
-from glrsim.model.laws.totals.terms import VALUE, symbolic
 
 COUNTS = {
     "poisson": ((2.5,), stats.poisson(2.5)),

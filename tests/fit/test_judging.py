@@ -12,7 +12,7 @@ from zoo import NORMAL, ZOO, model
 
 import glrsim
 from glrsim.cli import main
-from glrsim.fitting.checks import check_distribution, check_independence
+from glrsim.inference.checks import check_distribution, check_independence
 
 GAMMA = model({"shape": 1, "rate": 1}, {"x": "gamma(shape=shape, rate=rate)"}, "x")
 EXPONENTIAL = model({"rate": 1}, {"x": "exponential(rate=rate)"}, "x")
@@ -145,7 +145,7 @@ def test_a_bootstrap_of_a_recursion_keeps_each_first_row():
 
 @pytest.mark.parametrize("count", [3, 8, 19])
 def test_the_checks_keep_their_level_with_few_rows(count, monkeypatch):
-    monkeypatch.setattr("glrsim.fitting.checks._SIMULATED", 999)
+    monkeypatch.setattr("glrsim.inference.checks._SIMULATED", 999)
     samples, error = np.random.default_rng(1).random((300, count)), np.sqrt(0.2 * 0.8 * (1 / 300 + 1 / 999))
     shape, order = (
         np.mean([x(pit).p_value < 0.2 for pit in samples]) for x in (check_distribution, check_independence)

@@ -12,7 +12,7 @@ from zoo import model
 
 import glrsim
 from glrsim import progress
-from glrsim.fitting import forecast
+from glrsim.inference import progress as forecast
 
 ROWS = 6_000
 GENERATOR = np.random.default_rng(1)

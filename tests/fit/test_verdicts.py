@@ -9,8 +9,8 @@ from support import built, fitted, said
 from zoo import NORMAL, model
 
 import glrsim
-from glrsim.fitting.bounds import implied_box
-from glrsim.fitting.options import FreeParameter, make_box
+from glrsim.inference.options import FreeParameter, make_box
+from glrsim.likelihood.hints.bounds import implied_box
 from glrsim.report.tables import summary_cells
 from glrsim.report.terminal import print_result
 

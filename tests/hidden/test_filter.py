@@ -17,8 +17,8 @@ from hidden.references import (
 )
 from scipy import stats
 
-from glrsim.fitting.noisy import corrected_loglik
-from glrsim.likelihood.base import variance_of_mean
+from glrsim.inference.likelihood import variance_of_mean
+from glrsim.inference.noisy import corrected_loglik
 from glrsim.likelihood.particle.array_filter import ArrayFilter, Tuning
 from glrsim.likelihood.particle.glr_weights import GlrWeights, SortedGlrFilter
 from glrsim.streams import Stream

@@ -12,8 +12,8 @@ from scipy import stats
 import glrsim
 from glrsim.config.document import load_config
 from glrsim.errors import InputError, NotApplicableError, RunError
-from glrsim.fitting.wide_probes import probe_curvature
-from glrsim.likelihood.base import RowEstimates
+from glrsim.inference.likelihood import RowEstimates
+from glrsim.inference.wide_probes import probe_curvature
 from glrsim.numerics.box import Box
 from glrsim.report.figures.hidden import draw
 from glrsim.tasks.registry import make_task

@@ -9,7 +9,7 @@ from hidden.references import autoregression_on_grid, gradient
 from scipy import stats
 
 from glrsim.errors import InputError
-from glrsim.likelihood.base import variance_of_mean
+from glrsim.inference.likelihood import variance_of_mean
 from glrsim.likelihood.particle.array_filter import Tuning
 from glrsim.streams import Stream
 from glrsim.tasks.registry import make_task

@@ -10,11 +10,12 @@ from laws.cases import CASES, CONTINUOUS, COUNTS
 from scipy import special, stats
 from support import built
 
-from glrsim.model.codegen import scalar_source, vectorised
-from glrsim.model.compilation import compiled, indented
-from glrsim.model.expressions import read_expression, symbol
-from glrsim.model.laws.families import FAMILIES
-from glrsim.model.laws.quantiles import KeptRange
+from glrsim.compile.codegen import scalar_source, vectorised
+from glrsim.compile.kernels import compiled, indented
+from glrsim.distributions.families import FAMILIES
+from glrsim.distributions.quantiles import KeptRange
+from glrsim.symbolic.expressions import read_expression
+from glrsim.symbolic.nodes import symbol
 
 A, B, X = map(symbol, "abx")
 LEVELS = np.array([1e-6, 0.013, 0.31, 0.53, 0.83, 0.9999])

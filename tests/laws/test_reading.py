@@ -5,9 +5,9 @@ import pytest
 import sympy as sp
 from support import built
 
+from glrsim.distributions.families import FAMILIES
+from glrsim.distributions.inputs import standardised
 from glrsim.errors import InputError
-from glrsim.model.laws.families import FAMILIES
-from glrsim.model.process import standardised
 
 
 def model_of(text):

@@ -8,8 +8,8 @@ from support import assert_within_errors, simulated
 
 import glrsim
 from glrsim.api.running import plan_for
-from glrsim.model.chain.clocks import ClockTable, clock_constants, clock_kernel
-from glrsim.model.laws.reading import read_law
+from glrsim.distributions.reading import read_law
+from glrsim.models.chain.clocks import ClockTable, clock_constants, clock_kernel
 from glrsim.symbolic.syntax import parse
 
 GENERATOR = np.random.default_rng(3)

@@ -11,12 +11,13 @@ from scipy import stats
 from support import fitted
 
 import glrsim
+from glrsim.compile.codegen import scalar_source, vectorised
+from glrsim.compile.kernels import compiled, indented
 from glrsim.errors import InputError
-from glrsim.model.arithmetic import decimal
-from glrsim.model.codegen import scalar_source, vectorised
-from glrsim.model.compilation import compiled, indented
-from glrsim.model.enclosures import enclosures
-from glrsim.model.expressions import read_expression, symbol
+from glrsim.symbolic.arithmetic import decimal
+from glrsim.symbolic.enclosures import enclosures
+from glrsim.symbolic.expressions import read_expression
+from glrsim.symbolic.nodes import symbol
 
 NAMES = J, K = symbol("j"), symbol("k")
 POINTS = np.array(list(itertools.product([1, 3, 7, 10, 29, 49, 1000, 0.1, 0.3, 0.7, 2.5], repeat=2))).T

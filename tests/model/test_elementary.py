@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from glrsim.model.compilation import compiled
+from glrsim.compile.kernels import compiled
 
 SOURCE = """
-from glrsim.model.elementary import bounded_exp, sine_and_cosine
+from glrsim.compile.elementary import bounded_exp, sine_and_cosine
 
 @kernel
 def apply(x, out):

@@ -4,9 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import trapezoid
 
-from glrsim.model.codegen import vectorised
-from glrsim.model.enclosures import Enclosure, bisected, enclosures
-from glrsim.model.expressions import read_expression, symbol
+from glrsim.compile.codegen import vectorised
+from glrsim.symbolic.enclosures import Enclosure, bisected, enclosures
+from glrsim.symbolic.expressions import read_expression
+from glrsim.symbolic.nodes import symbol
 
 X, Y = symbol("x"), symbol("y")
 SCOPE = {"x": X, "y": Y}

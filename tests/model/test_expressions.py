@@ -6,11 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from glrsim import InputError
-from glrsim.model.codegen import scalar_source, vectorised
-from glrsim.model.compilation import compiled, indented
-from glrsim.model.expressions import UNARY, read_expression, symbol
-from glrsim.model.printing import show
-from glrsim.model.switches import Larger, Select, take_side
+from glrsim.compile.codegen import scalar_source, vectorised
+from glrsim.compile.kernels import compiled, indented
+from glrsim.symbolic.expressions import UNARY, read_expression
+from glrsim.symbolic.nodes import symbol
+from glrsim.symbolic.printing import show
+from glrsim.symbolic.switches import Larger, Select, take_side
 
 SCOPE = {name: symbol(name) for name in ("x", "lambda", "E", "S", "beta", "θ")}
 VALUES = [0.7, 2.0, 3.0, -1.5, 0.25, 4.0]

@@ -3,7 +3,8 @@ import os
 import numpy as np
 import pytest
 
-from glrsim.model import compilation, kernel_cache
+from glrsim.compile import cache as kernel_cache
+from glrsim.compile import kernels as compilation
 
 SOURCE = "@kernel\ndef increment(x):\n    return x + 1"
 

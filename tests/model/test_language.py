@@ -9,15 +9,16 @@ from hypothesis import strategies as st
 from support import assert_within_errors, built
 
 import glrsim
+from glrsim.compile.codegen import vectorised
 from glrsim.config.dialect import parse
 from glrsim.data.dataset import Dataset, Observed
+from glrsim.distributions.inputs import standardised
 from glrsim.errors import InputError
-from glrsim.fitting.options import FreeParameter, make_box
-from glrsim.model.codegen import vectorised
-from glrsim.model.expressions import parameter_scope, read_expression, symbol
-from glrsim.model.process import standardised
-from glrsim.model.simulation import Simulator
+from glrsim.inference.options import FreeParameter, make_box
+from glrsim.models.process.simulation import Simulator
 from glrsim.streams import Stream
+from glrsim.symbolic.expressions import parameter_scope, read_expression
+from glrsim.symbolic.nodes import symbol
 
 
 def model_of(text):

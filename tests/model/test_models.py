@@ -5,8 +5,8 @@ from support import assert_within_errors, built, simulated
 
 import glrsim
 from glrsim import InputError, RunError
-from glrsim.model.codegen import vectorised
-from glrsim.model.process import shape_values
+from glrsim.compile.codegen import vectorised
+from glrsim.distributions.inputs import shape_values
 
 LAWS = {
     "normal(mean=a, sd=2 * a)": stats.norm(1.5, 3),

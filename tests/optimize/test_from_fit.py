@@ -11,7 +11,7 @@ from scipy import stats
 
 import glrsim
 from glrsim.api.running import carry_out, plan_for
-from glrsim.fitting.uncertainty import Uncertainty
+from glrsim.inference.uncertainty import Uncertainty
 from glrsim.runner.work import pack, unpack
 
 NORMAL = {"parameters": {"mu": 0, "sd": 1}, "inputs": {"x": "normal(mean=mu, sd=sd)"}, "output": "x"}

@@ -10,12 +10,12 @@ from scipy import special, stats
 from sensitivity.cases import CLAIMS, claims_tail
 
 from glrsim import InputError
+from glrsim.compile.codegen import vectorised
 from glrsim.data.dataset import Dataset, Observed
-from glrsim.model.build import build_model
-from glrsim.model.codegen import vectorised
-from glrsim.model.laws.standard import POISSON
-from glrsim.model.simulation import Simulator
-from glrsim.model.spec import ModelSpec
+from glrsim.distributions.standard import POISSON
+from glrsim.models.process.build import build_model
+from glrsim.models.process.simulation import Simulator
+from glrsim.models.process.spec import ModelSpec
 from glrsim.streams import Stream
 
 COUNTS = {

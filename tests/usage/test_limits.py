@@ -7,8 +7,9 @@ import pytest
 import glrsim
 from glrsim.config.models import builtin_file
 from glrsim.errors import InputError
-from glrsim.model.expressions import read_expression, symbol
 from glrsim.runner.deadline import limited_derivation
+from glrsim.symbolic.expressions import read_expression
+from glrsim.symbolic.nodes import symbol
 
 
 def simulation(output="x", **model):

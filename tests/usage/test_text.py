@@ -10,9 +10,9 @@ from click.testing import CliRunner
 
 import glrsim
 from glrsim.cli import main
-from glrsim.model.expressions import symbol
-from glrsim.model.printing import show
 from glrsim.report.charts import literal
+from glrsim.symbolic.nodes import symbol
+from glrsim.symbolic.printing import show
 
 ODD = ["$\\bad{$ <script>&", "_hidden", "=1+1", "../up", "\U00013000", "L" * 400, "red\x1b[31m"]
 MODEL = {"parameters": {"_θ": 1}, "inputs": {"x": "normal(mean=0, sd=1)"}, "output": "_θ * x"}

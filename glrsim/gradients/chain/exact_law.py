@@ -14,12 +14,12 @@ from glrsim.gradients.chain.kolmogorov import ForwardFlow, exact_values, product
 from glrsim.gradients.estimator import NotExactError
 from glrsim.gradients.laws.law import MeasureLaw, TalliedLaw
 from glrsim.gradients.laws.tally import SAME, Outcomes
-from glrsim.model.chain import regularity
-from glrsim.model.chain.definition import TIME, ChainMeasure
-from glrsim.model.chain.space import BEYOND, Space
-from glrsim.model.chain.tables import Symbols, edge_weights
-from glrsim.model.switches import Select
+from glrsim.models.chain import regularity
+from glrsim.models.chain.definition import TIME, ChainMeasure
+from glrsim.models.chain.space import BEYOND, Space
+from glrsim.models.chain.tables import Symbols, edge_weights
 from glrsim.numerics.roots import least_whole
+from glrsim.symbolic.switches import Select
 
 _EVENTS_PER_SOLVE = 1e3  # the work of one linear solve, for each edge
 _QUICK_WORK = 1e8  # edges times expected events

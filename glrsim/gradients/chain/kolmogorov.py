@@ -16,10 +16,10 @@ from scipy.sparse.linalg import expm_multiply, splu
 
 from glrsim.arrays import Floats, Ints
 from glrsim.errors import NotApplicableError, RunError
-from glrsim.model.chain.definition import TIME, ChainMeasure
-from glrsim.model.chain.regularity import stopping_states, visited_states
-from glrsim.model.chain.space import Space
-from glrsim.model.chain.tables import Symbols, edge_weights, initial_law, state_function
+from glrsim.models.chain.definition import TIME, ChainMeasure
+from glrsim.models.chain.regularity import stopping_states, visited_states
+from glrsim.models.chain.space import Space
+from glrsim.models.chain.tables import Symbols, edge_weights, initial_law, state_function
 
 _DENSE_STATES = 300
 _NEGLIGIBLE = 1e-14

@@ -12,11 +12,11 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, Ints
+from glrsim.compile.codegen import vectorised
 from glrsim.errors import InputError
-from glrsim.model.chain import recurrence
-from glrsim.model.chain.simulation import ChainSimulator
-from glrsim.model.chain.tables import edge_weights, state_function
-from glrsim.model.codegen import vectorised
+from glrsim.models.chain import recurrence
+from glrsim.models.chain.simulation import ChainSimulator
+from glrsim.models.chain.tables import edge_weights, state_function
 from glrsim.streams import Stream
 
 FEWEST_RUNS = 64  # for their mean to be near normal

@@ -14,13 +14,13 @@ from glrsim.gradients.chain.measured import MeasuredChain
 from glrsim.gradients.estimator import Estimator, MeasureName
 from glrsim.gradients.means import SampledMeans, estimator_of_means
 from glrsim.gradients.sample_size import error_model
-from glrsim.model.chain.printing import describe_score
-from glrsim.model.chain.regularity import refuse_structural
-from glrsim.model.chain.simulation import ChainSimulator
-from glrsim.model.expressions import symbol
+from glrsim.models.chain.printing import describe_score
+from glrsim.models.chain.regularity import refuse_structural
+from glrsim.models.chain.simulation import ChainSimulator
 from glrsim.numerics.averaging import CHUNK, Chunk, Integrand
 from glrsim.numerics.moments import best_baseline
 from glrsim.streams import Stream
+from glrsim.symbolic.nodes import symbol
 
 PART_PATHS = 1 << 20
 _PART_EVENTS = 1 << 25  # of long runs

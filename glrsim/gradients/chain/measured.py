@@ -18,20 +18,20 @@ from glrsim.gradients.estimator import MeasureName, NotExactError
 from glrsim.gradients.laws.law import MeasureLaw, TalliedLaw
 from glrsim.gradients.laws.tally import Outcomes
 from glrsim.gradients.measurable import Measurable, OutcomeSource, Solution
-from glrsim.model.chain import regularity
-from glrsim.model.chain.build import build_chain, read_measures
-from glrsim.model.chain.clocks import clock_table
-from glrsim.model.chain.definition import TIME, Chain, ChainMeasure
-from glrsim.model.chain.printing import chain_notes, describe_chain
-from glrsim.model.chain.recurrence import as_markov
-from glrsim.model.chain.simulation import ChainSimulator, window_for
-from glrsim.model.chain.space import Space
-from glrsim.model.chain.spec import ChainPathKeys
-from glrsim.model.chain.tables import Symbols, edge_weights, initial_law, state_function
-from glrsim.model.expressions import symbol
+from glrsim.models.chain import regularity
+from glrsim.models.chain.build import build_chain, read_measures
+from glrsim.models.chain.clocks import clock_table
+from glrsim.models.chain.definition import TIME, Chain, ChainMeasure
+from glrsim.models.chain.printing import chain_notes, describe_chain
+from glrsim.models.chain.recurrence import as_markov
+from glrsim.models.chain.simulation import ChainSimulator, window_for
+from glrsim.models.chain.space import Space
+from glrsim.models.chain.spec import ChainPathKeys
+from glrsim.models.chain.tables import Symbols, edge_weights, initial_law, state_function
 from glrsim.numerics.averaging import Chunk
 from glrsim.streams import Stream
 from glrsim.symbolic.elements import elements
+from glrsim.symbolic.nodes import symbol
 
 _MOST_RUN_EVENTS = 1 << 25  # beyond the longest pilot run, and a trace that memory holds
 _PILOT_PATHS = 64

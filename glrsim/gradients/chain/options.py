@@ -6,7 +6,7 @@ from pydantic import BeforeValidator
 
 from glrsim.gradients.laws.options import LawKeys
 from glrsim.gradients.options import EstimateKeys, Fd, Order, SamplingSettings
-from glrsim.model.chain.spec import ChainPathKeys
+from glrsim.models.chain.spec import ChainPathKeys
 from glrsim.settings import EstimatorSettings, Number, as_list
 
 

@@ -12,8 +12,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from glrsim.arrays import Floats
+from glrsim.compile.kernels import kernel
 from glrsim.errors import InputError, Key
-from glrsim.model.compilation import kernel
 
 _MOST_ENTRIES = 1 << 24  # of the band: 270 MB, and some seconds
 _STEP = 1e-20

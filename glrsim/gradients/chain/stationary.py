@@ -16,12 +16,12 @@ from glrsim.errors import InputError, Key, listing
 from glrsim.gradients.chain.kolmogorov import product_rule
 from glrsim.gradients.chain.state_reduction import by_state_reduction
 from glrsim.gradients.estimator import NotExactError
-from glrsim.model.chain import recurrence
-from glrsim.model.chain.definition import ChainMeasure
-from glrsim.model.chain.far_levels import depths_of_far_levels
-from glrsim.model.chain.space import BEYOND, Space
-from glrsim.model.chain.tables import Symbols, edge_weights, state_function
-from glrsim.model.switches import Switch, switches
+from glrsim.models.chain import recurrence
+from glrsim.models.chain.definition import ChainMeasure
+from glrsim.models.chain.far_levels import depths_of_far_levels
+from glrsim.models.chain.space import BEYOND, Space
+from glrsim.models.chain.tables import Symbols, edge_weights, state_function
+from glrsim.symbolic.switches import Switch, switches
 
 _NEGLIGIBLE, _TOLERABLE = 1e-9, 1e-5  # of a result, in the outer eighth of a cut range
 _UNDERFLOW = 1e-250

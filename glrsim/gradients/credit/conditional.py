@@ -13,11 +13,11 @@ point between Y and Y + 1. The cost is a few passes over the names.
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.model.codegen import vectorised
-from glrsim.model.credit.contracts import KthToDefault, Tranche
-from glrsim.model.credit.copulas import THETA, Y
-from glrsim.model.credit.frailty import frailty_growth
-from glrsim.model.credit.scenarios import Scenarios, Time
+from glrsim.compile.codegen import vectorised
+from glrsim.models.credit.contracts import KthToDefault, Tranche
+from glrsim.models.credit.copulas import THETA, Y
+from glrsim.models.credit.frailty import frailty_growth
+from glrsim.models.credit.scenarios import Scenarios, Time
 
 
 class _Shift:

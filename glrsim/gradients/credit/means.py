@@ -20,12 +20,12 @@ from glrsim.gradients.credit.scores import (
 from glrsim.gradients.estimator import PART_SAMPLES, warmed
 from glrsim.gradients.means import SampledMeans
 from glrsim.gradients.sample_size import error_model
-from glrsim.model.credit.build import CreditModel
-from glrsim.model.credit.contracts import Contract, CustomPayoff, KthToDefault
-from glrsim.model.credit.scenarios import Portfolio, Scenarios
-from glrsim.model.printing import show
+from glrsim.models.credit.build import CreditModel
+from glrsim.models.credit.contracts import Contract, CustomPayoff, KthToDefault
+from glrsim.models.credit.scenarios import Portfolio, Scenarios
 from glrsim.numerics.averaging import CHUNK, Chunk, Design, Integrand, average
 from glrsim.streams import Stream
+from glrsim.symbolic.printing import show
 
 _CELLS = 1 << 16  # names × samples at a time, so that the temporaries stay in cache
 _BASELINE_SAMPLES = 2048

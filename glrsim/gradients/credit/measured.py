@@ -19,10 +19,10 @@ from glrsim.gradients.laws.law import TalliedLaw
 from glrsim.gradients.laws.tally import Outcomes
 from glrsim.gradients.means import estimator_of_means
 from glrsim.gradients.measurable import Measurable, OutcomeSource
-from glrsim.model.credit.build import CreditModel, credit_models
-from glrsim.model.credit.contracts import Contract, Tranche
-from glrsim.model.credit.printing import describe_credit
-from glrsim.model.credit.scenarios import Portfolio
+from glrsim.models.credit.build import CreditModel, credit_models
+from glrsim.models.credit.contracts import Contract, Tranche
+from glrsim.models.credit.printing import describe_credit
+from glrsim.models.credit.scenarios import Portfolio
 from glrsim.numerics.averaging import Chunk, Integrand
 from glrsim.streams import Stream
 

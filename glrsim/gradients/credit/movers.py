@@ -7,7 +7,7 @@ import numpy as np
 
 from glrsim.arrays import Floats, Ints
 from glrsim.errors import InputError
-from glrsim.model.credit.build import CreditModel
+from glrsim.models.credit.build import CreditModel
 from glrsim.symbolic.elements import vector_name
 
 

@@ -6,7 +6,7 @@ from pydantic import BeforeValidator, Field
 
 from glrsim.gradients.laws.options import LawKeys
 from glrsim.gradients.options import EstimateKeys, Fd, Lr, Order, SamplingSettings
-from glrsim.model.credit.spec import CreditKeys
+from glrsim.models.credit.spec import CreditKeys
 from glrsim.settings import EstimatorSettings, as_list
 
 

@@ -7,17 +7,17 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.derive import rule
-from glrsim.derive.coordinates import Variable
+from glrsim.compile.codegen import vectorised
+from glrsim.conditioning import rule
+from glrsim.conditioning.coordinates import Variable
+from glrsim.distributions.families import FAMILIES
+from glrsim.distributions.inputs import Input
+from glrsim.distributions.law import Law
 from glrsim.errors import NotApplicableError
 from glrsim.gradients.credit.movers import Movers
-from glrsim.model.codegen import vectorised
-from glrsim.model.credit.contracts import Contract, KthToDefault, Tranche
-from glrsim.model.credit.copulas import THETA, Copula, X, Y
-from glrsim.model.credit.scenarios import Portfolio, Scenarios
-from glrsim.model.laws.families import FAMILIES
-from glrsim.model.laws.law import Law
-from glrsim.model.process import Input
+from glrsim.models.credit.contracts import Contract, KthToDefault, Tranche
+from glrsim.models.credit.copulas import THETA, Copula, X, Y
+from glrsim.models.credit.scenarios import Portfolio, Scenarios
 
 U = sp.Symbol("u", positive=True)
 

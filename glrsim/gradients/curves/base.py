@@ -9,8 +9,9 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, stacked
-from glrsim.model.codegen import vectorised
-from glrsim.model.process import OBSERVED, Observation, draw_each, shape_values
+from glrsim.compile.codegen import vectorised
+from glrsim.distributions.inputs import draw_each, shape_values
+from glrsim.models.process.observation import OBSERVED, Observation
 from glrsim.numerics.averaging import Chunk, Integrand
 from glrsim.numerics.moments import Moments
 from glrsim.streams import Stream

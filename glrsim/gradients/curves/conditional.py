@@ -22,13 +22,15 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.derive.branches import where
-from glrsim.derive.cdf_jumps import score_and_crossings
-from glrsim.derive.pieces import Piece, Scheme
-from glrsim.derive.schemes import MIX, make_scheme
-from glrsim.derive.weights import Term
+from glrsim.compile.codegen import vectorised
+from glrsim.conditioning.branches import where
+from glrsim.conditioning.pieces import Piece, Scheme
+from glrsim.conditioning.schemes import MIX, make_scheme
+from glrsim.conditioning.weights import Term
+from glrsim.distributions.inputs import shape_values
 from glrsim.errors import NotApplicableError
 from glrsim.gradients.curves.base import CDF, DENSITY, Curve, Output
+from glrsim.gradients.curves.cdf_jumps import score_and_crossings
 from glrsim.gradients.curves.validity import (
     glr_terms,
     passes_samples,
@@ -36,15 +38,14 @@ from glrsim.gradients.curves.validity import (
     refuse_ties,
     require_live_pivots,
 )
-from glrsim.likelihood.base import Rows
+from glrsim.inference.likelihood import Rows
 from glrsim.likelihood.rows.conditional import PieceIntegrand
 from glrsim.likelihood.rows.root_grid import why_roots_are_missed
-from glrsim.model.codegen import vectorised
-from glrsim.model.printing import show
-from glrsim.model.process import OBSERVED, shape_values
-from glrsim.model.switches import Step
+from glrsim.models.process.observation import OBSERVED
 from glrsim.numerics.averaging import Chunk
 from glrsim.numerics.moments import Moments
+from glrsim.symbolic.printing import show
+from glrsim.symbolic.switches import Step
 
 _BLOCK = 1 << 15  # (point, sample) pairs at a time, so that the temporaries stay in cache
 _LEAST_LOG_DENSITY = -600.0  # exp is many times slower where it underflows

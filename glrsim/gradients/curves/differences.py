@@ -11,8 +11,7 @@ from glrsim.arrays import Floats
 from glrsim.errors import InputError
 from glrsim.gradients.curves.base import Curve, Output
 from glrsim.gradients.curves.steps import Indicator, StepEstimator
-from glrsim.model.domain import undefined_because
-from glrsim.model.process import OBSERVED
+from glrsim.models.process.observation import OBSERVED, undefined_because
 from glrsim.numerics.averaging import Chunk
 from glrsim.numerics.differences import STENCILS
 

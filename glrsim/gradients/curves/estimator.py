@@ -8,7 +8,8 @@ import sympy as sp
 from scipy import special
 
 from glrsim.arrays import Floats
-from glrsim.derive.branches import MAX_BRANCHES
+from glrsim.conditioning.branches import MAX_BRANCHES
+from glrsim.distributions.inputs import inputs_behind, standardised, user_name
 from glrsim.errors import InputError, NotApplicableError, at_key
 from glrsim.gradients.curves.base import CDF, DENSITY, Curve, Output, integrand
 from glrsim.gradients.curves.method import CONDITIONAL_SAMPLES, CurveMethod
@@ -23,13 +24,13 @@ from glrsim.gradients.options import SamplingSettings
 from glrsim.gradients.paths.cliffs import find_cliffs
 from glrsim.gradients.paths.whole_numbers import require_fractional
 from glrsim.gradients.sample_size import whole_design
-from glrsim.model.domain import undefined_because
-from glrsim.model.expressions import symbol
-from glrsim.model.nodes import Total, nodes_of
-from glrsim.model.path import make_path
-from glrsim.model.process import Observation, Process, inputs_behind, standardised, user_name
+from glrsim.models.process.definition import Process
+from glrsim.models.process.observation import Observation, undefined_because
+from glrsim.models.process.path import make_path
+from glrsim.models.process.program import Total
 from glrsim.numerics.averaging import Integrand
 from glrsim.streams import Stream
+from glrsim.symbolic.nodes import nodes_of, symbol
 
 _ATOM_PROBES = 1 << 14
 _PROBES, _WIDENING, _MOST_SCORE = 1 << 13, 2, 8  # draws that reach about 7 standard deviations

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.derive.pieces import Scheme
-from glrsim.derive.printing import MOST_SHOWN, explain_terms, not_shown
-from glrsim.derive.schemes import (
+from glrsim.conditioning.pieces import Scheme
+from glrsim.conditioning.printing import MOST_SHOWN, explain_terms, not_shown
+from glrsim.conditioning.schemes import (
     MIX,
     all_schemes,
     candidate_schemes,
@@ -24,9 +24,9 @@ from glrsim.gradients.curves.conditional import ConditionalCurves, Conditioning
 from glrsim.gradients.curves.validity import glr_terms, missed_share, pivot_names, refuse_ties
 from glrsim.gradients.laws.options import CurveAuto
 from glrsim.gradients.options import DEFAULT_SAMPLES, Fd, SamplingSettings
-from glrsim.model.printing import show
-from glrsim.model.process import OBSERVED
+from glrsim.models.process.observation import OBSERVED
 from glrsim.numerics.differences import ONE_SIDED
+from glrsim.symbolic.printing import show
 
 if TYPE_CHECKING:
     from glrsim.gradients.curves.steps import GlrCurves

@@ -11,10 +11,10 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, Ints
+from glrsim.compile.kernels import kernel
 from glrsim.errors import RunError
 from glrsim.gradients.curves.base import CDF, Curve, Output
 from glrsim.gradients.curves.validity import glr_terms
-from glrsim.model.compilation import kernel
 from glrsim.numerics.averaging import Chunk
 from glrsim.numerics.binning import Thresholds
 from glrsim.numerics.moments import Moments

@@ -7,17 +7,17 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.derive.branches import where
-from glrsim.derive.cdf_jumps import require_no_compound
-from glrsim.derive.crossings import moves_with
-from glrsim.derive.integrability import check_weights
-from glrsim.derive.pieces import Scheme
-from glrsim.derive.weights import Term, derive_weights
+from glrsim.conditioning.branches import where
+from glrsim.conditioning.crossings import moves_with
+from glrsim.conditioning.integrability import check_weights
+from glrsim.conditioning.pieces import Scheme
+from glrsim.conditioning.weights import Term, derive_weights
 from glrsim.errors import NotApplicableError
 from glrsim.gradients.curves.base import Curve, Output
-from glrsim.model.nodes import nodes_of
-from glrsim.model.printing import show
-from glrsim.model.switches import Switch
+from glrsim.gradients.curves.cdf_jumps import require_no_compound
+from glrsim.symbolic.nodes import nodes_of
+from glrsim.symbolic.printing import show
+from glrsim.symbolic.switches import Switch
 
 _PROBES = 1 << 14
 _FEWEST_JUDGED = 4096  # samples; with fewer, the noise of a density hides what a spike adds

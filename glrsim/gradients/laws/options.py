@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from glrsim.arrays import Floats
 from glrsim.errors import at_key
 from glrsim.gradients.options import EstimateKeys, Fd, PathKeys, SamplingSettings
-from glrsim.model.spec import ModelSpec
+from glrsim.models.process.spec import ModelSpec
 from glrsim.settings import Count, Level, Number, Positive, Settings, as_list, validate
 
 MOST_POINTS = 100_000

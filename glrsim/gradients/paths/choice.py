@@ -9,8 +9,9 @@ from typing import Any
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.derive.coordinates import NativeRule, native_counts, native_if_floored, native_unless_linked
-from glrsim.derive.crossings import moves_with
+from glrsim.conditioning.coordinates import NativeRule, native_counts, native_if_floored, native_unless_linked
+from glrsim.conditioning.crossings import moves_with
+from glrsim.distributions.inputs import user_name
 from glrsim.errors import NotApplicableError
 from glrsim.gradients.paths.pilot import ChaosError, Trial, try_out
 from glrsim.gradients.rules.conditional import ConditionalRule
@@ -19,10 +20,9 @@ from glrsim.gradients.rules.glr import GlrRule
 from glrsim.gradients.rules.phantoms import LOT
 from glrsim.gradients.rules.smooth import derive_ipa, derive_lr
 from glrsim.gradients.rules.step_rule import NoDerivativeError, PivotRule
-from glrsim.model.nodes import written_size
-from glrsim.model.path import Stage, StagedPath
-from glrsim.model.process import user_name
-from glrsim.model.switches import Cliff
+from glrsim.models.process.path import Stage, StagedPath
+from glrsim.symbolic.nodes import written_size
+from glrsim.symbolic.switches import Cliff
 
 METHODS = ("ipa", "conditional", "lr", "glr")
 

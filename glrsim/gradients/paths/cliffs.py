@@ -14,16 +14,16 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Bools, Floats, stacked
+from glrsim.compile.codegen import vectorised
+from glrsim.distributions.inputs import standardised
 from glrsim.gradients.paths.pilot import pilot_visits
 from glrsim.gradients.rules.frame import jumps
-from glrsim.model.codegen import vectorised
-from glrsim.model.expressions import symbol
-from glrsim.model.nodes import Payoff, Total, nodes_of
-from glrsim.model.path import Stage, StagedPath
-from glrsim.model.process import standardised, symbols_in
-from glrsim.model.special import NormalCdf
-from glrsim.model.switches import Cliff, Floor, Larger, Select, Smaller, Switch
+from glrsim.models.process.path import Stage, StagedPath
+from glrsim.models.process.program import Payoff, Total
 from glrsim.numerics.roots import bisect
+from glrsim.symbolic.nodes import nodes_of, symbol, symbols_in
+from glrsim.symbolic.special import NormalCdf
+from glrsim.symbolic.switches import Cliff, Floor, Larger, Select, Smaller, Switch
 
 _PAIRS = 256
 # As shares of the way between two samples. Enough of a sample lands on a ramp that is wider.

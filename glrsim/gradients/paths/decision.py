@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
-from glrsim.derive.printing import MOST_SHOWN, not_shown
+from glrsim.conditioning.printing import MOST_SHOWN, not_shown
 from glrsim.gradients.options import Fd
 from glrsim.gradients.paths.choice import Choice
 from glrsim.gradients.paths.pilot import Trial
-from glrsim.model.printing import show
+from glrsim.symbolic.printing import show
 
 
 @dataclass(frozen=True)

@@ -19,13 +19,13 @@ from glrsim.gradients.paths.readings import Readings, missed_tails
 from glrsim.gradients.paths.selection import Selector
 from glrsim.gradients.sample_size import default_paths, paths_per_part, whole_design
 from glrsim.gradients.second_order import pairs, second_quantity
-from glrsim.model.expressions import symbol
-from glrsim.model.path import StagedPath
+from glrsim.models.process.path import StagedPath
 from glrsim.numerics.averaging import Integrand
 from glrsim.numerics.differences import FINER, STENCILS
 from glrsim.numerics.moments import Average
 from glrsim.streams import Stream
 from glrsim.symbolic.elements import elements
+from glrsim.symbolic.nodes import symbol
 
 _FEWEST_PART_SAMPLES = 1 << 14
 _FINER_STEPS = {False: 4, True: 2}  # by whether the paths are long, and so costly

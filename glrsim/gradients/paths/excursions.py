@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from glrsim.arrays import Floats
+from glrsim.distributions.inputs import standardised
+from glrsim.distributions.keyed import KeyedDraws, path_keys
 from glrsim.gradients.paths.long_walk import Bundle, LongWalker
 from glrsim.gradients.paths.pilot import long_states
 from glrsim.gradients.paths.steps import Pass
-from glrsim.model.laws.keyed import KeyedDraws, path_keys
-from glrsim.model.path import StagedPath, mean_track
-from glrsim.model.process import standardised
+from glrsim.models.process.path import StagedPath, mean_track
 from glrsim.streams import Stream
 
 _MET = 1e-9  # of a carried value

@@ -16,17 +16,18 @@ import sympy as sp
 from scipy import special
 
 from glrsim.arrays import Floats, stacked
+from glrsim.distributions.inputs import Input, user_name
 from glrsim.errors import NotApplicableError, RunError
 from glrsim.gradients.paths.pilot import pilot_visits
 from glrsim.gradients.paths.steps import steps_of
-from glrsim.model.arithmetic import loosened
-from glrsim.model.enclosures import Enclosure, enclosures
-from glrsim.model.nodes import Payoff, Program, Total, nodes_of, replaced
-from glrsim.model.path import ALIVE, ENDLESS, StagedPath, mean_track
-from glrsim.model.process import Input, user_name
-from glrsim.model.switches import Magnitude
+from glrsim.models.process.path import ALIVE, ENDLESS, StagedPath, mean_track
+from glrsim.models.process.program import Payoff, Program, Total
 from glrsim.numerics.roots import bisect
 from glrsim.streams import Stream
+from glrsim.symbolic.arithmetic import loosened
+from glrsim.symbolic.enclosures import Enclosure, enclosures
+from glrsim.symbolic.nodes import nodes_of, replaced
+from glrsim.symbolic.switches import Magnitude
 
 _SPACING = 3.0
 _DEPTHS = _SPACING * np.arange(1, 65)  # t: down to a probability of 1e-83

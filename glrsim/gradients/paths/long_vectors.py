@@ -17,12 +17,11 @@ from glrsim.gradients.paths.choice import METHODS, Choice, best_trial, choose
 from glrsim.gradients.paths.decision import Decision
 from glrsim.gradients.paths.pilot import pilot_rows
 from glrsim.gradients.paths.steps import Pass
-from glrsim.model.expressions import symbol
-from glrsim.model.nodes import replaced
-from glrsim.model.path import Stage, StagedPath, Track
-from glrsim.model.sparse import MostlyZero
+from glrsim.models.process.path import Stage, StagedPath, Track
 from glrsim.numerics.moments import best_baseline
 from glrsim.symbolic.elements import vector_name
+from glrsim.symbolic.nodes import replaced, symbol
+from glrsim.symbolic.sparse import MostlyZero
 
 FEWEST_TOGETHER = 16  # fewer elements take seconds one by one, and each then gets the method that suits it
 _NOT_TRIED = "it was not tried, as the vector is long and ipa serves"

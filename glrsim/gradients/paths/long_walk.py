@@ -10,13 +10,13 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, stacked
+from glrsim.compile.codegen import vectorised
+from glrsim.distributions.keyed import KeyedDraws, path_keys
 from glrsim.errors import RunError
 from glrsim.gradients.paths.step_kernel import StepKernel, step_kernel
 from glrsim.gradients.paths.steps import MOST_SOBOL_INPUTS, Pass, negative_argument, steps_of
 from glrsim.gradients.sample_size import FEWEST_PATHS
-from glrsim.model.codegen import vectorised
-from glrsim.model.laws.keyed import KeyedDraws, path_keys
-from glrsim.model.path import ENDLESS, StagedPath, Window
+from glrsim.models.process.path import ENDLESS, StagedPath, Window
 from glrsim.numerics.averaging import CHUNK, Chunk, Integrand
 
 _BLOCK = 1 << 16  # steps of all paths whose draws are held at once, so that they stay in cache

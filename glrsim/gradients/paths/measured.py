@@ -11,7 +11,7 @@ from glrsim.gradients.options import SensitivitySettings
 from glrsim.gradients.paths.measures import Measures
 from glrsim.gradients.paths.whole_numbers import moves_whole_argument, no_whole_derivative
 from glrsim.gradients.second_order import require_few
-from glrsim.model.printing import describe_model
+from glrsim.models.process.printing import describe_model
 from glrsim.symbolic.elements import elements
 
 

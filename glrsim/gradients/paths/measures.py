@@ -12,6 +12,7 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
+from glrsim.distributions.inputs import standardised
 from glrsim.errors import InputError, Key, RunError, at_key, suggest
 from glrsim.gradients.estimator import MeasureName
 from glrsim.gradients.options import PathKeys, StepMeasureSpec
@@ -20,17 +21,18 @@ from glrsim.gradients.paths.infinite_means import require_finite_mean
 from glrsim.gradients.paths.pilot import pilot_rows, pilot_visits
 from glrsim.gradients.paths.steps import Pass
 from glrsim.gradients.rules.phantoms import ready_for_pivots
-from glrsim.model.build import build_model, model_scope, rounded_as_written
-from glrsim.model.expressions import Scope, read_expression, translate
-from glrsim.model.indexing import Index
-from glrsim.model.nodes import Payoff, nodes_of
-from glrsim.model.path import MEASURE, OUTPUT, Measure, StagedPath, Window, make_path, mean_track
-from glrsim.model.positions import check_positions, require_inside
-from glrsim.model.printing import show
-from glrsim.model.process import PREVIOUS, standardised
-from glrsim.model.spec import ModelSpec, by_name
-from glrsim.model.vectors import flattened
+from glrsim.models.process.build import build_model, model_scope, rounded_as_written
+from glrsim.models.process.definition import PREVIOUS
+from glrsim.models.process.path import MEASURE, OUTPUT, Measure, StagedPath, Window, make_path, mean_track
+from glrsim.models.process.positions import check_positions, require_inside
+from glrsim.models.process.program import Payoff
+from glrsim.models.process.spec import ModelSpec, by_name
+from glrsim.symbolic.expressions import Scope, read_expression, translate
+from glrsim.symbolic.indexing import Index
+from glrsim.symbolic.nodes import nodes_of
+from glrsim.symbolic.printing import show
 from glrsim.symbolic.syntax import Prefix, parse
+from glrsim.symbolic.vectors import flattened
 
 _MOST_POINTS_SEARCHED = 16  # for cliffs; a stretched pilot also sees those nearby
 _AGGREGATES = {"final": "at the last of", "mean": "averaged over", "total": "summed over"}

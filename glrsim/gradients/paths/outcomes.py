@@ -25,11 +25,11 @@ from glrsim.gradients.paths.walk import walk
 from glrsim.gradients.rules.phantoms import Phantoms, ready_for_pivots
 from glrsim.gradients.rules.step_rule import NoDerivativeError
 from glrsim.gradients.sample_size import rounded_up
-from glrsim.model.expressions import symbol
-from glrsim.model.path import Stage, StagedPath, Track
-from glrsim.model.printing import describe_model
+from glrsim.models.process.path import Stage, StagedPath, Track
+from glrsim.models.process.printing import describe_model
 from glrsim.numerics.averaging import Chunk
 from glrsim.numerics.differences import ONE_SIDED
+from glrsim.symbolic.nodes import symbol
 
 _CARRIED = symbol("[the measure]")
 _DEFAULT_STEPS, _FEWEST_DEFAULT = 1 << 27, 1 << 12  # some seconds

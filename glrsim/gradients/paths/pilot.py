@@ -10,21 +10,22 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.derive.integrability import check_weights
-from glrsim.derive.weights import Integration, Weights
+from glrsim.conditioning.integrability import check_weights
+from glrsim.conditioning.weights import Integration, Weights
+from glrsim.distributions.inputs import standardised
 from glrsim.errors import NotApplicableError, RunError
 from glrsim.gradients.paths.importance import reweighted
 from glrsim.gradients.paths.steps import Pass
 from glrsim.gradients.paths.walk import visits, walk
 from glrsim.gradients.rules.derivation import Derivation
-from glrsim.model.expressions import symbol
-from glrsim.model.nodes import Total, nodes_of
-from glrsim.model.path import ALIVE, Stage, StagedPath, Track, mean_track
-from glrsim.model.process import Observation, standardised
-from glrsim.model.switches import Select
+from glrsim.models.process.observation import Observation
+from glrsim.models.process.path import ALIVE, Stage, StagedPath, Track, mean_track
+from glrsim.models.process.program import Total
 from glrsim.numerics.averaging import Chunk, Integrand
 from glrsim.numerics.moments import Moments, best_baseline
 from glrsim.streams import Stream
+from glrsim.symbolic.nodes import nodes_of, symbol
+from glrsim.symbolic.switches import Select
 
 if TYPE_CHECKING:
     from glrsim.gradients.paths.long_walk import LongWalker
@@ -94,7 +95,7 @@ def _result(path: StagedPath, stage: Stage) -> sp.Expr:
 
 def long_states(walker: "LongWalker", generator: np.random.Generator, size: int) -> Floats:
     """The memory before so many steps, which are drawn evenly from all that a long path's loop takes."""
-    from glrsim.model.laws.keyed import KeyedDraws, path_keys
+    from glrsim.distributions.keyed import KeyedDraws, path_keys
 
     states, counts = zip(
         *walker.states(KeyedDraws(path_keys(generator, _chunk(walker.path).size))), strict=True

@@ -15,6 +15,8 @@ import sympy as sp
 from scipy import special
 
 from glrsim.arrays import Floats
+from glrsim.distributions.inputs import standardised, user_name
+from glrsim.distributions.keyed import KeyedDraws, path_keys
 from glrsim.errors import NotApplicableError, RunError
 from glrsim.gradients.paths.excursions import gains
 from glrsim.gradients.paths.importance import Stretch, Tails
@@ -22,15 +24,14 @@ from glrsim.gradients.paths.long_walk import Bundle, LongWalker
 from glrsim.gradients.paths.pilot import long_states, pilot_rows, pilot_values
 from glrsim.gradients.paths.steps import Pass
 from glrsim.gradients.paths.walk import walk
-from glrsim.model.enclosures import Enclosure, enclosures
-from glrsim.model.laws.keyed import KeyedDraws, path_keys
-from glrsim.model.nodes import Payoff, Total, nodes_of
-from glrsim.model.path import StagedPath, mean_track
-from glrsim.model.printing import show
-from glrsim.model.process import standardised, symbols_in, user_name
-from glrsim.model.special import NormalCdf, Sigmoid, Softplus
-from glrsim.model.switches import Cliff, Floor, Switch
+from glrsim.models.process.path import StagedPath, mean_track
+from glrsim.models.process.program import Payoff, Total
 from glrsim.streams import Stream
+from glrsim.symbolic.enclosures import Enclosure, enclosures
+from glrsim.symbolic.nodes import nodes_of, symbols_in
+from glrsim.symbolic.printing import show
+from glrsim.symbolic.special import NormalCdf, Sigmoid, Softplus
+from glrsim.symbolic.switches import Cliff, Floor, Switch
 
 FEWEST_VISITS = 10  # to a branch, for the standard error to show its share
 _STATES, _PAIRS = 1 << 15, 1 << 9

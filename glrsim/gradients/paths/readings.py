@@ -13,7 +13,7 @@ from glrsim.gradients.paths.pilot import pilot_rows, pilot_values
 from glrsim.gradients.paths.steps import Pass
 from glrsim.gradients.paths.walk import walk
 from glrsim.gradients.rules.smooth import reweighted_track
-from glrsim.model.path import StagedPath, Track, mean_track
+from glrsim.models.process.path import StagedPath, Track, mean_track
 from glrsim.numerics.averaging import Chunk, Integrand
 from glrsim.numerics.differences import Stencil
 from glrsim.numerics.moments import best_baseline

@@ -7,11 +7,12 @@ from typing import Any
 
 import sympy as sp
 
+from glrsim.compile.codegen import scalar_source, vectorised
+from glrsim.compile.kernels import compiled, indented
 from glrsim.errors import NotApplicableError
 from glrsim.gradients.paths.steps import StageStep
-from glrsim.model.codegen import scalar_source, vectorised
-from glrsim.model.compilation import compiled, indented
-from glrsim.model.nodes import Payoff, Program, Total, nodes_of
+from glrsim.models.process.program import Payoff, Program, Total
+from glrsim.symbolic.nodes import nodes_of
 
 _SOURCE = """
 def advance(fixed, noise, weights, active, memory, sums, unfinished):

@@ -7,10 +7,11 @@ from functools import cached_property, lru_cache
 import sympy as sp
 
 from glrsim.arrays import Floats
+from glrsim.distributions.inputs import shape_values, standardised
 from glrsim.errors import RunError
-from glrsim.model.nodes import Program
-from glrsim.model.path import ALIVE, StagedPath, Track
-from glrsim.model.process import shape_values, standardised, symbols_in
+from glrsim.models.process.path import ALIVE, StagedPath, Track
+from glrsim.models.process.program import Program
+from glrsim.symbolic.nodes import symbols_in
 
 MOST_SOBOL_INPUTS = 256  # later draws are pseudo-random, which keeps memory flat in the horizon
 

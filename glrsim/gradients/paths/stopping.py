@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from glrsim.arrays import Floats
+from glrsim.distributions.keyed import KeyedDraws, path_keys
 from glrsim.errors import InputError
 from glrsim.gradients.paths.long_walk import LongWalker
 from glrsim.gradients.paths.steps import Pass
-from glrsim.model.laws.keyed import KeyedDraws, path_keys
-from glrsim.model.path import ALIVE, ENDLESS, StagedPath, mean_track
+from glrsim.models.process.path import ALIVE, ENDLESS, StagedPath, mean_track
 from glrsim.streams import Stream
 
 _MOST_PATHS, _FEWEST_PATHS = 1 << 13, 16

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from glrsim.arrays import Floats
+from glrsim.distributions.inputs import Input
 from glrsim.gradients.paths.importance import Stretch
 from glrsim.gradients.paths.steps import MOST_SOBOL_INPUTS, Pass, Shapes, negative_argument, steps_of
-from glrsim.model.path import Stage, StagedPath
-from glrsim.model.process import Input
+from glrsim.models.process.path import Stage, StagedPath
 from glrsim.numerics.averaging import CHUNK, Chunk, Integrand
 
 _LEAST_WEIGHT = 1e-6  # of a path worth visiting: within about 5.5 standard deviations

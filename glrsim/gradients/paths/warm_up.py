@@ -11,15 +11,15 @@ from itertools import compress
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.derive.crossings import moves_with
+from glrsim.conditioning.crossings import moves_with
+from glrsim.distributions.keyed import KeyedDraws, path_keys
 from glrsim.errors import InputError, RunError, listing
 from glrsim.gradients.paths.long_walk import LongWalker
 from glrsim.gradients.paths.steps import Pass
 from glrsim.gradients.sample_size import rounded_up
-from glrsim.model.lags import as_lag
-from glrsim.model.laws.keyed import KeyedDraws, path_keys
-from glrsim.model.path import StagedPath, Window, mean_track
+from glrsim.models.process.path import StagedPath, Window, mean_track
 from glrsim.streams import Stream
+from glrsim.symbolic.lags import as_lag
 
 _PATHS, _BATCHES = 32, 512
 _AGES = (64, 16, 4, 1)  # the walker's reach over each age tried. The last is only for copies that nearly met

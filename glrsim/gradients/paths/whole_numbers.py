@@ -6,13 +6,13 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
+from glrsim.distributions.inputs import standardised, user_name
 from glrsim.errors import NotApplicableError, RunError
 from glrsim.gradients.paths.pilot import beginning, pilot_rows
 from glrsim.gradients.paths.steps import Pass
-from glrsim.model.expressions import symbol
-from glrsim.model.path import StagedPath, Track
-from glrsim.model.process import standardised, user_name
-from glrsim.model.switches import Floor, Magnitude, Step
+from glrsim.models.process.path import StagedPath, Track
+from glrsim.symbolic.nodes import symbol
+from glrsim.symbolic.switches import Floor, Magnitude, Step
 
 _NUDGE = 1e-6 * np.pi  # of the parameter's size; no round multiple of it is whole
 _ROUNDING = sp.Float(1e-9)

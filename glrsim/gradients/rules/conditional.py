@@ -9,9 +9,10 @@ from itertools import islice
 
 import sympy as sp
 
-from glrsim.derive.branches import MAX_BRANCHES, Guard, where
-from glrsim.derive.coordinates import Variable
-from glrsim.derive.crossings import Crossing, UnsolvedError, crossings, moves_with
+from glrsim.conditioning.branches import MAX_BRANCHES, Guard, where
+from glrsim.conditioning.coordinates import Variable
+from glrsim.conditioning.crossings import Crossing, UnsolvedError, crossings, moves_with
+from glrsim.distributions.inputs import user_name
 from glrsim.errors import NotApplicableError
 from glrsim.gradients.rules.frame import Frame, Jump, gap, jumps
 from glrsim.gradients.rules.phantoms import Fork
@@ -27,9 +28,8 @@ from glrsim.gradients.rules.step_rule import (
     edge_corner,
     is_nil,
 )
-from glrsim.model.printing import show
-from glrsim.model.process import user_name
-from glrsim.model.switches import Magnitude, Step, Switch
+from glrsim.symbolic.printing import show
+from glrsim.symbolic.switches import Magnitude, Step, Switch
 
 _COINCIDENT = sp.Float(1e-10)  # of a root's size; nearer surfaces differ by rounding alone
 

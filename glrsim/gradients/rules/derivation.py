@@ -14,8 +14,9 @@ from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
-from glrsim.derive.coordinates import NativeRule
-from glrsim.derive.weights import Integration
+from glrsim.conditioning.coordinates import NativeRule
+from glrsim.conditioning.weights import Integration
+from glrsim.distributions.inputs import user_name
 from glrsim.gradients.rules.frame import Frame, frame_of
 from glrsim.gradients.rules.phantoms import Fork, Phantoms, Values
 from glrsim.gradients.rules.step_rule import (
@@ -28,12 +29,10 @@ from glrsim.gradients.rules.step_rule import (
     StepRule,
     is_nil,
 )
-from glrsim.model.expressions import symbol
-from glrsim.model.nodes import nodes_of
-from glrsim.model.path import ALIVE, PerStage, StagedPath, Track
-from glrsim.model.printing import show
-from glrsim.model.process import user_name
-from glrsim.model.switches import Cliff, CountQuantile, Floor, Magnitude, Select, Switch
+from glrsim.models.process.path import ALIVE, PerStage, StagedPath, Track
+from glrsim.symbolic.nodes import nodes_of, symbol
+from glrsim.symbolic.printing import show
+from glrsim.symbolic.switches import Cliff, CountQuantile, Floor, Magnitude, Select, Switch
 
 _CANCELLED = sp.Float(1e-12)  # of the speeds; what is left of their sum is rounding
 

@@ -6,14 +6,15 @@ from functools import lru_cache
 
 import sympy as sp
 
-from glrsim.derive.coordinates import Coordinates, NativeRule, Variable
-from glrsim.derive.crossings import moves_with
-from glrsim.derive.rule import is_expandable
-from glrsim.model.nodes import Payoff, Total, nodes_of
-from glrsim.model.path import Stage
-from glrsim.model.printing import show
-from glrsim.model.process import symbols_in, user_name
-from glrsim.model.switches import Cliff, Floor, Select, Switch, take_side
+from glrsim.conditioning.coordinates import Coordinates, NativeRule, Variable
+from glrsim.conditioning.crossings import moves_with
+from glrsim.conditioning.rule import is_expandable
+from glrsim.distributions.inputs import user_name
+from glrsim.models.process.path import Stage
+from glrsim.models.process.program import Payoff, Total
+from glrsim.symbolic.nodes import nodes_of, symbols_in
+from glrsim.symbolic.printing import show
+from glrsim.symbolic.switches import Cliff, Floor, Select, Switch, take_side
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from glrsim.derive import rule
-from glrsim.derive.coordinates import Variable
-from glrsim.derive.crossings import moves_with
-from glrsim.derive.weights import Integration
+from glrsim.conditioning import rule
+from glrsim.conditioning.coordinates import Variable
+from glrsim.conditioning.crossings import moves_with
+from glrsim.conditioning.weights import Integration
+from glrsim.distributions.inputs import user_name
 from glrsim.errors import NotApplicableError, listing
 from glrsim.gradients.rules.frame import Frame, is_zero, jumps
 from glrsim.gradients.rules.step_rule import (
@@ -25,8 +26,7 @@ from glrsim.gradients.rules.step_rule import (
     edge_corner,
     is_nil,
 )
-from glrsim.model.process import user_name
-from glrsim.model.switches import Magnitude, Step, switches
+from glrsim.symbolic.switches import Magnitude, Step, switches
 
 _NEAR_ZERO, _NEAR_ONE = sp.Float(1e-100), sp.Float(1 - 1e-15)
 

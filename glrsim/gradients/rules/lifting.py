@@ -8,16 +8,15 @@ from dataclasses import replace
 
 import sympy as sp
 
+from glrsim.distributions.inputs import Input, user_name
+from glrsim.distributions.law import Law, standard_law
 from glrsim.errors import NotApplicableError
 from glrsim.gradients.rules.derivation import Derivation
 from glrsim.gradients.rules.frame import Frame, frame_of
 from glrsim.gradients.rules.phantoms import LOT, ready_for_pivots
-from glrsim.model.expressions import symbol
-from glrsim.model.laws.law import Law, standard_law
-from glrsim.model.nodes import nodes_of, replaced
-from glrsim.model.path import StagedPath
-from glrsim.model.process import Input, user_name
-from glrsim.model.switches import Magnitude, Select
+from glrsim.models.process.path import StagedPath
+from glrsim.symbolic.nodes import nodes_of, replaced, symbol
+from glrsim.symbolic.switches import Magnitude, Select
 
 
 def lifted(path: StagedPath, derivation: Derivation, baseline: float) -> StagedPath:

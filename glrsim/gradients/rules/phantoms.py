@@ -12,13 +12,12 @@ from itertools import accumulate
 
 import sympy as sp
 
-from glrsim.derive.crossings import moves_with
+from glrsim.conditioning.crossings import moves_with
+from glrsim.distributions.inputs import standardised, uniform_input
 from glrsim.gradients.rules.frame import jumps
-from glrsim.model.expressions import symbol
-from glrsim.model.nodes import nodes_of, replaced
-from glrsim.model.path import ALIVE, Stage, StagedPath
-from glrsim.model.process import standardised, uniform_input
-from glrsim.model.switches import Magnitude, Select, Step, Switch
+from glrsim.models.process.path import ALIVE, Stage, StagedPath
+from glrsim.symbolic.nodes import nodes_of, replaced, symbol
+from glrsim.symbolic.switches import Magnitude, Select, Step, Switch
 
 LOT = uniform_input("lot")  # picks the pair to keep
 

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from glrsim.derive.coordinates import all_native, all_standard, native_counts
+from glrsim.conditioning.coordinates import all_native, all_standard, native_counts
+from glrsim.distributions.inputs import Input, user_name
 from glrsim.errors import NotApplicableError
 from glrsim.gradients.rules.derivation import Derivation, derive
 from glrsim.gradients.rules.frame import frame_of
 from glrsim.gradients.rules.step_rule import StepRule
-from glrsim.model.expressions import symbol
-from glrsim.model.path import StagedPath, Track
-from glrsim.model.process import Input, user_name
+from glrsim.models.process.path import StagedPath, Track
+from glrsim.symbolic.nodes import symbol
 
 
 def _in_density(each: Input, inputs: Sequence[Input]) -> bool:

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import sympy as sp
 
-from glrsim.derive import rule
-from glrsim.derive.coordinates import Variable
-from glrsim.derive.weights import Integration
+from glrsim.conditioning import rule
+from glrsim.conditioning.coordinates import Variable
+from glrsim.conditioning.weights import Integration
+from glrsim.distributions.inputs import user_name
 from glrsim.errors import NotApplicableError
 from glrsim.gradients.rules.frame import Frame
 from glrsim.gradients.rules.phantoms import Fork
-from glrsim.model.process import user_name
-from glrsim.model.switches import Magnitude, Select, Step
+from glrsim.symbolic.switches import Magnitude, Select, Step
 
 
 class NoDerivativeError(NotApplicableError):

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from glrsim.arrays import Floats, Ints
 from glrsim.errors import InputError
-from glrsim.model.chain.space import BATCH_ENTRIES, Space
-from glrsim.model.chain.tables import Symbols, edge_weights
+from glrsim.models.chain.space import BATCH_ENTRIES, Space
+from glrsim.models.chain.tables import Symbols, edge_weights
 
 Matrix = Any  # a dense array for a small chain, and otherwise a sparse one
 

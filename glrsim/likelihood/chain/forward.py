@@ -19,9 +19,9 @@ from glrsim.likelihood.chain import forward_kernels
 from glrsim.likelihood.chain.expectations import require_feasible
 from glrsim.likelihood.chain.observed import ObservedChain
 from glrsim.likelihood.chain.transitions import Transitions, numbered
-from glrsim.model.chain import recording
-from glrsim.model.chain.space import BATCH_ENTRIES
-from glrsim.model.chain.tables import Symbols, edge_weights, initial_law, row_sums
+from glrsim.models.chain import recording
+from glrsim.models.chain.space import BATCH_ENTRIES
+from glrsim.models.chain.tables import Symbols, edge_weights, initial_law, row_sums
 
 Weights = Callable[[Floats], Floats]  # from settings to (1 + P, edges, settings)
 Readings = Callable[[Ints], tuple[Floats, Floats]]  # from records to what `record_chances` gives

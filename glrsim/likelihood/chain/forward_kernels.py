@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from glrsim.arrays import Bools, Floats, Ints
+from glrsim.compile.kernels import kernel
 from glrsim.likelihood.chain.transitions import INITIAL
-from glrsim.model.compilation import kernel
 
 _NEGLIGIBLE = 1e-13  # a term's share of its series; all later ones together are smaller
 _LONGEST_SERIES = 100.0  # expected jumps; exp(−mean) must stay far from underflow

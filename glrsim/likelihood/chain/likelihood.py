@@ -8,10 +8,10 @@ import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.errors import InputError, NotApplicableError
-from glrsim.likelihood.base import GROUPS, Likelihood, Objective, RowEstimates
+from glrsim.inference.likelihood import GROUPS, Likelihood, Objective, RowEstimates
 from glrsim.likelihood.chain.expectations import expectations, transition_matrices
 from glrsim.likelihood.chain.observed import ObservedChain
-from glrsim.model.chain.tables import Symbols
+from glrsim.models.chain.tables import Symbols
 from glrsim.streams import Stream
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import numpy as np
 from glrsim.arrays import Bools, Floats, Ints
 from glrsim.data.dataset import Dataset
 from glrsim.errors import InputError
-from glrsim.likelihood.base import Parameters
+from glrsim.inference.likelihood import Parameters
 from glrsim.likelihood.chain.transitions import (
     INITIAL,
     UNKNOWN,
@@ -19,10 +19,10 @@ from glrsim.likelihood.chain.transitions import (
     telling_rows,
     usable_rows,
 )
-from glrsim.model.chain import recording
-from glrsim.model.chain.definition import Chain
-from glrsim.model.chain.space import Space
-from glrsim.model.chain.tables import initial_law
+from glrsim.models.chain import recording
+from glrsim.models.chain.definition import Chain
+from glrsim.models.chain.space import Space
+from glrsim.models.chain.tables import initial_law
 
 
 def settings_of(chain: Chain, covariates: Mapping[str, Floats], rows: int) -> tuple[Floats, Ints]:

@@ -11,18 +11,18 @@ import numpy as np
 
 from glrsim.arrays import Bools, Floats, Ints
 from glrsim.data.dataset import Dataset, Observed
+from glrsim.distributions.keyed import path_keys
 from glrsim.errors import NotApplicableError
 from glrsim.likelihood.chain.observed import ObservedChain, settings_of
 from glrsim.likelihood.chain.transitions import INITIAL
-from glrsim.model.chain import recording
-from glrsim.model.chain.definition import Chain, ChainMeasure
-from glrsim.model.chain.regularity import require_stopping
-from glrsim.model.chain.scheduled_paths import VisitSchedule, scheduled_paths
-from glrsim.model.chain.simulation import ChainSimulator, window_for
-from glrsim.model.chain.space import Space
-from glrsim.model.chain.spec import MAX_EVENTS
-from glrsim.model.chain.tables import initial_law
-from glrsim.model.laws.keyed import path_keys
+from glrsim.models.chain import recording
+from glrsim.models.chain.definition import Chain, ChainMeasure
+from glrsim.models.chain.regularity import require_stopping
+from glrsim.models.chain.scheduled_paths import VisitSchedule, scheduled_paths
+from glrsim.models.chain.simulation import ChainSimulator, window_for
+from glrsim.models.chain.space import Space
+from glrsim.models.chain.spec import MAX_EVENTS
+from glrsim.models.chain.tables import initial_law
 from glrsim.streams import Stream
 
 _ROUNDING = 1e-15  # three ticks of 0.1 are seen at time 0.3

@@ -9,7 +9,7 @@ from scipy.sparse import csgraph
 
 from glrsim.arrays import Bools, Floats, Ints
 from glrsim.data.dataset import Dataset
-from glrsim.model.chain.space import Space
+from glrsim.models.chain.space import Space
 
 UNKNOWN = -1  # the true state behind a missing or doubtful record
 INITIAL = -2  # as a source: the state has the initial law

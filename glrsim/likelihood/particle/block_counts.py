@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 
 from glrsim.arrays import Floats
+from glrsim.compile.counts import count_quantile_within
+from glrsim.compile.elementary import exp, log1p
+from glrsim.compile.kernels import kernel
 from glrsim.likelihood.particle.pools import LANES
-from glrsim.model.compilation import kernel
-from glrsim.model.elementary import exp, log1p
-from glrsim.model.laws.counts import count_quantile_within
 
 _LEAST_LOG_START = -200.0  # of P(0); a larger count is sought from its mode
 _STEEPEST, _FLATTEST = -1e3, 0.999  # of a: beyond them P(0) loses its digits, or the tail is very long

@@ -12,16 +12,14 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, Ints, stacked
-from glrsim.derive.branches import LOG_ZERO
+from glrsim.compile.codegen import Computed, hoist, scalar_source, vectorised
+from glrsim.conditioning.branches import LOG_ZERO
 from glrsim.likelihood.particle.array_filter import ArrayFilter, Filter, FilterPass, Tuning
 from glrsim.likelihood.particle.flows import SHARE
 from glrsim.likelihood.particle.pools import LANES, Noise, Tables
 from glrsim.likelihood.particle.proposal import Move, Proposal
-from glrsim.model.codegen import Computed, hoist, scalar_source, vectorised
-from glrsim.model.expressions import symbol
-from glrsim.model.nodes import nodes_of
-from glrsim.model.process import symbols_in
-from glrsim.model.switches import CountQuantile
+from glrsim.symbolic.nodes import nodes_of, symbol, symbols_in
+from glrsim.symbolic.switches import CountQuantile
 
 _RETRY = 8  # times the particles, for a row at which all weights vanished
 _SIMPLE_LINES = 60  # of a step that costs 1
@@ -32,8 +30,8 @@ IS_WEIGHED = symbol("[is weighed]")  # 1, unless `rescue` has set it to 0 for th
 _COUNTING = "from glrsim.likelihood.particle.block_counts import count_block\n"
 _SOURCE = """
 from functools import partial
-from glrsim.model.elementary import bounded_exp
-from glrsim.model.machine import either
+from glrsim.compile.elementary import bounded_exp
+from glrsim.compile.machine import either
 
 @partial(kernel, allocates=False)
 def run(
@@ -215,7 +213,7 @@ class CompiledFilter:
         return lines
 
     def _source(self, loops: list[list[str]], constants: int) -> str:
-        from glrsim.model.compilation import indented  # Numba is slow to import
+        from glrsim.compile.kernels import indented  # Numba is slow to import
 
         held, sums = self.held, range(len(self.proposal.smooth))
         gather = [f"{_column(i)} = old[parent + np.uint64({i * LANES})]" for i in range(self.carried)]
@@ -261,7 +259,7 @@ class CompiledFilter:
         noise: Noise,
     ) -> FilterPass:
         """`extra` is for the lines that a subclass adds to the kernel."""
-        from glrsim.model.compilation import compiled
+        from glrsim.compile.kernels import compiled
 
         first, blocks, length = -(-counts[0] // LANES), -(-most // LANES), steps.shape[1]
         cloud = _aligned(2 * blocks * (self.carried + 2) * LANES).reshape(2, blocks, -1, LANES)

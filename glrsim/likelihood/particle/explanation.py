@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import sympy as sp
 
-from glrsim.derive.intervals import explain_slicing
-from glrsim.derive.printing import MOST_SHOWN, explain_scheme, not_shown
+from glrsim.conditioning.intervals import explain_slicing
+from glrsim.conditioning.printing import MOST_SHOWN, explain_scheme, not_shown
 from glrsim.errors import listing
 from glrsim.likelihood.particle.flows import SHARE
 from glrsim.likelihood.particle.proposal import Proposal
-from glrsim.model.expressions import symbol
-from glrsim.model.printing import show
-from glrsim.model.process import OBSERVED
+from glrsim.models.process.observation import OBSERVED
+from glrsim.symbolic.nodes import symbol
+from glrsim.symbolic.printing import show
 
 
 def explain_proposal(proposal: Proposal, is_pathwise: bool, latex: bool) -> Iterator[str]:

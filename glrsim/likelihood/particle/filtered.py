@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from glrsim.arrays import Floats, stacked
+from glrsim.compile.codegen import vectorised
 from glrsim.data.dataset import Dataset, Observed
-from glrsim.likelihood.base import Rows
+from glrsim.distributions.inputs import draw_each, standardised
+from glrsim.inference.likelihood import Rows
 from glrsim.likelihood.particle.array_filter import ArrayFilter, FilterStep, Tuning
 from glrsim.likelihood.particle.likelihood import pools_for
 from glrsim.likelihood.particle.pools import Windows
@@ -16,9 +18,7 @@ from glrsim.likelihood.particle.proposal import Proposal
 from glrsim.likelihood.particle.records import CellSymbols, series_cuts, step_columns
 from glrsim.likelihood.particle.weights import OwnNoise
 from glrsim.likelihood.rows.model import typical_values
-from glrsim.model.codegen import vectorised
-from glrsim.model.domain import spread_of
-from glrsim.model.process import draw_each, standardised
+from glrsim.models.process.observation import spread_of
 from glrsim.streams import Stream
 
 _PARTICLES = (1_000, 10_000)

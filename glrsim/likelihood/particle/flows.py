@@ -14,12 +14,11 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import sympy as sp
 
-from glrsim.derive.rule import tidy
-from glrsim.model.expressions import symbol
-from glrsim.model.nodes import nodes_of
-from glrsim.model.process import Input, shape_log_density, symbols_in
-from glrsim.model.switches import Floor, Select, Switch, jump_surfaces
+from glrsim.conditioning.rule import tidy
+from glrsim.distributions.inputs import Input, shape_log_density
 from glrsim.symbolic.derivative import Rates
+from glrsim.symbolic.nodes import nodes_of, symbol, symbols_in
+from glrsim.symbolic.switches import Floor, Select, Switch, jump_surfaces
 
 SHARE = symbol("[share]")  # κ: 0 gives the pathwise score of Peng et al. (2020), equations 12 to 14
 

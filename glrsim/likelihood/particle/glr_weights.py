@@ -8,8 +8,11 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, Ints
-from glrsim.derive.branches import LOG_ZERO
-from glrsim.likelihood.base import Rows
+from glrsim.compile.codegen import scalar_source
+from glrsim.compile.kernels import kernel
+from glrsim.conditioning.branches import LOG_ZERO
+from glrsim.distributions.draws import Draws
+from glrsim.inference.likelihood import Rows
 from glrsim.likelihood.particle.array_filter import ArrayFilter, Filter, FilterPass, Tuning
 from glrsim.likelihood.particle.compiled_filter import IS_WEIGHED, CompiledFilter, for_each_lane
 from glrsim.likelihood.particle.pools import LANES, Noise
@@ -18,14 +21,11 @@ from glrsim.likelihood.particle.records import CellSymbols
 from glrsim.likelihood.particle.weights import ExternalWeight, OwnNoise
 from glrsim.likelihood.rows.event_sums import Sorted
 from glrsim.likelihood.rows.glr import GlrDensity, GlrDesign
-from glrsim.model.codegen import scalar_source
-from glrsim.model.compilation import kernel
-from glrsim.model.laws.draws import Draws
-from glrsim.model.nodes import nodes_of, replaced
-from glrsim.model.process import OBSERVED
-from glrsim.model.switches import Larger, Select
+from glrsim.models.process.observation import OBSERVED
 from glrsim.numerics.binning import Table, place_keys
 from glrsim.streams import Stream
+from glrsim.symbolic.nodes import nodes_of, replaced
+from glrsim.symbolic.switches import Larger, Select
 
 _MIXTURE_ROWS = 16
 _NEGLIGIBLE = 0.01  # share of a row's weight

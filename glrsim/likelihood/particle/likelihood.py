@@ -9,7 +9,7 @@ import numpy as np
 
 from glrsim.arrays import Bools, Floats, Ints
 from glrsim.data.dataset import Dataset
-from glrsim.likelihood.base import (
+from glrsim.inference.likelihood import (
     GROUPS,
     THINNING,
     Likelihood,

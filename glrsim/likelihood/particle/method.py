@@ -9,22 +9,21 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
+from glrsim.conditioning.intervals import CUT
+from glrsim.conditioning.regularity import refuse_without_smooth_likelihood
+from glrsim.conditioning.schemes import require_known_pivot
 from glrsim.data.dataset import Dataset
-from glrsim.derive.intervals import CUT
-from glrsim.derive.regularity import refuse_without_smooth_likelihood
-from glrsim.derive.schemes import require_known_pivot
-from glrsim.errors import InputError, NotApplicableError, listing
-from glrsim.fitting.approximation import NEAR_ENOUGH, fit_by_newton
-from glrsim.fitting.driver import ImpossibleDataError, describe_search, fit_auto
-from glrsim.fitting.noisy import NoisySteps
-from glrsim.fitting.options import AutoSearch, RobbinsMonro, Search
-from glrsim.fitting.pilot import Pilot
-from glrsim.fitting.plan import Diagnosis, FitPlan, impossible_count, require_whole_subjects
-from glrsim.fitting.policy import Effort
-from glrsim.fitting.result import Fit
-from glrsim.fitting.rungs.split import SplitRung
-from glrsim.likelihood.base import Objective, RowEstimates
-from glrsim.likelihood.options import ParticleAuto, ParticleGlr
+from glrsim.errors import InputError, NotApplicableError, Refusal, listing
+from glrsim.inference.approximation import NEAR_ENOUGH, fit_by_newton
+from glrsim.inference.driver import ImpossibleDataError, describe_search, fit_auto
+from glrsim.inference.likelihood import Objective, RowEstimates
+from glrsim.inference.noisy import NoisySteps
+from glrsim.inference.options import AutoSearch, RobbinsMonro, Search
+from glrsim.inference.pilot import Pilot
+from glrsim.inference.policy import Effort
+from glrsim.inference.result import Fit
+from glrsim.likelihood.method import Diagnosis, Method, bad_start, impossible_count, require_whole_subjects
+from glrsim.likelihood.options import HiddenExact, ParticleAuto, ParticleGlr
 from glrsim.likelihood.particle.array_filter import Filter, Tuning
 from glrsim.likelihood.particle.explanation import explain_proposal
 from glrsim.likelihood.particle.filtered import filter_tables, typical_context
@@ -33,11 +32,12 @@ from glrsim.likelihood.particle.pivots import Proposals
 from glrsim.likelihood.particle.pools import ReusedBatch
 from glrsim.likelihood.particle.proposal import Proposal
 from glrsim.likelihood.particle.weights import OwnNoise
+from glrsim.likelihood.request import ProcessRequest
 from glrsim.limits import require_memory
-from glrsim.model.nodes import nodes_of
-from glrsim.model.process import Observation, symbols_in
-from glrsim.model.switches import Floor, Switch
+from glrsim.models.process.observation import Observation
 from glrsim.streams import Stream
+from glrsim.symbolic.nodes import nodes_of, symbols_in
+from glrsim.symbolic.switches import Floor, Switch
 
 if TYPE_CHECKING:
     from glrsim.likelihood.rows.glr import GlrDesign
@@ -48,13 +48,17 @@ _GLR_GROUPS = 4  # each filter visits the whole batch
 _TUNING_PARTICLES = 4096
 
 
-class ParticlePlan(FitPlan):
-    rung: SplitRung
+class ParticleFilter(Method):
+    request: ProcessRequest
     settings: ParticleAuto
 
-    def __init__(self, rung: SplitRung, settings: ParticleAuto, search: Search) -> None:
-        super().__init__(rung, settings, search)
-        model, data, pivot = rung.model, rung.typical, getattr(settings, "pivot", None)
+    @classmethod
+    def match(cls, request: ProcessRequest, settings: Any, search: Search) -> Method | Refusal:
+        return Refusal() if isinstance(settings, HiddenExact) else cls(request, settings, search)
+
+    def __init__(self, request: ProcessRequest, settings: ParticleAuto, search: Search) -> None:
+        super().__init__(request, settings, search)
+        model, data, pivot = request.model, request.typical, getattr(settings, "pivot", None)
         require_whole_subjects(data, model.given_rows)
         self.proposals, self.is_glr = (
             Proposals(model, self.request.parameters.wrt),
@@ -97,7 +101,7 @@ class ParticlePlan(FitPlan):
 
     def _check_model(self, proposal: Proposal, data: Dataset) -> None:
         _refuse_known_jumps(proposal)
-        if proposal.noises and not self.rung.model.outputs[1:] and not proposal.noises[0].scheme.pieces:
+        if proposal.noises and not self.request.model.outputs[1:] and not proposal.noises[0].scheme.pieces:
             _refuse_impossible_counts(proposal.noises[0], data)
         if self.rough and (self.is_glr or isinstance(self.search, RobbinsMonro)):
             raise NotApplicableError(
@@ -106,18 +110,14 @@ class ParticlePlan(FitPlan):
                 "'sa: auto'."
             )
         if not proposal.space.is_defined(self.request.start):
-            raise InputError(
-                "at the start, a distribution has an invalid argument, such as an sd that is not above 0. "
-                "Change the start.",
-                ("fit",),
-            )
+            raise bad_start("a distribution has an invalid argument, such as an sd that is not above 0")
 
     def _design(self, settings: ParticleGlr, data: Dataset) -> "GlrDesign":
         from glrsim.likelihood.rows.glr import GlrDesign, density_and_gradient  # imports Numba, which is slow
 
         proposal = self.proposals.derived(data, is_external=True)
-        noise = None if self.rung.model.outputs[1:] else proposal.noises.get(0)
-        if not noise or noise.chances or self.rung.may_censor:
+        noise = None if self.request.model.outputs[1:] else proposal.noises.get(0)
+        if not noise or noise.chances or self.request.may_censor:
             raise NotApplicableError(
                 "glr estimates the density of one output that has a noise of its own and no atoms. Its rows "
                 "must be exact and untruncated, and with 'previous' none may be empty. Use auto."
@@ -190,22 +190,20 @@ class ParticlePlan(FitPlan):
         values, level = self.request.parameters.at(fit.estimate), self.request.settings.level
         tables = filter_tables(proposal, values, data, level, stream)
         warnings = [
-            f"the filtered state is empty from {self.rung.name_rows(data, np.array([row]))} on, where all of "
+            f"the filtered state is empty from {self.name_rows(data, np.array([row]))} on, where all of "
             f"{tables['filtered']['particles'][0]:,} weights vanished. Check that value."
             for row in np.flatnonzero(np.isnan(tables.get("filtered", {}).get("ess", [])))[:1]
         ]
         return Diagnosis(tables, warnings)
 
     def why_impossible(self, error: ImpossibleDataError, data: Dataset) -> str:
-        point = listing(
-            f"{name} = {x:g}" for name, x in zip(self.request.box.names, error.theta, strict=True)
-        )
+        point = self.request.box.show(error.theta)
         if not len(first := error.estimates.bad_rows[:1]):
             return (
                 f"the score is not finite with {point}, as when the state explodes or a root's argument is "
                 "0. Change the start, or narrow the bounds."
             )
-        row = self.rung.name_rows(data, first)
+        row = self.name_rows(data, first)
         if np.isnan(error.estimates.log_density[first[0]]):
             return (
                 f"the model is undefined for some particles at {row} with {point}. Look for a log or root "
@@ -225,7 +223,7 @@ class ParticlePlan(FitPlan):
         elif proposal.solved:
             solved = listing(proposal.solved)
             method = f"solves each row for {solved}, and weights particles by the density of that value"
-        elif self.rung.model.outputs[1:] or not noise:
+        elif self.request.model.outputs[1:] or not noise:
             method = "weights particles by the density or probability of each output"
         elif not noise.scheme.pieces:
             method = "weights particles by the probability of the observed value"
@@ -260,7 +258,7 @@ class ParticlePlan(FitPlan):
 class _Batches:
     """The inputs that the filters of Peng et al. (2020), Section 3.2, share between iterations."""
 
-    def __init__(self, plan: ParticlePlan, data: Dataset) -> None:
+    def __init__(self, plan: ParticleFilter, data: Dataset) -> None:
         self.plan, self.weights = plan, None
         self.filter: Filter | None = None
         self.moves: ReusedBatch | None = None

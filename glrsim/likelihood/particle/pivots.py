@@ -7,12 +7,13 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.data.dataset import Dataset
+from glrsim.distributions.inputs import inputs_behind
 from glrsim.errors import NotApplicableError
 from glrsim.likelihood.particle.filtered import typical_effective_share
 from glrsim.likelihood.particle.proposal import Pivots, Proposal
 from glrsim.likelihood.particle.records import RowKinds, row_kinds
 from glrsim.likelihood.particle.state import ParticleState
-from glrsim.model.process import Process, inputs_behind
+from glrsim.models.process.definition import Process
 
 _GOOD_SHARE = 0.3  # of the particles; while they stay effective, no other pivot is derived
 _WORTHWHILE = 1.5  # times the effective size, for which another filter is compiled

@@ -13,10 +13,10 @@ import sympy as sp
 from scipy import special
 
 from glrsim.arrays import Floats, Ints
-from glrsim.model.codegen import vectorised
-from glrsim.model.nodes import nodes_of, replaced
-from glrsim.model.process import Input, shape_log_density, shape_values
+from glrsim.compile.codegen import vectorised
+from glrsim.distributions.inputs import Input, shape_log_density, shape_values
 from glrsim.streams import Stream
+from glrsim.symbolic.nodes import nodes_of, replaced
 
 LANES = 128  # particles are stored in blocks of this many
 _POOL_SIZES = (2**14, 2**21)

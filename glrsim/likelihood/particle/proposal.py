@@ -8,22 +8,21 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, stacked
-from glrsim.derive.branches import LOG_ZERO, MAX_BRANCHES, where
-from glrsim.derive.rule import tidy
-from glrsim.derive.schemes import MIX
+from glrsim.compile.codegen import vectorised
+from glrsim.conditioning.branches import LOG_ZERO, MAX_BRANCHES, where
+from glrsim.conditioning.rule import tidy
+from glrsim.conditioning.schemes import MIX
+from glrsim.distributions.inputs import Input, draw_each, inputs_behind, uniform_input
+from glrsim.distributions.law import standard_law
 from glrsim.errors import NotApplicableError
 from glrsim.likelihood.particle.flows import SHARE, InputFlow
 from glrsim.likelihood.particle.records import Recorded
 from glrsim.likelihood.particle.solving import Case, OutputSolver, in_order
 from glrsim.likelihood.particle.state import ParticleState
 from glrsim.likelihood.particle.weights import OwnNoise, if_valid, own_noise
-from glrsim.model.codegen import vectorised
-from glrsim.model.expressions import symbol
-from glrsim.model.laws.law import standard_law
-from glrsim.model.nodes import replaced
-from glrsim.model.process import Input, draw_each, inputs_behind, symbols_in, uniform_input
-from glrsim.model.switches import Larger, Select, jump_surfaces
 from glrsim.streams import Stream
+from glrsim.symbolic.nodes import replaced, symbol, symbols_in
+from glrsim.symbolic.switches import Larger, Select, jump_surfaces
 
 _MOST_WIDENED = 4  # inputs; each one's importance weights cost a few percent of the effective size
 _CHOICE = uniform_input("case")

@@ -12,8 +12,8 @@ from glrsim.arrays import Floats, Ints
 from glrsim.data.dataset import Dataset
 from glrsim.errors import InputError
 from glrsim.likelihood.rows.model import typical_values
-from glrsim.model.expressions import symbol
-from glrsim.model.process import Process
+from glrsim.models.process.definition import Process
+from glrsim.symbolic.nodes import symbol
 
 
 class Recorded(IntEnum):

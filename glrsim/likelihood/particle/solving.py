@@ -11,18 +11,19 @@ from functools import partial
 
 import sympy as sp
 
-from glrsim.derive.branches import Branch, Guard, split
-from glrsim.derive.crossings import moves_with
-from glrsim.derive.roots import Root, invert
+from glrsim.conditioning.branches import Branch, Guard, split
+from glrsim.conditioning.crossings import moves_with
+from glrsim.conditioning.roots import Root, invert
+from glrsim.distributions.families import FAMILIES
+from glrsim.distributions.inputs import Input, inputs_behind, uniform_input
+from glrsim.distributions.law import Law
+from glrsim.distributions.standard import NORMAL
 from glrsim.errors import NotApplicableError
 from glrsim.likelihood.particle.records import CellSymbols, Recorded
-from glrsim.model.laws.families import FAMILIES
-from glrsim.model.laws.law import Law
-from glrsim.model.laws.standard import NORMAL
-from glrsim.model.nodes import nodes_of, replaced
-from glrsim.model.printing import show
-from glrsim.model.process import OBSERVED, Input, inputs_behind, symbols_in, uniform_input
-from glrsim.model.switches import Floor, Magnitude, Step, Switch
+from glrsim.models.process.observation import OBSERVED
+from glrsim.symbolic.nodes import nodes_of, replaced, symbols_in
+from glrsim.symbolic.printing import show
+from glrsim.symbolic.switches import Floor, Magnitude, Step, Switch
 
 _ROUNDING = 1e-12  # relative, between a value as it is written and as the model computes it
 _WHOLE_LINE = Law(FAMILIES["normal"], (sp.S.Zero, sp.S.One))

@@ -6,11 +6,12 @@ from functools import cached_property
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.derive.crossings import moves_with
+from glrsim.compile.codegen import vectorised
+from glrsim.conditioning.crossings import moves_with
+from glrsim.distributions.inputs import Input, inputs_behind, start_value, uniform_input
 from glrsim.likelihood.particle.records import CellSymbols, Recorded, RowKinds, recalled_ends
-from glrsim.model.codegen import vectorised
-from glrsim.model.nodes import replaced
-from glrsim.model.process import Input, Process, inputs_behind, start_value, symbols_in, uniform_input
+from glrsim.models.process.definition import Process
+from glrsim.symbolic.nodes import replaced, symbols_in
 
 
 class ParticleState:

@@ -8,23 +8,23 @@ from typing import Any
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.derive.branches import LOG_ZERO, Guard, where
-from glrsim.derive.chances import WINDOW, Chances
-from glrsim.derive.crossings import moves_with
-from glrsim.derive.intervals import HIGH, LOW, candidate_slicings
-from glrsim.derive.mixtures import output_law
-from glrsim.derive.pieces import Piece, Scheme
-from glrsim.derive.rule import tidy
-from glrsim.derive.schemes import candidate_schemes, is_discrete
+from glrsim.compile.codegen import Computed, hoist
+from glrsim.conditioning.branches import LOG_ZERO, Guard, where
+from glrsim.conditioning.chances import WINDOW, Chances
+from glrsim.conditioning.crossings import moves_with
+from glrsim.conditioning.intervals import HIGH, LOW, candidate_slicings
+from glrsim.conditioning.mixtures import output_law
+from glrsim.conditioning.pieces import Piece, Scheme
+from glrsim.conditioning.rule import tidy
+from glrsim.conditioning.schemes import candidate_schemes, is_discrete
+from glrsim.distributions.inputs import Input, shape_log_density
+from glrsim.distributions.law import Law
 from glrsim.errors import NotApplicableError
 from glrsim.likelihood.particle.records import CellSymbols, Recorded
 from glrsim.likelihood.particle.state import ParticleState
-from glrsim.model.codegen import Computed, hoist
-from glrsim.model.expressions import symbol
-from glrsim.model.laws.law import Law
-from glrsim.model.nodes import replaced
-from glrsim.model.process import OBSERVED, Input, Observation, shape_log_density, symbols_in
-from glrsim.model.switches import Larger, Magnitude, Select, jump_surfaces
+from glrsim.models.process.observation import OBSERVED, Observation
+from glrsim.symbolic.nodes import replaced, symbol, symbols_in
+from glrsim.symbolic.switches import Larger, Magnitude, Select, jump_surfaces
 
 
 def log_weight_and_slopes(

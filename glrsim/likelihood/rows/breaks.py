@@ -7,13 +7,13 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.derive.roots import invert
+from glrsim.compile.codegen import vectorised
+from glrsim.conditioning.roots import invert
+from glrsim.distributions.inputs import Input, shape_values
 from glrsim.likelihood.rows.formulas import LEVEL, Summand
-from glrsim.model.codegen import vectorised
-from glrsim.model.expressions import symbol
-from glrsim.model.nodes import nodes_of
-from glrsim.model.process import OBSERVED, Input, shape_values
-from glrsim.model.switches import Switch
+from glrsim.models.process.observation import OBSERVED
+from glrsim.symbolic.nodes import nodes_of, symbol
+from glrsim.symbolic.switches import Switch
 
 # Normal scores of the pivot, and of an inner input. However narrow a law, its bulk then has its own panels.
 _LEVELS = 5.5 * np.array([[-1, 0, 1, -1, 1], [-1, 0, 1, 1, -1]])

@@ -8,11 +8,11 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, Ints
+from glrsim.compile.codegen import vectorised
 from glrsim.errors import NotApplicableError
-from glrsim.likelihood.base import Parameters
-from glrsim.model.codegen import vectorised
-from glrsim.model.process import Observation
-from glrsim.model.switches import Magnitude, Select
+from glrsim.inference.likelihood import Parameters
+from glrsim.models.process.observation import Observation
+from glrsim.symbolic.switches import Magnitude, Select
 
 _MOST_CASES = 256  # each is derived apart
 _NUDGE = 1e-3  # of a free parameter, so that a start of 0 does not pass for a factor that is always 0

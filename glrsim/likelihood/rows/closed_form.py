@@ -8,15 +8,15 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, stacked
-from glrsim.derive.branches import LOG_ZERO, Guard, where
-from glrsim.likelihood.base import RowEstimates
+from glrsim.compile.codegen import hoist, vectorised
+from glrsim.conditioning.branches import LOG_ZERO, Guard, where
+from glrsim.inference.likelihood import RowEstimates
 from glrsim.likelihood.rows.formulas import RowFormula, Summand, row_columns
 from glrsim.likelihood.rows.kernel_source import IMPORTS, loop_body
 from glrsim.likelihood.rows.terms import RowTerm
-from glrsim.model.codegen import hoist, vectorised
-from glrsim.model.domain import known_requirements
-from glrsim.model.nodes import replaced
-from glrsim.model.switches import Larger, Select
+from glrsim.models.process.observation import known_requirements
+from glrsim.symbolic.nodes import replaced
+from glrsim.symbolic.switches import Larger, Select
 from glrsim.threads import over_blocks
 
 _ARRAY_BLOCK = 1 << 13  # rows at a time, so that NumPy's temporaries stay in cache
@@ -71,7 +71,7 @@ class _Program:
     @cached_property
     def kernel(self) -> Any:
         """None if some function has no compiled form."""
-        from glrsim.model.compilation import compiled, indented  # imports Numba, which is slow
+        from glrsim.compile.kernels import compiled, indented  # imports Numba, which is slow
 
         constants, columns = self.groups
         names = {each: f"p{k}" for k, each in enumerate(constants)}

@@ -8,14 +8,14 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Bools, Floats
+from glrsim.compile.codegen import vectorised
+from glrsim.conditioning.branches import Guard
+from glrsim.conditioning.pieces import Piece, Scheme
 from glrsim.data.dataset import ATOM_ROUNDING
-from glrsim.derive.branches import Guard
-from glrsim.derive.pieces import Piece, Scheme
-from glrsim.likelihood.base import Rows
+from glrsim.inference.likelihood import Rows
 from glrsim.likelihood.rows.average import RowAverage
 from glrsim.likelihood.rows.numeric_roots import NumericRoots
-from glrsim.model.codegen import vectorised
-from glrsim.model.process import OBSERVED
+from glrsim.models.process.observation import OBSERVED
 from glrsim.numerics.points import Points
 
 

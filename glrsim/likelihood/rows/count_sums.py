@@ -7,14 +7,13 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.derive.branches import LOG_ZERO
+from glrsim.compile.codegen import Computed, vectorised
+from glrsim.conditioning.branches import LOG_ZERO
+from glrsim.distributions.inputs import shape_values
 from glrsim.likelihood.rows.formulas import RowFormula, Summand, gradient
 from glrsim.likelihood.rows.panels import Integrals
-from glrsim.model.codegen import Computed, vectorised
-from glrsim.model.expressions import symbol
-from glrsim.model.nodes import replaced
-from glrsim.model.process import shape_values
-from glrsim.model.switches import jump_surfaces
+from glrsim.symbolic.nodes import replaced, symbol
+from glrsim.symbolic.switches import jump_surfaces
 
 _COUNT = symbol("[count]")
 _NEGLIGIBLE = 36.0  # the log of a share below which no digit changes

@@ -17,14 +17,14 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.derive.separation import Plane, Separated, separate_event, separate_plane
-from glrsim.likelihood.base import Rows
+from glrsim.compile.codegen import hoist, scalar_source
+from glrsim.compile.kernels import compiled, indented
+from glrsim.distributions.draws import CHUNK, Draws
+from glrsim.inference.likelihood import Rows
 from glrsim.likelihood.rows.plane_index import PlaneIndex, PlaneKernels, UnindexableError
 from glrsim.likelihood.rows.sample_columns import SampleColumns, by_row, mixed
-from glrsim.model.codegen import hoist, scalar_source
-from glrsim.model.compilation import compiled, indented
-from glrsim.model.laws.draws import CHUNK, Draws
-from glrsim.model.process import OBSERVED, Observation
+from glrsim.likelihood.rows.separation import Plane, Separated, separate_event, separate_plane
+from glrsim.models.process.observation import OBSERVED, Observation
 from glrsim.numerics.binning import Thresholds, accumulate_grid, add_to_bins
 
 _GRID_ROWS = 1024

@@ -12,19 +12,19 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
+from glrsim.compile.codegen import vectorised
+from glrsim.conditioning.branches import LOG_ZERO, where
+from glrsim.conditioning.chances import Chances
+from glrsim.conditioning.intervals import CUT, HIGH, LOW, Slicing
+from glrsim.conditioning.pieces import Scheme
 from glrsim.data.dataset import ATOM_ROUNDING
-from glrsim.derive.branches import LOG_ZERO, where
-from glrsim.derive.chances import Chances
-from glrsim.derive.intervals import CUT, HIGH, LOW, Slicing
-from glrsim.derive.pieces import Scheme
-from glrsim.likelihood.base import Parameters, Rows
+from glrsim.distributions.inputs import Input, shape_log_density
+from glrsim.inference.likelihood import Parameters, Rows
 from glrsim.likelihood.rows.conditional import is_on
 from glrsim.likelihood.rows.terms import Way
-from glrsim.model.codegen import vectorised
-from glrsim.model.expressions import symbol
-from glrsim.model.nodes import nodes_of, replaced
-from glrsim.model.process import OBSERVED, Input, Observation, shape_log_density
-from glrsim.model.switches import Magnitude, Select, Smaller
+from glrsim.models.process.observation import OBSERVED, Observation
+from glrsim.symbolic.nodes import nodes_of, replaced, symbol
+from glrsim.symbolic.switches import Magnitude, Select, Smaller
 
 LEVEL = symbol("[level]")  # a value of the pivot's standard variable
 _OPEN_END = sp.Float(1e308)

@@ -7,16 +7,17 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.derive.integrability import check_weights
-from glrsim.derive.printing import explain_terms
-from glrsim.derive.schemes import MIX, those_valid
-from glrsim.derive.weights import Weights, derive_weights
+from glrsim.compile.codegen import vectorised
+from glrsim.conditioning.integrability import check_weights
+from glrsim.conditioning.printing import explain_terms
+from glrsim.conditioning.schemes import MIX, those_valid
+from glrsim.conditioning.weights import Weights, derive_weights
+from glrsim.distributions.draws import KEPT_BYTES, Draws
+from glrsim.distributions.inputs import shape_values
 from glrsim.errors import NotApplicableError
-from glrsim.likelihood.base import GROUPS, Likelihood, Objective, Parameters, RowEstimates, Rows
+from glrsim.inference.likelihood import GROUPS, Likelihood, Objective, Parameters, RowEstimates, Rows
 from glrsim.likelihood.rows.event_sums import EventSums, event_sums
-from glrsim.model.codegen import vectorised
-from glrsim.model.laws.draws import KEPT_BYTES, Draws
-from glrsim.model.process import OBSERVED, Observation, shape_values
+from glrsim.models.process.observation import OBSERVED, Observation
 from glrsim.streams import Stream
 
 Differentiation = tuple[sp.Symbol, ...]  # the symbols in which the distribution function is differentiated

@@ -6,10 +6,11 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
+from glrsim.compile.codegen import vectorised
+from glrsim.distributions.inputs import Input
 from glrsim.errors import NotApplicableError
-from glrsim.likelihood.base import GROUPS, Likelihood, Objective, Parameters, RowEstimates
-from glrsim.model.codegen import vectorised
-from glrsim.model.process import Input, Observation
+from glrsim.inference.likelihood import GROUPS, Likelihood, Objective, Parameters, RowEstimates
+from glrsim.models.process.observation import Observation
 from glrsim.streams import Stream
 
 

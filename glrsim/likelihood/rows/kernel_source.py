@@ -5,13 +5,15 @@ from typing import Any
 
 import sympy as sp
 
+from glrsim.compile.codegen import Formula, scalar_source
 from glrsim.errors import NotApplicableError
-from glrsim.model.codegen import Formula, scalar_source
-from glrsim.model.nodes import nodes_of, replaced
-from glrsim.model.special import Sigmoid, Softplus
-from glrsim.model.switches import Magnitude, Select
+from glrsim.symbolic.nodes import nodes_of, replaced
+from glrsim.symbolic.special import Sigmoid, Softplus
+from glrsim.symbolic.switches import Magnitude, Select
 
-IMPORTS = "from glrsim.likelihood.rows.kernel_tools import power\nfrom glrsim.model.machine import scratch\n"
+IMPORTS = (
+    "from glrsim.likelihood.rows.kernel_tools import power\nfrom glrsim.compile.machine import scratch\n"
+)
 
 
 def loop_body(exprs: Sequence[sp.Expr], names: Mapping[sp.Symbol, str]) -> tuple[list[str], list[str]] | None:

@@ -3,7 +3,7 @@
 import numba
 import numpy as np
 
-from glrsim.model.elementary import exp, log
+from glrsim.compile.elementary import exp, log
 
 
 @numba.njit(forceinline=True, error_model="numpy")

@@ -9,9 +9,17 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.derive.intervals import Slicing
+from glrsim.conditioning.intervals import Slicing
 from glrsim.garbage import keep_freed_memory
-from glrsim.likelihood.base import GROUPS, THINNING, Likelihood, Objective, Parameters, RowEstimates, Rows
+from glrsim.inference.likelihood import (
+    GROUPS,
+    THINNING,
+    Likelihood,
+    Objective,
+    Parameters,
+    RowEstimates,
+    Rows,
+)
 from glrsim.likelihood.rows.closed_form import ClosedForm
 from glrsim.likelihood.rows.count_sums import sums_counts
 from glrsim.likelihood.rows.formulas import RowFormula, formula_for

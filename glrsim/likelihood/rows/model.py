@@ -7,15 +7,17 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Bools, Floats, Ints, stacked
+from glrsim.compile.codegen import vectorised
+from glrsim.conditioning.compounds import with_compound_densities
+from glrsim.conditioning.schemes import is_discrete
+from glrsim.conditioning.tails import ENDLESS
 from glrsim.data.dataset import Dataset
-from glrsim.derive.compounds import with_compound_densities
-from glrsim.derive.schemes import is_discrete
-from glrsim.derive.tails import ENDLESS
-from glrsim.likelihood.base import Rows
-from glrsim.model.codegen import vectorised
-from glrsim.model.expressions import symbol
-from glrsim.model.process import Observation, Process, inputs_behind
-from glrsim.model.switches import Select
+from glrsim.distributions.inputs import inputs_behind
+from glrsim.inference.likelihood import Rows
+from glrsim.models.process.definition import Process
+from glrsim.models.process.observation import Observation
+from glrsim.symbolic.nodes import symbol
+from glrsim.symbolic.switches import Select
 
 _FIRST_ROW = symbol("[first row]")
 _SIDES = (("low", -1), ("high", 1))

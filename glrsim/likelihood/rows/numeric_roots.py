@@ -10,9 +10,10 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, Ints, distinct, stacked
+from glrsim.compile.codegen import hoist, scalar_source, vectorised
+from glrsim.distributions.inputs import Input
 from glrsim.likelihood.rows.root_grid import RootGrid, turning_of
-from glrsim.model.codegen import hoist, scalar_source, vectorised
-from glrsim.model.process import Input, Observation
+from glrsim.models.process.observation import Observation
 
 _SOURCE = """
 @kernel
@@ -113,7 +114,7 @@ class NumericRoots:
     def __init__(
         self, output: sp.Expr, pivot: Input, observation: Observation, sampled: Sequence[sp.Symbol]
     ) -> None:
-        from glrsim.model.compilation import indented
+        from glrsim.compile.kernels import indented
 
         x = pivot.standard
         slope, turning = output.diff(x), turning_of(output, x)
@@ -155,7 +156,7 @@ class NumericRoots:
 
     def __call__(self, observed: Floats, values: Floats, context: Floats, samples: Floats) -> Floats:
         """(most roots of any pair, rows, samples), padded with NaN."""
-        from glrsim.model.compilation import compiled
+        from glrsim.compile.kernels import compiled
 
         grid = self.grid(values, context[:, :, None], samples)[0]
         copies: Ints | slice = slice(None)

@@ -7,12 +7,12 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, stacked
-from glrsim.likelihood.base import RowEstimates, Rows
+from glrsim.compile.codegen import hoist, vectorised
+from glrsim.inference.likelihood import RowEstimates, Rows
 from glrsim.likelihood.rows.average import RowAverage
 from glrsim.likelihood.rows.formulas import RowFormula, row_columns
 from glrsim.likelihood.rows.kernel_source import IMPORTS, loop_body
-from glrsim.model.codegen import hoist, vectorised
-from glrsim.model.domain import rows_in_domain
+from glrsim.models.process.observation import rows_in_domain
 from glrsim.threads import over_blocks
 
 _BLOCK = 1 << 19  # pairs, which are worth handing to a thread
@@ -53,7 +53,7 @@ class _PairProgram:
         self.kernel = cache(self._kernel)
 
     def _kernel(self) -> Any:
-        from glrsim.model.compilation import compiled, indented  # imports Numba, which is slow
+        from glrsim.compile.kernels import compiled, indented  # imports Numba, which is slow
 
         constants, by_row, by_sample = self.groups
         names = {each: f"p{k}" for k, each in enumerate(constants)}

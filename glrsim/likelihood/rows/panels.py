@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from glrsim.arrays import Bools, Floats, Ints
-from glrsim.derive.branches import LOG_ZERO
+from glrsim.conditioning.branches import LOG_ZERO
 
 NODES = 16
 _CHUNK = 1 << 10  # panels at a time, so that every temporary stays in cache

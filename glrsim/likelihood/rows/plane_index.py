@@ -10,13 +10,13 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, Ints
-from glrsim.derive.separation import Plane
+from glrsim.compile.kernels import compiled, indented, kernel
+from glrsim.compile.machine import prefetch
+from glrsim.distributions.bulk import ROUNDED
+from glrsim.distributions.draws import Draws
 from glrsim.likelihood.rows.sample_columns import LoopBody, SampleColumns
-from glrsim.model.compilation import compiled, indented, kernel
-from glrsim.model.laws.bulk import ROUNDED
-from glrsim.model.laws.draws import Draws
-from glrsim.model.machine import prefetch
-from glrsim.model.process import Observation
+from glrsim.likelihood.rows.separation import Plane
+from glrsim.models.process.observation import Observation
 from glrsim.numerics.binning import Thresholds
 
 _STRIP_COST = 1200  # a look-up in one more strip, in samples looked at
@@ -29,7 +29,7 @@ _TAIL_STRIPS = 4  # ever thinner ones at each end, as the outermost is looked at
 _MOST_SHEAR = 3  # in spreads of u; with more, a line of another slope would cross most samples
 
 _SOURCE = """
-from glrsim.model.machine import prefetch
+from glrsim.compile.machine import prefetch
 
 @kernel
 def accumulate(p, x, starts, running):

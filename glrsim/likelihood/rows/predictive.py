@@ -6,9 +6,11 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.model.codegen import vectorised
-from glrsim.model.laws.quantiles import Drawn
-from glrsim.model.process import PREVIOUS, Observation, draw_each, standardised
+from glrsim.compile.codegen import vectorised
+from glrsim.distributions.inputs import draw_each, standardised
+from glrsim.distributions.quantiles import Drawn
+from glrsim.models.process.definition import PREVIOUS
+from glrsim.models.process.observation import Observation
 from glrsim.streams import Stream
 
 _PAIRS = 2**21  # of a row and a sample

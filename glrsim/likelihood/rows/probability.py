@@ -8,13 +8,14 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, Ints, stacked
+from glrsim.compile.codegen import vectorised
+from glrsim.conditioning.intervals import CUT, HIGH, LOW, Cut, Slice, Slicing
 from glrsim.data.dataset import ATOM_ROUNDING, Observed
-from glrsim.derive.intervals import CUT, HIGH, LOW, Cut, Slice, Slicing
-from glrsim.likelihood.base import Rows
+from glrsim.distributions.inputs import Input, shape_log_density, shape_values
+from glrsim.inference.likelihood import Rows
 from glrsim.likelihood.rows.average import RowAverage, RowIntegrand
 from glrsim.likelihood.rows.numeric_roots import NumericRoots
-from glrsim.model.codegen import vectorised
-from glrsim.model.process import Input, Observation, shape_log_density, shape_values
+from glrsim.models.process.observation import Observation
 from glrsim.numerics.points import Points
 
 _RELATIVE_STEP = 1e-5  # in a law's argument, for the cdf's derivative in it; about the cube root of rounding

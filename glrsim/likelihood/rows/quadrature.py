@@ -9,18 +9,18 @@ import sympy as sp
 from scipy import special
 
 from glrsim.arrays import Floats, Ints, stacked
-from glrsim.derive.branches import LOG_ZERO
-from glrsim.likelihood.base import RowEstimates, Rows
+from glrsim.compile.codegen import Computed, hoist, vectorised
+from glrsim.conditioning.branches import LOG_ZERO
+from glrsim.distributions.inputs import Input, shape_values
+from glrsim.distributions.standard import NORMAL, Standard
+from glrsim.inference.likelihood import RowEstimates, Rows
 from glrsim.likelihood.rows.breaks import Breaks
 from glrsim.likelihood.rows.count_sums import CountSum, count_term
 from glrsim.likelihood.rows.formulas import RowFormula, Summand, row_columns
 from glrsim.likelihood.rows.panels import Integrals, Panels, integrate
-from glrsim.model.codegen import Computed, hoist, vectorised
-from glrsim.model.domain import rows_in_domain
-from glrsim.model.laws.standard import NORMAL, Standard
-from glrsim.model.nodes import nodes_of
-from glrsim.model.process import Input, shape_values
-from glrsim.model.switches import Floor
+from glrsim.models.process.observation import rows_in_domain
+from glrsim.symbolic.nodes import nodes_of
+from glrsim.symbolic.switches import Floor
 from glrsim.threads import over_blocks
 
 MOST_INPUTS = 2  # each multiplies the work by about a hundred

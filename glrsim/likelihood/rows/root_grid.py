@@ -12,16 +12,17 @@ import sympy as sp
 from scipy import special
 
 from glrsim.arrays import Bools, Floats
-from glrsim.derive.pieces import Scheme
-from glrsim.derive.roots import denominators
-from glrsim.model.codegen import Formula, hoist, vectorised
-from glrsim.model.enclosures import Enclosure, bisected, enclosures, may_be_undefined
-from glrsim.model.grids import curved_parts, has_no_bounds, resolution_test, slope_of
-from glrsim.model.laws.standard import Standard
-from glrsim.model.nodes import nodes_of
-from glrsim.model.process import Input, Observation, draw_each, shape_values
-from glrsim.model.switches import switches
+from glrsim.compile.codegen import Formula, hoist, vectorised
+from glrsim.conditioning.pieces import Scheme
+from glrsim.conditioning.roots import denominators
+from glrsim.distributions.inputs import Input, draw_each, shape_values
+from glrsim.distributions.standard import Standard
+from glrsim.models.process.observation import Observation
 from glrsim.streams import Stream
+from glrsim.symbolic.enclosures import Enclosure, bisected, enclosures, may_be_undefined
+from glrsim.symbolic.grids import curved_parts, has_no_bounds, resolution_test, slope_of
+from glrsim.symbolic.nodes import nodes_of
+from glrsim.symbolic.switches import switches
 
 # Off-centre, so that no node falls on a turning point at zero.
 _SCORES = np.concatenate([[-37, -25, -17, -12], np.linspace(-8.5, 8.5, 700) + 0.003, [12, 17, 25, 37]])

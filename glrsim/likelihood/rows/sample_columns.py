@@ -6,12 +6,13 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, stacked
+from glrsim.compile.codegen import hoist, scalar_source, vectorised
+from glrsim.compile.kernels import compiled, indented
+from glrsim.distributions.draws import CHUNK, Draws
+from glrsim.distributions.inputs import shape_values
 from glrsim.errors import RunError
-from glrsim.likelihood.base import Rows
-from glrsim.model.codegen import hoist, scalar_source, vectorised
-from glrsim.model.compilation import compiled, indented
-from glrsim.model.laws.draws import CHUNK, Draws
-from glrsim.model.process import OBSERVED, Observation, shape_values
+from glrsim.inference.likelihood import Rows
+from glrsim.models.process.observation import OBSERVED, Observation
 
 _SOURCE = """
 @kernel

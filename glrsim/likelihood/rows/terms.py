@@ -8,22 +8,23 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Bools, Floats, Ints, distinct
+from glrsim.compile.codegen import vectorised
+from glrsim.conditioning.intervals import Slicing, candidate_slicings
+from glrsim.conditioning.mixtures import OutputLaw, output_law
+from glrsim.conditioning.pieces import Scheme
+from glrsim.conditioning.risks import independent_risks
 from glrsim.data.dataset import Observed
-from glrsim.derive.intervals import Slicing, candidate_slicings
-from glrsim.derive.mixtures import OutputLaw, output_law
-from glrsim.derive.pieces import Scheme
-from glrsim.derive.risks import independent_risks
 from glrsim.errors import NotApplicableError, at_key
-from glrsim.likelihood.base import Parameters, Rows
+from glrsim.inference.likelihood import Parameters, Rows
 from glrsim.likelihood.rows.average import RowAverage
 from glrsim.likelihood.rows.cases import cases
 from glrsim.likelihood.rows.conditional import ConditionalDensity, is_on
 from glrsim.likelihood.rows.model import RowModel
 from glrsim.likelihood.rows.probability import IntervalProbability
-from glrsim.model.codegen import vectorised
-from glrsim.model.process import Observation, symbols_in
+from glrsim.models.process.observation import Observation
 from glrsim.numerics.points import Points, Sampler, make_points
 from glrsim.streams import Stream
+from glrsim.symbolic.nodes import symbols_in
 
 Way = Scheme | Slicing
 _DISTINCT_SHARE = 0.9  # with more distinct rows than this, finding the equal ones saves nothing

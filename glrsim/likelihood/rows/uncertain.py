@@ -14,17 +14,17 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Bools, Floats, Ints, distinct
+from glrsim.compile.codegen import vectorised
+from glrsim.compile.kernels import kernel
+from glrsim.conditioning.mixtures import output_law
 from glrsim.data.dataset import Dataset, Observed
-from glrsim.derive.mixtures import output_law
 from glrsim.errors import NotApplicableError, RunError, at_key
-from glrsim.likelihood.base import GROUPS, Likelihood, Objective, Parameters, RowEstimates
+from glrsim.inference.likelihood import GROUPS, Likelihood, Objective, Parameters, RowEstimates
 from glrsim.likelihood.rows.cases import cases
 from glrsim.likelihood.rows.likelihood import RowLikelihood
 from glrsim.likelihood.rows.model import RowModel, rows_before, typical_values
 from glrsim.likelihood.rows.nodes import NodeRule
 from glrsim.likelihood.rows.terms import RecordedRows, RowTerm
-from glrsim.model.codegen import vectorised
-from glrsim.model.compilation import kernel
 from glrsim.numerics.points import Sampler
 from glrsim.streams import Stream
 

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import sympy as sp
 
+from glrsim.conditioning.regularity import refuse_without_smooth_likelihood
 from glrsim.data.dataset import Dataset
 from glrsim.errors import NotApplicableError
-from glrsim.likelihood.base import Likelihood, Parameters
+from glrsim.inference.likelihood import Likelihood, Parameters
 from glrsim.likelihood.rows.likelihood import RowLikelihood
 from glrsim.likelihood.rows.model import RowModel
 from glrsim.likelihood.rows.quadrature import MOST_INPUTS
@@ -54,6 +55,13 @@ class RowWays:
             self.terms = self._plan(
                 RecordedRows(observed, model.rows(data).context[: len(model.context)], window, lines)
             )
+
+    def require_smooth(self) -> None:
+        """Raises NotApplicableError where the likelihood jumps with a free parameter."""
+        for form in dict.fromkeys(term.ways[0].observation for term in self.terms):
+            own = (term.rows for term in self.terms if term.ways[0].observation == form)
+            are_points = any(rows.high is None or (rows.high == rows.observed).any() for rows in own)
+            refuse_without_smooth_likelihood(form, self.parameters.climbed, are_points=are_points)
 
     def _plan(self, recorded: RecordedRows) -> list[RowTerm]:
         terms = row_terms(self.model, recorded, self.parameters, self.pivot)

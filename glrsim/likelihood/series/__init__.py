@@ -1,1 +1,1 @@
-"""Exact likelihoods of models that carry something from row to row."""
+"""What the exact likelihoods of a series share."""

@@ -14,16 +14,16 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, stacked
+from glrsim.conditioning.branches import MAX_BRANCHES, Branch, continuous_standards, split, where
+from glrsim.conditioning.tails import ENDLESS
 from glrsim.data.dataset import ATOM_ROUNDING, Dataset, Observed
-from glrsim.derive.branches import MAX_BRANCHES, Branch, continuous_standards, split, where
-from glrsim.derive.recursion import Dynamics, Recurrence, recorded, split_dynamics
-from glrsim.derive.tails import ENDLESS
-from glrsim.errors import InputError
+from glrsim.distributions.inputs import Input, standardised
+from glrsim.errors import InputError, Refusal
+from glrsim.likelihood.series.dynamics import Dynamics, Recurrence, recorded, split_dynamics
 from glrsim.likelihood.series.known import KnownSeries
-from glrsim.model.expressions import symbol
-from glrsim.model.nodes import nodes_of, replaced
-from glrsim.model.process import Input, Process, standardised, symbols_in
-from glrsim.model.switches import Magnitude, Select, Switch
+from glrsim.models.process.definition import Process
+from glrsim.symbolic.nodes import nodes_of, replaced, symbol, symbols_in
+from glrsim.symbolic.switches import Magnitude, Select, Switch
 
 _READ = 500  # values whose digits are counted
 # The most by which a value may miss its atom, as shares of the values' spread.
@@ -42,6 +42,8 @@ def on_atoms(model: Process, data: Dataset) -> Dataset:
     try:
         dynamics = split_dynamics(model, (), complete)
     except InputError:  # left to the method that is chosen
+        return data
+    if isinstance(dynamics, Refusal):
         return data
     for k, output in enumerate(dynamics.outputs):
         atoms = _atoms(output, dynamics.inputs, dynamics.hidden)

@@ -8,10 +8,10 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, Ints
-from glrsim.derive.recursion import Dynamics
+from glrsim.compile.codegen import vectorised
+from glrsim.likelihood.series.dynamics import Dynamics
 from glrsim.likelihood.series.known import KnownRows
-from glrsim.model.codegen import vectorised
-from glrsim.model.process import symbols_in
+from glrsim.symbolic.nodes import symbols_in
 
 
 class Duals(NamedTuple):

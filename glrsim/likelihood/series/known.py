@@ -10,10 +10,11 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, stacked
+from glrsim.compile.codegen import scalar_source, vectorised
 from glrsim.data.dataset import Dataset, Observed
-from glrsim.derive.recursion import Dynamics, presample_variable, recorded
-from glrsim.model.codegen import scalar_source, vectorised
-from glrsim.model.process import symbols_in
+from glrsim.likelihood.earlier import recalled_columns
+from glrsim.likelihood.series.dynamics import Dynamics, presample_variable, recorded
+from glrsim.symbolic.nodes import symbols_in
 
 Columns = dict[sp.Symbol, Floats]
 
@@ -65,11 +66,7 @@ class KnownSeries:
         self.columns = columns = {each: data.covariates[each.name][rows] for each in given}
         columns |= {recorded(k, model): own[rows] for k, own in enumerate(data.values)}
         if model.given_rows:
-            order = data.in_order(0)
-            places = np.argsort(order, kind="stable")[rows]
-            for each, (of, back) in model.recalled.items():
-                own = data.values[of] if isinstance(of, int) else data.covariates[of.name]
-                columns[each] = own[order[places - back]]
+            columns |= {each: x[rows] for each, x in recalled_columns(model, data, values).items()}
         if dynamics.fixed:
             columns |= _Recursion(dynamics, False, self)(values, False)[0]
         self.moving = _Recursion(dynamics, True, self) if dynamics.moving or dynamics.parts else None
@@ -92,7 +89,7 @@ class KnownSeries:
 
 class _Recursion:
     def __init__(self, dynamics: Dynamics, is_moving: bool, series: KnownSeries) -> None:
-        from glrsim.model.compilation import compiled  # Numba is slow to import
+        from glrsim.compile.kernels import compiled  # Numba is slow to import
 
         self.writer, self.ends = _writer(dynamics, is_moving), series.ends
         self.recurse = compiled(self.writer.source).recurse
@@ -150,7 +147,7 @@ class _RecursionWriter:
         return [*lines, *self._assigned([*self.carried, *self.slopes.values()], results)]
 
     def _source(self) -> str:
-        from glrsim.model.compilation import indented
+        from glrsim.compile.kernels import indented
 
         carried, parts, repeats = self.carried, list(self.parts.values()), self.dynamics.repeats
         plain = [*parts, *carried, *(each.next for each in carried.values())]

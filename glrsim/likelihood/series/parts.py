@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from glrsim.data.dataset import Dataset
-from glrsim.likelihood.base import THINNING, Likelihood
+from glrsim.inference.likelihood import THINNING, Likelihood
 
 _FEWEST_SUBJECTS, _FEWEST_STEPS = 50, 20  # to show how subjects differ, and how a state moves
 

@@ -8,18 +8,17 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, Ints, stacked
-from glrsim.derive.pieces import Scheme
-from glrsim.derive.recursion import Dynamics, no_gradient
-from glrsim.derive.regularity import refuse_without_smooth_likelihood
+from glrsim.conditioning.pieces import Scheme
+from glrsim.distributions.inputs import Input
 from glrsim.errors import NotApplicableError
-from glrsim.likelihood.base import Likelihood, Objective, Parameters, RowEstimates
+from glrsim.inference.likelihood import Likelihood, Objective, Parameters, RowEstimates
 from glrsim.likelihood.rows.model import RowModel
 from glrsim.likelihood.rows.ways import RowWays
+from glrsim.likelihood.series.dynamics import Dynamics, no_gradient
 from glrsim.likelihood.series.known import KnownRows, KnownSeries
-from glrsim.model.expressions import symbol
-from glrsim.model.lags import written_name
-from glrsim.model.nodes import replaced
-from glrsim.model.process import Input, Process, symbols_in
+from glrsim.models.process.definition import Process
+from glrsim.symbolic.lags import written_name
+from glrsim.symbolic.nodes import replaced, symbol, symbols_in
 
 
 def independent_rows(
@@ -99,19 +98,15 @@ class RowLaw:
         self.ways = RowWays(self.model, self.data, self.parameters, varying=self.parts)
         self.behind = [np.isin(parameters.wrt, dynamics.parameters_behind(each)) for each in self.parts]
 
-    def require_gradient(self) -> None:
+    def require_smooth(self) -> None:
         """Raises NotApplicableError where the likelihood jumps with a free parameter."""
-        terms = self.ways.terms
-        for form in dict.fromkeys(term.ways[0].observation for term in terms):
-            own = (term.rows for term in terms if term.ways[0].observation == form)
-            are_points = any(rows.high is None or (rows.high == rows.observed).any() for rows in own)
-            try:
-                refuse_without_smooth_likelihood(form, self.parameters.climbed, are_points=are_points)
-            except NotApplicableError as error:
-                for part in (each for each in self.parts if error.key == ("fit", _shift(each).name)):
-                    cause = f"the output jumps at, or may equal, a value set by {self.dynamics.written(part)}"
-                    raise no_gradient(self.dynamics.parameters_behind(part), cause) from None
-                raise
+        try:
+            self.ways.require_smooth()
+        except NotApplicableError as error:
+            for part in (each for each in self.parts if error.key == ("fit", _shift(each).name)):
+                cause = f"the output jumps at, or may equal, a value set by {self.dynamics.written(part)}"
+                raise no_gradient(self.dynamics.parameters_behind(part), cause) from None
+            raise
 
     def densities_in_rows(self) -> Ints:
         """How many of each row's outputs enter by a density, and not by a probability."""

@@ -9,10 +9,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from glrsim.arrays import Floats, Ints
-from glrsim.derive.finite import FiniteSystem
-from glrsim.derive.linear import GaussianStep, LinearSystem
-from glrsim.derive.recursion import Dynamics
+from glrsim.likelihood.forward.states import FiniteSystem
+from glrsim.likelihood.kalman.system import GaussianStep, LinearSystem
 from glrsim.likelihood.series.coefficients import Duals, coefficients
+from glrsim.likelihood.series.dynamics import Dynamics
 from glrsim.likelihood.series.known import KnownRows
 
 Gaussian = tuple[Floats, Floats, Floats]  # the offsets, the slopes and the noise's covariance

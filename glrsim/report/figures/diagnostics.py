@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy import special
 
-from glrsim.fitting.checks import autocorrelation, lags_for, levels_and_spreads
+from glrsim.inference.checks import autocorrelation, lags_for, levels_and_spreads
 from glrsim.report.charts import Chart, colour, literal, panels, series, shared_legend
 from glrsim.store.result import Result
 

@@ -1,0 +1,60 @@
+"""Compiles kernels with Numba, and keeps them on disk under the hash of their source."""
+
+import hashlib
+import sys
+from collections.abc import Callable
+from functools import cache
+from types import ModuleType
+from typing import Any
+
+import numba
+import numpy as np
+
+from glrsim.compile.cache import KernelCache, cache_directory
+
+# Enough freedom to vectorise sums, and none that assumes away NaN or infinity.
+_FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+# Python cannot call such a function, which saves compiling the wrappers.
+_FOR_KERNELS_ONLY = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# For a kernel's helper in which the order of operations is what keeps the digits.
+inlined = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"}, **_FOR_KERNELS_ONLY)
+_HEADER = """import math
+import numpy as np
+from glrsim.compile import ieee
+from glrsim.compile import kernel_special
+from glrsim.compile.kernels import kernel, select
+from glrsim.compile.elementary import exp, log, log1p
+from glrsim.compile.counts import count_quantile, count_quantile_within
+"""
+
+
+def kernel(function: Callable[..., Any], allocates: bool = True) -> Any:
+    """Decorator: compile on first use, and cache the machine code if there is somewhere to put it.
+
+    One that allocates no array compiles faster if it says so.
+    """
+    dispatcher = numba.njit(
+        error_model="numpy", nogil=True, fastmath=_FAST_MATH, _nrt=allocates, no_cfunc_wrapper=True
+    )(function)
+    if (folder := cache_directory()) and not function.__closure__:
+        dispatcher._cache = KernelCache(function, folder)
+    return dispatcher
+
+
+@numba.njit(forceinline=True, **_FOR_KERNELS_ONLY)
+def select(surface: float, above: float, below: float) -> float:
+    return above if surface > 0 else (below if surface <= 0 else np.nan)
+
+
+@cache
+def compiled(source: str) -> ModuleType:
+    """The module that `source` defines. It may use the names that _HEADER imports."""
+    name = f"glrsim_kernel_{hashlib.sha256(source.encode()).hexdigest()[:32]}"
+    module = sys.modules[name] = ModuleType(name)  # cached code finds its module by name
+    exec(compile(_HEADER + source, f"<{name}>", "exec"), module.__dict__)
+    return module
+
+
+def indented(lines: list[str], levels: int) -> str:
+    """Lines for a place `levels` deep in a source template, whose own line is already indented."""
+    return f"\n{'    ' * levels}".join(lines) or "pass"

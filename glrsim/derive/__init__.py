@@ -1,1 +1,0 @@
-"""Symbolic derivations: branches, roots, crossings and weights. Nothing here draws a number."""

@@ -1,1 +1,0 @@
-"""Maximises a simulated likelihood and says how far to trust the answer."""

@@ -1,0 +1,1 @@
+"""Maximum likelihood, intervals and checks. They know a model only as a `Likelihood`."""

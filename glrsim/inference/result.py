@@ -1,0 +1,50 @@
+"""What a fit returns."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from glrsim.arrays import Floats
+from glrsim.inference.ascent import Climb, Gait
+from glrsim.inference.edges import Edge
+from glrsim.inference.information import Curvature
+from glrsim.inference.likelihood import Objective
+from glrsim.numerics.box import Box
+
+Arrays = dict[str, np.ndarray]  # a table's columns
+
+
+@dataclass(frozen=True)
+class Summit:
+    """The likelihood around its maximum, from which profiles start."""
+
+    objective: Objective  # accurate in its differences from the top
+    box: Box
+    gait: Gait
+    top: Climb
+    curvature: Curvature
+    edges: Sequence[Edge]
+    breakpoints: Mapping[int, Callable[[Floats], Floats]]
+    is_maximum: bool  # if only on a limit, or at infinity
+    resume: Callable[[Floats], "Fit"] | None = None  # fits again, from a higher point
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Arrays have one entry per free parameter. NaN marks a figure that is not available."""
+
+    estimate: Floats
+    std_error: Floats  # statistical
+    mc_error: Floats  # simulation noise on top of it; 0 only where nothing was simulated
+    loglik: float
+    loglik_error: float
+    converged: bool
+    samples: int | None  # per evaluation, at the end; None where nothing was simulated
+    paths: list[Floats]  # the iterates from each start, (iterations + 1, parameters)
+    warnings: list[str] = field(default_factory=list)
+    offset: Floats | None = None  # estimate minus the likelihood's maximiser, where that was measured
+    summit: Summit | None = None  # for further study
+    interval: Floats | None = None  # (parameters, 2), in place of the estimate ± its errors
+    tables: dict[str, Arrays] = field(default_factory=dict)  # of the method's own, by name
+    covariance: Floats | None = None  # (parameters, parameters), whose diagonal is std_error squared

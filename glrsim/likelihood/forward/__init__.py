@@ -1,0 +1,1 @@
+"""The forward algorithm, for a hidden state that takes few values."""

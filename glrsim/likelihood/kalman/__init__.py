@@ -1,0 +1,1 @@
+"""The Kalman filter, for a model that is linear in normal inputs."""

@@ -1,0 +1,1 @@
+"""A recursion whose start is random, and is integrated out."""

@@ -1,0 +1,1 @@
+"""Models whose state the data determine, such as GARCH and ARMA."""

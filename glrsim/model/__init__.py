@@ -1,1 +1,0 @@
-"""The model language: expressions, input laws, and the code generated from them."""

@@ -1,0 +1,1 @@
+"""Models in the expression language: how they are read, and what one step does."""
