@@ -1,7 +1,7 @@
 """Array types, and ways to build and to group rows."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,3 +37,10 @@ def distinct(columns: Sequence[Any]) -> tuple[Ints, Ints]:
 def power_below(count: float) -> int:
     """The largest power of two that is at most this, or else 1."""
     return 1 << (max(int(count), 1).bit_length() - 1)
+
+
+def with_entry(values: Floats, index: SupportsIndex, value: Any) -> Floats:
+    """A copy with one entry changed."""
+    changed = np.array(values, dtype=float)
+    changed[index] = value
+    return changed

@@ -13,7 +13,7 @@ set -euo pipefail
 repository=$(cd "$(dirname "$0")/.." && pwd)
 oldest=${OLDEST_PYTHON:-python3.11}
 newest=${NEWEST_PYTHON:-python3}
-tests=${TESTS:-tests/config tests/model tests/runner tests/usage}
+tests=${TESTS:-tests/config tests/models tests/runner tests/cli}
 scratch=${SCRATCH:-$(mktemp -d)}
 [[ -n ${SCRATCH:-} ]] || trap 'rm -rf "$scratch"' EXIT
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from credit.exact import default_sets, with_derivative
+from gradients.credit_values import default_sets, with_derivative
 from scipy import special, stats
 from scipy.optimize import brentq
 

@@ -4,8 +4,9 @@ The source is assembled from fixed strings, numbers and positional names.
 No name or text from a config can reach it.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import cache, lru_cache, partial, reduce
+from types import ModuleType
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from scipy import special
 from glrsim.arrays import Floats
 from glrsim.errors import NotApplicableError
 from glrsim.symbolic.arithmetic import Operation, Remainder
+from glrsim.symbolic.nodes import nodes_of
 from glrsim.symbolic.switches import (
     Cliff,
     CountQuantile,
@@ -276,6 +278,19 @@ def scalar_source(
     return writer.lines, results
 
 
+def has_kernel_form(exprs: Iterable[sp.Expr], given: Collection[sp.Expr] = ()) -> bool:
+    """Whether a kernel can compute every function in them, but for the parts that it is `given`."""
+    nodes = nodes_of(sp.Tuple(*exprs), sp.Function, leaves=given)
+    return all(isinstance(x, Formula | Operation | _FromScipy) or x.func in _SCALAR for x in nodes)
+
+
+def compiled(source: str) -> ModuleType:
+    """The module that `source` defines. It may use the names that `kernels.HEADER` imports."""
+    from glrsim.compile.kernels import module_of  # imports Numba, which is slow
+
+    return module_of(source)
+
+
 def _select(surface: Any, above: Any, below: Any) -> Any:
     chosen = np.where(surface > 0, above, below)
     undefined = np.isnan(surface)
@@ -339,3 +354,8 @@ def hoist(
         return expr.func(*map(visit, parts))
 
     return [visit(sp.S(expr)) for expr in exprs], {name: expr for expr, name in outer.items()}
+
+
+def indented(lines: list[str], levels: int) -> str:
+    """Lines for a place `levels` deep in a source template, whose own line is already indented."""
+    return f"\n{'    ' * levels}".join(lines) or "pass"

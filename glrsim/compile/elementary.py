@@ -99,3 +99,12 @@ def log1p(x: float) -> float:
 def sine_and_cosine(x: float) -> tuple[float, float]:
     """For |x| up to π/2, to within 1e-15."""
     return x * _twelve_terms(x * x, _SINE_SERIES), _twelve_terms(x * x, _COSINE_SERIES)
+
+
+@inlined
+def power(base: float, exponent: float) -> float:
+    """The C library's is a call for each value."""
+    size = exp(exponent * log(abs(base)))
+    odd = exponent - 2.0 * np.floor(exponent / 2.0)
+    sign = 1.0 if odd == 0.0 else (-1.0 if odd == 1.0 else np.nan)
+    return 1.0 if exponent == 0 else (sign * size if base < 0 else size)

@@ -18,12 +18,13 @@ _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 _FOR_KERNELS_ONLY = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 # For a kernel's helper in which the order of operations is what keeps the digits.
 inlined = numba.njit(forceinline=True, error_model="numpy", fastmath={"contract"}, **_FOR_KERNELS_ONLY)
-_HEADER = """import math
+HEADER = """import math
 import numpy as np
 from glrsim.compile import ieee
 from glrsim.compile import kernel_special
 from glrsim.compile.kernels import kernel, select
-from glrsim.compile.elementary import exp, log, log1p
+from glrsim.compile.elementary import exp, log, log1p, power
+from glrsim.compile.machine import scratch
 from glrsim.compile.counts import count_quantile, count_quantile_within
 """
 
@@ -47,14 +48,8 @@ def select(surface: float, above: float, below: float) -> float:
 
 
 @cache
-def compiled(source: str) -> ModuleType:
-    """The module that `source` defines. It may use the names that _HEADER imports."""
+def module_of(source: str) -> ModuleType:
     name = f"glrsim_kernel_{hashlib.sha256(source.encode()).hexdigest()[:32]}"
     module = sys.modules[name] = ModuleType(name)  # cached code finds its module by name
-    exec(compile(_HEADER + source, f"<{name}>", "exec"), module.__dict__)
+    exec(compile(HEADER + source, f"<{name}>", "exec"), module.__dict__)
     return module
-
-
-def indented(lines: list[str], levels: int) -> str:
-    """Lines for a place `levels` deep in a source template, whose own line is already indented."""
-    return f"\n{'    ' * levels}".join(lines) or "pass"

@@ -12,7 +12,6 @@ from glrsim.symbolic.switches import Select, Switch, take_side
 
 MAX_BRANCHES = 64  # each is derived and evaluated apart
 
-LOG_ZERO = -1e300  # finite, so that the difference of two is not NaN
 
 Solved = TypeVar("Solved")
 

@@ -5,10 +5,11 @@ from functools import cached_property
 
 import sympy as sp
 
-from glrsim.conditioning.branches import LOG_ZERO, Guard, where
+from glrsim.conditioning.branches import Guard, where
 from glrsim.conditioning.intervals import CUT, HIGH, LOW, Slice, Slicing
 from glrsim.conditioning.tails import tails
 from glrsim.distributions.standard import EXPONENTIAL, NORMAL
+from glrsim.numerics.log_sums import LOG_ZERO
 from glrsim.symbolic.nodes import symbol
 from glrsim.symbolic.special import NormalCdf
 from glrsim.symbolic.switches import Floor, Select

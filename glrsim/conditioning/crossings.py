@@ -12,8 +12,8 @@ from functools import lru_cache
 import sympy as sp
 
 from glrsim.conditioning.branches import Branch, Guard, split, where
-from glrsim.conditioning.coordinates import Variable
 from glrsim.conditioning.roots import Root, invert
+from glrsim.conditioning.rule import Variable
 from glrsim.models.process.observation import OBSERVED
 from glrsim.symbolic.nodes import nodes_of, replaced
 from glrsim.symbolic.switches import Magnitude, Switch, switches, take_side

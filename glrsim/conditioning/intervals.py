@@ -11,19 +11,19 @@ from functools import lru_cache
 
 import sympy as sp
 
-from glrsim.conditioning.branches import LOG_ZERO, MAX_BRANCHES, Guard, where
+from glrsim.conditioning.branches import MAX_BRANCHES, Guard, where
 from glrsim.conditioning.crossings import UnsolvedError
 from glrsim.conditioning.mixtures import Alternative, alternatives
 from glrsim.conditioning.pieces import NUMERIC_COST
 from glrsim.conditioning.risks import has_no_ties, outcomes, risks_of
-from glrsim.conditioning.roots import denominators, invert
+from glrsim.conditioning.roots import denominators, invert, solutions
 from glrsim.conditioning.schemes import is_discrete
 from glrsim.conditioning.tails import integrated, log_survival, monotone_in
-from glrsim.distributions.families import FAMILIES
 from glrsim.distributions.inputs import Input, standardised
 from glrsim.distributions.law import Law
 from glrsim.errors import listing
 from glrsim.models.process.observation import OBSERVED, Observation
+from glrsim.numerics.log_sums import LOG_ZERO
 from glrsim.symbolic.nodes import nodes_of, symbol
 from glrsim.symbolic.printing import show
 from glrsim.symbolic.switches import (
@@ -40,7 +40,6 @@ from glrsim.symbolic.switches import (
 LOW, HIGH = symbol("[low]"), symbol("[high]")
 CUT = symbol("[cut]")  # the pivot's variable
 ANYWHERE = Smaller(Larger(0, LOW), HIGH)  # the output of a slice whose weight is its whole probability
-_WHOLE = Input("[whole]", Law(FAMILIES["normal"], (sp.S.Zero, sp.S.One)))  # stands for a floor, with no edge
 _ROUNDING = sp.Rational(1, 10**7)  # by which a whole number may fall short
 _MOST_SUMMED = 2  # counts beside the pivot; each multiplies the work by the length of its range
 
@@ -68,13 +67,7 @@ class Slice:
 
     @property
     def symbols(self) -> set[sp.Symbol]:
-        own = (
-            self.pivot.law.arguments
-            if self.pivot and self.is_count
-            else self.pivot.law.shape
-            if self.pivot
-            else ()
-        )
+        own = () if not self.pivot else self.pivot.law.arguments if self.is_count else self.pivot.law.shape
         return sp.Tuple(self.log_weight, self.output, *own).free_symbols
 
     @property
@@ -309,20 +302,15 @@ def _cuts(surface: sp.Expr, target: sp.Expr, pivot: Input) -> list[Cut]:
     floors = [node for node in nodes_of(surface, Floor) if node.has(CUT)]
     if not floors:
         roots = invert(surface.xreplace({CUT: pivot.standard}), pivot)
-        return [
-            Cut(
-                surface,
-                target,
-                None if roots is None else tuple(x.value.xreplace({OBSERVED: target}) for x in roots),
-            )
-        ]
-    outer = surface.xreplace({floors[-1]: _WHOLE.standard})
-    if isinstance(floors[-1], CountQuantile) or outer.has(CUT) or (roots := invert(outer, _WHOLE)) is None:
+        values = None if roots is None else tuple(each.value.xreplace({OBSERVED: target}) for each in roots)
+        return [Cut(surface, target, values)]
+    is_plain = not (
+        isinstance(last := floors[-1], CountQuantile) or surface.xreplace({last: sp.Dummy()}).has(CUT)
+    )
+    if not is_plain or (levels := solutions(surface, last, target)) is None:
         raise UnsolvedError
-    wholes = [Floor(root.value.xreplace({OBSERVED: target}) + _ROUNDING) for root in roots]
-    return [
-        cut for each in wholes for step in (0, 1) for cut in _cuts(floors[-1].args[0], each + step, pivot)
-    ]
+    wholes = [Floor(each + _ROUNDING) for each in levels]
+    return [cut for each in wholes for step in (0, 1) for cut in _cuts(last.args[0], each + step, pivot)]
 
 
 def explain_slicing(slicing: Slicing, wrt: tuple[sp.Symbol, ...], latex: bool) -> Iterator[str]:

@@ -7,7 +7,7 @@ import sympy as sp
 from glrsim.conditioning.compounds import why_no_gradient
 from glrsim.conditioning.crossings import moves_with
 from glrsim.conditioning.mixtures import OutputLaw, output_law
-from glrsim.errors import NotApplicableError, at_key
+from glrsim.errors import NotApplicableError, at_key, listing
 from glrsim.models.process.observation import Observation
 from glrsim.symbolic.arithmetic import loosened
 from glrsim.symbolic.printing import show
@@ -24,25 +24,17 @@ def refuse_without_smooth_likelihood(
     whole = sp.Tuple(*observation.standard_outputs, *observation.standard_events)
     for parameter in wrt:
         if cause := why_no_gradient(observation, parameter):
-            raise _no_gradient(parameter, cause)
+            raise no_gradient([parameter], cause)
         for node in switches(whole, [parameter]):
             if node.jumps and not node.surface.free_symbols & random:  # which averaging would smooth
                 cause = f"the likelihood jumps as it moves {show(node)} (write a mere kink with min or max)"
-                raise _no_gradient(parameter, cause)
+                raise no_gradient([parameter], cause)
         for each in observation.inputs:
             if any(each.law.named_arguments[name].has(parameter) for name in each.law.family.whole):
-                raise _no_gradient(parameter, f"it sets a whole number in the law of '{each.name}'")
+                raise no_gradient([parameter], f"it sets a whole number in the law of '{each.name}'")
         for atom in atoms:
             if moves_with(atom, parameter):
-                raise _no_gradient(parameter, f"the output equals {show(atom)} with positive probability")
-
-
-def _no_gradient(parameter: sp.Symbol, cause: str) -> NotApplicableError:
-    return NotApplicableError(
-        f"no gradient can find '{parameter}': {cause}. Hold it fixed and compare log-likelihoods with "
-        f"'sweep: {{model.parameters.{parameter}: [...]}}'.",
-        ("fit", parameter.name),
-    )
+                raise no_gradient([parameter], f"the output equals {show(atom)} with positive probability")
 
 
 def is_seamless(expr: sp.Expr, surface: sp.Expr) -> bool:
@@ -55,3 +47,12 @@ def is_seamless(expr: sp.Expr, surface: sp.Expr) -> bool:
             if (on_surface := gap.xreplace({x: root})) == 0 or sp.expand(on_surface) == 0:
                 return True
     return False
+
+
+def no_gradient(parameters: Sequence[sp.Symbol], cause: str) -> NotApplicableError:
+    names = listing(f"'{each}'" for each in parameters)
+    return NotApplicableError(
+        f"no gradient can find {names}: {cause}. Hold {'them' if parameters[1:] else 'it'} fixed and compare "
+        f"log-likelihoods with 'sweep: {{model.parameters.{parameters[0]}: [...]}}'.",
+        ("fit", parameters[0].name),
+    )

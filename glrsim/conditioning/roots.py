@@ -6,14 +6,18 @@ import sympy as sp
 
 from glrsim.conditioning.branches import Guard
 from glrsim.conditioning.rule import tidy
+from glrsim.distributions.families import FAMILIES
 from glrsim.distributions.inputs import Input
+from glrsim.distributions.law import Law
 from glrsim.distributions.quantiles import is_position
 from glrsim.distributions.standard import NORMAL
 from glrsim.models.process.observation import OBSERVED
 from glrsim.symbolic.arithmetic import loosened
+from glrsim.symbolic.nodes import replaced
 from glrsim.symbolic.special import Rising
 from glrsim.symbolic.switches import Larger, Magnitude, Step
 
+_ANY_VALUE = Input("[any]", Law(FAMILIES["normal"], (sp.S.Zero, sp.S.One)))  # a pivot with no edge
 _ONE_TO_ONE = {  # function: (inverse, what must be positive for a value to be in its range)
     sp.log: (sp.exp, None),
     sp.sinh: (sp.asinh, None),
@@ -42,6 +46,12 @@ def invert(output: sp.Expr, pivot: Input) -> tuple[Root, ...] | None:
         edges = [] if is_position(root.value) else edges
         inside.append(Root(root.value, (*root.guards, *(Guard(edge, closed=True) for edge in edges))))
     return tuple(inside)
+
+
+def solutions(expr: sp.Expr, part: sp.Expr, target: sp.Expr) -> list[sp.Expr] | None:
+    """The real values of `part` at which `expr` may equal the target. None if there is no closed form."""
+    roots = invert(replaced(expr, {part: _ANY_VALUE.standard}), _ANY_VALUE)
+    return None if roots is None else [each.value.xreplace({OBSERVED: target}) for each in roots]
 
 
 def _open_in(expr: sp.Expr, x: sp.Symbol) -> sp.Expr:

@@ -1,5 +1,8 @@
 """The one rule behind IPA, LR, GLR and GLR-U.
 
+An input is *native* if its parameters stay in its density, and is otherwise a transform of its standard
+variable, which moves them into the integrand. That choice alone tells IPA from LR.
+
 Write an output as h(x, θ) φ(g(x, θ)), with h and g smooth and φ holding the jumps. With one pivot input
 per component of g, and v = (∂g/∂x_pivot)^-1 ∂g/∂θ,
 
@@ -9,18 +12,79 @@ This is Theorem 2 of Peng et al. (2020), with the factor h that their ∂log f/�
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import sympy as sp
 
-from glrsim.conditioning.coordinates import Variable
+from glrsim.distributions.inputs import Input, standardised
 from glrsim.errors import NotApplicableError
 from glrsim.symbolic.nodes import nodes_of, written_size
+from glrsim.symbolic.switches import Floor
 
+NativeRule = Callable[[Input, Sequence[Input]], bool]  # whether an input is native, among these
 # SymPy's time grows far faster than these sizes, and is about a second at each.
 _MOST_OPERATIONS_TO_EXPAND = 400
 _MOST_EXPANDED_TERMS = 500
 _LARGEST_LIMIT = 150
+
+
+def all_standard(each: Input, inputs: Sequence[Input]) -> bool:
+    return False
+
+
+def native_if_floored(each: Input, inputs: Sequence[Input]) -> bool:
+    """A floor has no single crossing to solve for."""
+    return each.law.transform(each.standard).has(Floor) and not each.law.is_continuous
+
+
+def native_counts(each: Input, inputs: Sequence[Input]) -> bool:
+    return not each.law.is_continuous
+
+
+def native_unless_linked(each: Input, inputs: Sequence[Input]) -> bool:
+    """An input whose law mentions another is transformed, so that the other can be a pivot."""
+    is_linked = any(other.symbol in each.law.free_symbols for other in inputs)
+    return native_counts(each, inputs) or (all_native(each, inputs) and not is_linked)
+
+
+def all_native(each: Input, inputs: Sequence[Input]) -> bool:
+    """But for an input whose support moves."""
+    return all(edge.is_number for edge in each.law.support)
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An input, as a variable of integration whose support is fixed."""
+
+    input: Input
+    symbol: sp.Symbol
+    log_density: sp.Expr
+    support: tuple[sp.Expr, sp.Expr]
+
+
+class Coordinates:
+    """A variable for each input, and the way between them and the inputs."""
+
+    def __init__(self, inputs: Sequence[Input], is_native: NativeRule) -> None:
+        self.inputs = inputs
+        self.transformed = [each for each in inputs if not is_native(each, inputs)]
+        names = {each.name for each in self.transformed}
+        self.variables = [self._variable(each, each.name in names) for each in inputs]
+
+    def _variable(self, each: Input, is_transformed: bool) -> Variable:
+        law = each.law
+        if is_transformed:
+            return Variable(
+                each, each.standard, law.standard_log_density(each.standard), law.standard.support
+            )
+        return Variable(each, each.symbol, self.from_inputs(law.log_density(each.symbol)), law.support)
+
+    def from_inputs(self, expr: sp.Expr) -> sp.Expr:
+        return standardised(expr, self.transformed)
+
+    def to_standard(self, expr: sp.Expr) -> sp.Expr:
+        return standardised(sp.S(expr), self.inputs)
 
 
 def velocities(levels: Sequence[sp.Expr], pivots: Sequence[Variable], wrt: sp.Symbol) -> list[sp.Expr]:

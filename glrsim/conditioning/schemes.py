@@ -83,9 +83,8 @@ def _eliminate(
     for piece in split(Branch(outputs[0], conditions), solve, dense):
         if piece.pivot is None and (values or log_factor != 0):
             raise NotApplicableError(
-                "a component of the output can be constant, or be decided by the others, so the "
-                "vector has no "
-                "joint density. Give each component an input of its own."
+                "a component of the output can be constant, or be decided by the others, so the vector has "
+                "no joint density. Give each component an input of its own."
             )
         if not values:
             yield replace(piece, log_factor=log_factor)

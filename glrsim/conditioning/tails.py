@@ -5,12 +5,13 @@ from functools import partial
 
 import sympy as sp
 
-from glrsim.conditioning.branches import LOG_ZERO, Guard, where
+from glrsim.conditioning.branches import Guard, where
 from glrsim.conditioning.roots import denominators, invert
 from glrsim.distributions.inputs import Input
 from glrsim.distributions.quantiles import KeptRange
 from glrsim.distributions.standard import Tails
 from glrsim.models.process.observation import OBSERVED
+from glrsim.numerics.log_sums import LOG_ZERO
 from glrsim.symbolic.switches import Magnitude, Select, switches
 
 ENDLESS = sp.Float(1e300)  # beyond it an end is open, and a slope there would be 0 × infinity

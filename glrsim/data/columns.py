@@ -1,6 +1,7 @@
 """The columns of a file, and those listed in a config, under the names that expressions use."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -8,13 +9,35 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from glrsim.arrays import Floats, Ints
-from glrsim.data.codes import undeclared_codes
 from glrsim.data.dataset import Origin
 from glrsim.data.files.cells import NA, NO_LABEL, as_label, fold, letters_of
 from glrsim.data.files.tables import Table
 from glrsim.errors import InputError, Key, listing, suggest
 
+_CODE = re.compile(r"-9|-?(?:99+(?:\.9+)?|9\.99+|99+[78]|7777+|8888+|1e\+[23]\d|32767|32768|9\.969\d*e\+36)")
+_FEWEST_OTHERS = 5
+_SHORT_CODE_RANGES = 3  # how far off a lone 99 must lie, as a long tail may well hold one
+_LARGEST_SHORT_CODE = 100
 Codes = Mapping[str, Sequence[float | str]] | Sequence[float | str]
+
+
+def undeclared_codes(values: Floats) -> list[float]:
+    """Those that are written like a code, and lie further from the other values than these spread."""
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    is_code = np.zeros(len(distinct), bool)
+    for index in {*range(min(len(distinct), 5)), *range(max(len(distinct) - 5, 0), len(distinct))}:
+        is_code[index] = bool(_CODE.fullmatch(f"{distinct[index]:.12g}"))
+    if counts[~is_code].sum() < _FEWEST_OTHERS or not is_code.any():
+        return []
+    low, high = distinct[~is_code][[0, -1]]
+    found = []
+    for code, count in zip(distinct[is_code].tolist(), counts[is_code], strict=True):
+        is_short = abs(code) < _LARGEST_SHORT_CODE
+        reach = (high - low) * (_SHORT_CODE_RANGES if is_short and count == 1 else 1)
+        is_only_negative = code < 0 <= low and (code != -9 or count > 1)
+        if max(low - code, code - high) > max(reach, abs(code) / 4) or is_only_negative:
+            found.append(code)
+    return found
 
 
 class Listed(NamedTuple):

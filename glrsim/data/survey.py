@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.data.codes import undeclared_codes
+from glrsim.data.columns import undeclared_codes
 from glrsim.data.files.cells import MISSING
 from glrsim.data.files.tables import Table, read_table
 from glrsim.data.files.times import holds_durations, is_moment

@@ -19,7 +19,14 @@ from glrsim.distributions.standard import (
     from_formulas,
     symmetric,
 )
-from glrsim.symbolic.special import Bent, NormalCdf, Softplus, Unbent, log_normal_density, log_one_minus_exp
+from glrsim.symbolic.special import (
+    BoxCoxOfExp,
+    LogInverseBoxCox,
+    NormalCdf,
+    Softplus,
+    log_normal_density,
+    log_one_minus_exp,
+)
 from glrsim.symbolic.switches import Larger, Magnitude, Select, Smaller
 
 _GUMBEL_TAIL = 40  # beyond it the tail is exponential, to all digits
@@ -323,8 +330,8 @@ CONTINUOUS = (
         "gev",
         {"loc": 0, "scale": 1, "shape": None},
         _GUMBEL,
-        lambda s, loc, scale, shape: loc + scale * Bent(s, shape),
-        lambda x, loc, scale, shape: Unbent((x - loc) / scale, shape),
+        lambda s, loc, scale, shape: loc + scale * BoxCoxOfExp(s, shape),
+        lambda x, loc, scale, shape: LogInverseBoxCox((x - loc) / scale, shape),
         lambda loc, scale, shape: (
             Select(shape, loc - scale / shape, -sp.oo),
             Select(-shape, loc - scale / shape, sp.oo),

@@ -46,7 +46,7 @@ class Draws:
 
     def chunks(self, shapes: Sequence[tuple[float, ...]]) -> Iterator[Floats]:
         """Arrays of (inputs, at most CHUNK), given each input's shape."""
-        from glrsim.distributions.bulk import fill  # imports Numba, which is slow
+        from glrsim.distributions.kernel_draws import fill  # imports Numba, which is slow
 
         if shapes != self.shapes:
             self.kept, self.shapes = [], shapes

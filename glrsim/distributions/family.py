@@ -42,9 +42,7 @@ class Family:
     positive: Callable[..., dict[str, sp.Expr]]  # what must be above zero
     naming: Naming = Naming()
     shape: tuple[str, ...] = ()  # the arguments of the standard variable
-    shape_of: Callable[..., tuple[sp.Expr, ...]] | None = (
-        None  # in their place, where it takes a blend of them
-    )
+    shape_of: Callable[..., tuple[sp.Expr, ...]] | None = None  # in their place, for a blend of them
     whole: tuple[str, ...] = ()  # the arguments that must be whole numbers
     may_be_zero: tuple[str, ...] = ()  # those of `positive` that may reach 0 along a path
 
@@ -55,9 +53,7 @@ class Family:
 
     log_mass: Callable[..., sp.Expr] | None = None  # (value), for a law on the whole numbers
     tails: Callable[..., tuple[Floats, Floats]] | None = None  # (k, numbers): a count's P(X ≤ k) and P(X > k)
-    tails_at: Callable[..., tuple[sp.Expr, sp.Expr]] | None = (
-        None  # (k): the same, for use inside a `Formula`
-    )
+    tails_at: Callable[..., tuple[sp.Expr, sp.Expr]] | None = None  # (k): the same, inside a `Formula`
     # (a, b), such that P(k) / P(k − 1) = a + b / k for the count less its least value
     recurrence: Callable[..., tuple[sp.Expr, sp.Expr]] | None = None
     sample: Floats | None = None  # the sorted values that it resamples

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.compile.kernels import compiled
+from glrsim.compile.codegen import compiled
 from glrsim.distributions.inputs import Input
 
 _SOURCE = """

@@ -19,8 +19,7 @@ from glrsim.gradients.estimator import Estimator, Exact, MeasureName, Quantity, 
 from glrsim.gradients.measurable import Measurable, Solution
 from glrsim.gradients.second_order import exact_curvature, pair_rows, pairs, require_few, second_quantity
 from glrsim.numerics.averaging import Chunk, Integrand
-from glrsim.numerics.differences import STENCILS, ErrorModel
-from glrsim.numerics.step_choice import StepPilot
+from glrsim.numerics.differences import STENCILS, ErrorModel, StepPilot
 from glrsim.streams import Stream
 
 _PILOT_STEPS = 11  # each builds the model anew

@@ -5,11 +5,11 @@ optimisers need a good scaling to start from, and stop at the -inf that a likeli
 the data are impossible.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from glrsim.arrays import Floats
+from glrsim.arrays import Floats, with_entry
 from glrsim.inference.geometry import (
     LineSearch,
     is_moderate,
@@ -20,7 +20,6 @@ from glrsim.inference.geometry import (
     worth_moving,
 )
 from glrsim.inference.likelihood import Objective, RowEstimates, totals_of
-from glrsim.inference.sweeps import is_far_off, sweep
 from glrsim.numerics.box import Box
 
 _IDLE_STEPS, _IDLE_GAIN = 5, 1e-4  # so many steps in a row that gain so little end a climb
@@ -29,13 +28,12 @@ _FAR_SEARCH, _NEAR_SEARCH = LineSearch(24, 24), LineSearch(0, 3)
 _ROUNDING = 1e-14  # of the log-likelihood
 _FLATTEST = 1e-8  # curvature, beside the largest
 _SIMPLEX_EVALUATIONS = 400  # per parameter
-_STUMBLES = 4  # strides in one climb that fail at once, after which no more are tried
-_RESTARTS = 4  # of a stride from the scores' outer product, which also confirms its end
+_STUMBLES = 4  # quasi-Newton runs in one climb that fail at once, after which no more are tried
+_RESTARTS = 4  # of such a run from the scores' outer product, which also confirms its end
 _SECANT_STEPS = 10  # in one go, and two more for each parameter
 _BACKTRACKS, _SHORTEST = 3, 0.1
-_SUFFICIENT = (
-    0.05  # of the gain, and of the fall in slope, that the slope promises; a parabola's top has 1/2 and 1
-)
+# Of the gain, and of the fall in slope, that the slope promises; a parabola's top has 1/2 and 1.
+_SUFFICIENT = 0.05
 _LEAST_ROOM = 0.2  # of a step; with less, a bound is in the way
 _BLUR = 1e-13  # of the log-likelihood: a loss that rounding can explain
 _SWEEPS = 8  # in one climb
@@ -43,32 +41,40 @@ _SWEEP_GAIN = 1.0  # in log-likelihood; a sweep that gains less has found the sc
 
 
 @dataclass(frozen=True)
-class Gait:
+class Ascent:
     """How to climb."""
 
     tolerance: float  # in standard errors from the maximum
     probe: float  # the standard errors over which curvature is measured; 0 for no Newton steps
     search: LineSearch = _FAR_SEARCH
     iterations: int = 150
-    strides: bool = False  # whether to try quasi-Newton steps, which need the log-likelihood's own gradient
+    uses_bfgs: bool = False  # whether to try quasi-Newton steps, which need the log-likelihood's own gradient
 
 
 @dataclass(frozen=True)
 class Climb:
     path: list[Floats]
     estimates: RowEstimates  # at the last point
-    settled: bool
+    settled: bool = False
 
     @property
     def theta(self) -> Floats:
         return self.path[-1]
 
+    @property
+    def loglik(self) -> float:
+        return self.estimates.loglik if self.estimates.usable else -np.inf
 
-def climb(objective: Objective, box: Box, start: Floats, gait: Gait) -> Climb:
+    def continued(self, further: "Climb") -> "Climb":
+        """By one that starts where this one ends."""
+        return replace(further, path=self.path + further.path[1:])
+
+
+def climb(objective: Objective, box: Box, start: Floats, ascent: Ascent) -> Climb:
     """Towards the nearest maximum."""
     path, here, idle, sweeps = [start], objective(start), 0, _SWEEPS
-    stumbles, directions = _STUMBLES * gait.strides, None
-    for _ in range(gait.iterations * here.usable):
+    stumbles, directions = _STUMBLES * ascent.uses_bfgs, None
+    for _ in range(ascent.iterations * here.usable):
         if sweeps and is_far_off(box, path[-1], here):
             moved, there = sweep(objective, box, path[-1], here)
             sweeps = sweeps - 1 if there.loglik > here.loglik + _SWEEP_GAIN else 0
@@ -77,19 +83,19 @@ def climb(objective: Objective, box: Box, start: Floats, gait: Gait) -> Climb:
                 if is_far_off(box, moved, here) and sweeps % 2:
                     continue  # a location's scale shows only once the spread's has been found
         if stumbles:
-            found = stride(objective, box, Climb(path, here, False), gait.tolerance, directions)
+            found = bfgs(objective, box, Climb(path, here), ascent.tolerance, directions)
             if found.settled:
                 return found
             stumbles -= len(found.path) == len(path)
             path, here = found.path, found.estimates
         theta = path[-1]
-        steps, directions = _steps(objective, box, theta, here, gait.probe)
+        steps, directions = _steps(objective, box, theta, here, ascent.probe)
         distance = np.sqrt(max(float(here.score @ steps[0]), 0.0))
-        if distance < gait.tolerance:
+        if distance < ascent.tolerance:
             return Climb(path, here, True)
-        gain_needed = max(gait.search.least_gain, gait.tolerance**2 / 10, _ROUNDING * abs(here.loglik))
+        gain_needed = max(ascent.search.least_gain, ascent.tolerance**2 / 10, _ROUNDING * abs(here.loglik))
         is_inside = np.array_equal(box.advance(theta, steps[0]), theta + steps[0])
-        search = gait.search if distance > 1 or not gait.probe else _NEAR_SEARCH
+        search = ascent.search if distance > 1 or not ascent.probe else _NEAR_SEARCH
         for step in steps[:1] if distance < _NEAR and is_inside else steps:
             moved, loglik = search(objective, box, theta, here.loglik, step)
             if loglik - here.loglik > gain_needed and (there := objective(moved)).usable:
@@ -101,10 +107,10 @@ def climb(objective: Objective, box: Box, start: Floats, gait: Gait) -> Climb:
         path, here = [*path, moved], there
         if idle == _IDLE_STEPS:
             return Climb(path, here, distance < _NEAR)
-    return Climb(path, here, False)
+    return Climb(path, here)
 
 
-def stride(
+def bfgs(
     objective: Objective, box: Box, start: Climb, tolerance: float, directions: Floats | None = None
 ) -> Climb:
     """Quasi-Newton steps of one evaluation each, for as long as the likelihood is nearly a parabola.
@@ -124,7 +130,7 @@ def stride(
         path, here, directions = path + steps, there, None
         if not has_arrived:
             break
-    return Climb(path, here, False)
+    return Climb(path, here)
 
 
 def _secant_steps(
@@ -183,8 +189,19 @@ def _steps(
     return [newton, *plain], directions @ vectors / np.sqrt(values)
 
 
-def crawl(objective: Objective, box: Box, start: Climb) -> Climb:
-    """Nelder and Mead's search, for a maximum at a kink or a cliff, where the gradient misleads."""
+def nelder_mead(objective: Objective, box: Box, start: Climb, rounds: int = 1, gain: float = np.inf) -> Climb:
+    """For a maximum at a kink or a cliff, where the gradient misleads.
+
+    A simplex collapses against a cliff, so it is opened again for as long as it makes that `gain`.
+    """
+    for _ in range(rounds):
+        height, start = start.estimates.loglik, _simplex_search(objective, box, start)
+        if not start.estimates.loglik > height + gain + start.estimates.loglik_error:
+            return start
+    return replace(start, settled=False)
+
+
+def _simplex_search(objective: Objective, box: Box, start: Climb) -> Climb:
     from scipy import optimize  # slow to import
 
     theta, here = start.theta, start.estimates
@@ -207,3 +224,54 @@ def crawl(objective: Objective, box: Box, start: Climb) -> Climb:
     )
     top = box.advance(theta, moves @ found.x)
     return Climb([*start.path, top], objective(top), bool(found.success))
+
+
+_UNANIMOUS = 0.99  # of the scores' sum of squares lies in their mean; at a maximum, none does
+_GROWTH = 8  # of a step that has not passed the maximum
+_EVALUATIONS = 160  # for one parameter: enough to cross 30 decades and then halve down to the last digit
+_NEAR_TOP = 0.5  # standard errors
+_LEVEL = 1e-3  # in log-likelihood: a gain that is smaller, and shrinking, shows a plateau
+_SWEEP_ROUNDING = 1e-12  # of the log-likelihood
+
+
+def is_far_off(box: Box, theta: Floats, here: RowEstimates) -> bool:
+    """Whether all rows pull the same way, so that their scores say nothing of the curvature."""
+    directions, _ = whitened(here, worth_moving(box, theta, here))
+    rows = len(here.scores) if here.weights is None else here.weights.sum()
+    return bool(np.square(directions.T @ here.score).sum() > _UNANIMOUS * rows)
+
+
+def sweep(objective: Objective, box: Box, theta: Floats, here: RowEstimates) -> tuple[Floats, RowEstimates]:
+    """Maximises over each parameter in turn."""
+    for index in range(len(theta)):
+        if worth_moving(box, theta, here)[index]:
+            theta, here = _along(objective, box, theta, here, index)
+    return theta, here
+
+
+def _along(
+    objective: Objective, box: Box, theta: Floats, here: RowEstimates, index: int
+) -> tuple[Floats, RowEstimates]:
+    """Brackets the score's change of sign, or the edge of the possible, and bisects."""
+    way, length = np.sign(here.score[index]), score_lengths(here)[index]
+    if not abs(here.score[index]) > _NEAR_TOP * length:
+        return theta, here
+    step = max(abs(here.score[index]) / length / length, _GROWTH * np.spacing(abs(theta[index])))
+    beyond, gain = None, 0.0
+    for _ in range(_EVALUATIONS):
+        aim = theta[index] + way * step if beyond is None else (theta[index] + beyond) / 2
+        trial = box.advance(theta, with_entry(theta, index, aim) - theta)
+        if trial[index] in (theta[index], beyond):
+            break
+        there = objective(trial)
+        is_no_lower = there.usable and there.loglik >= here.loglik - _SWEEP_ROUNDING * abs(here.loglik)
+        if is_no_lower and abs(there.score[index]) <= _NEAR_TOP * score_lengths(there)[index]:
+            return trial, there
+        if not is_no_lower or way * there.score[index] < 0:
+            beyond = trial[index]
+            continue
+        gain, last_gain = there.loglik - here.loglik, gain
+        theta, here, step = trial, there, _GROWTH * step
+        if beyond is None and _SWEEP_ROUNDING * abs(here.loglik) < gain < min(last_gain, _LEVEL):
+            break
+    return theta, here

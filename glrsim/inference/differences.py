@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from glrsim.arrays import Bools, Floats
+from glrsim.arrays import Bools, Floats, with_entry
 from glrsim.inference.likelihood import Objective, RowEstimates, variance_of_mean
 from glrsim.numerics.box import Box
 
@@ -67,7 +67,6 @@ class Differenced:
         self, theta: Floats, index: int, shift: float, centre: RowEstimates
     ) -> tuple[float, RowEstimates]:
         """The point on one side, or the centre if the data are impossible there."""
-        moved = theta.copy()
-        moved[index] = np.clip(theta[index] + shift, self.low[index], self.high[index])
+        moved = with_entry(theta, index, np.clip(theta[index] + shift, self.low[index], self.high[index]))
         estimates = self.objective(moved, False)
         return (moved[index], estimates) if np.isfinite(estimates.loglik) else (theta[index], centre)

@@ -1,21 +1,22 @@
-"""Likelihoods whose highest point is no interior maximum: at a limit, at infinity, or nowhere.
+"""Likelihoods whose highest point is no interior maximum: at a limit or an edge, at infinity, or nowhere.
 
 Local figures cannot tell these from a maximum, as the score dies out on the way. So a suspect parameter is
 walked towards its limit and back by factors, with the others refitted.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from glrsim.arrays import Bools, Floats
-from glrsim.inference.ascent import Climb, Gait
-from glrsim.inference.geometry import LineSearch, whitened
+from glrsim.arrays import Bools, Floats, with_entry
+from glrsim.inference.ascent import Ascent, Climb, nelder_mead, sweep
+from glrsim.inference.geometry import LineSearch, score_lengths, whitened
 from glrsim.inference.information import Curvature
-from glrsim.inference.likelihood import Objective, RowEstimates, variance_of_mean
+from glrsim.inference.likelihood import Objective, RowEstimates, totals_of, variance_of_mean
 from glrsim.inference.profile import along_ridge, refitted
-from glrsim.inference.sweeps import sweep
 from glrsim.numerics.box import Box
+from glrsim.numerics.roots import bisect
 
 _LEVEL = 1e-3  # in log-likelihood: a difference that no test would notice, and above a large count's rounding
 _SAME = 1e-6  # and one that changes no printed digit
@@ -34,6 +35,10 @@ _RUNNING = 0.1  # of the fastest parameter's relative growth
 _CERTAIN = 1e-5  # a row's improbability, from which doubling its log-odds rounds it to 0
 _SPIKE_ULPS = 50  # a density that is narrower, in units of a parameter's last digit, is a spike
 _SPIKE_LOG_DENSITY = 150  # and so is one this high, which no unit of measurement explains
+_BESIDE = 1e-3  # standard errors, were the likelihood regular
+_NUDGE = 1e-6  # of a parameter that moves no row's density
+_DOUBLINGS = 60
+_SLIDES, _SLIDE_GAIN = 4, 1e-5
 
 
 @dataclass(frozen=True)
@@ -47,16 +52,6 @@ class Edge:
     is_unbounded: bool = False
     noise: float = 0.0  # of the comparisons, in log-likelihood
     is_support: bool = False  # beyond the limit some row is impossible, as below the least of Pareto values
-
-
-@dataclass(frozen=True)
-class Waypoint:
-    theta: Floats
-    estimates: RowEstimates
-
-    @property
-    def loglik(self) -> float:
-        return self.estimates.loglik if self.estimates.usable else -np.inf
 
 
 def is_spike(theta: Floats, here: RowEstimates) -> bool:
@@ -73,11 +68,11 @@ def up_any_pole(objective: Objective, box: Box, found: Climb) -> Climb:
     if found.settled or not found.estimates.usable:
         return found
     top, there = sweep(objective, box, found.theta, found.estimates)
-    return Climb([*found.path, top], there, False) if is_spike(top, there) else found
+    return Climb([*found.path, top], there) if is_spike(top, there) else found
 
 
 def suspects(
-    objective: Objective, box: Box, at: Waypoint, curvature: Curvature, settled: bool
+    objective: Objective, box: Box, at: Climb, curvature: Curvature, settled: bool
 ) -> list[tuple[int, float]]:
     """Parameters with the limits that they may be running to, the likeliest first."""
     theta, errors, found = at.theta, curvature.errors, []
@@ -93,7 +88,7 @@ def suspects(
         if is_doubtful and not abs(value) > errors[index]:
             found.append((abs(value), index, end))
         elif abs(value) > _FAR * (abs(box.start[index]) or 1):  # where rounding may have faked the curvature
-            doubled = np.where(np.arange(len(theta)) == index, 2 * theta, theta)
+            doubled = with_entry(theta, index, 2 * value)
             if objective(doubled, False).loglik > at.loglik - _LEVEL:
                 found.append((0.0, index, end))
     spreads = np.linalg.norm(curvature.directions, axis=1)
@@ -101,16 +96,16 @@ def suspects(
     return [(index, float(limit)) for _, index, limit in found]
 
 
-class Walk:
+class LimitProfile:
     """Along the profile likelihood of one parameter, in multiples of its distance from an anchor."""
 
-    def __init__(self, objective: Objective, box: Box, gait: Gait, index: int, limit: float) -> None:
-        self.objective, self.box, self.gait, self.index, self.limit = objective, box, gait, index, limit
+    def __init__(self, objective: Objective, box: Box, ascent: Ascent, index: int, limit: float) -> None:
+        self.objective, self.box, self.ascent, self.index, self.limit = objective, box, ascent, index, limit
         self.anchor = limit if np.isfinite(limit) else float(np.clip(0, box.low[index], box.high[index]))
         self.noise = 0.0
         self.went_back = False  # if so, a refusal may be the noise's doing
 
-    def __call__(self, start: Waypoint) -> Edge | Floats | None:
+    def __call__(self, start: Climb) -> Edge | Floats | None:
         """The edge; or a better point, if the start was on a plateau; or None if the limit is worse."""
         end, rises = start, list[float]()
         tip, level = start, 0
@@ -138,7 +133,7 @@ class Walk:
             end = tip
         return self._confirmed(end)
 
-    def _confirmed(self, end: Waypoint) -> Edge | Floats | None:
+    def _confirmed(self, end: Climb) -> Edge | Floats | None:
         """Going back, the likelihood must be level at first and then fall. Else nothing is identified."""
         trail, level, noise, self.went_back = [end], end, self.noise, True
         for size in _BACK:
@@ -170,7 +165,7 @@ class Walk:
             return None
         return Edge(self.index, self.limit, end.theta, np.zeros(len(end.theta), bool), noise=noise)
 
-    def _last_level(self, end: Waypoint, level: Waypoint, fallen: Waypoint) -> Waypoint:
+    def _last_level(self, end: Climb, level: Climb, fallen: Climb) -> Climb:
         """By bisection, as a step back may have crossed most of a ridge."""
         ratio = (fallen.theta[self.index] - self.anchor) / (level.theta[self.index] - self.anchor)
         while ratio > _RESOLUTION:
@@ -178,42 +173,41 @@ class Walk:
             level = level if self._is_above(end, point) else point
         return level
 
-    def _companions(self, end: Waypoint, other: Waypoint) -> Bools:
+    def _companions(self, end: Climb, other: Climb) -> Bools:
         """The parameters that had to move between the two."""
         moved = (end.theta != other.theta) & (np.arange(len(end.theta)) != self.index)
         for index in np.flatnonzero(moved):
-            kept = np.where(np.arange(len(moved)) == index, end.theta, other.theta)
+            kept = with_entry(other.theta, index, end.theta[index])
             moved[index] = other.loglik - self.objective(kept, False).loglik > _MATERIAL + self.noise
         return moved
 
-    def _margin(self, one: Waypoint, other: Waypoint) -> float:
+    def _margin(self, one: Climb, other: Climb) -> float:
         """The least difference between the two that means something."""
         if np.isfinite(one.loglik):
             differences = one.estimates.density_noise.sum(1) - other.estimates.density_noise.sum(1)
             self.noise = float(np.sqrt(variance_of_mean(differences)))
         return _LEVEL + _NOISE_MARGIN * self.noise
 
-    def _is_above(self, one: Waypoint, other: Waypoint) -> bool:
+    def _is_above(self, one: Climb, other: Climb) -> bool:
         return one.loglik > other.loglik + self._margin(other, one)
 
-    def _is_far_above(self, one: Waypoint, other: Waypoint) -> bool:
+    def _is_far_above(self, one: Climb, other: Climb) -> bool:
         return not one.loglik - other.loglik < _FALL * self._margin(other, one)
 
-    def _step(self, last: Waypoint, factor: float, rival: Waypoint) -> Waypoint:
+    def _step(self, last: Climb, factor: float, rival: Climb) -> Climb:
         """The others are refitted, unless the point is as good as `rival` without that."""
         theta, index = last.theta, self.index
         value = self.anchor + factor * (theta[index] - self.anchor)
         value = float(np.clip(value, self.box.low[index], self.box.high[index]))
         box = self.box.holding(index, value)
         plain = box.project(theta)
-        point = Waypoint(plain, self.objective(plain))
+        point = Climb([plain], self.objective(plain))
         if abs(point.loglik - rival.loglik) < self._margin(point, rival) or box.on_bound(plain).all():
             return point
         guesses = along_ridge(self.box, theta, last.estimates, index, value)
         guesses += [box.project(theta * factor)] * bool(np.isinf(self.limit))
-        gait = replace(self.gait, search=_REFIT_SEARCH, iterations=_REFIT_STEPS, strides=False)
-        found = refitted(self.objective, box, gait, guesses)
-        return Waypoint(found.theta, found.estimates)
+        ascent = replace(self.ascent, search=_REFIT_SEARCH, iterations=_REFIT_STEPS, uses_bfgs=False)
+        return refitted(self.objective, box, ascent, guesses)
 
 
 def saturated(objective: Objective, box: Box, theta: Floats, here: RowEstimates) -> Bools:
@@ -224,3 +218,59 @@ def saturated(objective: Objective, box: Box, theta: Floats, here: RowEstimates)
     lost = objective(box.project(np.where(running, 2 * theta, theta)), False).bad_rows
     is_certain = np.abs(here.log_density[lost]) + np.abs(here.scores[lost] * theta).sum(1) < _CERTAIN
     return running & bool(len(lost) and is_certain.all())
+
+
+def support_edges(objective: Objective, box: Box, at: Climb) -> list[Edge]:
+    """The parameters that cannot move without losing a row. Those that lose the same rows are companions."""
+    theta, lost = at.theta, dict[int, set[int]]()
+    for index in np.flatnonzero(~box.on_bound(theta)).tolist():
+        for way in (1, -1):
+            if len(rows := objective(box.advance(theta, way * _step(at, index)), False).bad_rows):
+                lost[index] = lost.get(index, set()) | set(rows.tolist())
+    if len(set().union(*lost.values())) == len(at.estimates.log_density):  # a limit of the model, then
+        return []
+
+    def companions(index: int) -> np.ndarray:
+        return np.array([k != index and bool(lost.get(k, set()) & lost[index]) for k in range(len(theta))])
+
+    return [Edge(index, theta[index], theta, companions(index), is_support=True) for index in lost]
+
+
+def slide(objective: Objective, box: Box, start: Climb, edges: list[Edge]) -> Climb:
+    """Along an edge that several parameters share, as a frontier's intercept and slope do.
+
+    A search stalls against the cliff. So one parameter is kept on the edge, and the others see no cliff.
+    """
+    theta, totals = start.theta, totals_of(objective)
+    outwards = {
+        edge.index: np.sign(start.estimates.score[edge.index]) * _step(start, edge.index) for edge in edges
+    }
+
+    def is_possible(point: Floats) -> bool:
+        return bool(np.isfinite(totals(point, False).loglik))
+
+    def on_edge(point: Floats, outward: Floats) -> Floats:
+        """By bisection, as there is nothing but possible and impossible to go by."""
+        way = 1 if is_possible(point) else -1
+        trail = (box.project(point + way * 2.0**k * outward) for k in range(_DOUBLINGS))
+        if (beyond := next((each for each in trail if is_possible(each) != (way > 0)), None)) is None:
+            return point
+        inside, outside = (point, beyond)[::way]
+        halvings = np.log2(np.abs(outside - inside).max() / (_NUDGE * _BESIDE * np.abs(outward).max()))
+        return bisect(lambda x: not is_possible(x), inside, outside, math.ceil(halvings))[0]
+
+    inwards = (k for k, way in outwards.items() if way.any() and is_possible(theta - way / _BESIDE))
+    if (leader := next(inwards, None)) is None:
+        return start
+
+    def kept_on_edge(theta: Floats, gradient: bool = True) -> RowEstimates:
+        return objective(on_edge(theta, outwards[leader]), gradient)
+
+    found = nelder_mead(kept_on_edge, box.holding(leader, theta[leader]), start, _SLIDES, _SLIDE_GAIN)
+    return Climb([*start.path, on_edge(found.theta, outwards[leader])], found.estimates, found.settled)
+
+
+def _step(at: Climb, index: int) -> Floats:
+    length, theta = score_lengths(at.estimates)[index], at.theta
+    size = _BESIDE / length if length else _NUDGE * (abs(theta[index]) or 1)
+    return with_entry(0 * theta, index, size)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from glrsim.arrays import Bools, Floats
-from glrsim.inference.likelihood import Objective, RowEstimates, totals_of
+from glrsim.inference.likelihood import Objective, RowEstimates, totals_of, variance_of_mean
 from glrsim.numerics.box import Box
 
 _COLLINEAR = 1e-9  # a singular value of the scaled scores; time stamps give more, and rounding less
@@ -90,3 +90,8 @@ class LineSearch:
                 break
             best = trial
         return best
+
+
+def score_error(estimates: RowEstimates, directions: Floats) -> float:
+    """The score's largest simulation error along the directions."""
+    return float(np.sqrt(variance_of_mean(estimates.score_deviations @ directions).max(initial=0)))

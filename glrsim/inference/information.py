@@ -67,18 +67,16 @@ class Curvature:
         return float(np.sqrt(variance_of_mean(estimates.score_deviations @ self.directions).sum()))
 
     def std_errors(self, estimates: RowEstimates, errors: Errors = "information") -> Floats:
-        """From H^-1, or from the sandwich H^-1 (sum of s s') H^-1 over the rows' scores s."""
-        if errors != "sandwich":
-            return self.errors
-        factor = self.directions @ (estimates.unit_scores @ self.directions).T
-        return np.where(self.reliable, np.linalg.norm(factor, axis=1), np.nan)
+        return np.where(self.reliable, np.linalg.norm(self._root(estimates, errors), axis=1), np.nan)
+
+    def _root(self, estimates: RowEstimates, errors: Errors) -> Floats:
+        """Of H^-1, or of the sandwich H^-1 (sum of s s') H^-1 over the rows' scores s."""
+        ways = self.directions
+        return ways @ (estimates.unit_scores @ ways).T if errors == "sandwich" else ways
 
     def covariance(self, estimates: RowEstimates, errors: Errors, among: Bools) -> Floats:
         """Whose diagonal is the square of `std_errors`. NaN for the parameters outside `among`."""
-        factor = self.directions
-        if errors == "sandwich":
-            factor = factor @ (estimates.unit_scores @ factor).T
-        among = among & self.reliable
+        factor, among = self._root(estimates, errors), among & self.reliable
         return np.where(np.outer(among, among), factor @ factor.T, np.nan)
 
     def spread(self, estimates: RowEstimates) -> Floats:

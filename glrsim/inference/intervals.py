@@ -13,7 +13,7 @@ from glrsim.inference.edges import Edge, is_spike, up_any_pole
 from glrsim.inference.geometry import room_along, score_lengths
 from glrsim.inference.likelihood import totals_of
 from glrsim.inference.profile import Profile
-from glrsim.inference.result import Fit, Summit
+from glrsim.inference.result import Fit, Maximum
 from glrsim.inference.scans import GapScan
 from glrsim.inference.verdicts import FAR_FROM_QUADRATIC, UNSETTLED, USE_PROFILE
 from glrsim.progress import Countdown, unwatched
@@ -42,26 +42,26 @@ def with_profile_intervals(fit: Fit, level: float, only_if_skewed: bool = False)
         try:
             return _profiled(fit, level, only_if_skewed)
         except _HigherError as higher:
-            assert fit.summit and fit.summit.resume
-            fit = fit.summit.resume(*higher.args)
+            assert fit.maximum and fit.maximum.resume
+            fit = fit.maximum.resume(*higher.args)
     return replace(fit, converged=False, warnings=[*fit.warnings, UNSETTLED])
 
 
 @np.errstate(all="ignore")
 def _profiled(fit: Fit, level: float, only_if_skewed: bool) -> Fit:
-    summit, critical = fit.summit, float(special.ndtri(0.5 + level / 2))
-    assert summit is not None
-    if only_if_skewed and not summit.is_maximum:
+    maximum, critical = fit.maximum, float(special.ndtri(0.5 + level / 2))
+    assert maximum is not None
+    if only_if_skewed and not maximum.is_maximum:
         return fit
     ends = fit.estimate[:, None] + critical * np.outer(fit.std_error, [-1, 1])
     warnings = [x.removesuffix(USE_PROFILE) for x in fit.warnings if not x.startswith(FAR_FROM_QUADRATIC)]
     countdown = Countdown("The profile")
     cause = "each end of an interval takes several fits. To trade precision for time, use 'intervals: wald'."
-    for index, name in enumerate(summit.box.names):
-        if not (only_if_skewed and _wald_holds(summit, index, critical)):
-            ends[index] = _profile_interval(summit, index, level)
-            limits = {edge.limit for edge in summit.edges if edge.index == index}
-            reach = summit.box.low[index], summit.box.high[index]
+    for index, name in enumerate(maximum.box.names):
+        if not (only_if_skewed and _wald_holds(maximum, index, critical)):
+            ends[index] = _profile_interval(maximum, index, level)
+            limits = {edge.limit for edge in maximum.edges if edge.index == index}
+            reach = maximum.box.low[index], maximum.box.high[index]
             warnings += [
                 f"the data do not limit {name} from {side}: its interval ends at {end:g}."
                 for side, end, bound in zip(("below", "above"), ends[index], reach, strict=True)
@@ -71,20 +71,20 @@ def _profiled(fit: Fit, level: float, only_if_skewed: bool) -> Fit:
     return replace(fit, interval=ends, warnings=warnings)
 
 
-def _wald_holds(summit: Summit, index: int, critical: float) -> bool:
+def _wald_holds(maximum: Maximum, index: int, critical: float) -> bool:
     """Judged at its two ends, from the height on the ridge and what a Newton step in the others would add."""
-    curvature, theta, top = summit.curvature, summit.top.theta, summit.top.estimates
+    curvature, theta, top = maximum.curvature, maximum.top.theta, maximum.top.estimates
     if not np.isfinite(error := curvature.errors[index]):
         return False
     unit = curvature.directions[index] / error
     way = critical * curvature.directions @ unit
-    if min(room_along(summit.box, theta, way), room_along(summit.box, theta, -way)) < 1:
+    if min(room_along(maximum.box, theta, way), room_along(maximum.box, theta, -way)) < 1:
         return False
     is_large = len(top.log_density) > _MANY_ROWS * len(theta) and not (top.is_noisy or curvature.at_kink)
     if is_large and curvature.skewness < _PLAINLY_QUADRATIC:
         return True
     for end in (theta - way, theta + way):
-        there = totals_of(summit.objective)(end)
+        there = totals_of(maximum.objective)(end)
         slope = curvature.directions.T @ there.score if there.usable else np.full(len(unit), np.nan)
         across = slope @ slope - (slope @ unit) ** 2
         drop = top.loglik - there.loglik - across / 2
@@ -94,40 +94,42 @@ def _wald_holds(summit: Summit, index: int, critical: float) -> bool:
     return True
 
 
-def _profile_interval(summit: Summit, index: int, level: float) -> Sequence[float]:
+def _profile_interval(maximum: Maximum, index: int, level: float) -> Sequence[float]:
     """The drop to the true value has a law of its own for a threshold and for the edge of a support."""
-    box, top = summit.box, summit.top
-    edge = next((each for each in summit.edges if each.index == index), None)
-    for other in (each for each in summit.edges if each.is_support and each is not edge):
+    box, top = maximum.box, maximum.top
+    edge = next((each for each in maximum.edges if each.index == index), None)
+    for other in (each for each in maximum.edges if each.is_support and each is not edge):
         box = box.holding(other.index, other.limit)
     if box.jumps[index]:  # Hansen (2000), Theorem 2
-        scan = GapScan(summit.objective, box, summit.gait, top, index, summit.breakpoints[index](top.theta))
+        scan = GapScan(
+            maximum.objective, box, maximum.ascent, top, index, maximum.breakpoints[index](top.theta)
+        )
         return scan.interval(-np.log1p(-np.sqrt(level)))
     depth = special.ndtri(0.5 + level / 2) ** 2 / 2
     if edge and edge.is_support:
         if edge.companions.any():
             return np.nan, np.nan
         depth = -np.log1p(-level)  # the drop to the true edge is exponential
-    profile, centre = Profile(summit.objective, box, summit.gait, top, index), top.theta[index]
+    profile, centre = Profile(maximum.objective, box, maximum.ascent, top, index), top.theta[index]
 
     @cache
     def excess(value: float) -> float:
         """In the root of the drop, which is nearly linear."""
         found = (
-            up_any_pole(summit.objective, box.holding(index, value), profile(value))
+            up_any_pole(maximum.objective, box.holding(index, value), profile(value))
             if value != centre
             else top
         )
         drop = (
             0.0 if is_spike(found.theta, found.estimates) else top.estimates.loglik - found.estimates.loglik
         )
-        if drop < -_HIGHER - summit.gait.tolerance and found.settled and summit.resume:
+        if drop < -_HIGHER - maximum.ascent.tolerance and found.settled and maximum.resume:
             raise _HigherError(found.theta)
         miss = float(np.sqrt(np.clip(drop, 0, _DEEPEST) / depth) - 1)
         return miss if abs(miss) > tolerance / 4 else 0.0  # which ends the search
 
-    tolerance = max(_ROOT_TOLERANCE, summit.gait.tolerance**2 / 4)
-    lengths, ends = _trial_lengths(summit, index, edge, depth), []
+    tolerance = max(_ROOT_TOLERANCE, maximum.ascent.tolerance**2 / 4)
+    lengths, ends = _trial_lengths(maximum, index, edge, depth), []
     for side, given in enumerate((box.low[index], box.high[index])):
         limit, way = box.limits[side, index], 2 * side - 1
         bound = limit if way * centre < way * limit < way * given else given
@@ -144,14 +146,14 @@ def _profile_interval(summit: Summit, index: int, level: float) -> Sequence[floa
     return ends
 
 
-def _trial_lengths(summit: Summit, index: int, edge: Edge | None, depth: float) -> Floats:
+def _trial_lengths(maximum: Maximum, index: int, edge: Edge | None, depth: float) -> Floats:
     """Growing distances from the estimate. On a limit the scores have died out, and give no scale."""
-    centre, doublings = summit.top.theta[index], 2.0 ** np.arange(_DOUBLINGS)
+    centre, doublings = maximum.top.theta[index], 2.0 ** np.arange(_DOUBLINGS)
     if edge and np.isinf(edge.limit):
         return abs(centre) * np.append(1 - 1 / doublings[1:], doublings)
     if edge and not edge.is_support:
         return abs(centre - edge.limit) * 4.0 ** np.arange(1, 2 * _DOUBLINGS)
-    scales = summit.curvature.errors[index], 1 / score_lengths(summit.top.estimates)[index], 1.0
+    scales = maximum.curvature.errors[index], 1 / score_lengths(maximum.top.estimates)[index], 1.0
     return np.sqrt(2 * depth) * next(filter(np.isfinite, scales)) * doublings
 
 

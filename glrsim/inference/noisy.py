@@ -10,12 +10,12 @@ import numpy as np
 from scipy import special
 
 from glrsim.arrays import Floats
-from glrsim.inference.ascent import Gait
-from glrsim.inference.geometry import LineSearch, whitened, worth_moving
+from glrsim.inference.ascent import Ascent
+from glrsim.inference.geometry import LineSearch, score_error, whitened, worth_moving
 from glrsim.inference.information import Curvature, measure_curvature
 from glrsim.inference.likelihood import GROUPS, Objective, RowEstimates, variance_of_mean
 from glrsim.inference.policy import LOGLIK_ERROR, Optimum, StepPolicy
-from glrsim.inference.wide_probes import probe_curvature
+from glrsim.numerics.box import Box
 from glrsim.streams import Stream
 
 _MOST_WORK = 1.2e9  # particle steps in the last stage
@@ -23,7 +23,7 @@ _SAMPLES = (2**12, 2**22)
 _GROWTH = (2, 64)
 _SPARE = 1.5  # times the samples that the square-root law asks for, so that one more stage is enough
 _LOGLIK_PASSES = 6  # the log-likelihood gets a sixth of the work allowed
-_WALK_PASSES = 4  # a walk evaluates about this many times as often as a stage
+_WALK_PASSES = 4  # following a limit evaluates about this many times as often as a stage
 _NEWTON_STEPS = (3, 12)  # at one sample size; fewer when they are dear
 _LONGEST_STEP = 2.0
 _NEAR = 0.15
@@ -31,6 +31,8 @@ _PROBES = (0.2, 0.35)  # nearer, bumps swamp the curvature; farther, skewness di
 _PROBE_PER_NOISE = 5
 _SKEW_SEEN, _SKEW_ALLOWED = 0.6, 0.4  # third derivative × probe: above the first it is cut to the second
 _GROUP_SIZES = (512, 4096)  # a smaller filter is biased, and a larger one outgrows the processor's cache
+_RIDGE = 3  # along a ridge, the parameters move this many times farther together than alone, in squares
+_MOST_CORRECTION = 0.5
 
 
 def groups_for(particles: int) -> int:
@@ -52,13 +54,13 @@ class NoisySteps(StepPolicy):
     probe = _PROBES[1]  # the farthest that the likelihood's skewness has allowed so far
 
     @property
-    def gait(self) -> Gait:
+    def ascent(self) -> Ascent:
         # It stops where the bumps are as high as the gains. From afar, the outer product overstates the
         # curvature.
-        return Gait(0.5, 0.0, LineSearch(24, 4, least_gain=0.05), iterations=40)
+        return Ascent(0.5, 0.0, LineSearch(24, 4, least_gain=0.05), iterations=40)
 
-    def for_walks(self, optimum: Optimum, stream: Stream) -> tuple[Objective, Gait]:
-        return self.objective(min(optimum.samples, self.affordable() // _WALK_PASSES), stream), self.gait
+    def for_limits(self, optimum: Optimum, stream: Stream) -> tuple[Objective, Ascent]:
+        return self.objective(min(optimum.samples, self.affordable() // _WALK_PASSES), stream), self.ascent
 
     def groups(self, samples: int) -> int:
         return groups_for(samples)
@@ -106,11 +108,11 @@ class NoisySteps(StepPolicy):
         """The curvature, the directions to step along, and whether the maximum is within the noise."""
         free = worth_moving(self.box, theta, here)
         directions, _ = whitened(here, free)
-        reach = float(np.clip(_PROBE_PER_NOISE * _noise(here, directions), self.probe, 1))
+        reach = float(np.clip(_PROBE_PER_NOISE * score_error(here, directions), self.probe, 1))
         curvature, skewness = probe_curvature(objective, self.box, theta, here, reach)
         if not curvature.fault and not (curvature.on_bound & free).any():
             directions = curvature.directions
-        slope, noise = directions.T @ here.score, _noise(here, directions)
+        slope, noise = directions.T @ here.score, score_error(here, directions)
         is_near = bool(np.linalg.norm(slope) < max(_NEAR, 2.5 * noise * math.sqrt(len(slope))))
         if is_near and skewness * self.probe > _SKEW_SEEN:
             self.probe = max(_SKEW_ALLOWED / skewness, _PROBES[0])
@@ -166,6 +168,45 @@ def corrected_loglik(estimates: RowEstimates) -> tuple[float, float]:
     return float(estimates.loglik + excess), max(float(error), estimates.loglik_error)
 
 
-def _noise(estimates: RowEstimates, directions: Floats) -> float:
-    """The score's largest simulation error along the directions."""
-    return float(np.sqrt(variance_of_mean(estimates.score_noise.sum(1) @ directions).max(initial=0)))
+def probe_curvature(
+    objective: Objective, box: Box, theta: Floats, here: RowEstimates, probe: float
+) -> tuple[Curvature, float]:
+    """The curvature, and the largest third derivative, in standard errors, that shows beyond noise.
+
+    Probes at ±h along a bent ridge, l = −u²/2 − (v − c u²)²/2, fall off its crest, and find the information
+    1 + 2c²h² instead of 1. They also share a sideways score e = c h², so the excess 2e²/h² is taken off.
+    """
+    probed: list[tuple[Floats, RowEstimates]] = []
+
+    def recording(theta: Floats, gradient: bool = True) -> RowEstimates:
+        probed.append((theta, objective(theta, gradient)))
+        return probed[-1][1]
+
+    curvature = measure_curvature(recording, box, theta, here, probe)
+    directions, count = curvature.directions, curvature.directions.shape[1]
+    if curvature.fault or not count:
+        return curvature, 0.0
+    whiten, information, skewness = np.linalg.pinv(directions), np.eye(count), 0.0
+    last = probed[-2 * count :]
+    for (ahead, front), (behind, back) in zip(last[::2], last[1::2], strict=True):
+        shift = ahead - theta
+        reach = np.linalg.norm(whiten @ shift)
+        if not (
+            front.usable and back.usable and np.linalg.norm(whiten @ (behind - theta + shift)) < 0.01 * reach
+        ):
+            continue  # a bound or a cliff made the pair lopsided
+        way = whiten @ shift / reach
+        shared = ((front.score + back.score) / 2 - here.score) @ directions
+        noise = ((front.score_noise + back.score_noise) / 2 - here.score_noise).sum(1) @ directions
+        doubt = 2 * np.sqrt(variance_of_mean(noise @ way))
+        skewness = max(skewness, 2 * (abs(shared @ way) - doubt) / reach**2)
+        if np.square(whiten * shift).sum() > _RIDGE * reach**2:
+            across = np.eye(count) - np.outer(way, way)
+            sideways = np.square(shared @ across).sum() - variance_of_mean(noise @ across).sum()
+            information -= np.clip(2 * sideways / reach**2, 0, _MOST_CORRECTION) * np.outer(way, way)
+    values, vectors = np.linalg.eigh(information)
+    values = np.maximum(values, 1 - _MOST_CORRECTION)
+    corrected = directions @ vectors / np.sqrt(values)
+    return replace(
+        curvature, directions=corrected, relative_error=curvature.relative_error / values[0]
+    ), skewness

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from glrsim.arrays import Floats
+from glrsim.arrays import Floats, with_entry
 from glrsim.inference.ascent import Climb, climb
 from glrsim.inference.edges import is_spike, up_any_pole
 from glrsim.inference.geometry import whitened, worth_moving
@@ -103,8 +103,7 @@ class Pilot:
             self.objectives[policy] = policy.objective(
                 samples, self.stream.child(samples), policy.pilot_groups
             )
-            found = climb(self.objectives[policy], self.box, best.theta, policy.gait)
-            best = replace(found, path=best.path + found.path[1:])
+            best = best.continued(climb(self.objectives[policy], self.box, best.theta, policy.ascent))
         return policy, best
 
     def _from_rehearsal(self) -> tuple[StepPolicy, Climb] | None:
@@ -123,7 +122,7 @@ class Pilot:
                 policy, found = self._ascend(hill.theta, is_near=True)
                 if not (found.settled and found.estimates.usable) or is_spike(found.theta, found.estimates):
                     return None
-                ascents.append((policy, replace(found, path=hill.path + found.path[1:])))
+                ascents.append((policy, hill.continued(found)))
             rows *= _MORE_ROWS
         policy, best = ascents[0]
         for other, found in ascents[1:]:
@@ -170,7 +169,7 @@ class Pilot:
     def _explore(self, policy: StepPolicy, best: Climb) -> tuple[StepPolicy, Climb]:
         scout = min(self.objectives, key=lambda each: each.likelihood.cost * self.samples[each])
         scout = scout if np.isfinite(self.objectives[scout](best.theta, False).loglik) else policy
-        gait = replace(scout.gait, tolerance=max(scout.gait.tolerance, _SCOUT_TOLERANCE))
+        ascent = replace(scout.ascent, tolerance=max(scout.ascent.tolerance, _SCOUT_TOLERANCE))
         objective, box = self.objectives[scout], self.box
         best = self._up_any_pole(policy, best)
         for start in self.hints.starts(box, self.stream):
@@ -179,13 +178,13 @@ class Pilot:
             held = replace(
                 box, low=np.where(is_hinted, start, box.low), high=np.where(is_hinted, start, box.high)
             )
-            policy, best = self._better(policy, best, climb(objective, held, start, gait).path)
+            policy, best = self._better(policy, best, climb(objective, held, start, ascent).path)
         most = (
             _MOST_STARTS if scout.likelihood.is_exact and not scout.likelihood.is_dear_afar else _OTHER_STARTS
         )
         heights = [best.estimates.loglik]
         for start in promising_starts(objective, box, most, self.stream):
-            found = climb(objective, box, start, gait)
+            found = climb(objective, box, start, ascent)
             policy, best = self._better(policy, best, found.path)
             heights.append(found.estimates.loglik)
             if (
@@ -197,11 +196,11 @@ class Pilot:
             if (again := revived(box, best.theta, best.estimates)) is None:
                 break
             height = best.estimates.loglik
-            policy, best = self._better(policy, best, climb(objective, box, again, gait).path)
+            policy, best = self._better(policy, best, climb(objective, box, again, ascent).path)
             if not best.estimates.loglik > height + _TIE:
                 break
         if is_spike(best.theta, best.estimates):
-            for start in away_from_pole(objective, box, gait, best):
+            for start in away_from_pole(objective, box, ascent, best):
                 policy, best = self._better(policy, best, [start])
         return policy, best
 
@@ -214,7 +213,7 @@ class Pilot:
             index, objective, height = pending.pop(0), self.objectives[policy], best.estimates.loglik
             if index in hints.breakpoints:
                 breakpoints = hints.breakpoints[index](best.theta)
-                starts = GapScan(objective, box, policy.profile_gait, best, index, breakpoints)()
+                starts = GapScan(objective, box, policy.profile_ascent, best, index, breakpoints)()
             else:
                 work = len(best.estimates.log_density) + policy.likelihood.cost * policy.passes * (
                     0 if policy.likelihood.is_exact else _SCAN_EVALUATIONS[0] * self.samples[policy]
@@ -276,7 +275,7 @@ class Pilot:
         for _ in range(_CHANGES_OF_CANDIDATE):
             used = policy
             found = climb(
-                self.objectives[used], self.box, path[-1], used.closing_gait if is_near else used.gait
+                self.objectives[used], self.box, path[-1], used.closing_ascent if is_near else used.ascent
             )
             path += found.path[1:]
             if len(found.path) == 1 or (policy := self.quietest(path[-1])) is used:
@@ -295,7 +294,7 @@ class Pilot:
 
         found = tried(self.hints.twin(found.theta))
         for index in np.flatnonzero((found.theta * self.box.start < 0) & ~self.box.jumps):
-            found = tried(np.where(np.arange(len(found.theta)) == index, -found.theta, found.theta))
+            found = tried(with_entry(found.theta, index, -found.theta[index]))
         return found
 
 

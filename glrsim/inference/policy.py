@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.inference.ascent import Gait
+from glrsim.inference.ascent import Ascent
 from glrsim.inference.differences import Differenced
 from glrsim.inference.edges import Edge
 from glrsim.inference.information import Curvature
@@ -113,9 +113,9 @@ class StepPolicy(ABC):
         self.box = self.box.holding(edge.index, edge.theta[edge.index])
         self.edges.append(edge)
 
-    def for_walks(self, optimum: Optimum, stream: Stream) -> tuple[Objective, Gait]:
+    def for_limits(self, optimum: Optimum, stream: Stream) -> tuple[Objective, Ascent]:
         """What to follow a profile likelihood with."""
-        return optimum.objective, self.gait
+        return optimum.objective, self.ascent
 
     def groups(self, samples: int) -> int:
         return GROUPS
@@ -142,18 +142,18 @@ class StepPolicy(ABC):
 
     @property
     @abstractmethod
-    def gait(self) -> Gait:
+    def ascent(self) -> Ascent:
         """For a pilot's climb."""
 
     @property
-    def closing_gait(self) -> Gait:
+    def closing_ascent(self) -> Ascent:
         """For a pilot's climb from near an ordinary maximum."""
-        return self.gait
+        return self.ascent
 
     @property
-    def profile_gait(self) -> Gait:
+    def profile_ascent(self) -> Ascent:
         """For a point of the profile likelihood, on the `shape`."""
-        return replace(self.gait, tolerance=max(self.gait.tolerance, _PROFILE_TOLERANCE))
+        return replace(self.ascent, tolerance=max(self.ascent.tolerance, _PROFILE_TOLERANCE))
 
     @abstractmethod
     def affordable(self) -> int:

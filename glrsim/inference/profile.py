@@ -6,17 +6,14 @@ from functools import cache
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.inference.ascent import Climb, Gait, climb, crawl, stride
+from glrsim.inference.ascent import Ascent, Climb, bfgs, climb, nelder_mead
 from glrsim.inference.geometry import score_lengths, whitened, worth_moving
 from glrsim.inference.likelihood import Objective, RowEstimates, totals_of
 from glrsim.numerics.box import Box
 
 _HALVINGS = 4  # of a step along the ridge, from whose end the others cannot be refitted
 _FIRST_STEP, _RIDGE_DOUBLINGS = 0.1, 12  # in standard errors along a ridge
-_ALONG, _ACROSS = (
-    1e-4,
-    1e-9,
-)  # the same: off a bent ridge's crest, the curvature along it is far from the top's
+_ALONG, _ACROSS = 1e-4, 1e-9  # the same: off a ridge's crest, the curvature is far from the top's
 _NARROW = 30  # a ridge is so many times longer than it is wide
 _CLIFF = 1e6  # in log-likelihood: a depth that stands for impossible data
 
@@ -32,17 +29,17 @@ def along_ridge(box: Box, theta: Floats, here: RowEstimates, index: int, value: 
     return [plain, *(box.project(guess) for guess in guesses if np.isfinite(guess).all())]
 
 
-def refitted(objective: Objective, box: Box, gait: Gait, guesses: list[Floats]) -> Climb:
+def refitted(objective: Objective, box: Box, ascent: Ascent, guesses: list[Floats]) -> Climb:
     """From the likeliest guess."""
     heights = [totals_of(objective)(each, False).loglik for each in guesses] if guesses[1:] else [0.0]
-    return climb(objective, box, guesses[int(np.argmax(heights))], gait)
+    return climb(objective, box, guesses[int(np.argmax(heights))], ascent)
 
 
 class Profile:
     """Each point is found from the nearest one that is known, so that the ridge is followed."""
 
-    def __init__(self, objective: Objective, box: Box, gait: Gait, top: Climb, index: int) -> None:
-        self.objective, self.box, self.gait, self.top, self.index = objective, box, gait, top, index
+    def __init__(self, objective: Objective, box: Box, ascent: Ascent, top: Climb, index: int) -> None:
+        self.objective, self.box, self.ascent, self.top, self.index = objective, box, ascent, top, index
         self.known = {float(top.theta[index]): top.theta}
         self.last = top
 
@@ -55,12 +52,16 @@ class Profile:
         theta = self.known[nearest]
         here = next((x.estimates for x in (self.top, self.last) if x.theta is theta), None)
         guesses = along_ridge(self.box, theta, here or self.objective(theta), index, value)
-        found = refitted(self.objective, box, self.gait, guesses + [plain] * (theta is not self.top.theta))
-        may_retry = halvings and (self.gait.probe or not found.estimates.usable)  # bumps stop every climb
+        found = refitted(self.objective, box, self.ascent, guesses + [plain] * (theta is not self.top.theta))
+        may_retry = halvings and (self.ascent.probe or not found.estimates.usable)  # bumps stop every climb
         if not found.settled and may_retry and self(halfway := (nearest + value) / 2, halvings - 1).settled:
-            found = max(found, self(value, halvings - 1), key=_height) if halfway != value else found
-        elif not found.settled and found.estimates.usable and self.gait.strides and halvings == _HALVINGS:
-            found = crawl(self.objective, box, found)
+            found = (
+                max(found, self(value, halvings - 1), key=lambda each: each.estimates.loglik)
+                if halfway != value
+                else found
+            )
+        elif not found.settled and found.estimates.usable and self.ascent.uses_bfgs and halvings == _HALVINGS:
+            found = nelder_mead(self.objective, box, found)
         if found.estimates.usable:
             self.known[value], self.last = found.theta, found
         return replace(found, path=[found.theta])
@@ -81,19 +82,19 @@ def is_on_ridge(box: Box, at: Climb) -> bool:
     return bool(error * score_lengths(at.estimates)[index] > _NARROW)
 
 
-def follow_ridge(objective: Objective, box: Box, gait: Gait, start: Climb) -> Climb:
+def follow_ridge(objective: Objective, box: Box, ascent: Ascent, start: Climb) -> Climb:
     """For a ridge so narrow and bent that a straight step leaves it at once. One parameter leads along it."""
     from scipy import optimize  # slow to import
 
     index, error = _leader(box, start)
-    profile, best = Profile(objective, box, gait, start, index), [start]
+    profile, best = Profile(objective, box, ascent, start, index), [start]
 
     @cache
     def depth(steps: float) -> float:
         value = start.theta[index] + steps * error
         found = profile(float(np.clip(value, box.low[index], box.high[index])))
-        best[0] = max(best[0], found, key=_height)
-        return min(start.estimates.loglik - _height(found), _CLIFF)
+        best[0] = max(best[0], found, key=lambda each: each.estimates.loglik)
+        return min(start.estimates.loglik - found.estimates.loglik, _CLIFF)
 
     way = min((_FIRST_STEP, -_FIRST_STEP), key=depth)
     trail = [-way, 0.0, way]
@@ -101,10 +102,6 @@ def follow_ridge(objective: Objective, box: Box, gait: Gait, start: Climb) -> Cl
         trail.append(2 * trail[-1])
     ends = sorted((trail[-3], trail[-1]))
     optimize.minimize_scalar(depth, bounds=ends, options={"xatol": _ALONG})
-    top = stride(objective, box.holding(index, best[0].theta[index]), best[0], _ACROSS)
+    top = bfgs(objective, box.holding(index, best[0].theta[index]), best[0], _ACROSS)
     is_top = depth(trail[-1]) >= depth(trail[-2])
     return Climb([*start.path, top.theta], top.estimates, is_top)
-
-
-def _height(found: Climb) -> float:
-    return found.estimates.loglik

@@ -3,13 +3,12 @@
 import time
 from collections import Counter, deque
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.inference.geometry import whitened
-from glrsim.inference.likelihood import Likelihood, Objective, RowEstimates, totals_of, variance_of_mean
+from glrsim.inference.geometry import score_error, whitened
+from glrsim.inference.likelihood import Likelihood, Objective, RowEstimates, totals_of
 from glrsim.inference.policy import Effort, StepPolicy
 from glrsim.progress import Countdown
 
@@ -21,7 +20,7 @@ _EARLIER_STAGES = 1.3  # times the work of the last, for all together
 _FEWEST_LEFT = 0.2  # of a stage's usual evaluations, however many it has had
 
 
-class Forecast:
+class TimeEstimate:
     """Times each objective of one search. It changes no result."""
 
     def __init__(self, candidates: Sequence[Likelihood], effort: Effort) -> None:
@@ -31,14 +30,19 @@ class Forecast:
         self.warm = set[tuple[StepPolicy, bool]]()
         self.seconds, self.calls = deque[float](maxlen=_TIMED), Counter[int]()
 
-    def timed(self, policy: StepPolicy, objective: Objective, samples: int) -> Objective:
-        totals = totals_of(objective)
-        timed = _Timed(self, policy, samples, objective)
-        return (
-            timed
-            if totals is objective
-            else _TimedWithTotals(timed, _Timed(self, policy, samples, totals, is_total=True))
-        )
+    def timed(
+        self, policy: StepPolicy, objective: Objective, samples: int, is_total: bool = False
+    ) -> Objective:
+        def evaluate(theta: Floats, gradient: bool = True) -> RowEstimates:
+            began, found = time.monotonic(), objective(theta, gradient)
+            if gradient:
+                self.note(policy, samples, time.monotonic() - began, found, is_total)
+            self.report()
+            return found
+
+        if (totals := totals_of(objective)) is not objective:
+            evaluate.totals = self.timed(policy, totals, samples, True)  # type: ignore[attr-defined]
+        return evaluate
 
     def note(
         self, policy: StepPolicy, samples: int, seconds: float, found: RowEstimates, is_total: bool
@@ -103,31 +107,4 @@ def _rounded(count: int) -> int:
 
 def _noise_share(found: RowEstimates) -> float:
     """Of the statistical error, with the scores' outer product for the information."""
-    directions, _ = whitened(found, np.ones(len(found.score), bool))
-    return float(np.nan_to_num(np.sqrt(variance_of_mean(found.score_deviations @ directions).max(initial=0))))
-
-
-@dataclass(frozen=True)
-class _Timed:
-    forecast: Forecast
-    policy: StepPolicy
-    samples: int
-    objective: Objective
-    is_total: bool = False
-
-    def __call__(self, theta: Floats, gradient: bool = True) -> RowEstimates:
-        began = time.monotonic()
-        found = self.objective(theta, gradient)
-        if gradient:
-            self.forecast.note(self.policy, self.samples, time.monotonic() - began, found, self.is_total)
-        self.forecast.report()
-        return found
-
-
-@dataclass(frozen=True)
-class _TimedWithTotals:
-    rows: _Timed
-    totals: _Timed
-
-    def __call__(self, theta: Floats, gradient: bool = True) -> RowEstimates:
-        return self.rows(theta, gradient)
+    return float(np.nan_to_num(score_error(found, whitened(found, np.ones(len(found.score), bool))[0])))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.inference.ascent import Climb, Gait
+from glrsim.inference.ascent import Ascent, Climb
 from glrsim.inference.edges import Edge
 from glrsim.inference.information import Curvature
 from glrsim.inference.likelihood import Objective
@@ -16,12 +16,12 @@ Arrays = dict[str, np.ndarray]  # a table's columns
 
 
 @dataclass(frozen=True)
-class Summit:
+class Maximum:
     """The likelihood around its maximum, from which profiles start."""
 
     objective: Objective  # accurate in its differences from the top
     box: Box
-    gait: Gait
+    ascent: Ascent
     top: Climb
     curvature: Curvature
     edges: Sequence[Edge]
@@ -44,7 +44,7 @@ class Fit:
     paths: list[Floats]  # the iterates from each start, (iterations + 1, parameters)
     warnings: list[str] = field(default_factory=list)
     offset: Floats | None = None  # estimate minus the likelihood's maximiser, where that was measured
-    summit: Summit | None = None  # for further study
+    maximum: Maximum | None = None  # for further study
     interval: Floats | None = None  # (parameters, 2), in place of the estimate ± its errors
     tables: dict[str, Arrays] = field(default_factory=dict)  # of the method's own, by name
     covariance: Floats | None = None  # (parameters, parameters), whose diagonal is std_error squared

@@ -7,8 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from glrsim.arrays import Floats
-from glrsim.inference.ascent import Climb, Gait
+from glrsim.arrays import Floats, with_entry
+from glrsim.inference.ascent import Ascent, Climb
 from glrsim.inference.edges import is_spike
 from glrsim.inference.geometry import score_lengths, whitened, worth_moving
 from glrsim.inference.likelihood import Objective, RowEstimates, totals_of
@@ -92,10 +92,10 @@ class GapScan:
     """The profile likelihood in the gaps between a parameter's breakpoints, the most promising first."""
 
     def __init__(
-        self, objective: Objective, box: Box, gait: Gait, top: Climb, index: int, breakpoints: Floats
+        self, objective: Objective, box: Box, ascent: Ascent, top: Climb, index: int, breakpoints: Floats
     ) -> None:
         self.objective, self.index, self.jumps = objective, index, box.jumps[index]
-        self.profile = Profile(objective, box, replace(gait, iterations=_REFIT_STEPS), top, index)
+        self.profile = Profile(objective, box, replace(ascent, iterations=_REFIT_STEPS), top, index)
         self.ends = np.unique(np.clip(breakpoints, box.low[index], box.high[index]))
         self.middles = (self.ends[:-1] + self.ends[1:]) / 2
         self.known: dict[int, tuple[Floats, float]] = {}
@@ -138,18 +138,18 @@ class GapScan:
         )
         if not self.jumps:
             return height + _KINK_GAIN * (high - low) * _FIRST_GAPS / len(self.middles)
-        moved = np.where(np.arange(len(theta)) == self.index, self.middles[other], theta)
+        moved = with_entry(theta, self.index, self.middles[other])
         gains = self.objective(moved, False).log_density - self.objective(theta, False).log_density
         return height + _KINK_GAIN / 2 + gains[gains > 0].sum() if np.isfinite(height) else height
 
 
-def away_from_pole(objective: Objective, box: Box, gait: Gait, pole: Climb) -> list[Floats]:
+def away_from_pole(objective: Objective, box: Box, ascent: Ascent, pole: Climb) -> list[Floats]:
     """The interior maxima of the profile likelihood, in the parameter that has run into a density's pole."""
     index = int(np.argmax(np.abs(pole.estimates.scores).max(0) * np.spacing(np.abs(pole.theta))))
-    start = Climb([box.start], objective(box.start), False)
+    start = Climb([box.start], objective(box.start))
     if not start.estimates.usable:
         return []
-    profile = Profile(objective, box, gait, start, index)
+    profile = Profile(objective, box, ascent, start, index)
     values = pole.theta[index] + (box.start[index] - pole.theta[index]) * _FROM_POLE
     values = values[(values > box.low[index]) & (values < box.high[index])]
     found = {x: profile(x, halvings=0) for x in sorted(values, key=lambda x: abs(x - box.start[index]))}

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.inference.ascent import Climb, Gait, climb, crawl, stride
+from glrsim.inference.ascent import Ascent, Climb, bfgs, climb, nelder_mead, sweep
 from glrsim.inference.edges import is_spike
 from glrsim.inference.geometry import free_to_move
 from glrsim.inference.information import (
@@ -20,7 +20,6 @@ from glrsim.inference.information import (
 from glrsim.inference.likelihood import Objective, RowEstimates
 from glrsim.inference.policy import LOGLIK_ERROR, Optimum, StepPolicy
 from glrsim.inference.profile import follow_ridge, is_on_ridge
-from glrsim.inference.sweeps import sweep
 from glrsim.streams import Stream
 
 _MOST_WORK = 2**28  # (row, sample) pairs per evaluation
@@ -30,8 +29,7 @@ _LOGLIK_GROWTH = 16  # of the sample, for the log-likelihood alone
 _NEWTON_STEPS = 30
 _EXACT_TOLERANCE = 1e-6  # standard errors
 _LAST_STEP = 5e-5  # the same; so short a step changes no curvature, and needs no evaluation after it
-_CRAWLS = 4  # a simplex collapses against a cliff, and may get further once it is opened again
-_CRAWL_GAIN = 1e-4
+_SIMPLEX = (4, 1e-4)  # the most rounds, and the gain that earns another
 _STALE = 0.1  # standard errors from where the curvature was measured; less where it changes fast
 _NEAR = 0.3  # standard errors
 _CONTRACTION = 0.8  # a step that leaves more of the distance shows that the curvature does not hold
@@ -50,18 +48,18 @@ class SmoothSteps(StepPolicy):
     rechecks = (1, 1)
 
     @property
-    def gait(self) -> Gait:
+    def ascent(self) -> Ascent:
         likelihood = self.likelihood
         if likelihood.is_smooth:
-            return Gait(1e-3 if likelihood.is_exact else 0.03, 0.05, strides=True)
-        return Gait(0.1, 0.4 if likelihood.rough.any() else 0.2)
+            return Ascent(1e-3 if likelihood.is_exact else 0.03, 0.05, uses_bfgs=True)
+        return Ascent(0.1, 0.4 if likelihood.rough.any() else 0.2)
 
     @property
-    def closing_gait(self) -> Gait:
+    def closing_ascent(self) -> Ascent:
         return (
-            replace(self.gait, tolerance=_LAST_STEP)
-            if self.likelihood.is_exact and self.gait.strides
-            else self.gait
+            replace(self.ascent, tolerance=_LAST_STEP)
+            if self.likelihood.is_exact and self.ascent.uses_bfgs
+            else self.ascent
         )
 
     def affordable(self) -> int:
@@ -76,11 +74,11 @@ class SmoothSteps(StepPolicy):
     def settle(self, samples: int, stream: Stream, path: list[Floats], last: Optimum | None) -> Optimum:
         objective, box, exact = self.objective(samples, stream), self.box, self.likelihood.is_exact
         here = objective(path[-1])
-        if exact and (plain := self._settle_plainly(objective, samples, Climb(path, here, False))):
+        if exact and (plain := self._settle_plainly(objective, samples, Climb(path, here))):
             return plain
         if self.likelihood.is_smooth and here.usable and not (exact or last):
             # The pilot may have ended far off, and a curvature from there would have to be measured again.
-            nearer = stride(objective, box, Climb(path, here, False), _STALE / 4)
+            nearer = bfgs(objective, box, Climb(path, here), _STALE / 4)
             path, here = nearer.path, nearer.estimates
         if last and self._can_reuse(last):
             curvature = last.curvature
@@ -88,7 +86,7 @@ class SmoothSteps(StepPolicy):
             curvature = measure_curvature(objective, box, path[-1], here, USUAL_PROBES[0])
         else:
             curvature = self._measure(objective, path[-1], here, None)
-        found = self._newton(objective, Climb(path, here, False), curvature)
+        found = self._newton(objective, Climb(path, here), curvature)
         is_stale = exact or curvature.distance(here) * max(1, 5 * curvature.skewness) > _STALE
         if not found.settled:
             found = self._search(objective, found)
@@ -112,7 +110,7 @@ class SmoothSteps(StepPolicy):
         """With few evaluations, if the maximum of an exact likelihood is near and ordinary."""
         if not (self.likelihood.is_smooth and start.estimates.usable) or self.edges:
             return None
-        found = stride(objective, self.box, start, _LAST_STEP)
+        found = bfgs(objective, self.box, start, _LAST_STEP)
         if not found.settled:
             return None
         theta, here = found.theta, found.estimates
@@ -127,24 +125,21 @@ class SmoothSteps(StepPolicy):
     ) -> Curvature:
         if self.likelihood.is_exact and not self.likelihood.rough.any():
             return exact_curvature(objective, self.box, theta, here, guess)
-        return simulated_curvature(objective, self.box, theta, here, self.gait.probe)
+        return simulated_curvature(objective, self.box, theta, here, self.ascent.probe)
 
     def _search(self, objective: Objective, start: Climb) -> Climb:
         """For when Newton's steps fail."""
-        gait = replace(self.gait, tolerance=1e-5 if self.likelihood.is_exact else 0.01, strides=False)
-        found = climb(objective, self.box, start.theta, gait)
-        if self.likelihood.is_exact and self.gait.strides and is_on_ridge(self.box, found):
-            found = follow_ridge(objective, self.box, replace(self.gait, tolerance=_LAST_STEP), found)
-        if not found.settled and np.isfinite(found.estimates.loglik):
-            for _ in range(_CRAWLS):
-                if is_spike(found.theta, found.estimates):
-                    break
-                height, found = found.estimates.loglik, crawl(objective, self.box, found)
-                if found.estimates.loglik < height + _CRAWL_GAIN + found.estimates.loglik_error:
-                    break
-            else:
-                found = replace(found, settled=False)
-        return replace(found, path=start.path + found.path[1:])
+        ascent = replace(self.ascent, tolerance=1e-5 if self.likelihood.is_exact else 0.01, uses_bfgs=False)
+        found = climb(objective, self.box, start.theta, ascent)
+        if self.likelihood.is_exact and self.ascent.uses_bfgs and is_on_ridge(self.box, found):
+            found = follow_ridge(objective, self.box, replace(self.ascent, tolerance=_LAST_STEP), found)
+        if (
+            not found.settled
+            and np.isfinite(found.estimates.loglik)
+            and not is_spike(found.theta, found.estimates)
+        ):
+            found = nelder_mead(objective, self.box, found, *_SIMPLEX)
+        return start.continued(found)
 
     def _can_reuse(self, last: Optimum) -> bool:
         """Curvature is the dearest thing to measure, and needs less precision than the estimate."""
@@ -173,7 +168,7 @@ class SmoothSteps(StepPolicy):
                 return Climb(path, here, distance < max(0.01, 3 * noise))
             path.append(moved)
             here = there
-        return Climb(path, here, False)
+        return Climb(path, here)
 
     def loglik(
         self, optimum: Optimum, theta: Floats, most: int | None, stream: Stream

@@ -14,6 +14,7 @@ from glrsim.inference.result import Fit
 from glrsim.likelihood.method import Method
 from glrsim.models.process.definition import Process
 from glrsim.numerics.differences import BIAS_PER_ERROR
+from glrsim.numerics.log_sums import log_sum
 from glrsim.streams import Stream
 
 _FEWEST_VALUES = 10  # fewer could be round by chance
@@ -143,10 +144,8 @@ class GridCheck:
         logs[:2] -= np.log(2)
         logs[2:] -= np.log(self.step)
         logs[np.isnan(logs)] = -np.inf
-        total = np.logaddexp.reduce(logs)
-        shares = np.exp(logs - total)[:, :, None]
-        scores = np.sum(shares * [x.scores for x in parts], axis=0, where=shares > 0)
-        return _Cells(total, scores, np.isinf(logs[:2]).any(0))
+        found = log_sum(logs, np.array([x.scores.T for x in parts]).swapaxes(0, 1), 0)
+        return _Cells(found[0], np.nan_to_num(found[1:].T), np.isinf(logs[:2]).any(0))
 
     def _refusal(self, effect: str, may_be_exact: bool = True) -> str:
         values, step, several = self.data.values[self.k], f"{self.step:.10g}", len(self.data.values) > 1

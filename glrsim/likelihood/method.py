@@ -11,16 +11,15 @@ import numpy as np
 from glrsim.arrays import Floats, Ints
 from glrsim.data.dataset import Dataset
 from glrsim.errors import InputError, NotApplicableError, Refusal, RunError, listing
-from glrsim.inference.approximation import RatioScore, Score, TrackedScore, fit_by_steps
-from glrsim.inference.driver import FitProblem, ImpossibleDataError, fit_auto, maximise
+from glrsim.inference.approximation import RatioScore, Score, ScoreTracker, TrackedScore, fit_by_steps
 from glrsim.inference.information import Errors
 from glrsim.inference.intervals import with_bootstrap_intervals, with_profile_intervals
 from glrsim.inference.likelihood import Likelihood, Objective
+from glrsim.inference.maximum_likelihood import FitProblem, ImpossibleDataError, fit_auto, maximise
 from glrsim.inference.options import AutoSearch, Search, Stepping, TwoTimescale
 from glrsim.inference.policy import Effort
 from glrsim.inference.result import Arrays, Fit
 from glrsim.inference.robbins_monro import make_schedule, make_starts
-from glrsim.inference.two_timescale import ScoreTracker
 from glrsim.likelihood.options import HiddenExact, ParticleAuto
 from glrsim.likelihood.request import FitRequest
 from glrsim.settings import EstimatorSettings

@@ -25,7 +25,7 @@ METHODS = {
 
 def method_for(request: FitRequest, settings: EstimatorSettings, search: Search) -> Method:
     """Raises InputError with the cause, and what to use instead."""
-    causes, objections = [], []
+    causes, objections = list[str](), list[NotApplicableError]()
     for path in METHODS[request.form]:
         if objections and path != METHODS[request.form][-1]:
             continue

@@ -1,4 +1,4 @@
-"""Which constraints and bounds hold a point in place, and whether they kkt the objective's pull."""
+"""Which constraints and bounds hold a point in place, and whether they balance the objective's pull."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -35,7 +35,7 @@ def needs_survey(oracle: Oracle, start: Evaluation) -> bool:
 
 
 def survey(oracle: Oracle, start: Evaluation) -> tuple[Candidate, Hessians | None]:
-    """The end, whose path leads one step beyond its kkt, and the curvature there."""
+    """The end, whose path leads one step beyond its KKT point, and the curvature there."""
     space, x, path = oracle.space, start.x, [start.x]
     kkt, curvature, settled = KktPoint.at(start, space), None, 0.0
     first_arms = _ARM * space.scale(x)

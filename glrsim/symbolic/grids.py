@@ -12,6 +12,7 @@ import sympy as sp
 
 from glrsim.arrays import Bools, Floats
 from glrsim.compile.codegen import vectorised
+from glrsim.numerics.roots import bisect
 from glrsim.symbolic.enclosures import Enclosure, bisected, enclosures
 from glrsim.symbolic.nodes import nodes_of
 from glrsim.symbolic.switches import Floor, Switch, switches
@@ -135,10 +136,6 @@ def _crossings(switch: Switch | Floor, x: sp.Symbol, cases: Values, edges: Float
     sides = np.atleast_2d(side(surface_at(list(box.values()), [grid])[0]))
     rows, cells = np.nonzero(sides[:, 1:] != sides[:, :-1])
     low, high, others = grid[cells], grid[cells + 1], [row[rows] for row in own.values()]
-    for _ in range(_HALVINGS):
-        middle = low / 2 + high / 2
-        if not ((low < middle) & (middle < high)).any():
-            break
-        same = side(surface_at(others, [middle])[0]) == sides[rows, cells]
-        low, high = np.where(same, middle, low), np.where(same, high, middle)
-    return np.array([low, high])
+    return np.array(
+        bisect(lambda x: side(surface_at(others, [x])[0]) != sides[rows, cells], low, high, _HALVINGS)
+    )

@@ -1,14 +1,16 @@
 """Walks over an expression, in time that grows with its distinct parts: `let`s can repeat them very often."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from itertools import islice
 from typing import Any
 
 import sympy as sp
 
 
-def nodes_of(expr: sp.Basic, kind: Any) -> list[Any]:
-    """Innermost first, in a fixed order. A part that occurs many times is visited once."""
-    seen: dict[sp.Basic, None] = {}
+def nodes_of(expr: sp.Basic, kind: Any, leaves: Collection[sp.Basic] = ()) -> list[Any]:
+    """Innermost first, in a fixed order. The `leaves` and what only they hold are left out."""
+    seen: dict[sp.Basic, None] = dict.fromkeys(leaves)
+    skipped = len(seen)
 
     def visit(node: sp.Basic) -> None:
         if node not in seen:
@@ -17,7 +19,7 @@ def nodes_of(expr: sp.Basic, kind: Any) -> list[Any]:
             seen[node] = None
 
     visit(expr)
-    return [node for node in seen if isinstance(node, kind)]
+    return [node for node in islice(seen, skipped, None) if isinstance(node, kind)]
 
 
 def replaced(expr: sp.Basic, change: Mapping[Any, Any]) -> Any:

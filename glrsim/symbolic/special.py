@@ -231,10 +231,10 @@ class _ExpRatio(_Differentiated):
         return Select(surface, far, sp.horner(series))
 
 
-class Bent(Rising):
+class BoxCoxOfExp(Rising):
     """Of (x, k): (exp(kx) − 1) / k, which is x at k = 0 and smooth there."""
 
-    title = "bent"
+    title = "box_cox_of_exp"
 
     @classmethod
     def formula(cls, *arguments: Any) -> sp.Expr:
@@ -250,13 +250,13 @@ class Bent(Rising):
         return sp.exp(k * x) if argindex == 1 else x**2 * _ExpRatio(1, k * x)
 
     def undone(self, value: sp.Expr) -> Undone:
-        return Undone(Unbent(value, self.args[1]), (1 + self.args[1] * value,))
+        return Undone(LogInverseBoxCox(value, self.args[1]), (1 + self.args[1] * value,))
 
 
-class Unbent(Formula):
-    """Of (y, k): log(1 + ky) / k, the inverse of `Bent`. Outside that one's range it is huge."""
+class LogInverseBoxCox(Formula):
+    """Of (y, k): log(1 + ky) / k, the inverse of `BoxCoxOfExp`. Outside that one's range it is huge."""
 
-    title = "unbent"
+    title = "log_inverse_box_cox"
 
     @classmethod
     def formula(cls, *arguments: Any) -> sp.Expr:
@@ -267,7 +267,7 @@ class Unbent(Formula):
     @classmethod
     def eval(cls, *arguments: sp.Expr) -> sp.Expr | None:
         y, k = arguments
-        if isinstance(y, Bent) and y.args[1] == k:
+        if isinstance(y, BoxCoxOfExp) and y.args[1] == k:
             return y.args[0]
         return y if k == 0 else super().eval(y, k)
 

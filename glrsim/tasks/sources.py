@@ -12,8 +12,7 @@ from glrsim.config.models import expand_model
 from glrsim.data.dataset import Dataset
 from glrsim.data.options import DataSettings, PanelSettings
 from glrsim.data.reading import MAX_STEPS, Component, DataReader
-from glrsim.data.recorder import Recorder
-from glrsim.data.resampling import one_by_one
+from glrsim.data.recorder import Recorder, one_by_one
 from glrsim.data.source import DataSource
 from glrsim.distributions.inputs import user_name
 from glrsim.errors import InputError, at_key

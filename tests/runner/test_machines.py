@@ -10,6 +10,7 @@ import pytest
 from runner.toys import toy
 
 import glrsim
+from glrsim import limits
 from glrsim.store.lock import LEASE, is_locked, locked
 
 fcntl = pytest.importorskip("fcntl")
@@ -55,7 +56,7 @@ def test_without_flock_a_killed_run_continues(machine, lease_of_a_killed_run, mo
 
 
 @pytest.mark.parametrize(
-    ("membership", "limits"),
+    ("membership", "files"),
     [
         (
             "0::/slurm/job_7/step_0",
@@ -65,8 +66,8 @@ def test_without_flock_a_killed_run_continues(machine, lease_of_a_killed_run, mo
         ("0::/not/mounted/in/the/container", {"memory.max": "5000"}),
     ],
 )
-def test_the_memory_check_finds_the_limit_of_a_jobs_own_cgroup(membership, limits, monkeypatch):
-    for name, text in {"membership": membership, **limits}.items():
+def test_the_memory_check_finds_the_limit_of_a_jobs_own_cgroup(membership, files, monkeypatch):
+    for name, text in {"membership": membership, **files}.items():
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         Path(name).write_text(text + "\n")
     monkeypatch.setattr(limits, "_MEMBERSHIPS", Path("membership"))

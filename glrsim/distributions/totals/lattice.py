@@ -7,7 +7,8 @@ import numpy as np
 from glrsim.arrays import Bools, Floats
 from glrsim.distributions.totals.panel import Panel, UnresolvedError
 from glrsim.distributions.totals.sizes import SizeLaw
-from glrsim.distributions.totals.terms import NEGLIGIBLE, CountWeights, log_sum
+from glrsim.distributions.totals.terms import NEGLIGIBLE, CountWeights
+from glrsim.numerics.log_sums import log_sum
 
 _AIM = 1e-7  # the relative error, as estimated
 _TOLERATED = 1e-4  # where no lattice reaches the aim

@@ -13,7 +13,8 @@ from glrsim.compile.codegen import vectorised
 from glrsim.distributions.families import FAMILIES
 from glrsim.distributions.family import Family
 from glrsim.distributions.law import Law
-from glrsim.distributions.totals.terms import MOST_TERMS, VALUE, CountWeights, log_sum, support_of, symbolic
+from glrsim.distributions.totals.terms import MOST_TERMS, VALUE, CountWeights, support_of, symbolic
+from glrsim.numerics.log_sums import log_sum
 from glrsim.symbolic.nodes import symbol
 
 _COUNT = symbol("[count]")

@@ -11,9 +11,9 @@ from glrsim.arrays import Floats
 from glrsim.compile.codegen import vectorised
 from glrsim.distributions.family import Family
 from glrsim.distributions.totals.terms import VALUE, log_density_and_slopes, support_of, symbolic
+from glrsim.numerics.quadrature import gauss_legendre
 
-NODES, WEIGHTS = np.polynomial.legendre.leggauss(8)
-NODES, WEIGHTS = (NODES + 1) / 2, WEIGHTS / 2  # on [0, 1]
+NODES, WEIGHTS = gauss_legendre(8)
 _SCORES = np.arange(-8, 8.1, 0.5)  # of the quantiles that cut the range of the sizes
 _GRADING = 2.5  # between neighbouring cuts at an edge, at which the rule has ten digits for any power
 _SLIVER = 1e-9  # of a step: so near an edge, all mass may sit at one point

@@ -43,15 +43,6 @@ def support_of(family: Family, values: Sequence[float]) -> tuple[float, float]:
     return float(low), float(high)
 
 
-def log_sum(logs: Floats, slopes: Sequence[Any] = ()) -> Floats:
-    """The log of a sum along the last axis, and then its derivatives, from those of the terms' logs."""
-    top = logs.max(-1, keepdims=True)
-    shares = np.exp(logs - np.where(np.isfinite(top), top, 0.0))
-    total = shares.sum(-1)
-    means = [np.where(shares > 0, shares * slope, 0.0).sum(-1) / total for slope in slopes]
-    return np.array([top[..., 0] + np.log(total), *means])
-
-
 class CountWeights:
     """The law of the count, given that it is at least `least`."""
 

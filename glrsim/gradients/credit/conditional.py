@@ -15,8 +15,7 @@ import numpy as np
 from glrsim.arrays import Floats
 from glrsim.compile.codegen import vectorised
 from glrsim.models.credit.contracts import KthToDefault, Tranche
-from glrsim.models.credit.copulas import THETA, Y
-from glrsim.models.credit.frailty import frailty_growth
+from glrsim.models.credit.copulas import THETA, Y, frailty_growth
 from glrsim.models.credit.scenarios import Scenarios, Time
 
 

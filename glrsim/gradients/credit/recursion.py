@@ -17,8 +17,7 @@ from glrsim.gradients.credit.movers import Movers
 from glrsim.gradients.estimator import NotExactError
 from glrsim.gradients.laws.tally import Outcomes
 from glrsim.models.credit.contracts import Tranche
-from glrsim.models.credit.copulas import THETA, Y
-from glrsim.models.credit.frailty import REACH, draw_frailty, frailty_growth
+from glrsim.models.credit.copulas import REACH, THETA, Y, draw_frailty, frailty_growth
 from glrsim.models.credit.scenarios import Portfolio
 
 QUICK_WORK, MOST_WORK = 2e8, 1e10  # values of the loss × names × rows × frailties; about 1 s, and a minute

@@ -9,7 +9,7 @@ import sympy as sp
 from glrsim.arrays import Floats
 from glrsim.compile.codegen import vectorised
 from glrsim.conditioning import rule
-from glrsim.conditioning.coordinates import Variable
+from glrsim.conditioning.rule import Variable
 from glrsim.distributions.families import FAMILIES
 from glrsim.distributions.inputs import Input
 from glrsim.distributions.law import Law

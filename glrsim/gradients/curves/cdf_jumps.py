@@ -5,8 +5,8 @@ from itertools import product
 
 import sympy as sp
 
-from glrsim.conditioning.coordinates import Coordinates, all_standard
 from glrsim.conditioning.crossings import Crossing, UnsolvedError, crossings, moves_with
+from glrsim.conditioning.rule import Coordinates, all_standard
 from glrsim.conditioning.weights import Term
 from glrsim.distributions.inputs import Input, standardised
 from glrsim.errors import NotApplicableError

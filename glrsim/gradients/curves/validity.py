@@ -9,9 +9,8 @@ import sympy as sp
 from glrsim.arrays import Floats
 from glrsim.conditioning.branches import where
 from glrsim.conditioning.crossings import moves_with
-from glrsim.conditioning.integrability import check_weights
 from glrsim.conditioning.pieces import Scheme
-from glrsim.conditioning.weights import Term, derive_weights
+from glrsim.conditioning.weights import Term, check_weights, derive_weights
 from glrsim.errors import NotApplicableError
 from glrsim.gradients.curves.base import Curve, Output
 from glrsim.gradients.curves.cdf_jumps import require_no_compound

@@ -9,8 +9,8 @@ from typing import Any
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.conditioning.coordinates import NativeRule, native_counts, native_if_floored, native_unless_linked
 from glrsim.conditioning.crossings import moves_with
+from glrsim.conditioning.rule import NativeRule, native_counts, native_if_floored, native_unless_linked
 from glrsim.distributions.inputs import user_name
 from glrsim.errors import NotApplicableError
 from glrsim.gradients.paths.pilot import ChaosError, Trial, try_out

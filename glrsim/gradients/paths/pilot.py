@@ -10,8 +10,7 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.conditioning.integrability import check_weights
-from glrsim.conditioning.weights import Integration, Weights
+from glrsim.conditioning.weights import Integration, Weights, check_weights
 from glrsim.distributions.inputs import standardised
 from glrsim.errors import NotApplicableError, RunError
 from glrsim.gradients.paths.importance import reweighted

@@ -22,8 +22,7 @@ from glrsim.gradients.rules.step_rule import NoDerivativeError
 from glrsim.gradients.sample_size import error_model
 from glrsim.gradients.second_order import second_quantity
 from glrsim.models.process.path import StagedPath
-from glrsim.numerics.differences import ONE_SIDED, STENCILS, NestedStencil, Stencil
-from glrsim.numerics.step_choice import StepPilot
+from glrsim.numerics.differences import ONE_SIDED, STENCILS, NestedStencil, Stencil, StepPilot
 from glrsim.symbolic.nodes import symbol
 
 _KINK_SAMPLES = 1 << 17  # across a jump, two slopes take more samples to tell apart than one does to find

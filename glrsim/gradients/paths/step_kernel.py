@@ -7,9 +7,7 @@ from typing import Any
 
 import sympy as sp
 
-from glrsim.compile.codegen import scalar_source, vectorised
-from glrsim.compile.kernels import compiled, indented
-from glrsim.errors import NotApplicableError
+from glrsim.compile.codegen import compiled, has_kernel_form, indented, scalar_source, vectorised
 from glrsim.gradients.paths.steps import StageStep
 from glrsim.models.process.program import Payoff, Program, Total
 from glrsim.symbolic.nodes import nodes_of
@@ -48,17 +46,18 @@ def step_kernel(step: StageStep, unfinished: sp.Expr) -> StepKernel | None:
     """None if the step holds what only NumPy can compute, such as a Python function."""
     whole, draws = sp.Tuple(*step.exprs), [each.standard for each in step.stage.singles]
     totals = nodes_of(whole, Total)
-    if nodes_of(whole, Payoff) or sp.Tuple(*totals).has(*step.memory):
-        return None
     fixed = _fixed_parts(whole, step.path.parameters)
-    names = {each: f"c{index}" for index, each in enumerate(step.memory)}
-    try:
-        checks, (left,) = scalar_source([unfinished], names, "u")
-        names |= {each: f"fixed[{index}]" for index, each in enumerate(fixed)}
-        names |= {each: f"noise[{index}, j, k]" for index, each in enumerate([*draws, *totals])}
-        lines, results = scalar_source(step.exprs, names)
-    except (KeyError, NotApplicableError):
+    if (
+        sp.Tuple(*totals).has(*step.memory)
+        or nodes_of(whole, Payoff)
+        or not has_kernel_form([*step.exprs, unfinished], [*fixed, *totals])
+    ):
         return None
+    names = {each: f"c{index}" for index, each in enumerate(step.memory)}
+    checks, (left,) = scalar_source([unfinished], names, "u")
+    names |= {each: f"fixed[{index}]" for index, each in enumerate(fixed)}
+    names |= {each: f"noise[{index}, j, k]" for index, each in enumerate([*draws, *totals])}
+    lines, results = scalar_source(step.exprs, names)
     operations, found, carried = len(lines) + len(draws), iter(results), range(len(step.updates))
     lines += [f"if {next(found)} < 0: return {-1 - index}" for index in range(len(step.requirements))]
     lines += [f"r{place} += weights[k] * {next(found)}" for place in step.rows]

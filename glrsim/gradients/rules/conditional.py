@@ -10,8 +10,8 @@ from itertools import islice
 import sympy as sp
 
 from glrsim.conditioning.branches import MAX_BRANCHES, Guard, where
-from glrsim.conditioning.coordinates import Variable
 from glrsim.conditioning.crossings import Crossing, UnsolvedError, crossings, moves_with
+from glrsim.conditioning.rule import Variable
 from glrsim.distributions.inputs import user_name
 from glrsim.errors import NotApplicableError
 from glrsim.gradients.rules.frame import Frame, Jump, gap, jumps

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
-from glrsim.conditioning.coordinates import NativeRule
+from glrsim.conditioning.rule import NativeRule
 from glrsim.conditioning.weights import Integration
 from glrsim.distributions.inputs import user_name
 from glrsim.gradients.rules.frame import Frame, frame_of

@@ -6,9 +6,8 @@ from functools import lru_cache
 
 import sympy as sp
 
-from glrsim.conditioning.coordinates import Coordinates, NativeRule, Variable
 from glrsim.conditioning.crossings import moves_with
-from glrsim.conditioning.rule import is_expandable
+from glrsim.conditioning.rule import Coordinates, NativeRule, Variable, is_expandable
 from glrsim.distributions.inputs import user_name
 from glrsim.models.process.path import Stage
 from glrsim.models.process.program import Payoff, Total

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import sympy as sp
 
 from glrsim.conditioning import rule
-from glrsim.conditioning.coordinates import Variable
 from glrsim.conditioning.crossings import moves_with
+from glrsim.conditioning.rule import Variable
 from glrsim.conditioning.weights import Integration
 from glrsim.distributions.inputs import user_name
 from glrsim.errors import NotApplicableError, listing

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from glrsim.conditioning.coordinates import all_native, all_standard, native_counts
+from glrsim.conditioning.rule import all_native, all_standard, native_counts
 from glrsim.distributions.inputs import Input, user_name
 from glrsim.errors import NotApplicableError
 from glrsim.gradients.rules.derivation import Derivation, derive

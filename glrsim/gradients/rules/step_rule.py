@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import sympy as sp
 
 from glrsim.conditioning import rule
-from glrsim.conditioning.coordinates import Variable
+from glrsim.conditioning.rule import Variable
 from glrsim.conditioning.weights import Integration
 from glrsim.distributions.inputs import user_name
 from glrsim.errors import NotApplicableError

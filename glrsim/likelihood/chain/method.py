@@ -9,8 +9,8 @@ import numpy as np
 from glrsim.arrays import Floats, Ints
 from glrsim.data.dataset import Dataset
 from glrsim.errors import InputError, NotApplicableError, Refusal
-from glrsim.inference.driver import FitProblem, ImpossibleDataError
 from glrsim.inference.likelihood import Likelihood
+from glrsim.inference.maximum_likelihood import FitProblem, ImpossibleDataError
 from glrsim.inference.options import Search
 from glrsim.inference.result import Fit
 from glrsim.likelihood.chain.likelihood import ChainLikelihood, Terms, log_chances, transform_ranges

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from glrsim.arrays import Floats, Ints
+from glrsim.arrays import Floats, Ints, with_entry
 from glrsim.errors import InputError
 from glrsim.likelihood.chain.observed import ObservedChain
 from glrsim.models.chain.tables import edge_weights
@@ -13,7 +13,9 @@ from glrsim.numerics.box import Box
 
 _PAST_EDGE = 1e-9
 _MOST_EDGES, _MOST_SETTINGS = 512, 16  # a start needs no more than a sample of the rates
-_STRIDE = 0.7  # in a log rate; below 1, so that a step leaves a rate that is linear in a parameter positive
+_LONGEST_STEP = (
+    0.7  # in a log rate; below 1, so that a step leaves a rate that is linear in a parameter positive
+)
 _CLOSE = 1e-3  # in a log rate
 _MOST_STEPS = 300  # enough for a factor of 1e90
 _HALVINGS = 6
@@ -25,9 +27,7 @@ def with_natural_bounds(box: Box, is_valid: Callable[[Floats], bool]) -> Box:
     low, high = box.low.copy(), box.high.copy()
     for index, start in enumerate(box.start):
         for bounds, edge, way in ((low, 0.0, -1), (high, 1.0, 1)):
-            on, past = (
-                np.where(np.arange(len(low)) == index, x, box.start) for x in (edge, edge + way * _PAST_EDGE)
-            )
+            on, past = (with_entry(box.start, index, x) for x in (edge, edge + way * _PAST_EDGE))
             if way * start <= way * edge < way * bounds[index] and is_valid(on) and not is_valid(past):
                 bounds[index] = edge
     return replace(box, low=low, high=high)
@@ -96,7 +96,7 @@ def _matched(rates: Callable[[Floats], Floats], target: Floats, box: Box) -> Flo
         if (reach := np.abs(slopes @ step).max(initial=0)) < _CLOSE:
             break
         for halving in range(_HALVINGS):
-            trial = box.project(theta + step * min(1, _STRIDE / reach) / 2**halving)
+            trial = box.project(theta + step * min(1, _LONGEST_STEP / reach) / 2**halving)
             if (there := linearised(trial))[2] < loss:
                 theta, (misses, slopes, loss) = trial, there
                 break

@@ -24,6 +24,7 @@ def forward_filter(
     varying: Ints,
     by_row: Floats,
     moves: NDArray[np.uint64],
+    spans: NDArray[np.uint64],
     found: Floats,
     before: Floats,
 ) -> None:
@@ -31,56 +32,64 @@ def forward_filter(
 
     a'(j) ∝ Σ a(i) p(i → j) f(row | i → j), scaled to a sum of 1 (Rabiner 1989, section V.A).
 
-    log_densities: (emissions, T), with their `scores`, (emissions, W − 1, T)
+    log_densities: (emissions, T or 1), with their `scores`, (emissions, W − 1, T or 1)
     starts:        (values, W, subjects or 1)
     table:         each move's chance; see `Duals`
     moves:         (moves, 3), each one's source, target and emission
+    spans:         (T or 0, 3), if each row has moves and emissions of its own: their range, and its values.
+                   Such moves share the first chance, and the first column of the densities
     before:        (T or 0, values), for the chances that enter each row
     """
-    values, width, emissions = len(starts), table.shape[1], len(log_densities)
+    values, width, is_shared = len(starts), table.shape[1], np.uint64(len(spans) == 0)
+    low, high, last, reached = np.uint64(0), np.uint64(len(moves)), np.uint64(len(log_densities)), values
     old, new = np.zeros((values, width)), np.zeros((values, width))
-    densities, total = np.zeros((emissions, width)), np.zeros(width)
+    densities, total = (
+        np.zeros((len(log_densities) if is_shared else values * values, width)),
+        np.zeros(width),
+    )
     first = 0
     for subject in range(len(ends)):
         for i in range(values):
             for w in range(width):
                 old[i, w] = starts[i, w, min(subject, starts.shape[2] - 1)]
         for t in range(np.uint64(first), np.uint64(ends[subject])):
+            if not is_shared:
+                low, high, last, reached = spans[t, 0], spans[t, 1], spans[t, 1], np.int64(spans[t, 2])  # type: ignore[assignment]
             for k in range(len(varying)):
                 for w in range(width):
                     table[varying[k], w] = by_row[k, w, t]
             for i in range(values * (len(before) > 0)):
                 before[t, i] = old[i, 0]
-            top = -np.inf
-            for e in range(len(moves)):
-                if old[moves[e, 0], 0] * table[e, 0] > 0:
-                    top = max(top, log_densities[moves[e, 2], t])
+            top, column = -np.inf, t * is_shared
+            for e in range(low, high):
+                if old[moves[e, 0], 0] * table[e * is_shared, 0] > 0:
+                    top = max(top, log_densities[moves[e, 2], column])
             if not top > -np.inf:
                 found[0, t] = -np.inf
                 continue
-            for k in range(emissions):
-                gap = log_densities[k, t] - top
-                density = densities[k, 0] = 1.0 if gap == 0 else np.exp(_FAR if gap > _FAR else gap)
+            for e in range(low, last):
+                gap = log_densities[e, column] - top if is_shared or old[moves[e, 0], 0] > 0 else -np.inf
+                density = densities[e - low, 0] = 1.0 if gap == 0 else np.exp(_FAR if gap > _FAR else gap)
                 for w in range(1, width):
-                    densities[k, w] = density * scores[k, w - 1, t] if density > 0 else 0.0
-            for i in range(values):
+                    densities[e - low, w] = density * scores[e, w - 1, column] if density > 0 else 0.0
+            for i in range(reached):
                 for w in range(width):
                     new[i, w] = 0.0
-            for e in range(len(moves)):
-                i, j, k = moves[e, 0], moves[e, 1], moves[e, 2]
-                a, p, f = old[i, 0], table[e, 0], densities[k, 0]
+            for e in range(low, high):
+                i, j, k, own = moves[e, 0], moves[e, 1], moves[e, 2] - low, e * is_shared
+                a, p, f = old[i, 0], table[own, 0], densities[k, 0]
                 new[j, 0] += a * p * f
                 for w in range(1, width):
-                    new[j, w] += old[i, w] * (p * f) + table[e, w] * (a * f) + densities[k, w] * (a * p)
+                    new[j, w] += old[i, w] * (p * f) + table[own, w] * (a * f) + densities[k, w] * (a * p)
             for w in range(width):
                 total[w] = 0.0
-                for j in range(values):
+                for j in range(reached):
                     total[w] += new[j, w]
             scale = 1 / total[0]
             found[0, t] = top + np.log(total[0])
             for w in range(1, width):
                 found[w, t] = total[w] = total[w] * scale
-            for j in range(values):
+            for j in range(reached):
                 chance = new[j, 0] * scale
                 kept = 0.0 if 0 < chance < _LEAST_CHANCE else 1.0
                 old[j, 0] = kept * chance

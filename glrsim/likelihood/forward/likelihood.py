@@ -6,6 +6,7 @@ import numpy as np
 
 from glrsim.arrays import Bools, Floats
 from glrsim.inference.likelihood import GROUPS, Likelihood, Objective, Parameters, RowEstimates
+from glrsim.likelihood.forward.filter import HiddenChain
 from glrsim.likelihood.forward.states import FiniteSystem
 from glrsim.likelihood.rows.likelihood import table_of
 from glrsim.likelihood.series.coefficients import coefficients
@@ -15,7 +16,6 @@ from glrsim.likelihood.series.row_law import RowLaw
 from glrsim.likelihood.series.substeps import FiniteSteps
 from glrsim.streams import Stream
 
-_NUDGE = 1e-5  # of a group's deviation, within which the filter is linear in it
 ROUNDING = 1e-12  # by which a chance such as 1 − p − q may fall below 0
 _TRIAL_SAMPLES = 256
 
@@ -70,6 +70,11 @@ class ForwardLikelihood(SeriesLikelihood):
     ) -> list[RowEstimates]:
         return [law.evaluate(each, known, gradient) for law, each in zip(self.laws, objectives, strict=True)]
 
+    def _logs(self, emitted: Sequence[RowEstimates]) -> Floats:
+        """(emissions, T), with -inf for those that do not count."""
+        logs = np.array([each.log_density for each in emitted])
+        return logs if self.outweighed is None else np.where(self.outweighed, -np.inf, logs)
+
     def objective(self, samples: int, stream: Stream, groups: int = GROUPS) -> Objective:
         objectives = self._objectives(samples, stream, groups)
         tables = list(map(table_of, objectives))
@@ -77,20 +82,22 @@ class ForwardLikelihood(SeriesLikelihood):
         def evaluate(theta: Floats, gradient: bool = True) -> RowEstimates:
             known = self.series(self.parameters.at(theta), gradient)
             emitted, chain = self._emitted(objectives, known, gradient), _Chain(self, known, gradient)
-            logs, scores = np.array([x.log_density for x in emitted]), np.array([x.scores.T for x in emitted])
-            found = chain.filter(logs, scores)
-            if self.is_exact:
-                return RowEstimates.exact(found[0], found[1:].T).weighted(self.series.weights)
-            noise = np.empty((max(len(x.density_noise) for x in emitted), *found.shape))
-            with np.errstate(invalid="ignore"):
-                for g in range(len(noise)):
-                    by_log = np.nan_to_num([x.density_noise[g % len(x.density_noise)] for x in emitted])
-                    by_score = np.nan_to_num([x.score_noise[g % len(x.score_noise)].T for x in emitted])
-                    noise[g] = (
-                        chain.filter(logs + _NUDGE * by_log, scores + _NUDGE * by_score) - found
-                    ) / _NUDGE
-            estimates = RowEstimates(found[0], found[1:].T, noise[:, 0], noise[:, 1:].transpose(0, 2, 1))
-            return estimates.weighted(self.series.weights)
+            if not chain.is_defined:
+                return RowEstimates.exact(
+                    np.full(known.size, -np.inf), np.zeros((known.size, len(theta) * gradient))
+                )
+            groups = range(0 if self.is_exact else max(len(x.density_noise) for x in emitted))
+            noise = [
+                (
+                    np.array([x.density_noise[g % len(x.density_noise)] for x in emitted]),
+                    np.array([x.score_noise[g % len(x.score_noise)].T for x in emitted]),
+                )
+                for g in groups
+            ]
+            found = chain.hidden.estimates(
+                self._logs(emitted), np.array([x.scores.T for x in emitted]), noise
+            )
+            return found.weighted(self.series.weights)
 
         def totals(theta: Floats, gradient: bool = True) -> RowEstimates:
             known = self.series(self.parameters.at(theta), gradient)
@@ -103,11 +110,9 @@ class ForwardLikelihood(SeriesLikelihood):
 
     def chances(self, known: KnownRows, samples: int, stream: Stream) -> tuple[Floats, Floats]:
         """Each (moves, T): a move's chance given the rows before it, and given its own row too."""
-        logs = np.array(
-            [x.log_density for x in self._emitted(self._objectives(samples, stream, 1), known, False)]
-        )
+        logs = self._logs(self._emitted(self._objectives(samples, stream, 1), known, False))
         chain, before = _Chain(self, known, False), np.empty((known.size, len(self.system.values)))
-        (total,) = chain.filter(logs, np.empty((len(logs), 0, known.size)), before)
+        (total,) = chain.hidden.filter(logs, np.empty((len(logs), 0, known.size)), before)
         ahead = np.array([before[:, i] * chain.moves.values(e) for e, i in enumerate(self.moves[:, 0])])
         with np.errstate(all="ignore"):
             return ahead, np.where(ahead > 0, np.exp(np.log(ahead) + logs[self.moves[:, 2]] - total), 0)
@@ -125,6 +130,7 @@ class _Chain:
         self.moves, margin = likelihood.step(known, gradient)
         first, first_margin = likelihood.first(known, gradient, likelihood.series.firsts)
         self.starts = first.whole()
+        self.hidden = HiddenChain(likelihood.series.ends, self.starts, likelihood.unsigned_moves, self.moves)
         self.is_defined = _least(margin) >= -ROUNDING and _least(first_margin) >= -ROUNDING
 
     def totals(
@@ -169,27 +175,3 @@ class _Chain:
         for law, own, share in zip(likelihood.laws, emitted, shares, strict=True):
             score += law.summed(own[1:].T, share, known)
         return found if (found := RowEstimates.total(loglik, score)).usable else None
-
-    def filter(self, logs: Floats, scores: Floats, before: Floats | None = None) -> Floats:
-        """(W, T): each row's log density and scores. Sets to -inf the `logs` that do not count."""
-        from glrsim.likelihood.forward.kernels import forward_filter  # imports Numba, which is slow
-
-        likelihood = self.likelihood
-        found = np.zeros((1 + scores.shape[1], logs.shape[1]))
-        if not self.is_defined:
-            found[0] = -np.inf
-            return found
-        if likelihood.outweighed is not None:
-            logs[likelihood.outweighed] = -np.inf
-        before = np.empty((0, 0)) if before is None else before
-        forward_filter(
-            logs,
-            scores,
-            likelihood.series.ends,
-            self.starts,
-            *self.moves,
-            likelihood.unsigned_moves,
-            found,
-            before,
-        )
-        return found

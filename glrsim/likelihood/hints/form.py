@@ -9,23 +9,19 @@ import sympy as sp
 from glrsim.arrays import Floats
 from glrsim.compile.codegen import vectorised
 from glrsim.conditioning.regularity import is_seamless
-from glrsim.conditioning.roots import invert
+from glrsim.conditioning.roots import solutions
 from glrsim.data.dataset import Dataset
-from glrsim.distributions.families import FAMILIES
-from glrsim.distributions.inputs import Input, standardised
-from glrsim.distributions.law import Law
+from glrsim.distributions.inputs import standardised
 from glrsim.inference.likelihood import Hints, Parameters
 from glrsim.likelihood.earlier import recalled_columns
 from glrsim.likelihood.hints.invertibility import invertible_twin
 from glrsim.likelihood.hints.regression import least_squares_starts
 from glrsim.models.process.definition import Process
-from glrsim.models.process.observation import OBSERVED
 from glrsim.numerics.box import Box
 from glrsim.streams import Stream
 from glrsim.symbolic.nodes import nodes_of, replaced, symbols_in
 from glrsim.symbolic.switches import Switch
 
-_UNKNOWN = Input("[unknown]", Law(FAMILIES["normal"], (sp.S.Zero, sp.S.One)))  # any real number
 _LEVELS = (0.5, 0.3, 0.7, 0.1, 0.9)  # the quantiles of the data at which a lone centre is tried
 
 
@@ -58,8 +54,7 @@ class ModelForm:
         others = symbols_in(surface) - set(self.parameters.symbols)
         if not others or not others <= set(self.known):
             return []
-        roots = invert(surface.xreplace({parameter: _UNKNOWN.standard}), _UNKNOWN)
-        return [root.value.xreplace({OBSERVED: 0}) for root in roots or ()]
+        return solutions(surface, parameter, sp.S.Zero) or []
 
     def _centres(self) -> list[int]:
         """The parameters that shift a mixture's component or a t law, for which any cluster is a hill."""

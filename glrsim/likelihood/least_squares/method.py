@@ -10,7 +10,7 @@ import sympy as sp
 from glrsim.arrays import Floats
 from glrsim.data.dataset import Dataset
 from glrsim.errors import InputError, NotApplicableError, RunError, at_key
-from glrsim.inference.driver import ImpossibleDataError, maximise
+from glrsim.inference.maximum_likelihood import ImpossibleDataError, maximise
 from glrsim.inference.options import Search
 from glrsim.inference.policy import Effort
 from glrsim.inference.result import Fit

@@ -12,7 +12,6 @@ import numpy as np
 
 from glrsim.arrays import Floats, Ints, stacked
 from glrsim.compile.codegen import vectorised
-from glrsim.conditioning.branches import LOG_ZERO
 from glrsim.inference.likelihood import Rows
 from glrsim.likelihood.particle.flows import SHARE
 from glrsim.likelihood.particle.pools import Noise, Tables, systematic
@@ -20,6 +19,7 @@ from glrsim.likelihood.particle.proposal import Proposal
 from glrsim.likelihood.particle.records import CellSymbols
 from glrsim.likelihood.particle.weights import OwnNoise
 from glrsim.likelihood.rows.terms import Way, evaluator
+from glrsim.numerics.log_sums import LOG_ZERO
 from glrsim.streams import Stream
 
 _NUMERIC_POINTS = 32

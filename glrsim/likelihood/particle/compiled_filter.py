@@ -12,12 +12,12 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, Ints, stacked
-from glrsim.compile.codegen import Computed, hoist, scalar_source, vectorised
-from glrsim.conditioning.branches import LOG_ZERO
+from glrsim.compile.codegen import Computed, compiled, hoist, indented, scalar_source, vectorised
 from glrsim.likelihood.particle.array_filter import ArrayFilter, Filter, FilterPass, Tuning
 from glrsim.likelihood.particle.flows import SHARE
 from glrsim.likelihood.particle.pools import LANES, Noise, Tables
 from glrsim.likelihood.particle.proposal import Move, Proposal
+from glrsim.numerics.log_sums import LOG_ZERO
 from glrsim.symbolic.nodes import nodes_of, symbol, symbols_in
 from glrsim.symbolic.switches import CountQuantile
 
@@ -213,8 +213,6 @@ class CompiledFilter:
         return lines
 
     def _source(self, loops: list[list[str]], constants: int) -> str:
-        from glrsim.compile.kernels import indented  # Numba is slow to import
-
         held, sums = self.held, range(len(self.proposal.smooth))
         gather = [f"{_column(i)} = old[parent + np.uint64({i * LANES})]" for i in range(self.carried)]
         return _SOURCE.format(
@@ -259,8 +257,6 @@ class CompiledFilter:
         noise: Noise,
     ) -> FilterPass:
         """`extra` is for the lines that a subclass adds to the kernel."""
-        from glrsim.compile.kernels import compiled
-
         first, blocks, length = -(-counts[0] // LANES), -(-most // LANES), steps.shape[1]
         cloud = _aligned(2 * blocks * (self.carried + 2) * LANES).reshape(2, blocks, -1, LANES)
         drawn = self.proposal.first_particles(values, steps[1:, 0], first * LANES, tuning.share, noise.stream)

@@ -10,7 +10,6 @@ import sympy as sp
 from glrsim.arrays import Floats, Ints
 from glrsim.compile.codegen import scalar_source
 from glrsim.compile.kernels import kernel
-from glrsim.conditioning.branches import LOG_ZERO
 from glrsim.distributions.draws import Draws
 from glrsim.inference.likelihood import Rows
 from glrsim.likelihood.particle.array_filter import ArrayFilter, Filter, FilterPass, Tuning
@@ -23,6 +22,7 @@ from glrsim.likelihood.rows.event_sums import Sorted
 from glrsim.likelihood.rows.glr import GlrDensity, GlrDesign
 from glrsim.models.process.observation import OBSERVED
 from glrsim.numerics.binning import Table, place_keys
+from glrsim.numerics.log_sums import LOG_ZERO
 from glrsim.streams import Stream
 from glrsim.symbolic.nodes import nodes_of, replaced
 from glrsim.symbolic.switches import Larger, Select

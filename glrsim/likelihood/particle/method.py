@@ -15,8 +15,8 @@ from glrsim.conditioning.schemes import require_known_pivot
 from glrsim.data.dataset import Dataset
 from glrsim.errors import InputError, NotApplicableError, Refusal, listing
 from glrsim.inference.approximation import NEAR_ENOUGH, fit_by_newton
-from glrsim.inference.driver import ImpossibleDataError, describe_search, fit_auto
 from glrsim.inference.likelihood import Objective, RowEstimates
+from glrsim.inference.maximum_likelihood import ImpossibleDataError, describe_search, fit_auto
 from glrsim.inference.noisy import NoisySteps
 from glrsim.inference.options import AutoSearch, RobbinsMonro, Search
 from glrsim.inference.pilot import Pilot

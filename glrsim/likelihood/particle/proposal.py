@@ -9,7 +9,7 @@ import sympy as sp
 
 from glrsim.arrays import Floats, stacked
 from glrsim.compile.codegen import vectorised
-from glrsim.conditioning.branches import LOG_ZERO, MAX_BRANCHES, where
+from glrsim.conditioning.branches import MAX_BRANCHES, where
 from glrsim.conditioning.rule import tidy
 from glrsim.conditioning.schemes import MIX
 from glrsim.distributions.inputs import Input, draw_each, inputs_behind, uniform_input
@@ -20,6 +20,7 @@ from glrsim.likelihood.particle.records import Recorded
 from glrsim.likelihood.particle.solving import Case, OutputSolver, in_order
 from glrsim.likelihood.particle.state import ParticleState
 from glrsim.likelihood.particle.weights import OwnNoise, if_valid, own_noise
+from glrsim.numerics.log_sums import LOG_ZERO
 from glrsim.streams import Stream
 from glrsim.symbolic.nodes import replaced, symbol, symbols_in
 from glrsim.symbolic.switches import Larger, Select, jump_surfaces

@@ -9,7 +9,7 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.compile.codegen import Computed, hoist
-from glrsim.conditioning.branches import LOG_ZERO, Guard, where
+from glrsim.conditioning.branches import Guard, where
 from glrsim.conditioning.chances import WINDOW, Chances
 from glrsim.conditioning.crossings import moves_with
 from glrsim.conditioning.intervals import HIGH, LOW, candidate_slicings
@@ -23,6 +23,7 @@ from glrsim.errors import NotApplicableError
 from glrsim.likelihood.particle.records import CellSymbols, Recorded
 from glrsim.likelihood.particle.state import ParticleState
 from glrsim.models.process.observation import OBSERVED, Observation
+from glrsim.numerics.log_sums import LOG_ZERO
 from glrsim.symbolic.nodes import replaced, symbol, symbols_in
 from glrsim.symbolic.switches import Larger, Magnitude, Select, jump_surfaces
 

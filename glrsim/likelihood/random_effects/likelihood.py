@@ -8,9 +8,8 @@ import numpy as np
 
 from glrsim.arrays import Bools, Floats
 from glrsim.inference.likelihood import GROUPS, Likelihood, Objective, RowEstimates
-from glrsim.likelihood.random_effects.centres import Centres, find_centres
 from glrsim.likelihood.random_effects.rows import SubjectRows
-from glrsim.likelihood.random_effects.rules import DefensivePoints, Nodes, quadrature
+from glrsim.likelihood.random_effects.rules import Centres, DefensivePoints, Nodes, find_centres, quadrature
 from glrsim.numerics.points import group_size
 from glrsim.streams import Stream
 

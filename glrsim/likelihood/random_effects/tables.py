@@ -8,9 +8,8 @@ from glrsim.compile.codegen import vectorised
 from glrsim.data.dataset import Dataset, Observed
 from glrsim.distributions.inputs import draw_each, standardised
 from glrsim.likelihood.particle.filtered import ranks, state_tables
-from glrsim.likelihood.random_effects.centres import Centres
 from glrsim.likelihood.random_effects.rows import SubjectRows
-from glrsim.likelihood.random_effects.rules import DefensivePoints
+from glrsim.likelihood.random_effects.rules import Centres, DefensivePoints
 from glrsim.streams import Stream
 
 _MOST_WORK = 2**20  # rows times points

@@ -9,10 +9,10 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, Ints
-from glrsim.conditioning.branches import LOG_ZERO
 from glrsim.distributions.inputs import Input, shape_values
 from glrsim.inference.likelihood import RowEstimates, Rows
 from glrsim.models.process.observation import Observation, rows_in_domain
+from glrsim.numerics.log_sums import LOG_ZERO
 from glrsim.numerics.points import Points
 from glrsim.threads import over_blocks
 

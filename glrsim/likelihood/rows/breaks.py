@@ -6,20 +6,19 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from glrsim.arrays import Floats
+from glrsim.arrays import Floats, Ints
 from glrsim.compile.codegen import vectorised
 from glrsim.conditioning.roots import invert
 from glrsim.distributions.inputs import Input, shape_values
 from glrsim.likelihood.rows.formulas import LEVEL, Summand
 from glrsim.models.process.observation import OBSERVED
+from glrsim.numerics.roots import illinois
 from glrsim.symbolic.nodes import nodes_of, symbol
 from glrsim.symbolic.switches import Switch
 
 # Normal scores of the pivot, and of an inner input. However narrow a law, its bulk then has its own panels.
 _LEVELS = 5.5 * np.array([[-1, 0, 1, -1, 1], [-1, 0, 1, 1, -1]])
 _MOST_FORMS = 8  # of a surface between its own switches; with more, it is searched numerically
-_SEARCH_STEPS = 60
-_RESOLUTION = 1e-12
 _ROW_END = symbol("[row end]")
 
 
@@ -113,29 +112,19 @@ def _forms(expr: sp.Expr, x: sp.Symbol) -> Iterator[sp.Expr]:
 def _search(
     surface: Any, values: Floats, columns: Sequence[Floats], levels: Floats, grid: Floats, scale: Any
 ) -> Floats:
-    """By the Illinois method (Dowell and Jarratt 1971), which halves the interval where it cannot help."""
     size = len(columns[0])
     (heights,) = surface(
         values, [x[:, None, None] for x in columns], [*levels[:, :, None], scale.forward(grid)]
     )
     heights = np.broadcast_to(heights, (size, levels.shape[1], len(grid)))
     row, level, cell = np.nonzero(np.diff(heights > 0))
-    old, new = grid[cell], grid[cell + 1]
-    at_old, at_new = heights[row, level, cell], heights[row, level, cell + 1]
-    zeros, live = np.empty(len(row)), np.arange(len(row))
-    for step in range(_SEARCH_STEPS):
-        share = at_new / (at_new - at_old)
-        trial = new + (old - new) * np.where((share > 0) & (share < 1) & (step % 4 != 0), share, 0.5)
-        zeros[live] = trial
-        (height,) = surface(
-            values, [x[row[live]] for x in columns], [*levels[:, level[live]], scale.forward(trial)]
-        )
-        crossed = (height > 0) != (at_new > 0)
-        old, at_old = np.where(crossed, new, old), np.where(crossed, at_new, at_old / 2)
-        is_open = (np.abs(trial - old) > _RESOLUTION) & (height != 0)
-        if not is_open.any():
-            break
-        live, old, at_old, new, at_new = (each[is_open] for each in (live, old, at_old, trial, height))
+
+    def height(at: Floats, own: Ints) -> Floats:
+        return surface(values, [x[row[own]] for x in columns], [*levels[:, level[own]], scale.forward(at)])[0]
+
+    zeros = illinois(
+        height, grid[cell], grid[cell + 1], heights[row, level, cell], heights[row, level, cell + 1]
+    )
     rank = np.arange(len(row)) - np.searchsorted(row, row)
     table = np.full((rank.max(initial=-1) + 1, size), np.nan)
     table[rank, row] = zeros

@@ -1,97 +1,49 @@
-"""Rows that leave nothing to integrate: one formula for each, in NumPy or, for many rows, compiled."""
+"""Evaluates a row's formula: as it stands where nothing is left to integrate, and else over fixed points."""
 
-from collections.abc import Sequence
-from functools import cached_property, lru_cache
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, stacked
-from glrsim.compile.codegen import hoist, vectorised
-from glrsim.conditioning.branches import LOG_ZERO, Guard, where
-from glrsim.inference.likelihood import RowEstimates
+from glrsim.compile.codegen import Formula, hoist, vectorised
+from glrsim.compile.loops import Map, PairSums
+from glrsim.conditioning.branches import Guard, where
+from glrsim.inference.likelihood import RowEstimates, Rows
+from glrsim.likelihood.rows.average import RowAverage
 from glrsim.likelihood.rows.formulas import RowFormula, Summand, row_columns
-from glrsim.likelihood.rows.kernel_source import IMPORTS, loop_body
 from glrsim.likelihood.rows.terms import RowTerm
-from glrsim.models.process.observation import known_requirements
-from glrsim.symbolic.nodes import replaced
+from glrsim.models.process.observation import known_requirements, rows_in_domain
+from glrsim.numerics.log_sums import LOG_ZERO
+from glrsim.symbolic.nodes import replaced, symbol
 from glrsim.symbolic.switches import Larger, Select
-from glrsim.threads import over_blocks
 
-_ARRAY_BLOCK = 1 << 13  # rows at a time, so that NumPy's temporaries stay in cache
-_KERNEL_BLOCK = 1 << 16  # rows, which are worth handing to a thread
-_BATCH = 256  # rows whose results a kernel holds before it stores or adds them
-_IMPOSSIBLE = LOG_ZERO / 2
-
-_SOURCE = """
-@kernel
-def rows(p, fixed, varied, counts, first, last, out, sums):
-    {constants}
-    held = scratch({room})
-    for start in range(first, last, {batch}):
-        size = min({batch}, last - start)
-        for i in range(size):
-            t = np.uint64(start + i)
-            {body}
-        for k in range(len(out)):
-            for i in range(size):
-                out[k, np.uint64(start + i)] = held[k * {batch} + i]
-        for k in range(len(sums)):
-            total = 0.0
-            for i in range(size):
-                total += counts[np.uint64(start + i)] * held[k * {batch} + i]
-            sums[k] += total
-"""
+_SAFE_SUMS = (1e-200, 1e200)  # the kernel does not rescale its terms
+_UNDERFLOW = -700  # in the logarithm
+_LOG_WEIGHT = symbol("[log weight]")
 
 
-class _Program:
-    """A formula's log and scores, with what only the data or only the parameters decide taken out."""
-
-    def __init__(self, formula: RowFormula, varying: tuple[sp.Symbol, ...]) -> None:
-        observation = formula.observation
-        log_term, *scores = _added(formula.summands)
-        if formula.least_log > -np.inf:
-            log_term = Select(log_term - formula.least_log, log_term, sp.nan)
-        log_term = where(
-            [Guard(each) for each in known_requirements(observation)], log_term, sp.Float(LOG_ZERO)
-        )
-        inner, columns = hoist([log_term, *scores], [*observation.parameters, *varying], "d")
-        inner, columns = _without_products(inner, columns)
-        self.exprs, constants = hoist(inner, [*columns, *varying], "c")
-        self.groups = (tuple(constants), (*columns, *varying))
-        self.fixed_count = len(columns)
-        self.columns = vectorised(columns.values(), formula.row_symbols)
-        self.constants = vectorised(constants.values(), observation.parameters)
-        self.in_arrays = {
-            gradient: vectorised(self.exprs[: None if gradient else 1], *self.groups)
-            for gradient in (False, True)
-        }
-
-    @cached_property
-    def kernel(self) -> Any:
-        """None if some function has no compiled form."""
-        from glrsim.compile.kernels import compiled, indented  # imports Numba, which is slow
-
-        constants, columns = self.groups
-        names = {each: f"p{k}" for k, each in enumerate(constants)}
-        names |= {each: f"fixed[{k}, t]" for k, each in enumerate(columns[: self.fixed_count])}
-        names |= {each: f"varied[{k}, t]" for k, each in enumerate(columns[self.fixed_count :])}
-        if (written := loop_body(self.exprs, names)) is None:
-            return None
-        lines, results = written
-        lines.append(f"height = -np.inf if {results[0]} < {_IMPOSSIBLE!r} else {results[0]}")
-        lines += [f"held[{k * _BATCH} + i] = {each}" for k, each in enumerate(["height", *results[1:]])]
-        source = _SOURCE.format(
-            constants=indented([f"p{k} = p[{k}]" for k in range(len(constants))], 1),
-            room=len(results) * _BATCH,
-            batch=_BATCH,
-            body=indented(lines, 3),
-        )
-        return compiled(IMPORTS + source).rows
+@lru_cache(maxsize=256)
+def _program(formula: RowFormula, varying: tuple[sp.Symbol, ...]) -> tuple[Map, Callable[..., list[Any]]]:
+    """A formula's log and scores, and the columns for them: what only the data decide."""
+    observation = formula.observation
+    log_term, *scores = _added(formula.summands)
+    if formula.least_log > -np.inf:
+        log_term = Select(log_term - formula.least_log, log_term, sp.nan)
+    log_term = where([Guard(each) for each in known_requirements(observation)], log_term, sp.Float(LOG_ZERO))
+    inner, columns = _without_products(*hoist([log_term, *scores], [*observation.parameters, *varying], "d"))
+    program = Map([_Height(inner[0]), *inner[1:]], observation.parameters, list(columns), varying)
+    return program, vectorised(columns.values(), formula.row_symbols)
 
 
-_program = lru_cache(maxsize=256)(_Program)
+class _Height(Formula):
+    """With −∞ for what stands for an impossible row."""
+
+    @classmethod
+    def formula(cls, *arguments: Any) -> sp.Expr:
+        return Select(LOG_ZERO / 2 - arguments[0], -sp.oo, arguments[0])
 
 
 def _without_products(
@@ -138,9 +90,12 @@ class ClosedForm:
 
     def __init__(self, formula: RowFormula, term: RowTerm, counts: Floats, is_compiled: bool) -> None:
         self.term, self.counts, self.size = term, counts, len(term.rows)
-        self.program = _program(formula, tuple(formula.observation.context[k] for k in term.varying))
-        self.fixed = stacked(self.program.columns(row_columns(term.rows)), self.size)
-        self.kernel: Any = self.program.kernel if is_compiled else None
+        self.program, columns = _program(formula, tuple(formula.observation.context[k] for k in term.varying))
+        self.fixed, self.width = (
+            stacked(columns(row_columns(term.rows)), self.size),
+            len(self.program.body.exprs),
+        )
+        self.is_compiled = is_compiled and self.program.body.can_compile
 
     def __call__(self, values: Floats, gradient: bool, varied: Floats | None = None) -> RowEstimates:
         table = self.table(values, gradient, varied)
@@ -148,42 +103,40 @@ class ClosedForm:
 
     def table(self, values: Floats, gradient: bool, varied: Floats | None) -> Floats:
         """(1 + scores, rows)."""
-        constants, lines = self.program.constants(values), self.term.varying_lines(varied)
-        table = np.empty((len(self.program.exprs) if gradient else 1, self.size))
-
-        def in_arrays(first: int) -> None:
-            part = slice(first, first + _ARRAY_BLOCK)
-            results = self.program.in_arrays[gradient](constants, [*self.fixed[:, part], *lines[:, part]])
-            for k, result in enumerate(results):
-                table[k, part] = result
-            np.putmask(table[0, part], table[0, part] < _IMPOSSIBLE, -np.inf)
-
-        if self.kernel:
-            self._run(constants, lines, table, 0)
-        else:
-            over_blocks(in_arrays, range(0, self.size, _ARRAY_BLOCK), self.size > _KERNEL_BLOCK)
+        table, lines = np.empty((self.width if gradient else 1, self.size)), self.term.varying_lines(varied)
+        self.program(values, self.fixed, lines, self.counts, table, 0, self.is_compiled)
         return table
 
     def sums(self, values: Floats, gradient: bool) -> Floats:
         """Of the log density and the scores, over all occurrences."""
-        if not self.kernel:
-            found = self(values, gradient)
-            with np.errstate(invalid="ignore"):
-                return np.append(self.counts @ found.log_density, self.counts @ found.scores)
-        count = len(self.program.exprs) if gradient else 1
-        return self._run(
-            self.program.constants(values), self.term.varying_lines(None), np.empty((0, 0)), count
-        )
+        lines, count = self.term.varying_lines(None), self.width if gradient else 1
+        return self.program(values, self.fixed, lines, self.counts, np.empty((0, 0)), count, self.is_compiled)
 
-    def _run(self, constants: list[Any], lines: Floats, table: Floats, count: int) -> Floats:
-        """Fills the table's lines, and gives the sums of the first `count` results."""
-        shared = (np.array(constants, dtype=float), self.fixed, lines, self.counts)
 
-        def block(first: int) -> Floats:
-            sums = np.zeros(count)
-            self.kernel(*shared, first, min(first + _KERNEL_BLOCK, self.size), table, sums)
-            return sums
+@lru_cache(maxsize=128)
+def _pair_sums(formula: RowFormula, sampled: tuple[sp.Symbol, ...], gradient: bool) -> PairSums:
+    """A score may be undefined where there is no root."""
+    terms = []
+    for each in formula.summands:
+        term = sp.exp(log := each.log_term + _LOG_WEIGHT, evaluate=False)
+        terms.append([term, *(term * Select(log - _UNDERFLOW, x, 0) for x in each.scores * gradient)])
+    sums = [sp.Add(*each) for each in zip(*terms, strict=True)]
+    return PairSums(sums, formula.observation.parameters, formula.row_symbols, (*sampled, _LOG_WEIGHT))
 
-        if self.size <= _KERNEL_BLOCK:
-            return block(0)
-        return np.add.reduce(over_blocks(block, range(0, self.size, _KERNEL_BLOCK)))
+
+def compiled_average(
+    formula: RowFormula, general: RowAverage, values: Floats, rows: Rows, wrt: tuple[sp.Symbol, ...]
+) -> RowEstimates:
+    """What `general` gives, on its points. It also takes the rows whose sums are out of range."""
+    program = _pair_sums(formula, tuple(each.standard for each in general.sampled), bool(wrt))
+    if not program.body.can_compile:
+        return general(values, rows, wrt)
+    log_weight = general.points.log_weight
+    sums = program(values, row_columns(rows), [*general.samples_at(values), log_weight]) / log_weight.shape[1]
+    means, is_valid = sums[:, :, 0].mean(1), rows_in_domain(formula.observation, values, rows.context)
+    sums[~is_valid] = 0
+    found = RowEstimates.from_groups(sums[:, :, 0].T, sums[:, :, 1:].swapaxes(0, 1))
+    is_safe = (means > max(_SAFE_SUMS[0], np.exp(formula.least_log))) & (means < _SAFE_SUMS[1])
+    if len(unsafe := np.flatnonzero(is_valid & ~is_safe)):
+        return found.with_rows(unsafe, general(values, rows[unsafe], wrt))
+    return found

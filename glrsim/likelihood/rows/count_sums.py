@@ -8,10 +8,10 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.compile.codegen import Computed, vectorised
-from glrsim.conditioning.branches import LOG_ZERO
 from glrsim.distributions.inputs import shape_values
 from glrsim.likelihood.rows.formulas import RowFormula, Summand, gradient
-from glrsim.likelihood.rows.panels import Integrals
+from glrsim.numerics.log_sums import LOG_ZERO
+from glrsim.numerics.quadrature import Integrals
 from glrsim.symbolic.nodes import replaced, symbol
 from glrsim.symbolic.switches import jump_surfaces
 

@@ -17,30 +17,19 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.compile.codegen import hoist, scalar_source
-from glrsim.compile.kernels import compiled, indented
+from glrsim.compile.loops import PairSums
 from glrsim.distributions.draws import CHUNK, Draws
+from glrsim.distributions.inputs import shape_values
 from glrsim.inference.likelihood import Rows
 from glrsim.likelihood.rows.plane_index import PlaneIndex, PlaneKernels, UnindexableError
-from glrsim.likelihood.rows.sample_columns import SampleColumns, by_row, mixed
+from glrsim.likelihood.rows.sample_columns import SampleColumns, by_row, mixed, undefined_samples
 from glrsim.likelihood.rows.separation import Plane, Separated, separate_event, separate_plane
 from glrsim.models.process.observation import OBSERVED, Observation
 from glrsim.numerics.binning import Thresholds, accumulate_grid, add_to_bins
+from glrsim.symbolic.switches import Step
 
 _GRID_ROWS = 1024
 _INDEX_WORK = 250_000  # binned samples in a call; less does not repay compiling and building an index
-
-_PAIRS = """
-@kernel
-def add(r, x, size, below, total):
-    for start in range(0, size, 512):
-        {slices}
-        for t in range(r.shape[1]):
-            {before}
-            for m in range(min(512, size - start)):
-                {body}
-            {after}
-"""
 
 
 class _Separable:
@@ -141,39 +130,23 @@ class Pairwise:
     way = "visits every pair of a row and a sample"
 
     def __init__(self, level: sp.Expr, weights: Sequence[sp.Expr], observation: Observation) -> None:
-        self.observation, self.count = observation, len(weights)
-        joint, of_row = hoist([level, OBSERVED, *weights], observation.standards, "r")
-        # What a parameter shares with the samples alone need not be worked out again for each row.
-        constant = {s: expr for s, expr in of_row.items() if not expr.has(OBSERVED, *observation.context)}
-        of_row = {s: expr for s, expr in of_row.items() if s not in constant}
-        joint, by_sample = hoist([expr.xreplace(constant) for expr in joint], of_row, "x")
-        self.row_exprs, self.columns = (
-            tuple(of_row.values()),
-            SampleColumns(list(by_sample.values()), observation),
-        )
-        names = {s: f"r{i}" for i, s in enumerate(of_row)} | {s: f"x{i}[m]" for i, s in enumerate(by_sample)}
-        body, (value, observed, *results) = scalar_source(joint, names, "v")
-        body.append(f"inside = 1.0 if {value} <= {observed} else (0.0 if {value} > {observed} else np.nan)")
-        before, after = [f"r{i} = r[{i}, t]" for i in range(len(of_row))], []
-        for k, result in enumerate(results):
-            before.append(f"b{k}, a{k} = 0.0, 0.0")
-            body += [f"b{k} += inside * {result}", f"a{k} += {result}"]
-            after += [f"below[t, {k}] += b{k}", f"total[t, {k}] += a{k}"]
-        self.source = _PAIRS.format(
-            slices=indented([f"x{i} = x[{i}, start:]" for i in range(len(by_sample))], 2),
-            before=indented(before, 3),
-            body=indented(body, 4),
-            after=indented(after, 3),
+        inside, rows = 1 - Step(level - OBSERVED), (OBSERVED, *observation.context)
+        exprs = [*(inside * each for each in weights), *weights]
+        self.observation, self.loop = (
+            observation,
+            PairSums(exprs, observation.parameters, rows, observation.standards),
         )
 
     def work(self, samples: int, rows: int) -> float:
         return samples * rows / 10
 
     def sums(self, draws: Draws, values: Floats, rows: Rows) -> tuple[Floats, Floats]:
-        table = by_row(self.row_exprs, self.observation, values, rows)
-        below, total = np.zeros((2, len(rows), self.count))
-        for buffer, size in self.columns.chunks(draws, values):
-            compiled(self.source).add(table, buffer, size, below, total)
+        total = np.zeros((len(rows), len(self.loop.body.exprs)))
+        for chunk in draws.chunks(shape_values(self.observation.inputs, self.observation.parameters, values)):
+            total += (found := self.loop(values, [rows.observed, *rows.context], list(chunk[:, None]))[:, 0])
+            if np.isnan(found).any() and any(np.isnan(x).any() for x in self.loop.by_sample(values, chunk)):
+                raise undefined_samples()
+        below, total = np.split(total, 2, axis=1)
         return below, total
 
 

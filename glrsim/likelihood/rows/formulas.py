@@ -13,7 +13,7 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.compile.codegen import vectorised
-from glrsim.conditioning.branches import LOG_ZERO, where
+from glrsim.conditioning.branches import where
 from glrsim.conditioning.chances import Chances
 from glrsim.conditioning.intervals import CUT, HIGH, LOW, Slicing
 from glrsim.conditioning.pieces import Scheme
@@ -23,6 +23,7 @@ from glrsim.inference.likelihood import Parameters, Rows
 from glrsim.likelihood.rows.conditional import is_on
 from glrsim.likelihood.rows.terms import Way
 from glrsim.models.process.observation import OBSERVED, Observation
+from glrsim.numerics.log_sums import LOG_ZERO
 from glrsim.symbolic.nodes import nodes_of, replaced, symbol
 from glrsim.symbolic.switches import Magnitude, Select, Smaller
 

@@ -8,10 +8,9 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.compile.codegen import vectorised
-from glrsim.conditioning.integrability import check_weights
 from glrsim.conditioning.printing import explain_terms
 from glrsim.conditioning.schemes import MIX, those_valid
-from glrsim.conditioning.weights import Weights, derive_weights
+from glrsim.conditioning.weights import Weights, check_weights, derive_weights
 from glrsim.distributions.draws import KEPT_BYTES, Draws
 from glrsim.distributions.inputs import shape_values
 from glrsim.errors import NotApplicableError

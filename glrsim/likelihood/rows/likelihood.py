@@ -20,10 +20,9 @@ from glrsim.inference.likelihood import (
     RowEstimates,
     Rows,
 )
-from glrsim.likelihood.rows.closed_form import ClosedForm
+from glrsim.likelihood.rows.closed_form import ClosedForm, compiled_average
 from glrsim.likelihood.rows.count_sums import sums_counts
 from glrsim.likelihood.rows.formulas import RowFormula, formula_for
-from glrsim.likelihood.rows.pair_sums import compiled_average
 from glrsim.likelihood.rows.quadrature import by_quadrature, suits_quadrature
 from glrsim.likelihood.rows.terms import RowTerm, Way, evaluator
 from glrsim.numerics.points import Sampler

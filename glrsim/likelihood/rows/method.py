@@ -18,8 +18,8 @@ from glrsim.conditioning.schemes import require_known_pivot
 from glrsim.data.dataset import Dataset, Observed
 from glrsim.errors import InputError, NotApplicableError, listing
 from glrsim.inference.approximation import fit_by_newton
-from glrsim.inference.driver import ImpossibleDataError, describe_search, fit_auto
 from glrsim.inference.likelihood import Likelihood, Objective
+from glrsim.inference.maximum_likelihood import ImpossibleDataError, describe_search, fit_auto
 from glrsim.inference.options import AutoSearch, Search, Stepping, TwoTimescale
 from glrsim.inference.pilot import Pilot
 from glrsim.inference.policy import Effort

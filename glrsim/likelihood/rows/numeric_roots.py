@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, Ints, distinct, stacked
-from glrsim.compile.codegen import hoist, scalar_source, vectorised
+from glrsim.compile.codegen import compiled, hoist, indented, scalar_source, vectorised
 from glrsim.distributions.inputs import Input
 from glrsim.likelihood.rows.root_grid import RootGrid, turning_of
 from glrsim.models.process.observation import Observation
@@ -114,8 +114,6 @@ class NumericRoots:
     def __init__(
         self, output: sp.Expr, pivot: Input, observation: Observation, sampled: Sequence[sp.Symbol]
     ) -> None:
-        from glrsim.compile.kernels import indented
-
         x = pivot.standard
         slope, turning = output.diff(x), turning_of(output, x)
         self.grid = RootGrid(output, pivot, observation, sampled)
@@ -156,8 +154,6 @@ class NumericRoots:
 
     def __call__(self, observed: Floats, values: Floats, context: Floats, samples: Floats) -> Floats:
         """(most roots of any pair, rows, samples), padded with NaN."""
-        from glrsim.compile.kernels import compiled
-
         grid = self.grid(values, context[:, :, None], samples)[0]
         copies: Ints | slice = slice(None)
         if self.tell_apart:

@@ -10,11 +10,13 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, Ints
-from glrsim.compile.kernels import compiled, indented, kernel
+from glrsim.compile.codegen import compiled, indented
+from glrsim.compile.kernels import kernel
+from glrsim.compile.loops import Body
 from glrsim.compile.machine import prefetch
-from glrsim.distributions.bulk import ROUNDED
 from glrsim.distributions.draws import Draws
-from glrsim.likelihood.rows.sample_columns import LoopBody, SampleColumns
+from glrsim.distributions.kernel_draws import ROUNDED
+from glrsim.likelihood.rows.sample_columns import SampleColumns
 from glrsim.likelihood.rows.separation import Plane
 from glrsim.models.process.observation import Observation
 from glrsim.numerics.binning import Thresholds
@@ -80,11 +82,13 @@ class PlaneKernels:
         self.stored = SampleColumns([plane.u, plane.v, *others], observation)
         rounded = {each.standard for each in observation.inputs if each.law.standard in ROUNDED}
         self.dtype = np.dtype(np.float32 if {plane.u, plane.v, *others} <= rounded else np.float64)
-        self.body = body = LoopBody(columns, [u, v, *others], observation.parameters)
-        sums, sides = list(enumerate(body.results)), range(len(plane.lines))
+        names = {each: f"np.float64(x[{k}, m])" for k, each in enumerate([u, v, *others])}
+        self.body = body = Body(columns, observation.parameters, names)
+        lines, results = body.source()
+        sums, sides = list(enumerate(results)), range(len(plane.lines))
         inside = " & ".join(f"(x[0, m] <= a{i} - b{i} * x[1, m])" for i in sides)
         self.source = _SOURCE.format(
-            constants=indented(body.loads, 1),
+            constants=body.loads,
             sides=len(sides),
             tile=_TILE,
             announced=_ANNOUNCED * 64 // self.dtype.itemsize,
@@ -93,14 +97,14 @@ class PlaneKernels:
             zeros=indented([f"s{j} = 0.0" for j, _ in sums], 2),
             store=indented([f"running[tile, {j}] = s{j}" for j, _ in sums], 3),
             store_total=indented([f"running[-1, {j}] += s{j}" for j, _ in sums], 2),
-            add_all=indented(body.lines + [f"s{j} += {result}" for j, result in sums], 4),
+            add_all=indented(lines + [f"s{j} += {result}" for j, result in sums], 4),
             load=indented(
                 [f"s{j} = running[begin // tile, {j}]" for j, _ in sums]
                 + [f"a{i}, b{i} = intercepts[{i}, t], slopes[{i}, t]" for i in sides],
                 3,
             ),
             add_inside=indented(
-                [*body.lines, f"inside = 1.0 if {inside} else 0.0"]
+                [*lines, f"inside = 1.0 if {inside} else 0.0"]
                 + [f"s{j} += inside * {result}" for j, result in sums],
                 4,
             ),
@@ -139,7 +143,7 @@ class PlaneIndex:
                 raise UnindexableError
         self.edges = np.r_[strips.sorted[0], strips.sorted[:-1], strips.sorted[-2]]
         self.starts = np.empty((len(ends), len(self.cells.sorted) + 1), np.uint32)
-        self.running = np.zeros((bounds[-1] // _TILE + 1, len(kernels.body.results)))
+        self.running = np.zeros((bounds[-1] // _TILE + 1, len(kernels.body.exprs)))
         spare = np.empty((len(self.samples) + 1, (ends - bounds[:-1]).max()))
         for k, (start, end) in enumerate(zip(bounds, ends, strict=False)):
             self.starts[k] = self._order(start, end, spare)

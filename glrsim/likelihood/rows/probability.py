@@ -1,4 +1,4 @@
-"""The probability that a row's output lies in its interval, and its derivatives. See `derive.intervals`."""
+"""The probability that a row's output lies in its interval, and its derivatives."""
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
@@ -16,6 +16,7 @@ from glrsim.inference.likelihood import Rows
 from glrsim.likelihood.rows.average import RowAverage, RowIntegrand
 from glrsim.likelihood.rows.numeric_roots import NumericRoots
 from glrsim.models.process.observation import Observation
+from glrsim.numerics.log_sums import log_sum
 from glrsim.numerics.points import Points
 
 _RELATIVE_STEP = 1e-5  # in a law's argument, for the cdf's derivative in it; about the cube root of rounding
@@ -138,8 +139,9 @@ class SliceIntegrand:
             counts = grid[:, start : start + step]
             both = np.vstack([np.tile(samples, counts.shape[1]), np.repeat(counts, width, axis=1)])
             log_terms, scores = self._cells((values, by_row, both), (len(rows), both.shape[1]))
-            log_sum, score = _pooled(log_terms.reshape(-1, len(rows), counts.shape[1], width), scores)
-            yield log_sum, list(score)
+            shape = len(log_terms), len(rows), counts.shape[1], width  # summed over the cells and the counts
+            total, *score = log_sum(log_terms.reshape(shape), scores.reshape(len(scores), *shape), (0, 2))
+            yield total, score
 
     def _summed_values(self, values: Floats, by_row: list[Floats]) -> Floats | None:
         """(summed counts, combinations). They reach at least as far as the data, whatever the parameters."""
@@ -225,15 +227,6 @@ def _within(low: Floats, high: Floats) -> Floats:
         np.where(high == np.inf, 0.5, below),
         np.where(high == np.inf, above, (low + high) / 2),
     )
-
-
-def _pooled(log_terms: Floats, scores: Floats) -> tuple[Floats, Floats]:
-    """From (cells, rows, counts, samples), the sum over the cells and the counts, and its scores."""
-    top = np.maximum(log_terms.max((0, 2), keepdims=True), -1e300)
-    terms = np.exp(log_terms - top)
-    total = terms.sum((0, 2))
-    weighted = np.where(terms > 0, terms * scores.reshape(len(scores), *terms.shape), 0).sum((1, 3))
-    return np.log(total) + top[0, :, 0], weighted / total
 
 
 @lru_cache(maxsize=64)

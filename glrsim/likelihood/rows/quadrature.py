@@ -10,15 +10,15 @@ from scipy import special
 
 from glrsim.arrays import Floats, Ints, stacked
 from glrsim.compile.codegen import Computed, hoist, vectorised
-from glrsim.conditioning.branches import LOG_ZERO
 from glrsim.distributions.inputs import Input, shape_values
 from glrsim.distributions.standard import NORMAL, Standard
 from glrsim.inference.likelihood import RowEstimates, Rows
 from glrsim.likelihood.rows.breaks import Breaks
 from glrsim.likelihood.rows.count_sums import CountSum, count_term
 from glrsim.likelihood.rows.formulas import RowFormula, Summand, row_columns
-from glrsim.likelihood.rows.panels import Integrals, Panels, integrate
 from glrsim.models.process.observation import rows_in_domain
+from glrsim.numerics.log_sums import LOG_ZERO
+from glrsim.numerics.quadrature import Integrals, Panels, integrate
 from glrsim.symbolic.nodes import nodes_of
 from glrsim.symbolic.switches import Floor
 from glrsim.threads import over_blocks

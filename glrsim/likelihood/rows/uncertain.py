@@ -9,30 +9,70 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
 
-from glrsim.arrays import Bools, Floats, Ints, distinct
+from glrsim.arrays import Floats, distinct
 from glrsim.compile.codegen import vectorised
-from glrsim.compile.kernels import kernel
 from glrsim.conditioning.mixtures import output_law
 from glrsim.data.dataset import Dataset, Observed
 from glrsim.errors import NotApplicableError, RunError, at_key
 from glrsim.inference.likelihood import GROUPS, Likelihood, Objective, Parameters, RowEstimates
+from glrsim.likelihood.forward.filter import HiddenChain
 from glrsim.likelihood.rows.cases import cases
 from glrsim.likelihood.rows.likelihood import RowLikelihood
 from glrsim.likelihood.rows.model import RowModel, rows_before, typical_values
-from glrsim.likelihood.rows.nodes import NodeRule
 from glrsim.likelihood.rows.terms import RecordedRows, RowTerm
 from glrsim.numerics.points import Sampler
+from glrsim.numerics.quadrature import gauss_legendre
 from glrsim.streams import Stream
 
+_OPEN_NODES = 2  # times the usual number, on each side of an interval without an end
 _MOST_UNKNOWN = 2  # components of one row; the nodes multiply
 _NODES = (4, 128)
 _MOST_PAIRS = 20_000_000  # of nodes in successive rows
 _HALF_RULE_ERRORS = 3  # the half rule errs at least four times as much, so the difference holds three errors
-_PERTURBATION = 1e-4  # of a group's noise, to carry it through the forward algorithm to first order
+
+
+class NodeRule(NamedTuple):
+    """What the nodes of one output need to know of its law and its data."""
+
+    atoms: Sequence[float]
+    is_whole: bool  # it takes whole numbers only
+    scale: float  # of a step from row to row
+    span: tuple[float, float]  # of the data
+
+    def nodes(self, low: float, high: float, centre: float, count: int) -> Floats:
+        """(2, nodes): the values, and the logarithms of their weights. An atom's weight is 1."""
+        if low == high:
+            return np.array([[low], [0.0]])
+        if self.is_whole:
+            reach = count * max(self.scale / 2, 1)  # beyond the data
+            values = np.arange(
+                np.ceil(max(low, self.span[0] - reach)), np.floor(min(high, self.span[1] + reach)) + 1
+            )
+            return np.array([values, np.zeros_like(values)])
+        atoms = [each for each in self.atoms if low <= each <= high]
+        is_open = not np.isfinite(high - low)
+        # A density often starts or jumps at 0 and at an atom, where a rule across it would lose its order.
+        inner = [x for x in (0.0, *atoms, *[centre] * is_open) if low < x < high]
+        ends = np.unique([low, *inner, high])
+        if is_open:  # in t = d / (scale + |d|), where d is the distance from the centre
+            finite = np.clip(ends - centre, -1e300, 1e300)
+            ends = finite / (self.scale + np.abs(finite))
+        t, weights = gauss_legendre(count * (_OPEN_NODES if is_open else 1))
+        widths = np.diff(ends)[:, None]
+        t, weights = (ends[:-1, None] + widths * t).ravel(), (widths * weights).ravel()
+        t, weights = t[weights > 0], weights[weights > 0]
+        if is_open:
+            t, weights = t[np.abs(t) < 1], weights[np.abs(t) < 1]
+            t, weights = (
+                centre + self.scale * t / (1 - np.abs(t)),
+                weights * self.scale / (1 - np.abs(t)) ** 2,
+            )
+        return np.array([[*t, *atoms], [*np.log(weights), *[0.0] * len(atoms)]])
 
 
 class _Trellis:
@@ -40,7 +80,7 @@ class _Trellis:
 
     def __init__(self, model: RowModel, data: Dataset, rules: Sequence[NodeRule], count: int) -> None:
         (low, high), before, typical = data.observed, rows_before(data), typical_values(data)
-        self.rows = rows = data.in_order(model.model.conditions_on_first_row)
+        rows = data.in_order(model.model.conditions_on_first_row)
         is_open = ~np.isfinite(high - low)
         # A subject's last row is not needed as `previous`, and keeps its interval.
         is_last = np.ones(len(data), dtype=bool)
@@ -51,46 +91,39 @@ class _Trellis:
         window = [*data.window.low, *data.window.high] if data.window else []
         source = np.where(before < 0, len(first), kind[before])
         by_row = [source, kind, *data.covariate_table(model.model.covariates), *window]
-        shown, self.block = distinct([column[rows] for column in by_row])
+        shown, block = distinct([column[rows] for column in by_row])
         sizes = np.array([each.shape[1] for each in nodes])
-        self.shapes = np.array([sizes[source[rows[shown]]], sizes[kind[rows[shown]]]])
-        self.starts = np.append(0, np.cumsum(self.shapes.prod(0)))
-        if self.starts[-1] > _MOST_PAIRS:
+        shapes = np.array([sizes[source[rows[shown]]], sizes[kind[rows[shown]]]])
+        starts = np.append(0, np.cumsum(shapes.prod(0)))
+        if starts[-1] > _MOST_PAIRS:
             raise RunError(
                 f"integrating out the unknown values of 'previous' takes over {_MOST_PAIRS:,} pairs of "
                 "nodes. "
                 "Lower the estimator's max_samples, or fit fewer rows."
             )
-        owner = np.repeat(np.arange(len(shown)), np.diff(self.starts))
-        earlier, later = np.divmod(np.arange(self.starts[-1]) - self.starts[owner], self.shapes[1, owner])
+        owner = np.repeat(np.arange(len(shown)), np.diff(starts))
+        earlier, later = np.divmod(np.arange(starts[-1]) - starts[owner], shapes[1, owner])
         table, offsets, row = np.hstack(nodes), np.append(0, np.cumsum(sizes)), rows[shown][owner]
         left, right = table[:, offsets[source[row]] + earlier], table[:, offsets[kind[row]] + later]
         context = model.context_of(data, row, left[1 : 1 + len(low)], before[row] < 0)
         own_window = data.window and data.window.take(row)
         self.recorded = RecordedRows(Observed(*np.split(right[1:], 2)), context, own_window)
-        self.log_weights, self.prior = right[0], left[0]
-        self.restarts = np.append(True, before[rows[1:]] != rows[:-1])
+        self.log_weights = right[0]
+        begins = np.flatnonzero(np.append(True, before[rows[1:]] != rows[:-1]))
+        first_nodes, places = source[rows[begins]], np.arange(shapes.max())[:, None]
+        priors = np.exp(table[0].take(offsets[first_nodes] + places, mode="clip")) * (
+            places < sizes[first_nodes]
+        )
+        self.priors = priors / priors.sum(0)
+        moves = np.column_stack([earlier, later, np.arange(len(owner))]).astype(np.uint64)
+        spans = np.column_stack([starts[block], starts[block + 1], shapes[1, block]]).astype(np.uint64)
+        self.chain = HiddenChain(np.append(begins[1:], len(rows)), np.empty(0), moves, spans=spans)
 
     def forward(self, pairs: RowEstimates) -> RowEstimates:
-        def run(log_density: Floats, scores: Floats) -> tuple[Floats, Floats]:
-            shared = (self.prior, self.block, self.starts, self.shapes, self.restarts)
-            width = 1 + scores.shape[1]
-            laws, out = np.empty((2, self.shapes.max(), width)), np.zeros((len(self.block), width))
-            _forward(log_density + self.log_weights, np.array(scores, order="C"), *shared, laws, out)
-            return out[:, 0], out[:, 1:]
-
-        log_density, scores = run(pairs.log_density, pairs.scores)
-        if len(pairs.density_noise) == 1 or not np.isfinite(log_density).all():
-            return RowEstimates.exact(log_density, scores)
-        shifts = (
-            _PERTURBATION * np.nan_to_num(each, posinf=0, neginf=0)
-            for each in (pairs.density_noise, pairs.score_noise)
-        )
-        moved = [run(pairs.log_density + a, pairs.scores + b) for a, b in zip(*shifts, strict=True)]
-        noise, score_noise = (np.array(each) for each in zip(*moved, strict=True))
-        return RowEstimates(
-            log_density, scores, (noise - log_density) / _PERTURBATION, (score_noise - scores) / _PERTURBATION
-        )
+        starts = self.priors[:, None] * np.eye(1 + pairs.scores.shape[1], 1)
+        noise = list(zip(pairs.density_noise[..., None], pairs.score_noise[..., None], strict=True))
+        logs = pairs.log_density + self.log_weights
+        return replace(self.chain, starts=starts).estimates(logs[:, None], pairs.scores[..., None], noise)
 
 
 def _row_nodes(
@@ -104,58 +137,6 @@ def _row_nodes(
     picks = np.indices([own.shape[1] for own in each]).reshape(len(each), -1)
     values, weights = np.array([own[:, pick] for own, pick in zip(each, picks, strict=True)]).swapaxes(0, 1)
     return np.vstack([weights.sum(0), values, values])
-
-
-@kernel
-def _forward(
-    log_terms: Floats,
-    scores: Floats,
-    prior: Floats,
-    block: Ints,
-    starts: Ints,
-    shapes: Ints,
-    restarts: Bools,
-    laws: Floats,
-    out: Floats,
-) -> None:
-    """Each row's log probability given those before, and its score, into `out`.
-
-    `laws` is room for the nodes' law before and after a row, with slopes. Slices would take long to compile.
-    """
-    width, law, new = scores.shape[1], laws[0], laws[1]
-    for t in range(len(block)):
-        first, earlier, later = starts[block[t]], shapes[0, block[t]], shapes[1, block[t]]
-        if restarts[t]:
-            total = 0.0
-            for j in range(earlier):
-                total += math.exp(prior[first + j * later])
-            for j in range(earlier):
-                for p in range(1 + width):
-                    law[j, p] = 0.0 if p else math.exp(prior[first + j * later]) / total
-        top = -np.inf
-        for j in range(earlier):
-            for k in range(later if law[j, 0] > 0 else 0):
-                top = max(top, log_terms[first + j * later + k])
-        for k in range(later):
-            for p in range(1 + width):
-                new[k, p] = 0.0
-            for j in range(earlier):
-                pair = first + j * later + k
-                term = math.exp(log_terms[pair] - top) if law[j, 0] > 0 else 0.0
-                new[k, 0] += law[j, 0] * term
-                for p in range(width if term > 0 else 0):
-                    new[k, 1 + p] += term * (law[j, 1 + p] + law[j, 0] * scores[pair, p])
-            for p in range(1 + width):
-                out[t, p] += new[k, p]
-        total = out[t, 0]
-        is_possible = total > 0
-        out[t, 0] = top + math.log(total) if is_possible else -np.inf
-        for p in range(1, 1 + width):
-            out[t, p] = out[t, p] / total if is_possible else np.nan
-        for k in range(later):
-            law[k, 0] = new[k, 0] / total if is_possible else 1 / later
-            for p in range(1, 1 + width):
-                law[k, p] = new[k, p] / total - law[k, 0] * out[t, p] if is_possible else 0.0
 
 
 def _node_rules(model: RowModel, data: Dataset, parameters: Parameters) -> list[NodeRule]:

@@ -14,12 +14,13 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, stacked
+from glrsim.compile.scan import Recurrence
 from glrsim.conditioning.branches import MAX_BRANCHES, Branch, continuous_standards, split, where
 from glrsim.conditioning.tails import ENDLESS
 from glrsim.data.dataset import ATOM_ROUNDING, Dataset, Observed
 from glrsim.distributions.inputs import Input, standardised
 from glrsim.errors import InputError, Refusal
-from glrsim.likelihood.series.dynamics import Dynamics, Recurrence, recorded, split_dynamics
+from glrsim.likelihood.series.dynamics import Dynamics, recorded, split_dynamics
 from glrsim.likelihood.series.known import KnownSeries
 from glrsim.models.process.definition import Process
 from glrsim.symbolic.nodes import nodes_of, replaced, symbol, symbols_in

@@ -2,31 +2,21 @@
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import sympy as sp
 
-from glrsim.conditioning.regularity import is_seamless
-from glrsim.conditioning.roots import invert
-from glrsim.distributions.families import FAMILIES
+from glrsim.compile.scan import Recurrence
+from glrsim.conditioning.regularity import is_seamless, no_gradient
+from glrsim.conditioning.roots import solutions
 from glrsim.distributions.inputs import Input, inputs_behind, standardised, start_value
 from glrsim.distributions.law import Law
-from glrsim.errors import NotApplicableError, Refusal, listing
+from glrsim.errors import Refusal
 from glrsim.models.process.definition import Process, Transition
-from glrsim.models.process.observation import OBSERVED
 from glrsim.symbolic.nodes import reached_from, replaced, symbol, symbols_in
 from glrsim.symbolic.printing import show
 from glrsim.symbolic.switches import Switch, switches
 
 _MOST_WRITTEN_OUT = 6  # substeps; each can double the time that a derivation takes
-_ANY_VALUE = Input("[any]", Law(FAMILIES["normal"], (sp.S.Zero, sp.S.One)))  # a pivot with no edge
-
-
-class Recurrence(NamedTuple):
-    """A value that one row hands to the next."""
-
-    start: sp.Expr  # in a subject's first explained row
-    next: sp.Expr
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,11 +209,8 @@ def _undone(output: sp.Expr, value: sp.Expr, unknown: set[sp.Symbol]) -> Iterato
             return
     if len(own) == 1 and not output.is_Symbol:
         (x,) = own
-        roots = (
-            None if switches(output, own) else invert(replaced(output, {x: _ANY_VALUE.standard}), _ANY_VALUE)
-        )
-        if roots and not roots[1:]:
-            yield x, roots[0].value.xreplace({OBSERVED: value})
+        if not switches(output, own) and len(roots := solutions(output, x, value) or []) == 1:
+            yield x, roots[0]
 
 
 class _Parts:
@@ -268,15 +255,6 @@ def refuse_jumps(
                     f"the likelihood jumps with {dynamics.written(node)} (write a mere kink with min or max)"
                 )
                 raise no_gradient(dynamics.parameters_behind(node.surface), cause)
-
-
-def no_gradient(parameters: Sequence[sp.Symbol], cause: str) -> NotApplicableError:
-    names = listing(f"'{each}'" for each in parameters)
-    return NotApplicableError(
-        f"no gradient can find {names}: {cause}. Hold {'them' if parameters[1:] else 'it'} fixed and compare "
-        f"log-likelihoods with 'sweep: {{model.parameters.{parameters[0]}: [...]}}'.",
-        ("fit", parameters[0].name),
-    )
 
 
 def standard_starts(dynamics: Dynamics) -> list[sp.Expr]:

@@ -14,8 +14,8 @@ from glrsim.conditioning.schemes import is_discrete
 from glrsim.data.dataset import Dataset
 from glrsim.distributions.inputs import Input
 from glrsim.errors import InputError, NotApplicableError, Refusal, listing
-from glrsim.inference.driver import describe_search
 from glrsim.inference.likelihood import Likelihood
+from glrsim.inference.maximum_likelihood import describe_search
 from glrsim.inference.options import AutoSearch, Search
 from glrsim.inference.result import Arrays
 from glrsim.inference.smooth import SmoothSteps

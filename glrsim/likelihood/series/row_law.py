@@ -9,12 +9,13 @@ import sympy as sp
 
 from glrsim.arrays import Floats, Ints, stacked
 from glrsim.conditioning.pieces import Scheme
+from glrsim.conditioning.regularity import no_gradient
 from glrsim.distributions.inputs import Input
 from glrsim.errors import NotApplicableError
 from glrsim.inference.likelihood import Likelihood, Objective, Parameters, RowEstimates
 from glrsim.likelihood.rows.model import RowModel
 from glrsim.likelihood.rows.ways import RowWays
-from glrsim.likelihood.series.dynamics import Dynamics, no_gradient
+from glrsim.likelihood.series.dynamics import Dynamics
 from glrsim.likelihood.series.known import KnownRows, KnownSeries
 from glrsim.models.process.definition import Process
 from glrsim.symbolic.lags import written_name

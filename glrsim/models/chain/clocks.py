@@ -8,8 +8,7 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, Ints, stacked
-from glrsim.compile.codegen import hoist, scalar_source, vectorised
-from glrsim.compile.kernels import compiled, indented
+from glrsim.compile.codegen import compiled, hoist, indented, scalar_source, vectorised
 from glrsim.distributions.families import FAMILIES, signature
 from glrsim.distributions.family import Family
 from glrsim.distributions.law import Law

@@ -14,8 +14,7 @@ import sympy as sp
 
 from glrsim.arrays import Bools, Floats
 from glrsim.compile.codegen import vectorised
-from glrsim.models.credit.copulas import THETA, Copula, X
-from glrsim.models.credit.frailty import draw_frailty
+from glrsim.models.credit.copulas import THETA, Copula, X, draw_frailty
 
 Time = float | Floats  # one for all samples, one for each sample, or one for each name and sample
 

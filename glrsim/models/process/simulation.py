@@ -2,27 +2,24 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, Ints
-from glrsim.compile.codegen import scalar_source, vectorised
+from glrsim.compile.codegen import vectorised
+from glrsim.compile.scan import Recurrence, Scan
 from glrsim.data.dataset import Dataset, Observed
-from glrsim.data.recorder import Recorder
-from glrsim.data.resampling import one_by_one, recorded_like, resampled, weights_vary_in_series
+from glrsim.data.recorder import Recorder, one_by_one, recorded_like, resampled, weights_vary_in_series
 from glrsim.distributions.inputs import Input, draw_each, requirements, standardised, start_value, user_name
 from glrsim.errors import RunError
 from glrsim.models.process.definition import Process
 from glrsim.streams import Stream
-from glrsim.symbolic.nodes import nodes_of
+from glrsim.symbolic.nodes import nodes_of, symbol
+from glrsim.symbolic.switches import Select
 
-_RECURSION = """
-@kernel
-def recurse(p, x, out):
-    for t in range(x.shape[1]):
-        {body}
-"""
+_IS_LAST = symbol("[last substep]")
 # Draws without a hit, after which a window counts as out of the model's reach: in batches, and one by one.
 _MOST_IN_VAIN, _MOST_REDRAWS = 10_000_000, 100_000
 # Beyond these Numba takes longer to compile a step than NumPy takes to run many thousands.
@@ -65,31 +62,11 @@ class Simulator:
         self.by_step = [*(each.standard for each in model.inputs), *model.covariates]
         # With `per_subject` alone nothing moves, so no loop is needed.
         self.loops = model.is_markov or len(self.carried) > len(model.outputs) + len(model.per_subject)
-        self.move = list(standardised(sp.Tuple(*model.move.carried.values()), model.move.inputs))
         parts = sum(len(node.args) for node in nodes_of(sp.Tuple(*self.step), sp.Basic))
-        is_compiled = len(self.carried) <= _MOST_COMPILED_VALUES and parts <= _MOST_COMPILED_PARTS
-        self.source = self._source() if model.is_recursive and is_compiled else ""
+        self.is_compiled = len(self.carried) <= _MOST_COMPILED_VALUES and parts <= _MOST_COMPILED_PARTS
         starts = (sp.S.Zero if x is None else start_value(x) for x in model.starts.values())
         self.start = standardised(sp.Tuple(*starts), model.start_inputs)
         self.positive_at_start = requirements(model.start_inputs, model.start_inputs)
-
-    def _source(self) -> str:
-        from glrsim.compile.kernels import indented  # Numba is slow to import
-
-        model = self.model
-        names = {s: f"p[{i}]" for i, s in enumerate(model.parameter_symbols)}
-        names |= {s: f"x[{i}, t]" for i, s in enumerate(self.by_step)}
-        names |= {s: f"out[{i}, t]" for i, s in enumerate(self.carried)}
-
-        def assigned(exprs: Sequence[sp.Expr], label: str) -> list[str]:
-            lines, results = scalar_source(exprs, names, label)
-            return lines + [f"out[{i}, t + 1] = {result}" for i, result in enumerate(results)]
-
-        lines = assigned(self.step, "v")
-        if model.substeps > 1:
-            early = (f"    {line}" for line in (*assigned(self.move, "w"), "continue"))
-            lines = [f"if (t + 1) % {model.substeps}:", *early, *lines]
-        return _RECURSION.format(body=indented(lines, 2))
 
     def fill(self, layout: Dataset, stream: Stream, keep_first: bool = False) -> Dataset:
         """True values on the layout's rows, within its windows. Each subject's `given_rows` may be kept."""
@@ -184,19 +161,29 @@ class Simulator:
         _require(np.asarray(is_finite), "the model's value is not finite")
         return outputs, latent
 
+    @cached_property
+    def _scan(self) -> Scan:
+        """Each substep is one of its steps, and what it starts from follows the parameters."""
+        model, step = self.model, self.step
+        if model.substeps > 1:
+            moves = standardised(sp.Tuple(*model.move.carried.values()), model.move.inputs)
+            step = [Select(_IS_LAST, *pair) for pair in zip(step, moves, strict=True)]
+        firsts = [symbol(f"[first {each}]") for each in self.carried]
+        carried = dict(zip(self.carried, map(Recurrence, firsts, step), strict=True))
+        return Scan(
+            carried,
+            step,
+            [*model.parameter_symbols, *firsts],
+            [*self.by_step, *[_IS_LAST] * (model.substeps > 1)],
+        )
+
     def _recurse(self, given: Floats, carried: Floats) -> None:
         """Fills in each column of `carried` from the one before it."""
-        model, values = self.model, self.model.values
-        if self.source:
-            from glrsim.compile.kernels import compiled
-
-            compiled(self.source).recurse(values, given, carried)
-            return
-        groups = model.parameter_symbols, self.by_step, self.carried
-        move, step = vectorised(self.move, *groups), vectorised(self.step, *groups)
-        for t in range(given.shape[1]):
-            advance = move if (t + 1) % model.substeps else step
-            carried[:, t + 1] = advance(values, list(given[:, t]), list(carried[:, t]))
+        model, size = self.model, given.shape[1]
+        if model.substeps > 1:
+            given = np.vstack([given, np.arange(1, size + 1) % model.substeps == 0])
+        values = np.append(model.values, carried[:, 0])
+        carried[:, 1:] = self._scan(values, given, np.array([size]), in_kernel=self.is_compiled)[0]
 
     def _redraw(self, window: Observed, given: Floats, stream: Stream) -> None:
         """Replace the inputs of independent rows until each output is in its window."""
@@ -231,9 +218,7 @@ class Simulator:
         while step < window.low.shape[1]:
             ahead = slice(step, step + _STEPS_AHEAD)
             first, end = moves * ahead.start, moves * ahead.stop
-            part = carried[:, first : end + 1].copy()
-            self._recurse(given[:, first:end].copy(), part)
-            carried[:, first : end + 1] = part
+            self._recurse(given[:, first:end].copy(), part := carried[:, first : end + 1])
             outputs = part[:width, moves::moves]
             missed = np.flatnonzero(_misses(outputs, window.low[:, ahead], window.high[:, ahead]))
             taken = missed[0] if len(missed) else _STEPS_AHEAD
