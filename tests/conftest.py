@@ -1,6 +1,7 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
+import glrsim
 from glrsim.garbage import collect_garbage_rarely
 
 collect_garbage_rarely()

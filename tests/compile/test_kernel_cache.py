@@ -14,7 +14,7 @@ def fresh(tmp_path, monkeypatch):
     """The kernel as a new process would get it, with the cache in a scratch folder."""
     monkeypatch.setattr(compilation, "cache_directory", lambda: tmp_path / "cache")
     (tmp_path / "cache").mkdir()
-    return lambda: compilation.compiled.__wrapped__(SOURCE).increment
+    return lambda: compilation.module_of.__wrapped__(SOURCE).increment
 
 
 def test_writers_of_different_signatures_keep_apart(fresh):

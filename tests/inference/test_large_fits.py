@@ -1,6 +1,5 @@
 """What spares a large fit its work must not change its answer, and a long one must say so."""
 
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -12,7 +11,7 @@ from zoo import model
 
 import glrsim
 from glrsim import progress
-from glrsim.inference import progress as forecast
+from glrsim.inference import progress as timing
 
 ROWS = 6_000
 GENERATOR = np.random.default_rng(1)
@@ -61,7 +60,7 @@ def test_a_long_fit_says_so_once_with_an_option_that_works(monkeypatch):
     for module, name in (
         (progress, "LONG_SECONDS"),
         (progress, "_SETTLING_SECONDS"),
-        (forecast, "_REVISION_SECONDS"),
+        (timing, "_REVISION_SECONDS"),
     ):
         monkeypatch.setattr(module, name, -1)
     with progress.watching(progress.Audience(statuses.append, notices.append)):
@@ -80,19 +79,21 @@ def test_a_long_fit_says_so_once_with_an_option_that_works(monkeypatch):
 
 def test_compiling_the_totals_is_not_taken_for_the_pace_of_a_fit(monkeypatch):
     compiled, clock, notices = set(), [0.0], []
-    evaluate = forecast._Timed.__call__
+    timed = timing.TimeEstimate.timed
 
-    def slow_at_first(self, theta, gradient=True):
-        def objective(*arguments):
-            clock[0] += 0 if id(self) in compiled else 100
-            compiled.add(id(self))
-            return self.objective(*arguments)
+    def slow_at_first(self, policy, objective, *arguments):
+        def slowed(*point):
+            clock[0] += 0 if (policy, arguments) in compiled else 100
+            compiled.add((policy, arguments))
+            return objective(*point)
 
-        return evaluate(replace(self, objective=objective), theta, gradient)
+        if hasattr(objective, "totals"):
+            slowed.totals = objective.totals
+        return timed(self, policy, slowed, *arguments)
 
-    monkeypatch.setattr(forecast._Timed, "__call__", slow_at_first)
-    monkeypatch.setattr(forecast, "time", SimpleNamespace(monotonic=lambda: clock[0]))
-    monkeypatch.setattr(forecast, "_REVISION_SECONDS", -1)
+    monkeypatch.setattr(timing.TimeEstimate, "timed", slow_at_first)
+    monkeypatch.setattr(timing, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+    monkeypatch.setattr(timing, "_REVISION_SECONDS", -1)
     monkeypatch.setattr(progress, "_SETTLING_SECONDS", -1)
     model = {"parameters": {"m": 0, "s": 1}, "inputs": {"x": "normal(mean=m, sd=s)"}, "output": "x"}
     with progress.watching(progress.Audience(lambda _: None, notices.append)):

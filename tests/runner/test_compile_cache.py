@@ -7,7 +7,7 @@ from pathlib import Path
 
 SCRIPT = r"""
 import sys
-from glrsim.compile.kernels import compiled
+from glrsim.compile.codegen import compiled
 triple = compiled("@kernel\ndef triple(x):\n    return 3 * x\n").triple
 print("ready", flush=True)
 sys.stdin.read()
