@@ -124,7 +124,7 @@ def _has_model_of(kind: str) -> Schema:
     names = [name for name in builtin_names() if key in builtin_model(name)]
     named = {"properties": {"name": {"enum": names}}, "required": ["name"], "not": {"required": ["output"]}}
     # Whether written expressions hide anything, as a lag or a subject's draw may, shows once they are built.
-    keys = ("state", "per_subject", "let", "output") if kind == "hidden" else (key,)
+    keys = ("state", "per_subject", "per", "let", "output") if kind == "hidden" else (key,)
     written = ({"type": "object", "required": [each]} for each in keys)
     forms = [{"enum": names}, *written, {"type": "object", **named}]
     return {"properties": {"model": {"anyOf": forms}}, "required": ["model"]}

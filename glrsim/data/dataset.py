@@ -110,6 +110,7 @@ class Dataset:
     origin: Origin = Origin()
     rounding: Sequence[Rounding | None] = ()  # of each component, for data that are to be like these
     has_ends: bool = False  # each row came as two ends, by no rule that is known
+    levels: Mapping[str, Ints] = field(default_factory=dict)  # of the columns under a model's `per`
 
     def __len__(self) -> int:
         return self.observed.low.shape[1]
@@ -150,6 +151,7 @@ class Dataset:
             observed=self.observed.take(rows),
             covariates={name: values[rows] for name, values in self.covariates.items()},
             latent={name: values[rows] for name, values in self.latent.items()},
+            levels={name: values[rows] for name, values in self.levels.items()},
             window=self.window and self.window.take(rows),
             origin=self.origin.take(rows),
             **by_row,

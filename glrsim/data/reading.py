@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from glrsim.arrays import Floats, Ints
+from glrsim.arrays import Floats, Ints, distinct
 from glrsim.data.columns import Columns, Listed
 from glrsim.data.conditions import evaluate
 from glrsim.data.dataset import Dataset, Observed, Origin
@@ -74,7 +74,9 @@ class DataReader:
                 window = window_of(ways, self.columns)
             else:
                 observed, window = self._observe(settings, names, ways)
-            columns, subjects = self._covariates(covariates), self._subjects(settings.subject)
+            columns = self._covariates(covariates)
+            with at_key("subject"):
+                subjects = None if settings.subject is None else self.levels(settings.subject)
         data = Dataset(
             observed,
             subjects,
@@ -350,23 +352,19 @@ class DataReader:
                 ) from None
             raise
 
-    def _subjects(self, given: str | list[Any] | None) -> Ints | None:
-        if given is None:
-            return None
-        with at_key("subject"):
-            if isinstance(given, str) and not self.table and not self.columns.has(given):
-                raise InputError(
-                    "with no file to take a column from, list each row's subject: [a, a, b, ...]."
-                )
-            if isinstance(given, str) and self.table:
-                labels = self.table.labels(given)
-            else:
-                labels = self.columns.texts(given if isinstance(given, str) else "[subject]")
-        numbers: dict[str, int] = {}
-        subjects = np.array([numbers.setdefault(label, len(numbers)) for label in labels], dtype=int)
+    def levels(self, given: str | list[Any]) -> Ints:
+        """Of a column, or of the listed subjects: each row's label, numbered in the order of appearance."""
+        name = given if isinstance(given, str) else "[subject]"
+        if not self.table and not self.columns.has(name):
+            raise InputError(f"with no file to take '{name}' from, list each row's label: [a, a, b, ...].")
+        source = self.columns.source(name)
+        labels = (
+            self.table.labels(source) if self.table and isinstance(source, str) else self.columns.texts(name)
+        )
+        codes = distinct([np.array(labels, dtype=object)])[1]
         if isinstance(given, str):
-            self._record(given, subjects)
-        return subjects
+            self._record(given, codes)
+        return codes
 
 
 def _row_by_row(settings: SourceSettings) -> SourceSettings:

@@ -17,8 +17,10 @@ METHODS = {
         "kalman.method:KalmanFilter",
         "presample.method:Presample",
         "random_effects.method:SubjectQuadrature",
+        "grid.method:GridFilter",
         "particle.method:ParticleFilter",
     ),
+    "factors": ("laplace.method:SparseLaplace",),
     "chain": ("chain.method:ChainMle", "least_squares.method:LeastSquares"),
 }
 
@@ -26,8 +28,8 @@ METHODS = {
 def method_for(request: FitRequest, settings: EstimatorSettings, search: Search) -> Method:
     """Raises InputError with the cause, and what to use instead."""
     causes, objections = list[str](), list[NotApplicableError]()
-    for path in METHODS[request.form]:
-        if objections and path != METHODS[request.form][-1]:
+    for path in (paths := METHODS["factors" if request.has_factors else request.form]):
+        if objections and path != paths[-1]:
             continue
         kind: type[Method] = resolve_name(f"glrsim.likelihood.{path}")
         try:

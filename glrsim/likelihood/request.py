@@ -1,11 +1,12 @@
 """A model with its data and its free parameters: what all the estimators of one fit share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
+import sympy as sp
 
 from glrsim.arrays import Floats, Ints
 from glrsim.data.dataset import Dataset
@@ -29,6 +30,7 @@ class FitRequest(ABC):
     """Building it raises InputError with the cause."""
 
     form: str  # whose estimators and methods it takes
+    has_factors = False  # effects that tie the subjects together
     noun = "usable observations"
     skips_first: int  # how many of each subject's first rows are taken as given
 
@@ -71,9 +73,14 @@ class ProcessRequest(FitRequest):
     """For a model in the expression language. `typical` are the data, or some like those to be simulated."""
 
     def __init__(
-        self, model: Process, source: DataSource, settings: FitSettings, typical: Dataset | None = None
+        self,
+        model: Process,
+        source: DataSource,
+        settings: FitSettings,
+        typical: Dataset | None = None,
+        varying: Sequence[sp.Symbol] = (),
     ) -> None:
-        self.model, self.skips_first = model, model.given_rows
+        self.model, self.skips_first, self.varying = model, model.given_rows, varying
         super().__init__(model, source, settings)
         self.model_form = form = ModelForm(model, self.parameters)
         self.box = replace(implied_box(model, self.box), thresholds=form.thresholds)
@@ -91,15 +98,17 @@ class ProcessRequest(FitRequest):
         # One simulated data set may happen to have no censored row.
         self.may_censor = bool(source.draw and settings.data.censored)
         is_hidden = model.states or model.per_subject or (model.lags and not self._recalls_only())
-        self.form = "hidden" if is_hidden else "expression"
+        self.form, self.has_factors = "hidden" if is_hidden else "expression", bool(model.factors)
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "typical": None}  # only building needs it
 
-    def of_rows(self, model: Process, typical: Dataset) -> "ProcessRequest":
-        """For a model of independent rows that stands for this one."""
+    def of_rows(
+        self, model: Process, typical: Dataset, varying: Sequence[sp.Symbol] = ()
+    ) -> "ProcessRequest":
+        """For a model that stands for this one, with hidden values as covariates that are `varying`."""
         assert isinstance(self.settings, FitSettings)
-        return ProcessRequest(model, self.source, self.settings, typical)
+        return ProcessRequest(model, self.source, self.settings, typical, varying)
 
     def gaps(self) -> list[Ints]:
         """For each output, the empty or inexact rows that another row follows."""
@@ -113,7 +122,9 @@ class ProcessRequest(FitRequest):
     def split(self, conditions_on_start: bool = False) -> Dynamics | Refusal:
         complete = [k for k, gaps in enumerate(self.gaps()) if not (len(gaps) or self.may_censor)]
         parameters = self.parameters
-        return split_dynamics(self.model, parameters.wrt, complete, conditions_on_start, parameters.scanned)
+        return split_dynamics(
+            self.model, parameters.wrt, complete, conditions_on_start, parameters.scanned, self.varying
+        )
 
     def _recalls_only(self) -> bool:
         """Whether all that is carried stands in earlier rows."""

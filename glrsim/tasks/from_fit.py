@@ -22,7 +22,7 @@ from glrsim.tasks.base import Task
 from glrsim.tasks.input_error import Propagation, TaskWithInputError
 from glrsim.tasks.registry import make_task
 
-_DEFINING_KEYS = ("inputs", "per_subject", "let", "state", "states", "events")
+_DEFINING_KEYS = ("inputs", "per_subject", "per", "let", "state", "states", "events")
 
 
 @dataclass(frozen=True)

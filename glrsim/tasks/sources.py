@@ -60,7 +60,15 @@ def series_source(
         )
     covariates = dict.fromkeys((*model.covariates, *drawn_from.covariates))
     names = [each.name for each in covariates if each != TIME]
-    layout = reader.series(len(model.outputs), names, model.is_recursive or TIME in covariates)
+    is_series = (model.given_effects if model.factors else model).is_recursive
+    layout = reader.series(len(model.outputs), names, is_series or TIME in covariates)
+    for column in dict.fromkeys(x for each in (model, drawn_from) for _, x in each.factors):
+        with at_key("model", "per", column):
+            layout = replace(layout, levels={**layout.levels, column: reader.levels(column)})
+        if layout.weights is not None:
+            raise InputError(
+                "rows that share effects under 'per' cannot be weighted. Repeat them.", ("data", "weights")
+            )
     if TIME in covariates:
         layout = replace(layout, covariates={**layout.covariates, TIME.name: _step_numbers(layout)})
     for key, each in {("model",): model, ("data", "model"): drawn_from}.items():
@@ -101,17 +109,19 @@ def _require_constant_covariates(model: Process, data: Dataset) -> None:
     """What is drawn once for a subject can only rest on what is the same in all its rows."""
     for each in model.per_subject:
         for covariate in (x for x in model.covariates if x in each.law.free_symbols):
-            (earlier, later), values = data.pairs, data.covariates[covariate.name]
+            earlier, later = replace(data, subjects=model.levels(each, data)).pairs
+            values, column = data.covariates[covariate.name], dict(model.factors).get(each.name)
             if len(changes := later[values[earlier] != values[later]]):
                 remedy = (
                     "Name the column of subjects in 'data.subject', or use"
-                    if data.subjects is None
+                    if data.subjects is None and not column
                     else "Use"
                 )
                 raise InputError(
-                    f"this is drawn once for a subject, but '{covariate}' changes within one, at "
+                    f"this is drawn once for a {column or 'subject'}, but '{covariate}' changes within "
+                    f"one, at "
                     f"{data.name_rows(changes[:1])}. {remedy} '{covariate}' in the output instead.",
-                    ("per_subject", vector_name(user_name(each))),
+                    (*(("per", column) if column else ("per_subject",)), vector_name(user_name(each))),
                 )
 
 

@@ -10,6 +10,7 @@ from glrsim.arrays import Floats, Ints
 from glrsim.inference.likelihood import RowEstimates
 from glrsim.likelihood.series.coefficients import Duals
 
+LEAST_CHANCE = 1e-300  # a smaller one counts as 0, since arithmetic on subnormal numbers is slow
 _NUDGE = 1e-5  # of a group's deviation, within which the filter is linear in it
 
 
@@ -22,6 +23,7 @@ class HiddenChain:
     moves: NDArray[np.uint64]
     chances: Duals | None = None  # all 1, unless given
     spans: NDArray[np.uint64] | None = None
+    least: float | None = None  # a chance that may be neglected, for moves in the order of their sources
 
     def filter(self, logs: Floats, scores: Floats, before: Floats | None = None) -> Floats:
         """(W, T): each row's log density, given the rows before it, and its scores."""
@@ -33,7 +35,13 @@ class HiddenChain:
         spans = np.empty((0, 3), np.uint64) if self.spans is None else self.spans
         logs, scores, starts = map(np.ascontiguousarray, (logs, scores, self.starts))
         before = np.empty((0, 0)) if before is None else before
-        forward_filter(logs, scores, self.ends, starts, *chances, self.moves, spans, found, before)
+        offsets = (
+            np.searchsorted(self.moves[:, 0], np.arange(len(starts) + 1, dtype=np.uint64))
+            if self.least
+            else np.empty(0)
+        )
+        skips = offsets.astype(np.uint64), self.least or LEAST_CHANCE
+        forward_filter(logs, scores, self.ends, starts, *chances, self.moves, spans, *skips, found, before)
         return found
 
     def estimates(

@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 from glrsim.arrays import Floats, Ints
 from glrsim.compile.elementary import exp
 from glrsim.compile.kernels import kernel
+from glrsim.likelihood.forward.filter import LEAST_CHANCE
 
-_LEAST_CHANCE = 1e-300  # a smaller one counts as 0, since arithmetic on subnormal numbers is slow
 _FAR = 300.0  # in a log density, above all that can be reached: more would overflow
 _MOST_SLOPE = 1e150  # in the chance of a value that cannot be reached
 _RESCALED_TOTAL = 1e-8  # of the chances; rescaling at each row would take longer than the row
@@ -25,6 +25,8 @@ def forward_filter(
     by_row: Floats,
     moves: NDArray[np.uint64],
     spans: NDArray[np.uint64],
+    offsets: NDArray[np.uint64],
+    least: float,
     found: Floats,
     before: Floats,
 ) -> None:
@@ -38,6 +40,9 @@ def forward_filter(
     moves:         (moves, 3), each one's source, target and emission
     spans:         (T or 0, 3), if each row has moves and emissions of its own: their range, and its values.
                    Such moves share the first chance, and the first column of the densities
+    offsets:       (values + 1 or 0), where each source's moves begin, if they are in order. Those of the
+                   values at either end that have no chance are then skipped
+    least:         a smaller chance counts as 0
     before:        (T or 0, values), for the chances that enter each row
     """
     values, width, is_shared = len(starts), table.shape[1], np.uint64(len(spans) == 0)
@@ -60,8 +65,16 @@ def forward_filter(
                     table[varying[k], w] = by_row[k, w, t]
             for i in range(values * (len(before) > 0)):
                 before[t, i] = old[i, 0]
+            begin, end = low, high
+            if len(offsets):
+                lowest, highest = 0, values - 1
+                while lowest < highest and old[lowest, 0] == 0:
+                    lowest += 1
+                while lowest < highest and old[highest, 0] == 0:
+                    highest -= 1
+                begin, end = offsets[lowest], offsets[highest + 1]
             top, column = -np.inf, t * is_shared
-            for e in range(low, high):
+            for e in range(begin, end):
                 if old[moves[e, 0], 0] * table[e * is_shared, 0] > 0:
                     top = max(top, log_densities[moves[e, 2], column])
             if not top > -np.inf:
@@ -75,7 +88,7 @@ def forward_filter(
             for i in range(reached):
                 for w in range(width):
                     new[i, w] = 0.0
-            for e in range(low, high):
+            for e in range(begin, end):
                 i, j, k, own = moves[e, 0], moves[e, 1], moves[e, 2] - low, e * is_shared
                 a, p, f = old[i, 0], table[own, 0], densities[k, 0]
                 new[j, 0] += a * p * f
@@ -91,7 +104,7 @@ def forward_filter(
                 found[w, t] = total[w] = total[w] * scale
             for j in range(reached):
                 chance = new[j, 0] * scale
-                kept = 0.0 if 0 < chance < _LEAST_CHANCE else 1.0
+                kept = 0.0 if 0 < chance < least else 1.0
                 old[j, 0] = kept * chance
                 for w in range(1, width):
                     old[j, w] = kept * (new[j, w] * scale - chance * total[w])
@@ -147,7 +160,7 @@ def forward_backward(
                 own, scales[t], total = own + np.log(total), 1 / total, 1.0
                 for j in range(values):
                     chance = ahead[after, j] * scales[t]
-                    ahead[after, j] = 0.0 if chance < _LEAST_CHANCE else chance
+                    ahead[after, j] = 0.0 if chance < LEAST_CHANCE else chance
         loglik += weights[subject] * (own + np.log(total))
         if gradient:
             for j in range(values):

@@ -1,6 +1,6 @@
 """What the filter knows at each row: the state, the effective sample size and the predictive cdf."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -18,6 +18,7 @@ from glrsim.likelihood.particle.proposal import Proposal
 from glrsim.likelihood.particle.records import CellSymbols, series_cuts, step_columns
 from glrsim.likelihood.particle.weights import OwnNoise
 from glrsim.likelihood.rows.model import typical_values
+from glrsim.models.process.definition import Process
 from glrsim.models.process.observation import spread_of
 from glrsim.streams import Stream
 
@@ -82,6 +83,27 @@ def ranks(outputs: Floats, counts: Floats, row: Observed, window: Observed, ties
         (counts * ((outputs >= low) & (outputs <= high))).sum(-1),
     )
     return (below + ties * (inside + 1)) / (counts.sum(-1) + 1)
+
+
+def simulated_ranks(
+    model: Process,
+    values: Floats,
+    covariates: Sequence[Floats],
+    rows: Dataset,
+    counts: Floats,
+    stream: Stream,
+) -> Floats:
+    """The `ranks` of independent rows among copies. Covariates broadcast to `counts`, (copies, rows)."""
+    generator, parameters = stream.generator(), model.parameter_symbols
+    draws = [
+        x.reshape(counts.shape) for x in draw_each(model.inputs, parameters, values, generator, counts.size)
+    ]
+    exprs = [standardised(each, model.inputs) for each in model.outputs]
+    outputs = vectorised(exprs, parameters, model.covariates, [each.standard for each in model.inputs])
+    simulated = np.array([np.broadcast_to(x, counts.shape).T for x in outputs(values, covariates, draws)])
+    return ranks(
+        simulated, counts.T, rows.observed, Observed(*rows.limits), generator.random(simulated.shape[:2])
+    )
 
 
 def filter_tables(

@@ -1,6 +1,7 @@
 """Fits of any model with hidden values, by a particle filter."""
 
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -253,6 +254,13 @@ class ParticleFilter(Method):
         elif self.design:
             work = f"Newton's method, with {self.particles:,} particles and {self.samples:,} samples."
         yield f"  The score has {f'a lag of {settings.lag}' if settings.lag else lag}. {work}"
+
+
+def particle_filter(request: ProcessRequest, data: Dataset) -> ParticleFilter:
+    """With its defaults, for a method that leaves some of its work to it."""
+    request = copy(request)
+    request.typical = data
+    return ParticleFilter(request, ParticleAuto(name="auto"), AutoSearch())
 
 
 class _Batches:

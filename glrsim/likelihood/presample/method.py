@@ -23,7 +23,7 @@ from glrsim.likelihood.series.coefficients import coefficients
 from glrsim.likelihood.series.dynamics import Dynamics, is_count, presample_variable
 from glrsim.likelihood.series.known import KnownRows, KnownSeries
 from glrsim.likelihood.series.method import SeriesMethod, band, filtered_table, known_states, row_tables
-from glrsim.likelihood.series.parts import SeriesLikelihood
+from glrsim.likelihood.series.parts import SeriesLikelihood, repeated
 from glrsim.likelihood.series.row_law import RowLaw
 from glrsim.numerics.quadrature import gauss_legendre
 from glrsim.streams import Stream
@@ -72,12 +72,10 @@ class StartGrid:
 
     def repeated(self, data: Dataset, dynamics: Dynamics) -> Dataset:
         """The data once for each node, which is a further covariate."""
-        runs, order = data.runs, data.in_order(0)
-        copies = data.excerpt(np.tile(order, len(self)))
-        subjects = np.repeat(np.arange(len(self) * len(runs)), list(map(len, runs)) * len(self))
+        copies = repeated(data, len(self))
         names = (presample_variable(each).name for each in dynamics.presample)
         nodes = dict(zip(names, np.repeat(self.nodes, len(data), 1), strict=True))
-        return replace(copies, subjects=subjects, weights=None, covariates={**copies.covariates, **nodes})
+        return replace(copies, covariates={**copies.covariates, **nodes})
 
 
 def _counts(each: Input, last_standard: float, known: KnownRows, margin: int) -> Floats:

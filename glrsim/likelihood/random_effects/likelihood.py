@@ -9,11 +9,19 @@ import numpy as np
 from glrsim.arrays import Bools, Floats
 from glrsim.inference.likelihood import GROUPS, Likelihood, Objective, RowEstimates
 from glrsim.likelihood.random_effects.rows import SubjectRows
-from glrsim.likelihood.random_effects.rules import Centres, DefensivePoints, Nodes, find_centres, quadrature
+from glrsim.likelihood.random_effects.rules import (
+    Centres,
+    DefensivePoints,
+    Nodes,
+    even_nodes,
+    find_centres,
+    quadrature,
+)
 from glrsim.numerics.points import group_size
 from glrsim.streams import Stream
 
-_ORDERS = (5, 7, 11, 15, 21, 31, 45, 65, 95, 141)
+_ORDERS = (5, 7, 11, 15, 21, 31, 45, 65, 95, 141, 211, 317, 475)
+_EVEN_ORDERS = _ORDERS[6:]  # for one effect with several hills, or a shape that suits no centred rule
 _PILOT_ORDERS = {1: 7, 2: 5, 3: 3}  # by the number of effects; more get the rule for cubics
 _MOST_NODES = 2_500  # beyond them Sobol points are cheaper
 _AGREEMENT = 2e-3  # between two orders: in the log-likelihood, and in standard errors of the estimate
@@ -43,6 +51,7 @@ class SubjectLikelihood(Likelihood):
     rough: Bools
     order: int | None
     is_pilot: bool = False
+    is_even: bool = False  # the nodes span all values of the effect, in place of a centred rule
 
     is_dear_afar = True  # where the centres take long to find
 
@@ -60,16 +69,27 @@ class SubjectLikelihood(Likelihood):
 
     def tuned(self, theta: Floats, samples: int, stream: Stream) -> "SubjectLikelihood":
         """At the least order that the next one confirms, and else on Sobol points."""
-        size, sampled = len(self.rows.effects.inputs), replace(self, order=None, is_pilot=False)
-        options = [replace(sampled, order=order) for order in _ORDERS if order**size <= _MOST_NODES]
+        size, sampled = (
+            len(self.rows.effects.inputs),
+            replace(self, order=None, is_pilot=False, is_even=False),
+        )
+        options = [replace(sampled, order=order) for order in _ORDERS[:-3] if order**size <= _MOST_NODES]
         if len(options) < 2 or not self.rows.is_defined(theta):
             return sampled
         centres = self.centres(theta, None, _CENTRING[1])
-        if self._has_other_hill(theta, centres, stream):
-            return sampled
+        even = [replace(sampled, order=order, is_even=True) for order in _EVEN_ORDERS if size == 1]
+        centred = [] if self.is_even or self._has_other_hill(theta, centres, stream) else options
+        return self._confirmed(centred, theta, centres) or self._confirmed(even, theta, centres) or sampled
+
+    def _rule(self, centres: Centres) -> Nodes:
+        return (even_nodes if self.is_even else quadrature)(centres, self.order or 1)
+
+    def _confirmed(
+        self, options: list["SubjectLikelihood"], theta: Floats, centres: Centres
+    ) -> "SubjectLikelihood | None":
         last = None
-        for before, each in zip([sampled, *options], options, strict=False):
-            found = self._estimates(theta, [quadrature(centres, each.order or 1)], True)
+        for before, each in zip([self, *options], options, strict=False):
+            found = self._estimates(theta, [each._rule(centres)], True)
             if not found.usable:
                 break
             if last:
@@ -77,9 +97,10 @@ class SubjectLikelihood(Likelihood):
                 change *= np.abs(change * theta) > _ROUNDING * abs(found.loglik)
                 shift = np.linalg.norm(found.directions(~self.rough).T @ change)
                 if abs(found.loglik - last.loglik) < _AGREEMENT and shift < _AGREEMENT:
-                    return self if not self.is_pilot and (self.order or 0) >= (before.order or 0) else before
+                    is_kept = not self.is_pilot and self.is_even == before.is_even
+                    return self if is_kept and (self.order or 0) >= (before.order or 0) else before
             last = found
-        return sampled
+        return None
 
     def refined(self) -> "SubjectLikelihood | None":
         return replace(self, order=_ORDERS[_ORDERS.index(self.order) + 1]) if self.order else None
@@ -103,7 +124,7 @@ class SubjectLikelihood(Likelihood):
 
     def objective(self, samples: int, stream: Stream, groups: int = GROUPS) -> Objective:
         rows, last, near = self.rows, list[Centres](), group_size(samples, groups, "sobol")
-        rules: list[Rule] = [partial(quadrature, order=self.order or 1)]
+        rules: list[Rule] = [self._rule]
         if self.order is None:
             shape = (len(rows.effects.inputs), len(rows), near, max(near // _NEAR_PER_WIDE, 1))
             rules = [DefensivePoints(*shape, stream.child(group)) for group in range(groups)]
@@ -115,6 +136,8 @@ class SubjectLikelihood(Likelihood):
                 return RowEstimates.exact(
                     np.full(units, np.nan), np.full((units, len(theta) * gradient), np.nan)
                 )
+            if self.is_even:
+                return self._estimates(theta, [self._rule(Centres.prior(len(rows), 1))], gradient)
             last[:] = [self.centres(theta, next(iter(last), None), _CENTRING[not self.is_pilot])]
             return self._estimates(theta, (rule(last[0]) for rule in rules), gradient)
 

@@ -1,6 +1,7 @@
-"""Fits of random effects: all that is hidden is drawn once for each subject."""
+"""Fits of random effects: given what is drawn once for each subject, the likelihood is exact."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -8,9 +9,6 @@ import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Ints
-from glrsim.conditioning.crossings import moves_with
-from glrsim.conditioning.mixtures import output_law
-from glrsim.conditioning.pieces import Scheme
 from glrsim.data.dataset import Dataset
 from glrsim.distributions.inputs import user_name
 from glrsim.errors import InputError, Refusal, listing
@@ -19,16 +17,19 @@ from glrsim.inference.policy import Effort
 from glrsim.inference.result import Fit
 from glrsim.inference.smooth import SmoothSteps
 from glrsim.likelihood.method import Diagnosis, Method, bad_start, require_whole_subjects, wants_exact
-from glrsim.likelihood.particle.weights import jumping_symbols
+from glrsim.likelihood.particle.method import particle_filter
 from glrsim.likelihood.random_effects.effects import RandomEffects, random_effects
 from glrsim.likelihood.random_effects.likelihood import SubjectLikelihood, has_few_subjects
-from glrsim.likelihood.random_effects.rows import SubjectRows
+from glrsim.likelihood.random_effects.rows import SubjectRows, with_trial_effects
+from glrsim.likelihood.random_effects.series import series_method
 from glrsim.likelihood.random_effects.tables import effect_tables
 from glrsim.likelihood.request import ProcessRequest
 from glrsim.likelihood.rows.checks import check_rows
-from glrsim.likelihood.rows.terms import Way
+from glrsim.likelihood.rows.copies import RowCopies, why_not_recalled
+from glrsim.likelihood.series.method import SeriesMethod
 from glrsim.settings import EstimatorSettings
 from glrsim.streams import Stream
+from glrsim.symbolic.switches import switches
 
 _MOST_EXACT = 2  # effects for which quadrature is promised; it is tried for a few more
 _CENTRING = 0.05  # standard deviations, for the tables
@@ -36,25 +37,23 @@ _CENTRING = 0.05  # standard deviations, for the tables
 
 class SubjectQuadrature(Method):
     name = "quadrature for each subject"
+    request: ProcessRequest
 
     @classmethod
     def match(cls, request: ProcessRequest, settings: Any, search: Search) -> Method | Refusal:
         model = request.model
         if not wants_exact(settings, search):
             return Refusal()
-        if isinstance(effects := random_effects(model, request.parameters.wrt), Refusal):
+        if isinstance(effects := random_effects(model), Refusal):
             return effects
+        if (refusal := why_not_recalled(request)) and not effects.rows.is_recursive:
+            return refusal
         method = cls(request, settings, effects)
+        if effects.rows.is_recursive and (refusal := method._find_series()):
+            return refusal
         rows = method.rows_of(request.typical)
-        if model.is_markov and request.may_censor:
-            return Refusal("an earlier output that the model uses may be censored")
-        if np.isnan(rows.data.covariate_table(list(effects.recalled))).any():
-            return Refusal("an earlier output that the model uses is empty or inexact")
-        for way in (term.ways[0] for term in rows.ways().terms):
-            if way.sampled:
-                return Refusal("given the effects, a row has further inputs to average over")
-            if _jumps(way, effects.standards):
-                return Refusal("a row's likelihood jumps as an effect changes")
+        if isinstance(rows.copies, RowCopies) and (refusal := rows.copies.refusal("the effects")):
+            return refusal
         if settings.name == "exact" and len(effects.inputs) > _MOST_EXACT:
             return Refusal(f"each subject has more than {_MOST_EXACT} effects")
         require_whole_subjects(request.typical, model.given_rows)
@@ -67,15 +66,36 @@ class SubjectQuadrature(Method):
                 f"{len(rows)} subjects are too few for a sandwich, which rests on their spread. Remove it.",
                 ("errors",),
             )
-        check_rows(request.of_rows(effects.rows, rows.data))
+        if not method.series:
+            check_rows(request.of_rows(effects.rows, rows.data))
         return method
 
     def __init__(self, request: ProcessRequest, settings: EstimatorSettings, effects: RandomEffects) -> None:
         super().__init__(request, settings, AutoSearch())
         self.effects = effects
+        self.series: SeriesMethod | None = None
+
+    def _find_series(self) -> Refusal | None:
+        request, effects = self.request, self.effects
+        rows = effects.rows
+        laws = (x for each in (*rows.inputs, *rows.start_inputs) for x in each.law.arguments)
+        whole = sp.Tuple(*rows.outputs, *(each.next for each in rows.states), *laws)
+        if any(each.jumps for each in switches(whole, effects.standards)):
+            return Refusal("a row's likelihood jumps with the effects")
+        inner = request.of_rows(
+            rows, with_trial_effects(request.typical, effects, request.start), effects.standards
+        )
+        inner.box = request.box
+        if isinstance(found := series_method(inner, self.settings), Refusal):
+            return found
+        self.series, self.request = found, copy(request)
+        self.request.box = found.request.box
+        return None
 
     def rows_of(self, data: Dataset) -> SubjectRows:
-        return SubjectRows(self.effects, data, replace(self.request.parameters, values=self.request.start))
+        return SubjectRows(
+            self.effects, data, replace(self.request.parameters, values=self.request.start), self.series
+        )
 
     def name_rows(self, data: Dataset, terms: Ints) -> str:
         rows = self.rows_of(data)
@@ -84,13 +104,15 @@ class SubjectQuadrature(Method):
 
     def likelihoods(self, data: Dataset) -> list[SubjectLikelihood]:
         rows = self.rows_of(data)
-        return [SubjectLikelihood.pilot(rows, rows.ways().likelihoods()[0].rough)]
+        return [SubjectLikelihood.pilot(rows, rows.copies.rough)]
 
     @property
     def effort(self) -> Effort:
         return replace(super().effort, is_open=self.settings.name == "auto")
 
     def diagnose(self, data: Dataset, fit: Fit, stream: Stream) -> Diagnosis:
+        if self.series:
+            return particle_filter(self.request, data).diagnose(data, fit, stream)
         (likelihood,) = self.likelihoods(data)
         with np.errstate(all="ignore"):
             centres = likelihood.centres(fit.estimate, None, _CENTRING)
@@ -100,10 +122,12 @@ class SubjectQuadrature(Method):
     def summary(self) -> str:
         inputs = self.effects.inputs
         way = "adaptive quadrature" + " or Sobol points" * (len(inputs) > _MOST_EXACT)
-        return (
-            f"a subject's rows are independent given {listing(map(user_name, inputs))}, which {way} "
-            "integrates out."
+        rows = (
+            f"{self.series.name} gives a subject's likelihood"
+            if self.series
+            else "a subject's rows are independent"
         )
+        return f"{rows} given {listing(map(user_name, inputs))}, which {way} integrates out."
 
     def explain(self, latex: bool) -> Iterator[str]:
         yield "  The nodes are centred on each subject's most likely effects, at every parameter value."
@@ -112,10 +136,3 @@ class SubjectQuadrature(Method):
             "  If no rule does, Sobol points take over, and grow until the simulation error is under "
             f"{SmoothSteps.precision:.0%} of the statistical error."
         )
-
-
-def _jumps(way: Way, effects: Sequence[sp.Symbol]) -> bool:
-    if not isinstance(way, Scheme):
-        return any(map(way.is_rough_in, effects))
-    atoms = output_law(way.observation).atoms
-    return bool(jumping_symbols(way) & set(effects)) or any(moves_with(x, y) for x in atoms for y in effects)

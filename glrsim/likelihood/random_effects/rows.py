@@ -9,23 +9,37 @@ import numpy as np
 
 from glrsim.arrays import Floats
 from glrsim.compile.codegen import vectorised
-from glrsim.data.dataset import Dataset, Origin
+from glrsim.data.dataset import Dataset
 from glrsim.distributions.inputs import shape_log_density, shape_values
 from glrsim.inference.likelihood import Parameters
-from glrsim.likelihood.earlier import recalled_columns
 from glrsim.likelihood.random_effects.effects import RandomEffects
-from glrsim.likelihood.rows.model import RowModel
-from glrsim.likelihood.rows.ways import RowWays
-from glrsim.streams import Stream
+from glrsim.likelihood.random_effects.series import SeriesCopies
+from glrsim.likelihood.rows.copies import TRIAL_VALUE, RowCopies, explained_rows
+from glrsim.likelihood.series.method import SeriesMethod
 
-_ROWS_AT_ONCE = 2**15  # copies of few rows are evaluated together, as each call has a cost of its own
-_TRIAL_SCORE = 0.37  # any value that makes no factor zero
+
+def standards_at(effects: RandomEffects, values: Floats, scores: Floats) -> Floats:
+    """The effects' standard variables at these normal scores, along the first axis."""
+    shapes = shape_values(effects.inputs, effects.model.parameter_symbols, values)
+    return np.array(
+        [x.law.standard.at_score(s, *own) for x, s, own in zip(effects.inputs, scores, shapes, strict=True)]
+    )
+
+
+def with_trial_effects(data: Dataset, effects: RandomEffects, values: Floats) -> Dataset:
+    trial = standards_at(effects, values, np.full((len(effects.inputs), len(data)), TRIAL_VALUE))
+    return replace(
+        data, covariates={**data.covariates, **dict(zip(map(str, effects.standards), trial, strict=True))}
+    )
 
 
 class SubjectRows:
     """The explained rows, one subject after another. Effects are given as normal scores."""
 
-    def __init__(self, effects: RandomEffects, data: Dataset, parameters: Parameters) -> None:
+    def __init__(
+        self, effects: RandomEffects, data: Dataset, parameters: Parameters, series: SeriesMethod | None
+    ) -> None:
+        """`series` is the method for rows that still have a state, given the effects."""
         self.effects, self.parameters, given = effects, parameters, effects.model.given_rows
         self.rows = data.in_order(given)
         self.sizes = np.array([len(run) - given for run in data.runs if len(run) > given])
@@ -34,37 +48,21 @@ class SubjectRows:
             np.repeat(np.arange(len(self)), self.sizes),
         )
         self.weights = None if data.weights is None else data.weights[self.rows[self.firsts]]
-        if not data.origin.numbers:
-            data = replace(data, origin=Origin(data.origin.place, range(1, len(data) + 1), data.origin.file))
-        own = data.take(self.rows)
-        earlier = recalled_columns(effects.model, data, parameters.values)
-        columns = {
-            **own.covariates,
-            **{x.name: earlier[old][self.rows] for x, old in effects.recalled.items()},
+        data = with_trial_effects(data, effects, parameters.values)
+        own = explained_rows(effects.model, data, parameters.values)
+        firsts = {
+            new.name: own.covariates[old.name][self.firsts][self.owners]
+            for new, old in effects.firsts.items()
         }
-        columns |= {
-            new.name: columns[old.name][self.firsts][self.owners] for new, old in effects.firsts.items()
-        }
-        trial = self.standards(parameters.values, np.full((len(effects.inputs), len(own)), _TRIAL_SCORE))
-        columns |= {each.name: x for each, x in zip(effects.standards, trial, strict=True)}
-        self.data = replace(own, covariates=columns, subjects=None, weights=None, times=None, latent={})
-        self.model = RowModel(effects.rows, parameters.wrt)
-        self.objectives: dict[int, Any] = {}
+        self.data = replace(own, covariates={**own.covariates, **firsts})
+        self.copies = (
+            SeriesCopies(series, data)
+            if series
+            else RowCopies(effects.rows, self.data, parameters, effects.standards)
+        )
 
     def __len__(self) -> int:
         return len(self.sizes)
-
-    def ways(self, copies: int = 1) -> RowWays:
-        tiled = self.data.take(np.tile(np.arange(len(self.data)), copies))
-        return RowWays(self.model, tiled, self.parameters, varying=self.effects.standards)
-
-    def standards(self, values: Floats, scores: Floats) -> Floats:
-        """The effects' standard variables at these normal scores, along the first axis."""
-        inputs = self.effects.inputs
-        shapes = shape_values(inputs, self.parameters.symbols, values)
-        return np.array(
-            [x.law.standard.at_score(s, *own) for x, s, own in zip(inputs, scores, shapes, strict=True)]
-        )
 
     def is_defined(self, theta: Floats) -> bool:
         """An sd may be 0, where the subjects do not differ."""
@@ -78,34 +76,20 @@ class SubjectRows:
         slopes = [log_density.diff(each) for each in self.parameters.wrt]
         return vectorised(slopes, self.parameters.symbols, self.effects.standards)
 
-    def chunks(self, nodes: int) -> list[slice]:
-        """Of equal length, so the last may reach past the end."""
-        count = -(-nodes // max(_ROWS_AT_ONCE // len(self.rows), 1))
-        length = -(-nodes // count)
-        return [slice(first, first + length) for first in range(0, nodes, length)]
-
     def at(self, theta: Floats, scores: Floats, gradient: bool) -> Iterator[tuple[slice, Floats, Floats]]:
         """From (effects, K, subjects): for each chunk, the log densities (k, rows) and scores (P, k, rows).
 
         A subject's first row also holds the score of its effects' law.
         """
-        values, size = self.parameters.at(theta), len(self.rows)
-        for chunk in self.chunks(scores.shape[1]):
-            standards, copies = self.standards(values, scores[:, chunk]), chunk.stop - chunk.start
-            if copies not in self.objectives:
-                self.objectives[copies] = self.ways(copies).likelihoods()[0].objective(1, Stream(0))
-            count = standards.shape[1]
-            varied = standards.take(np.arange(copies), 1, mode="clip").take(self.owners, 2)
-            found = self.objectives[copies](theta, gradient, varied.reshape(len(varied), -1))
-            slopes = (
-                found.scores.T.reshape(-1, copies, size)[:, :count]
-                if gradient
-                else np.empty((0, count, size))
-            )
-            for slope, own in zip(slopes, self._shape_scores(values, standards), strict=False):
+        values = self.parameters.at(theta)
+        for chunk in self.copies.chunks(scores.shape[1]):
+            standards = standards_at(self.effects, values, scores[:, chunk])
+            padded = standards.take(np.arange(chunk.stop - chunk.start), 1, mode="clip")
+            table = self.copies(theta, padded.take(self.owners, 2), gradient)[:, : standards.shape[1]]
+            for slope, own in zip(table[1:], self._shape_scores(values, standards), strict=False):
                 if np.ndim(own):
                     slope[:, self.firsts] += own
-            yield chunk, found.log_density.reshape(copies, size)[:count], slopes
+            yield chunk, table[0], table[1:]
 
     def by_subject(self, by_row: Floats) -> Floats:
         """Sums along the last axis."""

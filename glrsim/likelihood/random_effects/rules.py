@@ -117,6 +117,13 @@ def quadrature(centres: Centres, order: int) -> Nodes:
     return Nodes.of(centres.placed(points), log_weight)
 
 
+def even_nodes(centres: Centres, order: int) -> Nodes:
+    """The trapezoidal rule for one effect, over all that its law allows. A finer one also reaches further."""
+    scores, step = np.linspace(-(reach := 2 * np.log(order)), reach, order, retstep=True)
+    by_subject = np.repeat(scores[None, :, None], len(centres.mode), 2)
+    return Nodes.of(by_subject, np.full(by_subject.shape[1:], np.log(step / np.sqrt(2 * np.pi))))
+
+
 class DefensivePoints:
     """Sobol points around each subject's centre, and `wide` more from a law that is wider than the effects'.
 

@@ -5,10 +5,9 @@ from scipy import special
 
 from glrsim.arrays import Floats
 from glrsim.compile.codegen import vectorised
-from glrsim.data.dataset import Dataset, Observed
-from glrsim.distributions.inputs import draw_each, standardised
-from glrsim.likelihood.particle.filtered import ranks, state_tables
-from glrsim.likelihood.random_effects.rows import SubjectRows
+from glrsim.data.dataset import Dataset
+from glrsim.likelihood.particle.filtered import simulated_ranks, state_tables
+from glrsim.likelihood.random_effects.rows import SubjectRows, standards_at
 from glrsim.likelihood.random_effects.rules import Centres, DefensivePoints
 from glrsim.streams import Stream
 
@@ -27,17 +26,12 @@ def effect_tables(
     logs = np.vstack([each for _, each, _ in rows.at(theta, nodes.scores, False)])
     after, before = _running_weights(rows, np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf), nodes.log_weight)
     columns = dict(rows.data.covariates)
-    standards = rows.standards(values, nodes.scores)[:, :, rows.owners]
+    standards = standards_at(effects, values, nodes.scores)[:, :, rows.owners]
     columns |= {each.name: x for each, x in zip(effects.standards, standards, strict=True)}
-    known, generator = [columns[each.name] for each in model.covariates], stream.child("draws").generator()
-    groups = (model.parameter_symbols, model.covariates, [each.standard for each in model.inputs])
-    draws = [x.reshape(logs.shape) for x in draw_each(model.inputs, groups[0], values, generator, logs.size)]
-    outputs = vectorised([standardised(each, model.inputs) for each in model.outputs], *groups)
-    simulated = np.array([np.broadcast_to(x, logs.shape).T for x in outputs(values, known, draws)])
+    known = [columns[each.name] for each in model.covariates]
     counts = before / np.square(before).sum(0)  # they add up to the effective size
-    window = Observed(*rows.data.limits)
-    pit = ranks(simulated, counts.T, rows.data.observed, window, generator.random(simulated.shape[:2]))
-    levels = vectorised(effects.values.values(), *groups[:2])(values, known)
+    pit = simulated_ranks(model, values, known, rows.data, counts, stream.child("draws"))
+    levels = vectorised(effects.values.values(), model.parameter_symbols, model.covariates)(values, known)
     states = np.stack([_summary(np.broadcast_to(x, logs.shape), after, level) for x in levels], axis=1)
     return state_tables(data, rows.rows, list(effects.values), states, len(logs), pit)
 

@@ -120,15 +120,10 @@ def row_terms(
     for number, row in enumerate(first):
         places = np.flatnonzero(pattern == number) if len(first) > 1 else np.arange(len(pattern))
         for group in model.independent_groups(np.flatnonzero(kinds[:, row]).tolist()):
-            # Discrete outputs that share an input with others only narrow down the event.
-            solved = [k for k in group if not group[1:] or k not in model.discrete] or group[:1]
+            # Outputs that share an input with others, and are discrete or inexact, only narrow down the event.
+            continuous = [k for k in group if not group[1:] or k not in model.discrete]
+            solved = [k for k in continuous if kinds[k, row] == 2] or (continuous or group)[:1]
             events = [k for k in group if k not in solved]
-            if len(solved) > 1 and (kinds[solved, row] == 1).any():
-                raise NotApplicableError(
-                    "continuous outputs that share an input can be fitted only to exact or missing values. "
-                    "Fit one output at a time.",
-                    ("data",),
-                )
             more = [low[solved[:-1]], *Observed(low[events], high[events]).loosened]
             context = np.vstack([recorded.context, *more]) if group[1:] else recorded.context
             rows = Rows(low[solved[-1]], context, high[solved[-1]]).among(places)

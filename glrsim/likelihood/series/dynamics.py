@@ -78,12 +78,15 @@ def split_dynamics(
     complete: Collection[int],
     conditions_on_start: bool = False,
     scanned: frozenset[sp.Symbol] = frozenset(),
+    varying: Collection[sp.Symbol] = (),
 ) -> Dynamics | Refusal:
     """`complete` lists the outputs that are exact in every row but a subject's last.
 
+    The covariates that are `varying` count as `moving`, so each evaluation may give them anew.
+
     Raises NotApplicableError where a free parameter that is not `scanned` makes a determined value jump.
     """
-    dynamics = _split(model, wrt, complete, conditions_on_start, model.substeps - 1, scanned)
+    dynamics = _split(model, wrt, complete, conditions_on_start, model.substeps - 1, scanned, varying)
     states = model.move.moved.keys()
     behind = sp.Tuple(*(model.move.moved[each] for each in dynamics.hidden if each in states))
     if not dynamics.repeats or not symbols_in(standardised(behind, model.inputs)) & (
@@ -92,7 +95,7 @@ def split_dynamics(
         return dynamics
     if model.substeps > _MOST_WRITTEN_OUT:
         return Refusal(f"a hidden state follows a known one through more than {_MOST_WRITTEN_OUT} substeps")
-    return _split(model, wrt, complete, conditions_on_start, 0, scanned)
+    return _split(model, wrt, complete, conditions_on_start, 0, scanned, varying)
 
 
 def _live_values(
@@ -117,6 +120,7 @@ def _split(
     conditions_on_start: bool,
     repeats: int,
     scanned: frozenset[sp.Symbol],
+    varying: Collection[sp.Symbol],
 ) -> Dynamics:
     step = model.last_substep if repeats else model.transition
     laws = {each.symbol: symbols_in(*each.law.arguments) for each in step.inputs}
@@ -145,8 +149,8 @@ def _split(
             break
         hidden |= more
     known_sources = {each: symbols_in(*own) for each, own in known.items()}
-    moving = {x: own for x, own in known.items() if reached_from([x], known_sources) & set(wrt)}
-    parts = _Parts(unknown, moving, wrt)
+    moving = {x: own for x, own in known.items() if reached_from([x], known_sources) & {*wrt, *varying}}
+    parts = _Parts(unknown, [*moving, *varying], wrt)
     shown = {each.name: record.put_into(value) for each, value in step.moved.items()}
     shown |= {each.name: each.symbol for each in model.per_subject}
     dynamics = Dynamics(

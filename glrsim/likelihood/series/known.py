@@ -60,6 +60,12 @@ class KnownSeries:
         symbols = self.dynamics.model.parameter_symbols
         return KnownRows(symbols, values, self.columns | columns, tangents, len(self.rows))
 
+    def vary(self, columns: Columns) -> None:
+        """New values for the covariates that the dynamics took as `varying`."""
+        self.columns |= columns
+        if self.moving:
+            self.moving.read(self)
+
     def explained(self, covariates: Mapping[str, Floats]) -> Dataset:
         """The rows as independent ones, each counted once."""
         return replace(self.data.excerpt(self.rows), subjects=None, weights=None, covariates=covariates)
@@ -74,6 +80,9 @@ class KnownSeries:
 class _Recursion:
     def __init__(self, dynamics: Dynamics, is_moving: bool, series: KnownSeries) -> None:
         (self.scan, self.names), self.ends = _scan(dynamics, is_moving), series.ends
+        self.read(series)
+
+    def read(self, series: KnownSeries) -> None:
         self.given = stacked([series.columns[each] for each in self.scan.groups[1]], len(series.rows))
 
     def __call__(self, values: Floats, gradient: bool) -> tuple[Columns, Columns]:

@@ -1,4 +1,4 @@
-"""A part of some series, on which a pilot can try its starts cheaply."""
+"""A part of some series, on which a pilot can try its starts cheaply, and copies of them."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,11 +7,13 @@ import numpy as np
 
 from glrsim.data.dataset import Dataset
 from glrsim.inference.likelihood import THINNING, Likelihood
+from glrsim.likelihood.series.known import KnownSeries
 
 _FEWEST_SUBJECTS, _FEWEST_STEPS = 50, 20  # to show how subjects differ, and how a state moves
 
 
 class SeriesLikelihood(Likelihood):
+    series: KnownSeries
     on_part: Callable[[int], Likelihood | None] | None = None  # builds the likelihood of so many rows
 
     def thinned(self, rows: int) -> Likelihood | None:
@@ -38,3 +40,10 @@ def part_of(data: Dataset, rows: int, stretches: int, given: int) -> Dataset | N
         data.excerpt(np.concatenate(kept)), subjects=np.repeat(np.arange(len(kept)), list(map(len, kept)))
     )
     return part if given < max(map(len, kept)) and 2 * len(part) < len(data) else None
+
+
+def repeated(data: Dataset, copies: int) -> Dataset:
+    """One copy after another, each with subjects of its own and without weights."""
+    runs = data.runs
+    subjects = np.repeat(np.arange(copies * len(runs)), list(map(len, runs)) * copies)
+    return replace(data.excerpt(np.tile(data.in_order(0), copies)), subjects=subjects, weights=None)

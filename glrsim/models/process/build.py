@@ -14,7 +14,7 @@ from glrsim.models.process.inputs import read_inputs
 from glrsim.models.process.positions import check_positions
 from glrsim.models.process.program import Payoff
 from glrsim.models.process.scope import ModelScope
-from glrsim.models.process.spec import MAX_NAMES, ModelSpec
+from glrsim.models.process.spec import MAX_NAMES, ModelSpec, sections_of
 from glrsim.symbolic.elements import vector_name
 from glrsim.symbolic.expressions import translate_value
 from glrsim.symbolic.lags import TIME, as_lag
@@ -42,6 +42,7 @@ def build_model(spec: ModelSpec, covariates: Sequence[str] | None = None) -> Pro
         states,
         tuple(firsts) if firsts[1:] else next(iter(firsts), None),
         per_subject=tuple(scope.per_subject),
+        factors=() if covariates is None else tuple(scope.factors.items()),
         substeps=spec.substeps,
         positions=tuple(scope.positions),
     )
@@ -274,12 +275,10 @@ def _each(given: str | list[str], key: str, read: Callable[[str], Any]) -> list[
 
 
 def _check_names(spec: ModelSpec, outputs: int) -> None:
-    sections: dict[str, Mapping[str, object]] = {
-        "parameters": dict.fromkeys(map(vector_name, spec.parameters)),
-        "per_subject": spec.per_subject,
-        "inputs": spec.inputs,
-        "let": spec.let,
-        "state": spec.state,
+    sections: dict[tuple[str, ...], Mapping[str, object]] = {
+        ("parameters",): dict.fromkeys(map(vector_name, spec.parameters)),
+        **sections_of(spec),
+        ("state",): spec.state,
     }
     seen: dict[str, str] = {}
     reserved = {PREVIOUS, *previous_symbols(outputs)}
@@ -289,8 +288,8 @@ def _check_names(spec: ModelSpec, outputs: int) -> None:
                 raise InputError(
                     "a name is letters, digits and '_', starts with no digit, and is not "
                     "'previous', 'and', 'or' or 'not'. Rename it.",
-                    (section, name),
+                    (*section, name),
                 )
             if name in seen:
-                raise InputError(f"'{name}' is already under '{seen[name]}'. Rename one.", (section, name))
-            seen[name] = section
+                raise InputError(f"'{name}' is already under '{seen[name]}'. Rename one.", (*section, name))
+            seen[name] = ".".join(section)

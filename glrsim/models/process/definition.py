@@ -4,10 +4,13 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
+import numpy as np
 import sympy as sp
 
-from glrsim.arrays import Floats
+from glrsim.arrays import Floats, Ints
+from glrsim.data.dataset import Dataset
 from glrsim.distributions.inputs import Input, fresh_copies, inputs_behind, standardised, start_value
 from glrsim.errors import InputError
 from glrsim.models.base import Model
@@ -76,6 +79,9 @@ class Process(Model):
     initial: Input | sp.Expr | None = None  # the first `previous`; a tuple of them for a vector
     covariates: tuple[sp.Symbol, ...] = ()  # TIME is one where the model was built for data
     per_subject: tuple[Input, ...] = ()
+    factors: tuple[
+        tuple[str, str], ...
+    ] = ()  # any of those that are drawn for each level of a column instead
     substeps: int = 1
     positions: tuple[Position, ...] = ()
     watched: tuple[sp.Expr, ...] = ()  # expressions outside the model, whose lags and time are carried too
@@ -282,6 +288,45 @@ class Process(Model):
             if start is not None and each not in self.previous and each not in self.recalled
         }
         return frozenset(each for each in sources if reached_from(sources[each], sources) & random)
+
+    @cached_property
+    def effect_values(self) -> dict[sp.Symbol, sp.Expr]:
+        """Of `per_subject`, in their standard variables."""
+        return {each.symbol: standardised(each.symbol, self.per_subject) for each in self.per_subject}
+
+    @cached_property
+    def given_effects(self) -> "Process":
+        """With the standard variables of `per_subject` as further covariates."""
+        values = self.effect_values
+
+        def given(start: Any) -> Any:
+            if isinstance(start, tuple):
+                return tuple(map(given, start))
+            if isinstance(start, Input):
+                return start.substituted(values)
+            return None if start is None else replaced(start, values)
+
+        return replace(
+            self,
+            inputs=given(self.inputs),
+            output=given(self.output),
+            states=tuple(State(each.name, given(each.initial), given(each.next)) for each in self.states),
+            initial=given(self.initial),
+            covariates=(*self.covariates, *(each.standard for each in self.per_subject)),
+            per_subject=(),
+            factors=(),
+        )
+
+    def levels(self, effect: Input, data: Dataset) -> Ints:
+        """For each row, which of the effect's draws it gets, counted from 0."""
+        column = dict(self.factors).get(effect.name)
+        return (
+            data.levels[column]
+            if column
+            else np.zeros(len(data), int)
+            if data.subjects is None
+            else data.subjects
+        )
 
     def with_values(self, values: Floats) -> "Process":
         return replace(self, parameters=dict(zip(self.parameters, values.tolist(), strict=True)))

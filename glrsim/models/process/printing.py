@@ -43,7 +43,10 @@ def describe_model(model: Process, latex: bool = False) -> list[str]:
     lines = [f"{name} = {_numbers(value, model.parameters)}" for name, value in values.items()]
     if len(lines) >= MANY_NAMES:
         lines = textwrap.wrap(", ".join(line.replace(" = ", "=") for line in lines), _LINE_WIDTH)
-    lines += _each_line(model.per_subject, lambda each: f"{drawn(each)}, once for each subject or path")
+    columns = dict(model.factors)
+    lines += _each_line(
+        model.per_subject, lambda x: f"{drawn(x)}, once for each {columns.get(x.name, 'subject or path')}"
+    )
     lines += _each_line(model.inputs, drawn) + _each_line(model.states, moving)
     if model.substeps > 1:
         lines.append(f"the state moves {model.substeps} times in a step, each time with fresh inputs")

@@ -9,7 +9,7 @@ from glrsim.distributions.inputs import Input, densities_of
 from glrsim.errors import InputError, at_key
 from glrsim.models.process.definition import PREVIOUS, Position, output_symbols, previous_symbols
 from glrsim.models.process.inputs import read_inputs
-from glrsim.models.process.spec import MAX_LAG, MAX_NAMES, ModelSpec
+from glrsim.models.process.spec import MAX_LAG, MAX_NAMES, ModelSpec, sections_of
 from glrsim.symbolic.arithmetic import Densities
 from glrsim.symbolic.elements import element_name, vector_name
 from glrsim.symbolic.expressions import (
@@ -40,7 +40,7 @@ class ModelScope(Mapping[str, Value]):
 
     def __init__(self, spec: ModelSpec, covariates: Sequence[str], lengths: Lengths, is_trial: bool) -> None:
         self.spec, self.is_trial, self.has_guessed = spec, is_trial, False
-        sections = {"per_subject": spec.per_subject, "inputs": spec.inputs, "let": spec.let}
+        sections = sections_of(spec)
         self.written = {name: (key, text) for key, each in sections.items() for name, text in each.items()}
         self.states = {name: _symbols(name, lengths[name]) for name in spec.state}
         count = lengths[PREVIOUS.name]
@@ -57,6 +57,7 @@ class ModelScope(Mapping[str, Value]):
         self.built_in[DENSITIES] = self.densities
         self.inputs: list[Input] = []
         self.per_subject: list[Input] = []
+        self.factors: dict[str, str] = {}  # the column of each of those that is under `per`
         self.outputs: dict[sp.Symbol, sp.Expr] = {}  # where lag(output) is the lag of their expressions
         self._densities = 0, densities_of([])
         self.positions: dict[Position, None] = {}
@@ -79,8 +80,8 @@ class ModelScope(Mapping[str, Value]):
                 self.known[each] = self._define(each)
         return self.known[name]
 
-    def _key(self, name: str) -> tuple[str, str]:
-        return self.written[name][0], name
+    def _key(self, name: str) -> tuple[str, ...]:
+        return *self.written[name][0], name
 
     def _needs(self, name: str) -> Iterator[str]:
         with at_key(*self._key(name)):
@@ -93,13 +94,14 @@ class ModelScope(Mapping[str, Value]):
         return (each for each in names_in(node) if each in self.written)
 
     def _define(self, name: str) -> Value:
-        section, text = self.written[name]
+        (section, *column), text = self.written[name]
         if section == "let":
             return translate_value(parse(text), self)
         inputs, value = read_inputs(name, parse(text), self, self.spec.parameters)
         drawn = self.inputs if section == "inputs" else self.per_subject
         drawn += inputs
-        if section == "per_subject":
+        self.factors |= {each.name: factor for each in inputs for factor in column}
+        if section != "inputs":
             self.require_lasting(*(x for each in inputs for x in each.law.arguments))
         if len(drawn) > MAX_NAMES:
             raise InputError(f"with every vector spelled out, there are over {MAX_NAMES:,}. Use fewer.")

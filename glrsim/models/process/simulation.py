@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from glrsim.arrays import Floats, Ints
+from glrsim.arrays import Floats, Ints, stacked
 from glrsim.compile.codegen import vectorised
 from glrsim.compile.scan import Recurrence, Scan
 from glrsim.data.dataset import Dataset, Observed
@@ -71,6 +71,8 @@ class Simulator:
     def fill(self, layout: Dataset, stream: Stream, keep_first: bool = False) -> Dataset:
         """True values on the layout's rows, within its windows. Each subject's `given_rows` may be kept."""
         model, count = self.model, len(layout)
+        if model.factors:
+            return self._fill_levels(layout, stream, keep_first)
         runs = layout.runs if model.is_recursive else [np.arange(count)]
         names, kept = latent_names(model), model.given_rows * keep_first
         outputs, others = np.empty((len(model.outputs), count)), np.full((len(names), count), np.nan)
@@ -91,6 +93,26 @@ class Simulator:
         return replace(
             layout, observed=Observed.points(outputs), latent=dict(zip(names, others, strict=True))
         )
+
+    def _fill_levels(self, layout: Dataset, stream: Stream, keep_first: bool) -> Dataset:
+        """The effects are drawn first, and the rows given them."""
+        model, columns = self.model, dict(layout.covariates)
+        for each in model.per_subject:
+            levels = model.levels(each, layout)
+            columns[each.standard.name] = self._draw(each, levels.max() + 1, stream.child("effects"))[levels]
+        true = Simulator(given := model.given_effects).fill(
+            replace(layout, covariates=columns), stream, keep_first
+        )
+        positive, shown = requirements(model.per_subject, model.per_subject), _shown(model.per_subject)
+        exprs = [*(model.effect_values[each.symbol] for each in shown), *positive.values()]
+        evaluate = vectorised(exprs, model.parameter_symbols, given.covariates)
+        found = stacked(
+            evaluate(model.values, [columns[each.name] for each in given.covariates]), len(layout)
+        )
+        for what, margin in zip(positive, found[len(shown) :], strict=True):
+            _require(margin > 0, f"{what} is not above 0")
+        latent = {**true.latent, **{each.name: x for each, x in zip(shown, found, strict=False)}}
+        return replace(true, covariates=layout.covariates, latent={x: latent[x] for x in latent_names(model)})
 
     def like(self, data: Dataset, stream: Stream) -> Dataset:
         """A replica that keeps all that a fit takes as given, and is recorded as the data were.

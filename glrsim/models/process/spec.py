@@ -38,6 +38,7 @@ class ModelSpec(Settings):
     description: str = ""
     parameters: dict[str, Number] = Field(default_factory=dict, max_length=MAX_NAMES)
     per_subject: dict[str, VectorFormula] = Field(default_factory=dict, max_length=MAX_NAMES)
+    per: dict[str, dict[str, VectorFormula]] = Field(default_factory=dict, max_length=MAX_NAMES)
     inputs: dict[str, VectorFormula] = Field(max_length=MAX_NAMES)
     let: dict[str, VectorFormula] = Field(default_factory=dict, max_length=MAX_LETS)
     state: dict[str, StateSpec] = Field(default_factory=dict, max_length=MAX_NAMES)
@@ -49,6 +50,14 @@ class ModelSpec(Settings):
     @classmethod
     def _spell_out_vectors(cls, given: object) -> object:
         return flat_parameters(given) if isinstance(given, Mapping) else given
+
+
+def sections_of(spec: ModelSpec) -> dict[tuple[str, ...], dict[str, str]]:
+    """What is drawn or defined, under the keys that lead to it."""
+    factors: dict[tuple[str, ...], dict[str, str]] = {
+        ("per", column): effects for column, effects in spec.per.items()
+    }
+    return {("per_subject",): spec.per_subject, **factors, ("inputs",): spec.inputs, ("let",): spec.let}
 
 
 MOST_MEASURES = 50  # each is derived apart

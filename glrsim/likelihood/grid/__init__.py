@@ -1,0 +1,1 @@
+"""The grid filter, for one continuous hidden state."""
