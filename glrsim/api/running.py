@@ -1,7 +1,7 @@
 """Runs a config."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any, Unpack
@@ -73,9 +73,15 @@ def _warn_of(messages: Sequence[str], source: str) -> None:
 
 
 def run_all(
-    runs: Sequence[tuple[Config, Location]], overrides: Mapping[str, Any], options: RunOptions
+    runs: Sequence[tuple[Config, Location]],
+    overrides: Mapping[str, Any],
+    options: RunOptions,
+    show: Callable[[Result], None] | None = None,
 ) -> Iterator[Result]:
-    """Run each config into its directory, and yield its result. All are checked before any is run."""
+    """Run each config into its directory, and yield its result. All are checked before any is run.
+
+    `show` may get a result earlier, before its figures are drawn.
+    """
     directories = [RunDirectory(Path(out)) for _, out in runs]
     plans = [
         plan_for(config, directory, overrides, options.force)
@@ -91,7 +97,7 @@ def run_all(
                 ahead[index] = _carry_out(*pair, detached, processes, options.force, progress=False)
         for index, (pair, execution) in enumerate(zip(pairs, executions, strict=True)):
             if index not in ahead:
-                yield _carry_out(*pair, execution, processes, options.force, not options.quiet)
+                yield _carry_out(*pair, execution, processes, options.force, not options.quiet, show)
             elif ahead[index].detached and not execution.detach:
                 yield _carry_out(*pair, execution, processes, force=False, progress=not options.quiet)
             else:
@@ -142,6 +148,7 @@ def _carry_out(
     processes: Processes,
     force: bool,
     progress: bool,
+    show: Callable[[Result], None] | None = None,
 ) -> Result:
     for note in plan.notes if progress else ():
         say(note)
@@ -152,7 +159,12 @@ def _carry_out(
             return _unless_refused(_result(computation))
         with directory.locked():
             try:
-                return _carry_out_in(directory, plan, execution, processes, force, progress)
+                result = _carry_out_in(directory, plan, execution, processes, force, progress)
+                if not result.detached:
+                    if show:
+                        show(result)
+                    draw_report(directory)
+                return result
             except KeyboardInterrupt:
                 again = "Run the command again" + ", without --force," * force
                 say(f"Interrupted. Finished units are kept in {directory.path}. {again} to continue.")
@@ -177,9 +189,7 @@ def _carry_out_in(
     elif not computation.on_slurm(directory.slurm):
         tables = collect(plan, {})
         return Result(tables, describe(plan, computation.records, []), directory.path, detached=True)
-    result = _unless_refused(directory.write(_result(computation)))
-    draw_report(directory)
-    return result
+    return _unless_refused(directory.write(_result(computation)))
 
 
 def _refuse_while_slurm_works(directory: RunDirectory) -> None:

@@ -50,8 +50,16 @@ def run_and_print(
     from glrsim.api.running import run_all
     from glrsim.report.terminal import print_result, say
 
-    results = []
-    for result in run_all(runs, overrides, options):
+    results, shown = [], set[Path | None]()
+
+    def show(result: "Result") -> None:
+        if result.directory not in shown:
+            shown.add(result.directory)
+            if len(runs) > 1:
+                click.echo(f"\n{result.info['name']}")
+            print_result(result)
+
+    for result in run_all(runs, overrides, options, show):
         results.append(result)
         if result.detached:
             click.echo(
@@ -59,9 +67,7 @@ def run_and_print(
                 f"progress; run this command again{', without --force,' * options.force} to collect it."
             )
             continue
-        if len(runs) > 1:
-            click.echo(f"\n{result.info['name']}")
-        print_result(result)
+        show(result)
         if not options.quiet:
             say(f"Tables, figures and report.html are in {result.directory}")
     return results

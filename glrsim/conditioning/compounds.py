@@ -9,10 +9,10 @@ from glrsim.distributions.inputs import Input, user_name
 from glrsim.distributions.law import Law
 from glrsim.distributions.totals.family import has_total, is_total, least_count, total_family
 from glrsim.distributions.totals.series import has_series
+from glrsim.distributions.totals.varying import coin
 from glrsim.models.process.observation import Observation
-from glrsim.symbolic.switches import Larger, Select
+from glrsim.symbolic.switches import Select
 
-_LEAST_LOG = -700  # of a chance, which would otherwise underflow and pass for an invalid argument
 _SINGLE = "single"
 
 
@@ -50,16 +50,12 @@ def _opened(compound: Input) -> tuple[list[Input], sp.Expr]:
         inputs = [Input(name, size)]
     elif least == 2:
         single = Input(f"{_SINGLE}[{name}]", size)
-        one = _coin(f"one[{name}]", log_mass(sp.S.One, *count.arguments) - sp.log(1 - sp.exp(log_none)))
+        one = coin(f"one[{name}]", log_mass(sp.S.One, *count.arguments) - sp.log(1 - sp.exp(log_none)))
         inputs, value = [total, single, one], Select(one.symbol, single.symbol, value)
     if fewest == 0:
-        none = _coin(f"none[{name}]", log_none)
+        none = coin(f"none[{name}]", log_none)
         inputs, value = [*inputs, none], (1 - none.symbol) * value
     return inputs, value
-
-
-def _coin(name: str, log_chance: sp.Expr) -> Input:
-    return Input(name, Law(FAMILIES["bernoulli"], (sp.exp(Larger(log_chance, _LEAST_LOG)),)))
 
 
 def why_no_gradient(observation: Observation, parameter: sp.Symbol) -> str | None:

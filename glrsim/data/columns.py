@@ -15,6 +15,7 @@ from glrsim.data.files.tables import Table
 from glrsim.errors import InputError, Key, listing, suggest
 
 _CODE = re.compile(r"-9|-?(?:99+(?:\.9+)?|9\.99+|99+[78]|7777+|8888+|1e\+[23]\d|32767|32768|9\.969\d*e\+36)")
+_LEAST_CODE = 9  # in size
 _FEWEST_OTHERS = 5
 _SHORT_CODE_RANGES = 3  # how far off a lone 99 must lie, as a long tail may well hold one
 _LARGEST_SHORT_CODE = 100
@@ -23,7 +24,10 @@ Codes = Mapping[str, Sequence[float | str]] | Sequence[float | str]
 
 def undeclared_codes(values: Floats) -> list[float]:
     """Those that are written like a code, and lie further from the other values than these spread."""
-    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    values = values[np.isfinite(values)]
+    if not len(values) or max(-values.min(), values.max()) < _LEAST_CODE:
+        return []
+    distinct, counts = np.unique(values, return_counts=True)
     is_code = np.zeros(len(distinct), bool)
     for index in {*range(min(len(distinct), 5)), *range(max(len(distinct) - 5, 0), len(distinct))}:
         is_code[index] = bool(_CODE.fullmatch(f"{distinct[index]:.12g}"))

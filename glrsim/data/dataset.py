@@ -93,7 +93,9 @@ class Origin:
     def take(self, rows: Ints) -> "Origin":
         if self.positions is not None:
             return replace(self, positions=self.positions[rows])
-        return replace(self, numbers=self.numbers and np.asarray(self.numbers)[rows].tolist())
+        if isinstance(numbers := self.numbers, range):  # which NumPy would spell out slowly
+            return replace(self, numbers=np.arange(numbers.start, numbers.stop, numbers.step)[rows].tolist())
+        return replace(self, numbers=numbers and np.asarray(numbers)[rows].tolist())
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,8 @@
 
 With a threshold q as one more parameter, F = mean(x <= q) and S = mean(max(x - q, 0)). The quantile solves
 F = p, and its derivative is −(∂F/∂θ) / (∂F/∂q). The shortfall is q + S / (1 − p), and its derivative is
-(∂S/∂θ) / (1 − p), as that sum is stationary in q.
+(∂S/∂θ) / (1 − p), as that sum is stationary in q. Where q is an atom, it is the mixture of the two sides
+whose F is p (Rockafellar and Uryasev 2002).
 """
 
 import math
@@ -50,6 +51,7 @@ class Bracket:
     ends: list[float] = field(default_factory=lambda: [-math.inf, math.inf])
     first_width: float = math.inf
     steps: int = 0
+    is_atom: bool = False
 
     def move(self, excess: float, density: float) -> bool:
         """`excess` is F − p. False if F jumps over p here."""
@@ -73,22 +75,48 @@ class ThresholdSearch:
         self.thresholds, self.last = thresholds, [each.start for each in thresholds.entries]
 
     def estimate(self, means: Callable[[Floats], Floats], values: Floats, paths: int) -> Floats:
-        """(groups, statistics, 1 + wrt), without the thresholds among `wrt`. Raises RunError on an atom."""
+        """(groups, statistics, 1 + wrt), without the thresholds among `wrt`. Raises RunError."""
         entries = self.thresholds.entries
         brackets = [Bracket(q, (abs(q) or 1.0) / 2) for q in self.last]
+        sides: list[dict[bool, Floats]] = [{} for _ in entries]  # the last means with F below p, and above it
         for _ in range(_MOST_PASSES):
             found = means(np.concatenate([values, [each.at for each in brackets]]))
             width = found.shape[2] - len(entries)
             if not np.isfinite(found).all():
                 raise RunError("some paths give a value or a derivative that is not finite.")
+            for entry, own in zip(entries, sides, strict=True):
+                own[bool(found[:, entry.row, 0].mean() > entry.level)] = found
             settled = [
                 _settle(entry, bracket, found[:, entry.row, 0], found[:, entry.row, width + k].mean(), paths)
                 for k, (entry, bracket) in enumerate(zip(entries, brackets, strict=True))
             ]
             if all(settled):
                 self.last = [each.at for each in brackets]
-                return np.stack([self._statistic(found, *source) for source in self.thresholds.sources], 1)
+                return np.stack(
+                    [
+                        self._at_atom(sides[k], row, k)
+                        if k is not None and brackets[k].is_atom
+                        else self._statistic(found, row, k)
+                        for row, k in self.thresholds.sources
+                    ],
+                    1,
+                )
         raise RunError(f"no value was found for the quantile of {entries[settled.index(False)].text}.")
+
+    def _at_atom(self, sides: dict[bool, Floats], row: int | None, index: int) -> Floats:
+        entry, at = self.thresholds.entries[index], self.last[index]
+        if row is None:
+            raise RunError(
+                f"the {entry.level:g} quantile of {entry.text} lies at {at:.3g}, which has a probability of "
+                "its own or none around it, so it has no derivative. Use its shortfall, or constrain a "
+                f"probability, as in mean(({entry.text}) <= 3) >= {entry.level:g}."
+            )
+        below, above = (sides[each][:, :, : -len(self.last)] for each in (False, True))
+        low, high = below[:, entry.row, 0].mean(), above[:, entry.row, 0].mean()
+        share = (entry.level - low) / (high - low)
+        found = ((1 - share) * below[:, row] + share * above[:, row]) / (1 - entry.level)
+        found[:, 0] += at
+        return found
 
     def _statistic(self, found: Floats, row: int | None, index: int | None) -> Floats:
         """Each group's departure from the pooled estimate is linearised."""
@@ -111,11 +139,5 @@ def _settle(entry: Threshold, bracket: Bracket, cdfs: Floats, density: float, pa
     excess = float(cdfs.mean()) - entry.level
     if density > 0 and abs(excess) <= max(_CLOSENESS * cdfs.std(ddof=1) / math.sqrt(len(cdfs)), 2 / paths):
         return True
-    if not bracket.move(excess, density):
-        raise RunError(
-            f"the {entry.level:g} quantile of {entry.text} lies at {bracket.at:.3g}, which has a "
-            "probability of "
-            "its own or none around it, so it has no derivative. Constrain a probability instead, as in "
-            f"mean(({entry.text}) <= 3) >= {entry.level:g}."
-        )
-    return False
+    bracket.is_atom = bracket.is_atom or not bracket.move(excess, density)
+    return bracket.is_atom

@@ -11,6 +11,7 @@ from scipy import special
 from glrsim.arrays import Floats
 from glrsim.inference.checks import FEWEST_ROWS, check_distribution, check_independence
 from glrsim.inference.result import Fit
+from glrsim.likelihood.rows.diagnosis import MOST_CHECKED
 from glrsim.tasks.base import Columns, Summary, Tables, columns
 
 _VERDICTS = {
@@ -88,7 +89,11 @@ def summarise_fits(tables: Tables, *, one_data_set: bool, level: float = 0.95) -
         kept["replications"]["data_checksum"] = None
     groups = kept["replications"].groupby(["estimator", "quantity", "parameter"], sort=False, dropna=False)
     rows = [_summary_row(group, one_data_set, level) for _, group in groups]
-    checks = _checks(kept["diagnostics"]) if "diagnostics" in kept else pd.DataFrame()
+    checks = (
+        _checks(kept["diagnostics"], int(kept["replications"]["observations"].max()))
+        if "diagnostics" in kept
+        else pd.DataFrame()
+    )
     # Of many simulated data sets only the first is checked, and it alone would raise false alarms.
     is_only = one_data_set or kept["replications"]["replication"].nunique() == 1
     rejected = checks[checks["rejects"]].to_dict("records") if is_only and len(checks) else []
@@ -97,7 +102,7 @@ def summarise_fits(tables: Tables, *, one_data_set: bool, level: float = 0.95) -
     return Summary({"summary": pd.DataFrame(rows), **kept, "checks": checks}, warnings)
 
 
-def _checks(diagnostics: pd.DataFrame) -> pd.DataFrame:
+def _checks(diagnostics: pd.DataFrame, observations: int) -> pd.DataFrame:
     keys, rows = ["estimator", *["component"] * ("component" in diagnostics)], []
     for values, group in diagnostics.groupby(keys, sort=False):
         pit = group["pit"].dropna().to_numpy(float)
@@ -105,7 +110,8 @@ def _checks(diagnostics: pd.DataFrame) -> pd.DataFrame:
             continue
         unordered = group["order"].iloc[0] if "order" in group else None
         prefix = "".join(f"Output {component}: " for component in values[1:])
-        unused = f" This uses {len(pit):,} of {len(group):,} rows." * (len(pit) < len(group))
+        count = observations if observations > MOST_CHECKED else len(group)
+        unused = f" This uses {len(pit):,} of {count:,} rows." * (len(pit) < count)
         for check in (check_distribution(pit), check_independence(pit)):
             verdict = _VERDICTS[check.name, check.rejects].format(p=f"p = {check.p_value:.2g}") + unused
             row = {

@@ -1,6 +1,6 @@
 """Finds the table in a file's rows: its header, its data, and what people put around them."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from itertools import compress, takewhile
 
@@ -24,6 +24,7 @@ class Layout:
     header_line: int | None = 0
     blank_lines: Sequence[int] = ()  # between the header and the last data row
     aliases: list[set[str]] = field(default_factory=list)  # from a header's other rows
+    texts: Callable[[int], pd.Series] | None = None  # a column as it is written, where `cells` has numbers
 
 
 def frame_layout(frame: pd.DataFrame, sheet: Sheet, footer: int | None) -> Layout:
@@ -35,7 +36,7 @@ def frame_layout(frame: pd.DataFrame, sheet: Sheet, footer: int | None) -> Layou
     names = [" ".join(map(str, x)).strip() if isinstance(x, tuple) else str(x) for x in frame.columns]
     sheet.lines = range(1, len(frame) + 1)
     cells = pd.DataFrame({at: _typed(column) for at, (_, column) in enumerate(frame.items())}, copy=False)
-    return Layout(names, _without_footer(sheet, cells.set_axis(sheet.lines), len(names), footer))
+    return Layout(names, without_footer(sheet, cells.set_axis(sheet.lines), len(names), footer))
 
 
 def _typed(column: pd.Series) -> pd.Series:
@@ -78,7 +79,7 @@ def sheet_layout(sheet: Sheet, settings: FileSettings, wanted: Collection[str]) 
     long = {n: x for n, x in zip(lines, rows, strict=True) if len(x) > width and any(map(as_text, x[width:]))}
     cells = pd.DataFrame([row[:width] if len(row) > width else row for row in rows], lines, dtype=object)
     cells = cells.assign(**{str(at): None for at in range(cells.shape[1], width)})
-    cells = _without_footer(sheet, cells, width if at is None else sum(map(bool, names)), settings.footer)
+    cells = without_footer(sheet, cells, width if at is None else sum(map(bool, names)), settings.footer)
     for line in (line for line in long if line <= cells.index[-1]):
         raise InputError(
             f"{sheet.quoted(long[line])} has {len(long[line])} cells, but the table has {width}. Name every "
@@ -90,7 +91,7 @@ def sheet_layout(sheet: Sheet, settings: FileSettings, wanted: Collection[str]) 
     return Layout(names, cells, header_line, inside, aliases)
 
 
-def _without_footer(sheet: Sheet, cells: pd.DataFrame, width: int, footer: int | None) -> pd.DataFrame:
+def without_footer(sheet: Sheet, cells: pd.DataFrame, width: int, footer: int | None) -> pd.DataFrame:
     if footer and footer >= len(cells):
         raise InputError(f"'footer' is {footer}, which leaves none of the {len(cells)} rows of {sheet.name}.")
     end = end_of_data(sheet, cells, width) if footer is None else len(cells) - footer

@@ -4,14 +4,16 @@ import gzip
 import io
 import os
 import zipfile
+from collections.abc import Collection
 from pathlib import Path
 
 import pandas as pd
 
+from glrsim.data.files.bulk import text_layout
 from glrsim.data.files.decoding import MEGABYTE, decode, read_bytes
+from glrsim.data.files.layout import Layout, frame_layout, sheet_layout
 from glrsim.data.files.options import FileSettings
 from glrsim.data.files.sheet import MAX_CELLS, Sheet
-from glrsim.data.files.text import split_text
 from glrsim.errors import InputError, listing
 
 MAX_BYTES = 250 * MEGABYTE
@@ -23,8 +25,10 @@ _OTHER_FORMATS = {
 }
 
 
-def open_file(name: str, settings: FileSettings, folder: Path) -> Sheet | pd.DataFrame:
-    """A format that knows its columns gives a DataFrame."""
+def open_file(
+    name: str, settings: FileSettings, folder: Path, wanted: Collection[str]
+) -> tuple[Sheet, Layout]:
+    """`wanted` has names that the header may contain."""
     if "://" in name:
         raise InputError(f"'{name}' is a web address. Download the file and give its path.")
     path = folder / os.path.expanduser(name.replace("\\", "/"))  # noqa: PTH111  (Path's raises on "~$a.xlsx")
@@ -32,11 +36,12 @@ def open_file(name: str, settings: FileSettings, folder: Path) -> Sheet | pd.Dat
     try:
         content = _unpacked(content, name)
         if content.startswith(b"PAR1") and b"\0" in content:
-            return _parquet(content, name)
+            return (sheet := Sheet(name)), frame_layout(_parquet(content, name), sheet, settings.footer)
         if content.startswith(b"PK\x03\x04"):
             from glrsim.data.files.workbook import read_sheet
 
-            return read_sheet(_unpacked(content, name), name, settings.sheet)
+            sheet = read_sheet(_unpacked(content, name), name, settings.sheet)
+            return sheet, sheet_layout(sheet, settings, wanted)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # the libraries have no one class for it
@@ -47,11 +52,12 @@ def open_file(name: str, settings: FileSettings, folder: Path) -> Sheet | pd.Dat
     if settings.sheet is not None:
         raise InputError(f"{name} is a text file, which has no sheets. Remove 'sheet'.")
     text, guessed = decode(content, name, settings.encoding)
-    sheet = split_text(text, name, settings.delimiter, settings.decimal)
+    del content
+    sheet, layout = text_layout(text, name, settings, wanted)
     if guessed:
         remedy = "If names look wrong, add 'encoding:' beside 'file'"
         sheet.notes.insert(0, f"{name}: not UTF-8, so read as Windows-1252. {remedy}.")
-    return sheet
+    return sheet, layout
 
 
 def _unpacked(content: bytes, name: str) -> bytes:

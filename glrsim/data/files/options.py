@@ -5,6 +5,7 @@ import sys
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import (
     AfterValidator,
     BeforeValidator,
@@ -33,11 +34,12 @@ def with_frames_named(value: Any) -> Any:
     pandas = sys.modules.get("pandas")  # whoever has a DataFrame has imported it
     if pandas and isinstance(value, pandas.DataFrame):
         digest = hashlib.sha256(repr(list(value.columns)).encode())
-        digest.update(
-            pandas.util.hash_pandas_object(value.astype(str), index=any(value.index.names))
-            .to_numpy()
-            .tobytes()
-        )
+        columns = [x for _, x in value.items()] + [value.index.to_frame()] * any(value.index.names)
+        for column in columns:
+            if not isinstance(kind := getattr(column, "dtype", None), np.dtype) or kind.kind not in "biufmM":
+                column = pandas.util.hash_pandas_object(column.astype(str), index=False)
+            digest.update(str(kind).encode())
+            digest.update(np.ascontiguousarray(column).view(np.uint8).data)
         name = FrameName(f"DataFrame {digest.hexdigest()[:8]}")
         name.frame = value
         return name

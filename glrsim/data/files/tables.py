@@ -27,7 +27,7 @@ from glrsim.data.files.cells import (
     shown_mark,
 )
 from glrsim.data.files.footer import check_last_values
-from glrsim.data.files.layout import Layout, frame_layout, sheet_layout
+from glrsim.data.files.layout import Layout, frame_layout
 from glrsim.data.files.opening import open_file
 from glrsim.data.files.options import FileSettings, FrameName
 from glrsim.data.files.sheet import Sheet
@@ -66,8 +66,11 @@ class Table:
         return len(self._cells)
 
     @property
-    def lines(self) -> list[int]:
-        return self._cells.index.tolist()
+    def lines(self) -> Sequence[int]:
+        index = self._cells.index
+        return (
+            range(index.start, index.stop, index.step) if isinstance(index, pd.RangeIndex) else index.tolist()
+        )
 
     def place(self, row: int) -> str:
         """The file and line of a data row, counted from 0."""
@@ -128,10 +131,7 @@ class Table:
 
     def texts(self, column: str | None, of_all_rows: bool = False) -> list[str]:
         """The cells as they are written."""
-        cells = self._column(index := self._find(column))
-        return list(
-            map(as_text, self._layout.cells.iloc[:, self._positions[index]] if of_all_rows else cells)
-        )
+        return list(map(as_text, self._written(self._find(column), of_all_rows)))
 
     def labels(self, column: str | None) -> list[str]:
         """A column of names of subjects."""
@@ -234,8 +234,19 @@ class Table:
             )
         return column
 
+    def _written(self, index: int, of_all_rows: bool = False) -> pd.Series:
+        """So that the labels 1.1 and 1.10 stay apart."""
+        layout, position, column = self._layout, self._positions[index], self._column(index)
+        if layout.texts:
+            return layout.texts(position).loc[(layout.cells if of_all_rows else column).index]
+        return layout.cells.iloc[:, position] if of_all_rows else column
+
     def _read(self, index: int, codes: Sequence[float | str]) -> tuple[Floats, Faults]:
-        column, settings, note = self._column(index), self._settings, partial(self._note, index)
+        column, settings, note = (
+            self._written(index) if any(isinstance(x, str) for x in codes) else self._column(index),
+            self._settings,
+            partial(self._note, index),
+        )
         unit, mark, words = getattr(settings, "unit", None), ".", set(map(str, codes))
         if column.dtype.kind == "m" and unit:
             return column.dt.total_seconds().to_numpy() / seconds_in(unit), {}
@@ -296,11 +307,11 @@ def read_table(settings: FileSettings, folder: Path) -> Table:
     """Read `settings.file`, which is relative to `folder`."""
     if not (name := settings.file):
         raise InputError("'file' is missing. Add it.")
-    opened = name.frame if isinstance(name, FrameName) else open_file(name, settings, folder)
-    if isinstance(opened, Sheet):
-        return Table(opened, sheet_layout(opened, settings, _named_in(settings)), settings)
-    sheet = Sheet("the DataFrame" if isinstance(name, FrameName) else name)
-    return Table(sheet, frame_layout(opened, sheet, settings.footer), settings)
+    if isinstance(name, FrameName):
+        return Table(
+            sheet := Sheet("the DataFrame"), frame_layout(name.frame, sheet, settings.footer), settings
+        )
+    return Table(*open_file(name, settings, folder, _named_in(settings)), settings)
 
 
 def checksum(*arrays: NDArray[Any] | Sequence[float] | Sequence[str]) -> str:
@@ -310,7 +321,8 @@ def checksum(*arrays: NDArray[Any] | Sequence[float] | Sequence[str]) -> str:
         if len(array) and isinstance(array[0], str):
             digest.update(json.dumps(list(array)).encode())
         else:
-            values = np.asarray(array, dtype=float) + 0.0  # -0.0 becomes 0.0
+            values = np.add(np.asarray(array, dtype="<f8"), 0.0, order="C")  # -0.0 becomes 0.0
+            values[np.isnan(values)] = np.nan
             digest.update(repr(values.shape).encode())
-            digest.update(np.where(np.isnan(values), np.nan, values).astype("<f8").tobytes())
+            digest.update(values.data)
     return digest.hexdigest()

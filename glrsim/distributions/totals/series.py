@@ -22,7 +22,7 @@ _PROBES = 5  # of sorted values; the counts that matter rise with a value's size
 _BLOCK = 1 << 16  # terms at a time
 
 # The law of a sum of n sizes, and what to add to it.
-_SUMS: dict[str, Callable[..., tuple[str, tuple[Any, ...], Any]]] = {
+SUMS: dict[str, Callable[..., tuple[str, tuple[Any, ...], Any]]] = {
     "exponential": lambda n, rate: ("gamma", (n, rate), 0),
     "gamma": lambda n, shape, rate: ("gamma", (n * shape, rate), 0),
     "normal": lambda n, mean, sd: ("normal", (n * mean, n**0.5 * sd), 0),
@@ -39,14 +39,14 @@ _TAILS: dict[str, Callable[..., tuple[Floats, Floats]]] = {
 
 
 def has_series(size: Family) -> bool:
-    return size.name in _SUMS
+    return size.name in SUMS
 
 
 @cache
 def _sum_density(size: Family) -> tuple[Callable[..., list[Any]], Callable[..., list[Any]]]:
     """Of (arguments, [x], [n]): the log density of n sizes, and that with its derivatives."""
     arguments = symbolic(size).arguments
-    name, summed, shift = _SUMS[size.name](_COUNT, *arguments)
+    name, summed, shift = SUMS[size.name](_COUNT, *arguments)
     log = Law(FAMILIES[name], summed).log_density(VALUE).xreplace({VALUE: VALUE - shift})
     slopes = [sp.nan if size.log_mass else log.diff(VALUE), *(log.diff(each) for each in arguments)]
     groups = (arguments, [VALUE], [_COUNT])
@@ -91,7 +91,7 @@ class Series:
         for side in (0, 1):
 
             def log_of(x: Floats, n: Floats, side: int = side) -> Floats:
-                name, summed, shift = _SUMS[self.size.name](n, *self.values)
+                name, summed, shift = SUMS[self.size.name](n, *self.values)
                 tail = (FAMILIES[name].tails or _TAILS[name])(x - shift, *summed)[side]
                 return _with_empty_sum(np.log(np.where(x - shift < self.floor, side, tail)), n, side == 0)
 

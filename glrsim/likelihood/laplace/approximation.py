@@ -88,7 +88,7 @@ class CrossedRows:
         return table, np.nan_to_num(table[0].sum() - effects @ effects / 2, nan=-np.inf, neginf=-np.inf)
 
     def mode(self, theta: Floats, start: Floats) -> Mode | None:
-        """By Newton's method; None if it fails. A precision is kept for as long as it gains digits quickly."""
+        """By Newton's method; None if it fails. A precision is kept while it gains digits quickly."""
         design, count = self.design, len(self.design.places)
         effects, (table, height) = start, self._point(theta, start)
         precision, is_fresh, is_true, last = None, False, False, np.inf

@@ -44,7 +44,7 @@ class SparseLaplace(Method):
         for each in model.per_subject:
             if each.law.standard is not FAMILIES["normal"].standard:
                 raise _refused(
-                    f"'{user_name(each)}' is not normal or lognormal. Make it so, or for one column, use 'per_subject'"
+                    f"'{user_name(each)}' is not normal or lognormal. For one column, use 'per_subject'"
                 )
         if refusal := why_not_recalled(request):
             raise _refused(f"{refusal.cause}. Fill it in, or leave the lag out")

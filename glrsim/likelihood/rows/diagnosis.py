@@ -14,7 +14,8 @@ from glrsim.likelihood.rows.model import RowModel, rows_before
 from glrsim.likelihood.rows.predictive import Predictive, Predictor
 from glrsim.streams import Stream
 
-_MOST_COPIES = 100_000  # of weighted rows; a random part stands for more
+MOST_CHECKED = 20_000  # rows; a random part stands for more
+_STRETCH = 100  # successive rows of such a part, in which to test for dependence
 _MOST_INTERVALS = 20_000  # for Turnbull's iteration
 _MOST_FILTERED = 2_000  # rows with an unknown `previous`, which take a second
 _BINS = 96
@@ -64,11 +65,12 @@ def diagnose_rows(row_model: RowModel, values: Floats, data: Dataset, stream: St
 def _copies(data: Dataset, rows: Ints, is_markov: bool, generator: np.random.Generator) -> Ints:
     """How often to take each row, so that those taken are a plain sample of the weighted ones."""
     if data.weights is None or is_markov:  # where the copies of a series would interleave
-        return np.ones(len(rows), int)
+        stretches = generator.permutation(-(-len(rows) // _STRETCH)) < MOST_CHECKED // _STRETCH
+        return stretches.repeat(_STRETCH)[: len(rows)].astype(int)
     weights = data.weights[rows]
     if (weights % 1).any():
-        return generator.binomial(1, weights / weights.max())
-    return generator.binomial(weights.astype(int), min(1, max(_MOST_COPIES, len(rows)) / weights.sum()))
+        return generator.binomial(1, weights * min(1 / weights.max(), MOST_CHECKED / weights.sum()))
+    return generator.binomial(weights.astype(int), min(1, MOST_CHECKED / weights.sum()))
 
 
 def _why_unordered(data: Dataset, rows: Ints, table: Arrays) -> str | None:

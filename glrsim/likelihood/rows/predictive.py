@@ -13,7 +13,7 @@ from glrsim.models.process.definition import PREVIOUS
 from glrsim.models.process.observation import Observation
 from glrsim.streams import Stream
 
-_PAIRS = 2**21  # of a row and a sample
+_PAIRS = 2**20  # of a row and a sample
 _QUANTILE_COST = 16  # of a draw by an inverse cdf, beside a plain one
 _SAMPLES = (2**5, 2**17)
 _SHARED_PER_ROW = 32  # at which the samples that rows share add 3% to a test's variance

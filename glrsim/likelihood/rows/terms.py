@@ -120,7 +120,7 @@ def row_terms(
     for number, row in enumerate(first):
         places = np.flatnonzero(pattern == number) if len(first) > 1 else np.arange(len(pattern))
         for group in model.independent_groups(np.flatnonzero(kinds[:, row]).tolist()):
-            # Outputs that share an input with others, and are discrete or inexact, only narrow down the event.
+            # Discrete or inexact outputs that share an input with others only narrow down the event.
             continuous = [k for k in group if not group[1:] or k not in model.discrete]
             solved = [k for k in continuous if kinds[k, row] == 2] or (continuous or group)[:1]
             events = [k for k in group if k not in solved]

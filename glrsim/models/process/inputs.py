@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from glrsim.distributions.inputs import Input
 from glrsim.distributions.reading import checked, is_law, read_joint, read_law
+from glrsim.distributions.totals.varying import count_and_sum
 from glrsim.errors import InputError
 from glrsim.symbolic.elements import MAX_ELEMENTS, element_name
 from glrsim.symbolic.expressions import Scope, translate_value, whole_number
@@ -39,7 +40,11 @@ def read_inputs(name: str, node: Node, scope: Scope, parameters: Mapping[str, fl
         if length := length or copies:
             scopes = ({key: element(value, k) for key, value in vectors.items()} for k in range(length))
             return side_by_side([(node, _Beside(each, scope)) for each in scopes])
-    return [Input(name, checked(read_law(node, scope), parameters))], symbol(name)
+    law = read_law(node, scope)
+    if law.parts and law.free_symbols - set(map(symbol, parameters)):
+        inputs, value = count_and_sum(name, law)
+        return [Input(each.name, checked(each.law, parameters)) for each in inputs], value
+    return [Input(name, checked(law, parameters))], symbol(name)
 
 
 class _Beside(ChainMap[str, Value]):

@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 from itertools import islice
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from glrsim.report.charts import Chart, colour, literal, panels, series, shared_legend
 from glrsim.store.result import Result
 
-_MOST_DRAWN = 5_000  # rows; beyond them a vector figure grows heavy and shows no more
+_MOST_DRAWN = 2_000  # rows; beyond them a vector figure grows heavy and shows no more
 _MOST_PANELS = 8  # of outputs, and of states; the table has them all
 
 
@@ -28,7 +29,8 @@ def draw(run: Result) -> Iterator[Chart]:
     for axes, (component, rows) in zip(every, outputs.items(), strict=False):
         axes.plot(rows["row"], rows["observed"], ".", color="black", markersize=3)
         axes.set_ylabel(f"observed {component}".strip())
-    for axes, (name, rows) in zip(every[len(outputs) :], states.items(), strict=False):
+    for axes, (name, whole) in zip(every[len(outputs) :], states.items(), strict=False):
+        rows = _thinned(whole)
         band = axes.fill_between(
             rows["row"], rows["low"], rows["high"], color=colour(0), alpha=0.25, linewidth=0
         )
@@ -37,7 +39,7 @@ def draw(run: Result) -> Iterator[Chart]:
         axes.set_ylabel(literal(name))
     every[-1].set_xlabel("row")
     if has_particles:
-        _effective_size(every[-1], next(iter(states.values())))
+        _effective_size(every[-1], _thinned(next(iter(states.values()))))
     for axes in every:
         axes.set_xlim(filtered["row"].min() - 1, filtered["row"].max() + 1)
         axes.tick_params(labelbottom=axes is every[-1])
@@ -51,6 +53,12 @@ def draw(run: Result) -> Iterator[Chart]:
         + " The effective sample size dips where a row surprises the model." * has_particles,
         figure,
     )
+
+
+def _thinned(rows: pd.DataFrame) -> pd.DataFrame:
+    """Neighbours that no figure could tell apart become one row, with the band that spans them all."""
+    ways = {"row": "mean", "mean": "mean", "low": "min", "high": "max", "ess": "min", "particles": "first"}
+    return rows.groupby(np.arange(len(rows)) * _MOST_DRAWN // len(rows)).agg(ways)
 
 
 def _effective_size(axes: Axes, rows: pd.DataFrame) -> None:

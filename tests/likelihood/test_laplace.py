@@ -1,0 +1,115 @@
+"""Effects under `per`, against dense normal algebra and nested quadrature."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, special, stats
+
+import glrsim
+
+pytestmark = pytest.mark.filterwarnings("ignore::glrsim.GlrsimWarning")
+PER = {"a": {"u": "normal(sd=su)"}, "b": {"w": "normal(sd=sw)"}}
+LINEAR = {
+    "parameters": {"m": 0, "su": 1, "sw": 1, "sd": 1},
+    "per": PER,
+    "inputs": {"e": "normal(sd=sd)"},
+    "output": "m + u + w + e",
+}
+
+
+def fit(model, frame, data=None, **keys):
+    config = {"task": "fit", "model": model, "data": {"file": frame, "column": "y", **(data or {})}}
+    return glrsim.run({**config, "fit": list(model["parameters"]), "intervals": "wald", "seed": 1, **keys})
+
+
+def agrees(result, loglik, share=0.01):
+    summary = result.summary
+    fitted, stated = summary[summary.quantity == "fitted"], summary[summary.quantity == "loglik"].iloc[0]
+    theta = fitted.estimate.to_numpy()
+    best = optimize.minimize(lambda x: -loglik(*x), theta, method="BFGS", options={"gtol": 1e-3})
+    assert fitted.converged.all()
+    assert stated.mc_error < 0.05
+    assert stated.estimate == pytest.approx(loglik(*theta), abs=4 * stated.mc_error + share)
+    assert (fitted.mc_error < 0.03 * fitted.std_error).all()
+    assert (abs(theta - best.x) < 4 * fitted.mc_error + share * fitted.std_error).all()
+
+
+def crossed(seed=1, size=150):
+    generator = np.random.default_rng(seed)
+    a, b, x = generator.integers(0, 20, size), generator.integers(0, 8, size), generator.normal(size=size)
+    u, v, w = generator.normal(size=(3, 20))
+    y = 2 + u[a] + 0.8 * v[a] * x + w[b] + generator.normal(0, 0.7, size)
+    return pd.DataFrame({"a": [f"site {k}" for k in a], "b": b, "x": x, "y": y})
+
+
+def same(column):
+    return column.to_numpy()[:, None] == column.to_numpy()
+
+
+def test_crossed_intercepts_and_slopes_are_exact():
+    frame = crossed()
+    per = {"a": {"u": "normal(sd=su)", "v": "normal(sd=sv)"}, "b": PER["b"]}
+    model = {**LINEAR, "parameters": {**LINEAR["parameters"], "sv": 1}, "per": per}
+
+    def loglik(m, su, sw, sd, sv):
+        of_a = same(frame.a) * (su**2 + sv**2 * np.outer(frame.x, frame.x))
+        covariance = of_a + sw**2 * same(frame.b) + sd**2 * np.eye(len(frame))
+        return stats.multivariate_normal.logpdf(frame.y - m, cov=covariance)
+
+    agrees(result := fit({**model, "output": "m + u + v * x + w + e"}, frame), loglik)
+    assert stats.kstest(result.tables["diagnostics"].pit, "uniform").pvalue > 0.01
+
+
+def test_one_column_is_the_same_as_subjects():
+    frame = crossed(2).assign(y=lambda x: (x.y > 2) * 1)
+    model = {
+        "parameters": {"m": 0, "su": 1},
+        "inputs": {"z": "bernoulli(p=1 / (1 + exp(-m - u)))"},
+        "output": "z",
+    }
+    one = fit({**model, "per": {"a": PER["a"]}}, frame).summary
+    other = fit({**model, "per_subject": PER["a"]}, frame, {"subject": "a"}).summary
+    assert one.estimate.to_numpy() == pytest.approx(other.estimate, abs=0.012)
+    assert one.std_error[:2].to_numpy() == pytest.approx(other.std_error[:2], rel=0.02)
+
+
+def test_nested_binary_rows_where_laplace_alone_is_off():
+    generator = np.random.default_rng(3)
+    mean = generator.normal(0, 1, (10, 1, 1)) + generator.normal(0, 1.5, (10, 6, 1))
+    y = generator.random((10, 6, 3)) < special.expit(mean)
+    frame = pd.DataFrame({"a": np.arange(60).repeat(3), "b": np.arange(10).repeat(18), "y": y.ravel() * 1})
+    inputs = {"z": "bernoulli(p=1 / (1 + exp(-m - u - w)))"}
+    z, weights = special.roots_hermitenorm(41)
+    weights /= weights.sum()
+
+    def loglik(m, su, sw):
+        p, hits = special.expit(m + sw * z[:, None] + su * z), y.sum(2)[..., None, None]
+        return np.log((p**hits * (1 - p) ** (3 - hits) @ weights).prod(1) @ weights).sum()
+
+    model = {"parameters": {"m": 0, "su": 1, "sw": 1}, "per": PER, "inputs": inputs, "output": "z"}
+    agrees(fit(model, frame), loglik, share=0.02)
+
+
+def test_simulated_rows_share_the_effects_of_their_levels():
+    columns = {"a": list("pqpqr"), "b": [1, 1, 2, 2, 1]}
+    rows = glrsim.run(
+        {"task": "simulate", "model": LINEAR, "data": {"simulate": 5, "covariates": columns}, "seed": 1}
+    ).tables["samples"]
+    assert (same(rows.u) == same(pd.Series(columns["a"]))).all()
+    assert (same(rows.w) == same(pd.Series(columns["b"]))).all()
+    assert rows.output.to_numpy() == pytest.approx(rows.u + rows.w + rows.e)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"per": {"c": PER["a"], "b": PER["b"]}}, "model.per.c.*no column 'c'"),
+        ({"per": {"a": {"u": "gamma(shape=su)"}, "b": PER["b"]}}, "'u' is not normal"),
+        ({"per": {"a": {"u": "normal(sd=su * exp(x))"}, "b": PER["b"]}}, "'x' changes within one"),
+        ({"per": {"a": PER["a"], "b": {**PER["a"], **PER["b"]}}}, "already under 'per.a'"),
+        ({"state": {"s": {"initial": 0, "next": "s + e"}}, "output": "m + u + w + s"}, "with a state"),
+    ],
+)
+def test_what_cannot_be_fitted_is_refused_with_its_cause(change, message):
+    with pytest.raises(glrsim.InputError, match=message):
+        fit(LINEAR | change, crossed())
