@@ -94,7 +94,7 @@ def test_simulated_rows_share_the_effects_of_their_levels():
     columns = {"a": list("pqpqr"), "b": [1, 1, 2, 2, 1]}
     rows = glrsim.run(
         {"task": "simulate", "model": LINEAR, "data": {"simulate": 5, "covariates": columns}, "seed": 1}
-    ).tables["samples"]
+    ).tables["data"]
     assert (same(rows.u) == same(pd.Series(columns["a"]))).all()
     assert (same(rows.w) == same(pd.Series(columns["b"]))).all()
     assert rows.output.to_numpy() == pytest.approx(rows.u + rows.w + rows.e)

@@ -105,10 +105,14 @@ class Precision:
         if not others.size:
             return found
         whole = np.tril(linalg.lapack.dpotri(self.lower, lower=True)[0])
-        whole += np.tril(whole, -1).T
+        whole = np.ascontiguousarray(whole + np.tril(whole, -1).T)
         mixed = self.slopes @ whole
-        for j, k in np.ndindex(width, width):
-            found[:, j, k] += self.slopes[j::width].multiply(mixed[k::width]).sum(1)[design.owners]
+        entries = self.slopes.tocoo()
+        for k in range(width):
+            terms = entries.data * mixed[entries.row // width * width + k, entries.col]
+            found[:, :width, k] += np.bincount(entries.row, terms, design.cut).reshape(-1, width)[
+                design.owners
+            ]
         found[:, :width, width:] = -mixed[own[:, :, None], others[:, None]]
         found[:, width:, :width] = found[:, :width, width:].swapaxes(1, 2)
         found[:, width:, width:] = whole[others[:, :, None], others[:, None]]

@@ -11,9 +11,10 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.conditioning.intervals import CUT
-from glrsim.conditioning.regularity import refuse_without_smooth_likelihood
+from glrsim.conditioning.regularity import no_gradient, refuse_without_smooth_likelihood
 from glrsim.conditioning.schemes import require_known_pivot
 from glrsim.data.dataset import Dataset
+from glrsim.distributions.inputs import user_name
 from glrsim.errors import InputError, NotApplicableError, Refusal, listing
 from glrsim.inference.approximation import NEAR_ENOUGH, fit_by_newton
 from glrsim.inference.likelihood import Objective, RowEstimates
@@ -37,7 +38,7 @@ from glrsim.likelihood.request import ProcessRequest
 from glrsim.limits import require_memory
 from glrsim.models.process.observation import Observation
 from glrsim.streams import Stream
-from glrsim.symbolic.nodes import nodes_of, symbols_in
+from glrsim.symbolic.nodes import nodes_of, replaced, symbols_in
 from glrsim.symbolic.switches import Floor, Switch
 
 if TYPE_CHECKING:
@@ -102,6 +103,7 @@ class ParticleFilter(Method):
 
     def _check_model(self, proposal: Proposal, data: Dataset) -> None:
         _refuse_known_jumps(proposal)
+        _refuse_bare_edges(proposal, data)
         if proposal.noises and not self.request.model.outputs[1:] and not proposal.noises[0].scheme.pieces:
             _refuse_impossible_counts(proposal.noises[0], data)
         if self.rough and (self.is_glr or isinstance(self.search, RobbinsMonro)):
@@ -314,6 +316,34 @@ def _refuse_known_jumps(proposal: Proposal) -> None:
     jumps = sp.Add(*known)
     counts = tuple(each for each in space.inputs if each.law.family.whole)
     refuse_without_smooth_likelihood(Observation(jumps, counts, space.parameters), proposal.wrt, False)
+
+
+def _refuse_bare_edges(proposal: Proposal, data: Dataset) -> None:
+    """A row may be one input alone, as the gap between departures is a service while others wait."""
+    hidden, step = proposal.space.hidden, proposal.space.model.last_substep
+    for output, values in zip(step.outputs, data.values, strict=True):
+        branches = {
+            x: side
+            for x in nodes_of(output, Switch)
+            for side in x.parts(*x.args)[1:]
+            if not symbols_in(side) & hidden
+        }
+        left = (
+            symbols_in(replaced(output, branches)) & hidden
+            if branches and np.isfinite(values).any()
+            else set()
+        )
+        for each in (each for each in step.inputs if left == {each.symbol} and each.law.is_continuous):
+            edges = [
+                x
+                for x, fades in zip(each.law.support, each.law.fading_edges, strict=True)
+                if not (fades or symbols_in(x) & hidden)
+            ]
+            if moving := [x for x in proposal.wrt if x in symbols_in(*edges)]:
+                raise no_gradient(
+                    moving,
+                    f"a row may be '{user_name(each)}' alone, so the likelihood jumps as its edge passes a row",
+                )
 
 
 def _refuse_impossible_counts(noise: OwnNoise, data: Dataset) -> None:
