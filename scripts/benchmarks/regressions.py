@@ -1,36 +1,32 @@
 """Regressions with closed-form likelihoods, against the libraries that specialise in them.
 
-Each side goes from data in memory to estimates and standard errors. glrsim's further work in `glrsim.fit`
-(reading the config, and the checks of the model) has a row of its own.
+Each side goes from a DataFrame to estimates and standard errors, in a repeated call.
 """
 
 import sys
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import glrsim
-from benchmarks.harness import Ratio, best_time, best_times
-from glrsim.data.files.options import with_frames_named
-from glrsim.streams import Stream
-from glrsim.tasks.registry import make_task
+from benchmarks.harness import Ratio, best_times
 
-ROWS = 100_000
+SIZES = (10_000, 100_000)
+COVARIATES = 4
 AGREEMENT = 0.01  # of a standard error, in the estimates and in the errors
 
 Answer = tuple[np.ndarray, np.ndarray]
 
 
-def design(covariates: int) -> tuple[pd.DataFrame, np.ndarray, str, np.random.Generator]:
+def design(rows: int) -> tuple[pd.DataFrame, np.ndarray, str, np.random.Generator]:
     """The covariates, the true linear predictor, and its expression."""
     generator = np.random.default_rng(1)
-    table = pd.DataFrame({f"x{k}": generator.normal(size=ROWS) for k in range(1, covariates + 1)})
-    predictor = " + ".join(["b0", *(f"b{k} * x{k}" for k in range(1, covariates + 1))])
-    return table, 0.3 + table.to_numpy() @ np.linspace(-0.5, 0.5, covariates), predictor, generator
+    table = pd.DataFrame({f"x{k}": generator.normal(size=rows) for k in range(1, COVARIATES + 1)})
+    predictor = " + ".join(["b0", *(f"b{k} * x{k}" for k in range(1, COVARIATES + 1))])
+    return table, 0.3 + table.to_numpy() @ np.linspace(-0.5, 0.5, COVARIATES), predictor, generator
 
 
 def compare(
@@ -40,42 +36,37 @@ def compare(
     data: dict[str, Any],
     against: str,
     theirs: Callable[[], Answer],
-    target: float,
 ) -> Iterator[Ratio]:
     model = {"parameters": starts, "inputs": {"y": law}, "output": "y"}
     config = {"task": "fit", "model": model, "data": data, "fit": list(starts)}
-    task: Any = make_task(with_frames_named(config), Path())
-    ours = partial(task.plans["auto"].fit_with_intervals, task.source.sample(Stream(1)), Stream(2))
-    fit, (estimate, error) = ours(), theirs()
+    ours = partial(glrsim.run, config, jobs=1)
+    fit, (estimate, error) = ours().summary.iloc[: len(starts)], theirs()
     gap = max(np.abs((fit.estimate - estimate) / error).max(), np.abs(fit.std_error / error - 1).max())
-    (seconds, baseline), work = best_times(ours, theirs), f"{work}, {ROWS:,} rows, {len(starts)} parameters"
-    yield Ratio(work, against, seconds, baseline, target, gap < AGREEMENT)
-    whole = best_time(lambda: glrsim.run(config, jobs=1), 3, warm_up=False)
-    yield Ratio(f"{work}, with the config and the checks", against, whole, baseline)
+    yield Ratio(f"{work}, {len(data['file']):,} rows", against, *best_times(ours, theirs), 2, gap < AGREEMENT)
 
 
 def as_data(values: np.ndarray, table: pd.DataFrame) -> dict[str, Any]:
     return {"file": table.assign(seen=values.astype(float)), "column": "seen"}
 
 
-def generalised_linear(covariates: int) -> Iterator[Ratio]:
+def generalised_linear(rows: int) -> Iterator[Ratio]:
     import statsmodels.api as sm
 
-    table, truth, predictor, generator = design(covariates)
-    matrix, starts = sm.add_constant(table.to_numpy()), {f"b{k}": 0.0 for k in range(covariates + 1)}
+    table, truth, predictor, generator = design(rows)
+    starts = {f"b{k}": 0.0 for k in range(COVARIATES + 1)}
     for work, law, values, kind in (
         ("logit", f"bernoulli(logistic({predictor}))", generator.logistic(truth) > 0, sm.Logit),
         ("Poisson regression", f"poisson(exp({predictor}))", generator.poisson(np.exp(truth)), sm.Poisson),
     ):
 
         def theirs(kind: Any = kind, values: np.ndarray = values) -> Answer:
-            result = kind(values.astype(float), matrix).fit(disp=False)
+            result = kind(values.astype(float), sm.add_constant(table.to_numpy())).fit(disp=False)
             return result.params, result.bse
 
-        yield from compare(work, law, starts, as_data(values, table), "statsmodels", theirs, 1)
+        yield from compare(work, law, starts, as_data(values, table), "statsmodels", theirs)
 
 
-def censored_weibull(covariates: int) -> Iterator[Ratio]:
+def censored_weibull(rows: int) -> Iterator[Ratio]:
     try:
         from lifelines import WeibullAFTFitter
     except ImportError:
@@ -84,8 +75,8 @@ def censored_weibull(covariates: int) -> Iterator[Ratio]:
             file=sys.stderr,
         )
         return
-    table, truth, predictor, generator = design(covariates)
-    life, limit = np.exp(truth) * generator.weibull(1.5, ROWS), generator.exponential(3, ROWS)
+    table, truth, predictor, generator = design(rows)
+    life, limit = np.exp(truth) * generator.weibull(1.5, rows), generator.exponential(3, rows)
     seen = table.assign(died=(life < limit).astype(float))
     frame = seen.assign(time=np.minimum(life, limit))
 
@@ -94,13 +85,13 @@ def censored_weibull(covariates: int) -> Iterator[Ratio]:
         order = [*(("lambda_", name) for name in ("Intercept", *table)), ("rho_", "Intercept")]
         return fitter.params_[order].to_numpy(), fitter.standard_errors_[order].to_numpy()
 
-    starts = {f"b{k}": 0.0 for k in range(covariates + 1)} | {"log_shape": 0.0}
+    starts = {f"b{k}": 0.0 for k in range(COVARIATES + 1)} | {"log_shape": 0.0}
     data = as_data(frame["time"].to_numpy(), seen) | {"censored": {"right": "died == 0"}}
     law = f"weibull(shape=exp(log_shape), scale=exp({predictor}))"
-    yield from compare("censored Weibull regression", law, starts, data, "lifelines", theirs, 3)
+    yield from compare("censored Weibull regression", law, starts, data, "lifelines", theirs)
 
 
 def measure() -> Iterator[Ratio]:
-    yield from generalised_linear(4)
-    yield from generalised_linear(10)
-    yield from censored_weibull(4)
+    for rows in SIZES:
+        yield from generalised_linear(rows)
+        yield from censored_weibull(rows)

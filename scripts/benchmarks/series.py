@@ -1,22 +1,19 @@
 """Fits of series by their exact likelihoods, against the library that specialises in each.
 
-It needs `pip install arch hmmlearn statsmodels`. glrsim's time is that of a whole fit with its standard
-errors, from a model that has been read and derived.
+It needs `pip install arch hmmlearn statsmodels`. glrsim's time is that of a repeated `glrsim.run` on a
+DataFrame, with its standard errors and checks.
 """
 
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import glrsim
 from benchmarks.harness import Ratio, best_times
-from glrsim.inference.result import Fit
-from glrsim.streams import Stream
-from glrsim.tasks.registry import make_task
 
 NEAR = 0.1  # standard errors, between two estimates that agree; and the relative gap between their errors
 GARCH = {
@@ -42,7 +39,7 @@ TREND = {
 
 def case(
     model: dict[str, Any], truth: dict[str, float], start: list[float], rows: int
-) -> tuple[np.ndarray, Callable[[], Fit]]:
+) -> tuple[np.ndarray, Callable[[], pd.DataFrame]]:
     """Simulated data, and our fit to them."""
     config = {
         "task": "simulate",
@@ -52,35 +49,37 @@ def case(
     }
     y = glrsim.run(config).tables["data"]["output"].to_numpy()
     started = {**model, "parameters": dict(zip(truth, start, strict=True))}
-    task: Any = make_task({"model": started, "data": {"values": y.tolist()}, "fit": list(truth)}, Path())
-    return y, lambda: task.plans["auto"].fit_with_intervals(task.source.layout, Stream(1))
+    fit = {"task": "fit", "model": started, "data": {"file": pd.DataFrame({"y": y})}, "fit": list(truth)}
+    return y, lambda: glrsim.run(fit, jobs=1).summary.iloc[: len(truth)]
 
 
-def agree(ours: Fit, estimate: Any, errors: Any = None) -> bool:
+def agree(ours: pd.DataFrame, estimate: Any, errors: Any = None) -> bool:
     is_near = np.all(np.abs(ours.estimate - estimate) < NEAR * ours.std_error)
     return bool(
-        ours.converged and is_near and (errors is None or np.allclose(ours.std_error, errors, rtol=NEAR))
+        ours.converged.all()
+        and is_near
+        and (errors is None or np.allclose(ours.std_error, errors, rtol=NEAR))
     )
 
 
-def garch() -> Ratio:
+def garch(rows: int) -> Ratio:
     from arch import arch_model
 
-    y, ours = case(GARCH, {"mu": 0.05, "omega": 0.05, "alpha": 0.1, "beta": 0.85}, [0, 0.1, 0.1, 0.7], 20_000)
+    y, ours = case(GARCH, {"mu": 0.05, "omega": 0.05, "alpha": 0.1, "beta": 0.85}, [0, 0.1, 0.1, 0.7], rows)
 
     def theirs() -> tuple[Any, Any]:
         found = arch_model(y).fit(disp="off", cov_type="classic", backcast=1.0)
         return found.params, found.std_err
 
     is_same = agree(ours(), *theirs())
-    return Ratio("GARCH(1,1), 20,000 rows", "arch", *best_times(ours, theirs), 1, is_same)
+    return Ratio(f"GARCH(1,1), {rows:,} rows", "arch", *best_times(ours, theirs), 2, is_same)
 
 
-def regimes() -> Iterator[Ratio]:
+def regimes(rows: int) -> Iterator[Ratio]:
     from hmmlearn.hmm import GaussianHMM
 
     truth = {"m0": 0, "m1": 2, "s0": 0.8, "s1": 1.2, "p00": 0.95, "p11": 0.9}
-    y, ours = case(REGIMES, truth, [-1, 3, 1, 1, 0.8, 0.8], 20_000)
+    y, ours = case(REGIMES, truth, [-1, 3, 1, 1, 0.8, 0.8], rows)
 
     def theirs(is_tuned: bool) -> list[float]:
         options = {"init_params": "", "implementation": "scaling"} if is_tuned else {}
@@ -94,15 +93,15 @@ def regimes() -> Iterator[Ratio]:
 
     for is_tuned, against in enumerate(("hmmlearn", "hmmlearn, by scaling from our start")):
         fit = partial(theirs, bool(is_tuned))
-        work, target = "two-state Gaussian HMM, 20,000 rows", None if is_tuned else 3
+        work, target = f"two-state Gaussian HMM, {rows:,} rows", 2 if is_tuned else None
         is_same = agree(ours(), fit())
         yield Ratio(work, f"{against} (estimates alone)", *best_times(ours, fit), target, is_same)
 
 
-def trend() -> Ratio:
+def trend(rows: int) -> Ratio:
     from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-    y, ours = case(TREND, {"noise": 4, "step": 1, "bend": 0.01}, [1, 1, 1], 5_000)
+    y, ours = case(TREND, {"noise": 4, "step": 1, "bend": 0.01}, [1, 1, 1], rows)
 
     def theirs() -> tuple[Any, Any]:
         model = UnobservedComponents(y, "lltrend")
@@ -112,10 +111,11 @@ def trend() -> Ratio:
         return found.params, found.bse
 
     is_same = agree(ours(), *theirs())
-    return Ratio("local linear trend, 5,000 rows", "statsmodels", *best_times(ours, theirs), 3, is_same)
+    return Ratio(f"local linear trend, {rows:,} rows", "statsmodels", *best_times(ours, theirs), 2, is_same)
 
 
 def measure() -> Iterator[Ratio]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        yield from (garch(), *regimes(), trend())
+        for rows in (2_000, 20_000):
+            yield from (garch(rows), *regimes(rows), trend(rows))

@@ -69,7 +69,7 @@ def test_a_compound_has_its_law_whether_drawn_or_looked_up():
         ("compound(count=3, size=normal())", "write both laws in place"),
         ("compound(count=poisson(1))", "needs 'size'"),
         ("compound(count=poisson(1), size=normal(0, -1))", "'size sd' of compound must be above 0"),
-        ("compound(count=poisson(1), size=normal(y))", "parameters only"),
+        ("compound(count=poisson(1), size=lognormal(y))", "parameters only"),
         ("compound(count=poisson(1), size=compound(poisson(1), normal()))", "cannot be a compound"),
     ],
 )

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy import optimize, stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
@@ -86,3 +87,16 @@ def likelihood_of(task):
 def outcome_of(task, seed=1, replication=2):
     """Only replication 1 has the filtered state."""
     return task.run(Unit(next(iter(task.plans)), replication), UnitStreams(Stream(seed), Stream(0)))
+
+
+def assert_is_maximum(result, loglik, share=0.01):
+    """Within the run's own simulation errors and this share of a standard error."""
+    summary = result.summary
+    fitted, stated = summary[summary.quantity == "fitted"], summary[summary.quantity == "loglik"].iloc[0]
+    theta = fitted.estimate.to_numpy()
+    best = optimize.minimize(lambda x: -loglik(*x), theta, method="BFGS", options={"gtol": 1e-3})
+    assert fitted.converged.all()
+    assert stated.mc_error < 0.05
+    assert stated.estimate == pytest.approx(loglik(*theta), abs=4 * stated.mc_error + share)
+    assert (fitted.mc_error < 0.03 * fitted.std_error).all()
+    assert (abs(theta - best.x) < 4 * fitted.mc_error + share * fitted.std_error).all()

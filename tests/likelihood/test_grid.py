@@ -2,7 +2,8 @@
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from likelihood.references import assert_is_maximum
+from scipy import stats
 
 import glrsim
 
@@ -11,7 +12,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::glrsim.GlrsimWarning")
 
 def fit(model, y, data=None, **keys):
     config = {"task": "fit", "model": model, "data": {"values": np.asarray(y).tolist(), **(data or {})}}
-    return glrsim.run({**config, "fit": list(model["parameters"]), "intervals": "wald", "seed": 1, **keys})
+    result = glrsim.run({**config, "fit": list(model["parameters"]), "intervals": "wald", "seed": 1, **keys})
+    assert result.summary.samples.isna().all()
+    return result
 
 
 def forward(first, move, rows):
@@ -21,17 +24,6 @@ def forward(first, move, rows):
         total += np.log(chances.sum())
         chances = chances / chances.sum() @ move
     return total
-
-
-def agrees(result, loglik):
-    summary = result.summary
-    fitted, stated = summary[summary.quantity == "fitted"], summary[summary.quantity == "loglik"].iloc[0]
-    theta = fitted.estimate.to_numpy()
-    best = optimize.minimize(lambda x: -loglik(*x), theta, method="BFGS", options={"gtol": 1e-3})
-    assert fitted.converged.all()
-    assert fitted.samples.isna().all()
-    assert stated.estimate == pytest.approx(loglik(*theta), abs=2e-3)
-    assert np.abs((theta - best.x) / fitted.std_error).max() < 0.01
 
 
 def autoregression(seed, size, rho, sd):
@@ -58,7 +50,7 @@ def test_counts_with_gaps_over_a_stationary_autoregression():
         first = h * stats.norm.pdf(x, 0, sd / np.sqrt(1 - rho**2))
         return forward(first, h * stats.norm.pdf(x, rho * x[:, None], sd), rows)
 
-    agrees(result := fit(model, [None if np.isnan(each) else each for each in y]), loglik)
+    assert_is_maximum(result := fit(model, [None if np.isnan(each) else each for each in y]), loglik)
     band = result.tables["filtered"]
     level = result.summary.estimate[0] - 1
     assert 0.88 < ((band.low + level < states) & (states < band.high + level)).mean() < 1
@@ -81,7 +73,7 @@ def test_a_positive_state_far_from_its_start_in_two_subjects():
         rows = stats.expon.pdf(y[:, None], scale=np.exp(x))
         return forward(first, move, rows[:60]) + forward(first, move, rows[60:])
 
-    agrees(fit(model, y, {"subject": [1] * 60 + [2] * 60}, estimator="exact"), loglik)
+    assert_is_maximum(fit(model, y, {"subject": [1] * 60 + [2] * 60}, estimator="exact"), loglik)
 
 
 def test_a_state_whose_sign_the_rows_hide():
@@ -99,7 +91,7 @@ def test_a_state_whose_sign_the_rows_hide():
         move = h * stats.norm.pdf(x, rho * x[:, None], sd)
         return forward(h * stats.norm.pdf(x, 0.5 * rho, sd), move, stats.norm.pdf(y[:, None], x**2))
 
-    agrees(fit(model, y), loglik)
+    assert_is_maximum(fit(model, y), loglik)
 
 
 def test_an_effect_beside_a_hidden_regime():
@@ -124,4 +116,4 @@ def test_an_effect_beside_a_hidden_regime():
             )
         return np.log(h * chances.sum(2) @ stats.norm.pdf(z)).sum()
 
-    agrees(fit(model, y.ravel(), {"subject": np.arange(12).repeat(15).tolist()}), loglik)
+    assert_is_maximum(fit(model, y.ravel(), {"subject": np.arange(12).repeat(15).tolist()}), loglik)

@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, special, stats
+from likelihood.references import assert_is_maximum
+from scipy import special, stats
 
 import glrsim
 
@@ -20,18 +21,6 @@ LINEAR = {
 def fit(model, frame, data=None, **keys):
     config = {"task": "fit", "model": model, "data": {"file": frame, "column": "y", **(data or {})}}
     return glrsim.run({**config, "fit": list(model["parameters"]), "intervals": "wald", "seed": 1, **keys})
-
-
-def agrees(result, loglik, share=0.01):
-    summary = result.summary
-    fitted, stated = summary[summary.quantity == "fitted"], summary[summary.quantity == "loglik"].iloc[0]
-    theta = fitted.estimate.to_numpy()
-    best = optimize.minimize(lambda x: -loglik(*x), theta, method="BFGS", options={"gtol": 1e-3})
-    assert fitted.converged.all()
-    assert stated.mc_error < 0.05
-    assert stated.estimate == pytest.approx(loglik(*theta), abs=4 * stated.mc_error + share)
-    assert (fitted.mc_error < 0.03 * fitted.std_error).all()
-    assert (abs(theta - best.x) < 4 * fitted.mc_error + share * fitted.std_error).all()
 
 
 def crossed(seed=1, size=150):
@@ -56,7 +45,7 @@ def test_crossed_intercepts_and_slopes_are_exact():
         covariance = of_a + sw**2 * same(frame.b) + sd**2 * np.eye(len(frame))
         return stats.multivariate_normal.logpdf(frame.y - m, cov=covariance)
 
-    agrees(result := fit({**model, "output": "m + u + v * x + w + e"}, frame), loglik)
+    assert_is_maximum(result := fit({**model, "output": "m + u + v * x + w + e"}, frame), loglik)
     assert stats.kstest(result.tables["diagnostics"].pit, "uniform").pvalue > 0.01
 
 
@@ -87,7 +76,7 @@ def test_nested_binary_rows_where_laplace_alone_is_off():
         return np.log((p**hits * (1 - p) ** (3 - hits) @ weights).prod(1) @ weights).sum()
 
     model = {"parameters": {"m": 0, "su": 1, "sw": 1}, "per": PER, "inputs": inputs, "output": "z"}
-    agrees(fit(model, frame), loglik, share=0.02)
+    assert_is_maximum(fit(model, frame), loglik, share=0.02)
 
 
 def test_simulated_rows_share_the_effects_of_their_levels():

@@ -46,8 +46,11 @@ def test_explain_names_the_method(tmp_path, keys, method):
 
 
 def test_exact_says_why_no_method_serves(tmp_path):
-    with pytest.raises(InputError, match=r"do not determine level.*endless values.*not linear.*Use auto"):
-        task_of(tmp_path, LEVEL | {"output": "tanh(level) + e"}, {"y": Y}, estimator="exact")
+    with pytest.raises(
+        InputError,
+        match=r"do not determine level.*endless values.*not linear.*jumps with the state.*Use auto",
+    ):
+        task_of(tmp_path, LEVEL | {"output": "(level > 0) + e"}, {"y": Y}, estimator="exact")
 
 
 def test_a_missing_row_hides_a_determined_state(tmp_path):

@@ -10,7 +10,9 @@ from scipy import stats
 
 from glrsim.errors import InputError
 from glrsim.inference.likelihood import variance_of_mean
+from glrsim.likelihood.grid.method import GridFilter
 from glrsim.likelihood.particle.array_filter import Tuning
+from glrsim.likelihood.particle.method import particle_filter
 from glrsim.streams import Stream
 from glrsim.tasks.registry import make_task
 
@@ -73,7 +75,7 @@ CASES = {
 def test_the_likelihood_and_its_score_match_the_grid(name):
     inputs, output, data, chance = CASES[name]
     built = task(inputs, output, **data)
-    (likelihood,) = built.plans["auto"].likelihoods(built.source.layout)
+    (likelihood,) = particle_filter(built.request, built.source.layout).likelihoods(built.source.layout)
     found = replace(likelihood, tuning=Tuning(None, 0.3)).objective(2**16, Stream(1))(THETA)
 
     def loglik(theta):
@@ -85,6 +87,11 @@ def test_the_likelihood_and_its_score_match_the_grid(name):
         < 4.5 * errors
     )
     assert errors.max() < 0.3
+    if isinstance(method := built.plans["auto"], GridFilter):
+        exact = method.likelihoods(built.source.layout)[0].refined().objective(1, Stream(1))(THETA)
+        assert [exact.loglik, *exact.score] == pytest.approx(
+            [loglik(THETA), *gradient(loglik, THETA)], abs=2e-3
+        )
 
 
 def test_a_fractional_count_is_refused_with_its_row():

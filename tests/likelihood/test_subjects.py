@@ -136,7 +136,7 @@ def test_counts_with_a_correlated_intercept_and_slope(tmp_path, subjects):
     np.testing.assert_allclose(found.score, gradient(exact, theta), atol=0.05)
 
 
-SOBOL = {
+INTEGRANDS = {
     "many effects": (
         {"per_subject": {"a": "normal(0, sd, copies=5)"}, "output": "sinh(sum(a)) + e"},
         lambda z, a: stats.norm.logpdf(z, np.sinh(5**0.5 * a), 0.5),
@@ -148,9 +148,9 @@ SOBOL = {
 }
 
 
-@pytest.mark.parametrize("name", SOBOL)
-def test_sobol_points_take_over_with_honest_errors(tmp_path, name):
-    keys, log_rows = SOBOL[name]
+@pytest.mark.parametrize("name", INTEGRANDS)
+def test_even_nodes_or_sobol_points_take_over_with_honest_errors(tmp_path, name):
+    keys, log_rows = INTEGRANDS[name]
     generator = np.random.default_rng(4)
     z = np.abs(generator.normal(0, 1, SUBJECTS)[WHO] ** 2 + generator.normal(0, 0.5, len(WHO)))
     model = {"parameters": {"sd": 0.8}, "inputs": {"e": "normal(0, 0.5)"}, **keys}
@@ -159,7 +159,12 @@ def test_sobol_points_take_over_with_honest_errors(tmp_path, name):
     def exact(theta):
         return on_grid(lambda u: log_rows(z, theta[0] * u), 1, nodes=801)
 
-    assert not likelihood.is_exact
+    assert likelihood.is_exact == (name == "two hills")
+    if likelihood.is_exact:
+        assert [found.loglik, *found.score] == pytest.approx(
+            [exact([0.8]), *gradient(exact, [0.8])], abs=0.02
+        )
+        return
     assert abs(found.loglik - exact([0.8])) < 4 * found.loglik_error < 0.6
     error = found.score_deviations.std(ddof=1) / 4
     assert abs(found.score - gradient(exact, [0.8])) < 4 * error < 0.3 * np.linalg.norm(found.scores)

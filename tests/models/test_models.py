@@ -48,7 +48,7 @@ def test_a_law_matches_scipy(text):
         ({"inputs": {"x": "exponential(2)"}}, ("inputs", "x"), "name the arguments"),
         ({"inputs": {"x": "gamma(rate=2)"}}, ("inputs", "x"), "needs 'shape'"),
         ({"inputs": {"x": "gamma(2, rate=1, scale=1)"}}, ("inputs", "x"), "twice"),
-        ({"inputs": {"x": "compound(poisson(previous), normal())"}}, ("inputs", "x"), "parameters only"),
+        ({"inputs": {"x": "compound(poisson(previous), lognormal())"}}, ("inputs", "x"), "parameters only"),
         ({"let": {"u": "v + 1", "v": "u"}}, ("let", "v"), "u -> v -> u"),
         ({"let": {"a": "1"}}, ("let", "a"), "already under 'parameters'"),
         ({"let": {"my name": "1"}}, ("let", "my name"), "Rename"),

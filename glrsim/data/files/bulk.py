@@ -11,10 +11,11 @@ import pandas as pd
 from glrsim.data.files.cells import shown_mark
 from glrsim.data.files.layout import Layout, sheet_layout, without_footer
 from glrsim.data.files.options import FileSettings
-from glrsim.data.files.sheet import MAX_CELLS, Sheet
+from glrsim.data.files.sheet import Sheet
 from glrsim.data.files.text import split_text
 from glrsim.errors import InputError
 
+MAX_LINES = 10_000_001  # with a header
 _HEAD = 200_000  # characters
 _LONG = 4 * _HEAD
 
@@ -22,15 +23,14 @@ _LONG = 4 * _HEAD
 def text_layout(
     text: str, name: str, settings: FileSettings, wanted: Collection[str]
 ) -> tuple[Sheet, Layout]:
-    lines = text.count("\n")
-    if len(text) > _LONG and (found := _in_bulk(text, name, settings, wanted)):
-        return found
-    if lines > MAX_CELLS // 4:
+    if (lines := text.count("\n")) > MAX_LINES:
         raise InputError(
-            f"{lines:,} lines are over the limit of {MAX_CELLS // 4:,} for a file with quotes, comments or "
-            "empty lines. Save it as plain CSV or as Parquet.",
+            f"{lines:,} lines are over the limit of {MAX_LINES - 1:,} rows. Take a sample, or count "
+            "equal rows and name the counts under 'weights'.",
             place=name,
         )
+    if len(text) > _LONG and (found := _in_bulk(text, name, settings, wanted)):
+        return found
     sheet = split_text(text, name, settings.delimiter, settings.decimal)
     return sheet, sheet_layout(sheet, settings, wanted)
 
@@ -50,11 +50,6 @@ def _in_bulk(
     is_plain = not any(each in body for each in (b'"', b"#", b"\0")) and delimiter in ",\t;|"
     if not is_plain or layout.blank_lines or body.count(delimiter.encode()) != rows * (width - 1):
         return None
-    if rows * width > MAX_CELLS:
-        raise InputError(
-            f"{rows * width:,} cells are over the limit of {MAX_CELLS:,}. Keep only what is needed.",
-            place=name,
-        )
     # Elsewhere 1.234 may be thousands, which only the cells' text can settle.
     if (
         sheet.delimiter != ","

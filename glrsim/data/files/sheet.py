@@ -7,7 +7,7 @@ from glrsim.data.files.cells import Cell, as_text
 from glrsim.errors import listing
 
 Row = Sequence[str]
-MAX_CELLS = 20_000_000
+MAX_CELLS = 20_000_000  # of a workbook or a Parquet file
 
 
 @dataclass

@@ -10,7 +10,6 @@ from glrsim.arrays import Floats, Ints
 from glrsim.inference.likelihood import RowEstimates
 from glrsim.likelihood.series.coefficients import Duals
 
-LEAST_CHANCE = 1e-300  # a smaller one counts as 0, since arithmetic on subnormal numbers is slow
 _NUDGE = 1e-5  # of a group's deviation, within which the filter is linear in it
 
 
@@ -27,7 +26,7 @@ class HiddenChain:
 
     def filter(self, logs: Floats, scores: Floats, before: Floats | None = None) -> Floats:
         """(W, T): each row's log density, given the rows before it, and its scores."""
-        from glrsim.likelihood.forward.kernels import forward_filter  # imports Numba, which is slow
+        from glrsim.likelihood.forward.kernels import LEAST_CHANCE, forward_filter  # Numba is slow to load
 
         found = np.zeros((width := 1 + scores.shape[1], self.ends[-1]))
         ones = np.eye(1, width).repeat(len(self.moves) if self.spans is None else 1, 0)

@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 from glrsim.arrays import Floats, Ints
 from glrsim.compile.elementary import exp
 from glrsim.compile.kernels import kernel
-from glrsim.likelihood.forward.filter import LEAST_CHANCE
 
+LEAST_CHANCE = 1e-300  # a smaller one counts as 0, since arithmetic on subnormal numbers is slow
 _FAR = 300.0  # in a log density, above all that can be reached: more would overflow
 _MOST_SLOPE = 1e150  # in the chance of a value that cannot be reached
 _RESCALED_TOTAL = 1e-8  # of the chances; rescaling at each row would take longer than the row

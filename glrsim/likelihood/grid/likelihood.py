@@ -16,6 +16,7 @@ from glrsim.likelihood.grid.system import OneState
 from glrsim.likelihood.rows.copies import TRIAL_VALUE, RowCopies, explained_rows
 from glrsim.likelihood.series.coefficients import Duals
 from glrsim.likelihood.series.parts import SeriesLikelihood
+from glrsim.numerics.box import Box
 from glrsim.streams import Stream
 
 _COUNTS = (33, 47, 65, 93, 129, 183, 257, 363, 513)
@@ -23,6 +24,9 @@ _COUNTS = (33, 47, 65, 93, 129, 183, 257, 363, 513)
 _TOLERANCES = ((5e-2, 1e-6), (5e-3, 1e-8), (5e-4, 1e-10), (5e-5, 1e-12))
 AGREEMENT = 2e-3  # between two levels, in the log-likelihood
 _FEW_NODES = 4  # a place among the counts
+_USUAL_NODES = 5  # likewise: beyond it, a noise that is nearly 0 is extrapolated to, if it can be
+_MOST_EXTRAPOLATED = 0.25  # in the log-likelihood
+_SCALES = 2.0 ** np.arange(-4, 0.1, 0.5)  # of a start, from which that is tried
 _MOST_CHANGES = 24
 _LEAST_LOG = -600.0  # of a move's chance; arithmetic on subnormal numbers is slow
 _LEAST_USED = 0.6  # of the nodes, or else the grid shrinks
@@ -137,12 +141,17 @@ class GridLikelihood(SeriesLikelihood):
 
     is_exact = is_dear_afar = True
 
-    def __init__(self, densities: Densities, level: int = 0) -> None:
+    def __init__(self, densities: Densities, box: Box, level: int = 0) -> None:
+        self.box = box
         self.densities, self.level, self.cost = densities, level, 4.0 * len(densities.copy_of)
         self.rough = densities.rows.rough | densities.first.rough | densities.move.rough
 
     def refined(self) -> "GridLikelihood | None":
-        return GridLikelihood(self.densities, self.level + 1) if self.level + 1 < len(_TOLERANCES) else None
+        return (
+            GridLikelihood(self.densities, self.box, self.level + 1)
+            if self.level + 1 < len(_TOLERANCES)
+            else None
+        )
 
     def tuned(self, theta: Floats, samples: int, stream: Stream) -> "GridLikelihood":
         """At the first level that the next one confirms."""
@@ -153,7 +162,7 @@ class GridLikelihood(SeriesLikelihood):
 
     @np.errstate(all="ignore")
     def resolve(
-        self, theta: Floats, grid: Grid | None, gradient: bool
+        self, theta: Floats, grid: Grid | None, gradient: bool, most: int = len(_COUNTS) - 1
     ) -> tuple[Grid, tuple[Floats, Floats, Floats]] | None:
         """A grid that passes the checks, sought from the one given, with what `Tables.filter` finds on it."""
         (tolerance, edge), own, is_fresh = _TOLERANCES[self.level], self.densities, grid is None
@@ -174,10 +183,10 @@ class GridLikelihood(SeriesLikelihood):
             elif snug.high - snug.low < _LEAST_USED * width:
                 grid = snug
             elif not (error := np.abs(tables.halved().filter(least)[0][0] - found[0]).max()) < tolerance:
-                if grid.size + 1 == len(_COUNTS):
+                if grid.size >= most:
                     return None
                 may_coarsen = False
-                grid = replace(grid, size=min(grid.size + 1 + (not error < 1), len(_COUNTS) - 1))
+                grid = replace(grid, size=min(grid.size + 1 + (not error < 1), most))
             elif error < tolerance**3 and grid.size and may_coarsen:
                 grid = replace(grid, size=grid.size - 1)
             else:
@@ -185,16 +194,40 @@ class GridLikelihood(SeriesLikelihood):
         return None
 
     def objective(self, samples: int, stream: Stream, groups: int = GROUPS) -> Objective:
-        last: Grid | None = None
+        last, box, served = dict[int, Grid](), self.box, dict[int, float]()
+        usual = min(_USUAL_NODES + self.level, finest := len(_COUNTS) - 1)
+
+        def on_grid(theta: Floats, gradient: bool, most: int) -> Floats | None:
+            resolved = most in last and self.resolve(theta, last[most], gradient, most)
+            if not (resolved := resolved or self.resolve(theta, None, gradient, most)):
+                return None
+            if np.isfinite(resolved[1][0][0]).all():
+                last[most] = resolved[0]
+            return resolved[1][0]
+
+        def extrapolated(theta: Floats) -> Floats | None:
+            """Near a scale of 0, which no grid resolves, the log-likelihood is linear in its square."""
+            if not (scales := np.flatnonzero((box.limits[0] == 0) & (box.start > 0))).size:
+                return None
+            k = scales[np.argmin(theta[scales] / box.start[scales])]
+            for scale in (x for x in _SCALES * box.start[k] if x > theta[k] and x >= served.get(k, 0)):
+                if (
+                    found := on_grid(np.where(np.arange(len(theta)) == k, scale, theta), True, usual)
+                ) is not None:
+                    served[k], change = scale, found[1 + k] * (theta[k] ** 2 - scale**2) / (2 * scale)
+                    found[0] += change
+                    found[1 + k] *= theta[k] / scale
+                    return found if abs(change.sum()) < _MOST_EXTRAPOLATED else None
+            return None
 
         def evaluate(theta: Floats, gradient: bool = True) -> RowEstimates:
-            nonlocal last
-            found = np.full((1 + len(theta) * gradient, len(self.densities.copy_of)), np.nan)
-            if resolved := (last and self.resolve(theta, last, gradient)) or self.resolve(
-                theta, None, gradient
-            ):
-                found = resolved[1][0]
-                last = resolved[0] if np.isfinite(found[0]).all() else last
-            return RowEstimates.exact(found[0], found[1:].T).weighted(self.densities.weights)
+            found = on_grid(theta, gradient, usual)
+            found = extrapolated(theta) if found is None else found
+            found = on_grid(theta, gradient, finest) if found is None else found
+            if found is None:
+                found = np.full((1 + len(theta), len(self.densities.copy_of)), np.nan)
+            return RowEstimates.exact(found[0], found[1 : 1 + len(theta) * gradient].T).weighted(
+                self.densities.weights
+            )
 
         return evaluate

@@ -43,7 +43,8 @@ class GridFilter(Method):
         for part in (own.rows, own.move, own.first):
             if refusal := part.refusal("the state"):
                 return refusal
-        likelihood = GridLikelihood(own)
+            part.ways.require_smooth()
+        likelihood = GridLikelihood(own, request.box)
         if likelihood.rough.any() or not likelihood.objective(1, Stream(0))(request.box.start).usable:
             return Refusal("no grid resolves the hidden state at the start")
         require_whole_subjects(request.typical, request.model.given_rows)
@@ -57,13 +58,13 @@ class GridFilter(Method):
         return Densities(self.system, data, replace(self.request.parameters, values=self.request.start))
 
     def likelihoods(self, data: Dataset) -> list[GridLikelihood]:
-        likelihood = GridLikelihood(self.densities(data))
+        likelihood = GridLikelihood(self.densities(data), self.request.box)
         likelihood.on_part = partial(self._on_part, data)
         return [likelihood]
 
     def _on_part(self, data: Dataset, rows: int) -> GridLikelihood | None:
         part = part_of(data, rows, 1, self.request.model.given_rows)
-        return GridLikelihood(self.densities(part)) if part else None
+        return GridLikelihood(self.densities(part), self.request.box) if part else None
 
     def fit(self, data: Dataset, stream: Stream) -> Fit:
         """A search that ends where the grids give out is left to the particle filter."""
@@ -80,7 +81,9 @@ class GridFilter(Method):
 
     def diagnose(self, data: Dataset, fit: Fit, stream: Stream) -> Diagnosis:
         own, values = self.densities(data), self.request.parameters.at(fit.estimate)
-        if fit.samples or not (resolved := GridLikelihood(own, 1).resolve(fit.estimate, None, False)):
+        if fit.samples or not (
+            resolved := GridLikelihood(own, self.request.box).resolve(fit.estimate, None, False)
+        ):
             return particle_filter(self.request, data).diagnose(data, fit, stream)
         grid, (_, ahead, filtered) = resolved
         nodes, rows, state = own.values(grid), self.system.rows, self.system.state

@@ -342,7 +342,7 @@ def _refuse_bare_edges(proposal: Proposal, data: Dataset) -> None:
             if moving := [x for x in proposal.wrt if x in symbols_in(*edges)]:
                 raise no_gradient(
                     moving,
-                    f"a row may be '{user_name(each)}' alone, so the likelihood jumps as its edge passes a row",
+                    f"a row may be '{user_name(each)}' alone, so the likelihood jumps with its edge",
                 )
 
 
