@@ -2,6 +2,7 @@
 
 import json
 import secrets
+import time
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -17,7 +18,7 @@ from glrsim.config.models import expand_model
 from glrsim.config.overrides import overridden, sweep_cells
 from glrsim.data.files.options import with_frames_named
 from glrsim.distributions.sample_files import sample_files
-from glrsim.errors import GlrsimError, InputError, Key, RunError, at_key
+from glrsim.errors import GlrsimError, InputError, Key, RunError, at_key, warn
 from glrsim.limits import require_listable, require_memory
 from glrsim.runner.deadline import limited_derivation
 from glrsim.settings import Seed, Settings, validate
@@ -27,6 +28,7 @@ from glrsim.tasks.registry import make_task
 
 ReadFit = Callable[[object, Path], FittedParameters]  # from `parameters_from` and the config's folder
 
+_PATIENCE = 2.0  # seconds of building cells, after which the rest is forecast
 _RUNNER_KEYS = ("seed", "sweep")
 _BYTES_PER_VALUE = 64  # as a Python number in a unit's record, and again in the joined tables
 
@@ -93,7 +95,7 @@ def make_plan(
         with at_key("execution"):
             execution = configured_execution(config.pop("execution", None))
     shared = {key: value for key, value in config.items() if key not in _RUNNER_KEYS}
-    cells, units, stored = [], 0, 0
+    cells, units, stored, began, has_told = [], 0, 0, 0.0, False
     with sample_files(folder) as samples:
         for values in combinations:
             origins = dict.fromkeys(overrides, "--set") | dict.fromkeys(values, "sweep")
@@ -102,6 +104,15 @@ def make_plan(
                 cells.append(Cell(values, task))
                 units, stored = units + len(task.units()), stored + getattr(task, "stored_values", 0)
                 to_come = len(combinations) - len(cells)
+                began = began or time.monotonic()  # after the first cell, which pays for the imports
+                spent = time.monotonic() - began
+                if (
+                    not has_told
+                    and spent > _PATIENCE
+                    and (left := spent / len(cells) * to_come) > 5 * _PATIENCE
+                ):
+                    has_told = True
+                    warn(f"checking the sweep's other {to_come:,} cells will take about {left:,.0f} seconds.")
                 require_listable(units + to_come * _fewest_units(task, values))
                 remedy = "Ask for fewer steps, points, replications or sweep cells."
                 require_memory(stored * _BYTES_PER_VALUE, "the results", remedy, ("replications",))

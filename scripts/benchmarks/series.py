@@ -54,7 +54,7 @@ def case(
 
 
 def agree(ours: pd.DataFrame, estimate: Any, errors: Any = None) -> bool:
-    is_near = np.all(np.abs(ours.estimate - estimate) < NEAR * ours.std_error)
+    is_near = np.all(np.abs(ours.estimate - np.asarray(estimate)) < NEAR * ours.std_error)
     return bool(
         ours.converged.all()
         and is_near
@@ -107,7 +107,7 @@ def trend(rows: int) -> Ratio:
         model = UnobservedComponents(y, "lltrend")
         model.initialize_known(np.zeros(2), 1e4 * np.array([[2.0, 1], [1, 1]]))
         model.loglikelihood_burn = 0
-        found = model.fit(disp=False)
+        found = model.fit([1, 1, 1], disp=False)  # from its own start it goes astray on the long series
         return found.params, found.bse
 
     is_same = agree(ours(), *theirs())
