@@ -18,6 +18,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The files that examples leave to the reader.
 FILES = {
     "names.csv": "loss,rate\n1,0.02\n0.5,0.05\n2,0.01\n0.8,0.03\n",
+    "durations.csv": "speaker,item,duration\n"
+    + "".join(f"s{k // 4},{k % 4},{150 + k // 4 * 20 + k % 4 * 15 + k * 37 % 41}\n" for k in range(24)),
     "visits.csv": "branch,hour,customers\n"
     + "".join(
         f"{'ab'[k // 20]},{k % 20},{n}\n" for k, n in enumerate("0011022130010012210001232110010021000110")
@@ -47,7 +49,8 @@ def test_a_config_runs(page, text):
     for name, content in {**FILES, "example.yaml": text}.items():
         Path(name).write_text(content, "utf-8")
     seed = {"seed": load_config(Path("example.yaml")).data.get("seed", 1)}
-    result = glrsim.run("example.yaml", overrides={**seed, **SHORTER.get(page.stem, {})}, jobs=1)
+    shorter = {} if "per:" in text else SHORTER.get(page.stem, {})
+    result = glrsim.run("example.yaml", overrides={**seed, **shorter}, jobs=1)
     assert result.complete
     assert result.summary["estimate"].notna().all()
 
