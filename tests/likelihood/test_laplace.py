@@ -102,3 +102,10 @@ def test_simulated_rows_share_the_effects_of_their_levels():
 def test_what_cannot_be_fitted_is_refused_with_its_cause(change, message):
     with pytest.raises(glrsim.InputError, match=message):
         fit(LINEAR | change, crossed())
+
+
+def test_effects_with_two_modes_are_refused():
+    frame = crossed().assign(y=lambda x: x.groupby("a").y.transform("mean") ** 2 / 4 + 0.3 * x.x)
+    model = LINEAR | {"parameters": {"su": 1, "sw": 1}, "inputs": {"e": "normal(sd=0.3)"}}
+    with pytest.raises(glrsim.RunError, match="several values of an effect"):
+        fit(model | {"output": "(u - 0.1)^2 + w + e"}, frame)

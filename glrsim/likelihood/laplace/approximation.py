@@ -122,7 +122,7 @@ class CrossedRows:
         """(P, rows), which add up to the gradient of `mode.loglik`.
 
         The determinant adds half of each score's Laplacian under the effects' covariance, and the same
-        Laplacian of the slopes acts through the mode's move (Kristensen and others 2016, section 3).
+        Laplacian of the slopes acts through the mode's move (Kristensen and others 2016).
         """
         design, count, free = self.design, len(self.design.places), len(theta)
         centre = mode.effects[design.places][:, None]

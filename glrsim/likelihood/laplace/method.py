@@ -29,6 +29,8 @@ from glrsim.streams import Stream
 _MOST_DENSE = 6_000  # effects beside the largest factor's: time grows with their cube
 _MOST_SPREAD = 2.0  # of the log weights, beyond which their mean is too skewed for a standard error
 _TRIAL_PAIRS = 16
+_SCOUTS = 4  # draws of the effects, from which a second mode is looked for
+_APART = 1e-3  # two modes, in standard deviations
 
 
 class SparseLaplace(Method):
@@ -151,6 +153,21 @@ class SparseLaplace(Method):
             "is partly Laplace's, and its simulation error is unreliable. Merge levels that have few rows."
         )
         return replace(fit, converged=False, warnings=[*fit.warnings, warning])
+
+    @np.errstate(all="ignore")
+    def why_invalid(self, data: Dataset, values: Floats) -> str | None:
+        (likelihood,), theta = self.likelihoods(data), values[self.request.parameters.free]
+        if likelihood.rows.is_gaussian(theta) or not (mode := likelihood.mode(theta)):
+            return None
+        for start in Stream(0).generator().normal(size=(_SCOUTS, len(mode.effects))):
+            other = likelihood.mode(theta, replace(mode, effects=start))
+            if other and np.abs(other.effects - mode.effects).max() > _APART:
+                return (
+                    "the rows fit several values of an effect, and Laplace's approximation sees one. Let "
+                    "the output only rise or fall with each effect, and use a noise without heavy tails. "
+                    "For one column, use 'per_subject'"
+                )
+        return None
 
     def summary(self) -> str:
         effects = listing(dict.fromkeys(map(user_name, self.request.model.per_subject)))
