@@ -77,8 +77,8 @@ def sheet_layout(sheet: Sheet, settings: FileSettings, wanted: Collection[str]) 
 
     width = len(names)
     long = {n: x for n, x in zip(lines, rows, strict=True) if len(x) > width and any(map(as_text, x[width:]))}
-    cells = pd.DataFrame([row[:width] if len(row) > width else row for row in rows], lines, dtype=object)
-    cells = cells.assign(**{str(at): None for at in range(cells.shape[1], width)})
+    padded = [row if len(row) == width else [*row, *[None] * width][:width] for row in rows]
+    cells = pd.DataFrame(padded, lines, dtype=object)
     cells = without_footer(sheet, cells, width if at is None else sum(map(bool, names)), settings.footer)
     for line in (line for line in long if line <= cells.index[-1]):
         raise InputError(
