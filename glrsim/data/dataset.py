@@ -159,6 +159,10 @@ class Dataset:
             **by_row,
         )
 
+    def with_covariates(self, columns: Mapping[str, Floats]) -> "Dataset":
+        """Beside those that it has, or in their place."""
+        return replace(self, covariates={**self.covariates, **columns})
+
     def excerpt(self, rows: Ints) -> "Dataset":
         """As `take`, but messages go on numbering the rows as they do here."""
         whole = (

@@ -70,7 +70,7 @@ def series_source(
                 "rows that share effects under 'per' cannot be weighted. Repeat them.", ("data", "weights")
             )
     if TIME in covariates:
-        layout = replace(layout, covariates={**layout.covariates, TIME.name: _step_numbers(layout)})
+        layout = layout.with_covariates({TIME.name: _step_numbers(layout)})
     for key, each in {("model",): model, ("data", "model"): drawn_from}.items():
         with at_key(*key):
             _require_constant_covariates(each, layout)
@@ -119,8 +119,7 @@ def _require_constant_covariates(model: Process, data: Dataset) -> None:
                 )
                 raise InputError(
                     f"this is drawn once for a {column or 'subject'}, but '{covariate}' changes within "
-                    f"one, at "
-                    f"{data.name_rows(changes[:1])}. {remedy} '{covariate}' in the output instead.",
+                    f"one, at {data.name_rows(changes[:1])}. {remedy} '{covariate}' in the output instead.",
                     (*(("per", column) if column else ("per_subject",)), vector_name(user_name(each))),
                 )
 

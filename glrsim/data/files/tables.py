@@ -242,11 +242,8 @@ class Table:
         return layout.cells.iloc[:, position] if of_all_rows else column
 
     def _read(self, index: int, codes: Sequence[float | str]) -> tuple[Floats, Faults]:
-        column, settings, note = (
-            self._written(index) if any(isinstance(x, str) for x in codes) else self._column(index),
-            self._settings,
-            partial(self._note, index),
-        )
+        column = self._written(index) if any(isinstance(x, str) for x in codes) else self._column(index)
+        settings, note = self._settings, partial(self._note, index)
         unit, mark, words = getattr(settings, "unit", None), ".", set(map(str, codes))
         if column.dtype.kind == "m" and unit:
             return column.dt.total_seconds().to_numpy() / seconds_in(unit), {}

@@ -5,7 +5,7 @@ import sympy as sp
 from glrsim.distributions.families import FAMILIES
 from glrsim.distributions.inputs import Input
 from glrsim.distributions.law import Law
-from glrsim.distributions.totals.series import SUMS
+from glrsim.distributions.totals.series import SUMS, has_series
 from glrsim.distributions.truncation import truncated
 from glrsim.errors import InputError
 from glrsim.symbolic.switches import Larger
@@ -20,7 +20,7 @@ def coin(name: str, log_chance: sp.Expr) -> Input:
 def count_and_sum(name: str, compound: Law) -> tuple[list[Input], sp.Expr]:
     """With the total in terms of them. A count of 0 is an atom, which a bernoulli input sets apart."""
     count, size = compound.parts
-    if size.name not in SUMS or not count.family.log_mass:
+    if not has_series(size.family) or not count.family.log_mass:
         raise InputError(
             f"with {size.name} sizes, the arguments of a compound may depend on parameters only. Use "
             "gamma, exponential or normal sizes, or multiply the total by what varies."

@@ -58,8 +58,7 @@ class Densities:
         self.weights = None if data.weights is None else data.weights[self.places]
         own, x = self.data, system.state.symbol
         firsts, self.copy_of = distinct([*np.vstack([*own.observed, *own.limits]), *own.covariates.values()])
-        own = own.excerpt(firsts)
-        own = replace(own, covariates={**own.covariates, x.name: np.full(len(own), TRIAL_VALUE)})
+        own = own.excerpt(firsts).with_covariates({x.name: np.full(len(firsts), TRIAL_VALUE)})
         self.rows = RowCopies(system.rows, own, parameters, [x])
         pair = Dataset(
             Observed.points(np.zeros(1)), covariates={x.name: np.full(1, TRIAL_VALUE) for x in system.ends}

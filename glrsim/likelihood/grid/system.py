@@ -46,16 +46,12 @@ class OneState:
         """On the grid's scale, whatever the data. NaN where the model is undefined."""
         generator, parameters = Stream(0).generator(), self.model.parameter_symbols
         paths = [np.zeros(_PATHS)]
-        for step in (self.first, *[self.move] * _STEPS):
-            moved = vectorised(
-                [standardised(step.output, step.inputs)],
-                parameters,
-                self.ends,
-                [x.standard for x in step.inputs],
-            )
-            paths += moved(
-                values, [paths[-1], 0.0], draw_each(step.inputs, parameters, values, generator, _PATHS)
-            )
+        for step, count in ((self.first, 1), (self.move, _STEPS)):
+            standards = [each.standard for each in step.inputs]
+            moved = vectorised([standardised(step.output, step.inputs)], parameters, self.ends, standards)
+            for _ in range(count):
+                draws = draw_each(step.inputs, parameters, values, generator, _PATHS)
+                paths += moved(values, [paths[-1], 0.0], draws)
         found = np.log(paths[1:]) if self.is_positive else np.array(paths[1:])
         is_near = np.abs(found - np.median(found[0])) <= _FARTHEST * np.ptp(found[:2])
         low, high = np.quantile(found[is_near], [_TAIL, 1 - _TAIL]) if is_near.any() else (np.nan, np.nan)

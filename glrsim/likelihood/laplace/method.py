@@ -80,13 +80,7 @@ class SparseLaplace(Method):
 
     def _explained(self, data: Dataset) -> Dataset:
         own = explained_rows(self.request.model, data, self.request.start)
-        return replace(
-            own,
-            covariates={
-                **own.covariates,
-                **dict.fromkeys(map(str, self.hidden), np.full(len(own), TRIAL_VALUE)),
-            },
-        )
+        return own.with_covariates(dict.fromkeys(map(str, self.hidden), np.full(len(own), TRIAL_VALUE)))
 
     def likelihoods(self, data: Dataset) -> list[LaplaceLikelihood]:
         request, own, places = self.request, self._explained(data), self.request.explained(data)
@@ -126,21 +120,17 @@ class SparseLaplace(Method):
         drawn[: design.cut] += (
             precision.spreads @ generator.normal(size=(design.levels, design.width, 1))
         ).ravel()
-        own = replace(
-            own,
-            covariates={
-                **own.covariates,
-                **dict(zip(map(str, self.hidden), drawn[design.places], strict=True)),
-            },
-        )
+        own = own.with_covariates(dict(zip(map(str, self.hidden), drawn[design.places], strict=True)))
         found = diagnose_rows(RowModel(self.rows, ()), self.request.parameters.at(fit.estimate), own, stream)
         if table := found.tables.get("diagnostics"):
             table["row"] = self.request.explained(data)[table["row"] - 1] + 1
         return found
 
     def fit(self, data: Dataset, stream: Stream) -> Fit:
-        fit, (likelihood,) = super().fit(data, stream), self.likelihoods(data)
-        if not fit.samples or not (mode := likelihood.mode(fit.estimate)):
+        if not (fit := super().fit(data, stream)).samples:
+            return fit
+        (likelihood,) = self.likelihoods(data)
+        if not (mode := likelihood.mode(fit.estimate)):
             return fit
         normals, order = (
             likelihood.normals(_TRIAL_PAIRS, stream.child("spread")),

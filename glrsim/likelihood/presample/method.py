@@ -72,10 +72,9 @@ class StartGrid:
 
     def repeated(self, data: Dataset, dynamics: Dynamics) -> Dataset:
         """The data once for each node, which is a further covariate."""
-        copies = repeated(data, len(self))
         names = (presample_variable(each).name for each in dynamics.presample)
         nodes = dict(zip(names, np.repeat(self.nodes, len(data), 1), strict=True))
-        return replace(copies, covariates={**copies.covariates, **nodes})
+        return repeated(data, len(self)).with_covariates(nodes)
 
 
 def _counts(each: Input, last_standard: float, known: KnownRows, margin: int) -> Floats:

@@ -42,10 +42,8 @@ def random_effects(model: Process) -> RandomEffects | Refusal:
     moving = [each for each in lasting if step.carried[each] != each or starts[each] is None]
     if moving and not model.per_subject:
         return Refusal(f"{listing(map(written_name, moving))} can change from row to row")
-    drawn = inputs_behind(
-        sp.Tuple(*(start_value(starts[each]) for each in lasting if not moving)), model.start_inputs
-    )
-    drawn = model.per_subject if moving else drawn
+    lasting_starts = sp.Tuple(*(start_value(starts[each]) for each in lasting if not moving))
+    drawn = model.per_subject if moving else inputs_behind(lasting_starts, model.start_inputs)
     if not 0 < len(drawn) <= _MOST_EFFECTS:
         return Refusal(f"it takes from 1 to {_MOST_EFFECTS} values that are drawn for each subject")
     for each in drawn:

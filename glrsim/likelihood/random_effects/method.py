@@ -46,10 +46,8 @@ class SubjectQuadrature(Method):
             return Refusal()
         if isinstance(effects := random_effects(model), Refusal):
             return effects
-        if (refusal := why_not_recalled(request)) and not effects.rows.is_recursive:
-            return refusal
         method = cls(request, settings, effects)
-        if effects.rows.is_recursive and (refusal := method._find_series()):
+        if refusal := method._find_series() if effects.rows.is_recursive else why_not_recalled(request):
             return refusal
         rows = method.rows_of(request.typical)
         if isinstance(rows.copies, RowCopies) and (refusal := rows.copies.refusal("the effects")):

@@ -1,7 +1,6 @@
 """The rows' likelihood at many values of each subject's effects."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -28,9 +27,7 @@ def standards_at(effects: RandomEffects, values: Floats, scores: Floats) -> Floa
 
 def with_trial_effects(data: Dataset, effects: RandomEffects, values: Floats) -> Dataset:
     trial = standards_at(effects, values, np.full((len(effects.inputs), len(data)), TRIAL_VALUE))
-    return replace(
-        data, covariates={**data.covariates, **dict(zip(map(str, effects.standards), trial, strict=True))}
-    )
+    return data.with_covariates(dict(zip(map(str, effects.standards), trial, strict=True)))
 
 
 class SubjectRows:
@@ -54,7 +51,7 @@ class SubjectRows:
             new.name: own.covariates[old.name][self.firsts][self.owners]
             for new, old in effects.firsts.items()
         }
-        self.data = replace(own, covariates={**own.covariates, **firsts})
+        self.data = own.with_covariates(firsts)
         self.copies = (
             SeriesCopies(series, data)
             if series

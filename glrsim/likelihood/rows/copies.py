@@ -133,10 +133,11 @@ class RowCopies(Copies):
 
     def refusal(self, what: str) -> Refusal | None:
         """Unless each row has a formula that is smooth in the hidden values, which are called `what`."""
+        switches = _switches(self.model.model, self.hidden)
         for way in (term.ways[0] for term in self.ways.terms):
             if way.sampled:
                 return Refusal(f"given {what}, a row has further inputs to average over")
-            if _jumps(way, self.hidden) or _switches(self.model.model, self.hidden):
+            if switches or _jumps(way, self.hidden):
                 return Refusal(f"a row's likelihood jumps with {what}")
         return None
 

@@ -79,9 +79,7 @@ class Process(Model):
     initial: Input | sp.Expr | None = None  # the first `previous`; a tuple of them for a vector
     covariates: tuple[sp.Symbol, ...] = ()  # TIME is one where the model was built for data
     per_subject: tuple[Input, ...] = ()
-    factors: tuple[
-        tuple[str, str], ...
-    ] = ()  # any of those that are drawn for each level of a column instead
+    factors: tuple[tuple[str, str], ...] = ()  # of those under `per`: each one's name and column
     substeps: int = 1
     positions: tuple[Position, ...] = ()
     watched: tuple[sp.Expr, ...] = ()  # expressions outside the model, whose lags and time are carried too
@@ -319,14 +317,9 @@ class Process(Model):
 
     def levels(self, effect: Input, data: Dataset) -> Ints:
         """For each row, which of the effect's draws it gets, counted from 0."""
-        column = dict(self.factors).get(effect.name)
-        return (
-            data.levels[column]
-            if column
-            else np.zeros(len(data), int)
-            if data.subjects is None
-            else data.subjects
-        )
+        if column := dict(self.factors).get(effect.name):
+            return data.levels[column]
+        return np.zeros(len(data), int) if data.subjects is None else data.subjects
 
     def with_values(self, values: Floats) -> "Process":
         return replace(self, parameters=dict(zip(self.parameters, values.tolist(), strict=True)))
