@@ -14,18 +14,21 @@ import numpy as np
 from glrsim.arrays import Floats
 from glrsim.compile.codegen import compiled
 from glrsim.distributions.inputs import Input
+from glrsim.distributions.standard import EXPONENTIAL
 
 _SOURCE = """
 from glrsim.distributions.kernel_draws import *
 
 @kernel
 def draws(keys, salt, first, count, shape):
-    out = np.empty((len(keys), count))
+    out, owns = np.empty((count, len(keys))), np.empty_like(keys)
     for m in range(len(keys)):
-        own = subkey(keys[m], salt)
-        for k in range(count):
+        owns[m] = subkey(keys[m], salt)
+    for k in range(count):
+        for m in range(len(keys)):
+            own = owns[m]
             {draw}
-            out[m, k] = s
+            out[k, m] = s
     return out
 """
 _UNIFORM = "s = uniform(own, first + k)"
@@ -49,11 +52,11 @@ class KeyedDraws:
         return replace(self, keys=self.keys[paths], columns=paths)
 
     def singles(self, each: Input, shape: Sequence[float], first: int, count: int) -> Floats:
-        """The input's standard variable, as (paths, count), from step `first` on."""
+        """The input's standard variable, as (count, paths), from step `first` on."""
         values = self._standard(each, each.standard.name, shape, first, count)
         if self.net is not None and (rows := self.places.get(each.standard.name, ())[first : first + count]):
             points = self.net[rows] if self.columns is None else self.net[np.ix_(rows, self.columns)]
-            values[:, : len(rows)] = each.law.standard.at_uniform(points.T, *shape)
+            values[: len(rows)] = each.law.standard.at_uniform(points, *shape)
         return values
 
     def sizes(self, each: Input, shape: Sequence[float], first: int, count: int) -> Any:
@@ -67,4 +70,6 @@ class KeyedDraws:
         if shape and standard.in_kernel:  # whose quantile function is slow
             draw = standard.in_kernel.format(*(f"shape[{index}]" for index in range(len(shape))))
             return compiled(_SOURCE.format(draw=f"key = subkey(own, first + k); {draw}")).draws(*arguments)
+        if standard is EXPONENTIAL:  # in one pass, as queues spend most of their time here
+            return compiled(_SOURCE.format(draw="s = -log(1 - uniform(own, first + k))")).draws(*arguments)
         return standard.at_uniform(compiled(_SOURCE.format(draw=_UNIFORM)).draws(*arguments), *shape)

@@ -19,6 +19,8 @@ MOST_SOBOL_DIMENSIONS = 21_201
 MOST_SOBOL_POINTS = 1 << 30
 
 _PILOT_SAMPLES = 1 << 14
+_MANY_DIMENSIONS, _SPARE_BITS = 64, 3
+_FEWEST_BITS = 18  # the highest degree among SciPy's polynomials
 
 
 @dataclass(frozen=True)
@@ -99,7 +101,15 @@ def chunks(dimensions: int, points: int, sobol: bool, stream: Stream, most: int 
     if sobol and dimensions:
         from scipy.stats import qmc  # slow to import
 
-        engine = qmc.Sobol(min(dimensions, MOST_SOBOL_DIMENSIONS), rng=stream.child("net").generator())
+        # Scrambling takes the cube of the bits for each dimension, and the shift supplies the lower ones.
+        bits = (
+            min(max(points.bit_length() + _SPARE_BITS, _FEWEST_BITS), 30)
+            if dimensions > _MANY_DIMENSIONS
+            else None
+        )
+        engine = qmc.Sobol(
+            min(dimensions, MOST_SOBOL_DIMENSIONS), bits=bits, rng=stream.child("net").generator()
+        )
         shift = stream.child("shift").generator().random((engine.d, 1))
     for start in range(0, points, most):
         size, net = min(most, points - start), None

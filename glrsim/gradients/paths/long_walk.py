@@ -1,4 +1,4 @@
-"""Walks paths that end at a stop or a steady window, in blocks of compiled steps."""
+"""Walks paths that end at a stop, a steady window or a far horizon, in blocks of compiled steps."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -104,8 +104,10 @@ class LongWalker:
                 left = self._compiled(self.kernel, bundle, active, first, weights)
             else:
                 left = self._in_arrays(self.loop, bundle, active, first, weights)
-            bundle.sums[:, active[np.isnan(left)]] = np.nan
-            active, first = active[left > 0], first + size
+            if not left.min() > 0:
+                bundle.sums[:, active[np.isnan(left)]] = np.nan
+                active = active[left > 0]
+            first += size
         return active
 
     def sums(self, draws: KeyedDraws) -> Floats:
@@ -144,7 +146,7 @@ class LongWalker:
         """At the paths' next step, which is not taken. Of the loop's standard variables and the memory."""
         (singles, sizes), n = self._noise(self.loop, bundle.draws, 0, 1), bundle.memory.shape[1]
         program = self.steps.stages[self.loop].program_of(exprs, self.steps.memory)
-        return stacked(program(self.values, [*(x[:, 0] for x in singles), *bundle.memory], sizes, n), n)
+        return stacked(program(self.values, [*(x[0] for x in singles), *bundle.memory], sizes, n), n)
 
     def _to_the_end(self, bundle: Bundle, repeats: int) -> Indices:
         active, done, most = bundle.everyone, 0, _PATIENCE * self.reach
@@ -177,11 +179,11 @@ class LongWalker:
         self, kernel: StepKernel, bundle: Bundle, active: Indices, first: int, weights: Floats
     ) -> Floats:
         """Returns how unfinished each path is: positive, 0, or NaN if that is undefined."""
-        shape, left = (len(active), len(weights)), np.empty(len(active))
+        shape, left = (len(weights), len(active)), np.empty(len(active))
         singles, sizes = self._noise(self.loop, bundle.draws.of(active), first, len(weights))
         flat = [each.ravel() for each in singles]
         flat += kernel.totals(self.values, flat, sizes, math.prod(shape)) if kernel.totals else []
-        noise = stacked(flat, math.prod(shape)).reshape(len(flat), *shape) if flat else np.zeros((0, *shape))
+        noise = tuple(each.reshape(shape) for each in flat)
         taken = kernel.advance(self._fixed, noise, weights, active, bundle.memory, bundle.sums, left)
         if taken < 0:
             raise negative_argument(list(self.steps.stages[self.loop].requirements)[-1 - taken])
@@ -200,7 +202,7 @@ class LongWalker:
             sizes = {
                 x.standard: draws.sizes(x, shapes[x.standard.name], first + k, 1) for x in step.stage.sizes
             }
-            results = iter(step.program(self.values, [*(x[:, k] for x in singles), *memory], sizes, n))
+            results = iter(step.program(self.values, [*(x[k] for x in singles), *memory], sizes, n))
             for what in step.requirements:
                 if np.any(next(results) < 0):
                     raise negative_argument(what)
@@ -215,9 +217,8 @@ class LongWalker:
         return left
 
 
-def long_walk(path: StagedPath, passes: Sequence[Pass], common: bool) -> Integrand:
+def long_walk(walkers: Sequence[LongWalker], common: bool) -> Integrand:
     """As `walk`. A steady path gives averages over its window."""
-    walkers = [LongWalker(each.path or path, each) for each in passes]
     steps = max(each.path.steps for each in walkers)
     places = _sobol_places(walkers, steps)
 

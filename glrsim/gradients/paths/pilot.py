@@ -47,7 +47,7 @@ class ChaosError(NotApplicableError):
 def pilot_rows(
     path: StagedPath, passes: Sequence[Pass], common: bool = True, most: int = PILOT_PATHS
 ) -> Floats:
-    return np.asarray(walk(path, passes, common).values(_chunk(path, most)))
+    return np.asarray(walk(path, passes, common, is_pilot=True).values(_chunk(path, most)))
 
 
 def pilot_values(path: StagedPath, integrand: Integrand, most: int = _STRETCHED_SAMPLES) -> Floats:

@@ -1,4 +1,4 @@
-"""A stage's steps as a compiled loop, which follows one path at a time and leaves it when it is finished."""
+"""A stage's steps as a compiled loop, in which the steps of a finished path add nothing."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,19 +12,28 @@ from glrsim.gradients.paths.steps import StageStep
 from glrsim.models.process.program import Payoff, Program, Total
 from glrsim.symbolic.nodes import nodes_of
 
+_LANES = 64  # paths that take each step side by side, so that the loop over them uses vector instructions
 _SOURCE = """
 def advance(fixed, noise, weights, active, memory, sums, unfinished):
-    taken = 0
-    for j in range(len(active)):
-        m, left = active[j], 1.0
-        {load}
+    {constants}
+    held, taken = scratch({room}), 0
+    for start in range(0, len(active), {lanes}):
+        size = min({lanes}, len(active) - start)
+        for i in range(size):
+            m = active[start + i]
+            {load}
         for k in range(len(weights)):
-            {step}
-            taken += 1
-            if not left > 0:
+            weight, before, negative = weights[k], taken, 0
+            for i in range(size):
+                j = np.uint64(start + i)
+                {step}
+            if negative:
+                return -negative
+            if taken == before:
                 break
-        {store}
-        unfinished[j] = left
+        for i in range(size):
+            m = active[start + i]
+            {store}
     return taken
 
 advance = kernel(advance, allocates=False)
@@ -53,19 +62,40 @@ def step_kernel(step: StageStep, unfinished: sp.Expr) -> StepKernel | None:
         or not has_kernel_form([*step.exprs, unfinished], [*fixed, *totals])
     ):
         return None
+    carried = range(len(step.updates))
+    # Each path's carried values, its sums and how unfinished it is.
+    slots = [*(f"c{i}" for i in carried), *(f"r{i}" for i in step.rows), "left"]
+    held = {name: f"held[{index * _LANES} + i]" for index, name in enumerate(slots)}
     names = {each: f"c{index}" for index, each in enumerate(step.memory)}
     checks, (left,) = scalar_source([unfinished], names, "u")
-    names |= {each: f"fixed[{index}]" for index, each in enumerate(fixed)}
-    names |= {each: f"noise[{index}, j, k]" for index, each in enumerate([*draws, *totals])}
-    lines, results = scalar_source(step.exprs, names)
-    operations, found, carried = len(lines) + len(draws), iter(results), range(len(step.updates))
-    lines += [f"if {next(found)} < 0: return {-1 - index}" for index in range(len(step.requirements))]
-    lines += [f"r{place} += weights[k] * {next(found)}" for place in step.rows]
-    lines += [f"n{index} = {next(found)}" for index in carried]
-    lines += [*(f"c{index} = n{index}" for index in carried), *checks, f"left = {left}"]
-    load = [*(f"c{i} = memory[{i}, m]" for i in carried), *(f"r{i} = 0.0" for i in step.rows)]
-    store = [*(f"memory[{i}, m] = c{i}" for i in carried), *(f"sums[{i}, m] += r{i}" for i in step.rows)]
-    source = _SOURCE.format(load=indented(load, 2), step=indented(lines, 3), store=indented(store, 2))
+    names |= {each: f"p{index}" for index, each in enumerate(fixed)}
+    names |= {each: f"x{index}[k, j]" for index, each in enumerate([*draws, *totals])}
+    body, results = scalar_source(step.exprs, names)
+    operations, found = len(body) + len(draws), iter(results)
+    lines = [f"taken += {held['left']} > 0", *(f"c{i} = {held[f'c{i}']}" for i in carried), *body]
+    lines += [
+        f"negative = max(negative, {1 + i} * ({next(found)} < 0))" for i in range(len(step.requirements))
+    ]
+    lines += [f"{held[f'r{place}']} += weight * {next(found)}" for place in step.rows]
+    lines += [f"{held[f'c{i}']} = {next(found)}" for i in carried]
+    lines += [*(f"c{i} = {held[f'c{i}']}" for i in carried), *checks, f"{held['left']} = {left}"]
+    load = [f"{held[f'c{i}']} = memory[{i}, m]" for i in carried]
+    load += [*(f"{held[f'r{i}']} = 0.0" for i in step.rows), f"{held['left']} = 1.0"]
+    store = [f"memory[{i}, m] = {held[f'c{i}']}" for i in carried]
+    store += [
+        *(f"sums[{i}, m] += {held[f'r{i}']}" for i in step.rows),
+        f"unfinished[start + i] = {held['left']}",
+    ]
+    constants = [f"p{index} = fixed[{index}]" for index in range(len(fixed))]
+    constants += [f"x{index} = noise[{index}]" for index in range(len(draws) + len(totals))]
+    source = _SOURCE.format(
+        constants=indented(constants, 1),
+        room=len(slots) * _LANES,
+        lanes=_LANES,
+        load=indented(load, 3),
+        step=indented(lines, 4),
+        store=indented(store, 3),
+    )
     return StepKernel(
         compiled(source).advance,
         vectorised(fixed, step.path.parameters),

@@ -16,22 +16,32 @@ from glrsim.models.process.path import Stage, StagedPath
 from glrsim.numerics.averaging import CHUNK, Chunk, Integrand
 
 _LEAST_WEIGHT = 1e-6  # of a path worth visiting: within about 5.5 standard deviations
+_COMPILED_STEPS = 64  # of a fixed horizon, from which a default run repays the compiling
 
 Shape = tuple[float, ...]
 
 
-def walk(path: StagedPath, passes: Sequence[Pass], common: bool = True, stretched: bool = False) -> Integrand:
+def walk(
+    path: StagedPath,
+    passes: Sequence[Pass],
+    common: bool = True,
+    stretched: bool = False,
+    is_pilot: bool = False,
+) -> Integrand:
     """The sums of every track of every pass, in order. The passes share their numbers if `common`.
 
     If `stretched`, the draws reach into the tails, and a last row holds the paths' weights. That takes a
     fixed horizon.
     """
     passes = [replace(each, path=each.path or path) for each in passes]
-    if any(each.path and each.path.is_long for each in passes):
-        from glrsim.gradients.paths.long_walk import long_walk  # imports Numba, which is slow
+    is_long = any(each.path and each.path.is_long for each in passes)
+    if is_long or (path.carried and path.steps >= _COMPILED_STEPS and not (stretched or is_pilot)):
+        from glrsim.gradients.paths.long_walk import LongWalker, long_walk  # imports Numba, which is slow
 
         assert not stretched
-        return long_walk(path, passes, common)
+        long_walkers = [LongWalker(each.path or path, each) for each in passes]
+        if is_long or all(each.kernel for each in long_walkers):
+            return long_walk(long_walkers, common)
     walkers = [_Walker(each.path or path, each) for each in passes]
     groups = [_Group(walkers)] if common else [_Group([each]) for each in walkers]
     draws = _draw_counts(groups)

@@ -28,6 +28,8 @@ def moves_whole_argument(path: StagedPath, values: Floats, name: str) -> str | N
         for argument, value in each.law.named_arguments.items()
         if argument in each.law.family.whole and not value.is_number
     }
+    if not found:
+        return None
     nudge = _NUDGE * np.where(values == 0, 1, values) * [each == symbol(name) for each in path.parameters]
     for (what, own), value in found.items():
         is_fractional = Step(Magnitude(value - Floor(value + sp.S.Half)) - _ROUNDING)
