@@ -22,6 +22,8 @@ from glrsim.symbolic.vectors import elementwise, flattened
 
 _CALL = re.compile(r"(?<![\w.])(mean|quantile|shortfall)\s*\(")
 _MOST_EXTREME_LEVEL = 1e-4
+# A comparison of a quantile with a limit, as one of the value with it and one of that chance with the level.
+_ON_THE_CDF = {"<=": ("<=", ">="), "<": ("<", ">="), ">=": ("<", "<="), ">": ("<=", "<=")}
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,22 @@ class Goals:
         moving = (*map(symbol, wrt), *self.statistics)
         exprs = [x for row in self.rows for x in (row.formula, *map(row.formula.diff, moving))]
         return GoalFormulas(tuple(exprs), self.parameters, self.statistics, len(self.rows))
+
+    def as_probability(self, constraint: str) -> tuple[WrittenStatistic, str] | None:
+        """For a limit on one quantile: that quantile, and the same constraint on the cdf."""
+        if not (call := _CALL.search(constraint)) or call[1] != "quantile":
+            return None
+        arguments, end = _arguments(constraint, call.end())
+        rest = f"{constraint[: call.start()]}@{constraint[end:]}"
+        if _CALL.search(rest) or len(parts := re.split(r"([<>]=?|[=!]=)", rest)) != 3:
+            return None
+        left, operator, right = map(str.strip, parts)
+        if right == "@":
+            left, operator, right = right, operator.translate(str.maketrans("<>", "><")), left
+        if left != "@" or operator not in _ON_THE_CDF:
+            return None
+        term, (inner, outer) = self._term("quantile", arguments), _ON_THE_CDF[operator]
+        return term, f"mean(({term.of}) {inner} {right}) {outer} {term.level:.15g}"
 
     def _objective(self, text: str, key: str) -> Goal:
         value, way = self._value(self._parsed(text, (key,))), 1 if key == "minimize" else -1

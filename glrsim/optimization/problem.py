@@ -29,6 +29,9 @@ class DecisionProblem:
         self.parameters, self.notes = dict(self.responder.parameters), self.responder.notes
         box, integer = self._box(settings.over)
         self.goals = Goals(settings, self.parameters, box.names)
+        start = dict(zip(box.names, box.start.tolist(), strict=True))
+        if (smooth := [self._without_steps(x, start) for x in settings.subject_to]) != settings.subject_to:
+            self.goals = Goals(settings.model_copy(update={"subject_to": smooth}), self.parameters, box.names)
         self.auto = self.responder.auto
         self._simulations: dict[tuple[Any, ...], Simulation] = {}
         self._set_space(box, [integer[name] is True for name in box.names])
@@ -72,6 +75,18 @@ class DecisionProblem:
         if len(box.names) > MOST_DECISIONS:
             raise InputError(f"there may be {MOST_DECISIONS} decisions at most. Choose fewer.", ("over",))
         return box, integer
+
+    def _without_steps(self, constraint: str, start: dict[str, float]) -> str:
+        """A count's quantile has no slope, but the probability that says the same has one."""
+        with suppress(GlrsimError):  # which is raised again, with its key
+            if (found := self.goals.as_probability(constraint)) and self.responder.is_on_atom(
+                found[0], start
+            ):
+                self.notes.append(
+                    f"'{constraint}' is taken as '{found[1]}', as that quantile moves in steps."
+                )
+                return found[1]
+        return constraint
 
     def _set_space(self, box: Box, whole: Sequence[bool]) -> None:
         is_whole = np.array(whole)

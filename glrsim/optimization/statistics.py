@@ -78,6 +78,13 @@ class Responder(ABC):
     def is_steady(self) -> bool:
         return any("steady" in each for each in self.measures.values())
 
+    def is_on_atom(self, term: WrittenStatistic, start: Mapping[str, float]) -> bool:
+        """Whether this quantile is a value with a probability of its own, as a count's always is."""
+        return False
+
+    def _is_of_steps(self, term: WrittenStatistic) -> bool:
+        return not any(re.search(_word(name), term.of) for name in self.measures)
+
     @abstractmethod
     def of_steps(self, term: WrittenStatistic) -> dict[str, Any]:
         """The measure that an expression of one step stands for."""
@@ -146,12 +153,12 @@ class PathResponder(Responder):
                 means.append(statistic)
                 continue
             mean = replace(statistic, kind="mean", level=None)
-            is_pooled = not any(re.search(_word(name), term.of) for name in self.measures)
+            is_pooled = self._is_of_steps(term)
             index = places.setdefault((term.of, term.level), len(places))
             if index == len(entries):
                 names.append(f"threshold__{index + 1}")
                 below = function_of(mean, f"measure <= {names[index]}", is_pooled)
-                first = self._first_threshold(below, names[index], term.level, start)
+                first, _ = self._pilot_quantile(below, names[index], term.level, start, to_jump=False)
                 entries.append(Threshold(term.of, term.level, first, len(means)))
                 means.append(below)
             sources.append((len(means) if term.kind == "shortfall" else None, index))
@@ -162,20 +169,28 @@ class PathResponder(Responder):
             tuple(entries), tuple(sources)
         )
 
-    def _first_threshold(
-        self, below: Statistic, name: str, level: float, start: Mapping[str, float]
-    ) -> float:
+    def is_on_atom(self, term: WrittenStatistic, start: Mapping[str, float]) -> bool:
+        assert term.level
+        mean, name = replace(self.statistic(term), kind="mean", level=None), "threshold__1"
+        below = function_of(mean, f"measure <= {name}", self._is_of_steps(term))
+        return self._pilot_quantile(below, name, term.level, start, to_jump=True)[1] > 1.5 / _PILOT_PATHS
+
+    def _pilot_quantile(
+        self, below: Statistic, name: str, level: float, start: Mapping[str, float], to_jump: bool
+    ) -> tuple[float, float]:
+        """The quantile, and the probability within the last bracket. `to_jump` narrows that to one value."""
         response, bracket = self.response([below], {**start, name: 1.0}, [], self.auto), Bracket(1.0, 1.0)
         sample = CommonSample(2, _PILOT_PATHS // 2, Stream(0, ("threshold",)), sobol=False)
-        level = min(max(level, 4 / _PILOT_PATHS), 1 - 4 / _PILOT_PATHS)
+        level, sides = min(max(level, 4 / _PILOT_PATHS), 1 - 4 / _PILOT_PATHS), [-level, 1 - level]
         for _ in range(_PILOT_STEPS):
             values = np.array([*list(response.parameters.values())[:-1], bracket.at])
             excess = float(response.estimate(values, sample)[:, 0, 0].mean()) - level
             if np.isnan(excess):
                 raise RunError("the value whose quantile is wanted is undefined for some draws.")
-            if abs(excess) <= 2 / _PILOT_PATHS or not bracket.move(excess, 0.0):
+            sides[excess > 0] = excess
+            if (abs(excess) <= 2 / _PILOT_PATHS and not to_jump) or not bracket.move(excess, 0.0):
                 break
-        return bracket.at
+        return bracket.at, sides[1] - sides[0]
 
     def response(
         self, statistics: Sequence[Statistic], start: Mapping[str, float], wrt: Sequence[str], estimator: Any
@@ -191,6 +206,9 @@ class ChainResponder(Responder):
     def __init__(self, settings: Any) -> None:
         super().__init__(settings)
         self.parameters = dict(settings.model.parameters)
+
+    def is_on_atom(self, term: WrittenStatistic, start: Mapping[str, float]) -> bool:
+        return self._is_of_steps(term)
 
     def of_steps(self, term: WrittenStatistic) -> dict[str, Any]:
         if term.level is not None:

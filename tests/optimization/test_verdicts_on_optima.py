@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from optimization.decisions import NEWSVENDOR, PLANE, assert_near, rows, solved
+from scipy import special
 from support import said
 
 import glrsim
@@ -64,12 +65,27 @@ def test_tied_whole_numbers_are_named():
     assert rows(result, "optimum")["std_error"].isna().all()
 
 
-def test_a_quantile_on_an_atom_fails_with_advice_that_works():
+@pytest.mark.parametrize(
+    ("way", "limit", "count"),
+    [
+        ("maximize", "quantile(demand, 0.9) <= 3", 3),
+        ("maximize", "4 > quantile(demand, 0.9)", 3),
+        ("minimize", "quantile(demand, 0.9) >= 6", 5),
+        ("minimize", "quantile(demand, 0.9) > 6", 6),
+    ],
+)
+def test_a_limit_on_a_counts_quantile_is_one_on_its_cdf(way, limit, count):
     model = NEWSVENDOR | {"inputs": {"demand": "poisson(mean=size)"}}
-    keys = {"over": {"size": {"bounds": [0.1, 20]}}, "maximize": "size"}
-    with pytest.raises(glrsim.GlrsimError, match=r"mean\(\(demand\) <= 3\) >= 0.9"):
-        solved(model, **keys, subject_to="quantile(demand, 0.9) <= 3", budget=200_000)
-    assert_near(solved(model, **keys, subject_to="mean((demand) <= 3) >= 0.9"), "optimum", 1.74477, 0.01)
+    result = solved(model, {"size": {"bounds": [0.1, 20]}}, subject_to=limit, **{way: "size"})
+    assert_near(result, "optimum", special.pdtri(count, 0.9), 0.01)
+
+
+def test_a_counts_quantile_as_an_objective_fails_with_advice():
+    model = NEWSVENDOR | {"inputs": {"demand": "poisson(mean=size)"}}
+    with pytest.raises(glrsim.GlrsimError, match="Use its shortfall"):
+        solved(
+            model, {"size": {"bounds": [0.1, 20]}}, minimize="quantile(demand, 0.9) - size", budget=200_000
+        )
 
 
 @pytest.mark.parametrize(
