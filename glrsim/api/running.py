@@ -13,7 +13,7 @@ from glrsim.config.execution import Execution, with_flags
 from glrsim.errors import InputError, NotApplicableError, RunError, listing, warn
 from glrsim.garbage import collecting_rarely
 from glrsim.report.backend import import_matplotlib
-from glrsim.report.terminal import MOST_MESSAGES, say
+from glrsim.report.terminal import MOST_MESSAGES, say, saying_if_slow
 from glrsim.runner.collect import collect
 from glrsim.runner.interrupts import watching_for_interrupts
 from glrsim.runner.local import Processes
@@ -27,6 +27,11 @@ from glrsim.store.status import Status, read_status
 
 Location = str | os.PathLike[str]
 Config = Location | Mapping[str, Any]
+
+_STILL_CHECKING = (
+    "Still reading the data and deriving the model's formulas. A large model can take a few minutes; one "
+    "that needs more is refused."
+)
 
 
 def run(
@@ -56,7 +61,8 @@ def run(
         GlrsimWarning: for the result's warnings and failures.
     """
     directory = None if out is None else RunDirectory(Path(out))
-    plan = plan_for(config, directory, overrides or {}, force)
+    with saying_if_slow(_STILL_CHECKING, progress):
+        plan = plan_for(config, directory, overrides or {}, force)
     result = carry_out(plan, directory, force=force, progress=progress, **execution)
     if not result.info["units"]["done"] and not result.detached:
         raise RunError(next(iter(result.failures), "the jobs ended before any unit was done."))
@@ -83,10 +89,11 @@ def run_all(
     `show` may get a result earlier, before its figures are drawn.
     """
     directories = [RunDirectory(Path(out)) for _, out in runs]
-    plans = [
-        plan_for(config, directory, overrides, options.force)
-        for (config, _), directory in zip(runs, directories, strict=True)
-    ]
+    with saying_if_slow(_STILL_CHECKING, not options.quiet):
+        plans = [
+            plan_for(config, directory, overrides, options.force)
+            for (config, _), directory in zip(runs, directories, strict=True)
+        ]
     pairs = list(zip(plans, directories, strict=True))
     executions = [_checked(*pair, options.execution, options.force) for pair in pairs]
     with closing(Processes()) as processes:

@@ -141,6 +141,12 @@ class Dataset:
     def rounding_of(self, component: int) -> Rounding | None:
         return self.rounding[component] if self.rounding else None
 
+    def levels_of(self, column: str | None) -> Ints:
+        """Each row's level of a column, or with None its subject, counted from 0."""
+        if column:
+            return self.levels[column]
+        return np.zeros(len(self), int) if self.subjects is None else self.subjects
+
     def take(self, rows: Ints) -> "Dataset":
         """These rows, in this order."""
         by_row = {

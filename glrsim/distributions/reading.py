@@ -123,7 +123,8 @@ def _read_resample(given: Mapping[str, Node]) -> Law:
 
 def checked(law: Law, parameters: Mapping[str, float]) -> Law:
     """The law in the form that an input draws. Raises InputError for an invalid argument."""
-    known, name = set(map(symbol, parameters)), "compound" if law.parts else law.name
+    known = {each for each in law.free_symbols if each.name in parameters}
+    name = "compound" if law.parts else law.name
     for argument, expr in law.named_arguments.items() if law.parts else ():
         if expr.free_symbols - known:
             raise InputError(f"'{argument}' of {name} may depend on parameters only.")
@@ -140,7 +141,7 @@ def checked(law: Law, parameters: Mapping[str, float]) -> Law:
     for argument, expr in law.positive.items():
         if (value := at_start(expr)) is not None and not 0 < value < float("inf"):
             raise InputError(f"'{argument}' of {name} must be above 0, and is {value:g}.")
-    return _drawn_form(law, bool(sp.Tuple(*law.shape).free_symbols - known))
+    return _drawn_form(law, any(each.name not in parameters for each in sp.Tuple(*law.shape).free_symbols))
 
 
 def _drawn_form(law: Law, shape_varies: bool) -> Law:

@@ -13,8 +13,9 @@ from glrsim.distributions.families import FAMILIES
 from glrsim.distributions.family import IMPOSSIBLE, Family
 from glrsim.distributions.law import Law
 from glrsim.distributions.quantiles import STEP, KeptRange, central_difference, source_for
-from glrsim.distributions.standard import UNIFORM
+from glrsim.distributions.standard import EXPONENTIAL, NEGATIVE_EXPONENTIAL, NORMAL, UNIFORM
 from glrsim.errors import InputError
+from glrsim.symbolic.special import LogNormalCdf, NormalCdf
 from glrsim.symbolic.switches import CountWithin, Floor, Larger, Select, Smaller
 
 Limit: TypeAlias = sp.Expr | None
@@ -204,3 +205,16 @@ def _sample_within(values: Any, below: Limit, above: Limit) -> Law:
     if not (kept := (values >= low) & (values <= high)).any():
         raise InputError(f"the column has no value from {low:g} to {high:g}. Widen the limits.")
     return Law(resampled(values[kept]), ())
+
+
+def at_normal_score(law: Law, score: sp.Expr) -> sp.Expr:
+    """A continuous law's quantile at Φ(score), which can be differentiated."""
+    sources = {
+        NORMAL: score,
+        UNIFORM: NormalCdf(score),
+        EXPONENTIAL: -LogNormalCdf(-score),
+        NEGATIVE_EXPONENTIAL: LogNormalCdf(score),
+    }
+    if law.standard not in sources:
+        law = Law(through_quantiles(law.family, False, False), law.arguments)
+    return law.transform(sources[law.standard])

@@ -1,7 +1,7 @@
 """What every estimator of a likelihood returns, and how a fit calls it."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Protocol
@@ -12,6 +12,7 @@ import sympy as sp
 from glrsim.arrays import Bools, Floats, Ints
 from glrsim.numerics.box import Box
 from glrsim.streams import Stream
+from glrsim.symbolic.nodes import symbol
 
 GROUPS = 16  # independent groups of samples, whose spread gives the simulation error
 THINNING = 4  # a part of the data that is not this much smaller saves too little
@@ -235,7 +236,7 @@ class Likelihood(Protocol):
         return self
 
     def refined(self) -> "Likelihood | None":
-        """By the next finer rule, if this one is a quadrature that shows no error of its own."""
+        """By the next finer rule, if this one holds a quadrature, whose error no noise shows."""
         return None
 
     def thinned(self, rows: int) -> "Likelihood | None":
@@ -244,6 +245,10 @@ class Likelihood(Protocol):
         None if the data cannot be split, or have under THINNING times as many.
         """
         return None
+
+
+def shift_of(value: sp.Symbol) -> sp.Symbol:
+    return symbol(f"[shift of {value.name}]")
 
 
 @dataclass(frozen=True)
@@ -269,6 +274,20 @@ class Parameters:
         values = self.values.copy()
         values[self.free] = theta
         return values
+
+    def with_shifts(self, shifted: Sequence[sp.Symbol]) -> "Parameters":
+        """With a further free one at 0 for each. Added to that value, its score is the value's slope."""
+        count, more = len(self.values), len(shifted)
+        return replace(
+            self,
+            symbols=(*self.symbols, *map(shift_of, shifted)),
+            values=np.append(self.values, np.zeros(more)),
+            free=np.append(self.free, np.arange(count, count + more)),
+        )
+
+    @property
+    def by_name(self) -> dict[str, float]:
+        return dict(zip(map(str, self.symbols), self.values.tolist(), strict=True))
 
 
 @dataclass(frozen=True)

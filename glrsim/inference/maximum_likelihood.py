@@ -4,6 +4,7 @@ A pilot locates the maximum. The sample then grows until the simulation error is
 statistical one.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -181,9 +182,9 @@ def account(
     loglik, loglik_error = policy.loglik(optimum, theta, effort.cap, stream.child("loglik"))
     mc_error = np.zeros_like(theta) if likelihood.is_exact else optimum.mc_errors
     if finer := likelihood.refined():
-        there = finer.objective(optimum.samples, stream)(optimum.centre)
-        mc_error = np.abs(curvature.newton_step(there) - curvature.newton_step(estimates))
-        loglik_error = abs(there.loglik - estimates.loglik)
+        there = finer.objective(optimum.samples, stream.child(optimum.samples))(optimum.centre)
+        mc_error = np.hypot(mc_error, curvature.newton_step(there) - curvature.newton_step(estimates))
+        loglik_error = math.hypot(loglik_error, there.loglik - estimates.loglik)
     remedy = f"raise the estimator's {option}" if option else "use the estimator auto with 'sa: auto'"
     loose = (
         np.empty(0, int) if likelihood.is_exact else np.flatnonzero(~(estimates.row_errors <= 2 * ROW_ERROR))

@@ -20,7 +20,8 @@ METHODS = {
         "grid.method:GridFilter",
         "particle.method:ParticleFilter",
     ),
-    "factors": ("laplace.method:SparseLaplace",),
+    "hidden with factors": ("laplace.method:SparseLaplace",),
+    "chain with factors": ("laplace.chain:ChainEffects",),
     "chain": ("chain.method:ChainMle", "least_squares.method:LeastSquares"),
 }
 
@@ -28,7 +29,7 @@ METHODS = {
 def method_for(request: FitRequest, settings: EstimatorSettings, search: Search) -> Method:
     """Raises InputError with the cause, and what to use instead."""
     causes, objections = list[str](), list[NotApplicableError]()
-    for path in (paths := METHODS["factors" if request.has_factors else request.form]):
+    for path in (paths := METHODS[request.form + " with factors" * request.has_factors]):
         if objections and path != paths[-1]:
             continue
         kind: type[Method] = resolve_name(f"glrsim.likelihood.{path}")

@@ -1,6 +1,7 @@
 """Progress and results on the terminal. Results go to stdout, all else to stderr."""
 
 import sys
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -28,11 +29,24 @@ from glrsim.store.status import MEND_FIRST, Status
 
 _MOST_ROWS = 60
 MOST_MESSAGES = 8
+_SLOW_SECONDS = 5
 _FIRST_LOG_SECONDS, _LOG_SECONDS = 8, 30
 
 
 def say(message: str) -> None:
     print(printable(message), file=sys.stderr)
+
+
+@contextmanager
+def saying_if_slow(message: str, shown: bool) -> Iterator[None]:
+    """For work whose length nothing foretells."""
+    timer = threading.Timer(_SLOW_SECONDS, say, [message])
+    if shown:
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:

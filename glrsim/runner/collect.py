@@ -2,9 +2,11 @@
 
 import json
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import chain
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from glrsim.runner.plan import Cell, Plan, UnitId, plain
@@ -55,7 +57,7 @@ def swept_cell(value: Any) -> Any:
 
 
 def _cell_tables(cell: Cell, records: Mapping[UnitId, Record]) -> Tables:
-    stacks: dict[str, Columns] = defaultdict(dict)
+    stacks: dict[str, list[tuple[Mapping[str, Any], Columns]]] = defaultdict(list)
     missing: dict[str, int] = defaultdict(int)
     for unit in cell.task.units():
         record = records.get(UnitId(cell.name, unit))
@@ -63,14 +65,14 @@ def _cell_tables(cell: Cell, records: Mapping[UnitId, Record]) -> Tables:
         if record is None or record.outcome is None:
             missing[unit.estimator] += 1
             if record:
-                _stack(stacks["failures"], labels, {"message": [record.failure]})
+                stacks["failures"].append((labels, {"message": [record.failure]}))
             continue
         for name, table in {
             **record.outcome.tables,
             "warnings": {"message": record.outcome.warnings},
         }.items():
-            _stack(stacks[name], labels, table)
-    frames = {name: pd.DataFrame(stack) for name, stack in stacks.items()}
+            stacks[name].append((labels, table))
+    frames = {name: _stacked(stack) for name, stack in stacks.items()}
     messages: Tables = {name: frames.pop(name) for name in ("warnings", "failures") if name in frames}
     tables = {"summary": pd.DataFrame({"estimator": []}, dtype=object), **messages}
     if frames:
@@ -93,11 +95,13 @@ def _marked(summary: pd.DataFrame, missing: Mapping[str, int]) -> pd.DataFrame:
     return summary.assign(missing_units=[missing.get(estimator, 0) for estimator in summary["estimator"]])
 
 
-def _stack(stack: Columns, labels: Mapping[str, Any], table: Columns) -> None:
-    held = len(stack.get("estimator", ()))
-    added = len(next(iter(table.values()), ()))
-    whole = {**{name: [value] * added for name, value in labels.items()}, **table}
-    for name in dict.fromkeys([*stack, *whole]):
-        if name not in stack:
-            stack[name] = [None] * held
-        stack[name].extend(whole.get(name) or [None] * added)
+def _stacked(parts: Sequence[tuple[Mapping[str, Any], Columns]]) -> pd.DataFrame:
+    """Each part under its labels, with None where it lacks a column."""
+    labels, tables = zip(*parts, strict=True)
+    lengths = [len(next(iter(table.values()), ())) for table in tables]
+    whole = {name: pd.Series([x[name] for x in labels]).array.repeat(lengths) for name in labels[0]}
+    for name in dict.fromkeys(name for table in tables for name in table):
+        own = [table.get(name, [None] * length) for table, length in zip(tables, lengths, strict=True)]
+        are_arrays = all(isinstance(each, np.ndarray) for each in own)
+        whole[name] = np.concatenate(own) if are_arrays else list(chain.from_iterable(own))
+    return pd.DataFrame(whole, copy=False)

@@ -14,6 +14,7 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS now: a thread limit reach
 from threadpoolctl import ThreadpoolController
 
 from glrsim.errors import GlrsimError, InputError, LateRefusalError, RunError
+from glrsim.garbage import keep_freed_memory
 from glrsim.runner.deadline import limited_derivation
 from glrsim.runner.interrupts import stop_if_interrupted
 from glrsim.runner.plan import Cell, UnitId
@@ -63,6 +64,7 @@ def may_pass_on_retry(failure: str) -> bool:
 def run_batch(cell: Cell, units: Sequence[Unit], seed: int) -> list[Record]:
     """Stops short if the units prove slow, so that a kill never costs much finished work."""
     records = []
+    keep_freed_memory()
     # One thread everywhere: sums then round alike in a worker and in the main process.
     with _thread_pools(len(sys.modules)).limit(limits=1), limited_derivation():
         deadline = time.monotonic() + 2 * BATCH_SECONDS

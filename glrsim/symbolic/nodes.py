@@ -1,6 +1,7 @@
 """Walks over an expression, in time that grows with its distinct parts: `let`s can repeat them very often."""
 
 from collections.abc import Collection, Iterable, Mapping
+from functools import lru_cache
 from itertools import islice
 from typing import Any
 
@@ -45,6 +46,7 @@ def written_size(expr: sp.Basic) -> int:
     return sizes[expr]
 
 
+@lru_cache(maxsize=1 << 14)  # SymPy's own cache is too small for a long vector
 def symbol(name: str) -> sp.Symbol:
     """Names made by glrsim hold a bracket, so that they cannot meet a user's."""
     return sp.Symbol(name, real=True)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from glrsim.errors import GlrsimError
@@ -11,7 +12,7 @@ from glrsim.limits import require_listable
 from glrsim.settings import EstimatorSettings, validate_estimators
 from glrsim.streams import Stream
 
-Columns = dict[str, list[Any]]  # plain Python values, so that a result can be stored as JSON
+Columns = dict[str, Any]  # lists of plain values or arrays of numbers, so that a result can be stored as JSON
 Tables = dict[str, pd.DataFrame]
 
 
@@ -81,8 +82,12 @@ def columns(rows: Iterable[Mapping[str, Any]]) -> Columns:
     return {key: [row.get(key) for row in listed] for key in keys}
 
 
-def as_lists(arrays: Mapping[str, Any]) -> Columns:
-    return {name: values.tolist() for name, values in arrays.items()}
+def as_columns(arrays: Mapping[str, Any]) -> Columns:
+    """Only arrays of numbers stay arrays, as only they read back from JSON with their type."""
+    return {
+        name: values if isinstance(values, np.ndarray) and values.dtype in (float, int) else values.tolist()
+        for name, values in arrays.items()
+    }
 
 
 def replicated(labels: Iterable[str], replications: int) -> list[Unit]:

@@ -21,7 +21,7 @@ from glrsim.tasks.base import (
     Tables,
     Unit,
     UnitStreams,
-    as_lists,
+    as_columns,
     columns,
     prepare_each,
     replicated,
@@ -100,7 +100,7 @@ class FitTask:
             if unit.replication == 1
             else Diagnosis({})
         )
-        further = {name: as_lists(table) for name, table in (shown.tables | fit.tables).items()}
+        further = {name: as_columns(table) for name, table in (shown.tables | fit.tables).items()}
         tables = {"replications": columns(rows), "trajectories": trajectories(fit, self.box.names), **further}
         if fit.covariance is not None:
             tables["covariance"] = covariances(fit.covariance, self.box.names)

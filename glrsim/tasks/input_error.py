@@ -13,7 +13,7 @@ from scipy import special
 from glrsim.arrays import Floats
 from glrsim.errors import InputError, RunError
 from glrsim.inference.uncertainty import Uncertainty
-from glrsim.tasks.base import Outcome, Summary, Tables, Task, Unit, UnitStreams, as_lists
+from glrsim.tasks.base import Outcome, Summary, Tables, Task, Unit, UnitStreams, as_columns
 
 _PART = -(10**9)  # below any task's own parts
 _ROW_KEYS = ["measure", "quantity", "parameter", "at"]
@@ -53,7 +53,7 @@ class Propagation:
             for cause in causes[:1]
             if np.isnan(figures["below"] + figures["above"])[centre.notna()].any()
         ]
-        return Outcome({_TABLE: as_lists({"key": centre.index, **figures})}, warnings)
+        return Outcome({_TABLE: as_columns({"key": centre.index, **figures})}, warnings)
 
 
 def _estimates(task: Task, like: Unit, streams: UnitStreams) -> pd.Series:

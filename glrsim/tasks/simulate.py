@@ -33,7 +33,7 @@ from glrsim.tasks.base import (
     Tables,
     Unit,
     UnitStreams,
-    as_lists,
+    as_columns,
     columns,
     replicated,
 )
@@ -115,7 +115,7 @@ class _Series:
         }
         for name, values in {**listed, **data.latent}.items():
             table[f"{name}_" if name in (*table, *_RUNNER_COLUMNS) else name] = values
-        return as_lists(table), [{name: float(table[name].mean()) for name in self.outputs}]
+        return as_columns(table), [{name: float(table[name].mean()) for name in self.outputs}]
 
     def summarise(self, data: pd.DataFrame, means: pd.DataFrame) -> tuple[list[dict[str, Any]], list[str]]:
         is_dependent, rows = len(means) == 1 and self.model.is_recursive, []
@@ -180,7 +180,7 @@ class _Paths:
         data, means = self.source(stream), []
         assert data.subjects is not None
         # Numbered through, so that a fit to the whole file keeps the replications apart.
-        table = as_lists(
+        table = as_columns(
             {"subject": data.subjects + 1 + (replication - 1) * self.source.plan.subjects, "time": data.times}
         )
         for variable, values in zip(self.chain.variables, data.values, strict=True):
@@ -245,7 +245,7 @@ class _Defaults:
             table |= {"defaults": defaulted.sum(0), "loss": self.model.losses @ defaulted}
         table["frailty"] = scenarios.frailty
         table |= {element_name("time", k): times for k, times in enumerate(scenarios.times, 1)}
-        return as_lists(table), [{name: float(table[name].mean()) for name in self.measured}]
+        return as_columns(table), [{name: float(table[name].mean()) for name in self.measured}]
 
     def summarise(self, data: pd.DataFrame, means: pd.DataFrame) -> tuple[list[dict[str, Any]], list[str]]:
         rows = [{"parameter": x, **_mean(data[x]), "seconds": means["seconds"].sum()} for x in self.measured]

@@ -140,7 +140,13 @@ def panel_source(spec: ChainSpec, settings: PanelSettings, folder: Path) -> tupl
         )
         for each in chain.variables
     ]
-    return chain, DataSource(reader.panel(components, chain.is_discrete, map(str, chain.covariates)), reader)
+    layout = reader.panel(components, chain.is_discrete, chain.columns)
+    for column in dict.fromkeys(each.column for each in chain.effects if each.column):
+        with at_key("model", "per", column):
+            layout = replace(layout, levels={**layout.levels, column: reader.levels(column)})
+    return chain, DataSource(
+        layout.with_covariates({x.score.name: np.zeros(len(layout)) for x in chain.effects}), reader
+    )
 
 
 def simulated_panels(chain: Chain, settings: PanelSettings, max_events: int) -> "SimulatedPanels":
@@ -157,10 +163,11 @@ def simulated_panels(chain: Chain, settings: PanelSettings, max_events: int) -> 
     times = np.arange(settings.simulate + 1, dtype=float) * settings.interval
     columns = _at_each_visit(settings, len(times))
     covariates: Mapping[str, Floats] = {}
-    if chain.covariates:
+    if any(each.column for each in chain.effects):
+        raise InputError("simulated subjects have no levels. Use 'per_subject'.", ("model", "per"))
+    if chain.columns:
         listed = PanelSettings(values=[0] * (settings.subjects * len(times)), covariates=dict(columns))
-        names = map(str, chain.covariates)
-        covariates = DataReader(listed, Path()).panel([Component("[state]")], False, names).covariates
+        covariates = DataReader(listed, Path()).panel([Component("[state]")], False, chain.columns).covariates
     plan = VisitPlan(settings.subjects, times, settings.continuous, covariates, columns)
     return SimulatedPanels(chain, ChainMeasure(horizon=times[-1]), plan, max_events)
 

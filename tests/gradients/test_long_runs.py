@@ -234,3 +234,11 @@ def test_batch_means_tell_memory_from_drift():
     assert settle(signal.lfilter([1], [1, -0.3], noise)) in (2, 4)
     assert settle(noise.cumsum(1)) is None
     assert settle(noise + np.linspace(0, 1, 256)) is None
+
+
+def test_a_far_horizon_is_compiled_and_gives_the_exact_slope():
+    """The mean square of a walk after n steps is n + (n drift)²."""
+    keys = {"horizon": 100, "measure": {"final": "x^2"}, "wrt": ["drift"]}
+    found = glrsim.run(config(WALK, {"name": "ipa", "samples": 40_000}, **keys), jobs=1).summary
+    assert (found["std_error"] < [4, 12]).all()
+    assert (abs(found["estimate"] - [1000, 6000]) < 4 * found["std_error"]).all()

@@ -324,7 +324,7 @@ def test_the_unit_of_time_and_the_parametrisation_do_not_matter(run, unit, rate,
         ({"recorded": ERRORS}, {"weights": "time"}, {}, "rows.csv.*weights differ"),
         ({}, {"weights": "half"}, {"intervals": "bootstrap"}, "whole numbers"),
         ({}, {"continuous": True}, {}, "rows.csv.*a jump or the end of the watch"),
-        ({"initial": "if(x, well, ill)"}, {}, {}, "initial: .* covariate, such as 'x'"),
+        ({"initial": "if(x, well, ill)"}, {}, {}, "initial: .* covariate or an effect, such as 'x'"),
     ],
 )
 def test_what_has_no_meaning_is_refused(model, data, keys, message):

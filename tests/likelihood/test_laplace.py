@@ -109,3 +109,62 @@ def test_effects_with_two_modes_are_refused():
     model = LINEAR | {"parameters": {"su": 1, "sw": 1}, "inputs": {"e": "normal(sd=0.3)"}}
     with pytest.raises(glrsim.RunError, match="several values of an effect"):
         fit(model | {"output": "(u - 0.1)^2 + w + e"}, frame)
+
+
+def two_state_chain(**effects):
+    moves = [{"from": "well", "to": "ill", "rate": "a * u"}, {"from": "ill", "to": "well", "rate": 1}]
+    return {
+        "kind": "ctmc",
+        "parameters": {"a": 0.6, "s": 0.8},
+        "states": ["well", "ill"],
+        "transitions": moves,
+        **effects,
+    }
+
+
+@pytest.mark.parametrize("key", ["subject", "site"])
+def test_an_effect_in_a_chains_rate_matches_quadrature(key):
+    law = "gamma(shape=1 / s, scale=s)" if key == "subject" else "lognormal(mu=0, sigma=s)"
+    model = two_state_chain(initial="well", per_subject={"u": law})
+    frame = glrsim.run(
+        {"task": "simulate", "model": model, "data": {"simulate": 30, "subjects": 30}, "seed": 1}
+    ).tables["data"]
+    frame = frame.assign(y=frame.state, site=(frame.subject - 1) // 2)
+    ill = (frame.y == "ill").to_numpy().reshape(30, 31)
+    pairs = [((ill[:, :-1] == i) & (ill[:, 1:] == j)).sum(1) for i in (0, 1) for j in (0, 1)]
+    counts = np.reshape(pairs, (4, -1, 1 + (key == "site"))).sum(2)
+    weights = stats.norm.pdf(scores := np.linspace(-7, 7, 401))
+
+    def loglik(a, s):
+        u = stats.gamma.isf(stats.norm.sf(scores), 1 / s, scale=s) if key == "subject" else np.exp(s * scores)
+        mixed = -np.expm1(-(a * u + 1)) / (a * u + 1)
+        logs = counts.T @ np.log([1 - a * u * mixed, a * u * mixed, mixed, 1 - mixed])
+        return special.logsumexp(logs, 1, weights / weights.sum()).sum()
+
+    model = model if key == "subject" else two_state_chain(per={"site": {"u": law}})
+    result = fit(model, frame)
+    assert_is_maximum(result, loglik, 0.03)
+    assert stats.kstest(result.tables["diagnostics"].pit, "uniform").pvalue > 0.01
+
+
+def test_a_subject_of_a_chain_may_not_change_its_level():
+    frame = pd.DataFrame({"y": ["well", "ill"] * 5, "site": [1] * 5 + [2] * 5})
+    with pytest.raises(glrsim.InputError, match="'site' changes at row 6"):
+        fit(two_state_chain(per={"site": {"u": "lognormal(mu=0, sigma=s)"}}), frame)
+
+
+def test_the_error_of_a_coarse_rule_is_in_the_simulation_error(monkeypatch):
+    generator, level = np.random.default_rng(2), np.arange(80).repeat(4)
+    y = 1 * (generator.logistic(size=320) < 2 * generator.normal(size=80)[level])
+    model = {
+        "parameters": {"m": 0, "su": 1},
+        "per": {"a": PER["a"]},
+        "inputs": {"e": "bernoulli(logistic(m + u))"},
+        "output": "e",
+    }
+    exact = fit(model, frame := pd.DataFrame({"a": level, "y": y})).summary
+    monkeypatch.setattr("glrsim.likelihood.laplace.likelihood._ORDERS", (3, 5))
+    coarse = fit(model, frame).summary
+    miss = abs(coarse["estimate"] - exact["estimate"])
+    assert miss.iloc[-1] > 0.01
+    assert (miss < 2 * coarse["mc_error"]).all()

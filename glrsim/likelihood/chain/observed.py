@@ -15,7 +15,6 @@ from glrsim.likelihood.chain.transitions import (
     Transitions,
     numbered,
     rounded_gaps,
-    subjects_of,
     telling_rows,
     usable_rows,
 )
@@ -109,7 +108,7 @@ class ObservedChain:
         rows = data.in_order(False) if self.misreads_first else usable_rows(data)
         if not self.continuous:
             rows = telling_rows(data, rows, self.setting)
-        is_first = np.diff(subjects_of(data)[rows], prepend=-1) != 0
+        is_first = np.diff(data.levels_of(None)[rows], prepend=-1) != 0
         is_given = is_first & (not self.misreads_first)
         record, after = self._record[rows], np.flatnonzero(~is_given)
         is_known = is_given | recording.is_certain(self.space.chain, self.records)[record]

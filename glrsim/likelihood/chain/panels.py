@@ -59,7 +59,8 @@ class SimulatedPanels:
             )
         self.measure, self.plan, self.max_events = measure, plan, max_events
         subjects = np.repeat(np.arange(plan.subjects), len(plan.times))
-        settings, setting = settings_of(chain, plan.covariates, len(subjects))
+        at_centre = {each.score.name: np.zeros(len(subjects)) for each in chain.effects}
+        settings, setting = settings_of(chain, {**plan.covariates, **at_centre}, len(subjects))
         self.schedule = VisitSchedule(subjects, np.tile(plan.times, plan.subjects), setting)
         self.space = Space(chain, chain.values, window=window_for(measure), settings=settings)
         require_stopping(self.space, measure)
@@ -70,6 +71,14 @@ class SimulatedPanels:
 
     def __call__(self, stream: Stream) -> Dataset:
         space, generator, plan = self.space, stream.generator(), self.plan
+        if names := [each.score.name for each in space.chain.effects]:
+            scores = stream.child("effects").generator().normal(size=(len(names), plan.subjects))
+            drawn = dict(zip(names, scores.repeat(len(plan.times), 1), strict=True))
+            plan = replace(plan, covariates={**plan.covariates, **drawn})
+            data = SimulatedPanels(replace(space.chain, effects=()), self.measure, plan, self.max_events)(
+                stream
+            )
+            return data.with_covariates(dict.fromkeys(names, np.zeros(len(data))))
         simulator = ChainSimulator(space, self.measure, self.max_events)
         if space.chain.covariates:
             cumulative = simulator.initial()[0]

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import sympy as sp
 
 from glrsim.arrays import Floats, Ints
 from glrsim.data.dataset import Dataset
@@ -14,12 +15,14 @@ from glrsim.errors import InputError, NotApplicableError
 from glrsim.likelihood.chain.likelihood import forward_for
 from glrsim.likelihood.chain.observed import ObservedChain
 from glrsim.likelihood.chain.starts import with_natural_bounds
-from glrsim.likelihood.chain.transitions import numbered, subjects_of, usable_rows
+from glrsim.likelihood.chain.transitions import numbered, usable_rows
+from glrsim.likelihood.hints.bounds import implied_box
 from glrsim.likelihood.options import ChainFitSettings
 from glrsim.likelihood.request import FitRequest
 from glrsim.models.chain.definition import Chain
 from glrsim.models.chain.printing import chain_notes, describe_chain
 from glrsim.models.chain.regularity import refuse_jumps
+from glrsim.models.process.definition import Process
 from glrsim.streams import Stream
 
 
@@ -46,6 +49,9 @@ class ChainRequest(FitRequest):
         if not typical.is_plain and (typical.space.is_finite or typical.continuous):
             forward_for(typical).refuse_forbidden()
         self.box = with_natural_bounds(self.box, typical.is_valid)
+        if drawn := tuple(each.drawn for each in chain.effects):
+            laws = Process(chain.name, chain.parameters, drawn, sp.Tuple(*(each.symbol for each in drawn)))
+            self.box, self.has_factors = implied_box(laws, self.box), True
         self.notes = chain_notes(typical.space)
         if typical.misreads_first:
             self.notes.append(
@@ -60,7 +66,7 @@ class ChainRequest(FitRequest):
 
     def explained(self, data: Dataset) -> Ints:
         rows = usable_rows(data)
-        rows = rows[np.diff(subjects_of(data)[rows], prepend=-1) == 0]
+        rows = rows[np.diff(data.levels_of(None)[rows], prepend=-1) == 0]
         return rows[~np.isnan(data.values[:, rows]).all(0)]
 
     def describe(self, latex: bool) -> list[str]:

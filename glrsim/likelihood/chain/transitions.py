@@ -27,21 +27,17 @@ def numbered(columns: Iterable[np.ndarray], length: int) -> tuple[Ints, Ints]:
     return firsts, numbers
 
 
-def subjects_of(data: Dataset) -> Ints:
-    return np.zeros(len(data), dtype=np.int64) if data.subjects is None else data.subjects
-
-
 def usable_rows(data: Dataset) -> Ints:
     """One subject after another, each from its first whole record, which a fit takes as given."""
     rows = data.in_order(False)
     wholes = np.cumsum(~np.isnan(data.values[:, rows]).any(0))
-    begins = np.flatnonzero(np.diff(subjects_of(data)[rows], prepend=-1))
+    begins = np.flatnonzero(np.diff(data.levels_of(None)[rows], prepend=-1))
     return rows[wholes > np.repeat(np.append(0, wholes)[begins], np.diff(begins, append=len(rows)))]
 
 
 def telling_rows(data: Dataset, rows: Ints, setting: Ints) -> Ints:
     """Without a subject's later rows that record nothing, unless the covariates of a move change there."""
-    subjects, is_blank = subjects_of(data)[rows], np.isnan(data.values[:, rows]).all(0)
+    subjects, is_blank = data.levels_of(None)[rows], np.isnan(data.values[:, rows]).all(0)
     records = np.cumsum(~is_blank)
     is_trailing = records == records[np.searchsorted(subjects, subjects, side="right") - 1]
     is_first = np.diff(subjects, prepend=-1) != 0

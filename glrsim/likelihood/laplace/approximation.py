@@ -1,19 +1,13 @@
 """Laplace's approximation to the integral over standard normal effects, and its gradient."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-import sympy as sp
 
 from glrsim.arrays import Floats
-from glrsim.data.dataset import Dataset
-from glrsim.inference.likelihood import Parameters
 from glrsim.likelihood.laplace.precision import Design, Precision
-from glrsim.likelihood.rows.copies import RowCopies
-from glrsim.models.process.definition import Process
+from glrsim.likelihood.rows.copies import Copies
 from glrsim.streams import Stream
-from glrsim.symbolic.nodes import replaced, symbol
 
 _STEP = 1e-3  # of a difference, in standard deviations
 _SETTLED = 1e-16  # Newton's decrement, for each unknown
@@ -37,30 +31,10 @@ class Mode:
 
 
 class CrossedRows:
-    """Rows that are independent given their effects, whose standard variables are `hidden`."""
+    """Rows that are independent given their effects, and whose last scores are their slopes in those."""
 
-    def __init__(
-        self,
-        model: Process,
-        data: Dataset,
-        parameters: Parameters,
-        hidden: Sequence[sp.Symbol],
-        design: Design,
-    ) -> None:
-        # A parameter that is added to each effect and stays 0 has the effect's slope as its score.
-        shifts = {each: symbol(f"[shift of {each}]") for each in hidden}
-        change = {each: each + shift for each, shift in shifts.items()}
-        shifted = replace(
-            model,
-            parameters={**model.parameters, **dict.fromkeys(map(str, shifts.values()), 0.0)},
-            inputs=tuple(each.substituted(change) for each in model.inputs),
-            output=replaced(model.output, change),
-        )
-        values, count = np.append(parameters.values, np.zeros(len(hidden))), len(parameters.values)
-        extended = Parameters(
-            shifted.parameter_symbols, values, np.append(parameters.free, range(count, len(values)))
-        )
-        self.copies, self.design = RowCopies(shifted, data, extended, hidden), design
+    def __init__(self, copies: Copies, design: Design) -> None:
+        self.copies, self.design = copies, design
 
     def at(self, theta: Floats, effects: Floats, gradient: bool = True) -> Floats:
         """From (effects, copies, rows) to the log densities, the scores, and the slopes in the effects."""
@@ -118,21 +92,31 @@ class CrossedRows:
             effects, table, height, is_fresh, last = effects + share * step, new, higher, False, decrement
         return None
 
-    def scores(self, theta: Floats, mode: Mode) -> Floats:
-        """(P, rows), which add up to the gradient of `mode.loglik`.
+    def scores(self, theta: Floats, mode: Mode, is_gaussian: bool) -> Floats:
+        """(P, rows + effects), which add up to the gradient of `mode.loglik`.
 
         The determinant adds half of each score's Laplacian under the effects' covariance, and the same
-        Laplacian of the slopes acts through the mode's move (Kristensen and others 2016).
+        Laplacian of the slopes acts through the mode's move (Kristensen and others 2016). What the
+        effects would absorb of a parameter's move goes from the rows to the effects, so that the outer
+        product is near the information.
         """
         design, count, free = self.design, len(self.design.places), len(theta)
+        reach = 1.0 if is_gaussian else _STEP  # a parabola's differences are exact, and wide ones round less
         centre = mode.effects[design.places][:, None]
-        moves = _STEP * np.linalg.cholesky(mode.precision.covariances()).transpose(1, 2, 0)
-        around = self.at(theta, centre + np.hstack([moves, -moves]))[1:].sum(1)
-        halves = (around - 2 * count * mode.table[1:]) / (2 * _STEP**2)
+        moves = reach * np.linalg.cholesky(mode.precision.covariances()).transpose(1, 2, 0)
+        around = self.at(theta, centre + np.hstack([moves, -moves]))[1:]
+        halves = (around.sum(1) - 2 * count * mode.table[1:]) / (2 * reach**2)
         move = mode.precision.solve(design.summed(halves[free:]))[design.places][:, None]
-        step = _STEP / max(np.abs(move).max(), 1)
+        step = reach / max(np.abs(move).max(), 1)
         up, down = self.at(theta, centre + step * np.hstack([move, -move]))[1 : 1 + free].swapaxes(0, 1)
-        return mode.table[1 : 1 + free] + halves[:free] + (up - down) / (2 * step)
+        by_row = mode.table[1 : 1 + free] + halves[:free] + (up - down) / (2 * step)
+        crossed = (around[:free, count:] - around[:free, :count]) / 2
+        for k in reversed(range(count)):  # from along the moves to along the effects
+            crossed[:, k] -= np.einsum("jt,pjt->pt", moves[k + 1 :, k], crossed[:, k + 1 :])
+            crossed[:, k] /= moves[k, k]
+        absorbed = np.array([mode.precision.solve(design.summed(each)) for each in crossed])
+        by_row -= np.einsum("pkt,kt->pt", absorbed[:, design.places], mode.table[-count:])
+        return np.hstack([by_row, absorbed * design.summed(mode.table[-count:])])
 
 
 def _definite(design: Design, blocks: Floats) -> tuple[Precision, bool]:

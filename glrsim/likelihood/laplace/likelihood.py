@@ -7,6 +7,7 @@ the others are drawn, in antithetic pairs; their levels have more rows, and so a
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from scipy import special
@@ -20,7 +21,7 @@ from glrsim.streams import Stream
 _ORDERS = (3, 5, 7, 11, 15, 21, 31, 45)
 _MOST_NODES = 1_000
 _AGREEMENT = 0.01  # between two orders, in the log-likelihood
-_SAMPLES_PER_PAIR = 32  # a fit's samples are sized for a far noisier estimate
+_SAMPLES_PER_PAIR = 64  # a fit's samples are sized for a far noisier estimate
 _STEP = 1e-3  # of a difference, in the standard errors that known effects would give
 _ROWS_AT_ONCE = 2**20
 
@@ -51,12 +52,13 @@ def log_weights(rows: CrossedRows, theta: Floats, mode: Mode, normals: Floats, o
 
 @dataclass(frozen=True, eq=False)
 class LaplaceLikelihood(Likelihood):
-    """With no `order` of quadrature it is Laplace's own. The rows share what belongs to none of them."""
+    """With no `order` of quadrature it is Laplace's own. Its terms are the rows and then the effects."""
 
     rows: CrossedRows
     rough: Bools
     is_defined: Callable[[Floats], bool]
     is_gaussian: bool  # at the start
+    on_part: Callable[[int], "LaplaceLikelihood | None"]
     order: int | None = None
     is_dear_afar = is_smooth = True
 
@@ -67,6 +69,9 @@ class LaplaceLikelihood(Likelihood):
     @property
     def cost(self) -> float:  # type: ignore[override]
         return self.rows.copies.size * (self.order or 1) ** self.rows.design.width / 4
+
+    def thinned(self, rows: int) -> "LaplaceLikelihood | None":
+        return self.on_part(rows)
 
     def mode(self, theta: Floats, last: Mode | None = None) -> Mode | None:
         with suppress(np.linalg.LinAlgError):  # rounding, at absurd values
@@ -79,37 +84,66 @@ class LaplaceLikelihood(Likelihood):
         drawn = stream.generator().normal(size=(design.size - design.cut, pairs))
         return np.stack([drawn, -drawn], 2).reshape(len(drawn), 2 * pairs)
 
+    @property
+    def _orders(self) -> list[int]:
+        return [x for x in _ORDERS if x**self.rows.design.width <= _MOST_NODES] or [2]
+
     def tuned(self, theta: Floats, samples: int, stream: Stream) -> "LaplaceLikelihood":
         """With the correction, unless none is needed, at the first order that the next one confirms."""
         if (self.is_gaussian and self.rows.is_gaussian(theta)) or not (mode := self.mode(theta)):
             return self
-        orders, last = [x for x in _ORDERS if x**self.rows.design.width <= _MOST_NODES] or [2], np.inf
-        for before, order in zip([0, *orders], orders, strict=False):
-            found = log_weights(self.rows, theta, mode, self.normals(1, stream), order).mean()
-            if abs(found - last) < _AGREEMENT:
-                return replace(self, order=before)
-            last = found
-        return replace(self, order=orders[-1])
+        orders, normals = [x for x in self._orders if x >= (self.order or 0)], self.normals(1, stream)
+        found = pairwise(log_weights(self.rows, theta, mode, normals, x).mean() for x in orders)
+        confirmed = (
+            x for x, (one, other) in zip(orders, found, strict=False) if abs(one - other) < _AGREEMENT
+        )
+        order = next(confirmed, orders[-1])
+        return self if order == self.order else replace(self, order=order)
+
+    def refined(self) -> "LaplaceLikelihood | None":
+        """Past the last order, the one before it shows the error."""
+        if not self.order:
+            return None
+        finer = [x for x in self._orders if x > self.order]
+        return replace(self, order=finer[0] if finer else [self.order - 1, *self._orders][-2])
+
+    def draws(self, mode: Mode, count: int, generator: np.random.Generator) -> Floats:
+        """(unknowns, count), from the normal law around the mode."""
+        design, precision = self.rows.design, mode.precision
+        drawn = mode.effects[:, None] + precision.shifts(
+            generator.normal(size=(design.size - design.cut, count))
+        )
+        own = precision.spreads @ generator.normal(size=(design.levels, design.width, count))
+        drawn[: design.cut] += own.reshape(-1, count)
+        return drawn
 
     def objective(self, samples: int, stream: Stream, groups: int = GROUPS) -> Objective:
-        rows, size, last = self.rows, self.rows.copies.size, list[Mode]()
+        rows, last = self.rows, list[Mode]()
+        size = rows.copies.size + rows.design.size
         normals = self.normals(groups * max(samples // _SAMPLES_PER_PAIR // groups, 1), stream)
 
         def corrections(theta: Floats, mode: Mode | None) -> Floats:
             if not mode or not self.order:
                 return np.full(groups, np.nan)
+            if not len(normals):  # one factor alone leaves nothing to draw
+                return log_weights(rows, theta, mode, normals[:, :1], self.order).repeat(groups)
             logs = log_weights(rows, theta, mode, normals, self.order).reshape(groups, -1)
             return special.logsumexp(logs, 1) - np.log(logs.shape[1])
 
         @np.errstate(all="ignore")
         def evaluate(theta: Floats, gradient: bool = True) -> RowEstimates:
             if not (mode := self.mode(theta, next(iter(last), None)) if self.is_defined(theta) else None):
-                logs = rows.at(theta, np.zeros((len(rows.design.places), 1, size)), False)[0, 0]
+                logs = rows.at(theta, np.zeros((len(rows.design.places), 1, rows.copies.size)), False)[0, 0]
+                logs = np.pad(logs, (0, rows.design.size))
                 logs = logs if not np.isfinite(logs).all() else logs + np.nan  # which names an impossible row
                 return RowEstimates.exact(logs, np.full((size, len(theta) * gradient), np.nan))
             last[:] = [mode]
-            logs = mode.table[0] + (mode.loglik - mode.table[0].sum()) / size
-            scores = rows.scores(theta, mode).T if gradient else np.empty((size, 0))
+            logs = np.pad(mode.table[0], (0, rows.design.size)) + (mode.loglik - mode.table[0].sum()) / size
+            scores = (
+                rows.scores(theta, mode, self.is_gaussian and self.is_exact).T
+                if gradient
+                else np.empty((size, 0))
+            )
             if self.is_exact:
                 return RowEstimates.exact(logs, scores)
             here, slopes = corrections(theta, mode), np.empty((groups, scores.shape[1]))

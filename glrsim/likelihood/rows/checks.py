@@ -58,10 +58,12 @@ def _refuse_impossible_counts(ways: RowWays, data: Dataset, values: Floats) -> N
             or not is_discrete(form.standard_output, form.inputs)
         ):
             continue
-        logs = evaluator(slicing, _TRIAL_SAMPLES, 1, "sobol", Stream(0))(values, rows).log_density
         # A probability that only underflows at the start is no fault of the data.
         is_odd = (np.floor(rows.observed) != rows.observed) | (rows.observed < 0)
         is_odd |= all(each.is_count or not each.pivot for each in slicing.slices)
-        is_impossible = (logs == -np.inf) & is_odd & (rows.observed == rows.high)
+        is_impossible = is_odd & (rows.observed == rows.high)
+        if is_impossible.any():
+            trial = evaluator(slicing, _TRIAL_SAMPLES, 1, "sobol", Stream(0))
+            is_impossible &= trial(values, rows).log_density == -np.inf
         for place in term.places[is_impossible[term.copies]][:1]:
             raise impossible_count(data, ways.rows[place])

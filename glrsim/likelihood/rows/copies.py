@@ -15,7 +15,7 @@ from glrsim.conditioning.pieces import Scheme
 from glrsim.data.dataset import Dataset
 from glrsim.distributions.inputs import Input, inputs_behind, start_value
 from glrsim.errors import Refusal
-from glrsim.inference.likelihood import Parameters, RowEstimates
+from glrsim.inference.likelihood import Parameters, RowEstimates, shift_of
 from glrsim.likelihood.earlier import recalled_columns
 from glrsim.likelihood.particle.weights import jumping_symbols
 from glrsim.likelihood.request import ProcessRequest
@@ -123,6 +123,15 @@ class RowCopies(Copies):
         self.parameters, self.hidden = parameters, hidden
         self.ways = self._ways(1)
         self.rough = self.ways.likelihoods()[0].rough
+
+    @classmethod
+    def with_slopes(
+        cls, model: Process, data: Dataset, parameters: Parameters, hidden: Sequence[sp.Symbol]
+    ) -> "RowCopies":
+        """Whose last scores are the slopes in the hidden values, and whose `theta` ends in a 0 for each."""
+        change, extended = {each: each + shift_of(each) for each in hidden}, parameters.with_shifts(hidden)
+        shifted = replace(model.substituted(change), parameters=extended.by_name)
+        return cls(shifted, data, extended, hidden)
 
     def _ways(self, copies: int) -> RowWays:
         tiled = self.data.excerpt(np.tile(np.arange(self.size), copies))

@@ -105,7 +105,7 @@ def _tables(data: Dataset, k: int, rows: Ints, pit: Floats, found: list[Predicti
     if not inside.any():
         return tables
     tables["fitted_density"] = _density(observed, draws[inside])
-    is_count = not (draws % 1).any()
+    is_count = np.array_equal(draws, np.floor(draws))
     if (left | right).any() or (data.has_ends and (low < high).any()):
         if left.any() or data.has_ends or np.isfinite(above).any():
             # Neighbouring intervals share an end, at which a continuous law has no mass.

@@ -10,7 +10,6 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.conditioning.intervals import Slicing
-from glrsim.garbage import keep_freed_memory
 from glrsim.inference.likelihood import (
     GROUPS,
     THINNING,
@@ -143,7 +142,6 @@ class RowLikelihood(Likelihood):
         return ClosedForm(formula, term, term.sign * counts, is_compiled)
 
     def objective(self, samples: int, stream: Stream, groups: int = GROUPS) -> Objective:
-        keep_freed_memory()
         evaluators = [
             self._evaluator(*each, samples, stream, groups)
             for each in zip(self.terms, self.ways, self._closed_forms, strict=True)

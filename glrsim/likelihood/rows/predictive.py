@@ -18,7 +18,7 @@ _QUANTILE_COST = 16  # of a draw by an inverse cdf, beside a plain one
 _SAMPLES = (2**5, 2**17)
 _SHARED_PER_ROW = 32  # at which the samples that rows share add 3% to a test's variance
 _BLOCK = 2**16
-_KEPT = 2**19  # samples, for figures
+_KEPT = 2**18  # samples, for figures
 _PARTICLES = 2**12
 _FAR = 1e100  # stands for an infinite draw in the figures
 

@@ -12,7 +12,7 @@ from glrsim.conditioning.pieces import Scheme
 from glrsim.conditioning.regularity import no_gradient
 from glrsim.distributions.inputs import Input
 from glrsim.errors import NotApplicableError
-from glrsim.inference.likelihood import Likelihood, Objective, Parameters, RowEstimates
+from glrsim.inference.likelihood import Likelihood, Objective, Parameters, RowEstimates, shift_of
 from glrsim.likelihood.rows.model import RowModel
 from glrsim.likelihood.rows.ways import RowWays
 from glrsim.likelihood.series.dynamics import Dynamics
@@ -39,11 +39,11 @@ def _independent_rows(
     model = dynamics.model
     used = symbols_in(*outputs, *(x for each in inputs for x in each.law.arguments))
     known = sorted(used - {*model.parameter_symbols, *(each.symbol for each in inputs)}, key=str)
-    change = {each: _column(each) + (_shift(each) if each in further else 0) for each in known}
+    change = {each: _column(each) + (shift_of(each) if each in further else 0) for each in known}
     outputs = [replaced(each, change) for each in outputs]
     rows = Process(
         model.name,
-        {**model.parameters, **{_shift(each).name: 0.0 for each in further}},
+        {**model.parameters, **{shift_of(each).name: 0.0 for each in further}},
         tuple(each.substituted(change) for each in inputs),
         sp.Tuple(*outputs) if outputs[1:] else outputs[0],
         covariates=tuple(map(_column, known)),
@@ -59,10 +59,6 @@ def _column(known: sp.Symbol) -> sp.Symbol:
     """A model that mentions `previous` or a lag would count as one that carries it."""
     is_carried = known.name.startswith(("previous", "[lag"))
     return symbol(f"[{written_name(known)}]") if is_carried else known
-
-
-def _shift(part: sp.Symbol) -> sp.Symbol:
-    return symbol(f"[shift of {part.name}]")
 
 
 class RowLaw:
@@ -81,13 +77,7 @@ class RowLaw:
         self.parts = [each for each in dynamics.parts if each in used]
         self.own = np.flatnonzero([each in used for each in parameters.wrt])
         self.model, names = independent_rows(dynamics, outputs, inputs, self.parts)
-        shifts = len(parameters.values) + np.arange(len(self.parts))
-        self.parameters = Parameters(
-            self.model.model.parameter_symbols,
-            np.append(parameters.values, np.zeros(len(self.parts))),
-            np.append(parameters.free[self.own], shifts),
-            parameters.scanned,
-        )
+        self.parameters = replace(parameters, free=parameters.free[self.own]).with_shifts(self.parts)
         typical = series(parameters.values)
         # A part that overflows at the start must not pass for one that switches an input off.
         finite = {
@@ -104,7 +94,7 @@ class RowLaw:
         try:
             self.ways.require_smooth()
         except NotApplicableError as error:
-            for part in (each for each in self.parts if error.key == ("fit", _shift(each).name)):
+            for part in (each for each in self.parts if error.key == ("fit", shift_of(each).name)):
                 cause = f"the output jumps at, or may equal, a value set by {self.dynamics.written(part)}"
                 raise no_gradient(self.dynamics.parameters_behind(part), cause) from None
             raise

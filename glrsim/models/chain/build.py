@@ -8,13 +8,16 @@ from typing import Any
 
 import sympy as sp
 
+from glrsim.distributions.inputs import user_name
 from glrsim.distributions.reading import is_law, read_law
+from glrsim.distributions.truncation import at_normal_score
 from glrsim.errors import InputError, Key, at_key, suggest
 from glrsim.models.chain.definition import (
     TIME,
     Chain,
     ChainMeasure,
     Clock,
+    Effect,
     Move,
     Names,
     RecordChance,
@@ -22,6 +25,7 @@ from glrsim.models.chain.definition import (
     equal,
 )
 from glrsim.models.chain.spec import ChainMeasureSpec, ChainPathKeys, ChainSpec, RangeSpec, TransitionSpec
+from glrsim.models.process.inputs import read_inputs
 from glrsim.settings import validate
 from glrsim.symbolic.expressions import (
     FUNCTIONS,
@@ -33,7 +37,7 @@ from glrsim.symbolic.expressions import (
     translate,
     translate_value,
 )
-from glrsim.symbolic.nodes import symbol
+from glrsim.symbolic.nodes import replaced, symbol
 from glrsim.symbolic.switches import Select
 from glrsim.symbolic.syntax import Call, is_name, names_in, parse
 from glrsim.symbolic.vectors import Value, elementwise
@@ -50,6 +54,12 @@ def build_chain(
     Errors carry the key within the whole config, as do those that the chain gives later.
     """
     with at_key("model"), _naming_the_lack_of_data(covariates is None):
+        if covariates is None and (spec.per_subject or spec.per):
+            raise InputError(
+                "a chain's effects serve a fit, or 'data: {simulate: ...}'. Here, give each a value under "
+                "'parameters'.",
+                ("per" if spec.per else "per_subject",),
+            )
         builder = _ChainBuilder(spec, covariates or ())
         clocks = tuple(builder.clocks())
         moves = tuple(builder.move(entry, index) for index, entry in enumerate(spec.transitions))
@@ -73,6 +83,7 @@ def build_chain(
         builder.scope.covariates_in(used),
         recorded,
         entered,
+        tuple(each for each in builder.effects if each.score in used),
     )
 
 
@@ -109,6 +120,8 @@ class _ChainBuilder:
             self.declare(name, symbol(str(name)), keys[name])
             if isinstance(domain, list | tuple) and not all(map(_is_number, domain)):
                 self.add_labels(domain, keys[name])
+        self.effects = list(self.drawn_effects())
+        self.scope.columns += [each.score for each in self.effects]
         self.scope.offer(name for name in covariates if name not in spec.let)
         self.define(dict(spec.let))
         self.variables = tuple(self.variable(name, domain, keys[name]) for name, domain in domains.items())
@@ -119,6 +132,22 @@ class _ChainBuilder:
         if name in self.scope:
             raise InputError(f"the name '{name}' already has a meaning in this model. Rename one.", key)
         self.scope[name] = meaning
+
+    def drawn_effects(self) -> Iterator[Effect]:
+        spec, values = self.spec, dict[sp.Symbol, sp.Expr]()
+        scope = parameter_scope(spec.parameters)
+        for column, laws in [(None, spec.per_subject), *spec.per.items()]:
+            for name, text in laws.items():
+                with at_key(*(("per", column) if column else ("per_subject",)), name):
+                    inputs, value = read_inputs(name, parse(text), scope, spec.parameters)
+                    for each in inputs:
+                        if not each.law.is_continuous:
+                            raise InputError(
+                                "an effect needs a density. Make a class a hidden variable of the state."
+                            )
+                        yield (effect := Effect(each, column))
+                        values[each.symbol] = replaced(at_normal_score(each.law, effect.score), values)
+                    self.declare(name, elementwise(lambda x: replaced(x, values), value), ())
 
     def add_labels(self, listed: list[Any] | tuple[Any, ...], key: Key) -> None:
         """A number among labels keeps its value, so that `state == 2` means what it says."""
@@ -309,9 +338,10 @@ class _ChainBuilder:
     def fixed(self, expr: sp.Expr) -> sp.Expr:
         """Refuses what changes along a path, apart from the state."""
         if strays := self.scope.covariates_in(expr.free_symbols):
+            name = next((user_name(x.drawn) for x in self.effects if x.score == strays[0]), strays[0])
             raise InputError(
                 "only the 'rate', 'probability', 'when' and 'recorded' of a dtmc or ctmc may depend on a "
-                f"covariate, such as '{strays[0]}'."
+                f"covariate or an effect, such as '{name}'."
             )
         return _timeless(expr)
 

@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy as sp
 
 from glrsim.arrays import Floats
+from glrsim.distributions.inputs import Input
 from glrsim.distributions.law import Law
 from glrsim.errors import Key
 from glrsim.models.base import Model
 from glrsim.models.chain.spec import Kind
 from glrsim.symbolic.expressions import read_expression
-from glrsim.symbolic.nodes import symbol
+from glrsim.symbolic.nodes import replaced, symbol
 from glrsim.symbolic.switches import Step
 
 TIME = symbol("time")
@@ -74,6 +75,19 @@ class RecordChance:
 
 
 @dataclass(frozen=True)
+class Effect:
+    """Drawn once for each subject, or for each level of a column. Formulas hold it as a covariate."""
+
+    drawn: Input
+    column: str | None
+
+    @property
+    def score(self) -> sp.Symbol:
+        """That covariate, a standard normal variable."""
+        return symbol(f"[score of {self.drawn.name}]")
+
+
+@dataclass(frozen=True)
 class Names:
     """What a formula may mention. Each label stands for a number, counted up in the order of listing."""
 
@@ -108,6 +122,20 @@ class Chain(Model):
     covariates: tuple[sp.Symbol, ...] = ()
     recorded: tuple[RecordChance, ...] = ()  # a true value with none is recorded without error
     entered_exactly: tuple[sp.Expr, ...] = ()  # each is 1 in states whose time of entry is recorded
+    effects: tuple[Effect, ...] = ()
+
+    @property
+    def columns(self) -> list[str]:
+        """The covariates that the data supply."""
+        return [x.name for x in self.covariates if x not in [each.score for each in self.effects]]
+
+    def substituted(self, change: Mapping[sp.Symbol, sp.Expr]) -> "Chain":
+        """In what may hold a covariate."""
+        return replace(
+            self,
+            moves=tuple(replace(x, weight=replaced(x.weight, change)) for x in self.moves),
+            recorded=tuple(replace(x, probability=replaced(x.probability, change)) for x in self.recorded),
+        )
 
     @property
     def state_symbols(self) -> tuple[sp.Symbol, ...]:

@@ -39,6 +39,8 @@ class ChainSpec(Settings):
     name: str = "model"
     description: str = ""
     parameters: dict[str, Number] = Field(default_factory=dict)
+    per_subject: dict[str, VectorFormula] = Field(default_factory=dict)
+    per: dict[str, dict[str, VectorFormula]] = Field(default_factory=dict)
     let: dict[str, VectorFormula] = Field(default_factory=dict)
     states: Any
     transitions: list[TransitionSpec] = Field(min_length=1)

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import sympy as sp
 
 from glrsim.arrays import Floats, Ints
@@ -292,34 +291,34 @@ class Process(Model):
         """Of `per_subject`, in their standard variables."""
         return {each.symbol: standardised(each.symbol, self.per_subject) for each in self.per_subject}
 
-    @cached_property
-    def given_effects(self) -> "Process":
-        """With the standard variables of `per_subject` as further covariates."""
-        values = self.effect_values
-
-        def given(start: Any) -> Any:
-            if isinstance(start, tuple):
-                return tuple(map(given, start))
-            if isinstance(start, Input):
-                return start.substituted(values)
-            return None if start is None else replaced(start, values)
+    def substituted(self, change: Mapping[sp.Symbol, sp.Expr]) -> "Process":
+        def new(part: Any) -> Any:
+            if isinstance(part, tuple):
+                return tuple(map(new, part))
+            if isinstance(part, Input):
+                return part.substituted(change)
+            return None if part is None else replaced(part, change)
 
         return replace(
             self,
-            inputs=given(self.inputs),
-            output=given(self.output),
-            states=tuple(State(each.name, given(each.initial), given(each.next)) for each in self.states),
-            initial=given(self.initial),
-            covariates=(*self.covariates, *(each.standard for each in self.per_subject)),
-            per_subject=(),
-            factors=(),
+            inputs=new(self.inputs),
+            output=new(self.output),
+            states=tuple(State(each.name, new(each.initial), new(each.next)) for each in self.states),
+            initial=new(self.initial),
+            per_subject=new(self.per_subject),
+        )
+
+    @cached_property
+    def given_effects(self) -> "Process":
+        """With the standard variables of `per_subject` as further covariates."""
+        covariates = (*self.covariates, *(each.standard for each in self.per_subject))
+        return replace(self, covariates=covariates, per_subject=(), factors=()).substituted(
+            self.effect_values
         )
 
     def levels(self, effect: Input, data: Dataset) -> Ints:
-        """For each row, which of the effect's draws it gets, counted from 0."""
-        if column := dict(self.factors).get(effect.name):
-            return data.levels[column]
-        return np.zeros(len(data), int) if data.subjects is None else data.subjects
+        """For each row, which of the effect's draws it gets."""
+        return data.levels_of(dict(self.factors).get(effect.name))
 
     def with_values(self, values: Floats) -> "Process":
         return replace(self, parameters=dict(zip(self.parameters, values.tolist(), strict=True)))
