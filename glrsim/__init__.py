@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from glrsim.api.optimizing import optimize
     from glrsim.api.plotting import plot
     from glrsim.api.reproducing import reproduce
+    from glrsim.api.result import Result
     from glrsim.api.running import explain, load, run, status
     from glrsim.report.comparison import Comparison
-    from glrsim.store.result import Result
     from glrsim.store.status import Status
 
 __all__ = [
@@ -48,7 +48,7 @@ _HOMES = {
     "optimize": "api.optimizing",
     "plot": "api.plotting",
     "reproduce": "api.reproducing",
-    "Result": "store.result",
+    "Result": "api.result",
     "Status": "store.status",
     **dict.fromkeys(("explain", "load", "run", "status"), "api.running"),
 }

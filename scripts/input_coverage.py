@@ -13,7 +13,7 @@ import numpy as np
 from scipy import stats
 
 import glrsim
-from glrsim.store.fits import read_fit
+from glrsim.store.fits import read_fits
 
 Z = stats.norm.ppf(0.975)
 # The law, its true parameters, the number of rows, the quantile's level, and its exact value.
@@ -53,7 +53,7 @@ def fitted(model: dict, names: list[str], rows: int, count: int, intervals: str 
 
 def exact_interval(fits: glrsim.Result, replication: int, level: float, quantile) -> list[float]:
     """The estimate, its error and its ends, with the exact quantile in place of a run of the task."""
-    fit = read_fit({"run": fits, "replication": replication}, Path())
+    fit = read_fits({"run": fits, "replication": replication}, Path())[0]
     theta = np.array(list(fit.values.values()))
     found = fit.uncertainty.propagate(lambda shift: np.array([quantile(level, *theta + shift)]), 0.95)
     estimate, (error, below, above) = quantile(level, *theta), np.ravel(found)

@@ -3,10 +3,10 @@
 from glrsim.api.running import Location, load
 from glrsim.errors import warn
 from glrsim.report.comparison import Comparison, compare_runs
-from glrsim.store.result import Result
+from glrsim.store.result import Run
 
 
-def compare(*runs: Result | Location, nested: bool = False) -> Comparison:
+def compare(*runs: Run | Location, nested: bool = False) -> Comparison:
     """Log-likelihoods, AIC, BIC and likelihood-ratio tests of fits to the same data.
 
     Args:
@@ -17,7 +17,7 @@ def compare(*runs: Result | Location, nested: bool = False) -> Comparison:
     Raises:
         InputError: a run is not a fit, or the data differ.
     """
-    comparison = compare_runs([run if isinstance(run, Result) else load(run) for run in runs], nested)
+    comparison = compare_runs([run if isinstance(run, Run) else load(run) for run in runs], nested)
     for message in comparison.warnings:
         warn(message)
     return comparison

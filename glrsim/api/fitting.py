@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from glrsim.api.result import Result
 from glrsim.api.running import run
-from glrsim.store.result import Result
 
 
 def fit(

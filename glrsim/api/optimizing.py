@@ -4,8 +4,8 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from glrsim.api.result import Result
 from glrsim.api.running import run
-from glrsim.store.result import Result
 
 
 def optimize(

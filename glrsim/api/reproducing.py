@@ -17,7 +17,7 @@ from glrsim.report.backend import import_matplotlib
 from glrsim.runner.plan import plain
 from glrsim.store.directory import RunDirectory
 from glrsim.store.files import write_text
-from glrsim.store.result import Result
+from glrsim.store.result import Run
 from glrsim.studies.catalogue import STUDIES, select
 
 RECORD = "reproduction.json"
@@ -56,7 +56,7 @@ def run_studies(
     most_replications: int | None,
     overrides: Mapping[str, Any],
     options: RunOptions,
-) -> Iterator[Result]:
+) -> Iterator[Run]:
     """Yields each config's result as it ends."""
     import_matplotlib()
     from glrsim.studies.scales import scaled

@@ -8,6 +8,8 @@ from typing import Any, Unpack
 
 from glrsim.api.computing import Computation, check_backend
 from glrsim.api.options import ExecutionFlags, RunOptions
+from glrsim.api.result import Result
+from glrsim.api.stored_fit import further_tables
 from glrsim.config.document import Document, load_config
 from glrsim.config.execution import Execution, with_flags
 from glrsim.errors import InputError, NotApplicableError, RunError, listing, warn
@@ -20,9 +22,9 @@ from glrsim.runner.local import Processes
 from glrsim.runner.plan import Plan, make_plan
 from glrsim.runner.work import REFUSED, with_refusals
 from glrsim.store.directory import RunDirectory
-from glrsim.store.fits import read_fit
+from glrsim.store.fits import read_fits
 from glrsim.store.manifest import changed_versions, describe, read_manifest
-from glrsim.store.result import Result
+from glrsim.store.result import Run
 from glrsim.store.status import Status, read_status
 
 Location = str | os.PathLike[str]
@@ -68,7 +70,7 @@ def run(
         raise RunError(next(iter(result.failures), "the jobs ended before any unit was done."))
     _warn_of(result.warnings, "Result.warnings")
     _warn_of([f"the results are partial, as a unit failed: {x}" for x in result.failures], "Result.failures")
-    return result
+    return Result(**vars(result))
 
 
 def _warn_of(messages: Sequence[str], source: str) -> None:
@@ -82,8 +84,8 @@ def run_all(
     runs: Sequence[tuple[Config, Location]],
     overrides: Mapping[str, Any],
     options: RunOptions,
-    show: Callable[[Result], None] | None = None,
-) -> Iterator[Result]:
+    show: Callable[[Run], None] | None = None,
+) -> Iterator[Run]:
     """Run each config into its directory, and yield its result. All are checked before any is run.
 
     `show` may get a result earlier, before its figures are drawn.
@@ -97,7 +99,7 @@ def run_all(
     pairs = list(zip(plans, directories, strict=True))
     executions = [_checked(*pair, options.execution, options.force) for pair in pairs]
     with closing(Processes()) as processes:
-        ahead: dict[int, Result] = {}
+        ahead: dict[int, Run] = {}
         for index, (pair, execution) in enumerate(zip(pairs, executions, strict=True)):
             if execution.backend == "slurm" and index:  # so that all wait in the queue side by side
                 detached = execution.model_copy(update={"detach": True})
@@ -121,7 +123,7 @@ def plan_for(
 ) -> Plan:
     """A config without a seed takes up the seed of the run that it continues."""
     stored = directory.manifest() if directory and not force else None
-    return make_plan(read_document(config), overrides, stored["seed"] if stored else None, read_fit)
+    return make_plan(read_document(config), overrides, stored["seed"] if stored else None, read_fits)
 
 
 def carry_out(
@@ -131,7 +133,7 @@ def carry_out(
     force: bool = False,
     progress: bool = False,
     **flags: Unpack[ExecutionFlags],
-) -> Result:
+) -> Run:
     """Compute what the directory lacks of the plan, and write its tables, figures and report."""
     with closing(Processes()) as processes:
         return _carry_out(
@@ -155,8 +157,8 @@ def _carry_out(
     processes: Processes,
     force: bool,
     progress: bool,
-    show: Callable[[Result], None] | None = None,
-) -> Result:
+    show: Callable[[Run], None] | None = None,
+) -> Run:
     for note in plan.notes if progress else ():
         say(note)
     with watching_for_interrupts():
@@ -170,6 +172,7 @@ def _carry_out(
                 if not result.detached:
                     if show:
                         show(result)
+                    result = directory.add(result, further_tables(result, plan.folder))
                     draw_report(directory)
                 return result
             except KeyboardInterrupt:
@@ -185,7 +188,7 @@ def _carry_out_in(
     processes: Processes,
     force: bool,
     progress: bool,
-) -> Result:
+) -> Run:
     if execution.backend != "slurm" and not force:
         _refuse_while_slurm_works(directory)
     computation = Computation(plan, execution, directory.claim(plan, force), progress)
@@ -195,7 +198,7 @@ def _carry_out_in(
         computation.on_workers(processes)
     elif not computation.on_slurm(directory.slurm):
         tables = collect(plan, {})
-        return Result(tables, describe(plan, computation.records, []), directory.path, detached=True)
+        return Run(tables, describe(plan, computation.records, []), directory.path, detached=True)
     return _unless_refused(directory.write(_result(computation)))
 
 
@@ -208,12 +211,12 @@ def _refuse_while_slurm_works(directory: RunDirectory) -> None:
     directory.slurm.forget()
 
 
-def _result(computation: Computation) -> Result:
+def _result(computation: Computation) -> Run:
     tables = collect(computation.plan, records := with_refusals(computation.records))
-    return Result(tables, describe(computation.plan, records, list(tables)))
+    return Run(tables, describe(computation.plan, records, list(tables)))
 
 
-def _unless_refused(result: Result) -> Result:
+def _unless_refused(result: Run) -> Run:
     """A run of which nothing is left but refusals is bad input, as it would be had they come sooner."""
     if not result.info["units"]["done"] and result.failures and all(REFUSED in x for x in result.failures):
         raise NotApplicableError(result.failures[0].replace(REFUSED, "", 1))
@@ -222,7 +225,7 @@ def _unless_refused(result: Result) -> Result:
 
 def load(directory: Location) -> Result:
     """Read a run directory."""
-    return RunDirectory(Path(directory)).read()
+    return Result(**vars(RunDirectory(Path(directory)).read()))
 
 
 def status(directory: Location) -> Status:
@@ -239,7 +242,7 @@ def draw_report(directory: RunDirectory) -> list[Path]:
 
 def explain(config: Config, *, overrides: Mapping[str, Any] | None = None, latex: bool = False) -> str:
     """Validate a config, and describe its model, its estimators, their weights and the work ahead."""
-    plan = make_plan(read_document(config), overrides or {}, read_fit=read_fit)
+    plan = make_plan(read_document(config), overrides or {}, read_fits=read_fits)
     texts: dict[str, str] = {}
     for cell in plan.cells:
         texts.setdefault(cell.task.explain(latex), f"Sweep cell {cell.name}\n\n" if cell.values else "")

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from glrsim.cli import catalogue, comparing, reproducing, running
+from glrsim.cli import catalogue, comparing, predicting, reproducing, running
 from glrsim.errors import GlrsimError, GlrsimWarning, suggest
 from glrsim.garbage import collect_garbage_rarely
 
@@ -46,6 +46,7 @@ class _Commands(click.Group):
         running.status,
         running.explain,
         running.plot,
+        predicting.predict,
         comparing.compare,
         reproducing.reproduce,
         catalogue.list_all,

@@ -10,10 +10,19 @@ _FORMATS = {"loglik": ".3f", "aic": ".2f", "delta_aic": ".2f", "bic": ".2f", "st
 @click.command()
 @click.argument("run_dirs", nargs=-1, required=True, type=click.Path(path_type=Path), metavar="RUN_DIR...")
 @click.option("--nested", is_flag=True, help="Take smaller models as special cases of larger ones.")
-def compare(run_dirs: tuple[Path, ...], nested: bool) -> None:
+@click.option(
+    "--out",
+    "--csv",
+    "out",
+    type=click.Path(path_type=Path),
+    metavar="CSV",
+    help="Write the table here, and any tests to NAME-tests.csv.",
+)
+def compare(run_dirs: tuple[Path, ...], nested: bool, out: Path | None) -> None:
     """Compare fits to the same data: AIC, BIC and likelihood-ratio tests."""
     from glrsim.api import comparing
     from glrsim.report.terminal import print_table
+    from glrsim.store.files import write_new_table
 
     comparison = comparing.compare(*run_dirs, nested=nested)
     for title, table in (("", comparison.fits), ("\nLikelihood-ratio tests\n", comparison.tests)):
@@ -28,3 +37,7 @@ def compare(run_dirs: tuple[Path, ...], nested: bool) -> None:
                 for row in shown.to_dict("records")
             ]
             print_table(list(shown.columns), rows)
+    if out:
+        write_new_table(out, comparison.fits)
+    if out and len(comparison.tests):
+        write_new_table(out.with_stem(f"{out.stem}-tests"), comparison.tests)

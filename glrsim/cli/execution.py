@@ -10,7 +10,7 @@ import click
 from glrsim.api.options import ExecutionFlags, RunOptions
 
 if TYPE_CHECKING:
-    from glrsim.store.result import Result
+    from glrsim.store.result import Run
 
 _COUNT = click.IntRange(min=1)
 _FLAGS = (
@@ -45,14 +45,14 @@ def execution_options(command: Callable[..., None]) -> Callable[..., None]:
 
 def run_and_print(
     runs: Sequence[tuple[Path, Path]], overrides: Mapping[str, Any], options: RunOptions
-) -> list["Result"]:
+) -> list["Run"]:
     """Runs each config into its directory, and prints its summary as it ends."""
     from glrsim.api.running import run_all
     from glrsim.report.terminal import print_result, say
 
     results, shown = [], set[Path | None]()
 
-    def show(result: "Result") -> None:
+    def show(result: "Run") -> None:
         if result.directory not in shown:
             shown.add(result.directory)
             if len(runs) > 1:

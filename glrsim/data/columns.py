@@ -73,6 +73,7 @@ class Columns:
         self.count = count  # before any row was left out
         self.where: str | None = None  # the condition that chose them
         self.subject = "subject"  # the column of their names, among which NA is one
+        self.must_occur = True  # whether a label that a model names is a mistake if no row has it
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -174,7 +175,7 @@ class Columns:
         """1 where the column has this label, 0 where it has another, and NaN where it has none."""
         texts, label, absent = self.texts(name), as_label(label), self.no_label(name)
         found = set(texts)
-        if label not in found and label not in absent:
+        if label not in found and label not in absent and self.must_occur:
             known = dict.fromkeys(self.texts(name, of_all_rows=True))
             if label not in known:
                 hint = suggest(label, (each for each in known if each not in absent))

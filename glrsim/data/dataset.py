@@ -3,13 +3,14 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from glrsim.arrays import Floats, Ints
 from glrsim.errors import listing
 
+SUBJECTS, OUTPUTS = "[subject]", "[output]"
 ATOM_ROUNDING = 1e-12  # relative, between a value as it is written and as a model computes it
 _OPEN_END = 1e-9  # of an interval, by which an end that it excludes is moved inwards
 
@@ -112,7 +113,8 @@ class Dataset:
     origin: Origin = Origin()
     rounding: Sequence[Rounding | None] = ()  # of each component, for data that are to be like these
     has_ends: bool = False  # each row came as two ends, by no rule that is known
-    levels: Mapping[str, Ints] = field(default_factory=dict)  # of the columns under a model's `per`
+    levels: Mapping[str, Ints] = field(default_factory=dict)  # of the columns under `per` and `each`
+    labels: Mapping[str, Sequence[str]] = field(default_factory=dict)  # of those, the SUBJECTS and OUTPUTS
 
     def __len__(self) -> int:
         return self.observed.low.shape[1]
@@ -168,6 +170,43 @@ class Dataset:
     def with_covariates(self, columns: Mapping[str, Floats]) -> "Dataset":
         """Beside those that it has, or in their place."""
         return replace(self, covariates={**self.covariates, **columns})
+
+    def followed_by(self, other: "Dataset") -> "Dataset":
+        """Further rows, of weight 1 unless they go on from a subject's last, and with no window."""
+
+        def both(one: Any, more: Any) -> Any:
+            return np.concatenate([one, more], -1)
+
+        weights = None
+        if self.weights is not None:
+            last = np.ones(max(self.levels_of(None).max(), other.levels_of(None).max()) + 1)
+            last[self.levels_of(None)] = self.weights
+            weights = both(self.weights, last[other.levels_of(None)])
+        return replace(
+            self,
+            observed=Observed(*map(both, self.observed, other.observed)),
+            subjects=both(self.levels_of(None), other.levels_of(None)),
+            times=None if self.times is None or other.times is None else both(self.times, other.times),
+            covariates={name: both(x, other.covariates[name]) for name, x in self.covariates.items()},
+            levels={name: both(x, other.levels[name]) for name, x in self.levels.items()},
+            latent={},
+            weights=weights,
+            window=self.window and Observed(*map(both, self.window, other.limits)),
+            origin=Origin("row "),
+        )
+
+    @cached_property
+    def lasts(self) -> Ints:
+        """Each subject's last row."""
+        return np.array([run[-1] for run in self.runs])
+
+    @cached_property
+    def positions(self) -> Ints:
+        """Of each row within its subject, from 0."""
+        order, lengths = self.in_order(0), list(map(len, self.runs))
+        found = np.empty(len(self), int)
+        found[order] = np.arange(len(self)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+        return found
 
     def excerpt(self, rows: Ints) -> "Dataset":
         """As `take`, but messages go on numbering the rows as they do here."""

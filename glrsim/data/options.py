@@ -183,3 +183,28 @@ class PanelSettings(SourceSettings):
         if self.continuous and self.values is not None:
             raise ValueError("a path seen continuously needs a file with the 'time' of each jump")
         return self
+
+
+class NewRowSettings(FileSettings):
+    """The `predict` key: the steps after the data, or rows in a file or in lists."""
+
+    steps: Count | None = None
+    covariates: dict[str, Name | list[Any]] | None = None
+    subject: Name | list[Any] | None = None
+    time: Name | list[Number] | None = None  # of a chain's new rows
+    interval: Positive | None = None  # between them; by default the data's
+
+    @field_validator("covariates", mode="before")
+    @classmethod
+    def _arrays_as_lists(cls, given: object) -> object:
+        if not isinstance(given, Mapping):
+            return given
+        return {name: x if isinstance(x, str) else as_list(x) for name, x in given.items()}
+
+    @model_validator(mode="after")
+    def _has_one_source(self) -> Self:
+        if self.steps and (self.file or self.subject is not None or self.time is not None):
+            raise ValueError("'steps' go on from every subject's last row. Give them, or new rows, not both")
+        if not (self.steps or self.file or self.covariates or self.subject or self.time):
+            raise ValueError("give 'steps', a 'file' of new rows, or their 'covariates'")
+        return self

@@ -1,6 +1,8 @@
 """Makes a Dataset of what a config's `data` gives: a file, listed values, or rows to simulate."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import reduce
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,7 +11,7 @@ import numpy as np
 from glrsim.arrays import Floats, Ints, distinct
 from glrsim.data.columns import Columns, Listed
 from glrsim.data.conditions import evaluate
-from glrsim.data.dataset import Dataset, Observed, Origin
+from glrsim.data.dataset import OUTPUTS, SUBJECTS, Dataset, Observed, Origin
 from glrsim.data.files.cells import as_label
 from glrsim.data.files.tables import checksum, read_table
 from glrsim.data.files.times import seconds_in
@@ -76,7 +78,7 @@ class DataReader:
                 observed, window = self._observe(settings, names, ways)
             columns = self._covariates(covariates)
             with at_key("subject"):
-                subjects = None if settings.subject is None else self.levels(settings.subject)
+                subjects, labels = (None, []) if settings.subject is None else self._levels(settings.subject)
         data = Dataset(
             observed,
             subjects,
@@ -86,9 +88,37 @@ class DataReader:
             origin=self.columns.origin,
             rounding=[way.rounding for way in ways],
             has_ends=bool(settings.between),
+            labels={SUBJECTS: labels, OUTPUTS: self._output_names(settings)},
         )
         self._note_missing(data)
         return data
+
+    def _output_names(self, settings: DataSettings) -> list[str]:
+        """For figures. Two ends have no one name, and a column without a header has none."""
+        if settings.between or settings.output_columns or not self.table:
+            return [] if settings.between else settings.output_columns
+        return [] if (name := self.table.name_of(None)).startswith("column ") else [name]
+
+    def new_rows(
+        self, outputs: int, covariates: Iterable[str], columns: Iterable[str], time: str | None = None
+    ) -> Dataset:
+        """Rows that record nothing yet, with the levels of these `columns`."""
+        self._open({}, in_sequence=False)
+        self.columns.must_occur, subject = False, getattr(self.settings, "subject", None)
+        with at_key("subject"):
+            subjects, labels = (None, []) if subject is None else self._levels(subject)
+        with at_key("time"):
+            times = None if time is None else self.columns.numbers(time, coded=False)
+        blank = Observed.points(np.full((outputs, len(self.columns)), np.nan))
+        data = Dataset(
+            blank,
+            subjects,
+            times,
+            self._covariates(covariates),
+            origin=self.columns.origin,
+            labels={SUBJECTS: labels},
+        )
+        return reduce(self.with_levels, columns, data)
 
     def latent(self, name: str) -> Floats | None:
         """The file's column of an input's own values, if it has one."""
@@ -119,7 +149,7 @@ class DataReader:
             subject = self._named_or_found("subject")
             with at_key("subject"):
                 labels = self.table.labels(subject) if self.table and subject else [""] * len(self.columns)
-            subjects = np.unique(labels, return_inverse=True)[1]
+            names_in_order, subjects = np.unique(labels, return_inverse=True)
             times = self._times(settings, subjects)
             data = Dataset(
                 Observed.points(values),
@@ -128,6 +158,7 @@ class DataReader:
                 self._covariates(covariates),
                 weights=weights,
                 origin=self.columns.origin,
+                labels={SUBJECTS: names_in_order.tolist() if subject else []},
             )
             _check_times(data, in_steps)
         self._record("", values, times, labels)
@@ -352,8 +383,16 @@ class DataReader:
                 ) from None
             raise
 
-    def levels(self, given: str | list[Any]) -> Ints:
-        """Of a column, or of the listed subjects: each row's label, numbered in the order of appearance."""
+    def with_levels(self, data: Dataset, column: str) -> Dataset:
+        codes, labels = self._levels(column)
+        return replace(data, levels={**data.levels, column: codes}, labels={**data.labels, column: labels})
+
+    def record_labels(self, column: str, labels: Sequence[str]) -> None:
+        """For labels that name results, so that a run with others counts as another."""
+        self._record(f"the labels of {column}", labels)
+
+    def _levels(self, given: str | list[Any]) -> tuple[Ints, list[str]]:
+        """Of a column, or of the listed subjects: each row's number, and the labels as they appear."""
         name = given if isinstance(given, str) else "[subject]"
         if not self.table and not self.columns.has(name):
             raise InputError(f"with no file to take '{name}' from, list each row's label: [a, a, b, ...].")
@@ -361,10 +400,10 @@ class DataReader:
         labels = (
             self.table.labels(source) if self.table and isinstance(source, str) else self.columns.texts(name)
         )
-        codes = distinct([np.array(labels, dtype=object)])[1]
+        firsts, codes = distinct([np.array(labels, dtype=object)])
         if isinstance(given, str):
             self._record(given, codes)
-        return codes
+        return codes, [labels[row] for row in firsts]
 
 
 def _row_by_row(settings: SourceSettings) -> SourceSettings:

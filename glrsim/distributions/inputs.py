@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import sympy as sp
+from scipy import special
 
 from glrsim.arrays import Floats
 from glrsim.compile.codegen import vectorised
@@ -107,6 +108,19 @@ def draw_each(
     return [
         each.law.standard.draw(generator, size, *shape) for each, shape in zip(inputs, shapes, strict=True)
     ]
+
+
+def stratified(each: Input, shape: Sequence[float], scores: Floats, generator: np.random.Generator) -> Floats:
+    """The input's standard variable at these normal scores. A compound has no quantiles, and is drawn."""
+    standard = each.law.standard
+    return (
+        standard.draw(generator, len(scores), *shape) if each.law.parts else standard.at_score(scores, *shape)
+    )
+
+
+def even_scores(size: int, generator: np.random.Generator) -> Floats:
+    """Of equally likely strata, in a random order: one side of a Latin hypercube."""
+    return special.ndtri((generator.permutation(size) + 0.5) / size)
 
 
 def requirements(inputs: Iterable[Input], among: Sequence[Input]) -> dict[str, sp.Expr]:

@@ -237,8 +237,7 @@ _SWEEP_ROUNDING = 1e-12  # of the log-likelihood
 def is_far_off(box: Box, theta: Floats, here: RowEstimates) -> bool:
     """Whether all rows pull the same way, so that their scores say nothing of the curvature."""
     directions, _ = whitened(here, worth_moving(box, theta, here))
-    rows = len(here.scores) if here.weights is None else here.weights.sum()
-    return bool(np.square(directions.T @ here.score).sum() > _UNANIMOUS * rows)
+    return bool(np.square(directions.T @ here.score).sum() > _UNANIMOUS * here.rows)
 
 
 def sweep(objective: Objective, box: Box, theta: Floats, here: RowEstimates) -> tuple[Floats, RowEstimates]:

@@ -56,10 +56,10 @@ class Edge:
 
 def is_spike(theta: Floats, here: RowEstimates) -> bool:
     """Whether the density of some row has grown until only rounding stopped it."""
-    once = here if here.weights is None else here.weighted(1 / here.weights)
-    if not here.usable or not (highest := once.log_density.max()) > 0:
+    once = here.log_density if here.weights is None else here.log_density / here.weights
+    if not here.usable or not (highest := once.max()) > 0:
         return False
-    per_digit = np.abs(once.scores).max(0) * np.spacing(np.abs(theta))
+    per_digit = here.largest_scores * np.spacing(np.abs(theta))
     return bool(highest > _SPIKE_LOG_DENSITY or per_digit.max() * _SPIKE_ULPS > 1)
 
 

@@ -94,6 +94,8 @@ def measure_curvature(
     guess: Curvature | None = None,
 ) -> Curvature:
     """By central differences of the score, `probe` standard errors to each side. `guess` sets that scale."""
+    if given := _from_information(box, theta, here):
+        return given
     on_bound = box.on_bound(theta)
     if not here.usable:
         return Curvature(np.zeros((len(theta), 0)), on_bound, np.zeros_like(on_bound), "cliff")
@@ -125,6 +127,10 @@ def plain_curvature(objective: Objective, box: Box, theta: Floats, here: RowEsti
 
     A bend, a kink or rounding would each make the differences ahead and behind disagree.
     """
+    if curvature := _from_information(box, theta, here):
+        return (
+            None if curvature.unidentified.any() or curvature.distance(here) > 2 * _AGREEMENT else curvature
+        )
     is_large = len(here.log_density) > _ROWS_FOR_ONE_SIDE * len(theta)
     curvature = _from_one_side(objective, box, theta, here) if is_large else None
     curvature = curvature or measure_curvature(objective, box, theta, here, _PLAIN_PROBE)
@@ -132,6 +138,19 @@ def plain_curvature(objective: Objective, box: Box, theta: Floats, here: RowEsti
         return None
     error = max(1, curvature.skewness) * max(_PLAIN_PROBE, curvature.distance(here))
     return curvature if error < 2 * _AGREEMENT else None
+
+
+def _from_information(box: Box, theta: Floats, here: RowEstimates) -> Curvature | None:
+    """Where the likelihood knows it. Nothing is then known of the skewness, which must not pass for none."""
+    if not here.usable or here.information is None or not is_moderate(here.information):
+        return None
+    directions, unidentified = _identified_directions(here, ~(on_bound := box.on_bound(theta)))
+    values, vectors = np.linalg.eigh(directions.T @ here.information @ directions)
+    if not values.min(initial=1) > _LEAST_INFORMATION:
+        return None
+    return Curvature(
+        directions @ vectors / np.sqrt(values), on_bound, unidentified, skewness=_SLIGHT_SKEWNESS
+    )
 
 
 def _from_one_side(objective: Objective, box: Box, theta: Floats, here: RowEstimates) -> Curvature | None:

@@ -18,7 +18,7 @@ from glrsim.inference.scans import GapScan
 from glrsim.inference.verdicts import FAR_FROM_QUADRATIC, UNSETTLED, USE_PROFILE
 from glrsim.progress import Countdown, unwatched
 
-_DOUBLINGS = 32
+DOUBLINGS = 32
 _SHORT_OF_LIMIT = 1e-12  # of the way there, as the model may be undefined on it
 _MOST_FAILED_SHARE = 0.02
 WALD_ERROR = 0.05  # of its half-width, beyond which Wald's interval gives way to the profile
@@ -27,6 +27,8 @@ _MANY_ROWS = 200  # for each parameter, with which the fourth derivative is slig
 _ROOT_TOLERANCE = 1e-4  # of the distance from the estimate
 _HIGHER, _DEEPEST = 0.05, 50  # in log-likelihood
 _RESUMPTIONS = 4
+_MANY_PARAMETERS = 30  # beyond which a refit is dear, and each is so weakly tied that its ridge is straight
+_LINE_STEPS, _LINE_ERROR = 12, 0.01
 
 
 class _HigherError(Exception):
@@ -58,40 +60,80 @@ def _profiled(fit: Fit, level: float, only_if_skewed: bool) -> Fit:
     countdown = Countdown("The profile")
     cause = "each end of an interval takes several fits. To trade precision for time, use 'intervals: wald'."
     for index, name in enumerate(maximum.box.names):
-        if not (only_if_skewed and _wald_holds(maximum, index, critical)):
+        way = way_along(maximum, np.eye(1, len(ends), index)[0], critical)
+        if only_if_skewed and way is not None and wald_holds(maximum, way, critical):
+            pass
+        elif (
+            len(ends) > _MANY_PARAMETERS
+            and way is not None
+            and (reach := _along_line(maximum, way, critical))
+        ):
+            ends[index] = maximum.top.theta[index] + way[index] * np.array(reach)
+        else:
             ends[index] = _profile_interval(maximum, index, level)
             limits = {edge.limit for edge in maximum.edges if edge.index == index}
-            reach = maximum.box.low[index], maximum.box.high[index]
+            bounds = maximum.box.low[index], maximum.box.high[index]
             warnings += [
                 f"the data do not limit {name} from {side}: its interval ends at {end:g}."
-                for side, end, bound in zip(("below", "above"), ends[index], reach, strict=True)
+                for side, end, bound in zip(("below", "above"), ends[index], bounds, strict=True)
                 if end == bound and end not in limits and not only_if_skewed
             ]
         countdown.report((index + 1) / len(ends), f"profile of {name}", cause)
     return replace(fit, interval=ends, warnings=warnings)
 
 
-def _wald_holds(maximum: Maximum, index: int, critical: float) -> bool:
-    """Judged at its two ends, from the height on the ridge and what a Newton step in the others would add."""
+def way_along(maximum: Maximum, slopes: Floats, critical: float) -> Floats | None:
+    """To the upper end of Wald's interval for a function with these slopes, if it has a standard error."""
+    curvature = maximum.curvature
+    along = slopes @ curvature.directions
+    if not curvature.reliable[slopes != 0].all() or not along.any():
+        return None
+    return critical * curvature.directions @ along / np.linalg.norm(along)
+
+
+def _depth(maximum: Maximum, way: Floats, critical: float) -> float:
+    """The root of the profile's drop, as a share of that at an interval's end. NaN if it cannot be told.
+
+    It is judged from the height on the ridge, and what a Newton step in the other directions would add.
+    """
+    directions, top = maximum.curvature.directions, maximum.top
+    if (
+        room_along(maximum.box, top.theta, way) < 1
+        or not (there := totals_of(maximum.objective)(top.theta + way)).usable
+    ):
+        return np.nan
+    slope = directions.T @ there.score
+    across = slope @ slope - (there.score @ way) ** 2 / maximum.squared_length(way)
+    # A gain of the others is a guess, which holds only while it is small.
+    return (
+        float(np.sqrt(2 * (top.estimates.loglik - there.loglik) - across)) / critical
+        if across < 1
+        else np.nan
+    )
+
+
+def wald_holds(maximum: Maximum, way: Floats, critical: float) -> bool:
+    """Judged at its two ends."""
     curvature, theta, top = maximum.curvature, maximum.top.theta, maximum.top.estimates
-    if not np.isfinite(error := curvature.errors[index]):
-        return False
-    unit = curvature.directions[index] / error
-    way = critical * curvature.directions @ unit
-    if min(room_along(maximum.box, theta, way), room_along(maximum.box, theta, -way)) < 1:
-        return False
     is_large = len(top.log_density) > _MANY_ROWS * len(theta) and not (top.is_noisy or curvature.at_kink)
     if is_large and curvature.skewness < _PLAINLY_QUADRATIC:
-        return True
-    for end in (theta - way, theta + way):
-        there = totals_of(maximum.objective)(end)
-        slope = curvature.directions.T @ there.score if there.usable else np.full(len(unit), np.nan)
-        across = slope @ slope - (slope @ unit) ** 2
-        drop = top.loglik - there.loglik - across / 2
-        # A gain of the others is a guess, which holds only while it is small.
-        if not (abs(np.sqrt(2 * drop) / critical - 1) < WALD_ERROR and across < 1):
-            return False
-    return True
+        return min(room_along(maximum.box, theta, way), room_along(maximum.box, theta, -way)) >= 1
+    return all(abs(_depth(maximum, each, critical) - 1) < WALD_ERROR for each in (-way, way))
+
+
+def _along_line(maximum: Maximum, way: Floats, critical: float) -> list[float] | None:
+    """The multiples of `way` at which the interval ends, if its ridge is straight."""
+    ends = []
+    for sign in (-1, 1):
+        trail, length = [(0.0, 0.0)], min(1.0, room_along(maximum.box, maximum.top.theta, sign * way) / 2)
+        while abs(trail[-1][1] - 1) > _LINE_ERROR:
+            (before, then), depth = trail[-1], _depth(maximum, sign * length * way, critical)
+            if len(trail) > _LINE_STEPS or not (depth - then) * (length - before) > 0:
+                return None
+            trail.append((length, depth))
+            length += (1 - depth) * (length - before) / (depth - then)
+        ends.append(sign * length)
+    return ends
 
 
 def _profile_interval(maximum: Maximum, index: int, level: float) -> Sequence[float]:
@@ -140,7 +182,7 @@ def _profile_interval(maximum: Maximum, index: int, level: float) -> Sequence[fl
             end = (
                 last
                 if edge and edge.limit == bound
-                else _crossing(excess, centre, way * lengths, last, tolerance)
+                else first_crossing(excess, centre, way * lengths, last, tolerance)
             )
             ends.append(bound if end == last else end)
     return ends
@@ -148,16 +190,16 @@ def _profile_interval(maximum: Maximum, index: int, level: float) -> Sequence[fl
 
 def _trial_lengths(maximum: Maximum, index: int, edge: Edge | None, depth: float) -> Floats:
     """Growing distances from the estimate. On a limit the scores have died out, and give no scale."""
-    centre, doublings = maximum.top.theta[index], 2.0 ** np.arange(_DOUBLINGS)
+    centre, doublings = maximum.top.theta[index], 2.0 ** np.arange(DOUBLINGS)
     if edge and np.isinf(edge.limit):
         return abs(centre) * np.append(1 - 1 / doublings[1:], doublings)
     if edge and not edge.is_support:
-        return abs(centre - edge.limit) * 4.0 ** np.arange(1, 2 * _DOUBLINGS)
+        return abs(centre - edge.limit) * 4.0 ** np.arange(1, 2 * DOUBLINGS)
     scales = maximum.curvature.errors[index], 1 / score_lengths(maximum.top.estimates)[index], 1.0
     return np.sqrt(2 * depth) * next(filter(np.isfinite, scales)) * doublings
 
 
-def _crossing(
+def first_crossing(
     excess: Callable[[float], float], centre: float, steps: Floats, bound: float, tolerance: float
 ) -> float:
     """The first root on the way to the bound, or else the bound."""
@@ -193,7 +235,7 @@ def with_bootstrap_intervals(fit: Fit, refit: Callable[[int], Floats], resamples
         except GlrsimError as error:
             failures.append(error.message)
         countdown.report((number + 1) / resamples, f"bootstrap: {number + 1:,} of {resamples:,} fits", cause)
-    ends, warnings = np.full((len(fit.estimate), 2), np.nan), list(fit.warnings)
+    warnings = list(fit.warnings)
     usable = len(failures) <= _MOST_FAILED_SHARE * resamples
     if failures:
         consequence = "they are left out" if usable else "so there is no interval"
@@ -201,10 +243,19 @@ def with_bootstrap_intervals(fit: Fit, refit: Callable[[int], Floats], resamples
             f"{len(failures)} of {resamples} bootstrap fits failed, and {consequence}. The first: "
             f"{failures[0]}"
         )
-    for index, values in enumerate(np.transpose(estimates) if usable else ()):
-        below = (np.sum(values < fit.estimate[index]) + np.sum(values == fit.estimate[index]) / 2 + 0.5) / (
+    resampled = np.reshape(estimates if usable else [], (-1, len(fit.estimate)))
+    return replace(
+        fit, interval=percentiles(fit.estimate, resampled, level), warnings=warnings, resampled=resampled
+    )
+
+
+def percentiles(estimate: Floats, resampled: Floats, level: float) -> Floats:
+    """(values, 2): the bootstrap's, corrected for bias."""
+    ends = np.full((len(estimate), 2), np.nan)
+    for index, values in enumerate(resampled.T if len(resampled) else ()):
+        below = (np.sum(values < estimate[index]) + np.sum(values == estimate[index]) / 2 + 0.5) / (
             len(values) + 1
         )
         scores = 2 * special.ndtri(below) + special.ndtri([0.5 - level / 2, 0.5 + level / 2])
         ends[index] = np.quantile(values, special.ndtr(scores), method="weibull")
-    return replace(fit, interval=ends, warnings=warnings)
+    return ends

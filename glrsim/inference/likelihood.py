@@ -111,6 +111,21 @@ class RowEstimates:
         return len(self.density_noise) > 1
 
     @cached_property
+    def rows(self) -> float:
+        """How many, with each as often as it occurred."""
+        return len(self.log_density) if self.weights is None else float(self.weights.sum())
+
+    @property
+    def largest_scores(self) -> Floats:
+        """(P,): of any one occurrence of a row."""
+        return np.abs(self.scores if self.weights is None else self.scores / self.weights[:, None]).max(0)
+
+    @property
+    def information(self) -> Floats | None:
+        """(P, P): minus the second derivatives, if the likelihood has a quick way to them."""
+        return None
+
+    @cached_property
     def score_deviations(self) -> Floats:
         """(G, P): the noise in `score`."""
         return (

@@ -7,9 +7,10 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from glrsim.data.options import NewRowSettings
 from glrsim.errors import InputError, suggest
 from glrsim.numerics.box import Box
-from glrsim.settings import Count, Level, Number, Positive, RunSettings, Settings
+from glrsim.settings import Count, Formula, Level, Number, Positive, RunSettings, Settings
 from glrsim.symbolic.elements import elements, named_elements
 
 
@@ -132,6 +133,8 @@ class FitKeys(RunSettings):
     """What a fit takes, whatever its model."""
 
     fit: FreeParameters
+    predict: NewRowSettings | None = None
+    derived: dict[str, Formula] = Field(default_factory=dict)
     estimator: Any = "auto"
     sa: Any = "auto"
     errors: Literal["information", "sandwich"] = "information"

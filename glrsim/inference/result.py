@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -29,6 +30,17 @@ class Maximum:
     is_maximum: bool  # if only on a limit, or at infinity
     resume: Callable[[Floats], "Fit"] | None = None  # fits again, from a higher point
 
+    @cached_property
+    def _scores(self) -> Floats:
+        """From a move of the parameters to its lengths along the curvature's directions."""
+        sizes = np.linalg.norm(self.curvature.directions, axis=1)
+        sizes[sizes == 0] = 1
+        return np.linalg.pinv(self.curvature.directions / sizes[:, None]) / sizes
+
+    def squared_length(self, move: Floats) -> float:
+        """In standard errors."""
+        return float(np.square(self._scores @ move).sum())
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -48,3 +60,4 @@ class Fit:
     interval: Floats | None = None  # (parameters, 2), in place of the estimate ± its errors
     tables: dict[str, Arrays] = field(default_factory=dict)  # of the method's own, by name
     covariance: Floats | None = None  # (parameters, parameters), whose diagonal is std_error squared
+    resampled: Floats | None = None  # (resamples, parameters): the bootstrap's estimates

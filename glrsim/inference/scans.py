@@ -145,7 +145,7 @@ class GapScan:
 
 def away_from_pole(objective: Objective, box: Box, ascent: Ascent, pole: Climb) -> list[Floats]:
     """The interior maxima of the profile likelihood, in the parameter that has run into a density's pole."""
-    index = int(np.argmax(np.abs(pole.estimates.scores).max(0) * np.spacing(np.abs(pole.theta))))
+    index = int(np.argmax(pole.estimates.largest_scores * np.spacing(np.abs(pole.theta))))
     start = Climb([box.start], objective(box.start))
     if not start.estimates.usable:
         return []

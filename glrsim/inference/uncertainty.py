@@ -1,11 +1,11 @@
 """What a fit leaves unknown about the parameters, and the error that this puts into a result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from glrsim.arrays import Floats
 
@@ -19,6 +19,14 @@ class Uncertainty:
     names: tuple[str, ...]
     covariance: Floats
     skew: Floats  # (2, P), below and above each estimate; see `shift`
+
+    @classmethod
+    def joined(cls, parts: Sequence["Uncertainty"]) -> "Uncertainty":
+        """Of fits to independent data."""
+        covariance = linalg.block_diag(*(each.covariance for each in parts))
+        return cls(
+            tuple(x for each in parts for x in each.names), covariance, np.hstack([x.skew for x in parts])
+        )
 
     def of(self, names: tuple[str, ...]) -> "Uncertainty":
         places = [self.names.index(name) for name in names]

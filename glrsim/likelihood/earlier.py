@@ -15,8 +15,7 @@ def recalled_columns(model: Process, data: Dataset, values: Floats) -> dict[sp.S
     if not model.recalled:
         return {}
     order, columns = data.in_order(0), {}
-    lengths = [len(run) for run in data.runs]
-    positions = np.arange(len(order)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+    positions = data.positions[order]
     for name, (of, back) in model.recalled.items():
         source, first = (
             (data.values[of], model.initials[of]) if isinstance(of, int) else (data.covariates[of.name], None)

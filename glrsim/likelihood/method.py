@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
+import sympy as sp
 
 from glrsim.arrays import Floats, Ints
 from glrsim.data.dataset import Dataset
@@ -38,6 +39,26 @@ class Diagnosis:
 
     tables: dict[str, Arrays]
     warnings: list[str] = field(default_factory=list)
+
+    def renumbered(self, places: Ints) -> "Diagnosis":
+        """For tables of some rows, which stand at these places in the data."""
+        tables = {
+            name: {**x, "row": places[x["row"] - 1] + 1} if "row" in x else x
+            for name, x in self.tables.items()
+        }
+        return replace(self, tables=tables)
+
+
+@dataclass(frozen=True)
+class Filtered:
+    """The law of what is carried into each subject's last row, given the rows before it.
+
+    From the free parameters and a count, `draws` gives each value as (subjects, count or 1). An effect under
+    `per` has a line for each level instead. A subject whose rows only start its lags is left out.
+    """
+
+    draws: Callable[[Floats, int, Stream], dict[sp.Symbol, Floats]]
+    work: float = 1.0  # for one row, beside that of a compiled filter
 
 
 class Method(ABC):
@@ -74,9 +95,19 @@ class Method(ABC):
     @abstractmethod
     def diagnose(self, data: Dataset, fit: Fit, stream: Stream) -> Diagnosis: ...
 
+    def filtered(self, data: Dataset) -> Filtered | None:
+        """For data in which each subject's last row is blank. None leaves it to a particle filter."""
+        return None
+
     @property
     def errors(self) -> Errors:
         return getattr(self.settings, "errors", None) or self.request.settings.errors
+
+    @property
+    def follows_likelihood(self) -> bool:
+        """Whether the estimate and its errors are those that the likelihood of the data gives."""
+        is_maximum = self.has_loglik and self.explains_output and isinstance(self.search, AutoSearch)
+        return is_maximum and self.errors != "sandwich"
 
     @property
     def effort(self) -> Effort:

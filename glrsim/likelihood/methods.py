@@ -20,6 +20,7 @@ METHODS = {
         "grid.method:GridFilter",
         "particle.method:ParticleFilter",
     ),
+    "levels": ("levels.method:ManyLevels",),
     "hidden with factors": ("laplace.method:SparseLaplace",),
     "chain with factors": ("laplace.chain:ChainEffects",),
     "chain": ("chain.method:ChainMle", "least_squares.method:LeastSquares"),
@@ -29,7 +30,10 @@ METHODS = {
 def method_for(request: FitRequest, settings: EstimatorSettings, search: Search) -> Method:
     """Raises InputError with the cause, and what to use instead."""
     causes, objections = list[str](), list[NotApplicableError]()
-    for path in (paths := METHODS[request.form + " with factors" * request.has_factors]):
+    kind_of_fit = (
+        "levels" if request.has_many_levels else request.form + " with factors" * request.has_factors
+    )
+    for path in (paths := METHODS[kind_of_fit]):
         if objections and path != paths[-1]:
             continue
         kind: type[Method] = resolve_name(f"glrsim.likelihood.{path}")

@@ -6,8 +6,8 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from glrsim.data.options import DataSettings, PanelSettings
 from glrsim.inference.options import AutoSearch, FitKeys, RobbinsMonro, Search, TwoTimescale
-from glrsim.models.chain.spec import ChainSpec
-from glrsim.models.process.spec import ModelSpec
+from glrsim.models.chain.spec import FittedChainSpec
+from glrsim.models.process.spec import FittedModelSpec
 from glrsim.settings import Count, EstimatorSettings, Formula, Number, Positive, as_list
 
 ROW_SEARCHES: dict[str, type[Search]] = {
@@ -59,7 +59,7 @@ ROW_ESTIMATORS: dict[str, type[EstimatorSettings]] = {
 
 
 class FitSettings(FitKeys):
-    model: ModelSpec
+    model: FittedModelSpec
     data: DataSettings
 
 
@@ -153,6 +153,6 @@ CHAIN_FIT_ESTIMATORS: dict[str, type[EstimatorSettings]] = {
 
 
 class ChainFitSettings(FitKeys):
-    model: ChainSpec
+    model: FittedChainSpec
     data: PanelSettings
     estimator: Any = "mle"

@@ -31,12 +31,18 @@ class FitRequest(ABC):
 
     form: str  # whose estimators and methods it takes
     has_factors = False  # effects that tie the subjects together
+    has_many_levels = False  # of parameters with `each`, which the model holds in compact form
     noun = "usable observations"
     skips_first: int  # how many of each subject's first rows are taken as given
 
     def __init__(self, model: Model, source: DataSource, settings: FitKeys) -> None:
-        self.source, self.settings, self.notes = source, settings, list[str]()
-        self.box = box = make_box(settings.fit, model.parameters)
+        self.model, self.source, self.settings, self.notes = model, source, settings, list[str]()
+        for name in model.references & settings.fit.keys():
+            raise InputError(
+                "this level is the reference, which stays at its value. Remove it.", ("fit", name)
+            )
+        held = model.references
+        self.box = box = make_box(settings.fit, {x: y for x, y in model.parameters.items() if x not in held})
         free = np.array([list(model.parameters).index(name) for name in box.names])
         self.parameters = Parameters(model.parameter_symbols, model.values, free)
         self.start = self.parameters.at(box.start)  # of all the parameters
@@ -72,6 +78,8 @@ class FitRequest(ABC):
 class ProcessRequest(FitRequest):
     """For a model in the expression language. `typical` are the data, or some like those to be simulated."""
 
+    model: Process
+
     def __init__(
         self,
         model: Process,
@@ -80,7 +88,7 @@ class ProcessRequest(FitRequest):
         typical: Dataset | None = None,
         varying: Sequence[sp.Symbol] = (),
     ) -> None:
-        self.model, self.skips_first, self.varying = model, model.given_rows, varying
+        self.skips_first, self.varying = model.given_rows, varying
         super().__init__(model, source, settings)
         self.model_form = form = ModelForm(model, self.parameters)
         self.box = replace(implied_box(model, self.box), thresholds=form.thresholds)
@@ -99,6 +107,7 @@ class ProcessRequest(FitRequest):
         self.may_censor = bool(source.draw and settings.data.censored)
         is_hidden = model.states or model.per_subject or (model.lags and not self._recalls_only())
         self.form, self.has_factors = "hidden" if is_hidden else "expression", bool(model.factors)
+        self.has_many_levels = any(each.is_compact for each in model.groups)
 
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "typical": None}  # only building needs it

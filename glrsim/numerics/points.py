@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
-from glrsim.arrays import Floats
+from glrsim.arrays import Floats, Ints
 from glrsim.streams import Stream
 
 Sampler = Literal["sobol", "random", "grid"]
@@ -69,3 +69,10 @@ def _shifted_grids(dimensions: int, size: int, streams: list[Stream]) -> Points:
     scores = (2 * (nodes + shifts[:, :, None]) / side - 1) * _GRID_REACH
     log_volume = dimensions * math.log(2 * _GRID_REACH / math.sqrt(2 * math.pi))
     return Points(scores, log_volume - np.square(scores).sum(0) / 2)
+
+
+def systematic(weights: Floats, count: int, shift: float) -> Ints:
+    """Indices drawn in proportion to the weights, by one comb whose teeth are 1/count apart."""
+    edges = np.cumsum(weights)
+    ends = np.minimum((edges / edges[-1] * count + shift).astype(int), count)
+    return np.bincount(ends, minlength=count)[:count].cumsum()

@@ -12,9 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
+from glrsim.data.dataset import OUTPUTS
 from glrsim.errors import printable
 from glrsim.report.tables import sweep_value
-from glrsim.store.result import Result
+from glrsim.store.result import Run
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _LONGEST_LABEL = 48
@@ -96,6 +97,16 @@ def short_key(key: str) -> str:
     return "T" if key == "data.simulate" else key.rsplit(".")[-1]
 
 
+def output_label(run: Run, component: object = None) -> str:
+    """The column's name and unit, if the run has them. `component` counts from 1."""
+    labels, data = run.tables.get("labels"), run.info["config"].get("data")
+    names = [] if labels is None else labels.loc[labels["column"] == OUTPUTS, "label"].unique().tolist()
+    place = int(str(component or 1).partition(".")[0])
+    name = names[place - 1] if place <= len(names) else "output" + f" {place}" * bool(component)
+    unit = data.get("unit") if isinstance(data, dict) else None
+    return literal(name) + f" ({literal(unit)})" * bool(unit)
+
+
 def cell_settings(keys: Iterable[str], values: Iterable[object]) -> list[str]:
     return [f"{short_key(key)}={sweep_value(value)}" for key, value in zip(keys, values, strict=True)]
 
@@ -104,7 +115,7 @@ def mark_reduced(figure: Figure) -> None:
     figure.suptitle("Reduced: a smaller run than the paper's", x=0.99, ha="right", size=8, color="#666666")
 
 
-def series(run: Result, table: pd.DataFrame, separator: str = ", ") -> Iterator[tuple[str, pd.DataFrame]]:
+def series(run: Run, table: pd.DataFrame, separator: str = ", ") -> Iterator[tuple[str, pd.DataFrame]]:
     """The rows of each estimator and sweep cell, with a label that names what varies."""
     swept = [key for key in run.info["sweep_columns"] if run.summary[key].nunique(dropna=False) > 1]
     for (*values, estimator), rows in table.groupby([*swept, "estimator"], sort=False, dropna=False):

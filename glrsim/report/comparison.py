@@ -15,7 +15,8 @@ from glrsim.config.overrides import overridden, sweep_cells
 from glrsim.errors import InputError, listing
 from glrsim.report.tables import sweep_value
 from glrsim.runner.collect import sweep_column, swept_cell
-from glrsim.store.result import Result
+from glrsim.store.result import Run
+from glrsim.tasks.from_fit import parameters_of
 
 SIGNIFICANCE = 0.05
 _TEST_COLUMNS = ["null", "alternative", "df", "statistic", "mc_error", "p_value"]
@@ -66,7 +67,7 @@ class _Entry:
         )
 
 
-def compare_runs(runs: Sequence[Result], assume_nested: bool) -> Comparison:
+def compare_runs(runs: Sequence[Run], assume_nested: bool) -> Comparison:
     warnings: list[str] = []
     names = [run.directory.name if run.directory else run.info["name"] for run in runs]
     if len(set(names)) < len(names):
@@ -93,7 +94,7 @@ def compare_runs(runs: Sequence[Result], assume_nested: bool) -> Comparison:
     return Comparison(fits, pd.DataFrame(tests) if tests else pd.DataFrame(columns=_TEST_COLUMNS), warnings)
 
 
-def _entries(run: Result, name: str, warnings: list[str]) -> Iterator[_Entry]:
+def _entries(run: Run, name: str, warnings: list[str]) -> Iterator[_Entry]:
     config = run.info["config"]
     if config["task"] != "fit":
         raise InputError(f"{name} is a run of task: {config['task']}. Only fits can be compared.")
@@ -101,9 +102,10 @@ def _entries(run: Result, name: str, warnings: list[str]) -> Iterator[_Entry]:
         raise InputError(f"{name} has no finished fit. `glrsim status` says why.")
     logliks = run.replications[run.replications["quantity"] == "loglik"]
     for values in sweep_cells(config.get("sweep")):
-        cell, rows = overridden(config, values), logliks
+        cell, of_cell = overridden(config, values), run.replications
         for key, value in values.items():
-            rows = rows[rows[sweep_column(key)].map(sweep_value) == sweep_value(swept_cell(value))]
+            of_cell = of_cell[of_cell[sweep_column(key)].map(sweep_value) == sweep_value(swept_cell(value))]
+        rows = of_cell[of_cell["quantity"] == "loglik"]
         free = [cell["fit"]] if isinstance(cell["fit"], str) else cell["fit"]
         for estimator, fits in rows.groupby("estimator", sort=False):
             parts = [name, *(f"{key}={sweep_value(swept_cell(value))}" for key, value in values.items())]
@@ -113,8 +115,15 @@ def _entries(run: Result, name: str, warnings: list[str]) -> Iterator[_Entry]:
                 continue
             if not fits["converged"].all():
                 warnings.append(f"{label} did not always converge, so its log-likelihood may be too low.")
-            free = free if isinstance(free, dict) else dict.fromkeys(free)
-            yield _Entry(label, expand_model(cell["model"]), free, fits.set_index("replication"))
+            given = free if isinstance(free, dict) else dict.fromkeys(free)
+            fitted = of_cell.loc[
+                (of_cell["quantity"] == "fitted") & (of_cell["estimator"] == estimator), "parameter"
+            ]
+            entries = {x: given.get(x, given.get(x.partition("[")[0])) for x in fitted}
+            model = expand_model(cell["model"])
+            yield _Entry(
+                label, {**model, "parameters": parameters_of(model)}, entries, fits.set_index("replication")
+            )
 
 
 def _shared_replications(entries: list[_Entry], warnings: list[str]) -> list[int]:

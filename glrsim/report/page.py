@@ -1,8 +1,10 @@
 """Writes a run's figures and report.html."""
 
 import base64
+import html
+import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,12 +12,13 @@ from typing import Any
 import matplotlib.style
 import yaml
 from jinja2 import Environment, PackageLoader
+from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
 
 from glrsim.report.charts import STYLE, Chart
 from glrsim.report.figures import draw_all
 from glrsim.report.tables import summary_cells
-from glrsim.report.wording import correlation_cells, sentences
+from glrsim.report.wording import correlation_cells, sentences, summary_verdict
 from glrsim.store.directory import RunDirectory
 from glrsim.store.files import replacing, write_text
 
@@ -45,6 +48,7 @@ def write_report(directory: RunDirectory) -> list[Path]:
         run=run,
         remarks=remarks,
         sentences=sentences(run),
+        summary_verdict=summary_verdict(run),
         correlations=correlation_cells(run),
         header=header,
         rows=rows,
@@ -86,3 +90,14 @@ def save_chart(chart: Chart, folder: Path) -> Path:
 
 def embedded(image: Path) -> str:
     return base64.b64encode(image.read_bytes()).decode()
+
+
+def inline_figures(figures: Iterable[tuple[Figure, str]]) -> str:
+    """With their captions, for a notebook."""
+    parts = []
+    for figure, caption in figures:
+        with drawing():
+            figure.savefig(image := io.BytesIO(), format="png", dpi=100)
+        source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+        parts.append(f'<figure><img src="{source}"><figcaption>{html.escape(caption)}</figcaption></figure>')
+    return "".join(parts)

@@ -1,13 +1,16 @@
 """The summary as text cells, for the terminal and the page."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
 
-from glrsim.store.result import Result
+from glrsim.data.stored import COVARIATE
+from glrsim.store.result import Run
 
-_LABELS = ("estimator", "measure", "quantity", "parameter", "at")
+_LABELS = ("estimator", "measure", "quantity", "parameter", "subject", "at")
+_MOST_COVARIATES = 4  # beside a prediction
 _MOST_DIGITS = 15  # that a float always holds
 _WHOLE = (1e7, 1e13)  # shown in full, so that a time stamp keeps its seconds
 _EXTRAS = (
@@ -31,14 +34,25 @@ def sweep_value(value: object) -> str:
     return str(value)
 
 
-def summary_cells(run: Result) -> tuple[list[str], list[list[str]]]:
+def summary_cells(run: Run) -> tuple[list[str], list[list[str]]]:
     """The header and the rows, without columns that are empty throughout."""
-    summary = run.summary
-    labels = [
-        name
-        for name in (*run.info["sweep_columns"], *_LABELS)
-        if name in summary and summary[name].notna().any()
-    ]
+    return _cells(run.summary, run.info["sweep_columns"])
+
+
+def prediction_cells(table: pd.DataFrame) -> tuple[list[str], list[list[str]]]:
+    plain = table.rename(
+        columns=lambda name: (
+            name.removeprefix(COVARIATE) if name.removeprefix(COVARIATE) not in table else name
+        )
+    )
+    return _cells(
+        plain,
+        [new for new, old in zip(plain, table, strict=True) if old.startswith(COVARIATE)][:_MOST_COVARIATES],
+    )
+
+
+def _cells(summary: pd.DataFrame, keys: Sequence[str]) -> tuple[list[str], list[list[str]]]:
+    labels = [name for name in (*keys, *_LABELS) if name in summary and summary[name].notna().any()]
     extras = [name for name in _EXTRAS if name in summary and summary[name].notna().any()]
     rows = [
         [

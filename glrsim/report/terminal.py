@@ -24,7 +24,7 @@ from glrsim.errors import printable
 from glrsim.progress import Audience, watching
 from glrsim.report.tables import summary_cells
 from glrsim.runner.work import may_pass_on_retry
-from glrsim.store.result import Result
+from glrsim.store.result import Run
 from glrsim.store.status import MEND_FIRST, Status
 
 _MOST_ROWS = 60
@@ -59,7 +59,7 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     Console(width=10_000, markup=False, highlight=False, emoji=False).print(table)
 
 
-def print_result(run: Result) -> None:
+def print_result(run: Run) -> None:
     if run.detached:
         return
     header, rows = summary_cells(run)

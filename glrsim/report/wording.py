@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glrsim.store.result import Result
+from glrsim.inference.checks import SIGNIFICANCE
+from glrsim.store.result import Run
 
 _MOST_PARAMETERS = 12  # beyond which a table reads better
 _MOST_DECIMALS = 6
 _STRONG = 0.95  # a correlation at which either error would be a third, were the other parameter known
 
 
-def _only_fit(run: Result) -> pd.DataFrame:
+def _only_fit(run: Run) -> pd.DataFrame:
     """Its estimates; none if the run has several fits."""
     fitted = run.summary[run.summary["quantity"] == "fitted"]
     is_one = (
@@ -24,11 +25,12 @@ def _only_fit(run: Result) -> pd.DataFrame:
     return fitted if is_one and len(fitted) <= _MOST_PARAMETERS else fitted[:0]
 
 
-def sentences(run: Result) -> list[str]:
+def sentences(run: Run) -> list[str]:
     if (fitted := _only_fit(run)).empty:
         return []
     level = f"{100 * run.info['config'].get('level', 0.95):g}%"
-    found = [_sentence(row, level) for row in fitted.to_dict("records")]
+    derived = run.summary[run.summary["quantity"] == "derived"][:_MOST_PARAMETERS]
+    found = [_sentence(row, level) for rows in (fitted, derived) for row in rows.to_dict("records")]
     if not fitted["converged"].astype(bool).all():
         found.insert(
             0, "The fit did not converge, so these values are only where it stopped. The warnings say why."
@@ -67,7 +69,7 @@ def _to_two_digits_of(error: float, value: float) -> str:
     )
 
 
-def _correlations(run: Result, fitted: pd.DataFrame) -> pd.DataFrame:
+def _correlations(run: Run, fitted: pd.DataFrame) -> pd.DataFrame:
     names = fitted.loc[fitted["std_error"] > 0, "parameter"].tolist()
     if "covariance" not in run.tables or len(names) < 2:
         return pd.DataFrame()
@@ -80,9 +82,24 @@ def _correlations(run: Result, fitted: pd.DataFrame) -> pd.DataFrame:
     return matrix / np.outer(spreads, spreads)
 
 
-def correlation_cells(run: Result) -> list[list[str]]:
+def correlation_cells(run: Run) -> list[list[str]]:
     """With the header; none without two estimates that have errors."""
     if (matrix := _correlations(run, _only_fit(run))).empty:
         return []
     lines = ([name, *("" if pd.isna(x) else f"{x:.2f}" for x in line)] for name, line in matrix.iterrows())
     return [["", *matrix.columns], *lines]
+
+
+def summary_verdict(run: Run) -> str | None:
+    """Whether the data behave like the copies that were simulated from the fit."""
+    if "summaries" not in run.tables:
+        return None
+    odd = [x for x in run.tables["summaries"].to_dict("records") if x["p_value"] <= SIGNIFICANCE]
+    if not odd:
+        return "The data's summaries are like those of simulated copies."
+    parts = (
+        f"the {x['summary']} of {x['output']} is {x['observed']:.3g}, where 95% of the copies have "
+        f"{x['low']:.3g} to {x['high']:.3g}"
+        for x in odd
+    )
+    return f"The data do not behave like the fitted model: {'; '.join(parts)}."

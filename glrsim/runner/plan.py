@@ -23,10 +23,10 @@ from glrsim.limits import require_listable, require_memory
 from glrsim.runner.deadline import limited_derivation
 from glrsim.settings import Seed, Settings, validate
 from glrsim.tasks.base import Task, Unit
-from glrsim.tasks.from_fit import FittedParameters, task_from_fit
+from glrsim.tasks.from_fit import FittedParameters, task_from_fits
 from glrsim.tasks.registry import make_task
 
-ReadFit = Callable[[object, Path], FittedParameters]  # from `parameters_from` and the config's folder
+ReadFits = Callable[[object, Path], list[FittedParameters]]  # from `parameters_from` and the config's folder
 
 _PATIENCE = 2.0  # seconds of building cells, after which the rest is forecast
 _RUNNER_KEYS = ("seed", "sweep")
@@ -63,6 +63,7 @@ class Plan:
     cells: tuple[Cell, ...]
     execution: Execution
     reading_notes: tuple[str, ...] = ()
+    folder: Path = Path()  # from which the config's paths start
     sample_checksums: Mapping[str, str] = field(default_factory=dict)  # of the files that inputs resample
 
     @cached_property
@@ -84,7 +85,7 @@ def make_plan(
     document: Document,
     overrides: Mapping[str, Any],
     default_seed: int | None = None,
-    read_fit: ReadFit | None = None,
+    read_fits: ReadFits | None = None,
 ) -> Plan:
     """Validates every cell, so that a mistake in the last one shows before the first is run."""
     folder = document.path.parent if document.path else Path()
@@ -100,7 +101,7 @@ def make_plan(
         for values in combinations:
             origins = dict.fromkeys(overrides, "--set") | dict.fromkeys(values, "sweep")
             with _placed(document, origins):
-                task = _built(overridden(shared, values), folder, read_fit, origins)
+                task = _built(overridden(shared, values), folder, read_fits, origins)
                 cells.append(Cell(values, task))
                 units, stored = units + len(task.units()), stored + getattr(task, "stored_values", 0)
                 to_come = len(combinations) - len(cells)
@@ -123,17 +124,19 @@ def make_plan(
         resolved["model"] = expand_model(config["model"])
     name = document.path.stem if document.path else "run"
     notes = (*document.notes, *samples.notes)
-    return Plan(name, plain(resolved), seed, tuple(cells), execution, notes, dict(samples.checksums))
+    return Plan(name, plain(resolved), seed, tuple(cells), execution, notes, folder, dict(samples.checksums))
 
 
-def _built(config: dict[str, Any], folder: Path, read_fit: ReadFit | None, changes: Collection[str]) -> Task:
-    fit = None
-    if read_fit and (source := config.pop(FROM_FIT, None)) is not None:
+def _built(
+    config: dict[str, Any], folder: Path, read_fits: ReadFits | None, changes: Collection[str]
+) -> Task:
+    fits = None
+    if read_fits and (source := config.pop(FROM_FIT, None)) is not None:
         with at_key(FROM_FIT):
-            fit = read_fit(source, folder)
+            fits = read_fits(source, folder)
     try:
         with limited_derivation():
-            return task_from_fit(config, folder, fit, changes) if fit else make_task(config, folder)
+            return task_from_fits(config, folder, fits, changes) if fits else make_task(config, folder)
     except RunError as error:  # of a trial simulation, which shows that the model is at fault
         raise InputError(error.message, error.key or ("model",), error.place) from None
     except MemoryError:

@@ -11,6 +11,8 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from glrsim.errors import InputError, listing
 from glrsim.runner.collect import sweep_column
 from glrsim.runner.plan import Plan
@@ -18,7 +20,7 @@ from glrsim.runner.slurm import SlurmJobs
 from glrsim.store.files import DRAFT_NAME, cannot_write, read_stored_table, write_table, write_text
 from glrsim.store.lock import LEASE, LOCK, is_locked, locked
 from glrsim.store.manifest import MANIFEST, describe, differences, read_manifest
-from glrsim.store.result import Result
+from glrsim.store.result import Run
 from glrsim.store.units import UnitStore
 
 _USUAL_NAMES = ("summary.csv", "replications.csv", "trajectories.csv", "report.html", "units")
@@ -107,7 +109,7 @@ class RunDirectory:
         self._delete(self.path / name for name in owned - wanted)
         self._store_manifest({**info, "files": sorted(wanted)})
 
-    def write(self, result: Result) -> Result:
+    def write(self, result: Run) -> Run:
         """Returns the result as run.json now describes it."""
         stored = read_manifest(self.path)
         info = {**result.info, "id": _run_id(stored)}
@@ -117,7 +119,19 @@ class RunDirectory:
         for name, table in result.tables.items():
             write_table(self.path / f"{name}.csv", table)
         self.write_manifest(info)
-        return Result(result.tables, info, self.path)
+        return Run(result.tables, info, self.path)
+
+    def add(self, run: Run, tables: Mapping[str, pd.DataFrame]) -> Run:
+        """Further tables of the run that `write` returned."""
+        if not tables:
+            return run
+        info, stored = {**run.info, "tables": [*run.info["tables"], *tables]}, read_manifest(self.path)
+        owned = self._reserve(_outputs(info), stored)
+        self._store_manifest({**stored, "files": sorted(owned | _outputs(info))})
+        for name, table in tables.items():
+            write_table(self.path / f"{name}.csv", table)
+        self.write_manifest(info)
+        return Run({**run.tables, **tables}, info, self.path)
 
     def _reserve(self, wanted: set[str], stored: Mapping[str, Any] | None) -> set[str]:
         """The files that are glrsim's, once it is clear that no wanted name is taken by another."""
@@ -136,7 +150,7 @@ class RunDirectory:
             except OSError as error:
                 raise cannot_write(path, error) from None
 
-    def read(self) -> Result:
+    def read(self) -> Run:
         info = read_manifest(self.path)
         if "summary" not in info["tables"]:
             raise InputError(f"{self.path} has no results yet. Run its config again to finish it.")
@@ -147,7 +161,7 @@ class RunDirectory:
         tables = {
             name: read_stored_table(self.path / f"{Path(name).name}.csv", texts) for name in info["tables"]
         }
-        return Result(tables, info, self.path)
+        return Run(tables, info, self.path)
 
 
 def _outputs(info: Mapping[str, Any]) -> set[str]:

@@ -13,7 +13,19 @@ from glrsim.errors import InputError, RunError
 
 DRAFT_SUFFIX = ".draft"
 DRAFT_NAME = re.compile(r"\..+\.[0-9a-f]{8}\.draft")
-_TEXT_COLUMNS = ("estimator", "quantity", "parameter", "other", "measure", "message")
+_TEXT_COLUMNS = (
+    "estimator",
+    "quantity",
+    "parameter",
+    "other",
+    "measure",
+    "message",
+    "column",
+    "label",
+    "effect",
+    "output",
+)
+_SHARED_NAMES = 6  # of columns, which no other table would have by chance
 _FORMULA = r"[=+\-@\t\r']"  # a spreadsheet would run a cell that starts so; an apostrophe keeps it text
 # pandas 3.1 reads every digit by default, and warns of this option.
 _PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
@@ -53,6 +65,18 @@ def write_table(path: Path, table: pd.DataFrame) -> None:
     with replacing(path) as draft:
         safe = _on_text(table, rf"^(?={_FORMULA})", "'")
         safe.to_csv(draft, index=False, lineterminator="\n")
+
+
+def write_new_table(path: Path, table: pd.DataFrame) -> None:
+    """Outside a run directory, where only an earlier table of this kind is replaced."""
+    with suppress(FileNotFoundError):
+        try:
+            header = pd.read_csv(path, nrows=0).columns
+        except (ValueError, IsADirectoryError, PermissionError):
+            header = pd.Index([])
+        if len(header.intersection(table.columns)) < min(_SHARED_NAMES, table.shape[1]):
+            raise InputError(f"{path} holds something else, and is left as it is. Name another file.")
+    write_table(path, table)
 
 
 def read_stored_table(path: Path, text_columns: Iterable[str] = ()) -> pd.DataFrame:

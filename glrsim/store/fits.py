@@ -1,6 +1,7 @@
 """Reads one fit's estimates and covariance from a run, for `parameters_from`."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -8,19 +9,33 @@ import numpy as np
 import pandas as pd
 
 from glrsim.config.from_fit import KEY, FitChoice
-from glrsim.errors import InputError, listing, suggest
+from glrsim.errors import InputError, at_key, listing, suggest
 from glrsim.inference.uncertainty import Uncertainty, skew_of
 from glrsim.runner.collect import sweep_column, swept_cell
 from glrsim.settings import validate
 from glrsim.store.directory import RunDirectory
-from glrsim.store.result import Result
+from glrsim.store.result import Run
 from glrsim.tasks.from_fit import FittedParameters, parameters_of
 
 
-def read_fit(given: object, folder: Path) -> FittedParameters:
-    """Raises InputError unless `given` names exactly one fit, which is finished and has converged."""
-    choice = validate(FitChoice, given)
-    run, name = _opened(choice.run, folder)
+def read_fits(given: object, folder: Path) -> list[FittedParameters]:
+    """Of one fit or a list of them. Raises InputError."""
+    if not isinstance(given, list | tuple):
+        return [_read_fit(given, folder, "the given result")]
+    if not given:
+        raise InputError("the list is empty. Name a fit's directory, or remove the key.")
+    fits = []
+    for index, each in enumerate(given):
+        with at_key(index):
+            fits.append(_read_fit(each, folder, f"result {index + 1}"))
+    return fits
+
+
+def chosen_fit(choice: FitChoice, run: Run, name: str) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Its estimates' rows, and its values in the columns that tell a run's fits apart.
+
+    Raises InputError unless the choice leaves exactly one fit, which is finished and has converged.
+    """
     if (task := run.info["config"]["task"]) != "fit":
         raise InputError(f"{name} is a run of task: {task}. Give a fit's directory.")
     if not run.complete:
@@ -39,17 +54,30 @@ def read_fit(given: object, folder: Path) -> FittedParameters:
             f"the fit in {name} did not converge, so its estimates mean little. See its warnings, mend "
             "it and run it again."
         )
+    return rows, chosen
+
+
+def _read_fit(given: object, folder: Path, unnamed: str) -> FittedParameters:
+    choice = validate(FitChoice, given)
+    run, name = _opened(choice.run, folder, unnamed)
+    rows, chosen = chosen_fit(choice, run, name)
     values = dict(zip(rows["parameter"], rows["estimate"].astype(float).tolist(), strict=True))
     held = parameters_of(run.info["config"]["model"])
+    checksums = of_fit(run.replications, chosen).get("data_checksum", pd.Series()).dropna()
     is_swept = any(key.startswith("model") for key in run.info["sweep_columns"])
     return FittedParameters(
-        name, values, _uncertainty(run, rows, chosen), {} if is_swept else held, len(run.warnings)
+        name,
+        values,
+        uncertainty_of(run, rows, chosen),
+        {} if is_swept else held,
+        len(run.warnings),
+        next(iter(checksums), None),
     )
 
 
-def _opened(run: object, folder: Path) -> tuple[Result, str]:
-    if isinstance(run, Result):
-        return run, "the given result"
+def _opened(run: object, folder: Path, unnamed: str) -> tuple[Run, str]:
+    if isinstance(run, Run):
+        return run, unnamed
     if not isinstance(run, str | os.PathLike):
         raise InputError(f"expected the directory of a fit, not {run!r}.")
     path = folder / Path(run).expanduser()
@@ -60,7 +88,7 @@ def _opened(run: object, folder: Path) -> tuple[Result, str]:
     return RunDirectory(path).read(), str(run)
 
 
-def _choices(choice: FitChoice, run: Result) -> list[tuple[tuple[str, ...], str, Any]]:
+def _choices(choice: FitChoice, run: Run) -> list[tuple[tuple[str, ...], str, Any]]:
     """For each thing that tells a run's fits apart: its key, its column, and the value that was chosen."""
     swept = list(run.info["config"].get("sweep") or ())
     for key in choice.cell:
@@ -87,14 +115,12 @@ def _choose(column: pd.Series, wanted: Any, key: tuple[str, ...], name: str) -> 
     return matches[0]
 
 
-def _uncertainty(run: Result, rows: pd.DataFrame, chosen: dict[str, Any]) -> Uncertainty | None:
+def uncertainty_of(run: Run, rows: pd.DataFrame, chosen: dict[str, Any]) -> Uncertainty | None:
     """With the fit's simulation error on top of its statistical one."""
     table = run.tables.get("covariance")
     if table is None:
         return None
-    for column, value in chosen.items():
-        table = table[table[column] == value]
-    if table.empty:
+    if (table := of_fit(table, chosen)).empty:
         return None
     names = list(rows["parameter"])
     square = table.pivot(index="parameter", columns="other", values="covariance").loc[names, names]
@@ -103,3 +129,9 @@ def _uncertainty(run: Result, rows: pd.DataFrame, chosen: dict[str, Any]) -> Unc
     figures = rows[["estimate", "std_error", "ci_low", "ci_high"]].to_numpy(float).T
     skew = skew_of(figures[0], figures[1], figures[2:], level)
     return Uncertainty(tuple(names), square.to_numpy(float) + np.diag(noise**2), skew)
+
+
+def of_fit(table: pd.DataFrame, chosen: Mapping[str, Any]) -> pd.DataFrame:
+    for column in chosen.keys() & set(table):
+        table = table[table[column] == chosen[column]]
+    return table

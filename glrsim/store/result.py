@@ -1,4 +1,4 @@
-"""A run's result, in memory."""
+"""A run's tables, in memory."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,7 +8,7 @@ import pandas as pd
 
 
 @dataclass(frozen=True)
-class Result:
+class Run:
     """The tables of a run, by the names of their CSV files."""
 
     tables: dict[str, pd.DataFrame] = field(repr=False)

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from glrsim.report.charts import short_key
-from glrsim.store.result import Result
+from glrsim.store.result import Run
 
 REPRODUCED = "reproduced"
 PAPER_DIFFERS = "paper differs"
@@ -33,7 +33,7 @@ _VAGUE = 0.25  # with an error above this share of the target, agreement says li
 _ABOUT = 2.0  # the factor that "about" allows
 _ROUNDING = 1e-6
 
-Runs = Mapping[str, Result]
+Runs = Mapping[str, Run]
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,7 @@ def where(table: pd.DataFrame, keys: Mapping[str, Any] | None = None, **columns:
     return table
 
 
-def cells(run: Result, table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
+def cells(run: Run, table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
     """The rows of each sweep cell, with a suffix for a claim's text."""
     keys = list(run.info["sweep_columns"])
     for values, rows in table.groupby(keys, sort=False) if keys else [((), table)]:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import pandas as pd
 
-from glrsim.store.result import Result
+from glrsim.store.result import Run
 from glrsim.studies import exact
 from glrsim.studies.claims import (
     NOT_REPRODUCED,
@@ -23,7 +23,7 @@ from glrsim.studies.claims import (
     where,
 )
 
-Judge = Callable[[Result], Iterator[Claim]]
+Judge = Callable[[Run], Iterator[Claim]]
 _SAMPLES = "estimator.samples"
 _RATE_TOLERANCE = 0.1
 _CLAYTON_SAMPLES = (1e4, 1e5, 1e6)
@@ -34,7 +34,7 @@ _CLAYTON_TABLE = {
 }
 
 
-def _derivatives(run: Result) -> pd.DataFrame:
+def _derivatives(run: Run) -> pd.DataFrame:
     return where(run.summary, quantity="derivative")
 
 
@@ -45,7 +45,7 @@ def _unbiased(rows: pd.DataFrame) -> pd.DataFrame:
 def against_kolmogorov(subject: str, skip: str = "") -> Judge:
     """For a finite chain, whose config has the estimator `exact`."""
 
-    def judge(run: Result) -> Iterator[Claim]:
+    def judge(run: Run) -> Iterator[Claim]:
         for cell, own in cells(run, _derivatives(run)):
             for (label, name), rows in _unbiased(own).groupby(["estimator", "parameter"], sort=False):
                 if label != skip:
@@ -58,7 +58,7 @@ def against_kolmogorov(subject: str, skip: str = "") -> Judge:
 def against_formula(subject: str, mean: Callable[[dict[str, float]], float]) -> Judge:
     """`mean` is the closed form, as a function of the model's parameters."""
 
-    def judge(run: Result) -> Iterator[Claim]:
+    def judge(run: Run) -> Iterator[Claim]:
         parameters = run.info["config"]["model"]["parameters"]
         for row in _unbiased(_derivatives(run)).to_dict("records"):
             name, is_curve = row["parameter"], pd.notna(row["at"])
@@ -83,13 +83,13 @@ def customers_present(p: dict[str, float]) -> float:
     return p["arrival"] * p["scale"] * math.sqrt(math.pi) / 2 * math.erf(3 / p["scale"])
 
 
-def common_numbers(run: Result) -> Iterator[Claim]:
+def common_numbers(run: Run) -> Iterator[Claim]:
     variances = _derivatives(run).set_index("estimator")["variance"]
     ratio = Estimate(variances["fd, independent"] / variances["fd, common"])
     yield stated(exceeds("Independent numbers have more variance than common ones: ratio", ratio, 1))
 
 
-def difference_bias(run: Result) -> Iterator[Claim]:
+def difference_bias(run: Run) -> Iterator[Claim]:
     theta = run.info["config"]["model"]["parameters"]["theta"]
     rows = where(_derivatives(run), {"estimator.numbers": "common", "estimator.step": 0.3})
     for scheme, offsets in (("forward", (0.0, 0.3)), ("central", (-0.15, 0.15))):
@@ -103,7 +103,7 @@ def difference_bias(run: Result) -> Iterator[Claim]:
     )
 
 
-def difference_rate(run: Result) -> Iterator[Claim]:
+def difference_rate(run: Run) -> Iterator[Claim]:
     for numbers, power, shown in (("independent", -1 / 3, "1/3"), ("common", -1 / 2, "1/2")):
         rows = where(_derivatives(run), {"estimator.numbers": numbers})
         text = f"At the best step, with {numbers} numbers, the error falls as R^(-{shown})"
@@ -116,12 +116,12 @@ def _rate(text: str, x: pd.Series, y: pd.Series, power: float) -> Claim:
     return Claim(f"{text} (exponent within {_RATE_TOLERANCE})", verdict, ours, exact=power)
 
 
-def _peaks(run: Result) -> pd.Series:
+def _peaks(run: Run) -> pd.Series:
     """The paper states its ratios for the density."""
     return where(run.summary, quantity="density").groupby("estimator")["variance"].max()
 
 
-def exponential_sum(run: Result) -> Iterator[Claim]:
+def exponential_sum(run: Run) -> Iterator[Claim]:
     """At theta = 1, the density is z exp(−z) and the cdf's derivative −z² exp(−z) / 2."""
     rows = _unbiased(run.summary[np.isclose(run.summary["at"], 2)])
     truths = {"density": 2 * math.exp(-2), "cdf_derivative": -2 * math.exp(-2)}
@@ -129,7 +129,7 @@ def exponential_sum(run: Result) -> Iterator[Claim]:
         yield equals(f"{label}: {quantity.replace('_', ' ')} at z=2", Estimate.of_row(row), truths[quantity])
 
 
-def pivots_and_differences(run: Result) -> Iterator[Claim]:
+def pivots_and_differences(run: Run) -> Iterator[Claim]:
     peaks = _peaks(run)
     for label, published in (("GLR-Opt", 200), ("FDC(0.1)", 10)):
         yield stated(
@@ -139,7 +139,7 @@ def pivots_and_differences(run: Result) -> Iterator[Claim]:
     yield stated(exceeds("The mix has a lower peak variance than either pivot: ratio", gain, 1))
 
 
-def conditioning(run: Result) -> Iterator[Claim]:
+def conditioning(run: Run) -> Iterator[Claim]:
     peaks = _peaks(run)
     for worse, better, published in (("GLR", "CGLR", 4), ("CGLR", "CGLR-Q", 40)):
         yield stated(
@@ -147,7 +147,7 @@ def conditioning(run: Result) -> Iterator[Claim]:
         )
 
 
-def credit(run: Result) -> Iterator[Claim]:
+def credit(run: Run) -> Iterator[Claim]:
     """A finite difference is held to the exact difference quotient, so that its bias is not a fault."""
     model, table = run.info["config"]["model"], _derivatives(run)
     if "model.copula" not in table:
@@ -173,7 +173,7 @@ def credit(run: Result) -> Iterator[Claim]:
             yield exceeds(f"{subject}: the variance of {text} exceeds 1", Estimate(ratio), 1)
 
 
-def clayton_table(run: Result) -> Iterator[Claim]:
+def clayton_table(run: Run) -> Iterator[Claim]:
     for label, printed in _CLAYTON_TABLE.items():
         rows = where(_derivatives(run), {_SAMPLES: (samples := run.summary[_SAMPLES].max())}, estimator=label)
         value = dict(zip(_CLAYTON_SAMPLES, printed, strict=True)).get(samples)
@@ -187,7 +187,7 @@ def clayton_table(run: Result) -> Iterator[Claim]:
     yield stated(Claim("FDC(0.01) has 10 to 50 times the variance of GLR", verdict, ratio))
 
 
-def clayton_cells(run: Result) -> list[list[str]]:
+def clayton_cells(run: Run) -> list[list[str]]:
     """Table 1 in the paper's layout, with ours under each of its rows."""
     lines = []
     for label, own in _derivatives(run).groupby("estimator", sort=False):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.figure import Figure
 
-from glrsim.store.result import Result
+from glrsim.store.result import Run
 from glrsim.studies import derivatives, layouts, system_times
 from glrsim.studies.catalogue import MISSPECIFIED, SYSTEM_TIMES, TABLE_1
 from glrsim.studies.likelihood import fits_of
@@ -28,7 +28,7 @@ class Exhibit:
 
 
 def _trajectories(study: str, reference: str) -> list[Exhibit]:
-    def draw(pattern: str) -> Callable[[Result], Figure]:
+    def draw(pattern: str) -> Callable[[Run], Figure]:
         return lambda run: layouts.trajectories({"": run}, pattern)
 
     return [
@@ -38,7 +38,7 @@ def _trajectories(study: str, reference: str) -> list[Exhibit]:
 
 
 def _boxplots(study: str) -> list[Exhibit]:
-    def draw(pattern: str) -> Callable[[Result], Figure]:
+    def draw(pattern: str) -> Callable[[Run], Figure]:
         return lambda run: layouts.boxplots(layouts.by_length(run), pattern)
 
     return [
@@ -52,7 +52,7 @@ def _queues(pattern: str) -> Callable[..., Figure]:
     return lambda *runs: layouts.boxplots(dict(zip(titles, map(fits_of, runs), strict=False)), pattern)
 
 
-def _stable_queues(steep: Result, gentle: Result) -> Figure:
+def _stable_queues(steep: Run, gentle: Run) -> Figure:
     titles = (
         "Stable queue, the paper's gain of 1",
         f"Stable queue, our gain of {gentle.info['config']['sa']['gain']}",

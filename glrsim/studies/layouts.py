@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from glrsim.report.charts import colour, panels, shared_legend
 from glrsim.report.figures.fit import draw_boxes
-from glrsim.store.result import Result
+from glrsim.store.result import Run
 from glrsim.studies.claims import where
 from glrsim.studies.likelihood import fits_of
 
@@ -30,7 +30,7 @@ def _chosen(table: pd.DataFrame, pattern: str) -> pd.DataFrame:
     return table[[bool(re.match(pattern, label)) for label in table["estimator"]]]
 
 
-def trajectories(runs: Mapping[str, Result], pattern: str) -> Figure:
+def trajectories(runs: Mapping[str, Run], pattern: str) -> Figure:
     """A panel for each run: the mean iterate, dotted at one standard error. A maximum is a dashed level."""
     figure, grid = panels(len(runs))
     shades = _shades(label for run in runs.values() for label in run.summary["estimator"])
@@ -66,11 +66,11 @@ def boxplots(fits: Mapping[str, pd.DataFrame], pattern: str) -> Figure:
     return figure
 
 
-def by_length(run: Result) -> dict[str, pd.DataFrame]:
+def by_length(run: Run) -> dict[str, pd.DataFrame]:
     return {f"{count:,} observations": rows for count, rows in fits_of(run).groupby("data.simulate")}
 
 
-def density_and_variances(run: Result, pattern: str, exact: Callable[[np.ndarray], np.ndarray]) -> Figure:
+def density_and_variances(run: Run, pattern: str, exact: Callable[[np.ndarray], np.ndarray]) -> Figure:
     figure, (left, right) = panels(2)
     rows = where(run.summary, quantity="density")
     best = where(rows, estimator="GLR-Opt")
@@ -82,7 +82,7 @@ def density_and_variances(run: Result, pattern: str, exact: Callable[[np.ndarray
     return figure
 
 
-def variances(run: Result, patterns: Mapping[str, str], samples: int = 1) -> Figure:
+def variances(run: Run, patterns: Mapping[str, str], samples: int = 1) -> Figure:
     """Of the density's estimate from so many samples; a panel for each pattern, by its title."""
     figure, grid = panels(len(patterns))
     rows = where(run.summary, quantity="density")

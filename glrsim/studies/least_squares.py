@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from glrsim.store.result import Result
+from glrsim.store.result import Run
 from glrsim.studies.claims import Claim, Estimate, below, cells, equals, exceeds, where
 from glrsim.studies.likelihood import fits_of
 
 
-def limit_law(run: Result) -> Iterator[Claim]:
+def limit_law(run: Run) -> Iterator[Claim]:
     fits = fits_of(run)
     for cell, own in cells(run, fits[fits["estimator"] != "mle"]):
         for (label, name), rows in own.groupby(["estimator", "parameter"], sort=False):
@@ -22,7 +22,7 @@ def limit_law(run: Result) -> Iterator[Claim]:
             yield equals(f"Squared error over H⁻¹CH⁻¹/n: {label}, {name}{cell}", ratio, 1.0)
 
 
-def work(run: Result) -> Iterator[Claim]:
+def work(run: Run) -> Iterator[Claim]:
     fits = where(run.summary, quantity="fitted")
     for cell, rows in cells(run, fits):
         values = rows.pivot(index="parameter", columns="estimator", values="estimate")

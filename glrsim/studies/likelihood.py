@@ -7,14 +7,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from glrsim.store.result import Result
+from glrsim.store.result import Run
 from glrsim.studies import exact
 from glrsim.studies.claims import Claim, Estimate, below, cells, equals, exceeds, stated, where
 
 _PRINTED_RECURSION = 0.339
 
 
-def fits_of(run: Result) -> pd.DataFrame:
+def fits_of(run: Run) -> pd.DataFrame:
     return where(run.replications, quantity="fitted")
 
 
@@ -33,7 +33,7 @@ def _distances(rows: pd.DataFrame, reference: str) -> pd.DataFrame:
     return values.sub(values[reference], axis=0).abs().div(by_estimator(rows, "std_error")[reference], axis=0)
 
 
-def approaches_mle(run: Result) -> Iterator[Claim]:
+def approaches_mle(run: Run) -> Iterator[Claim]:
     """Where the MLE has no closed form, `auto` stands for it."""
     for cell, rows in cells(run, fits_of(run)):
         mle = "exact MLE" if "exact MLE" in set(rows["estimator"]) else "auto"
@@ -53,7 +53,7 @@ def approaches_mle(run: Result) -> Iterator[Claim]:
             )
 
 
-def mean_trajectories(run: Result) -> Iterator[Claim]:
+def mean_trajectories(run: Run) -> Iterator[Claim]:
     """The paper finds the MLE within the error band of each mean trajectory of Figure 1."""
     values = by_estimator(rows := fits_of(run))
     for label in simulated(rows):
@@ -68,7 +68,7 @@ def mean_trajectories(run: Result) -> Iterator[Claim]:
     )
 
 
-def upper_tail(run: Result) -> Iterator[Claim]:
+def upper_tail(run: Run) -> Iterator[Claim]:
     """Shows that the rows far above the median are what keeps the paper's estimator from the MLE."""
     distance = _distances(fits_of(run), "auto")
     for label in distance.filter(like="upper tail"):
@@ -77,26 +77,26 @@ def upper_tail(run: Result) -> Iterator[Claim]:
         yield exceeds(f"With upper_tail, {plain} ends nearer the MLE: gain, in s.e.", gain)
 
 
-def near_input_mle(run: Result) -> Iterator[Claim]:
+def near_input_mle(run: Run) -> Iterator[Claim]:
     label = simulated(rows := fits_of(run))[-1]
     distance = _distances(rows, "input MLE")[label]
     yield stated(below(f"{label} ends within 1 s.e. of the input MLE", Estimate.of_mean(distance), 1))
 
 
-def centred_on_truth(run: Result) -> Iterator[Claim]:
+def centred_on_truth(run: Run) -> Iterator[Claim]:
     values = by_estimator(rows := fits_of(run))
     for label in (*simulated(rows)[-2:], "auto", "input MLE"):
         claim = equals(f"Right model: mean of {label}", Estimate.of_mean(values[label]), 0.0, scale=0.2)
         yield stated(claim, label != "auto")
 
 
-def variant_of(run: Result) -> tuple[str, float]:
+def variant_of(run: Run) -> tuple[str, float]:
     model = run.info["config"]["data"]["model"]
     eta = model.get("parameters", {}).get("eta", 0.4) if isinstance(model, dict) else 0.4
     return ("Switching arrivals" if eta else "First regime only"), eta
 
 
-def misspecified(run: Result) -> Iterator[Claim]:
+def misspecified(run: Run) -> Iterator[Claim]:
     values, (variant, eta) = by_estimator(rows := fits_of(run)), variant_of(run)
     claim = equals(f"{variant}: mean of input MLE", Estimate.of_mean(values["input MLE"]), 0.0, scale=0.2)
     yield stated(claim, eta > 0)
@@ -107,7 +107,7 @@ def misspecified(run: Result) -> Iterator[Claim]:
         )
 
 
-def score_factor(run: Result) -> Iterator[Claim]:
+def score_factor(run: Run) -> Iterator[Claim]:
     rows = where(run.summary, quantity="density_derivative")
     z = float(rows["at"].iloc[0])
     truth = z * math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
@@ -118,14 +118,14 @@ def score_factor(run: Result) -> Iterator[Claim]:
     yield stated(replace(claim, published=None))
 
 
-def sine(run: Result) -> Iterator[Claim]:
+def sine(run: Run) -> Iterator[Claim]:
     rows = run.summary[np.isclose(run.summary["at"], 0.5)]
     yield equals(
         "The density of sin X at 0.5, over its roots", Estimate.of_row(rows), exact.sine_density(0.5)
     )
 
 
-def small_gain(run: Result) -> Iterator[Claim]:
+def small_gain(run: Run) -> Iterator[Claim]:
     values = by_estimator(fits_of(run)).iloc[0]
     short = (values - values["exact MLE"]).abs()
     text = "Without noise, gain 0.01 ends further from the MLE than gain 0.03, by"

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from glrsim.store.result import Result
+from glrsim.store.result import Run
 from glrsim.studies.claims import Claim, Estimate, below, equals, uncheckable, where
 from glrsim.studies.likelihood import by_estimator, fits_of
 
@@ -14,15 +14,15 @@ _CLOSE = 0.1  # about the estimate's standard error in the stable queue
 _LAST_ITERATES = 20
 
 
-def _is_stable(run: Result) -> bool:
+def _is_stable(run: Run) -> bool:
     return bool(run.info["config"]["model"]["parameters"]["arrival_mu"])
 
 
-def _queue(run: Result) -> str:
+def _queue(run: Run) -> str:
     return "Stable queue" if _is_stable(run) else "Queue as printed"
 
 
-def trajectories(run: Result) -> Iterator[Claim]:
+def trajectories(run: Run) -> Iterator[Claim]:
     """Each iterate carries one filter's noise, so the last ones are averaged."""
     label = [each for each in run.summary["estimator"] if each.startswith("GSMLE(1")][-1]
     ours, kernel = (
@@ -35,7 +35,7 @@ def trajectories(run: Result) -> Iterator[Claim]:
     yield below(f"{_queue(run)}: {label} ends within {_CLOSE} of {_KERNEL}", distance, _CLOSE)
 
 
-def suitable_gain(run: Result) -> Iterator[Claim]:
+def suitable_gain(run: Run) -> Iterator[Claim]:
     """Against the maximum that `auto` finds."""
     maximum = float(where(run.summary, quantity="fitted", estimator="auto")["estimate"].iloc[0])
     for label in [each for each in run.summary["estimator"].unique() if each != "auto"]:
@@ -46,7 +46,7 @@ def suitable_gain(run: Result) -> Iterator[Claim]:
         yield below(text, Estimate(abs(end.value - maximum), end.error, end.freedom), _CLOSE)
 
 
-def starts(run: Result) -> Iterator[Claim]:
+def starts(run: Run) -> Iterator[Claim]:
     values, queue = by_estimator(rows := fits_of(run)), _queue(run)
     if _is_stable(run):
         for label in (_KERNEL, "auto"):

@@ -7,7 +7,7 @@ from glrsim.config.document import load_config
 from glrsim.config.models import expand_model
 from glrsim.config.overrides import overridden
 from glrsim.report.charts import REDUCED
-from glrsim.store.result import Result
+from glrsim.store.result import Run
 from glrsim.studies.catalogue import config_file
 
 QUICK_SCALE = "quick scale"
@@ -66,7 +66,7 @@ def _with_few_samples(config: dict[str, Any]) -> dict[str, Any]:
     return config
 
 
-def shortfall(name: str, run: Result, scale: str) -> str:
+def shortfall(name: str, run: Run, scale: str) -> str:
     """How a run falls short of the shipped config, in words. Empty if it does not."""
     shipped = load_config(config_file(name)).data
     wanted = int(shipped.get("replications", 1))

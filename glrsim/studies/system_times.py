@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from glrsim.report.charts import colour, panels, shared_legend
-from glrsim.store.result import Result
+from glrsim.store.result import Run
 from glrsim.studies import exact
 from glrsim.studies.claims import Claim, Estimate, equals, exceeds, stated, where
 from glrsim.studies.likelihood import by_estimator, fits_of, simulated, variant_of
@@ -19,13 +19,13 @@ _REGIME_MUS, _FITTED_MUS = (0.0, 2.0), (1.0, 1.0)
 _CUSTOMERS = range(1, 11)
 
 
-def _fitted_thetas(fits: Result) -> Iterator[tuple[str, Estimate]]:
+def _fitted_thetas(fits: Run) -> Iterator[tuple[str, Estimate]]:
     values = by_estimator(rows := fits_of(fits))
     for label in (*simulated(rows)[-2:], "auto", "input MLE"):
         yield label, Estimate.of_mean(values[label])
 
 
-def _true_mean(true: Result, eta: float, **horizon: int) -> Estimate:
+def _true_mean(true: Run, eta: float, **horizon: int) -> Estimate:
     return Estimate.of_row(where(true.summary, {"model.parameters.eta": eta}, quantity="mean", **horizon))
 
 
@@ -40,7 +40,7 @@ def _fitted_mean(summary: pd.DataFrame, theta: Estimate) -> Estimate:
     return Estimate(at(theta.value), math.hypot(at(theta.value, "std_error"), from_fit))
 
 
-def table(true: Result, fitted: Result, fits: Result) -> Iterator[Claim]:
+def table(true: Run, fitted: Run, fits: Run) -> Iterator[Claim]:
     variant, eta = variant_of(fits)
     expected = float(exact.mean_system_times(0, _REGIME_MUS, eta).mean())
     text = f"{variant}: true mean of 10 system times"
@@ -55,7 +55,7 @@ def table(true: Result, fitted: Result, fits: Result) -> Iterator[Claim]:
         yield stated(claim, eta > 0 and label in _PUBLISHED)
 
 
-def table_cells(true: Result, fitted: Result, *variants: Result) -> list[list[str]]:
+def table_cells(true: Run, fitted: Run, *variants: Run) -> list[list[str]]:
     """Table 1 in the paper's layout, with a row of ours for each variant."""
     lines = {"published": list(_PUBLISHED.values())}
     for fits in variants:
@@ -69,7 +69,7 @@ def table_cells(true: Result, fitted: Result, *variants: Result) -> list[list[st
     return [["", "true model", "fitted by GSMLE", "fitted by input MLE"], *body]
 
 
-def growth(true: Result, fitted: Result, fits: Result) -> Iterator[Claim]:
+def growth(true: Run, fitted: Run, fits: Run) -> Iterator[Claim]:
     """The paper's reading of Figure 7, at the last customer."""
     (variant, eta), last = variant_of(fits), _CUSTOMERS[-1]
     truth, rows = _true_mean(true, eta, horizon=last), where(fitted.summary, horizon=last)
@@ -85,7 +85,7 @@ def growth(true: Result, fitted: Result, fits: Result) -> Iterator[Claim]:
         yield stated(claim, eta > 0 and label != "auto")
 
 
-def draw(true: Result, fitted: Result, *variants: Result, with_auto: bool) -> Figure:
+def draw(true: Run, fitted: Run, *variants: Run, with_auto: bool) -> Figure:
     figure, grid = panels(len(variants))
     for axes, fits in zip(grid, variants, strict=True):
         variant, eta = variant_of(fits)

@@ -47,6 +47,7 @@ Scope = Mapping[str, Value]
 # A model's scope holds these under names that no expression has, so that a ChainMap keeps them.
 LAG_RULE, POSITION_RULE = "`lag", "`position"
 _MOST_TIE_COUNTS = 8  # a comparison with more has a sum of them, which no single one decides
+LEVEL_RULES = "`groups"  # for each parameter with `each`, the function that gives a label's own
 LETS, DENSITIES = "`let", "`densities"  # the text of each `let`; a function that gives the `Densities`
 
 MAX_NODES = 20_000
@@ -213,6 +214,8 @@ def _translate(node: Node, read: _Reader) -> Value:
             return elementwise(_checked, _call(node, read))
         case ListLiteral(items):
             return _list(tuple(map(read, items)))
+        case Subscript(Name(name), Text(label) | Literal(label)) if name in read.scope.get(LEVEL_RULES, ()):
+            return read.scope[LEVEL_RULES][name](label)
         case Subscript(vector, position):
             name = f"'{vector.name}'" if isinstance(vector, Name) else "what comes before the '['"
             return elementwise(partial(_pick, name, read(vector), read.scope), read.written(position))
@@ -223,7 +226,7 @@ def _named(name: str, read: _Reader) -> Value:
     scope = read.scope
     if name not in scope:
         if name not in CONSTANTS:
-            raise InputError(f"unknown name '{name}'. {suggest(name, scope)}")
+            raise InputError(f"unknown name '{name}'. {suggest(name, (x for x in scope if x[0] != '`'))}")
         return decimal(float(CONSTANTS[name])) if read.as_written else CONSTANTS[name]
     lets = scope[LETS] if read.as_written and LETS in scope else {}
     if name not in lets:

@@ -3,8 +3,16 @@
 import time
 from pathlib import Path
 
+import numpy as np
+
+from glrsim.arrays import Floats
 from glrsim.config.forms import FORMS, Form
-from glrsim.errors import LateRefusalError, RunError, at_key
+from glrsim.data.dataset import Dataset
+from glrsim.data.options import NewRowSettings
+from glrsim.data.reading import DataReader
+from glrsim.data.stored import as_tables
+from glrsim.errors import GlrsimError, InputError, LateRefusalError, NotApplicableError, RunError, at_key
+from glrsim.inference.derived import Derived
 from glrsim.inference.options import Search, Stepping
 from glrsim.inference.robbins_monro import make_schedule, make_starts
 from glrsim.likelihood.coarseness import GridCheck, grid_steps
@@ -13,9 +21,15 @@ from glrsim.likelihood.methods import method_for
 from glrsim.likelihood.options import ChainFitSettings, FitSettings
 from glrsim.likelihood.request import FitRequest, ProcessRequest
 from glrsim.likelihood.series.atoms import on_atoms
+from glrsim.models.chain.definition import TIME
+from glrsim.models.process.definition import Process
+from glrsim.prediction.base import Fitted, Forecaster
+from glrsim.prediction.process import ProcessForecaster
+from glrsim.prediction.rows import NewRows, read_new_rows
 from glrsim.settings import EstimatorSettings, validate_choice
 from glrsim.streams import Stream
 from glrsim.tasks.base import (
+    Columns,
     Outcome,
     Summary,
     Tables,
@@ -26,23 +40,57 @@ from glrsim.tasks.base import (
     prepare_each,
     replicated,
 )
-from glrsim.tasks.fit_tables import covariances, estimate_rows, loglik_row, summarise_fits, trajectories
+from glrsim.tasks.fit_tables import (
+    beside_bands,
+    covariances,
+    estimate_rows,
+    loglik_row,
+    summarise_fits,
+    trajectories,
+)
 from glrsim.tasks.sources import panel_source, series_source
 
 
 class FitTask:
-    def __init__(self, settings: FitSettings | ChainFitSettings, folder: Path) -> None:
-        self.settings = settings
+    def __init__(
+        self, settings: FitSettings | ChainFitSettings, folder: Path, reader: DataReader | None = None
+    ) -> None:
+        """With a `reader`, the data come from it."""
+        self.settings, self.grid_steps = settings, dict[int, float]()
         self.request: FitRequest
-        self.grid_steps = dict[int, float]()
+        try:
+            self._prepare(
+                reader or DataReader(settings.data, folder), may_compact=True, checks_grids=not reader
+            )
+        except NotApplicableError:
+            if not (hasattr(self, "request") and self.request.has_many_levels):
+                raise
+            self._prepare(
+                reader or DataReader(settings.data, folder), may_compact=False, checks_grids=not reader
+            )
+        self.derived = Derived(settings.derived, self.request.model, self.request.parameters)
+        self.new_rows = settings.predict and self.read_new_rows(settings.predict, folder)
+        self.checksums, self.notes = self.source.checksums, [*self.source.notes, *self.request.notes]
+        if self.new_rows:
+            self.checksums, self.notes = (
+                {**self.checksums, **self.new_rows.checksums},
+                [*self.notes, *self.new_rows.notes],
+            )
+        for label, plan in self.plans.items():
+            self.notes += [
+                f"{label}: {note}" for note in [plan.summary()] * (plan.settings.name == "auto") + plan.notes
+            ]
+
+    def _prepare(self, reader: DataReader, may_compact: bool, checks_grids: bool) -> None:
+        settings = self.settings
         if isinstance(settings, ChainFitSettings):
             from glrsim.likelihood.chain.request import ChainRequest  # whose libraries are slow to load
 
-            chain, self.source = panel_source(settings.model, settings.data, folder)
+            chain, self.source = panel_source(settings.model, settings.data, reader)
             self.request = ChainRequest(chain, self.source, settings)
         else:
-            model, _, self.source = series_source(settings.model, settings.data, folder)
-            if not self.source.draw:
+            model, _, self.source = series_source(settings.model, settings.data, reader, may_compact)
+            if checks_grids and not self.source.draw:
                 is_stated = [each is not None for each in settings.data.rounded or [None]]
                 self.grid_steps = grid_steps(model, self.source.layout, is_stated * len(model.outputs))
                 self.source.layout = on_atoms(model, self.source.layout)
@@ -53,11 +101,34 @@ class FitTask:
             form.estimators,
             lambda entry: method_for(self.request, entry, self._search(entry, form)),
         )
-        self.checksums, self.notes = self.source.checksums, [*self.source.notes, *self.request.notes]
-        for label, plan in self.plans.items():
-            self.notes += [
-                f"{label}: {note}" for note in [plan.summary()] * (plan.settings.name == "auto") + plan.notes
-            ]
+
+    @property
+    def forecaster(self) -> type[Forecaster]:
+        if isinstance(self.request, ProcessRequest):
+            return ProcessForecaster
+        from glrsim.prediction.chain import ChainForecaster  # whose libraries are slow to load
+
+        return ChainForecaster
+
+    def forecaster_for(
+        self, label: str, data: Dataset, estimate: Floats, covariance: Floats | None, converged: bool
+    ) -> Forecaster:
+        plan, unknown = self.plans[label], np.full((len(estimate),) * 2, np.nan)
+        known = unknown if covariance is None else covariance
+        return self.forecaster(plan, Fitted(data, estimate, known, converged and plan.follows_likelihood))
+
+    def read_new_rows(self, wanted: NewRowSettings, folder: Path) -> NewRows:
+        """Raises InputError."""
+        if not self.source.is_one_data_set and (
+            self.settings.replications > 1 or self.request.form == "chain"
+        ):
+            raise InputError(
+                "predictions follow one data set. Give the simulated data a 'seed'.", ("predict",)
+            )
+        needs = self.forecaster.needs(self.request.model)
+        rows = read_new_rows(wanted, self.settings.data, self.source.layout, needs, folder)
+        self.forecaster.require_possible(self.request, rows.data)
+        return rows
 
     def _search(self, entry: EstimatorSettings, form: Form) -> Search:
         with at_key("sa"):
@@ -91,6 +162,11 @@ class FitTask:
         for cause in filter(None, (grid.why_moved(fit) for grid in grids)):
             raise LateRefusalError(cause, ("data",))
         rows = estimate_rows(fit, self.box.names, self.settings.level, self.source.truth, shared)
+        derived = self.derived.of(fit, self.settings.level, self.settings.intervals == "auto")
+        truth = self.derived.true_values(self.source.truth)
+        rows += estimate_rows(
+            derived, list(self.derived.exprs), self.settings.level, truth, shared, "derived"
+        )
         if plan.has_loglik:
             rows.append(
                 loglik_row(fit, self.request.checksum(data) if plan.explains_output else None, shared)
@@ -104,7 +180,36 @@ class FitTask:
         tables = {"replications": columns(rows), "trajectories": trajectories(fit, self.box.names), **further}
         if fit.covariance is not None:
             tables["covariance"] = covariances(fit.covariance, self.box.names)
-        return Outcome(tables, fit.warnings + shown.warnings)
+        warnings = fit.warnings + derived.warnings + shown.warnings
+        if unit.replication == 1 and (self.source.is_one_data_set or self.settings.replications == 1):
+            tables |= self._kept(data, streams.data.child("kept"))
+        if "fitted" in tables:
+            tables["fitted"] |= beside_bands(
+                tables["fitted"], data, self.forecaster.needs(self.request.model).is_linked
+            )
+        if self.new_rows and unit.replication == 1:
+            covariance = (
+                None if fit.covariance is None else fit.covariance + np.diag(np.nan_to_num(fit.mc_error) ** 2)
+            )
+            forecaster = self.forecaster_for(unit.estimator, data, fit.estimate, covariance, fit.converged)
+            try:
+                tables["predictions"] = as_columns(
+                    forecaster.predict(self.new_rows, self.settings.level, streams.own.child("predict"))
+                )
+            except GlrsimError as error:  # which must not cost the fit
+                warnings.append(f"there are no predictions, as {error.message}")
+            warnings += forecaster.warnings
+        return Outcome(tables, warnings)
+
+    def _kept(self, data: Dataset, stream: Stream) -> dict[str, Columns]:
+        """What is needed, beside the config and the estimates, to take the fit up again."""
+        model, request = self.request.model, self.request
+        is_near = isinstance(model, Process) and request.form == "expression" and TIME not in model.covariates
+        is_apart = is_near and not self.forecaster.needs(model).is_linked
+        tables = as_tables(data, "none" if is_apart else "near" if is_near else "far", stream)
+        levels = {x for each in model.groups for x in each.elements}
+        values = columns({"parameter": x, "value": y} for x, y in model.parameters.items() if x not in levels)
+        return {name: as_columns(table) for name, table in tables.items()} | {"model_values": values}
 
     def summarise(self, tables: Tables) -> Summary:
         return summarise_fits(tables, one_data_set=self.source.is_one_data_set, level=self.settings.level)

@@ -9,11 +9,16 @@ import pandas as pd
 from scipy import special
 
 from glrsim.arrays import Floats
+from glrsim.data.dataset import SUBJECTS, Dataset
+from glrsim.data.stored import COVARIATE, LEVEL, is_column
 from glrsim.inference.checks import FEWEST_ROWS, check_distribution, check_independence
 from glrsim.inference.result import Fit
 from glrsim.likelihood.rows.diagnosis import MOST_CHECKED
+from glrsim.likelihood.rows.model import typical_values
+from glrsim.prediction.base import FIGURES
 from glrsim.tasks.base import Columns, Summary, Tables, columns
 
+_SUMMARISED_PREDICTIONS = 200
 _VERDICTS = {
     ("distribution", False): "The data are consistent with the model's distribution ({p}).",
     ("distribution", True): (
@@ -34,7 +39,12 @@ _UNORDERED = {
 
 
 def estimate_rows(
-    fit: Fit, names: Sequence[str], level: float, truth: Mapping[str, float], shared: Mapping[str, Any]
+    fit: Fit,
+    names: Sequence[str],
+    level: float,
+    truth: Mapping[str, float],
+    shared: Mapping[str, Any],
+    quantity: str = "fitted",
 ) -> list[dict[str, Any]]:
     """`truth` holds the values that simulated data were drawn with."""
     reach = special.ndtri(0.5 + level / 2) * fit.std_error
@@ -43,7 +53,7 @@ def estimate_rows(
     )
     return [
         {
-            "quantity": "fitted",
+            "quantity": quantity,
             "parameter": name,
             "estimate": float(fit.estimate[index]),
             "std_error": float(fit.std_error[index]),
@@ -75,11 +85,23 @@ def trajectories(fit: Fit, names: Sequence[str]) -> Columns:
 
 
 def covariances(covariance: Floats, names: Sequence[str]) -> Columns:
-    return columns(
-        {"parameter": name, "other": other, "covariance": value}
-        for name, row in zip(names, covariance.tolist(), strict=True)
-        for other, value in zip(names, row, strict=True)
-    )
+    pairs = {"parameter": [x for x in names for _ in names], "other": list(names) * len(names)}
+    return {**pairs, "covariance": covariance.ravel()}
+
+
+def beside_bands(fitted: Columns, data: Dataset, is_series: bool) -> Columns:
+    """What a figure draws with the bands of these rows."""
+    rows, components = fitted["row"] - 1, fitted["component"] - 1
+    values = np.where(data.observed.is_missing, np.nan, typical_values(data))
+    found = {
+        "observed": values[components, rows],
+        "censored": np.any(data.censored, 0)[components, rows].astype(int),
+    }
+    found["in_order"] = np.full(len(rows), int(is_series))
+    if data.subjects is not None and (labels := data.labels.get(SUBJECTS)):
+        found["subject"] = [labels[each] for each in data.subjects[rows]]
+    found |= {COVARIATE + name: x[rows] for name, x in data.covariates.items() if is_column(name)}
+    return found | {LEVEL + name: x[rows] for name, x in data.levels.items()}
 
 
 def summarise_fits(tables: Tables, *, one_data_set: bool, level: float = 0.95) -> Summary:
@@ -99,6 +121,17 @@ def summarise_fits(tables: Tables, *, one_data_set: bool, level: float = 0.95) -
     rejected = checks[checks["rejects"]].to_dict("records") if is_only and len(checks) else []
     several = kept["replications"]["estimator"].nunique() > 1
     warnings = [f"{row['estimator']}: " * several + row["verdict"] for row in rejected]
+    if "predictions" in kept:
+        first = kept["predictions"].groupby("estimator", sort=False).head(_SUMMARISED_PREDICTIONS)
+        shown = first.filter(["estimator", "subject", "parameter", "at", *FIGURES]).assign(
+            quantity="prediction"
+        )
+        rows += shown.to_dict("records")
+    for name in {"rows", "labels", "model_values"} & kept.keys():  # which all the estimators share
+        table = kept[name]
+        kept[name] = table[table["estimator"].isin(table["estimator"][:1])].drop(
+            columns=["estimator", "replication"]
+        )
     return Summary({"summary": pd.DataFrame(rows), **kept, "checks": checks}, warnings)
 
 
@@ -154,7 +187,7 @@ def _summary_row(fits: pd.DataFrame, one_data_set: bool, level: float) -> dict[s
         "sd": spread,
         "rms_offset": math.sqrt(np.square(fits["offset"].astype(float)).mean()),
     }
-    if one_data_set and first["quantity"] == "fitted":
+    if one_data_set and first["quantity"] != "loglik":
         # Averaging removes the noise between replications, but not an offset that they share.
         row["mc_error"] = math.hypot(error_of_mean, np.nan_to_num(fits["offset"].astype(float).mean()))
         row["std_error"] = fits["std_error"].astype(float).mean()

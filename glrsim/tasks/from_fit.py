@@ -3,9 +3,10 @@
 import hashlib
 import json
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from glrsim.distributions.sample_files import SampleFiles, sample_files
 from glrsim.errors import InputError, at_key, listing
 from glrsim.inference.uncertainty import Uncertainty
 from glrsim.symbolic.elements import flat_parameters, vector_name
+from glrsim.symbolic.nodes import reached_from
 from glrsim.tasks.base import Task
 from glrsim.tasks.input_error import Propagation, TaskWithInputError
 from glrsim.tasks.registry import make_task
@@ -32,6 +34,7 @@ class FittedParameters:
     uncertainty: Uncertainty | None  # None if the run stored no covariance
     assumed: dict[str, Any]  # the values in the fit's model, of which it changed only the fitted ones
     warnings: int
+    data_checksum: str | None
 
     @property
     def checksums(self) -> dict[str, str]:
@@ -49,8 +52,8 @@ def parameters_of(model: object) -> dict[str, Any]:
     return {}
 
 
-def task_from_fit(
-    config: Mapping[str, Any], folder: Path, fit: FittedParameters, changes: Collection[str]
+def task_from_fits(
+    config: Mapping[str, Any], folder: Path, fits: Sequence[FittedParameters], changes: Collection[str]
 ) -> Task:
     """`changes` are the dotted keys of `--set` and the sweep, whose values outrank the fit's."""
     if "model" not in config:
@@ -58,16 +61,12 @@ def task_from_fit(
     with at_key("model"):
         model = expand_model(config["model"])
     own = parameters_of(model)
-    shared = [name for name in fit.values if name in own or _is_undefined(model, name)]
+    shared = [[name for name in fit.values if name in own or _is_undefined(model, name)] for fit in fits]
     if model.get("parameters") and not own:
         return make_task(config, folder)  # which says what is wrong with them
-    if not shared:
-        raise InputError(
-            f"the model has none of the fitted parameters ({listing(fit.values)}). They are matched by "
-            "name, so rename the model's.",
-            (KEY,),
-        )
-    taken = {name: fit.values[name] for name in shared if not _is_changed(name, changes)}
+    _require_apart(fits, shared)
+    given = {name: fit.values[name] for fit, names in zip(fits, shared, strict=True) for name in names}
+    taken = {name: value for name, value in given.items() if not _is_changed(name, changes)}
     files: dict[Path, bytes] = {}
 
     def build(shifts: Mapping[str, float], **keys: Any) -> tuple[Task, SampleFiles]:
@@ -78,26 +77,73 @@ def task_from_fit(
 
     (task, samples), kind = build({}), config.get("task", "fit")
     # What the task itself moves only starts from the fit's value.
-    fixed = tuple(name for name in taken if name not in getattr(getattr(task, "box", None), "names", ()))
-    notes, propagation = [*samples.notes, *_notes(fit, own, shared, taken)], None
-    uncertainty = fit.uncertainty and fit.uncertainty.of(fixed)
+    moved, used = getattr(getattr(task, "box", None), "names", ()), _words_used(config, model)
+    fixed = tuple(name for name in taken if name not in moved and vector_name(name) in used)
+    notes = [
+        *samples.notes,
+        *(x for fit, names in zip(fits, shared, strict=True) for x in _notes(fit, own, names, taken)),
+    ]
+    parts = {
+        fit.source: fit.uncertainty and fit.uncertainty.of(names)
+        for fit in fits
+        if (names := tuple(name for name in fit.values if name in fixed))
+    }
+    propagation, checksums = None, {name: x for fit in fits for name, x in fit.checksums.items()}
     if certain := _why_certain(fixed, config):
         notes.append(f"input_error is left empty: {certain}")
-    elif cause := _why_unknown(fit.source, uncertainty):
+    elif cause := next(filter(None, map(_why_unknown, parts, parts.values())), None):
         notes.append(f"input_error and the intervals are left empty: {cause}")
     else:
-        assert uncertainty
+        uncertainty = Uncertainty.joined(list(filter(None, parts.values())))
         notes += task.take_uncertainty(uncertainty) if hasattr(task, "take_uncertainty") else []
-        if not getattr(task, "derives_input_errors", False):
-            keys = {"intervals": "wald"} if kind == "fit" else {}  # only the estimates are wanted
-            propagation = Propagation(lambda x: build(x, **keys)[0], uncertainty, kind == "simulate")
-            notes.append(f"For the fit's error, the task is run at least {2 * len(fixed) + 3} more times.")
-    return TaskWithInputError(task, propagation, notes, fit.checksums | samples.checksums, bool(certain))
+        keys = {"intervals": "wald"} if kind == "fit" else {}  # only the estimates are wanted
+        propagation = Propagation(lambda x: build(x, **keys)[0], uncertainty, kind == "simulate")
+        notes.append(f"For the fit's error, the task is run at least {2 * len(fixed) + 3} more times.")
+    return TaskWithInputError(task, propagation, notes, checksums | samples.checksums, bool(certain))
+
+
+def _require_apart(fits: Sequence[FittedParameters], shared: Sequence[Collection[str]]) -> None:
+    for fit, names in zip(fits, shared, strict=True):
+        if not names:
+            raise InputError(
+                f"the model has none of the fitted parameters ({listing(fit.values)}). They are matched by "
+                "name, so rename the model's.",
+                (KEY,),
+            )
+    for (one, names), (other, _) in combinations(zip(fits, shared, strict=True), 2):
+        both = f"{one.source} and {other.source}"
+        if twice := listing(name for name in names if name in other.values):
+            raise InputError(
+                f"{both} both give {twice}. Rename it in one fit, or leave that fit out.", (KEY,)
+            )
+        if one.data_checksum and one.data_checksum == other.data_checksum:
+            raise InputError(
+                f"{both} were fitted to the same data, so their errors are tied. Make them one fit.",
+                (KEY,),
+            )
+
+
+def _words_used(config: Mapping[str, Any], model: Mapping[str, Any]) -> set[str]:
+    """All that the outputs, the measures and the goals mention, and that those mention in turn."""
+
+    def words(value: object) -> set[str]:
+        return {word for text in _texts(value) for word in re.findall(r"\w+", text)}
+
+    sections = [x for key in ("inputs", "let") if isinstance(x := model.get(key), Mapping)]
+    if config.get("task") == "simulate":  # which shows every input
+        sections = []
+    others = {
+        k: x for k, x in model.items() if k not in ("name", "description", "parameters") and x not in sections
+    }
+    roots = words([others, {k: x for k, x in config.items() if k != "model"}])
+    if "copula" in model or callable(model.get("output")):  # which take their parameters unnamed
+        return {*map(vector_name, parameters_of(model))}
+    return set(reached_from(roots, {name: words(x) for each in sections for name, x in each.items()}))
 
 
 def _why_certain(fixed: Collection[str], config: Mapping[str, Any]) -> str:
     if not fixed:
-        return "no parameter stays at the fit's estimate."
+        return "no parameter that the results rest on stays at the fit's estimate."
     data = config.get("data")
     if config.get("task", "fit") == "fit" and isinstance(data, Mapping) and data.get("simulate"):
         return "the data are drawn at the fit's estimates, so these are the truth here."
@@ -115,8 +161,8 @@ def _why_unknown(source: str, uncertainty: Uncertainty | None) -> str:
 def _notes(
     fit: FittedParameters, own: Mapping[str, Any], shared: Collection[str], taken: Mapping[str, float]
 ) -> Iterator[str]:
-    if taken:
-        yield f"From {fit.source}: {listing(f'{name} = {x:.6g}' for name, x in taken.items())}."
+    if values := listing(f"{name} = {taken[name]:.6g}" for name in shared if name in taken):
+        yield f"From {fit.source}: {values}."
     if changed := listing(name for name in shared if name not in taken):
         yield f"The sweep or --set outranks the fit's estimate of {changed}."
     if unused := listing(name for name in fit.values if name not in shared):

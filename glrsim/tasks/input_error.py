@@ -126,7 +126,8 @@ class TaskWithInputError:
         if "input_error" in rows:  # from the task's own derivatives
             z = special.ndtri(0.5 + self.level / 2)
             derived = np.outer(rows["input_error"].to_numpy(float), [1, z, z])
-            figures = np.where(np.isnan(derived), figures, derived)
+            is_rerun = np.isnan(derived) | (np.isfinite(figures[:, :1]) & [False, True, True])
+            figures = np.where(is_rerun, figures, derived)
         (error, below, above), estimate = figures.T, rows["estimate"].astype(float)
         is_unseen = rows["std_error"].isna() & (error == 0)  # no sample met the event
         return rows.assign(

@@ -42,7 +42,6 @@ class OptimizeTask:
             settings, form.estimators, lambda entry: Optimizer(self.problem, entry, method, settings.budget)
         )
         self.checksums = {name: x for plan in self.plans.values() for name, x in plan.checksums.items()}
-        self.derives_input_errors = not self.problem.space.is_whole.any()  # those move in steps
         self.notes = self.problem.notes + [
             f"{label}: {note}" for label, plan in self.plans.items() for note in plan.notes
         ]
@@ -53,7 +52,6 @@ class OptimizeTask:
             for plan in self.plans.values():
                 plan.take_uncertainty(self.problem, uncertainty)
         except (InputError, RunError) as error:
-            self.derives_input_errors = False
             return [f"The goals have no derivatives in {listing(uncertainty.names)}: {error.message}"]
         return []
 

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from glrsim.config.simulate import ChainSimulateSettings, CreditSimulateSettings, SimulateSettings
+from glrsim.data.reading import DataReader
 from glrsim.data.recording import output_names
 from glrsim.errors import InputError, LateRefusalError, RunError, at_key
 from glrsim.models.chain.build import build_chain, read_measure
@@ -94,7 +95,9 @@ class _Series:
             raise InputError(
                 "this would make all replications equal. Use the top-level 'seed'.", ("data", "seed")
             )
-        _, self.model, self.source = series_source(settings.model, settings.data, folder)
+        _, self.model, self.source = series_source(
+            settings.model, settings.data, DataReader(settings.data, folder)
+        )
         self.notes, self.steps, count = self.source.notes, len(self.source.layout), len(self.model.outputs)
         self.outputs = output_names(count)
         if settings.data.where is not None:

@@ -1,7 +1,8 @@
 """Builds a model together with its data, as the data decide which covariates it may name."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +22,7 @@ from glrsim.models.chain.build import build_chain
 from glrsim.models.chain.definition import Chain, ChainMeasure
 from glrsim.models.chain.recording import require_true_jumps
 from glrsim.models.chain.spec import MAX_EVENTS, ChainSpec
+from glrsim.models.groups import MOST_LEVELS, Group, pooled
 from glrsim.models.process.build import build_model
 from glrsim.models.process.definition import Process
 from glrsim.models.process.positions import check_positions
@@ -35,14 +37,16 @@ if TYPE_CHECKING:
     from glrsim.likelihood.chain.panels import SimulatedPanels
 
 
+_MOST_SPELLED_OUT = (12, 100)  # levels: where a compact form would be quicker, and where there is none
+
+
 def series_source(
-    spec: ModelSpec, settings: DataSettings, folder: Path
+    spec: ModelSpec, settings: DataSettings, reader: DataReader, may_compact: bool = False
 ) -> tuple[Process, Process, DataSource]:
     """The model, the one that simulated data are drawn from, and the data."""
-    reader = DataReader(settings, folder)
-    offered = reader.covariates_on_offer()
+    (spec, groups), offered = pooled(spec), reader.covariates_on_offer()
     with at_key("model"):
-        drawn_from = model = build_model(spec, offered)
+        drawn_from = model = build_model(spec, offered, groups)
     if (settings.simulate or 0) > MAX_STEPS:
         raise InputError(
             f"a series may have {MAX_STEPS:,} steps at most. Use 'replications'.", ("data", "simulate")
@@ -64,13 +68,19 @@ def series_source(
     layout = reader.series(len(model.outputs), names, is_series or TIME in covariates)
     for column in dict.fromkeys(x for each in (model, drawn_from) for _, x in each.factors):
         with at_key("model", "per", column):
-            layout = replace(layout, levels={**layout.levels, column: reader.levels(column)})
+            layout = reader.with_levels(layout, column)
         if layout.weights is not None:
             raise InputError(
                 "rows that share effects under 'per' cannot be weighted. Repeat them.", ("data", "weights")
             )
+    if groups:
+        is_plain = may_compact and not (model.states or model.per_subject or settings.simulate)
+        groups, layout = _with_labels(groups, layout, reader, is_plain)
+        with at_key("model"):
+            model = build_model(spec, offered, groups)
+        drawn_from, layout = model if settings.model is None else drawn_from, model.with_groups(layout)
     if TIME in covariates:
-        layout = layout.with_covariates({TIME.name: _step_numbers(layout)})
+        layout = layout.with_covariates({TIME.name: layout.positions.astype(float) + 1})
     for key, each in {("model",): model, ("data", "model"): drawn_from}.items():
         with at_key(*key):
             _require_constant_covariates(each, layout)
@@ -98,11 +108,27 @@ def series_source(
     return model, drawn_from, DataSource(layout, reader, draw, fixed, drawn_from.parameters)
 
 
-def _step_numbers(data: Dataset) -> Floats:
-    numbers = np.empty(len(data))
-    for rows in data.runs:
-        numbers[rows] = np.arange(1, len(rows) + 1)
-    return numbers
+def _with_labels(
+    groups: Sequence[Group], layout: Dataset, reader: DataReader, may_compact: bool
+) -> tuple[tuple[Group, ...], Dataset]:
+    found, count = list[Group](), 0
+    for group in groups:
+        with at_key("model", "parameters", group.name, "each"):
+            layout = reader.with_levels(layout, group.column)
+            found.append(replace(group, labels=tuple(layout.labels[group.column])))
+            if (count := count + len(found[-1].labels)) > (
+                MOST_LEVELS if may_compact else _MOST_SPELLED_OUT[1]
+            ):
+                raise InputError(
+                    f"these are {count:,} levels. The limit is {MOST_LEVELS:,} for rows whose density is a "
+                    f"formula, and else {_MOST_SPELLED_OUT[1]}. Merge some, or draw them under 'per'."
+                )
+        if group.reference is not None:
+            with at_key("model", "parameters", group.name, "reference"):
+                found[-1].element(group.reference)
+        reader.record_labels(group.column, found[-1].labels)
+    is_compact = may_compact and count > _MOST_SPELLED_OUT[0]
+    return tuple(replace(each, is_compact=is_compact) for each in found), layout
 
 
 def _require_constant_covariates(model: Process, data: Dataset) -> None:
@@ -124,11 +150,16 @@ def _require_constant_covariates(model: Process, data: Dataset) -> None:
                 )
 
 
-def panel_source(spec: ChainSpec, settings: PanelSettings, folder: Path) -> tuple[Chain, DataSource]:
+def panel_source(spec: ChainSpec, settings: PanelSettings, reader: DataReader) -> tuple[Chain, DataSource]:
     """The chain, and its states as they were seen."""
-    reader = DataReader(settings, folder)
-    chain = build_chain(spec, reader.covariates_on_offer(), settings.entered_exactly)
+    spec, groups = pooled(spec)
+    build = partial(build_chain, spec, reader.covariates_on_offer(), settings.entered_exactly)
+    chain = build(groups)
     if settings.simulate:
+        for each in groups:
+            raise InputError(
+                "simulated subjects have no levels. Fit a file.", ("model", "parameters", each.name)
+            )
         draw = simulated_panels(chain, settings, MAX_EVENTS)
         fixed = None if settings.seed is None else Stream(settings.seed, ("data",))
         return chain, DataSource(draw(fixed or Stream(0)), reader, draw, fixed, chain.parameters)
@@ -143,7 +174,10 @@ def panel_source(spec: ChainSpec, settings: PanelSettings, folder: Path) -> tupl
     layout = reader.panel(components, chain.is_discrete, chain.columns)
     for column in dict.fromkeys(each.column for each in chain.effects if each.column):
         with at_key("model", "per", column):
-            layout = replace(layout, levels={**layout.levels, column: reader.levels(column)})
+            layout = reader.with_levels(layout, column)
+    if groups:
+        groups, layout = _with_labels(groups, layout, reader, may_compact=False)
+        layout = (chain := build(groups)).with_groups(layout)
     return chain, DataSource(
         layout.with_covariates({x.score.name: np.zeros(len(layout)) for x in chain.effects}), reader
     )

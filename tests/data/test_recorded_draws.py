@@ -12,6 +12,7 @@ from zoo import model
 
 import glrsim
 from glrsim.data.options import DataSettings
+from glrsim.data.reading import DataReader
 from glrsim.data.survival import kaplan_meier, turnbull
 from glrsim.inference.checks import check_distribution, check_independence, looks_sorted
 from glrsim.likelihood.request import ProcessRequest
@@ -30,7 +31,10 @@ AT_RANDOM = {"right": "output >= c"}
 
 
 def data_of(spec, **keys):
-    return series_source(validate(ModelSpec, spec), validate(DataSettings, keys), Path())[2].sample(Stream(1))
+    settings = validate(DataSettings, keys)
+    return series_source(validate(ModelSpec, spec), settings, DataReader(settings, Path()))[2].sample(
+        Stream(1)
+    )
 
 
 def tables_of(spec, data, *values):

@@ -38,7 +38,8 @@ def source(text=None, output="x", **keys):
         Path("d.csv").write_text(text, "utf-8")
         keys["file"] = "d.csv"
     spec = ModelSpec(inputs={"x": "normal()"}, output=output)
-    return series_source(spec, validate(DataSettings, keys), Path())[2]
+    settings = validate(DataSettings, keys)
+    return series_source(spec, settings, DataReader(settings, Path()))[2]
 
 
 def read(text=None, output="x", **keys):

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy import stats
 from support import built
 
-from glrsim.likelihood.particle.pools import ReusedBatch, Stratified, systematic
+from glrsim.likelihood.particle.pools import ReusedBatch, Stratified
+from glrsim.numerics.points import systematic
 from glrsim.streams import Stream
 
 

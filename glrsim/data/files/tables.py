@@ -84,6 +84,9 @@ class Table:
     def has(self, column: str) -> bool:
         return bool(self._matches(column))
 
+    def name_of(self, column: str | None) -> str:
+        return self.columns[self._find(column)]
+
     def keep(self, kept: np.ndarray) -> None:
         """Leave out the other rows from here on."""
         self._cells = self._cells[kept]

@@ -38,6 +38,7 @@ class Passage(NamedTuple):
     lasting: Floats  # the probability of no entry before the row
     of_kind: Floats  # the sum of `chance` over all records
     below: Floats  # and over those that sort lower
+    laws: Floats  # (pairs, states or 0): of the true state, given the record too
 
 
 class _Batch:
@@ -69,7 +70,9 @@ class Forward:
         length = len(moves) if tables <= room else max(room // len(self.edges), 1)
         self.batches = [_Batch(moves[at : at + length], self.discrete) for at in range(0, len(moves), length)]
 
-    def passage(self, values: Floats, wrt: Symbols, readings: Readings | None = None) -> Passage:
+    def passage(
+        self, values: Floats, wrt: Symbols, readings: Readings | None = None, with_laws: bool = False
+    ) -> Passage:
         """Raises InputError where the model is invalid."""
         seen, space = self.seen, self.seen.space
 
@@ -81,6 +84,7 @@ class Forward:
             lambda settings: edge_weights(space, values, wrt, settings=settings),
             readings or own_readings,
             self._initial(values, wrt),
+            with_laws=with_laws,
         )
 
     def means(self, function: Floats, values: Floats, wrt: Symbols) -> Floats:
@@ -117,12 +121,17 @@ class Forward:
         return np.array(initial_law(self.seen.space, values, wrt).T, order="C")
 
     def _run(
-        self, weights: Weights, readings: Readings, initial: Floats, longest: int | None = None
+        self,
+        weights: Weights,
+        readings: Readings,
+        initial: Floats,
+        longest: int | None = None,
+        with_laws: bool = False,
     ) -> Passage:
         """With `longest`, no wait is longer than that, and in continuous time all are 1."""
         space, count, orders = self.seen.space, len(self.seen.distinct), initial.shape[1]
         law, results, ranks = np.zeros((len(space), orders)), np.zeros((count, orders)), np.zeros((count, 3))
-        done = 0
+        done, laws = 0, np.zeros((count, len(space) * with_laws))
         for batch in self.batches:
             waits = batch.waits
             if longest:
@@ -139,10 +148,19 @@ class Forward:
             moves = table, rates, self.order, self.edges, self.waits, self.entries
             records = (np.array(each.T, order="C") for each in readings(batch.records))
             forward_kernels.forward(
-                law, initial, *pairs, *cells, *moves, *records, self.discrete, results[rows], ranks[rows]
+                law,
+                initial,
+                *pairs,
+                *cells,
+                *moves,
+                *records,
+                self.discrete,
+                results[rows],
+                ranks[rows],
+                laws[rows],
             )
             done = rows.stop
-        return Passage(results, *ranks.T)
+        return Passage(results, ranks[:, 0], ranks[:, 1], ranks[:, 2], laws)
 
     def _choose(self, jumps: Floats, uses: Ints, orders: int) -> tuple[np.ndarray, int, float]:
         """The cells in which a matrix beats a series for each pair, the matrices to keep, and the work."""

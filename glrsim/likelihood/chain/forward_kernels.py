@@ -129,13 +129,14 @@ def forward(
     discrete: bool,
     results: Floats,
     ranks: Floats,
+    laws: Floats,
 ) -> None:
     """Takes `law`, of the true state given the rows so far, through each pair of rows.
 
     A cell is a `setting` and a number of `jumps`; `matrices` keeps those of recent cells, and its last is
     scratch. A wait takes the `edges` before `waits`, and an entry those from there to `entries`. `results`
     gets each record's probability given the earlier ones, with its slopes, and `ranks` the probabilities of
-    no entry so far, of the row's kind, and of a lower record.
+    no entry so far, of the row's kind, and of a lower record. `laws`, unless it is empty, gets each law.
     """
     size, orders = law.shape
     work, held = np.empty((2, size, orders)), np.full(len(matrices), -1)
@@ -183,3 +184,5 @@ def forward(
             law[x, 0] /= total[0]
             for k in range(1, orders):
                 law[x, k] = (law[x, k] - law[x, 0] * total[k]) / total[0]
+        for x in range(laws.shape[1]):
+            laws[row, x] = law[x, 0]

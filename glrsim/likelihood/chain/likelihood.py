@@ -75,7 +75,7 @@ def transform_ranges(seen: ObservedChain, values: Floats) -> tuple[Floats, Float
     """
     space, moves = seen.space, seen.distinct
     if not seen.is_plain:
-        chance, lasting, of_kind, below = forward_for(seen).passage(values, ())
+        chance, lasting, of_kind, below, _ = forward_for(seen).passage(values, ())
         width = np.where(moves.is_entry, of_kind * space.chain.is_discrete, chance[:, 0])
         return 1 - lasting + below * ~moves.is_entry, width
     matrices = transition_matrices(space, values, ())

@@ -108,11 +108,22 @@ class ForwardLikelihood(SeriesLikelihood):
             evaluate.totals = totals  # type: ignore[attr-defined]
         return evaluate
 
+    def _filter(
+        self, objectives: Sequence[Objective], known: KnownRows
+    ) -> tuple["_Chain", Floats, Floats, Floats]:
+        logs = self._logs(self._emitted(objectives, known, False))
+        chain, before = _Chain(self, known, False), np.full((known.size, len(self.system.values)), np.nan)
+        (total,) = chain.hidden.filter(logs, np.empty((len(logs), 0, known.size)), before)
+        return chain, logs, before, total
+
+    def ahead(self, samples: int, stream: Stream) -> Callable[[KnownRows], Floats]:
+        """A function that gives (T, values): the chance of each that it is carried into a row."""
+        objectives = self._objectives(samples, stream, 1)
+        return lambda known: self._filter(objectives, known)[2]
+
     def chances(self, known: KnownRows, samples: int, stream: Stream) -> tuple[Floats, Floats]:
         """Each (moves, T): a move's chance given the rows before it, and given its own row too."""
-        logs = self._logs(self._emitted(self._objectives(samples, stream, 1), known, False))
-        chain, before = _Chain(self, known, False), np.empty((known.size, len(self.system.values)))
-        (total,) = chain.hidden.filter(logs, np.empty((len(logs), 0, known.size)), before)
+        chain, logs, before, total = self._filter(self._objectives(samples, stream, 1), known)
         ahead = np.array([before[:, i] * chain.moves.values(e) for e, i in enumerate(self.moves[:, 0])])
         with np.errstate(all="ignore"):
             return ahead, np.where(ahead > 0, np.exp(np.log(ahead) + logs[self.moves[:, 2]] - total), 0)

@@ -1,7 +1,7 @@
 """Fits of a model whose hidden state takes few values, by the forward algorithm."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 
@@ -15,13 +15,14 @@ from glrsim.distributions.inputs import Input, fresh_copies, uniform_input
 from glrsim.distributions.law import Law
 from glrsim.errors import Refusal
 from glrsim.inference.result import Arrays, Fit
+from glrsim.likelihood.bands import band
 from glrsim.likelihood.forward.likelihood import ROUNDING, ForwardLikelihood
 from glrsim.likelihood.forward.states import FiniteSearch
 from glrsim.likelihood.hints.bounds import implied_box
 from glrsim.likelihood.method import Diagnosis, bad_start
 from glrsim.likelihood.rows.likelihood import RowLikelihood
 from glrsim.likelihood.series.known import KnownRows, KnownSeries
-from glrsim.likelihood.series.method import SeriesMethod, band, filtered_table, names_of, row_tables
+from glrsim.likelihood.series.method import SeriesMethod, filtered_table, names_of, row_tables
 from glrsim.likelihood.series.row_law import RowLaw
 from glrsim.streams import Stream
 from glrsim.symbolic.nodes import replaced, symbol, symbols_in
@@ -81,6 +82,18 @@ class ForwardAlgorithm(SeriesMethod):
             )
             for k in range(max(map(len, options)))
         ]
+
+    def _hidden_draws(self, series: KnownSeries) -> Callable[[KnownRows, int, np.random.Generator], Floats]:
+        ahead, lasts = self._likelihoods(series)[0].ahead(_SAMPLES, Stream(0)), series.ends - 1
+
+        def draws(known: KnownRows, count: int, generator: np.random.Generator) -> Floats:
+            values = stacked(known.evaluate([x for each in self.system.values for x in each]), known.size)
+            values = values[:, lasts].reshape(len(self.system.values), -1, len(lasts))
+            chances, shares = ahead(known)[lasts].cumsum(1), (np.arange(count) + generator.random()) / count
+            picks = (chances[:, :-1, None] < generator.permutation(shares) * chances[:, -1:, None]).sum(1)
+            return values[picks, :, np.arange(len(lasts))[:, None]].transpose(2, 0, 1) + 0 * chances[:, -1:]
+
+        return draws
 
     def diagnose(self, data: Dataset, fit: Fit, stream: Stream) -> Diagnosis:
         series, values = self._series(data), self.parameters.at(fit.estimate)

@@ -97,11 +97,11 @@ class GridFilter(Method):
             state.name: np.tile(nodes, len(counts)).repeat(counts.ravel()).reshape(-1, copies).T,
         }
         known, ones = [columns[each.name] for each in rows.covariates], np.ones((copies, len(counts)))
-        pit = simulated_ranks(rows, values, known, own.data, ones, stream.child("draws"))
+        pit, bands = simulated_ranks(rows, values, known, own.data, ones, stream.child("draws"))
         tail, shares = (1 - self.request.settings.level) / 2, filtered.cumsum(0) - filtered / 2
         ends = np.transpose([np.interp([tail, 1 - tail], each, nodes) for each in shares.T])
         states = np.array([nodes @ filtered, *ends, np.full(len(counts), np.nan)])
-        return Diagnosis(state_tables(data, own.places, [state.name], states[:, None], np.nan, pit))
+        return Diagnosis(state_tables(data, own.places, [state.name], states[:, None], np.nan, pit, bands))
 
     def summary(self) -> str:
         return (

@@ -22,6 +22,29 @@ def implied_box(model: Process, box: Box) -> Box:
 
     A scale whose sign does not matter, as in `sigma * noise`, gets the limit 0 too, but keeps its bounds.
     """
+    return _by_level(model, box) if model.groups else _implied_box(model, box)
+
+
+def _by_level(model: Process, box: Box) -> Box:
+    """All the levels of a parameter have the limits that it would have were they one."""
+    stems = {x: each.name for each in model.groups for x in each.elements}
+    change = {symbol(x): symbol(stem) for x, stem in stems.items()}
+    for each in model.groups:  # every row is of the first level
+        first = symbol(each.name) if each.is_compact else sp.S.One
+        change |= dict.fromkeys(each.covariates, sp.S.Zero) | {each.covariates[0]: first}
+    names = [stems.get(x, x) for x in box.names]
+    _, firsts, places = np.unique(names, return_index=True, return_inverse=True)
+    parameters = {stems.get(x, x): value for x, value in model.parameters.items()}
+    endless = np.full(len(firsts), np.inf)
+    one = _implied_box(
+        replace(model.substituted(change), parameters=parameters),
+        Box(tuple(names[k] for k in firsts), box.start[firsts], -endless, endless),
+    )
+    low, high = np.maximum(box.low, one.low[places]), np.minimum(box.high, one.high[places])
+    return replace(box, low=low, high=high, floor=one.limits[0, places], ceiling=one.limits[1, places])
+
+
+def _implied_box(model: Process, box: Box) -> Box:
     free = [symbol(name) for name in box.names]
     fixed = {symbol(name): sp.Float(x) for name, x in model.parameters.items() if name not in box.names}
     inputs = [*model.inputs, *model.start_inputs]

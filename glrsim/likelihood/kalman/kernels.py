@@ -48,6 +48,7 @@ def kalman_filter(
     noises: Ints,
     found: Floats,
     moments: Floats,
+    lasts: Floats,
 ) -> None:
     """Writes each row's log density and scores to `found`, (W, T).
 
@@ -59,6 +60,7 @@ def kalman_filter(
     starts:   (n + n², W, subjects or 1), a and P
     table:    b, then the entries of M at `slopes`, then those of Q at `noises`; see `Duals`
     moments:  (T or 0, 2, len(b)), for the mean and variance of each value given all that precedes it
+    lasts:    (subjects, n + n²), for a and P before each subject's last row
     """
     outputs, width = len(observed), table.shape[1]
     n, size = int(math.sqrt(len(starts))), len(table) - len(slopes) - len(noises)
@@ -84,6 +86,8 @@ def kalman_filter(
                 work[mean + line, w] = starts[line, w, min(subject, starts.shape[2] - 1)]
         is_steady = False
         for t in range(first, ends[subject]):
+            for line in range(len(starts) * (t == ends[subject] - 1)):
+                lasts[subject, line] = work[mean + line, 0]
             for k in range(len(varying)):
                 for w in range(width):
                     work[varying[k], w] = by_row[k, w, t]

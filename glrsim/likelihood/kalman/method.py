@@ -1,6 +1,6 @@
 """Fits of a model that is linear in its hidden values and its normal inputs, by the Kalman filter."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from glrsim.distributions.inputs import standardised
 from glrsim.errors import NotApplicableError, Refusal
 from glrsim.inference.likelihood import GROUPS, Objective, Parameters, RowEstimates
 from glrsim.inference.result import Arrays, Fit
+from glrsim.likelihood.bands import BAND, BAND_ROWS, band_table
 from glrsim.likelihood.kalman.system import LinearSystem, is_linear
 from glrsim.likelihood.method import Diagnosis, bad_start
 from glrsim.likelihood.series.coefficients import coefficients
@@ -61,7 +62,17 @@ class KalmanLikelihood(SeriesLikelihood):
         self._filter(self.series(self.parameters.at(theta)), False, moments)
         return moments.transpose(1, 2, 0)
 
-    def _filter(self, known: KnownRows, gradient: bool, moments: Floats) -> Floats:
+    def draws(self, known: KnownRows, count: int, generator: np.random.Generator) -> Floats:
+        """(hidden values, subjects, count), before each subject's last row."""
+        lasts, n = np.empty((len(self.series.ends), self.start_size)), len(self.system.start.offsets)
+        self._filter(known, False, np.empty((0, 0, 0)), lasts)
+        variances, axes = np.linalg.eigh(np.nan_to_num(lasts[:, n:]).reshape(len(lasts), n, n))
+        noise = axes * np.sqrt(np.maximum(variances, 0))[:, None] @ generator.normal(size=(n, count))
+        return (lasts[:, :n, None] + noise).swapaxes(0, 1)
+
+    def _filter(
+        self, known: KnownRows, gradient: bool, moments: Floats, lasts: Floats | None = None
+    ) -> Floats:
         from glrsim.likelihood.kalman.kernels import kalman_filter  # imports Numba, which is slow
 
         series = self.series
@@ -72,7 +83,8 @@ class KalmanLikelihood(SeriesLikelihood):
         entries, found = first.whole(), np.zeros((step.table.shape[1], known.size))
         starts = np.zeros((self.start_size, *entries.shape[1:]))
         starts[self.lines], found[0] = entries[self.entries], self.log_jacobian
-        kalman_filter(self.observed, series.ends, starts, *step, *self.step.places, found, moments)
+        lasts = np.empty((len(series.ends), self.start_size)) if lasts is None else lasts
+        kalman_filter(self.observed, series.ends, starts, *step, *self.step.places, found, moments, lasts)
         if not (np.min(margin) > 0 and np.min(first_margin) > 0):
             found[0] += np.where(margin > 0, 0, -np.inf)
             found[0, series.firsts] += np.where(first_margin > 0, 0, -np.inf)
@@ -111,6 +123,9 @@ class KalmanFilter(SeriesMethod):
     def _likelihoods(self, series: KnownSeries) -> Sequence[KalmanLikelihood]:
         return [KalmanLikelihood(self.system, series, self.parameters)]
 
+    def _hidden_draws(self, series: KnownSeries) -> Callable[[KnownRows, int, np.random.Generator], Floats]:
+        return self._likelihoods(series)[0].draws
+
     def fit(self, data: Dataset, stream: Stream) -> Fit:
         fit = super().fit(data, stream)
         (likelihood,) = self._likelihoods(self._series(data))
@@ -148,7 +163,13 @@ class KalmanFilter(SeriesMethod):
             "observed": data.values[component, series.rows[place]],
             "pit": special.ndtr((likelihood.observed[seen] - mean[seen]) / spread[seen]),
         }
-        return Diagnosis(filtered_table(series, bands) | {"diagnostics": table})
+        last = np.s_[:outputs, -BAND_ROWS:]
+        ahead = np.array([mean[last], *(mean[last] + z * spread[last] for z in special.ndtri(BAND))])
+        for k in np.flatnonzero(system.logged):
+            ahead[0, k] += variance[last][k] / 2
+            ahead[:, k] = np.exp(ahead[:, k])
+        fitted = band_table(series.rows[-BAND_ROWS:], ahead)
+        return Diagnosis(filtered_table(series, bands) | {"diagnostics": table, "fitted": fitted})
 
     def summary(self) -> str:
         scale, hidden = ", in logarithms," * any(self.system.logged), names_of(self.dynamics.hidden)

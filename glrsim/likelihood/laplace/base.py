@@ -17,7 +17,7 @@ from glrsim.inference.result import Fit
 from glrsim.likelihood.laplace.approximation import CrossedRows
 from glrsim.likelihood.laplace.likelihood import LaplaceLikelihood, log_weights
 from glrsim.likelihood.laplace.precision import Design
-from glrsim.likelihood.method import Method, bad_start
+from glrsim.likelihood.method import Filtered, Method, bad_start
 from glrsim.likelihood.request import FitRequest
 from glrsim.likelihood.rows.copies import Copies
 from glrsim.limits import require_memory
@@ -27,6 +27,7 @@ from glrsim.streams import Stream
 _MOST_DENSE = 6_000  # effects beside the largest factor's: time grows with their cube
 _MOST_SPREAD = 2.0  # of the log weights, beyond which their mean is too skewed for a standard error
 _TRIAL_PAIRS = 16
+_WORK = 10  # of finding the mode
 _PART_ROWS = 4_000  # on which a pilot tries its starts
 _SCOUTS = 4  # draws of the effects, from which a second mode is looked for
 _APART = 1e-3  # two modes, in standard deviations
@@ -124,6 +125,9 @@ class LaplaceMethod(Method):
                 found[each] = generator.normal(size=(levels.max() + 1, count))  # for a level with no term
                 found[each][levels[self._places(data)]] = drawn[next(places)]
         return found
+
+    def filtered(self, data: Dataset) -> Filtered:
+        return Filtered(partial(self.effects, data), _WORK)
 
     def _with_drawn_effects(self, data: Dataset, theta: Floats, stream: Stream) -> Dataset:
         """Effects that are drawn from their law given all the rows keep the transforms uniform."""

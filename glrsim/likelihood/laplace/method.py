@@ -82,9 +82,7 @@ class SparseLaplace(LaplaceMethod):
             return Diagnosis({})
         own = explained_rows(self.request.model, drawn, self.request.start)
         found = diagnose_rows(RowModel(self.rows, ()), self.request.parameters.at(fit.estimate), own, stream)
-        if table := found.tables.get("diagnostics"):
-            table["row"] = self.request.explained(data)[table["row"] - 1] + 1
-        return found
+        return found.renumbered(self.request.explained(data))
 
     def summary(self) -> str:
         return self._summary(map(user_name, self.request.model.per_subject))

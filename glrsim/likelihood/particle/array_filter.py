@@ -14,12 +14,13 @@ from glrsim.arrays import Floats, Ints, stacked
 from glrsim.compile.codegen import vectorised
 from glrsim.inference.likelihood import Rows
 from glrsim.likelihood.particle.flows import SHARE
-from glrsim.likelihood.particle.pools import Noise, Tables, systematic
+from glrsim.likelihood.particle.pools import Noise, Tables
 from glrsim.likelihood.particle.proposal import Proposal
 from glrsim.likelihood.particle.records import CellSymbols
 from glrsim.likelihood.particle.weights import OwnNoise
 from glrsim.likelihood.rows.terms import Way, evaluator
 from glrsim.numerics.log_sums import LOG_ZERO
+from glrsim.numerics.points import systematic
 from glrsim.streams import Stream
 
 _NUMERIC_POINTS = 32

@@ -1,16 +1,21 @@
 """What the filter knows at each row: the state, the effective sample size and the predictive cdf."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from itertools import islice
 from typing import Any
 
 import numpy as np
+import sympy as sp
 
 from glrsim.arrays import Floats, stacked
 from glrsim.compile.codegen import vectorised
 from glrsim.data.dataset import Dataset, Observed
 from glrsim.distributions.inputs import draw_each, standardised
+from glrsim.errors import RunError
 from glrsim.inference.likelihood import Rows
+from glrsim.likelihood.bands import BAND, BAND_ROWS, band, band_of, band_table
 from glrsim.likelihood.particle.array_filter import ArrayFilter, FilterStep, Tuning
 from glrsim.likelihood.particle.likelihood import pools_for
 from glrsim.likelihood.particle.pools import Windows
@@ -92,8 +97,11 @@ def simulated_ranks(
     rows: Dataset,
     counts: Floats,
     stream: Stream,
-) -> Floats:
-    """The `ranks` of independent rows among copies. Covariates broadcast to `counts`, (copies, rows)."""
+) -> tuple[Floats, Floats]:
+    """The `ranks` of independent rows among copies, and the last rows' bands.
+
+    Covariates broadcast to `counts`, (copies, rows).
+    """
     generator, parameters = stream.generator(), model.parameter_symbols
     draws = [
         x.reshape(counts.shape) for x in draw_each(model.inputs, parameters, values, generator, counts.size)
@@ -101,9 +109,11 @@ def simulated_ranks(
     exprs = [standardised(each, model.inputs) for each in model.outputs]
     outputs = vectorised(exprs, parameters, model.covariates, [each.standard for each in model.inputs])
     simulated = np.array([np.broadcast_to(x, counts.shape).T for x in outputs(values, covariates, draws)])
-    return ranks(
+    pit = ranks(
         simulated, counts.T, rows.observed, Observed(*rows.limits), generator.random(simulated.shape[:2])
     )
+    shares = counts[:, -BAND_ROWS:] / counts[:, -BAND_ROWS:].sum(0)
+    return pit, np.stack([band(each[-BAND_ROWS:].T, shares, BAND[1] - BAND[0]) for each in simulated], 1)
 
 
 def filter_tables(
@@ -118,6 +128,7 @@ def filter_tables(
         np.full((4, len(names), len(rows)), np.nan),
         np.full((len(model.outputs), len(rows)), np.nan),
     )
+    bands = np.full((3, len(model.outputs), len(rows)), np.nan)
     generator, tail = stream.child("forecasts").generator(), int((1 - level) / 2 * particles)
     outputs = [standardised(each, space.inputs) for each in model.last_substep.outputs]
     standards, first = [each.standard for each in space.inputs], 0
@@ -136,15 +147,44 @@ def filter_tables(
             row, window = (
                 Observed(*(end[:, rows[t]] for end in each)) for each in (data.observed, data.limits)
             )
+            if t >= len(rows) - BAND_ROWS:
+                bands[:, :, t] = band_of(drawn)
             pit[:, t] = ranks(drawn, np.ones(particles), row, window, generator.random(len(pit)))
         first += length
-    return state_tables(data, rows, names, states, particles, pit)
+    return state_tables(data, rows, names, states, particles, pit, bands[:, :, -BAND_ROWS:])
+
+
+def last_particles(
+    proposal: Proposal, values: Floats, data: Dataset, count: int, stream: Stream
+) -> dict[sp.Symbol, Floats]:
+    """(subjects, count) of each value that is carried into a last row; NaN if that is also the first.
+
+    Raises RunError where all weights vanish.
+    """
+    names, particles, found = proposal.space.names, max(count, _PARTICLES[0]), []
+    for length, walk in _walks(ArrayFilter(_unscored(proposal)), values, data, particles, stream):
+        steps = deque(islice(walk, length - 1), 1)
+        if steps and not np.isfinite(steps[0].log_density):
+            raise RunError("all particle weights vanished.")
+        picks = stream.child("picks").generator().permutation(particles)[:count]
+        found.append(
+            steps[0].after[: len(names), steps[0].parents[picks]]
+            if steps
+            else np.full((len(names), count), np.nan)
+        )
+    return dict(zip(names, np.swapaxes(found, 0, 1), strict=True))
 
 
 def state_tables(
-    data: Dataset, rows: np.ndarray, names: list[str], states: Floats, particles: float, pit: Floats
+    data: Dataset,
+    rows: np.ndarray,
+    names: list[str],
+    states: Floats,
+    particles: float,
+    pit: Floats,
+    bands: Floats,
 ) -> dict[str, dict[str, np.ndarray]]:
-    """`filtered`, from the states' (4, names, rows) means, bands and effective sizes, and `diagnostics`."""
+    """`filtered`, from the states' (4, names, rows) means, bands and effective sizes, and the others."""
     filtered = {
         "row": np.tile(rows + 1, len(names)),
         "state": np.repeat(names, len(rows)),
@@ -158,4 +198,6 @@ def state_tables(
         "observed": typical_values(data)[component, rows[place]],
         "pit": pit[component, place],
     }
-    return {"diagnostics": diagnostics} | ({"filtered": filtered} if names else {})
+    return {"diagnostics": diagnostics, "fitted": band_table(rows[-BAND_ROWS:], bands)} | (
+        {"filtered": filtered} if names else {}
+    )

@@ -24,11 +24,18 @@ from glrsim.inference.options import AutoSearch, RobbinsMonro, Search
 from glrsim.inference.pilot import Pilot
 from glrsim.inference.policy import Effort
 from glrsim.inference.result import Fit
-from glrsim.likelihood.method import Diagnosis, Method, bad_start, impossible_count, require_whole_subjects
+from glrsim.likelihood.method import (
+    Diagnosis,
+    Filtered,
+    Method,
+    bad_start,
+    impossible_count,
+    require_whole_subjects,
+)
 from glrsim.likelihood.options import HiddenExact, ParticleAuto, ParticleGlr
 from glrsim.likelihood.particle.array_filter import Filter, Tuning
 from glrsim.likelihood.particle.explanation import explain_proposal
-from glrsim.likelihood.particle.filtered import filter_tables, typical_context
+from glrsim.likelihood.particle.filtered import filter_tables, last_particles, typical_context
 from glrsim.likelihood.particle.likelihood import ParticleLikelihood
 from glrsim.likelihood.particle.pivots import Proposals
 from glrsim.likelihood.particle.pools import ReusedBatch
@@ -48,6 +55,7 @@ _PARTICLES = {RobbinsMonro: 1_000, AutoSearch: 2**15}
 _GLR_SAMPLES = {RobbinsMonro: 100_000, AutoSearch: 1_000_000}
 _GLR_GROUPS = 4  # each filter visits the whole batch
 _TUNING_PARTICLES = 4096
+_FILTER_WORK = 200  # of a step in NumPy
 
 
 class ParticleFilter(Method):
@@ -198,6 +206,17 @@ class ParticleFilter(Method):
             for row in np.flatnonzero(np.isnan(tables.get("filtered", {}).get("ess", [])))[:1]
         ]
         return Diagnosis(tables, warnings)
+
+    def filtered(self, data: Dataset) -> Filtered:
+        proposal, parameters = (
+            self.quietest(data, self.request.box.start, Stream(0)).filter.proposal,
+            self.request.parameters,
+        )
+
+        def draws(theta: Floats, count: int, stream: Stream) -> dict[sp.Symbol, Floats]:
+            return last_particles(proposal, parameters.at(theta), data, count, stream)
+
+        return Filtered(draws, _FILTER_WORK * self.request.model.substeps)
 
     def why_impossible(self, error: ImpossibleDataError, data: Dataset) -> str:
         point = self.request.box.show(error.theta)

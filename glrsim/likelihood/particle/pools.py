@@ -15,6 +15,7 @@ from scipy import special
 from glrsim.arrays import Floats, Ints
 from glrsim.compile.codegen import vectorised
 from glrsim.distributions.inputs import Input, shape_log_density, shape_values
+from glrsim.numerics.points import systematic
 from glrsim.streams import Stream
 from glrsim.symbolic.nodes import nodes_of, replaced
 
@@ -188,13 +189,6 @@ class ReusedBatch:
                 self._evaluate(2, values, self.draws), self._changes_of_measure(values), strict=True
             )
         ]
-
-
-def systematic(weights: Floats, count: int, shift: float) -> Ints:
-    """Indices drawn in proportion to the weights, by one comb whose teeth are 1/count apart."""
-    edges = np.cumsum(weights)
-    ends = np.minimum((edges / edges[-1] * count + shift).astype(int), count)
-    return np.bincount(ends, minlength=count)[:count].cumsum()
 
 
 @dataclass(frozen=True)

@@ -16,13 +16,14 @@ from glrsim.inference.likelihood import GROUPS, Objective, RowEstimates
 from glrsim.inference.maximum_likelihood import FitProblem, fit_auto, maximise
 from glrsim.inference.policy import Effort
 from glrsim.inference.result import Fit
+from glrsim.likelihood.bands import band
 from glrsim.likelihood.forward.filter import HiddenChain
 from glrsim.likelihood.method import REFIT_PRECISION, Diagnosis, require_whole_subjects
 from glrsim.likelihood.recursion.method import RecursiveLikelihood
 from glrsim.likelihood.series.coefficients import coefficients
 from glrsim.likelihood.series.dynamics import Dynamics, is_count, presample_variable
 from glrsim.likelihood.series.known import KnownRows, KnownSeries
-from glrsim.likelihood.series.method import SeriesMethod, band, filtered_table, known_states, row_tables
+from glrsim.likelihood.series.method import SeriesMethod, filtered_table, known_states, row_tables
 from glrsim.likelihood.series.parts import SeriesLikelihood, repeated
 from glrsim.likelihood.series.row_law import RowLaw
 from glrsim.numerics.quadrature import gauss_legendre

@@ -30,10 +30,10 @@ def effect_tables(
     columns |= {each.name: x for each, x in zip(effects.standards, standards, strict=True)}
     known = [columns[each.name] for each in model.covariates]
     counts = before / np.square(before).sum(0)  # they add up to the effective size
-    pit = simulated_ranks(model, values, known, rows.data, counts, stream.child("draws"))
+    pit, bands = simulated_ranks(model, values, known, rows.data, counts, stream.child("draws"))
     levels = vectorised(effects.values.values(), model.parameter_symbols, model.covariates)(values, known)
     states = np.stack([_summary(np.broadcast_to(x, logs.shape), after, level) for x in levels], axis=1)
-    return state_tables(data, rows.rows, list(effects.values), states, len(logs), pit)
+    return state_tables(data, rows.rows, list(effects.values), states, len(logs), pit, bands)
 
 
 def _running_weights(rows: SubjectRows, logs: Floats, log_weight: Floats) -> tuple[Floats, Floats]:

@@ -1,6 +1,6 @@
 """Fits of a model whose state the data determine, as in GARCH."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from glrsim.errors import Refusal
 from glrsim.inference.likelihood import GROUPS, Likelihood, Objective, Parameters, RowEstimates
 from glrsim.inference.result import Fit
 from glrsim.likelihood.method import NARROW_THE_BOUNDS, Diagnosis, bad_start, no_noise
-from glrsim.likelihood.series.known import KnownSeries
+from glrsim.likelihood.series.known import KnownRows, KnownSeries
 from glrsim.likelihood.series.method import SeriesMethod, filtered_table, known_states, names_of, row_tables
 from glrsim.likelihood.series.parts import SeriesLikelihood
 from glrsim.likelihood.series.row_law import RowLaw, covariates, independent_rows
@@ -80,6 +80,9 @@ class Recursion(SeriesMethod):
             RecursiveLikelihood(law, each, series, self.parameters)
             for each in law.ways.likelihoods(self.is_adaptive)
         ]
+
+    def _hidden_draws(self, series: KnownSeries) -> Callable[[KnownRows, int, np.random.Generator], Floats]:
+        return lambda known, count, generator: np.empty(0)
 
     def diagnose(self, data: Dataset, fit: Fit, stream: Stream) -> Diagnosis:
         known = (series := self._series(data))(self.parameters.at(fit.estimate))

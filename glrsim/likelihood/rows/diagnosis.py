@@ -9,6 +9,7 @@ from glrsim.data.dataset import Dataset, Rounding
 from glrsim.data.survival import kaplan_meier, turnbull
 from glrsim.inference.checks import looks_sorted
 from glrsim.inference.result import Arrays
+from glrsim.likelihood.bands import BAND_ROWS, band_table
 from glrsim.likelihood.method import Diagnosis
 from glrsim.likelihood.rows.model import RowModel, rows_before
 from glrsim.likelihood.rows.predictive import Predictive, Predictor
@@ -24,7 +25,9 @@ _MOST_BARS = 60
 _CURVE_POINTS = 400
 
 
-def diagnose_rows(row_model: RowModel, values: Floats, data: Dataset, stream: Stream) -> Diagnosis:
+def diagnose_rows(
+    row_model: RowModel, values: Floats, data: Dataset, stream: Stream, is_series: bool = False
+) -> Diagnosis:
     """Each output's transforms and fitted density, and its frequencies or survival curve if those suit it."""
     model, observation = row_model.model, row_model.observation
     rows, context = data.in_order(model.conditions_on_first_row), row_model.rows(data).context
@@ -36,6 +39,9 @@ def diagnose_rows(row_model: RowModel, values: Floats, data: Dataset, stream: St
     is_reached = np.cumsum(in_filter) <= _MOST_FILTERED
     is_plain, chained = is_reached & ~in_filter & ~unknown, np.flatnonzero(is_reached & in_filter)
     parts: dict[str, list[Arrays]] = defaultdict(list)
+    shown, bands = np.flatnonzero(~unknown), np.full((3, len(model.outputs), BAND_ROWS), np.nan)
+    shown = shown[-BAND_ROWS:] if is_series or model.is_markov else shown[:: -(-len(shown) // BAND_ROWS)]
+    has_band = len(shown) and (is_series or model.is_markov or model.covariates)
     for k, output in enumerate([*(expr for _, expr in observation.companions), observation.output]):
         places = np.repeat(np.arange(len(rows)), copies * ~data.observed.is_missing[k, rows])
         if not is_reached[places].any():
@@ -53,13 +59,16 @@ def diagnose_rows(row_model: RowModel, values: Floats, data: Dataset, stream: St
         if len(plain := places[is_plain[places]]):
             found.append(predictor.given(ends[:, plain], context[:, plain]))
             pit[is_plain[places]] = found[-1].pit
+        if has_band:
+            bands[:, k, : len(shown)] = predictor.band(context[:, shown])
         tables = _tables(data, k, rows[places], pit, found)
         if not model.is_markov and (reason := _why_unordered(data, rows[places], tables["diagnostics"])):
             tables["diagnostics"]["order"] = np.full(len(places), reason)
         for name, table in tables.items():
             length = len(next(iter(table.values())))
             parts[name].append({"component": np.full(length, k + 1), **table} if model.outputs[1:] else table)
-    return Diagnosis({name: _stacked(tables) for name, tables in parts.items()})
+    fitted = {"fitted": band_table(rows[shown], bands[:, :, : len(shown)])} if has_band else {}
+    return Diagnosis({name: _stacked(tables) for name, tables in parts.items()} | fitted)
 
 
 def _copies(data: Dataset, rows: Ints, is_markov: bool, generator: np.random.Generator) -> Ints:

@@ -7,8 +7,9 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.compile.codegen import vectorised
-from glrsim.distributions.inputs import draw_each, standardised
+from glrsim.distributions.inputs import draw_each, even_scores, shape_values, standardised, stratified
 from glrsim.distributions.quantiles import Drawn
+from glrsim.likelihood.bands import band_of
 from glrsim.models.process.definition import PREVIOUS
 from glrsim.models.process.observation import Observation
 from glrsim.streams import Stream
@@ -20,6 +21,7 @@ _SHARED_PER_ROW = 32  # at which the samples that rows share add 3% to a test's 
 _BLOCK = 2**16
 _KEPT = 2**18  # samples, for figures
 _PARTICLES = 2**12
+_BAND_SAMPLES = 500
 _FAR = 1e100  # stands for an infinite draw in the figures
 
 
@@ -59,6 +61,17 @@ class Predictor:
         below, up_to, before, through = counts
         spot = self.generator.random(np.shape(below)) * (up_to - below + 1)
         return (below - before + spot) / (through - before + 1)
+
+    def band(self, context: Floats) -> Floats:
+        """(3, rows). All rows share their draws, so that the band is as smooth as the model."""
+        inputs, generator = self.observation.inputs, self.generator
+        shapes = shape_values(inputs, self.observation.parameters, self.values)
+        draws = [
+            stratified(x, shape, even_scores(_BAND_SAMPLES, generator), generator)
+            for x, shape in zip(inputs, shapes, strict=True)
+        ]
+        found = self.evaluate(self.values, context[:, :, None], draws)[0]
+        return band_of(np.broadcast_to(found, (context.shape[1], _BAND_SAMPLES)))
 
     def given(self, ends: Floats, context: Floats) -> Predictive:
         """For rows whose context is known."""

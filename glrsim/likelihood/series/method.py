@@ -1,7 +1,7 @@
 """What the recursion, the forward algorithm and the Kalman filter share as methods."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -19,7 +19,14 @@ from glrsim.inference.maximum_likelihood import describe_search
 from glrsim.inference.options import AutoSearch, Search
 from glrsim.inference.result import Arrays
 from glrsim.inference.smooth import SmoothSteps
-from glrsim.likelihood.method import Method, bad_start, impossible_count, require_whole_subjects, wants_exact
+from glrsim.likelihood.method import (
+    Filtered,
+    Method,
+    bad_start,
+    impossible_count,
+    require_whole_subjects,
+    wants_exact,
+)
 from glrsim.likelihood.options import HiddenExact
 from glrsim.likelihood.request import ProcessRequest
 from glrsim.likelihood.rows.diagnosis import diagnose_rows
@@ -139,6 +146,26 @@ class SeriesMethod(Method):
         found = self._likelihoods(self._series(part))
         return found[number % len(found)]
 
+    def _hidden_draws(
+        self, series: KnownSeries
+    ) -> Callable[[KnownRows, int, np.random.Generator], Floats] | None:
+        """A function that gives (hidden values, subjects, count), before each subject's last row."""
+        return None
+
+    def filtered(self, data: Dataset) -> Filtered | None:
+        dynamics, series = self.dynamics, self._series(data)
+        carried, hidden = [*dynamics.fixed, *dynamics.moving], self._hidden_draws(series)
+        # With substeps, the columns hold a state before its last move.
+        if not hidden or (dynamics.repeats and dynamics.model.move.moved.keys() & carried):
+            return None
+
+        def draws(theta: Floats, count: int, stream: Stream) -> dict[sp.Symbol, Floats]:
+            known = series(self.parameters.at(theta))
+            found = dict(zip(dynamics.hidden, hidden(known, count, stream.generator()), strict=True))
+            return found | {each: known.columns[each][series.ends - 1, None] for each in carried}
+
+        return Filtered(draws)
+
     def _row_law_summary(self) -> str:
         if self.is_sampled:
             way = "by adaptive quadrature" if self.is_adaptive else "over scrambled Sobol points"
@@ -166,10 +193,9 @@ def row_tables(
 ) -> dict[str, Arrays]:
     """The diagnostics of rows with these outputs and inputs, given all that was known before each."""
     model, names = independent_rows(series.dynamics, *law)
-    tables = diagnose_rows(model, known.values, series.explained(covariates(names, known)), stream).tables
-    if table := tables.get("diagnostics"):
-        table["row"] = series.rows[table["row"] - 1] + 1
-        table.pop("order", None)  # a series that only rises is still in time order
+    rows = series.explained(covariates(names, known))
+    tables = diagnose_rows(model, known.values, rows, stream, is_series=True).renumbered(series.rows).tables
+    tables.get("diagnostics", {}).pop("order", None)  # a series that only rises is still in time order
     return tables
 
 
@@ -178,17 +204,6 @@ def known_states(dynamics: Dynamics, known: KnownRows) -> dict[str, Floats]:
     given = {*known.parameters, *known.columns}
     shown = {name: state for name, state in dynamics.shown.items() if symbols_in(state) <= given}
     return dict(zip(shown, stacked(known.evaluate(list(shown.values())), known.size), strict=True))
-
-
-def band(levels: Floats, chances: Floats, level: float) -> list[Floats]:
-    """The mean and the equal-tailed ends of a state that takes these `levels`, each (levels, T)."""
-    order, tail = np.argsort(levels, 0), (1 - level) / 2
-    levels, chances = (np.take_along_axis(each, order, 0) for each in (levels, chances))
-    ends = ((chances.cumsum(0) >= share).argmax(0) for share in (tail, 1 - tail))
-    return [
-        np.where(chances > 0, levels * chances, 0).sum(0),
-        *(levels[end, np.arange(len(end))] for end in ends),
-    ]
 
 
 def filtered_table(series: KnownSeries, bands: Mapping[str, Sequence[Floats]]) -> dict[str, Arrays]:

@@ -25,11 +25,13 @@ from glrsim.models.chain.definition import (
     equal,
 )
 from glrsim.models.chain.spec import ChainMeasureSpec, ChainPathKeys, ChainSpec, RangeSpec, TransitionSpec
+from glrsim.models.groups import Group, by_level, enter_groups
 from glrsim.models.process.inputs import read_inputs
 from glrsim.settings import validate
 from glrsim.symbolic.expressions import (
     FUNCTIONS,
     LETS,
+    LEVEL_RULES,
     POSITION_RULE,
     TextScope,
     in_order_of_need,
@@ -47,7 +49,10 @@ _RECORDED = "{well: {well: 1 - e, ill: e}}"
 
 
 def build_chain(
-    spec: ChainSpec, covariates: Iterable[str] | None = None, entered_exactly: Sequence[Any] = ()
+    spec: ChainSpec,
+    covariates: Iterable[str] | None = None,
+    entered_exactly: Sequence[Any] = (),
+    groups: tuple[Group, ...] = (),
 ) -> Chain:
     """`covariates` are the names that the data offer, and None where the task has no data.
 
@@ -60,7 +65,7 @@ def build_chain(
                 "'parameters'.",
                 ("per" if spec.per else "per_subject",),
             )
-        builder = _ChainBuilder(spec, covariates or ())
+        builder = _ChainBuilder(spec, covariates or (), groups)
         clocks = tuple(builder.clocks())
         moves = tuple(builder.move(entry, index) for index, entry in enumerate(spec.transitions))
         with at_key("initial"):
@@ -72,7 +77,7 @@ def build_chain(
     events = tuple(spec.events) or ("holding",)
     return Chain(
         spec.name,
-        spec.parameters,
+        by_level(spec.parameters, groups),
         spec.kind,
         builder.variables,
         moves,
@@ -84,6 +89,7 @@ def build_chain(
         recorded,
         entered,
         tuple(each for each in builder.effects if each.score in used),
+        groups=groups,
     )
 
 
@@ -97,17 +103,11 @@ def _naming_the_lack_of_data(lacks_data: bool) -> Iterator[None]:
         raise
 
 
-class _ChainScope(TextScope):
-    def __iter__(self) -> Iterator[str]:
-        """The names that a formula can write."""
-        return (name for name in super().__iter__() if name not in (POSITION_RULE, LETS))
-
-
 class _ChainBuilder:
-    def __init__(self, spec: ChainSpec, covariates: Iterable[str]) -> None:
+    def __init__(self, spec: ChainSpec, covariates: Iterable[str], groups: Sequence[Group]) -> None:
         self.spec = spec
         self.labels: dict[str, float] = {}
-        self.scope = _ChainScope(self.labels)
+        self.scope = TextScope(self.labels)
         self.scope["time"] = TIME
         self.scope[POSITION_RULE], self.scope[LETS] = _element, spec.let
         self.names = Names(self.scope, self.labels)
@@ -120,6 +120,7 @@ class _ChainBuilder:
             self.declare(name, symbol(str(name)), keys[name])
             if isinstance(domain, list | tuple) and not all(map(_is_number, domain)):
                 self.add_labels(domain, keys[name])
+        enter_groups(self.scope, groups)
         self.effects = list(self.drawn_effects())
         self.scope.columns += [each.score for each in self.effects]
         self.scope.offer(name for name in covariates if name not in spec.let)
@@ -135,7 +136,7 @@ class _ChainBuilder:
 
     def drawn_effects(self) -> Iterator[Effect]:
         spec, values = self.spec, dict[sp.Symbol, sp.Expr]()
-        scope = parameter_scope(spec.parameters)
+        scope = parameter_scope(x for x in spec.parameters if x not in self.scope[LEVEL_RULES])
         for column, laws in [(None, spec.per_subject), *spec.per.items()]:
             for name, text in laws.items():
                 with at_key(*(("per", column) if column else ("per_subject",)), name):

@@ -127,7 +127,8 @@ class Chain(Model):
     @property
     def columns(self) -> list[str]:
         """The covariates that the data supply."""
-        return [x.name for x in self.covariates if x not in [each.score for each in self.effects]]
+        own = [*(each.score for each in self.effects), *(x for each in self.groups for x in each.covariates)]
+        return [x.name for x in self.covariates if x not in own]
 
     def substituted(self, change: Mapping[sp.Symbol, sp.Expr]) -> "Chain":
         """In what may hold a covariate."""

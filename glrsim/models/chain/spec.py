@@ -1,10 +1,11 @@
 """The schema of a model that has a `kind`."""
 
 from collections.abc import Mapping
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from glrsim.models.groups import ParameterSpec, refuse_groups
 from glrsim.models.process.spec import Named, VectorFormula, by_name
 from glrsim.settings import Count, Formula, Number, Positive, Settings
 from glrsim.symbolic.elements import flat_parameters
@@ -49,10 +50,21 @@ class ChainSpec(Settings):
     events: dict[str, EventSpec] = Field(default_factory=dict)
     recorded: Any = None  # for a true state, the law of the recorded one
 
+    takes_groups: ClassVar[bool] = False
+
     @field_validator("parameters", mode="before")
     @classmethod
     def _spell_out_vectors(cls, given: object) -> object:
+        if not cls.takes_groups:
+            refuse_groups(given)
         return flat_parameters(given) if isinstance(given, Mapping) else given
+
+
+class FittedChainSpec(ChainSpec):
+    """One whose parameters may have `each`."""
+
+    parameters: dict[str, ParameterSpec] = Field(default_factory=dict)  # type: ignore[assignment]
+    takes_groups: ClassVar[bool] = True
 
 
 MAX_EVENTS = 10_000_000

@@ -9,6 +9,7 @@ import sympy as sp
 from glrsim.distributions.inputs import Input, standardised, user_name
 from glrsim.distributions.reading import is_law
 from glrsim.errors import InputError, at_key
+from glrsim.models.groups import Group
 from glrsim.models.process.definition import PREVIOUS, Process, State, previous_symbols
 from glrsim.models.process.inputs import read_inputs
 from glrsim.models.process.positions import check_positions
@@ -27,16 +28,18 @@ MAX_CARRIED = 2_000
 _MOST_READINGS = 8  # each settles the lengths of the vectors that rest on those settled before
 
 
-def build_model(spec: ModelSpec, covariates: Sequence[str] | None = None) -> Process:
+def build_model(
+    spec: ModelSpec, covariates: Sequence[str] | None = None, groups: tuple[Group, ...] = ()
+) -> Process:
     """`covariates` are the names that data supply; TIME is then one too. Errors carry a key within `spec`."""
-    reading = _read(spec, covariates or ())
+    reading = _read(spec, covariates or (), groups)
     scope = reading.scope
     states = tuple(state for name in spec.state for state in reading.states(name))
     firsts = reading.firsts()
     outputs = list(flattened(reading.output))
     model = Process(
         spec.name,
-        dict(spec.parameters),
+        scope.parameters,
         tuple(scope.inputs),
         sp.Tuple(*outputs) if outputs[1:] else outputs[0],
         states,
@@ -45,6 +48,7 @@ def build_model(spec: ModelSpec, covariates: Sequence[str] | None = None) -> Pro
         factors=() if covariates is None else tuple(scope.factors.items()),
         substeps=spec.substeps,
         positions=tuple(scope.positions),
+        groups=groups,
     )
     model = rounded_as_written(model, scope)
     model = replace(model, covariates=_covariates(model, scope, has_data=covariates is not None))
@@ -98,14 +102,14 @@ def model_scope(spec: ModelSpec) -> ModelScope:
     return scope
 
 
-def _read(spec: ModelSpec, covariates: Sequence[str]) -> "_Reading":
+def _read(spec: ModelSpec, covariates: Sequence[str], groups: Sequence[Group] = ()) -> "_Reading":
     """Reads again until the lengths that were assumed are those that come out."""
     count = len(spec.output if isinstance(spec.output, list) else _listed(spec.initial or ""))
     lengths = {**dict.fromkeys(spec.state), PREVIOUS.name: count if count > 1 else None}
     is_trial = True
     for _ in range(_MOST_READINGS):
         _check_names(spec, lengths[PREVIOUS.name] or 1)
-        reading, failure = _Reading(spec, ModelScope(spec, covariates, lengths, is_trial)), None
+        reading, failure = _Reading(spec, ModelScope(spec, covariates, lengths, is_trial, groups)), None
         try:
             reading.read()
         except InputError as error:
@@ -195,7 +199,7 @@ class _Reading:
             value = translate_value(node, self.scope)
             self.scope.require_lasting(*flattened(value))
             return value
-        inputs, value = read_inputs(name, node, self.scope, self.spec.parameters)
+        inputs, value = read_inputs(name, node, self.scope, self.scope.parameters)
         own = [each.symbol for each in inputs]
         if own != list(flattened(value)) or (
             own[1:] and any(each.law.free_symbols & {*own} for each in inputs)

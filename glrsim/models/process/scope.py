@@ -7,6 +7,7 @@ import sympy as sp
 
 from glrsim.distributions.inputs import Input, densities_of
 from glrsim.errors import InputError, at_key
+from glrsim.models.groups import Group, by_level, enter_groups
 from glrsim.models.process.definition import PREVIOUS, Position, output_symbols, previous_symbols
 from glrsim.models.process.inputs import read_inputs
 from glrsim.models.process.spec import MAX_LAG, MAX_NAMES, ModelSpec, sections_of
@@ -38,7 +39,15 @@ class ModelScope(Mapping[str, Value]):
     `is_trial`: it lets a single number pass for a vector, and notes in `has_guessed` that it did.
     """
 
-    def __init__(self, spec: ModelSpec, covariates: Sequence[str], lengths: Lengths, is_trial: bool) -> None:
+    def __init__(
+        self,
+        spec: ModelSpec,
+        covariates: Sequence[str],
+        lengths: Lengths,
+        is_trial: bool,
+        groups: Sequence[Group],
+    ) -> None:
+        self.parameters = by_level(spec.parameters, groups)
         self.spec, self.is_trial, self.has_guessed = spec, is_trial, False
         sections = sections_of(spec)
         self.written = {name: (key, text) for key, each in sections.items() for name, text in each.items()}
@@ -48,6 +57,7 @@ class ModelScope(Mapping[str, Value]):
         self.known = TextScope()
         self.known |= parameter_scope(spec.parameters) | self.states | {x.name: x for x in self.previous}
         self.known[PREVIOUS.name] = self.previous if count else PREVIOUS
+        enter_groups(self.known, groups)
         own = {*self.known, *self.written}
         self.known.offer(name for name in covariates if vector_name(name) not in own)
         self.columns = self.known.columns
@@ -97,7 +107,7 @@ class ModelScope(Mapping[str, Value]):
         (section, *column), text = self.written[name]
         if section == "let":
             return translate_value(parse(text), self)
-        inputs, value = read_inputs(name, parse(text), self, self.spec.parameters)
+        inputs, value = read_inputs(name, parse(text), self, self.parameters)
         drawn = self.inputs if section == "inputs" else self.per_subject
         drawn += inputs
         self.factors |= {each.name: factor for each in inputs for factor in column}
@@ -121,7 +131,7 @@ class ModelScope(Mapping[str, Value]):
         """Raises InputError for what has no value before the first step."""
         drawn = (each.symbol for each in self.per_subject)
         others = symbols_in(*exprs) - {*drawn, *self.known.covariates_in(symbols_in(*exprs))}
-        if names := sorted(written_name(x) for x in others if x.name not in self.spec.parameters):
+        if names := sorted(written_name(x) for x in others if x.name not in self.parameters):
             raise InputError(
                 f"this comes before '{names[0]}' has a value. Use a number, an expression of the parameters, "
                 "the covariates and 'per_subject', or a distribution."
@@ -148,7 +158,7 @@ class ModelScope(Mapping[str, Value]):
         steps = whole_number(given[1], self, "the number of steps in lag()", MAX_LAG) if given[1:] else 1
         # A `let` that only the move uses was worked out from the states before it.
         is_of_move = isinstance(given[0], Name) and given[0].name in self._lets_of_moves
-        lasting = {*(each.name for each in self.per_subject), *self.spec.parameters}
+        lasting = {*(each.name for each in self.per_subject), *self.parameters}
 
         def earlier(name: sp.Symbol) -> sp.Expr:
             if name.name in lasting:

@@ -70,7 +70,7 @@ class Simulator:
 
     def fill(self, layout: Dataset, stream: Stream, keep_first: bool = False) -> Dataset:
         """True values on the layout's rows, within its windows. Each subject's `given_rows` may be kept."""
-        model, count = self.model, len(layout)
+        model, count, layout = self.model, len(layout), self.model.with_groups(layout)
         if model.factors:
             return self._fill_levels(layout, stream, keep_first)
         runs = layout.runs if model.is_recursive else [np.arange(count)]

@@ -1,10 +1,11 @@
 """The schema of a model in the expression language."""
 
 from collections.abc import Mapping
-from typing import Annotated, TypeVar
+from typing import Annotated, ClassVar, TypeVar
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator
 
+from glrsim.models.groups import ParameterSpec, refuse_groups
 from glrsim.settings import Count, Formula, Number, Settings
 from glrsim.symbolic.elements import flat_parameters
 
@@ -46,10 +47,21 @@ class ModelSpec(Settings):
     initial: Formula | list[VectorFormula] | None = None
     output: Formula | list[VectorFormula]
 
+    takes_groups: ClassVar[bool] = False
+
     @field_validator("parameters", mode="before")
     @classmethod
     def _spell_out_vectors(cls, given: object) -> object:
+        if not cls.takes_groups:
+            refuse_groups(given)
         return flat_parameters(given) if isinstance(given, Mapping) else given
+
+
+class FittedModelSpec(ModelSpec):
+    """One whose parameters may have `each`."""
+
+    parameters: dict[str, ParameterSpec] = Field(default_factory=dict, max_length=MAX_NAMES)  # type: ignore[assignment]
+    takes_groups: ClassVar[bool] = True
 
 
 def sections_of(spec: ModelSpec) -> dict[tuple[str, ...], dict[str, str]]:

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from importlib import import_module
 
 from glrsim.report.charts import REDUCED, Chart, mark_reduced
-from glrsim.store.result import Result
+from glrsim.store.result import Run
 
 
-def draw_all(run: Result) -> Iterator[Chart]:
+def draw_all(run: Run) -> Iterator[Chart]:
     if len(run.summary):
         for module in pkgutil.iter_modules(__path__):
             for chart in import_module(f"{__name__}.{module.name}").draw(run):

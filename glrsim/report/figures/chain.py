@@ -9,14 +9,14 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from glrsim.report.charts import Chart, colour, literal, panels, series, shared_legend
-from glrsim.store.result import Result
+from glrsim.store.result import Run
 
 _MOST_PANELS = 6
 _MOST_PATHS = 3
 _MOST_ROWS = 300
 
 
-def draw(run: Result) -> Iterator[Chart]:
+def draw(run: Run) -> Iterator[Chart]:
     if "grids" in run.tables:
         yield from _grids(run)
         yield from _work(run)
@@ -25,7 +25,7 @@ def draw(run: Result) -> Iterator[Chart]:
         yield _paths(run, data)
 
 
-def _grids(run: Result) -> Iterator[Chart]:
+def _grids(run: Run) -> Iterator[Chart]:
     fits = {
         label: rows[rows["replication"] == rows["replication"].min()]
         for label, rows in list(series(run, run.tables["grids"]))[:_MOST_PANELS]
@@ -53,7 +53,7 @@ def _grids(run: Result) -> Iterator[Chart]:
     yield Chart("grid_ranges", "The range and the best point of each grid of the first replication.", figure)
 
 
-def _work(run: Result) -> Iterator[Chart]:
+def _work(run: Run) -> Iterator[Chart]:
     """For a sweep over the length of the data, with exact least squares beside the grids."""
     fits = run.replications[run.replications["quantity"] == "fitted"]
     if run.info["sweep_columns"] != ["data.simulate"] or "cls" not in set(fits["estimator"]):
@@ -87,7 +87,7 @@ def _rectangles(axes: Axes, across: pd.DataFrame, up: pd.DataFrame) -> None:
     axes.grid(False)
 
 
-def _paths(run: Result, data: pd.DataFrame) -> Chart:
+def _paths(run: Run, data: pd.DataFrame) -> Chart:
     others = {"replication", "subject", "time", *run.info["sweep_columns"]}
     names = [name for name in data if name not in others][:_MOST_PANELS]
     cells = dict(series(run, data.assign(estimator="path")))

@@ -10,15 +10,15 @@ from matplotlib.ticker import MaxNLocator
 from scipy import special
 
 from glrsim.inference.checks import autocorrelation, lags_for, levels_and_spreads
-from glrsim.report.charts import Chart, colour, literal, panels, series, shared_legend
-from glrsim.store.result import Result
+from glrsim.report.charts import Chart, colour, output_label, panels, series, shared_legend
+from glrsim.store.result import Run
 
 _MOST_FITS = 6
 _MOST_POINTS = 400
 _GREY, _BAR = "#d9d9d9", "#c4c4c4"
 
 
-def draw(run: Result) -> Iterator[Chart]:
+def draw(run: Run) -> Iterator[Chart]:
     table = run.tables.get("diagnostics")
     if table is None or table["row"].nunique() < 5:
         return
@@ -44,7 +44,7 @@ def draw(run: Result) -> Iterator[Chart]:
             if labels[0] in curves:
                 by_fit = {k: curves[label] for k, label in enumerate(labels[:_MOST_FITS]) if label in curves}
                 draw_view(own[0], fits[0][1], by_fit)
-                own[0].set_xlabel("output" if component is None else literal(f"output {component}"))
+                own[0].set_xlabel(output_label(run, component))
                 shown[words] = None
                 break
     shared_legend(figure)
@@ -96,6 +96,8 @@ def _draw_transforms(
     if correlations is None:
         return
     lags = lags_for(len(pit))
+    for marker, what in (("o", "level"), ("x", "spread")):
+        correlations.plot([], [], marker, color="#555555", markersize=4, label=f"autocorrelation in {what}")
     for values, marker in zip(levels_and_spreads(pit), "ox", strict=True):
         correlations.plot(
             np.arange(1, lags + 1) + 0.08 * index, autocorrelation(values, lags), marker=marker, **style

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from glrsim.report.charts import Chart, colour, literal, panels, series, shared_legend
-from glrsim.store.result import Result
+from glrsim.store.result import Run
 
 _ORDER = tuple(
     each + kind
@@ -23,7 +23,7 @@ _DECADES = 10  # shown below the lowest of the estimators' peak variances
 Curves = list[tuple[Any, pd.DataFrame]]  # by measure, quantity and parameter
 
 
-def draw(run: Result) -> Iterator[Chart]:
+def draw(run: Run) -> Iterator[Chart]:
     if run.info["config"]["task"] != "distribution":
         return
     summary = run.summary.dropna(subset="estimate")
@@ -48,7 +48,7 @@ def draw(run: Result) -> Iterator[Chart]:
         yield Chart("variances", caption, _variance_panels(run, noisy, colours))
 
 
-def _estimate_panels(run: Result, curves: Curves, colours: dict[str, str], reference: str | None) -> Figure:
+def _estimate_panels(run: Run, curves: Curves, colours: dict[str, str], reference: str | None) -> Figure:
     figure, grid = panels(len(curves))
     quantities = {(measure, quantity) for (measure, quantity, _), _ in curves}
     for (key, table), axes in zip(curves, grid, strict=True):
@@ -68,7 +68,7 @@ def _estimate_panels(run: Result, curves: Curves, colours: dict[str, str], refer
     return figure
 
 
-def _variance_panels(run: Result, curves: Curves, colours: dict[str, str]) -> Figure:
+def _variance_panels(run: Run, curves: Curves, colours: dict[str, str]) -> Figure:
     figure, grid = panels(len(curves))
     for (key, table), axes in zip(curves, grid, strict=True):
         for label, rows in series(run, table):

@@ -12,19 +12,22 @@ from matplotlib.colors import to_rgba
 from matplotlib.ticker import MaxNLocator
 
 from glrsim.report.charts import Chart, cell_settings, colour, literal, panels, series, shared_legend
-from glrsim.store.result import Result
+from glrsim.store.result import Run
 
 _LABEL_WIDTH = 18  # letters under one box
 _FEW_STEPS = 40  # a search that takes fewer says little to the reader
-_MOST_CELLS = 3
+_MOST_CELLS, _MOST_PANELS = 3, 12
 _FENCE = 4  # in interquartile ranges beyond the quartiles
 
 
-def draw(run: Result) -> Iterator[Chart]:
+def draw(run: Run) -> Iterator[Chart]:
     fitted = run.summary[run.summary["quantity"] == "fitted"]
     if fitted.empty:
         return
     names = list(fitted["parameter"].unique())
+    if len(names) > _MOST_PANELS:  # the levels of a parameter with `each` have a figure of their own
+        names = sorted(names, key=lambda name: "[" in name)[:_MOST_PANELS]
+        fitted = fitted[fitted["parameter"].isin(names)]
     repeated = run.replications["replication"].nunique() > 1
     if len(run.trajectories):
         yield _trajectories(run, fitted, names, repeated)
@@ -34,7 +37,7 @@ def draw(run: Result) -> Iterator[Chart]:
         yield _intervals(run, fitted, names)
 
 
-def _trajectories(run: Result, fitted: pd.DataFrame, names: list[str], repeated: bool) -> Chart:
+def _trajectories(run: Run, fitted: pd.DataFrame, names: list[str], repeated: bool) -> Chart:
     cells = list(_cells(run, fitted))
     figure, grid = panels(len(names) * len(cells))
     for (name, (title, own, finals)), axes in zip(product(names, cells), grid, strict=True):
@@ -52,7 +55,7 @@ def _trajectories(run: Result, fitted: pd.DataFrame, names: list[str], repeated:
     return Chart("trajectories", caption, figure, is_aside=is_search)
 
 
-def _cells(run: Result, fitted: pd.DataFrame) -> Iterator[tuple[str, Result, pd.DataFrame]]:
+def _cells(run: Run, fitted: pd.DataFrame) -> Iterator[tuple[str, Run, pd.DataFrame]]:
     """A panel for each of a few sweep cells, as their lines would otherwise be too many to tell apart."""
     keys = run.info["sweep_columns"]
     count = len(fitted[keys].drop_duplicates()) if keys else 1
@@ -65,7 +68,7 @@ def _cells(run: Result, fitted: pd.DataFrame) -> Iterator[tuple[str, Result, pd.
         yield literal(title), replace(run, tables={"summary": finals, "trajectories": paths}), finals
 
 
-def _trajectory_panel(axes: Axes, run: Result, rows: pd.DataFrame, name: str, repeated: bool) -> None:
+def _trajectory_panel(axes: Axes, run: Run, rows: pd.DataFrame, name: str, repeated: bool) -> None:
     paths = dict(series(run, run.trajectories[run.trajectories["parameter"] == name]))
     for index, (label, final) in enumerate(series(run, rows)):
         if label in paths:
@@ -98,7 +101,7 @@ def _mark_truth(axes: Axes, rows: pd.DataFrame) -> None:
         axes.axhline(truth, color="black", linewidth=0.9, linestyle=":", label="true value")
 
 
-def _boxplots(run: Result, names: list[str]) -> Chart:
+def _boxplots(run: Run, names: list[str]) -> Chart:
     fits = run.replications[run.replications["quantity"] == "fitted"]
     shades = {name: colour(index) for index, name in enumerate(fits["estimator"].unique())}
     count = len(list(series(run, fits)))
@@ -155,7 +158,7 @@ def _fence_outliers(axes: Axes, samples: list[np.ndarray]) -> None:
     axes.set_ylim(low, high)
 
 
-def _intervals(run: Result, fitted: pd.DataFrame, names: list[str]) -> Chart:
+def _intervals(run: Run, fitted: pd.DataFrame, names: list[str]) -> Chart:
     figure, grid = panels(len(names))
     for name, axes in zip(names, grid, strict=True):
         rows = fitted[fitted["parameter"] == name]

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from glrsim.report.charts import Chart, colour, literal, panels, series, shared_legend
-from glrsim.store.result import Result
+from glrsim.report.charts import Chart, colour, literal, output_label, panels, series, shared_legend
+from glrsim.store.result import Run
 
 _MOST_DRAWN = 2_000  # rows; beyond them a vector figure grows heavy and shows no more
 _MOST_PANELS = 8  # of outputs, and of states; the table has them all
 
 
-def draw(run: Result) -> Iterator[Chart]:
+def draw(run: Run) -> Iterator[Chart]:
     if "filtered" not in run.tables:
         return
     # Estimators differ too little in the filtered state to tell apart, so the first stands for all.
@@ -28,7 +28,7 @@ def draw(run: Result) -> Iterator[Chart]:
     every[0].set_title(label)
     for axes, (component, rows) in zip(every, outputs.items(), strict=False):
         axes.plot(rows["row"], rows["observed"], ".", color="black", markersize=3)
-        axes.set_ylabel(f"observed {component}".strip())
+        axes.set_ylabel(output_label(run, component))
     for axes, (name, whole) in zip(every[len(outputs) :], states.items(), strict=False):
         rows = _thinned(whole)
         band = axes.fill_between(

@@ -7,12 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from glrsim.report.charts import Chart, colour, literal, panels, series, shared_legend
-from glrsim.store.result import Result
+from glrsim.store.result import Run
 
 _MOST_DECISIONS, _MOST_SERIES = 16, 8
 
 
-def draw(run: Result) -> Iterator[Chart]:
+def draw(run: Run) -> Iterator[Chart]:
     if run.info["config"]["task"] != "optimize" or "replications" not in run.tables:
         return
     first = run.replications[run.replications["replication"] == run.replications["replication"].min()]

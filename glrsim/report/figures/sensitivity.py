@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from glrsim.report.charts import Chart, colour, literal, panels, series, shared_legend
 from glrsim.report.tables import sweep_value
-from glrsim.store.result import Result
+from glrsim.store.result import Run
 
 _COSTS = {"variance": "variance per sample", "seconds": "seconds", "variance_time": "variance × time"}
 _MOST_PARAMETERS = 8
@@ -18,7 +18,7 @@ _MOST_BARS = 40
 _PANEL = ["quantity", "of", "parameter"]
 
 
-def draw(run: Result) -> Iterator[Chart]:
+def draw(run: Run) -> Iterator[Chart]:
     summary = run.summary
     if run.info["config"]["task"] != "sensitivity" or not set(_COSTS) <= set(summary):
         return
@@ -53,7 +53,7 @@ def _title(rows: pd.DataFrame) -> str:
     return f"{quantity.replace('_', ' ')}{literal(of)} in {literal(parameter)}"
 
 
-def _comparison(run: Result, table: pd.DataFrame, level: str) -> Chart:
+def _comparison(run: Run, table: pd.DataFrame, level: str) -> Chart:
     groups, cut = _first_groups(table, _PANEL)
     labels = [label for label, _ in series(run, table)]
     colours = {name: colour(index) for index, name in enumerate(table["estimator"].unique())}
@@ -125,7 +125,7 @@ def _along_sweep(table: pd.DataFrame, key: str, others: list[str], level: str) -
     return Chart("sweep", f"The derivative with its {level} band{errors_shown}.{cut}", figure)
 
 
-def _curves(run: Result, table: pd.DataFrame, level: str) -> Chart:
+def _curves(run: Run, table: pd.DataFrame, level: str) -> Chart:
     groups, cut = _first_groups(table, ["of", "parameter"])
     quantities = list(table["quantity"].unique())
     has_variance = bool((table.loc[table["quantity"] == "derivative", "variance"] > 0).any())

@@ -8,14 +8,14 @@ from matplotlib.ticker import MaxNLocator
 
 from glrsim.arrays import Floats
 from glrsim.report.charts import Chart, colour, panels, series, shared_legend
-from glrsim.store.result import Result
+from glrsim.store.result import Run
 
 _MOST_STEPS = 2_000
 _BINS = 40
 _MOST_GRID_STEPS = 1_000  # beyond which bins hide a grid
 
 
-def draw(run: Result) -> Iterator[Chart]:
+def draw(run: Run) -> Iterator[Chart]:
     data = run.tables.get("data")
     if run.info["config"]["task"] != "simulate" or data is None:
         return
@@ -26,7 +26,7 @@ def draw(run: Result) -> Iterator[Chart]:
             yield _means(run, outputs)
 
 
-def _series(run: Result, data: pd.DataFrame, outputs: list[str]) -> Chart:
+def _series(run: Run, data: pd.DataFrame, outputs: list[str]) -> Chart:
     figure, grid = panels(2 * len(outputs), across=2)
     for name, path, histogram in zip(outputs, grid[::2], grid[1::2], strict=True):
         for index, (label, rows) in enumerate(series(run, data)):
@@ -57,7 +57,7 @@ def _edges(values: Floats) -> Floats:
     return np.linspace(low, high, _BINS + 1)
 
 
-def _means(run: Result, outputs: list[str]) -> Chart:
+def _means(run: Run, outputs: list[str]) -> Chart:
     figure, grid = panels(len(outputs))
     by_step = run.summary.dropna(subset="at")
     for name, axes in zip(outputs, grid, strict=True):

@@ -1,0 +1,103 @@
+"""What a run returns to a program or a notebook."""
+
+import html
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from glrsim.api.stored_fit import StoredFit, further_tables
+from glrsim.config.from_fit import FitChoice
+from glrsim.errors import printable
+from glrsim.garbage import collecting_rarely
+from glrsim.report.backend import import_matplotlib
+from glrsim.report.tables import summary_cells
+from glrsim.report.terminal import MOST_MESSAGES
+from glrsim.store.result import Run
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FIGURES = ["estimate", "std_error", "ci_low", "ci_high", "mc_error", "input_error"]
+_SHOWN_ROWS = 30
+
+
+class Figures(list["Figure"]):
+    """Each is labelled with its name. A notebook shows them all, with their captions."""
+
+    captions: Sequence[str] = ()
+
+    def _repr_html_(self) -> str:
+        from glrsim.report.page import inline_figures
+
+        return inline_figures(zip(self, self.captions, strict=False))
+
+
+class Result(Run):
+    """The tables of a run, by the names of their CSV files."""
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """One row for each fitted or chosen parameter, by name, and by estimator and cell if those vary."""
+        rows = self.summary[self.summary["quantity"].isin(["fitted", "optimum"])]
+        keys = [x for x in (*self.info["sweep_columns"], "estimator") if rows[x].nunique(dropna=False) > 1]
+        return rows.set_index([*keys, "parameter"]).filter(_FIGURES).astype(float)
+
+    def predict(
+        self,
+        rows: pd.DataFrame | Mapping[str, ArrayLike] | str | os.PathLike[str] | None = None,
+        *,
+        steps: int | None = None,
+        level: float | None = None,
+        estimator: str | None = None,
+        cell: Mapping[str, Any] | None = None,
+        **keys: Any,
+    ) -> pd.DataFrame:
+        """Predict from this fit, without fitting again. Returns what `predictions.csv` would hold.
+
+        Args:
+            rows: new rows, as a DataFrame, a file, or each covariate's values by name.
+            steps: how many steps to go on after the data, for each subject.
+            level: of the intervals; by default the fit's.
+            estimator, cell: which fit is meant, if the run has several.
+            keys: further keys of a config's `predict`, such as `subject` or `sheet`.
+        """
+        wanted = {"steps": steps, **keys}
+        if rows is not None:
+            wanted["covariates" if isinstance(rows, Mapping) else "file"] = (
+                os.fspath(rows) if isinstance(rows, os.PathLike) else rows
+            )
+        choice = FitChoice(run=self, estimator=estimator, replication=1, cell=dict(cell or {}))
+        with collecting_rarely():
+            return StoredFit(self, choice, Path()).predictions(wanted, level)
+
+    def plot(self) -> Figures:
+        """The report's figures, as Matplotlib figures. Nothing is written."""
+        import_matplotlib()  # only here, as it is slow
+        from glrsim.report.figures import draw_all
+        from glrsim.report.page import drawing
+
+        run, figures = Run(self.tables | further_tables(self, Path()), self.info), Figures()
+        with drawing():
+            charts = sorted(draw_all(run), key=lambda chart: chart.is_aside)
+        for chart in charts:
+            chart.figure.set_label(chart.name)
+            figures.append(chart.figure)
+        figures.captions = [chart.caption for chart in charts]
+        return figures
+
+    def __repr__(self) -> str:
+        header, rows = summary_cells(self)
+        table = pd.DataFrame(rows, columns=header).to_string(index=False, max_rows=_SHOWN_ROWS)
+        return printable("\n".join([table, *(f"warning: {x}" for x in self.warnings[:MOST_MESSAGES])]))
+
+    def _repr_html_(self) -> str:
+        header, rows = summary_cells(self)
+        table = pd.DataFrame(rows, columns=header).to_html(
+            index=False, border=0, max_rows=_SHOWN_ROWS, escape=True
+        )
+        messages = [*self.failures, *self.warnings][:MOST_MESSAGES]
+        return table + "".join(f"<p><b>Warning:</b> {html.escape(each)}</p>" for each in messages)

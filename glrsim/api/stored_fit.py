@@ -1,0 +1,120 @@
+"""Takes a fit up again from its run's tables, without its data file and without fitting."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from glrsim.config.forms import form_of
+from glrsim.config.from_fit import FitChoice
+from glrsim.config.models import expand_model
+from glrsim.config.overrides import overridden, sweep_cells
+from glrsim.data.files.options import with_frames_named
+from glrsim.data.options import NewRowSettings
+from glrsim.data.stored import StoredReader
+from glrsim.distributions.sample_files import sample_files
+from glrsim.errors import GlrsimError, InputError, at_key, warn
+from glrsim.report.tables import sweep_value
+from glrsim.runner.collect import sweep_column, swept_cell
+from glrsim.runner.deadline import limited_derivation
+from glrsim.settings import Level, Settings, validate
+from glrsim.store.fits import chosen_fit, of_fit, uncertainty_of
+from glrsim.store.result import Run
+from glrsim.streams import Stream
+from glrsim.tasks.from_fit import parameters_of
+
+if TYPE_CHECKING:
+    from glrsim.prediction.base import Forecaster
+
+_OF_THE_RUN = ("seed", "sweep", "parameters_from", "predict", "derived")
+
+
+class StoredFit:
+    """Raises InputError unless `choice` leaves one finished fit. Files of the model start from `folder`."""
+
+    def __init__(self, run: Run, choice: FitChoice, folder: Path) -> None:
+        from glrsim.tasks.fit import FitTask  # whose libraries are slow to load
+
+        name = str(run.directory or "this result")
+        self.estimates, self.chosen = chosen_fit(choice, run, name)
+        self.run, self.stream = run, Stream(run.info["seed"], ("stored fit",))
+        tables = {
+            key: of_fit(run.tables.get(key, pd.DataFrame()), self.chosen)
+            for key in ("rows", "labels", "model_values")
+        }
+        if tables["rows"].empty:
+            raise InputError(
+                f"{name} does not hold the fit's rows, as it is of an earlier release or of many simulated "
+                "data sets. Run its config with --force, on one data set."
+            )
+        config = self._config(tables["model_values"])
+        settings = validate(form_of("fit", config["model"]).settings, config)
+        given = settings.data.model_copy(update={"simulate": None, "model": None})
+        reader = StoredReader(given, tables["rows"], tables["labels"] if len(tables["labels"]) else None)
+        with sample_files(folder), limited_derivation():
+            self.task = FitTask(settings.model_copy(update={"data": given}), folder, reader)
+
+    def _config(self, values: pd.DataFrame) -> dict[str, Any]:
+        """Of the chosen cell, with the values that the parameters had there."""
+        stored = self.run.info["config"]
+        cells = sweep_cells(stored.get("sweep"))
+        cell = next(
+            x
+            for x in cells
+            if all(
+                sweep_value(swept_cell(y)) == sweep_value(self.chosen[sweep_column(key)])
+                for key, y in x.items()
+            )
+        )
+        config = overridden({key: x for key, x in stored.items() if key not in _OF_THE_RUN}, cell)
+        model = expand_model(config["model"])
+        held = {x["parameter"]: x["value"] for x in values.to_dict("records")}
+        return {**config, "model": {**model, "parameters": parameters_of(model) | held}, "replications": 1}
+
+    def forecaster(self) -> "Forecaster":
+        names, task = self.task.box.names, self.task
+        estimate = self.estimates.set_index("parameter")["estimate"][list(names)].to_numpy(float)
+        uncertainty = uncertainty_of(self.run, self.estimates, self.chosen)
+        covariance = uncertainty.of(names).covariance if uncertainty else None
+        return task.forecaster_for(self.chosen["estimator"], task.source.layout, estimate, covariance, True)
+
+    def predictions(self, wanted: Mapping[str, Any], level: float | None) -> pd.DataFrame:
+        settings, forecaster = self.task.settings, self.forecaster()
+        with at_key("predict"):
+            asked = validate(NewRowSettings, with_frames_named(wanted))
+        level = validate(_Level, {"level": level or settings.level}).level
+        table = forecaster.predict(self.task.read_new_rows(asked, Path()), level, self.stream)
+        for message in forecaster.warnings:
+            warn(message)
+        return pd.DataFrame(table, copy=False)
+
+
+class _Level(Settings):
+    level: Level
+
+
+def further_tables(run: Run, folder: Path) -> dict[str, pd.DataFrame]:
+    """`summaries` and `effects`, of a run's first fit. Only a report needs them, so a run leaves them out."""
+    if "rows" not in run.tables or "summaries" in run.tables or not run.complete:
+        return {}
+    from glrsim.prediction.summaries import effect_table, summary_table
+
+    first = run.replications.iloc[0]
+    cell = {key: first[sweep_column(key)] for key in run.info["config"].get("sweep") or ()}
+    try:
+        fit = StoredFit(
+            run, FitChoice(run=run, estimator=first["estimator"], replication=1, cell=cell), folder
+        )
+    except InputError:  # a fit that did not converge, of which its warnings tell
+        return {}
+    forecaster = fit.forecaster()
+    try:
+        tables = {
+            "summaries": summary_table(forecaster.summaries(fit.stream.child("copies"))),
+            "effects": effect_table(forecaster.effects(fit.stream.child("effects")), forecaster.data),
+        }
+    except GlrsimError as error:
+        warn(f"the report has no simulated copies of the data, as {error.message}")
+        return {}
+    return {name: table.assign(**fit.chosen) for name, table in tables.items() if len(table)}
