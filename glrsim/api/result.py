@@ -3,6 +3,7 @@
 import html
 import os
 from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -70,21 +71,28 @@ class Result(Run):
             wanted["covariates" if isinstance(rows, Mapping) else "file"] = (
                 os.fspath(rows) if isinstance(rows, os.PathLike) else rows
             )
-        choice = FitChoice(run=self, estimator=estimator, replication=1, cell=dict(cell or {}))
         with collecting_rarely():
-            return StoredFit(self, choice, Path()).predictions(wanted, level)
+            if (key := repr((estimator, cell))) not in self._fits:
+                choice = FitChoice(run=self, estimator=estimator, replication=1, cell=dict(cell or {}))
+                self._fits[key] = StoredFit(self, choice, Path())
+            return self._fits[key].predictions(wanted, level)
+
+    @cached_property
+    def _fits(self) -> dict[str, StoredFit]:
+        return {}
 
     def plot(self) -> Figures:
         """The report's figures, as Matplotlib figures. Nothing is written."""
         import_matplotlib()  # only here, as it is slow
         from glrsim.report.figures import draw_all
-        from glrsim.report.page import drawing
+        from glrsim.report.page import as_png, drawing
 
         run, figures = Run(self.tables | further_tables(self, Path()), self.info), Figures()
         with drawing():
             charts = sorted(draw_all(run), key=lambda chart: chart.is_aside)
         for chart in charts:
             chart.figure.set_label(chart.name)
+            vars(chart.figure)["_repr_png_"] = partial(as_png, chart.figure)  # without pyplot, none is shown
             figures.append(chart.figure)
         figures.captions = [chart.caption for chart in charts]
         return figures

@@ -1,6 +1,7 @@
 """Takes a fit up again from its run's tables, without its data file and without fitting."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -72,6 +73,7 @@ class StoredFit:
         held = {x["parameter"]: x["value"] for x in values.to_dict("records")}
         return {**config, "model": {**model, "parameters": parameters_of(model) | held}, "replications": 1}
 
+    @cached_property
     def forecaster(self) -> "Forecaster":
         names, task = self.task.box.names, self.task
         estimate = self.estimates.set_index("parameter")["estimate"][list(names)].to_numpy(float)
@@ -80,13 +82,13 @@ class StoredFit:
         return task.forecaster_for(self.chosen["estimator"], task.source.layout, estimate, covariance, True)
 
     def predictions(self, wanted: Mapping[str, Any], level: float | None) -> pd.DataFrame:
-        settings, forecaster = self.task.settings, self.forecaster()
+        settings, forecaster = self.task.settings, self.forecaster
         with at_key("predict"):
             asked = validate(NewRowSettings, with_frames_named(wanted))
         level = validate(_Level, {"level": level or settings.level}).level
         table = forecaster.predict(self.task.read_new_rows(asked, Path()), level, self.stream)
-        for message in forecaster.warnings:
-            warn(message)
+        while forecaster.warnings:
+            warn(forecaster.warnings.pop(0))
         return pd.DataFrame(table, copy=False)
 
 
@@ -108,7 +110,7 @@ def further_tables(run: Run, folder: Path) -> dict[str, pd.DataFrame]:
         )
     except InputError:  # a fit that did not converge, of which its warnings tell
         return {}
-    forecaster = fit.forecaster()
+    forecaster = fit.forecaster
     try:
         tables = {
             "summaries": summary_table(forecaster.summaries(fit.stream.child("copies"))),

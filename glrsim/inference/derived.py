@@ -11,14 +11,7 @@ from scipy import special
 from glrsim.arrays import Bools, Floats, with_entry
 from glrsim.compile.codegen import vectorised
 from glrsim.errors import InputError, at_key
-from glrsim.inference.intervals import (
-    DOUBLINGS,
-    WALD_ERROR,
-    first_crossing,
-    percentiles,
-    wald_holds,
-    way_along,
-)
+from glrsim.inference.intervals import WALD_ERROR, first_crossing, percentiles, wald_holds, way_along
 from glrsim.inference.likelihood import Objective, Parameters, RowEstimates, totals_of
 from glrsim.inference.profile import refitted
 from glrsim.inference.result import Fit, Maximum
@@ -34,6 +27,8 @@ _SLACK = 0.5  # of the penalty that holds a function near a value, in standard e
 _TOLERANCE = 1e-3  # of an end's distance from the estimate
 _DEEPEST = 50  # in log-likelihood
 _FAR = 1e100  # stands for an open end
+_DOUBLINGS, _NEAR_POLE = 17, 100  # a search that breaks off after so many standard errors is at a pole
+_STEP = 1e-7  # of a difference, in standard errors
 _POINTS = 257  # across one parameter's interval
 
 
@@ -60,13 +55,23 @@ class Derived:
                         "this holds no parameter that is fitted. Add one to 'fit', or remove this."
                     )
 
-    def function(self, name: str) -> Callable[[Floats], Floats]:
-        """From the free parameters to the value, and then its slopes."""
+    def function(self, name: str, steps: Floats) -> Callable[[Floats], Floats]:
+        """From the free parameters to the value, and then its slopes by central differences."""
         expr, parameters = self.exprs[name], self.parameters
-        used = symbols_in(expr)
-        slopes = [expr.diff(each) if each in used else sp.S.Zero for each in parameters.wrt]
-        evaluate = vectorised([expr, *slopes], parameters.symbols)
-        return lambda theta: np.array(evaluate(parameters.at(theta)), float)
+        used = np.flatnonzero(np.isin(parameters.wrt, list(symbols_in(expr))))
+        evaluate, moves = (
+            vectorised([expr], parameters.symbols),
+            np.zeros((len(parameters.values), len(used))),
+        )
+        moves[parameters.free[used], range(len(used))] = steps[used]
+        moves = np.column_stack([np.zeros(len(moves)), moves, -moves])
+
+        def with_slopes(theta: Floats) -> Floats:
+            values, found = evaluate(parameters.at(theta)[:, None] + moves)[0], np.zeros(1 + len(theta))
+            found[0], found[1 + used] = values[0], np.subtract(*values[1:].reshape(2, -1)) / (2 * steps[used])
+            return found
+
+        return with_slopes
 
     def true_values(self, truth: Mapping[str, float]) -> dict[str, float]:
         """Given those of the parameters that simulated data were drawn with."""
@@ -83,8 +88,9 @@ class Derived:
     def of(self, fit: Fit, level: float, only_if_skewed: bool) -> Fit:
         """With an entry for each function."""
         rows, warnings = [], []
+        steps = _STEP * (np.nan_to_num(fit.std_error) + 1e-3 * np.abs(fit.estimate) + 1e-100)
         for name, expr in self.exprs.items():
-            function, used = self.function(name), np.isin(self.parameters.wrt, list(symbols_in(expr)))
+            function, used = self.function(name, steps), np.isin(self.parameters.wrt, list(symbols_in(expr)))
             value, slopes = (found := function(fit.estimate))[0], found[1:]
             jumps = any(each.jumps for each in nodes_of(expr, (Switch, Floor)))
             error = noise = np.nan
@@ -174,10 +180,11 @@ def _profile_end(
         return float(np.sqrt(2 * np.clip(drop, 0, _DEEPEST)) / abs(critical) - 1)
 
     aim = first_crossing(
-        excess, centre, critical * error * 2.0 ** np.arange(DOUBLINGS), critical * np.inf, _TOLERANCE
+        excess, centre, critical * error * 2.0 ** np.arange(_DOUBLINGS), critical * np.inf, _TOLERANCE
     )
     if np.isfinite(aim):
-        return function(known[aim])[0] if abs(excess(aim)) < WALD_ERROR else np.nan
+        otherwise = critical * np.inf if abs(aim - centre) > _NEAR_POLE * error else np.nan
+        return function(known[aim])[0] if abs(excess(aim)) < WALD_ERROR else otherwise
     # The data set no limit. The function's own range may, and then it has stopped following the aim.
     *_, before, last = (
         function(known[each])[0] for each in sorted(known, key=lambda each: abs(each - centre))

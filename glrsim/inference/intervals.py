@@ -18,7 +18,7 @@ from glrsim.inference.scans import GapScan
 from glrsim.inference.verdicts import FAR_FROM_QUADRATIC, UNSETTLED, USE_PROFILE
 from glrsim.progress import Countdown, unwatched
 
-DOUBLINGS = 32
+_DOUBLINGS = 32
 _SHORT_OF_LIMIT = 1e-12  # of the way there, as the model may be undefined on it
 _MOST_FAILED_SHARE = 0.02
 WALD_ERROR = 0.05  # of its half-width, beyond which Wald's interval gives way to the profile
@@ -190,11 +190,11 @@ def _profile_interval(maximum: Maximum, index: int, level: float) -> Sequence[fl
 
 def _trial_lengths(maximum: Maximum, index: int, edge: Edge | None, depth: float) -> Floats:
     """Growing distances from the estimate. On a limit the scores have died out, and give no scale."""
-    centre, doublings = maximum.top.theta[index], 2.0 ** np.arange(DOUBLINGS)
+    centre, doublings = maximum.top.theta[index], 2.0 ** np.arange(_DOUBLINGS)
     if edge and np.isinf(edge.limit):
         return abs(centre) * np.append(1 - 1 / doublings[1:], doublings)
     if edge and not edge.is_support:
-        return abs(centre - edge.limit) * 4.0 ** np.arange(1, 2 * DOUBLINGS)
+        return abs(centre - edge.limit) * 4.0 ** np.arange(1, 2 * _DOUBLINGS)
     scales = maximum.curvature.errors[index], 1 / score_lengths(maximum.top.estimates)[index], 1.0
     return np.sqrt(2 * depth) * next(filter(np.isfinite, scales)) * doublings
 

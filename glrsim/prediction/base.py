@@ -87,12 +87,11 @@ class Forecaster(ABC):
     def table(self, new: NewRows, names: Sequence[str | None], figures: Floats) -> Arrays:
         """From (5, names, rows): the means, their spreads, the intervals' ends and the simulation errors."""
         rows, width = new.data, len(names)
-        table: Arrays = {"at": new.at.repeat(width)}
+        spread = partial(np.repeat, repeats=width) if width > 1 else np.array
+        table: Arrays = {"at": spread(new.at)}
         if rows.subjects is not None and len(labels := rows.labels.get(SUBJECTS, ())):
-            table["subject"] = np.array(labels, object)[rows.subjects].repeat(width)
+            table["subject"] = np.array(labels, object)[spread(rows.subjects)]
         if width > 1:
             table["parameter"] = np.tile(np.array(names, object), len(rows))
         table |= dict(zip(FIGURES, figures.swapaxes(1, 2).reshape(len(FIGURES), -1), strict=True))
-        return table | {
-            COVARIATE + name: x.repeat(width) for name, x in rows.covariates.items() if name[0] != "["
-        }
+        return table | {COVARIATE + name: spread(x) for name, x in rows.covariates.items() if name[0] != "["}

@@ -213,7 +213,7 @@ class ChainForecaster(Forecaster):
             states, counts = np.unique(data.values[k][~np.isnan(data.values[k])], return_counts=True)
             shown = np.sort(states[np.argsort(-counts, kind="stable")[:_MOST_SHOWN]])
             names = [f"share of rows in {self.chain.written(variable, x)}" for x in shown]
-            names += ["share of rows with a change", "share of changes that another follows"]
+            names += ["share of rows with a change", "share of changes in succession"]
             yield (
                 variable.name,
                 dict(zip(names, np.transpose([_shares(each, k, shown) for each in every]), strict=True)),

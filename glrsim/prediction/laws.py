@@ -1,6 +1,7 @@
 """The mean, the spread and the interval of a predictive law."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,13 @@ from glrsim.distributions.standard import NORMAL
 from glrsim.inference.likelihood import Parameters
 from glrsim.likelihood.kalman.system import is_linear
 from glrsim.models.process.definition import Process
+from glrsim.prediction.base import FIGURES, Fitted
 from glrsim.symbolic.nodes import replaced, symbols_in
 
 _TAIL = 100  # one in so many draws shows how heavy the tails are
 _LEAST_INDICES = (1.15, 2.0)  # of the tail, for a mean and for a standard deviation
+_FEWEST_DEGREES = 2.5  # of a t law, which has no variance with two
+_AT_ONCE = 2**13  # rows, whose temporaries stay in cache
 MOST_UNDEFINED = 0.01  # of the paths, which are then left out
 
 
@@ -84,17 +88,38 @@ def of_regression(
     moments: tuple[sp.Expr, sp.Expr],
     model: Process,
     parameters: Parameters,
-    draws: Floats,
+    fitted: Fitted,
     rows: Dataset,
     level: float,
-) -> Floats:
-    """(5, rows), by the t law whose degrees of freedom match the spread of the draws' variances."""
-    (mean, variance), values = moments, np.array(list(map(parameters.at, draws)))
-    evaluate = vectorised([mean, *map(mean.diff, parameters.wrt)], parameters.symbols, model.covariates)
-    table = stacked(evaluate(values.mean(0), [rows.covariates[x.name] for x in model.covariates]), len(rows))
-    variances = stacked(vectorised([variance], parameters.symbols)(values.T), len(draws))[0]
-    of_fit = np.square(np.linalg.qr(draws - draws.mean(0), "r") @ table[1:]).sum(0) / len(draws)
-    sds = np.sqrt(variances.mean() + of_fit)
-    degrees = 4 + 2 / max(np.var(variances / (variances.mean() or 1)), 1e-9)
-    reach = special.stdtrit(degrees, 0.5 + level / 2) * np.sqrt(1 - 2 / degrees) * sds
-    return np.array([table[0], sds, table[0] - reach, table[0] + reach, np.sqrt(of_fit / len(draws))])
+) -> Floats | None:
+    """(5, rows), by Student's t law, or None where the mean and the variance are tied.
+
+    The logarithm of a variance from n rows has the variance 2 / n, which tells n without the rows.
+    """
+    (mean, variance), values, covariance = moments, parameters.at(fitted.estimate), fitted.covariance
+    evaluate = vectorised([variance, *map(variance.diff, parameters.wrt)], parameters.symbols)
+    in_mean, in_variance = (np.isin(parameters.wrt, list(symbols_in(each))) for each in moments)
+    noise, *slopes = map(float, evaluate(values))
+    count = 2 * noise**2 / max(float(slopes @ covariance @ slopes), 1e-12 * noise**2)
+    if (in_mean & in_variance).any() or not (degrees := count - in_mean.sum()) > _FEWEST_DEGREES:
+        return None
+    evaluate = vectorised(
+        [mean, *map(mean.diff, compress(parameters.wrt, in_mean))], parameters.symbols, model.covariates
+    )
+    covariance = covariance[np.ix_(in_mean, in_mean)]
+    figures, t = np.zeros((len(FIGURES), len(rows))), special.stdtrit(degrees, 0.5 + level / 2)
+    for first in range(0, len(rows), _AT_ONCE):
+        own = figures[:, (part := slice(first, first + _AT_ONCE))]
+        table = stacked(
+            evaluate(values, [rows.covariates[x.name][part] for x in model.covariates]), own.shape[1]
+        )
+        scale = np.sqrt(
+            (noise + np.einsum("pr,pr->r", covariance @ table[1:], table[1:])) * (count / degrees)
+        )
+        own[:4] = (
+            table[0],
+            scale * np.sqrt(degrees / (degrees - 2)),
+            table[0] - t * scale,
+            table[0] + t * scale,
+        )
+    return figures

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import sympy as sp
@@ -40,6 +40,7 @@ _GROUPS, _FILTERED_GROUPS, _FILTER_WORK = (
 )  # draws of the parameters; rows times those
 _MOST_HELD = 2**24  # subjects or levels, times paths
 _EFFECT_DRAWS = 1024
+_CLEAR_OF_BOUNDS = 4  # standard errors
 
 
 class ProcessForecaster(Forecaster):
@@ -78,13 +79,8 @@ class ProcessForecaster(Forecaster):
     def predict(self, new: NewRows, level: float, stream: Stream) -> Arrays:
         model, rows = self.model, self._completed(new.data)
         names = self.data.labels.get(OUTPUTS) or [f"output_{k + 1}" for k in range(len(model.outputs))]
-        if regression := normal_regression(model, self.parameters.wrt):
-            draws = self.parameter_draws(_GROUPS, stream)
-            figures = np.stack(
-                [of_regression(x, model, self.parameters, draws, rows, level) for x in regression], 1
-            )
-        else:
-            figures = self._simulated(rows, level, stream)
+        figures = self._exact(rows, level)
+        figures = self._simulated(rows, level, stream) if figures is None else figures
         if len(undefined := np.flatnonzero(np.isnan(figures[2]).any(0))):
             self.warnings.append(
                 f"{len(undefined):,} of {len(rows):,} predictions are left empty, from "
@@ -96,6 +92,28 @@ class ProcessForecaster(Forecaster):
                 "some predictions have tails too heavy for a mean or a spread. Their intervals hold."
             )
         return self.table(new, names, figures)
+
+    def _exact(self, rows: Dataset, level: float) -> Floats | None:
+        """Of a normal regression on rows that are seen in full, with no estimate near a bound."""
+        fitted, box, data = self.fitted, self.request.box, self.data
+        room = np.minimum(fitted.estimate - box.low, box.high - fitted.estimate)
+        is_clear = np.all(room > _CLEAR_OF_BOUNDS * np.sqrt(fitted.covariance.diagonal()))
+        if data.window or np.any(data.censored) or not (is_clear and fitted.follows_likelihood):
+            return None
+        found = [
+            of_regression(each, self.model, self.parameters, fitted, rows, level)
+            for each in self._regressions
+        ]
+        exact = [each for each in found if each is not None]
+        return (
+            (np.stack(exact, 1) if exact[1:] else exact[0][:, None])
+            if exact and len(exact) == len(found)
+            else None
+        )
+
+    @cached_property
+    def _regressions(self) -> list[tuple[sp.Expr, sp.Expr]]:
+        return normal_regression(self.model, self.parameters.wrt) or []
 
     def _completed(self, rows: Dataset) -> Dataset:
         """With the covariates that glrsim makes."""

@@ -96,8 +96,12 @@ def inline_figures(figures: Iterable[tuple[Figure, str]]) -> str:
     """With their captions, for a notebook."""
     parts = []
     for figure, caption in figures:
-        with drawing():
-            figure.savefig(image := io.BytesIO(), format="png", dpi=100)
-        source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+        source = f"data:image/png;base64,{base64.b64encode(as_png(figure)).decode()}"
         parts.append(f'<figure><img src="{source}"><figcaption>{html.escape(caption)}</figcaption></figure>')
     return "".join(parts)
+
+
+def as_png(figure: Figure) -> bytes:
+    with drawing():
+        figure.savefig(image := io.BytesIO(), format="png", dpi=100)
+    return image.getvalue()

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from glrsim.data.stored import COVARIATE
@@ -34,9 +35,13 @@ def sweep_value(value: object) -> str:
     return str(value)
 
 
-def summary_cells(run: Run) -> tuple[list[str], list[list[str]]]:
-    """The header and the rows, without columns that are empty throughout."""
-    return _cells(run.summary, run.info["sweep_columns"])
+def summary_cells(run: Run, most: int | None = None) -> tuple[list[str], list[list[str]]]:
+    """The header and the rows, without empty columns. The `most` rows are shared among the quantities."""
+    summary = run.summary
+    if most and len(summary) > most:
+        ranks = summary.groupby("quantity").cumcount().to_numpy()
+        summary = summary.iloc[np.sort(np.argsort(ranks, kind="stable")[:most])]
+    return _cells(summary, run.info["sweep_columns"])
 
 
 def prediction_cells(table: pd.DataFrame) -> tuple[list[str], list[list[str]]]:

@@ -62,11 +62,11 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
 def print_result(run: Run) -> None:
     if run.detached:
         return
-    header, rows = summary_cells(run)
+    header, rows = summary_cells(run, _MOST_ROWS)
     if rows:
-        print_table(header, rows[:_MOST_ROWS])
-    if len(rows) > _MOST_ROWS:
-        say(f"{len(rows) - _MOST_ROWS} more rows are in summary.csv.")
+        print_table(header, rows)
+    if more := len(run.summary) - len(rows):
+        say(f"{more:,} more rows are in summary.csv.")
     for kind, messages in (("warning", run.warnings), ("failure", run.failures)):
         for message in messages[:MOST_MESSAGES]:
             say(f"{kind}: {message}")

@@ -91,7 +91,25 @@ def censored_weibull(rows: int) -> Iterator[Ratio]:
     yield from compare("censored Weibull regression", law, starts, data, "lifelines", theirs)
 
 
+def predictions(rows: int) -> Iterator[Ratio]:
+    """From a fit to 1,000 rows that both sides have made already."""
+    import statsmodels.api as sm
+
+    (table, truth, predictor, generator), new = design(1000), design(rows)[0]
+    starts, values = {f"b{k}": 0.0 for k in range(COVARIATES + 1)} | {"s": 1}, generator.normal(truth)
+    model = {"parameters": starts, "inputs": {"y": f"normal(mean={predictor}, sd=s)"}, "output": "y"}
+    fit = glrsim.run({"task": "fit", "model": model, "data": as_data(values, table), "fit": list(starts)})
+    other, ours = sm.OLS(values, sm.add_constant(table)).fit(), partial(fit.predict, new)
+
+    def theirs() -> pd.DataFrame:
+        return other.get_prediction(sm.add_constant(new)).summary_frame()
+
+    agrees = np.allclose(ours()["ci_high"], theirs()["obs_ci_upper"], atol=1e-3)
+    yield Ratio(f"{rows:,} predictions of a regression", "statsmodels", *best_times(ours, theirs), 1, agrees)
+
+
 def measure() -> Iterator[Ratio]:
     for rows in SIZES:
         yield from generalised_linear(rows)
         yield from censored_weibull(rows)
+        yield from predictions(rows)

@@ -358,4 +358,4 @@ def test_a_whole_fit_of_two_outputs_has_its_tables_and_figure(tmp_path):
         kalman(first, 0.8, step**2, 1, 0.64, 0, 4 * step**2)[1][0], abs=0.02
     )
     (chart,) = draw(run)
-    assert [axes.get_ylabel() for axes in chart.figure.axes[:3]] == ["observed 1", "observed 2", "s"]
+    assert [axes.get_ylabel() for axes in chart.figure.axes[:3]] == ["output 1", "output 2", "s"]

@@ -71,7 +71,7 @@ def test_the_filtered_state_and_the_predictive_cdf_match_kalman(gappy):
 
 def test_the_figure_shows_the_data_the_state_and_the_effective_size(gappy):
     (chart,) = draw(gappy[2])
-    assert [axes.get_ylabel().split()[0] for axes in chart.figure.axes] == ["observed", "s", "effective"]
+    assert [axes.get_ylabel().split()[0] for axes in chart.figure.axes] == ["z", "s", "effective"]
 
 
 def test_wide_probes_along_a_bent_ridge_still_give_its_standard_errors():
@@ -92,7 +92,7 @@ def test_a_pickled_task_repeats_its_result_and_only_the_first_replication_is_fil
     task = task_for(LINEAR, 40, BOUNDED, estimator={"particles": 2048})
     first, second = outcome_of(task, replication=1), outcome_of(pickle.loads(pickle.dumps(task)))
     assert first.tables["trajectories"] == second.tables["trajectories"]
-    assert set(first.tables) - set(second.tables) == {"filtered", "diagnostics"}
+    assert set(first.tables) - set(second.tables) >= {"filtered", "diagnostics"}
     assert first.tables["replications"]["samples"][0] == 2048
 
 

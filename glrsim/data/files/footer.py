@@ -6,7 +6,7 @@ from bisect import bisect_left
 from contextlib import suppress
 from decimal import Decimal
 from enum import IntEnum
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -59,7 +59,7 @@ def end_of_data(sheet: Sheet, cells: pd.DataFrame, width: int) -> int:
         if is_sure and _Verdict.DATA not in below:
             return end
         raise InputError(
-            f"{sheet.quoted(tail.rows[end])} may be a total or a statistic of the rows above it. Beside "
+            f"{sheet.quoted(tail.row(end))} may be a total or a statistic of the rows above it. Beside "
             f"'file', add 'footer: {count - end}' to leave out the rows from here on, or "
             f"'footer: {sum(map(tail.is_footnote, range(end, count)))}' if they are data.",
             place=sheet.place(cells.index[end]),
@@ -74,21 +74,23 @@ class _Tail:
     def __init__(self, sheet: Sheet, cells: pd.DataFrame, width: int) -> None:
         self.sheet, self.cells, self.width = sheet, cells, width
         self.start = max(len(cells) - _COMPARED_ROWS, 0)
-        last = cells.iloc[self.start :].itertuples(index=False, name=None)
-        self.rows = {index: list(map(as_text, row)) for index, row in enumerate(last, self.start)}
+        last = cells.iloc[self.start :].to_numpy(object)
+        self.row = cache(lambda index: list(map(as_text, last[index - self.start])))
         self.numbers, self.holds_values = cache(self._numbers), cache(self._holds_values)
 
     def verdict(self, index: int, end: int) -> _Verdict:
         if self.cells.index[index] in self.sheet.computed or self.is_footnote(index):
             return _Verdict.PLAIN
-        row, above = self.rows[index], [self.rows[each] for each in range(self.start, end)]
+        row, above = self.row(index), range(self.start, end)
         label = next((x for x in row if x not in MISSING and not looks_like_value(x)), "")
-        if label and any(label in each for each in above):
+        if label and any(label in self.row(each) for each in above):
             label = ""  # a category, such as "average" among "good" and "poor"
         is_odd = bool(label) and self.holds_values(row.index(label), end)
-        is_odd = is_odd or (not row[0] and any(row) and all(each[0] for each in above))
+        is_odd = is_odd or (not row[0] and any(row) and all(self.row(each)[0] for each in above))
         named = {
-            name for name, words in _WORDS.items() if re.search(rf"\b({'|'.join(words)})\b", label, re.I)
+            name
+            for name, words in _WORDS.items()
+            if label and re.search(rf"\b({'|'.join(words)})\b", label, re.I)
         }
         if not ((is_apart := is_odd or self._is_after_gap(end)) or named):
             return _Verdict.DATA
@@ -113,7 +115,7 @@ class _Tail:
         return _Verdict.DOUBTFUL if is_apart or (is_word and (near or is_outside)) else _Verdict.DATA
 
     def is_footnote(self, index: int) -> bool:
-        texts = texts_of(self.rows[index])
+        texts = texts_of(self.row(index))
         if not 0 < len(texts) < max(self.width, 2) or any(map(looks_like_value, texts)):
             return False
         # Otherwise it may be a bad value, or a name whose values are missing.
@@ -124,7 +126,7 @@ class _Tail:
         )
 
     def _holds_values(self, position: int, end: int) -> bool:
-        cells = [self.rows[index][position] for index in range(self.start, end)]
+        cells = [self.row(index)[position] for index in range(self.start, end)]
         return all(map(looks_like_value, cells)) and not MISSING.issuperset(cells)
 
     def _is_after_gap(self, index: int) -> bool:
@@ -149,8 +151,12 @@ class _Tail:
 
 def _last_digit(values: Floats) -> float:
     """The worth of one unit in the last place that any of these shows."""
-    shown = [Decimal(f"{x:.15g}").normalize().as_tuple().exponent for x in values[np.isfinite(values)]]
-    return 10.0 ** min([0, *map(int, shown)])
+    return 10.0 ** min([0, *map(_last_place, values.tolist())])
+
+
+@lru_cache(2 * _MOST_ROWS)
+def _last_place(value: float) -> int:
+    return int(Decimal(f"{value:.15g}").normalize().as_tuple().exponent) if math.isfinite(value) else 0
 
 
 @np.errstate(all="ignore")

@@ -125,7 +125,9 @@ def _states(ahead: pd.DataFrame) -> Chart:
         rows[rows["parameter"].isin(likeliest)].groupby("parameter", sort=False)
     ):
         axes.fill_between(own["at"], own["ci_low"], own["ci_high"], color=colour(k), alpha=0.2, linewidth=0)
-        axes.plot(own["at"], own["estimate"], "o-", color=colour(k), markersize=3, label=literal(state))
+        axes.plot(
+            own["at"], own["estimate"], "o-", color=colour(k), markersize=3, label=literal(f"state {state}")
+        )
     axes.set(
         xlabel="new row",
         ylabel="probability of the state",

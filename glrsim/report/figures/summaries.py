@@ -38,9 +38,7 @@ def draw(run: Run) -> Iterator[Chart]:
         )
         axes.set(
             yticks=[],
-            title=literal(
-                row["summary"] + f" of {row['output']}" * (has_several or row["output"] != "output")
-            ),
+            title=literal(f"{row['output']}: " * (has_several or row["output"] != "output") + row["summary"]),
         )
         axes.spines["left"].set_visible(False)
         axes.locator_params("x", nbins=4)
