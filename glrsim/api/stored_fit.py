@@ -86,9 +86,11 @@ class StoredFit:
         with at_key("predict"):
             asked = validate(NewRowSettings, with_frames_named(wanted))
         level = validate(_Level, {"level": level or settings.level}).level
-        table = forecaster.predict(self.task.read_new_rows(asked, Path()), level, self.stream)
-        while forecaster.warnings:
-            warn(forecaster.warnings.pop(0))
+        new = self.task.read_new_rows(asked, Path())
+        forecaster.warnings[:] = new.notes
+        table = forecaster.predict(new, level, self.stream)
+        for message in forecaster.warnings:
+            warn(message)
         return pd.DataFrame(table, copy=False)
 
 

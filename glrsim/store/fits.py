@@ -106,8 +106,8 @@ def _choose(column: pd.Series, wanted: Any, key: tuple[str, ...], name: str) -> 
     if wanted is None and len(held) > 1:
         entry = f"{key[0]}: {held[0]}" if len(key) == 1 else f"cell: {{{key[1]}: {held[0]}}}"
         raise InputError(
-            f"{name} holds several fits, by {key[-1]}: {listing(held, 5)}. Choose one, as in "
-            f"'{KEY}: {{run: {name}, {entry}}}'."
+            f"{name} holds several fits, by {key[-1]}: {listing(held, 5)}. Choose one with '{entry}', "
+            f"which under '{KEY}' stands beside 'run'."
         )
     matches = [each for each in held if wanted is None or each == wanted or str(each) == str(wanted)]
     if not matches:
