@@ -11,7 +11,7 @@ from glrsim.garbage import collecting_rarely
 
 if TYPE_CHECKING:
     from glrsim.api.comparing import compare
-    from glrsim.api.fitting import fit
+    from glrsim.api.fitting import fit, posterior
     from glrsim.api.optimizing import optimize
     from glrsim.api.plotting import plot
     from glrsim.api.reproducing import reproduce
@@ -35,6 +35,7 @@ __all__ = [
     "load",
     "optimize",
     "plot",
+    "posterior",
     "reproduce",
     "run",
     "status",
@@ -44,7 +45,7 @@ __all__ = [
 _HOMES = {
     "compare": "api.comparing",
     "Comparison": "report.comparison",
-    "fit": "api.fitting",
+    **dict.fromkeys(("fit", "posterior"), "api.fitting"),
     "optimize": "api.optimizing",
     "plot": "api.plotting",
     "reproduce": "api.reproducing",

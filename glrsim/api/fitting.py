@@ -1,4 +1,4 @@
-"""Fits a model to an array."""
+"""Fits a model to an array, or finds its posterior."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -31,9 +31,41 @@ def fit(
     """
     names = [parameters] if isinstance(parameters, str) else parameters
     free = dict(names) if isinstance(names, Mapping) else {name: {} for name in names}
+    return run(
+        {"task": "fit", "model": model, "data": _data(data, covariates, subject), "fit": free, **settings}
+    )
+
+
+def posterior(
+    model: str | Mapping[str, Any],
+    data: ArrayLike | Mapping[str, Any],
+    prior: Mapping[str, str] | None = None,
+    *,
+    covariates: Mapping[str, ArrayLike] | None = None,
+    subject: ArrayLike | None = None,
+    **settings: Any,
+) -> Result:
+    """The posterior of a model's parameters, given observations in memory.
+
+    Args:
+        model, data, covariates, subject: as for `fit`.
+        prior: each unknown parameter's law, by name.
+        settings: further config keys, such as `fit` for bounds, or `prior_from` for a Result to update.
+    """
+    keys = {
+        "model": model,
+        "data": _data(data, covariates, subject),
+        **({"prior": dict(prior)} if prior else {}),
+    }
+    return run({"task": "posterior", **keys, **settings})
+
+
+def _data(
+    data: ArrayLike | Mapping[str, Any], covariates: Mapping[str, ArrayLike] | None, subject: ArrayLike | None
+) -> dict[str, Any]:
     given = dict(data) if isinstance(data, Mapping) else {"values": np.asarray(data).tolist()}
     if covariates is not None:
         given["covariates"] = {name: np.asarray(values).tolist() for name, values in covariates.items()}
     if subject is not None:
         given["subject"] = np.asarray(subject).tolist()
-    return run({"task": "fit", "model": model, "data": given, "fit": free, **settings})
+    return given

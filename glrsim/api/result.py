@@ -12,12 +12,15 @@ from numpy.typing import ArrayLike
 
 from glrsim.api.stored_fit import StoredFit, further_tables
 from glrsim.config.from_fit import FitChoice
-from glrsim.errors import printable
+from glrsim.errors import InputError, printable
 from glrsim.garbage import collecting_rarely
 from glrsim.report.backend import import_matplotlib
 from glrsim.report.tables import summary_cells
 from glrsim.report.terminal import MOST_MESSAGES
+from glrsim.runner.extras import extra_library
+from glrsim.store.fits import chosen_fit, draws_of
 from glrsim.store.result import Run
+from glrsim.symbolic.elements import vector_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,7 +46,7 @@ class Result(Run):
     @property
     def parameters(self) -> pd.DataFrame:
         """One row for each fitted or chosen parameter, by name, and by estimator and cell if those vary."""
-        rows = self.summary[self.summary["quantity"].isin(["fitted", "optimum"])]
+        rows = self.summary[self.summary["quantity"].isin(["fitted", "posterior", "optimum"])]
         keys = [x for x in (*self.info["sweep_columns"], "estimator") if rows[x].nunique(dropna=False) > 1]
         return rows.set_index([*keys, "parameter"]).filter(_FIGURES).astype(float)
 
@@ -80,6 +83,27 @@ class Result(Run):
     @cached_property
     def _fits(self) -> dict[str, StoredFit]:
         return {}
+
+    def to_arviz(self, *, estimator: str | None = None, cell: Mapping[str, Any] | None = None) -> Any:
+        """A posterior's draws, for ArviZ. A vector is one variable. It needs the extra `arviz`."""
+        choice = FitChoice(run=self, estimator=estimator, replication=1, cell=dict(cell or {}))
+        rows, chosen = chosen_fit(choice, self, "this result", must_converge=False)
+        if (draws := draws_of(self, rows, chosen)) is None:
+            raise InputError("only a posterior has draws. Run the config with 'task: posterior'.")
+        arviz = extra_library("arviz", "to_arviz")
+        chains, variables = self.tables["draws"]["chain"].nunique(), {}
+        for name, own in rows.reset_index().groupby(
+            rows["parameter"].map(vector_name).to_numpy(), sort=False
+        ):
+            is_single = own["parameter"].iloc[0] == name
+            variables[name] = draws[:, own.index[0] if is_single else own.index].reshape(
+                chains, len(draws) // chains, *[-1] * (not is_single)
+            )
+        return (
+            arviz.convert_to_inference_data(variables)
+            if hasattr(arviz, "InferenceData")
+            else arviz.from_dict({"posterior": variables})
+        )
 
     def plot(self) -> Figures:
         """The report's figures, as Matplotlib figures. Nothing is written."""

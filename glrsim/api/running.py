@@ -22,7 +22,7 @@ from glrsim.runner.local import Processes
 from glrsim.runner.plan import Plan, make_plan
 from glrsim.runner.work import REFUSED, with_refusals
 from glrsim.store.directory import RunDirectory
-from glrsim.store.fits import read_fits
+from glrsim.store.fits import READERS
 from glrsim.store.manifest import changed_versions, describe, read_manifest
 from glrsim.store.result import Run
 from glrsim.store.status import Status, read_status
@@ -123,7 +123,7 @@ def plan_for(
 ) -> Plan:
     """A config without a seed takes up the seed of the run that it continues."""
     stored = directory.manifest() if directory and not force else None
-    return make_plan(read_document(config), overrides, stored["seed"] if stored else None, read_fits)
+    return make_plan(read_document(config), overrides, stored["seed"] if stored else None, READERS)
 
 
 def carry_out(
@@ -242,7 +242,7 @@ def draw_report(directory: RunDirectory) -> list[Path]:
 
 def explain(config: Config, *, overrides: Mapping[str, Any] | None = None, latex: bool = False) -> str:
     """Validate a config, and describe its model, its estimators, their weights and the work ahead."""
-    plan = make_plan(read_document(config), overrides or {}, read_fits=read_fits)
+    plan = make_plan(read_document(config), overrides or {}, readers=READERS)
     texts: dict[str, str] = {}
     for cell in plan.cells:
         texts.setdefault(cell.task.explain(latex), f"Sweep cell {cell.name}\n\n" if cell.values else "")

@@ -5,30 +5,31 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from glrsim.config.forms import form_of
 from glrsim.config.from_fit import FitChoice
 from glrsim.config.models import expand_model
-from glrsim.config.overrides import overridden, sweep_cells
 from glrsim.data.files.options import with_frames_named
 from glrsim.data.options import NewRowSettings
 from glrsim.data.stored import StoredReader
 from glrsim.distributions.sample_files import sample_files
 from glrsim.errors import GlrsimError, InputError, at_key, warn
-from glrsim.report.tables import sweep_value
-from glrsim.runner.collect import sweep_column, swept_cell
+from glrsim.runner.collect import sweep_column
 from glrsim.runner.deadline import limited_derivation
 from glrsim.settings import Level, Settings, validate
-from glrsim.store.fits import chosen_fit, of_fit, uncertainty_of
+from glrsim.store.fits import chosen_fit, config_of, draws_of, stored_tables, uncertainty_of
 from glrsim.store.result import Run
 from glrsim.streams import Stream
 from glrsim.tasks.from_fit import parameters_of
+from glrsim.tasks.posterior_tables import central
+from glrsim.tasks.prior_from import prior_keys
 
 if TYPE_CHECKING:
     from glrsim.prediction.base import Forecaster
 
-_OF_THE_RUN = ("seed", "sweep", "parameters_from", "predict", "derived")
+_OF_THE_RUN = ("seed", "sweep", "parameters_from", "prior_from", "predict", "derived")
 
 
 class StoredFit:
@@ -36,50 +37,45 @@ class StoredFit:
 
     def __init__(self, run: Run, choice: FitChoice, folder: Path) -> None:
         from glrsim.tasks.fit import FitTask  # whose libraries are slow to load
+        from glrsim.tasks.posterior import PosteriorTask
 
         name = str(run.directory or "this result")
         self.estimates, self.chosen = chosen_fit(choice, run, name)
         self.run, self.stream = run, Stream(run.info["seed"], ("stored fit",))
-        tables = {
-            key: of_fit(run.tables.get(key, pd.DataFrame()), self.chosen)
-            for key in ("rows", "labels", "model_values")
-        }
-        if tables["rows"].empty:
-            raise InputError(
-                f"{name} does not hold the fit's rows, as it is of an earlier release or of many simulated "
-                "data sets. Run its config with --force, on one data set."
-            )
-        config = self._config(tables["model_values"])
-        settings = validate(form_of("fit", config["model"]).settings, config)
+        tables = stored_tables(run, self.chosen, name, "priors")
+        config = self._config(tables["model_values"]) | (
+            prior_keys(tables["priors"]) if len(tables["priors"]) else {}
+        )
+        settings = validate(form_of(run.info["config"]["task"], config["model"]).settings, config)
         given = settings.data.model_copy(update={"simulate": None, "model": None})
-        reader = StoredReader(given, tables["rows"], tables["labels"] if len(tables["labels"]) else None)
+        reader = StoredReader(given, tables["rows"], tables["labels"])
         with sample_files(folder), limited_derivation():
-            self.task = FitTask(settings.model_copy(update={"data": given}), folder, reader)
+            kind = PosteriorTask if settings.has_prior else FitTask
+            self.task = kind(settings.model_copy(update={"data": given}), folder, reader)
 
     def _config(self, values: pd.DataFrame) -> dict[str, Any]:
         """Of the chosen cell, with the values that the parameters had there."""
-        stored = self.run.info["config"]
-        cells = sweep_cells(stored.get("sweep"))
-        cell = next(
-            x
-            for x in cells
-            if all(
-                sweep_value(swept_cell(y)) == sweep_value(self.chosen[sweep_column(key)])
-                for key, y in x.items()
-            )
-        )
-        config = overridden({key: x for key, x in stored.items() if key not in _OF_THE_RUN}, cell)
+        config = {key: x for key, x in config_of(self.run, self.chosen).items() if key not in _OF_THE_RUN}
         model = expand_model(config["model"])
         held = {x["parameter"]: x["value"] for x in values.to_dict("records")}
         return {**config, "model": {**model, "parameters": parameters_of(model) | held}, "replications": 1}
 
     @cached_property
     def forecaster(self) -> "Forecaster":
-        names, task = self.task.box.names, self.task
-        estimate = self.estimates.set_index("parameter")["estimate"][list(names)].to_numpy(float)
-        uncertainty = uncertainty_of(self.run, self.estimates, self.chosen)
-        covariance = uncertainty.of(names).covariance if uncertainty else None
-        return task.forecaster_for(self.chosen["estimator"], task.source.layout, estimate, covariance, True)
+        from glrsim.prediction.base import Fitted
+
+        task, data = self.task, self.task.source.layout
+        plan, rows = (
+            task.plans[self.chosen["estimator"]],
+            self.estimates.set_index("parameter", drop=False).loc[list(task.box.names)],
+        )
+        if (draws := draws_of(self.run, rows, self.chosen)) is not None:
+            return task.forecaster(plan, Fitted(data, central(draws), np.diag(draws.var(0)), False, draws))
+        uncertainty = uncertainty_of(self.run, rows, self.chosen)
+        covariance = uncertainty.covariance if uncertainty else np.full((len(rows),) * 2, np.nan)
+        return task.forecaster(
+            plan, Fitted(data, rows["estimate"].to_numpy(float), covariance, plan.follows_likelihood)
+        )
 
     def predictions(self, wanted: Mapping[str, Any], level: float | None) -> pd.DataFrame:
         settings, forecaster = self.task.settings, self.forecaster
@@ -99,7 +95,7 @@ class _Level(Settings):
 
 
 def further_tables(run: Run, folder: Path) -> dict[str, pd.DataFrame]:
-    """`summaries` and `effects`, of a run's first fit. Only a report needs them, so a run leaves them out."""
+    """Those of a run's first fit that only a report needs, so that a run leaves them out."""
     if "rows" not in run.tables or "summaries" in run.tables or not run.complete:
         return {}
     from glrsim.prediction.summaries import effect_table, summary_table
@@ -118,6 +114,8 @@ def further_tables(run: Run, folder: Path) -> dict[str, pd.DataFrame]:
             "summaries": summary_table(forecaster.summaries(fit.stream.child("copies"))),
             "effects": effect_table(forecaster.effects(fit.stream.child("effects")), forecaster.data),
         }
+        if (draws := forecaster.fitted.draws) is not None:
+            tables["densities"] = fit.task.densities(draws, fit.stream)  # type: ignore[attr-defined]
     except GlrsimError as error:
         warn(f"the report has no simulated copies of the data, as {error.message}")
         return {}

@@ -4,7 +4,15 @@ from pathlib import Path
 
 import click
 
-_FORMATS = {"loglik": ".3f", "aic": ".2f", "delta_aic": ".2f", "bic": ".2f", "statistic": ".3f"}
+_FORMATS = {
+    "loglik": ".3f",
+    "log_evidence": ".3f",
+    "log_bayes_factor": ".2f",
+    "aic": ".2f",
+    "delta_aic": ".2f",
+    "bic": ".2f",
+    "statistic": ".3f",
+}
 
 
 @click.command()
@@ -19,7 +27,7 @@ _FORMATS = {"loglik": ".3f", "aic": ".2f", "delta_aic": ".2f", "bic": ".2f", "st
     help="Write the table here, and any tests to NAME-tests.csv.",
 )
 def compare(run_dirs: tuple[Path, ...], nested: bool, out: Path | None) -> None:
-    """Compare fits to the same data: AIC, BIC and likelihood-ratio tests."""
+    """Compare fits to the same data: AIC, BIC and likelihood-ratio tests; or posteriors, by evidence."""
     from glrsim.api import comparing
     from glrsim.report.terminal import print_table
     from glrsim.store.files import write_new_table

@@ -142,6 +142,16 @@ class Map:
             return block(0)
         return np.add.reduce(over_blocks(block, range(0, size, length), size > _KERNEL_BLOCK))
 
+    def first_sums(self, values: Floats, fixed: Floats, counts: Floats) -> Floats:
+        """The first result's sum by `counts`, for each column of `values`."""
+        constants, size = stacked(self.body._constants(values), values.shape[1])[..., None], fixed.shape[1]
+        sums, height = np.empty(values.shape[1]), max(2 * _ARRAY_BLOCK // size, 1)
+        for part in (slice(first, first + height) for first in range(0, len(sums), height)):
+            (table,) = self._in_arrays(1)(constants[:, part], fixed)
+            with np.errstate(invalid="ignore"):
+                sums[part] = np.broadcast_to(table, (len(sums[part]), size)) @ counts
+        return sums
+
     def _run_in_arrays(
         self,
         p: Floats,

@@ -25,10 +25,13 @@ from glrsim.likelihood.options import (
     CHAIN_FIT_ESTIMATORS,
     HIDDEN_ESTIMATORS,
     HIDDEN_SEARCHES,
+    POSTERIOR_ESTIMATORS,
     ROW_ESTIMATORS,
     ROW_SEARCHES,
     ChainFitSettings,
+    ChainPosteriorSettings,
     FitSettings,
+    PosteriorSettings,
 )
 from glrsim.optimization.options import (
     OPTIMUM_SEARCHES,
@@ -69,6 +72,14 @@ FORMS = {
     ("simulate", "credit"): Form(CreditSimulateSettings),
     ("distribution", "chain"): Form(ChainDistributionSettings, CHAIN_LAW_ESTIMATORS),
     ("distribution", "credit"): Form(CreditDistributionSettings, CREDIT_LAW_ESTIMATORS),
+}
+FORMS |= {
+    ("posterior", kind): Form(
+        ChainPosteriorSettings if kind == "chain" else PosteriorSettings,
+        {name: each for name, each in form.estimators.items() if name in POSTERIOR_ESTIMATORS},
+    )
+    for (task, kind), form in FORMS.items()
+    if task == "fit"
 }
 TASKS = tuple(dict.fromkeys(task for task, _ in FORMS))
 _CAUSES = {

@@ -1,4 +1,4 @@
-"""The `parameters_from` key."""
+"""The keys that name an earlier run."""
 
 from typing import Any
 
@@ -6,11 +6,11 @@ from pydantic import Field, model_validator
 
 from glrsim.settings import Count, Settings
 
-KEY = "parameters_from"
+KEY, PRIOR_KEY = "parameters_from", "prior_from"
 
 
 class FitChoice(Settings):
-    """A run of `task: fit` and, if it holds several fits, which of them is meant."""
+    """A fit or a posterior and, if it holds several fits, which of them is meant."""
 
     run: Any  # a directory, or in Python a Result
     estimator: str | None = None

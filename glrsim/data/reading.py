@@ -332,9 +332,11 @@ class DataReader:
         self.notes.append(f"{self.settings.file}: column '{key}' is taken as the {key}.")
         return key
 
+    def time_column(self, settings: PanelSettings) -> str | None:
+        return None if "interval" in settings.model_fields_set else self._named_or_found("time")
+
     def _times(self, settings: PanelSettings, subjects: Ints) -> Floats:
-        column = None if "interval" in settings.model_fields_set else self._named_or_found("time")
-        if self.table and column:
+        if self.table and (column := self.time_column(settings)):
             with at_key("time"):
                 return self.table.times(column, settings.time_unit)
         if settings.continuous:

@@ -51,37 +51,43 @@ def is_column(covariate: str) -> bool:
     return not covariate.startswith("[") or bool(indicated(covariate))
 
 
+def stored_dataset(rows: pd.DataFrame, labels: pd.DataFrame) -> Dataset:
+    """From those tables."""
+
+    def named(prefix: str, kind: type) -> dict[str, Any]:
+        own = (x for x in rows if x.startswith(prefix) and rows[x].notna().any())
+        return {x.removeprefix(prefix): rows[x].to_numpy(kind) for x in own}
+
+    def ends(*names: str) -> Observed | None:
+        found = [np.array(list(named(f"{name}.", float).values())) for name in names]
+        return Observed(found[0], found[-1]) if found[0].size else None
+
+    observed, given = ends("value") or ends("low", "high"), rows.dropna(axis="columns", how="all")
+    assert observed
+    arrays = {
+        field: rows[x].to_numpy(int if x == "subject" else float)
+        for x, field in _ARRAYS.items()
+        if x in given
+    }
+    by_column = () if labels.empty else labels.groupby("column", sort=False)["label"]
+    return Dataset(
+        observed,
+        covariates=named(COVARIATE, float),
+        window=ends("below", "above"),
+        origin=Origin("the fit's row ", rows["row"].tolist()),
+        levels=named(LEVEL, int),
+        labels={column: each.tolist() for column, each in by_column},
+        **arrays,
+    )
+
+
 class StoredReader(DataReader):
     """Gives those tables back."""
 
-    def __init__(self, settings: SourceSettings, rows: pd.DataFrame, labels: pd.DataFrame | None) -> None:
+    def __init__(self, settings: SourceSettings, rows: pd.DataFrame, labels: pd.DataFrame) -> None:
         self.settings, self.table, self.notes, self.checksums = settings, None, [], {}
 
-        def named(prefix: str, kind: type) -> dict[str, Any]:
-            own = (x for x in rows if x.startswith(prefix) and rows[x].notna().any())
-            return {x.removeprefix(prefix): rows[x].to_numpy(kind) for x in own}
-
-        def ends(*names: str) -> Observed | None:
-            found = [np.array(list(named(f"{name}.", float).values())) for name in names]
-            return Observed(found[0], found[-1]) if found[0].size else None
-
-        observed, given = ends("value") or ends("low", "high"), rows.dropna(axis="columns", how="all")
-        assert observed
-        arrays = {
-            field: rows[x].to_numpy(int if x == "subject" else float)
-            for x, field in _ARRAYS.items()
-            if x in given
-        }
-        by_column = () if labels is None else labels.groupby("column", sort=False)["label"]
-        self.data = Dataset(
-            observed,
-            covariates=named(COVARIATE, float),
-            window=ends("below", "above"),
-            origin=Origin("the fit's row ", rows["row"].tolist()),
-            levels=named(LEVEL, int),
-            labels={column: each.tolist() for column, each in by_column},
-            **arrays,
-        )
+        self.data = stored_dataset(rows, labels)
 
     def covariates_on_offer(self) -> list[str]:
         return [(indicated(name) or [name])[0] for name in self.data.covariates]

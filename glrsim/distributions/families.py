@@ -16,9 +16,21 @@ _CALLS = {
     "truncated": ("law below above", 3),
     "resample": ("file column sheet header delimiter decimal encoding", 2),
     "compound": ("count size", 2),
+    "cauchy": ("loc scale", 2),
+    "half_normal": ("sd", 1),
+    "dirichlet": ("alpha", 1),
 }
 _SIGNATURES = [
-    Family(name, dict.fromkeys(arguments.split()), NORMAL, sp.S, None, whole_line, dict, Naming(unnamed))
+    Family(
+        name,
+        dict.fromkeys(arguments.split()),
+        NORMAL,
+        sp.S,
+        None,
+        whole_line,
+        dict,
+        Naming(unnamed, synonyms={"sd": "sigma scale"} if name == "half_normal" else {}),
+    )
     for name, (arguments, unnamed) in _CALLS.items()
 ]
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from glrsim.distributions.arguments import usage
+from glrsim.distributions.arguments import require, usage
 from glrsim.distributions.categories import categorical, picked
+from glrsim.distributions.families import FAMILIES
 from glrsim.distributions.family import Family, whole_line
 from glrsim.distributions.law import Law
 from glrsim.distributions.standard import NORMAL
@@ -60,6 +61,21 @@ def _vector(given: Mapping[str, Value], key: str) -> tuple[sp.Expr, ...]:
     if not isinstance(value := given[key], tuple) or any(isinstance(each, tuple) for each in value):
         raise InputError(f"'{key}' must be a list of numbers or expressions, as in {key}=[0.2, 0.8].")
     return value
+
+
+def dirichlet_vector(name: str, given: Mapping[str, Value]) -> Joint:
+    """Each share but the last breaks a beta-distributed part off what the earlier ones leave."""
+    require("dirichlet", given, "alpha")
+    if not 2 <= len(alpha := _vector(given, "alpha")) <= MOST_CATEGORIES:
+        raise InputError(f"a dirichlet has 2 to {MOST_CATEGORIES} elements, not {len(alpha)}.")
+    inputs, values, rest = [], [], sp.S.One
+    for k, own in enumerate(alpha[:-1], 1):
+        inputs.append(
+            (part := f"B[{element_name(name, k)}]", Law(FAMILIES["beta"], (own, sp.Add(*alpha[k:]))))
+        )
+        values.append(rest * symbol(part))
+        rest *= 1 - symbol(part)
+    return inputs, (*values, rest)
 
 
 @cache

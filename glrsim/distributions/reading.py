@@ -11,7 +11,7 @@ from glrsim.distributions.categories import resampled
 from glrsim.distributions.compound import compound_family
 from glrsim.distributions.discrete import by_log_odds
 from glrsim.distributions.families import FAMILIES
-from glrsim.distributions.joint import Joint, categorical_input, normal_vector
+from glrsim.distributions.joint import Joint, categorical_input, dirichlet_vector, normal_vector
 from glrsim.distributions.law import Law
 from glrsim.distributions.sample_files import read_column
 from glrsim.distributions.truncation import through_quantiles, truncated
@@ -23,7 +23,11 @@ from glrsim.symbolic.special import log_odds, logit_of
 from glrsim.symbolic.syntax import Call, Literal, Node, Text
 
 _COUNTS = [*(name for name, family in FAMILIES.items() if family.log_mass), "categorical"]
-_JOINT = {"categorical": categorical_input, "multivariate_normal": normal_vector}
+_JOINT = {
+    "categorical": categorical_input,
+    "multivariate_normal": normal_vector,
+    "dirichlet": dirichlet_vector,
+}
 _WHOLE_DIGITS = 9  # to which a computed argument must be a whole number
 
 
@@ -51,6 +55,10 @@ def read_law(node: Node, scope: Scope) -> Law:
     if node.name == "resample":
         return _read_resample(given)
     values = {name: translate(argument, scope) for name, argument in given.items()}
+    if node.name == "cauchy":
+        return Law(FAMILIES["student_t"], in_order("student_t", {"df": sp.S.One, **values}))
+    if node.name == "half_normal":
+        return truncated(Law(FAMILIES["normal"], in_order("normal", values)), sp.S.Zero, None)
     return Law(FAMILIES[node.name], in_order(node.name, values))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 from scipy import special
 
-from glrsim.arrays import Bools, Floats, with_entry
+from glrsim.arrays import Bools, Floats, stacked, with_entry
 from glrsim.compile.codegen import vectorised
 from glrsim.errors import InputError, at_key
 from glrsim.inference.intervals import WALD_ERROR, first_crossing, percentiles, wald_holds, way_along
@@ -16,9 +16,10 @@ from glrsim.inference.likelihood import Objective, Parameters, RowEstimates, tot
 from glrsim.inference.profile import refitted
 from glrsim.inference.result import Fit, Maximum
 from glrsim.models.base import Model
+from glrsim.models.groups import scope_of_parameters
 from glrsim.symbolic.elements import named_elements
-from glrsim.symbolic.expressions import LEVEL_RULES, parameter_scope, translate_value
-from glrsim.symbolic.nodes import nodes_of, symbol, symbols_in
+from glrsim.symbolic.expressions import translate_value
+from glrsim.symbolic.nodes import nodes_of, symbols_in
 from glrsim.symbolic.switches import Floor, Switch
 from glrsim.symbolic.syntax import is_name, parse
 from glrsim.symbolic.vectors import flattened
@@ -37,10 +38,7 @@ class Derived:
 
     def __init__(self, texts: Mapping[str, str], model: Model, parameters: Parameters) -> None:
         self.parameters, self.exprs = parameters, dict[str, sp.Expr]()
-        levels = {x for each in model.groups for x in each.elements}
-        scope = parameter_scope(x for x in model.parameters if x not in levels)
-        scope |= {each.name: tuple(map(symbol, each.elements)) for each in model.groups}
-        scope[LEVEL_RULES] = {each.name: each.element for each in model.groups}
+        scope = scope_of_parameters(model.parameters, model.groups)
         for name, text in texts.items():
             with at_key("derived", name):
                 if name in scope or not is_name(name):
@@ -51,9 +49,7 @@ class Derived:
                 scope[name] = translate_value(parse(text), scope)
                 self.exprs |= named_elements(name, scope[name])
                 if not symbols_in(*flattened(scope[name])) & set(parameters.wrt):
-                    raise InputError(
-                        "this holds no parameter that is fitted. Add one to 'fit', or remove this."
-                    )
+                    raise InputError("this holds no parameter that is fitted. Use one, or remove this.")
 
     def function(self, name: str, steps: Floats) -> Callable[[Floats], Floats]:
         """From the free parameters to the value, and then its slopes by central differences."""
@@ -72,6 +68,11 @@ class Derived:
             return found
 
         return with_slopes
+
+    def beside(self, draws: Floats) -> Floats:
+        """Draws of the free parameters, with a further column for each function."""
+        values = vectorised(self.exprs.values(), self.parameters.symbols)(self.parameters.at(draws.T))
+        return np.hstack([draws, stacked(values, len(draws)).T])
 
     def true_values(self, truth: Mapping[str, float]) -> dict[str, float]:
         """Given those of the parameters that simulated data were drawn with."""

@@ -4,8 +4,9 @@ import numpy as np
 from scipy import special
 
 from glrsim.arrays import Floats
-from glrsim.inference.likelihood import Objective, totals_of
-from glrsim.inference.tempering import Student, tempered
+from glrsim.inference.likelihood import Objective, logliks_at
+from glrsim.inference.mixtures import Mixture
+from glrsim.inference.tempering import tempered
 from glrsim.numerics.box import Box
 from glrsim.streams import Stream
 
@@ -74,16 +75,13 @@ def parameter_draws(
     def loglik(draws: Floats) -> Floats:
         assert objective
         inside = np.min([draws - space.low, space.high - draws], (0, 2)) >= 0
-        return np.array(
-            [
-                totals_of(objective)(x, False).loglik if ok else -np.inf
-                for x, ok in zip(draws, inside, strict=True)
-            ]
-        )
+        found = np.full(len(draws), -np.inf)
+        found[inside] = logliks_at(objective, draws[inside])
+        return found
 
     if objective and weighs and count >= FEWEST_WEIGHED and len(moving) <= MOST_WEIGHED:
-        first = Student(space.centre[moving], root)
-        return parameters(tempered(lambda points: loglik(parameters(points)), first, count, generator))
+        first = Mixture.single(space.centre[moving], root)
+        return parameters(tempered(lambda points: loglik(parameters(points)), first, count, stream))
     half = generator.normal(size=(count // 2, len(moving)))
     if len(half) >= len(moving):  # so that the draws have the covariance exactly
         half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T

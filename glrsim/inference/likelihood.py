@@ -232,6 +232,14 @@ def totals_of(objective: Objective) -> Objective:
     return getattr(objective, "totals", objective)
 
 
+def logliks_at(objective: Objective, thetas: Floats) -> Floats:
+    """At each row of `thetas`. An objective may offer `many`, with NaN for the points that it leaves."""
+    found = objective.many(thetas) if hasattr(objective, "many") else np.full(len(thetas), np.nan)
+    for k in np.flatnonzero(~(found < np.inf)):
+        found[k] = totals_of(objective)(thetas[k], False).loglik
+    return found
+
+
 class Likelihood(Protocol):
     """The likelihood of one data set. A fit knows nothing else of a model."""
 
@@ -285,8 +293,8 @@ class Parameters:
         return tuple(self.symbols[index] for index in self.free)
 
     def at(self, theta: Floats) -> Floats:
-        """All the values, given the free ones."""
-        values = self.values.copy()
+        """All the values, given the free ones. Both may have a column for each of many points."""
+        values = self.values.copy() if np.ndim(theta) < 2 else self.values[:, None].repeat(theta.shape[1], 1)
         values[self.free] = theta
         return values
 

@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from contextlib import suppress
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from glrsim.data.options import NewRowSettings
-from glrsim.errors import InputError, suggest
+from glrsim.errors import InputError, at_key, suggest
+from glrsim.inference.ties import Tie
 from glrsim.numerics.box import Box
 from glrsim.settings import Count, Formula, Level, Number, Positive, RunSettings, Settings
 from glrsim.symbolic.elements import elements, named_elements
+from glrsim.symbolic.expressions import Scope, read_expression
+from glrsim.symbolic.nodes import symbol
 
 
 class FreeParameter(Settings):
@@ -33,7 +37,20 @@ def names_alone(given: object) -> object:
     return given
 
 
-FreeParameters = Annotated[dict[str, FreeParameter], BeforeValidator(names_alone)]
+def _number_if_so(given: object) -> object:
+    with suppress(ValueError):
+        return float(given.replace(".inf", "inf")) if isinstance(given, str) else given
+    return given
+
+
+Bound = Annotated[float | str | None, BeforeValidator(_number_if_so)]
+
+
+class FittedParameter(FreeParameter):
+    bounds: tuple[Bound, Bound] = (None, None)  # type: ignore[assignment]
+
+
+FreeParameters = Annotated[dict[str, FittedParameter], BeforeValidator(names_alone)]
 
 
 def _by_element(
@@ -64,8 +81,8 @@ def make_box(free: Mapping[str, FreeParameter], values: Mapping[str, float], key
         raise InputError(f"name the parameters to {verb}. {suggest('', values)}", (key,))
     rows, entries = [], _by_element(free, values, key)
     for element, (name, entry, given) in entries.items():
-        low = -math.inf if entry.bounds[0] is None else entry.bounds[0]
-        high = math.inf if entry.bounds[1] is None else entry.bounds[1]
+        low = entry.bounds[0] if isinstance(entry.bounds[0], float) else -math.inf
+        high = entry.bounds[1] if isinstance(entry.bounds[1], float) else math.inf
         if not low < high:
             raise InputError("the lower bound must be below the upper one.", (key, name, "bounds"))
         start = values[element] if given is None else given
@@ -79,6 +96,20 @@ def make_box(free: Mapping[str, FreeParameter], values: Mapping[str, float], key
         rows.append((start, low, high))
     starts, lows, highs = np.array(rows, dtype=float).T
     return Box(tuple(entries), starts, lows, highs)
+
+
+def read_ties(free: Mapping[str, FreeParameter], values: Mapping[str, float], scope: Scope) -> list[Tie]:
+    """The bounds that are expressions, which `make_box` leaves open."""
+    ties = list[Tie]()
+    for element, (name, entry, _) in _by_element(free, values, "fit").items():
+        for side, text in zip((-1, 1), entry.bounds, strict=True):
+            with at_key("fit", name, "bounds"):
+                ties += (
+                    [Tie(symbol(element), side, read_expression(text, scope))]
+                    if isinstance(text, str)
+                    else []
+                )
+    return ties
 
 
 class Search(Settings):
@@ -141,3 +172,49 @@ class FitKeys(RunSettings):
     level: Level = 0.95
     intervals: Literal["auto", "wald", "profile", "bootstrap"] = "auto"
     resamples: Annotated[Count, Field(ge=40, le=100_000)] = 400  # for the bootstrap
+
+    has_prior: ClassVar[bool] = False
+
+    def free(self, values: Mapping[str, float]) -> Mapping[str, FreeParameter]:
+        """The unknown parameters, among those with these values."""
+        return self.fit
+
+
+class PosteriorKeys(FitKeys):
+    """What a posterior takes beside."""
+
+    fit: FreeParameters = Field(default_factory=dict)
+    prior: dict[str, str] = Field(default_factory=dict)
+    prior_from: Any = None  # the runner reads it
+    chains: Annotated[Count, Field(ge=2, le=1_000)] = 4
+    draws: Annotated[Count, Field(ge=100, le=100_000)] = 1_000  # of each chain
+    precision: Annotated[Number, Field(ge=0.001, le=0.2)] = 0.015  # a mean's error, as a share of its spread
+
+    has_prior: ClassVar[bool] = True
+
+    @field_validator("sa", "errors", "intervals", "resamples")
+    @classmethod
+    def _is_of_a_fit(cls, given: object) -> object:
+        raise ValueError("this is for a maximum, and a posterior has no use for it. Remove it")
+
+    @model_validator(mode="after")
+    def _has_a_prior(self) -> Self:
+        if not (self.prior or self.prior_from):
+            raise ValueError(
+                "'prior' is missing. Give each unknown parameter a law, as in 'prior: "
+                "{rate: gamma(shape=2, rate=1)}'"
+            )
+        return self
+
+    def free(self, values: Mapping[str, float]) -> Mapping[str, FreeParameter]:
+        unknown = _by_element(dict.fromkeys(self.prior, FreeParameter()), values, "prior")
+        given = _by_element(self.fit, values, "fit")
+        for element, (name, *_) in (each for each in given.items() if each[0] not in unknown):
+            raise InputError(
+                f"{element} has no prior. Give it a law or 'flat' under 'prior', or remove it here.",
+                ("fit", name),
+            )
+        entries = {x: FreeParameter() for x in unknown if x not in given} | self.fit
+        return dict(
+            sorted(entries.items(), key=lambda entry: list(values).index(elements([entry[0]], values)[0]))
+        )

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg, special
 
 from glrsim.arrays import Floats
+from glrsim.streams import Stream
 
 _MOST_DIRECTIONS = 8  # each takes two evaluations
 _ALIGNED = 0.995  # the cosine from which results share a direction; an interval loses 0.5% at most
@@ -19,18 +20,34 @@ class Uncertainty:
     names: tuple[str, ...]
     covariance: Floats
     skew: Floats  # (2, P), below and above each estimate; see `shift`
+    draws: Floats | None = None  # of a posterior, as shifts; they then stand for the others
+
+    @classmethod
+    def of_draws(cls, names: tuple[str, ...], shifts: Floats) -> "Uncertainty":
+        return cls(names, np.atleast_2d(np.cov(shifts.T)), np.zeros((2, len(names))), shifts)
 
     @classmethod
     def joined(cls, parts: Sequence["Uncertainty"]) -> "Uncertainty":
-        """Of fits to independent data."""
-        covariance = linalg.block_diag(*(each.covariance for each in parts))
-        return cls(
-            tuple(x for each in parts for x in each.names), covariance, np.hstack([x.skew for x in parts])
+        """Of fits to independent data. Beside a posterior, a fit is drawn from too."""
+        names, covariance = (
+            tuple(x for each in parts for x in each.names),
+            linalg.block_diag(*(x.covariance for x in parts)),
         )
+        if not (count := min((len(x.draws) for x in parts if x.draws is not None), default=0)):
+            return cls(names, covariance, np.hstack([x.skew for x in parts]))
+        generator = Stream(0).generator()
+        draws = [
+            np.array([each.shift(x) for x in generator.normal(size=(count, len(each.names))).clip(-3, 3)])
+            if each.draws is None
+            else generator.permutation(each.draws)[:count]
+            for each in parts
+        ]
+        return cls.of_draws(names, np.hstack(draws))
 
     def of(self, names: tuple[str, ...]) -> "Uncertainty":
         places = [self.names.index(name) for name in names]
-        return Uncertainty(names, self.covariance[np.ix_(places, places)], self.skew[:, places])
+        draws = None if self.draws is None else self.draws[:, places]
+        return Uncertainty(names, self.covariance[np.ix_(places, places)], self.skew[:, places], draws)
 
     @cached_property
     def _units(self) -> Floats:

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from glrsim.data.options import DataSettings, PanelSettings
-from glrsim.inference.options import AutoSearch, FitKeys, RobbinsMonro, Search, TwoTimescale
+from glrsim.inference.options import AutoSearch, FitKeys, PosteriorKeys, RobbinsMonro, Search, TwoTimescale
 from glrsim.models.chain.spec import FittedChainSpec
 from glrsim.models.process.spec import FittedModelSpec
 from glrsim.settings import Count, EstimatorSettings, Formula, Number, Positive, as_list
@@ -156,3 +156,15 @@ class ChainFitSettings(FitKeys):
     model: FittedChainSpec
     data: PanelSettings
     estimator: Any = "mle"
+
+
+class PosteriorSettings(PosteriorKeys, FitSettings):
+    pass
+
+
+class ChainPosteriorSettings(PosteriorKeys, ChainFitSettings):
+    estimator: Any = "auto"
+
+
+# Those that estimate the likelihood itself.
+POSTERIOR_ESTIMATORS = ("auto", "exact", "conditional", "mle")

@@ -14,12 +14,14 @@ from glrsim.data.files.tables import checksum
 from glrsim.data.source import DataSource
 from glrsim.errors import InputError, Refusal, at_key
 from glrsim.inference.likelihood import Hints, Parameters
-from glrsim.inference.options import FitKeys, make_box
+from glrsim.inference.options import FitKeys, make_box, read_ties
+from glrsim.inference.ties import Margins
 from glrsim.likelihood.hints.bounds import implied_box
 from glrsim.likelihood.hints.form import ModelForm
 from glrsim.likelihood.options import FitSettings
 from glrsim.likelihood.series.dynamics import Dynamics, split_dynamics
 from glrsim.models.base import Model
+from glrsim.models.groups import scope_of_parameters
 from glrsim.models.process.definition import Process
 from glrsim.models.process.printing import describe_model
 from glrsim.models.process.simulation import Simulator, why_not_repeated
@@ -41,12 +43,23 @@ class FitRequest(ABC):
             raise InputError(
                 "this level is the reference, which stays at its value. Remove it.", ("fit", name)
             )
-        held = model.references
-        self.box = box = make_box(settings.fit, {x: y for x, y in model.parameters.items() if x not in held})
+        values = {name: x for name, x in model.parameters.items() if name not in model.references}
+        self.box = box = make_box(entries := settings.free(values), values)
         free = np.array([list(model.parameters).index(name) for name in box.names])
         self.parameters = Parameters(model.parameter_symbols, model.values, free)
         self.start = self.parameters.at(box.start)  # of all the parameters
-        if (count := self.count(source.layout)) <= len(free):
+        self.scope = scope_of_parameters(model.parameters, model.groups)
+        self.ties = read_ties(entries, values, self.scope)
+        if self.ties and not settings.has_prior:
+            self.box = replace(box, margins=(margins := Margins(self.ties, self.parameters)))
+            for tie in (
+                x for x, margin in zip(self.ties, margins(box.start), strict=True) if not margin >= 0
+            ):
+                raise InputError(
+                    f"the start of {tie.parameter} is beyond its bound, {tie.limit}. Give one within it.",
+                    ("fit",),
+                )
+        if (count := self.count(source.layout)) <= len(free) * (not settings.has_prior):
             raise InputError(f"{count} {self.noun} cannot fit {len(free)} parameters. Give more.", ("data",))
 
     def explained(self, data: Dataset) -> Ints:

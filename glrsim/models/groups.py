@@ -14,7 +14,7 @@ from glrsim.data.files.cells import as_label
 from glrsim.data.files.options import Name
 from glrsim.errors import InputError, suggest
 from glrsim.settings import Number, Settings
-from glrsim.symbolic.expressions import LEVEL_RULES, TextScope
+from glrsim.symbolic.expressions import LEVEL_RULES, TextScope, parameter_scope
 from glrsim.symbolic.nodes import symbol
 
 MOST_LEVELS = 1_000  # of all such parameters together
@@ -106,6 +106,14 @@ def enter_groups(scope: TextScope, groups: Sequence[Group]) -> None:
     scope |= {each.name: each.own for each in groups}
     scope[LEVEL_RULES] = {each.name: each.element for each in groups}
     scope.columns += dict.fromkeys(x for each in groups for x in each.covariates)
+
+
+def scope_of_parameters(parameters: Iterable[str], groups: Sequence[Group]) -> dict[str, Any]:
+    """For an expression that belongs to no row, in which a group's name is the vector of its levels."""
+    levels = {x for each in groups for x in each.elements}
+    scope: dict[str, Any] = parameter_scope(x for x in parameters if x not in levels)
+    scope |= {each.name: tuple(map(symbol, each.elements)) for each in groups}
+    return scope | {LEVEL_RULES: {each.name: each.element for each in groups}}
 
 
 def refuse_groups(given: object) -> None:

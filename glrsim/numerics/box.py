@@ -1,7 +1,7 @@
 """The parameters of a search, with their starts and bounds."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
@@ -27,6 +27,7 @@ class Box:
     floor: Floats | float = -math.inf
     ceiling: Floats | float = math.inf
     thresholds: frozenset[int] = frozenset()  # the likelihood jumps in these, so no step moves them
+    margins: Callable[[Floats], Floats] | None = None  # of further bounds, which hold where none is negative
 
     @cached_property
     def jumps(self) -> Bools:

@@ -22,6 +22,7 @@ class CommonSample:
     stream: Stream
     sobol: bool = True
     _nets: dict[tuple[int, int], list[Floats | None]] = field(default_factory=dict, repr=False, compare=False)
+    _parts: dict[tuple[int, int], "CommonSample"] = field(default_factory=dict, repr=False, compare=False)
 
     @property
     def paths(self) -> int:
@@ -30,6 +31,11 @@ class CommonSample:
     @property
     def design(self) -> Design:
         return Design(self.size, self.groups) if self.sobol else Design(self.paths)
+
+    def part(self, number: int, size: int) -> "CommonSample":
+        """One of several independent ones, with groups of this size. It keeps its nets between calls."""
+        own = CommonSample(self.groups, size, self.stream.child("part", number), self.sobol)
+        return self._parts.setdefault((number, size), own)
 
     def means(self, integrand: Integrand) -> Floats:
         """(groups, rows). Small groups share a call, so the integrand must give each path's own values."""

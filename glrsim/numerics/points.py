@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -13,6 +14,7 @@ from glrsim.streams import Stream
 Sampler = Literal["sobol", "random", "grid"]
 
 _GRID_REACH = 8.5
+_NET_BITS = 30
 _MOST_SCORE = 37.0  # beyond it a normal tail probability underflows
 
 
@@ -39,6 +41,19 @@ def sobol_points(dimensions: int, size: int, stream: Stream) -> Floats:
     from scipy.stats import qmc
 
     return qmc.Sobol(dimensions, rng=stream.generator()).random(size).T + 2.0**-31
+
+
+def shifted_nets(dimensions: int, size: int, groups: int, stream: Stream) -> Floats:
+    """(groups × size, dimensions): one net under digital shifts, which cost far less than scrambles."""
+    shifts = stream.generator().integers(2**_NET_BITS, size=(groups, 1, dimensions))
+    return (
+        (_net(dimensions, 1 << (size - 1).bit_length())[:size] ^ shifts).reshape(-1, dimensions) + 0.5
+    ) / 2**_NET_BITS
+
+
+@lru_cache(maxsize=16)
+def _net(dimensions: int, size: int) -> Ints:
+    return (sobol_points(dimensions, size, Stream(0, ("net",))).T * 2**_NET_BITS).astype(np.int64)
 
 
 def make_points(dimensions: int, samples: int, groups: int, sampler: Sampler, stream: Stream) -> Points:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from glrsim.arrays import Bools, Floats
+from glrsim.arrays import Bools, Floats, power_below
 from glrsim.errors import InputError, RunError
 from glrsim.numerics.box import Box
 from glrsim.numerics.common_numbers import CommonSample
@@ -18,6 +18,7 @@ from glrsim.optimization.response import Response
 from glrsim.optimization.thresholds import ThresholdLayout, ThresholdSearch
 
 _SMALLEST_SCALE = 0.1  # of a decision's first one, so that it can still cross 0
+_FEWEST_PATHS = 64  # of a scenario, in each group
 _FARTHEST = 1e9  # times that first scale: a decision that gets there is running away
 
 
@@ -105,6 +106,20 @@ class DecisionSpace:
 
 
 @dataclass(frozen=True)
+class Scenarios:
+    """Shifts of all the parameters, over which the goals are averaged."""
+
+    shifts: Floats  # (scenarios, parameters)
+    weights: Floats
+    are_means: bool  # whether the statistics have no bias, so that the scenarios can share a sample out
+
+    def of(self, values: Floats, sample: CommonSample) -> Iterator[tuple[float, Floats, CommonSample]]:
+        for k, (weight, shift) in enumerate(zip(self.weights.tolist(), self.shifts, strict=True)):
+            size = min(sample.size, max(_FEWEST_PATHS, 2 * power_below(int(weight * sample.size) + 1)))
+            yield weight, values + shift, sample.part(k, size if self.are_means else sample.size)
+
+
+@dataclass(frozen=True)
 class Simulation:
     """All that it takes to evaluate the goals, with their derivatives in `wrt`."""
 
@@ -113,6 +128,7 @@ class Simulation:
     formulas: GoalFormulas
     response: Response | None  # None if the goals hold no statistic
     thresholds: ThresholdLayout
+    scenarios: Scenarios | None = None
 
     @property
     def is_exact(self) -> bool:
@@ -182,22 +198,27 @@ class Evaluator:
         values[self.places] = x
         return values
 
+    def _goals(self, values: Floats, sample: CommonSample) -> Floats:
+        simulation = self.simulation
+        estimates = np.zeros((sample.groups, 0, 1 + len(simulation.wrt)))
+        if response := simulation.response:
+            estimates = self.thresholds.estimate(
+                lambda own: self.meter.estimate(response, own, sample), values, sample.paths
+            )
+        return simulation.formulas(values, estimates)
+
     def at(self, x: Floats, sample: CommonSample) -> Evaluation | None:
         """Raises OverBudgetError."""
         simulation, x = self.simulation, self.space.snapped(x)
         if (piece := self.space.piece) and not piece.holds(x):
             return None
         values = self._values(x)
-        estimates = np.zeros((sample.groups, 0, 1 + len(simulation.wrt)))
-        if response := simulation.response:
-            try:
-                estimates = self.thresholds.estimate(
-                    lambda own: self.meter.estimate(response, own, sample), values, sample.paths
-                )
-            except (InputError, RunError) as error:
-                self.cause = error.message
-                return None
-        found = simulation.formulas(values, estimates)
+        cases = simulation.scenarios.of(values, sample) if simulation.scenarios else [(1.0, values, sample)]
+        try:
+            found = np.add.reduce([weight * self._goals(*case) for weight, *case in cases])  # type: ignore[arg-type]
+        except (InputError, RunError) as error:
+            self.cause = error.message
+            return None
         if not np.isfinite(found).all():
             self.cause = "the objective, a constraint or a derivative of one is not finite."
             return None

@@ -30,6 +30,15 @@ class Fitted:
     estimate: Floats
     covariance: Floats  # with NaN for a parameter that has no standard error
     follows_likelihood: bool  # whether the estimate is its maximum, and the covariance its curvature
+    draws: Floats | None = None  # of a posterior, which then stand for those
+
+    def plausible(self, count: int) -> Floats:
+        """Values at which to show the model: a fit's estimate alone, or so many of a posterior's draws."""
+        return (
+            self.estimate[None]
+            if self.draws is None
+            else self.draws[np.arange(count) * len(self.draws) // count]
+        )
 
 
 class Forecaster(ABC):
@@ -53,15 +62,17 @@ class Forecaster(ABC):
 
     @abstractmethod
     def summaries(self, stream: Stream) -> Iterator[tuple[str, dict[str, Floats]]]:
-        """For each output, some summaries by name: of the data, and then of copies drawn at the estimate."""
+        """For each output, some summaries by name: of the data, and then of its copies."""
 
     @abstractmethod
     def effects(self, stream: Stream) -> Iterator[tuple[str | None, str, Floats]]:
-        """Each effect's column and name, and its (levels, draws) given the rows, at the estimate."""
+        """Each effect's column and name, and its (levels, draws) given the rows."""
 
     def parameter_draws(self, count: int, stream: Stream) -> Floats:
         """(count, free parameters)."""
         fitted, box, rows = self.fitted, self.method.request.box, len(self.data)
+        if fitted.draws is not None:
+            return fitted.plausible(count)
         if unknown := listing(np.array(box.names)[np.isnan(np.diag(fitted.covariance))]):
             self.warnings.append(
                 f"the predictions take {unknown} as known, as the fit gives no standard error."
@@ -83,6 +94,13 @@ class Forecaster(ABC):
         except RunError as error:
             self.warnings.append(f"the predictions' intervals are rough, as {error.message}")
             return draw(objective, False)
+
+    def copies(self, data: Dataset, count: int, stream: Stream) -> Iterator[Dataset]:
+        """Drawn and recorded as these data were."""
+        request, thetas = self.method.request, self.fitted.plausible(count)
+        for number, theta in enumerate(thetas):
+            draw = request.replicas(data, request.parameters.at(theta))
+            yield from (draw(stream.child(k)) for k in range(number, count, len(thetas)))
 
     def table(self, new: NewRows, names: Sequence[str | None], figures: Floats) -> Arrays:
         """From (5, names, rows): the means, their spreads, the intervals' ends and the simulation errors."""

@@ -207,8 +207,7 @@ class ChainForecaster(Forecaster):
         if data.weights is not None or self.chain.effects:
             return
         data = data.take(data.in_order(0)[:MOST_COPIED_ROWS])
-        draw = self.request.replicas(data, self.parameters.at(self.fitted.estimate))
-        every = [data, *(draw(stream.child(k)) for k in range(_COPIES))]
+        every = [data, *self.copies(data, _COPIES, stream)]
         for k, variable in enumerate(self.chain.variables):
             states, counts = np.unique(data.values[k][~np.isnan(data.values[k])], return_counts=True)
             shown = np.sort(states[np.argsort(-counts, kind="stable")[:_MOST_SHOWN]])

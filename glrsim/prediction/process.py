@@ -39,7 +39,7 @@ _GROUPS, _FILTERED_GROUPS, _FILTER_WORK = (
     2**19,
 )  # draws of the parameters; rows times those
 _MOST_HELD = 2**24  # subjects or levels, times paths
-_EFFECT_DRAWS = 1024
+_EFFECT_DRAWS, _EFFECT_GROUPS = 1024, 64
 _CLEAR_OF_BOUNDS = 4  # standard errors
 
 
@@ -239,7 +239,9 @@ class ProcessForecaster(Forecaster):
         whole, known = self._recalled(next_rows(data, 1, self.needs(model))) if shown else (data, {})
         if not shown or not (filtered := self._filtered(whole, known)):
             return
-        hidden = self._hidden(filtered, self.fitted.estimate[None], _EFFECT_DRAWS, stream)
+        hidden = self._hidden(
+            filtered, thetas := self.fitted.plausible(_EFFECT_GROUPS), _EFFECT_DRAWS // len(thetas), stream
+        )
         for each in shown:
             if not model.factors:
                 draws = self._with_hidden({}, hidden, whole).get(each.symbol)
@@ -250,7 +252,8 @@ class ProcessForecaster(Forecaster):
                 )
                 columns = {x: data.covariates[x.name][firsts, None] for x in model.covariates} | hidden
                 draws = vectorised([value], model.parameter_symbols, columns)(
-                    self.parameters.at(self.fitted.estimate), list(columns.values())
+                    self.parameters.at(thetas.T.repeat(_EFFECT_DRAWS // len(thetas), 1)),
+                    list(columns.values()),
                 )[0]
             if draws is not None:
                 yield dict(model.factors).get(each.name), each.name, draws
@@ -271,11 +274,16 @@ class ProcessForecaster(Forecaster):
         model, values = self.model, self.parameters.at(self.fitted.estimate)
         places = data.in_order(model.given_rows)
         if data.window or np.any(data.censored):
-            draw = self.request.replicas(data, values)
-            if not draw(stream).latent:  # the rows were resampled
+            drawn = self.copies(data, COPIES, stream)
+            if not (first := next(drawn)).latent:  # the rows were resampled
                 return None
-            return np.stack([typical_values(draw(stream.child(k)))[:, places] for k in range(COPIES)], -1)
-        ensemble, rows = Ensemble(self.given, values[None], COPIES, stream, False), data.take(places)
+            return np.stack([typical_values(each)[:, places] for each in (first, *drawn)], -1)
+        ensemble, rows = (
+            Ensemble(
+                self.given, self.parameters.at(self.fitted.plausible(COPIES).T).T, COPIES, stream, False
+            ),
+            data.take(places),
+        )
         firsts = places[[run[0] for run in rows.runs]]
         typical = replace(data, observed=Observed.points(typical_values(data)))
         starts = {each: x[firsts, None] for each, x in recalled_columns(model, typical, values).items()}

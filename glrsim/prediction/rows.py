@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from glrsim.arrays import Ints
+from glrsim.data.continued import relabelled
 from glrsim.data.dataset import SUBJECTS, Dataset, Observed, Origin
 from glrsim.data.files.options import FileSettings
 from glrsim.data.options import DataSettings, NewRowSettings, SourceSettings
 from glrsim.data.reading import DataReader
-from glrsim.errors import InputError, suggest
+from glrsim.errors import InputError
 from glrsim.symbolic.syntax import indicated
 
 MOST_ROWS = 10_000_000
@@ -103,9 +104,9 @@ def _steps(
             [x for x in known if known[x][0] in listed],
             [x for x in needs.columns if x in listed],
         )
-        given = _renumbered(_reader(wanted, source, folder).new_rows(1, names, columns), data, needs).take(
-            at - 1
-        )
+        given = relabelled(
+            _reader(wanted, source, folder).new_rows(1, names, columns), data, needs.closed
+        ).take(at - 1)
         rows = replace(
             rows.with_covariates(given.covariates),
             levels={**rows.levels, **given.levels},
@@ -153,7 +154,9 @@ def _rows(
             "the fit may have counted time from its first date. Give 'steps' and their 'interval'."
         )
     reader.settings = reader.settings.model_copy(update={"subject": subject if needs.is_linked else None})
-    rows = _renumbered(reader.new_rows(len(data.values), needs.covariates, needs.columns, time), data, needs)
+    rows = relabelled(
+        reader.new_rows(len(data.values), needs.covariates, needs.columns, time), data, needs.closed
+    )
     if not len(rows):
         raise InputError("there are no new rows. List their covariates, or give 'steps'.")
     if needs.is_timed:
@@ -165,27 +168,6 @@ def _rows(
         [x for x in reader.notes if not x.startswith("Covariates")],
         checksums,
     )
-
-
-def _renumbered(rows: Dataset, data: Dataset, needs: Needs) -> Dataset:
-    """With the fit's numbers for the labels that it knows, and further ones for the others."""
-    labels, codes = dict(data.labels), {}
-    for column, own in {
-        **rows.levels,
-        **({} if rows.subjects is None else {SUBJECTS: rows.subjects}),
-    }.items():
-        known = {x: k for k, x in enumerate(data.labels.get(column) or [""])}
-        for k, label in enumerate(rows.labels[column]):
-            if label not in known and column in needs.closed:
-                raise InputError(
-                    f"the fit has no '{label}' in column '{column}', and so no parameter for it. "
-                    f"{suggest(label, known)}",
-                    place=rows.place(int(np.argmax(own == k))),
-                )
-            known.setdefault(label, len(known))
-        labels[column], codes[column] = list(known), np.array([known[x] for x in rows.labels[column]])[own]
-    subjects = codes.pop(SUBJECTS, None)
-    return replace(rows, subjects=subjects, levels=codes, labels=labels)
 
 
 def _timed(rows: Dataset, data: Dataset, interval: float) -> Dataset:

@@ -13,6 +13,7 @@ from scipy import special
 from glrsim.config.models import expand_model
 from glrsim.config.overrides import overridden, sweep_cells
 from glrsim.errors import InputError, listing
+from glrsim.inference.options import FittedParameter
 from glrsim.report.tables import sweep_value
 from glrsim.runner.collect import sweep_column, swept_cell
 from glrsim.store.result import Run
@@ -26,7 +27,7 @@ _TEST_COLUMNS = ["null", "alternative", "df", "statistic", "mc_error", "p_value"
 class Comparison:
     """Over replications, figures are means, and `rejected` is the share of tests with p below 0.05."""
 
-    fits: pd.DataFrame  # best AIC first
+    fits: pd.DataFrame  # the best AIC or evidence first
     tests: pd.DataFrame  # one row per nested pair
     warnings: list[str] = field(default_factory=list)
 
@@ -50,8 +51,8 @@ class _Entry:
         return json.dumps(kept, sort_keys=True).replace(" ", "")
 
     def bounds(self, name: str) -> tuple[float, float]:
-        low, high = (self.free[name] or {}).get("bounds") or (None, None)
-        return -np.inf if low is None else float(low), np.inf if high is None else float(high)
+        low, high = FittedParameter(bounds=(self.free[name] or {}).get("bounds") or (None, None)).bounds
+        return low if isinstance(low, float) else -np.inf, high if isinstance(high, float) else np.inf
 
     def restricts(self, other: "_Entry") -> bool:
         """Whether this is the other fit with some of its free parameters held fixed."""
@@ -72,6 +73,8 @@ def compare_runs(runs: Sequence[Run], assume_nested: bool) -> Comparison:
     names = [run.directory.name if run.directory else run.info["name"] for run in runs]
     if len(set(names)) < len(names):
         names = [str(run.directory or f"run {number}") for number, run in enumerate(runs, 1)]
+    if any(run.info["config"]["task"] == "posterior" for run in runs):
+        return _by_evidence(runs, names)
     entries = [
         entry for run, name in zip(runs, names, strict=True) for entry in _entries(run, name, warnings)
     ]
@@ -92,6 +95,36 @@ def compare_runs(runs: Sequence[Run], assume_nested: bool) -> Comparison:
             "If the smaller models are special cases of the larger ones, add --nested."
         )
     return Comparison(fits, pd.DataFrame(tests) if tests else pd.DataFrame(columns=_TEST_COLUMNS), warnings)
+
+
+def _by_evidence(runs: Sequence[Run], names: Sequence[str]) -> Comparison:
+    entries, warnings = [], list[str]()
+    for run, name in zip(runs, names, strict=True):
+        if run.info["config"]["task"] != "posterior":
+            raise InputError(
+                f"{name} is no posterior. Compare posteriors with posteriors, and fits with fits."
+            )
+        rows, keys = run.replications, [*run.info["sweep_columns"], "estimator"]
+        if rows.empty or (rows := rows[rows["quantity"] == "log_evidence"]).empty:
+            raise InputError(
+                f"{name} has no evidence, as it is unfinished or a prior is flat without end. Give each a "
+                "law."
+            )
+        varying = [key for key in keys if rows[key].nunique(dropna=False) > 1]
+        for _, own in rows.groupby(keys, sort=False, dropna=False):
+            label = ", ".join([name, *(f"{key}={sweep_value(own[key].iloc[0])}" for key in varying)])
+            entries.append(_Entry(label, {}, {}, own.set_index("replication")))
+            warnings += [f"{label} did not converge, so its evidence may be off."] * (
+                not own["converged"].all()
+            )
+    shared = _shared_replications(entries, warnings)
+    fits = pd.DataFrame([_criteria(x, shared) for x in entries]).rename(columns={"loglik": "log_evidence"})
+    fits = fits[["fit", "observations", "log_evidence", "mc_error"]].sort_values(
+        "log_evidence", ascending=False, ignore_index=True
+    )
+    logs = fits["log_evidence"].to_numpy(float)
+    fits = fits.assign(log_bayes_factor=logs - logs.max(), probability=special.softmax(logs))
+    return Comparison(fits, pd.DataFrame(columns=_TEST_COLUMNS), warnings)
 
 
 def _entries(run: Run, name: str, warnings: list[str]) -> Iterator[_Entry]:

@@ -74,7 +74,7 @@ def _cells(summary: pd.DataFrame, keys: Sequence[str]) -> tuple[list[str], list[
 
 def _estimate(row: dict[Any, Any]) -> str:
     """No comparison needs a log-likelihood's fourth decimal, however small its error."""
-    is_loglik = row.get("quantity") == "loglik" and row["std_error"] > 0
+    is_loglik = row.get("quantity") in ("loglik", "log_evidence") and row["std_error"] > 0
     return _rounded(row["estimate"], max(row["std_error"], 0.1) if is_loglik else row["std_error"])
 
 

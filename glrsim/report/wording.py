@@ -16,7 +16,7 @@ _STRONG = 0.95  # a correlation at which either error would be a third, were the
 
 def _only_fit(run: Run) -> pd.DataFrame:
     """Its estimates; none if the run has several fits."""
-    fitted = run.summary[run.summary["quantity"] == "fitted"]
+    fitted = run.summary[run.summary["quantity"].isin(["fitted", "posterior"])]
     is_one = (
         len(run.replications)
         and run.replications["replication"].nunique() == 1

@@ -23,10 +23,10 @@ from glrsim.limits import require_listable, require_memory
 from glrsim.runner.deadline import limited_derivation
 from glrsim.settings import Seed, Settings, validate
 from glrsim.tasks.base import Task, Unit
-from glrsim.tasks.from_fit import FittedParameters, task_from_fits
+from glrsim.tasks.from_fit import task_from_fits
 from glrsim.tasks.registry import make_task
 
-ReadFits = Callable[[object, Path], list[FittedParameters]]  # from `parameters_from` and the config's folder
+Readers = Mapping[str, Callable[[object, Path], Any]]  # of the keys that name a run: from that and the folder
 
 _PATIENCE = 2.0  # seconds of building cells, after which the rest is forecast
 _RUNNER_KEYS = ("seed", "sweep")
@@ -85,7 +85,7 @@ def make_plan(
     document: Document,
     overrides: Mapping[str, Any],
     default_seed: int | None = None,
-    read_fits: ReadFits | None = None,
+    readers: Readers | None = None,
 ) -> Plan:
     """Validates every cell, so that a mistake in the last one shows before the first is run."""
     folder = document.path.parent if document.path else Path()
@@ -101,7 +101,7 @@ def make_plan(
         for values in combinations:
             origins = dict.fromkeys(overrides, "--set") | dict.fromkeys(values, "sweep")
             with _placed(document, origins):
-                task = _built(overridden(shared, values), folder, read_fits, origins)
+                task = _built(overridden(shared, values), folder, readers or {}, origins)
                 cells.append(Cell(values, task))
                 units, stored = units + len(task.units()), stored + getattr(task, "stored_values", 0)
                 to_come = len(combinations) - len(cells)
@@ -127,13 +127,11 @@ def make_plan(
     return Plan(name, plain(resolved), seed, tuple(cells), execution, notes, folder, dict(samples.checksums))
 
 
-def _built(
-    config: dict[str, Any], folder: Path, read_fits: ReadFits | None, changes: Collection[str]
-) -> Task:
-    fits = None
-    if read_fits and (source := config.pop(FROM_FIT, None)) is not None:
-        with at_key(FROM_FIT):
-            fits = read_fits(source, folder)
+def _built(config: dict[str, Any], folder: Path, readers: Readers, changes: Collection[str]) -> Task:
+    for key in (key for key in readers if config.get(key) is not None):
+        with at_key(key):
+            config[key] = readers[key](config[key], folder)
+    fits = config.pop(FROM_FIT, None) if readers else None
     try:
         with limited_derivation():
             return task_from_fits(config, folder, fits, changes) if fits else make_task(config, folder)

@@ -24,6 +24,7 @@ _TEXT_COLUMNS = (
     "label",
     "effect",
     "output",
+    "law",
 )
 _SHARED_NAMES = 6  # of columns, which no other table would have by chance
 _FORMULA = r"[=+\-@\t\r']"  # a spreadsheet would run a cell that starts so; an apostrophe keeps it text

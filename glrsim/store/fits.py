@@ -1,4 +1,4 @@
-"""Reads one fit's estimates and covariance from a run, for `parameters_from`."""
+"""Reads one fit or posterior from a run, for another run that names it."""
 
 import os
 from collections.abc import Mapping
@@ -8,14 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glrsim.config.from_fit import KEY, FitChoice
+from glrsim.arrays import Floats
+from glrsim.config.from_fit import KEY, PRIOR_KEY, FitChoice
+from glrsim.config.models import expand_model
+from glrsim.config.overrides import overridden, sweep_cells
 from glrsim.errors import InputError, at_key, listing, suggest
 from glrsim.inference.uncertainty import Uncertainty, skew_of
 from glrsim.runner.collect import sweep_column, swept_cell
+from glrsim.runner.plan import Readers
 from glrsim.settings import validate
 from glrsim.store.directory import RunDirectory
 from glrsim.store.result import Run
 from glrsim.tasks.from_fit import FittedParameters, parameters_of
+from glrsim.tasks.posterior_tables import central, draw_column
+from glrsim.tasks.prior_from import EarlierPosterior
 
 
 def read_fits(given: object, folder: Path) -> list[FittedParameters]:
@@ -31,12 +37,14 @@ def read_fits(given: object, folder: Path) -> list[FittedParameters]:
     return fits
 
 
-def chosen_fit(choice: FitChoice, run: Run, name: str) -> tuple[pd.DataFrame, dict[str, Any]]:
+def chosen_fit(
+    choice: FitChoice, run: Run, name: str, must_converge: bool = True
+) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Its estimates' rows, and its values in the columns that tell a run's fits apart.
 
     Raises InputError unless the choice leaves exactly one fit, which is finished and has converged.
     """
-    if (task := run.info["config"]["task"]) != "fit":
+    if (task := run.info["config"]["task"]) not in ("fit", "posterior"):
         raise InputError(f"{name} is a run of task: {task}. Give a fit's directory.")
     if not run.complete:
         units = run.info["units"]
@@ -44,12 +52,12 @@ def chosen_fit(choice: FitChoice, run: Run, name: str) -> tuple[pd.DataFrame, di
             f"{name} is unfinished: {units['done']} of {units['total']} units are done. "
             "Run its config again to finish it."
         )
-    rows = run.replications[run.replications["quantity"] == "fitted"]
+    rows = run.replications[run.replications["quantity"].isin(["fitted", "posterior"])]
     chosen = {}
     for key, column, value in _choices(choice, run):
         chosen[column] = _choose(rows[column], value, key, name)
         rows = rows[rows[column] == chosen[column]]
-    if not rows["converged"].all() or rows["estimate"].isna().any():
+    if must_converge and (not rows["converged"].all() or (task == "fit" and rows["estimate"].isna().any())):
         raise InputError(
             f"the fit in {name} did not converge, so its estimates mean little. See its warnings, mend "
             "it and run it again."
@@ -61,14 +69,17 @@ def _read_fit(given: object, folder: Path, unnamed: str) -> FittedParameters:
     choice = validate(FitChoice, given)
     run, name = _opened(choice.run, folder, unnamed)
     rows, chosen = chosen_fit(choice, run, name)
-    values = dict(zip(rows["parameter"], rows["estimate"].astype(float).tolist(), strict=True))
+    centre, uncertainty = rows["estimate"].to_numpy(float), uncertainty_of(run, rows, chosen)
+    if (draws := draws_of(run, rows, chosen)) is not None:
+        uncertainty = Uncertainty.of_draws(tuple(rows["parameter"]), draws - (centre := central(draws)))
+    values = dict(zip(rows["parameter"], centre.tolist(), strict=True))
     held = parameters_of(run.info["config"]["model"])
     checksums = of_fit(run.replications, chosen).get("data_checksum", pd.Series()).dropna()
     is_swept = any(key.startswith("model") for key in run.info["sweep_columns"])
     return FittedParameters(
         name,
         values,
-        uncertainty_of(run, rows, chosen),
+        uncertainty,
         {} if is_swept else held,
         len(run.warnings),
         next(iter(checksums), None),
@@ -131,7 +142,55 @@ def uncertainty_of(run: Run, rows: pd.DataFrame, chosen: dict[str, Any]) -> Unce
     return Uncertainty(tuple(names), square.to_numpy(float) + np.diag(noise**2), skew)
 
 
+def draws_of(run: Run, rows: pd.DataFrame, chosen: Mapping[str, Any]) -> Floats | None:
+    """A posterior's, of the parameters in these rows."""
+    if "draws" not in run.tables or run.info["config"]["task"] != "posterior":
+        return None
+    return of_fit(run.tables["draws"], chosen)[list(map(draw_column, rows["parameter"]))].to_numpy(float)
+
+
+def read_posterior(given: object, folder: Path) -> EarlierPosterior:
+    """For `prior_from`. Raises InputError."""
+    choice = validate(FitChoice, given)
+    run, name = _opened(choice.run, folder, "the given result")
+    if (task := run.info["config"]["task"]) != "posterior":
+        raise InputError(f"{name} is a run of task: {task}. Give a posterior's directory.")
+    chosen = chosen_fit(choice, run, name, must_converge=False)[1]
+    tables = stored_tables(run, chosen, name, "priors", "chains", "particles")
+    return EarlierPosterior(name, expand_model(config_of(run, chosen)["model"]), tables)
+
+
+def stored_tables(run: Run, chosen: Mapping[str, Any], name: str, *further: str) -> dict[str, pd.DataFrame]:
+    """Those from which a fit is taken up again. Raises InputError if the run lacks them."""
+    tables = {
+        x: of_fit(run.tables.get(x, pd.DataFrame()), chosen)
+        for x in ("rows", "labels", "model_values", *further)
+    }
+    if tables["rows"].empty:
+        raise InputError(
+            f"{name} does not hold the fit's rows, as it is of an earlier release or of many simulated "
+            "data sets. Run its config with --force, on one data set."
+        )
+    return tables
+
+
+def config_of(run: Run, chosen: Mapping[str, Any]) -> dict[str, Any]:
+    """With the values of the chosen sweep cell."""
+
+    def is_chosen(cell: Mapping[str, Any]) -> bool:
+        return all(
+            swept_cell(x) == chosen[sweep_column(key)] or str(swept_cell(x)) == str(chosen[sweep_column(key)])
+            for key, x in cell.items()
+        )
+
+    stored = run.info["config"]
+    return overridden(stored, next(filter(is_chosen, sweep_cells(stored.get("sweep")))))
+
+
 def of_fit(table: pd.DataFrame, chosen: Mapping[str, Any]) -> pd.DataFrame:
     for column in chosen.keys() & set(table):
         table = table[table[column] == chosen[column]]
     return table
+
+
+READERS: Readers = {KEY: read_fits, PRIOR_KEY: read_posterior}

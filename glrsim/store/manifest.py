@@ -123,7 +123,11 @@ def _differences(old: Any, new: Any, key: tuple[str, ...]) -> Iterator[str]:
         for name in dict.fromkeys([*old, *new]):
             yield from _differences(old.get(name), new.get(name), (*key, name))
         # The order of these decides which random numbers, or which column, a name gets.
-        is_ordered = key in (("fit",), ("over",)) or key[-1:] in (("inputs",), ("parameters",), ("state",))
+        is_ordered = key in (("fit",), ("over",), ("prior",)) or key[-1:] in (
+            ("inputs",),
+            ("parameters",),
+            ("state",),
+        )
         if is_ordered and old.keys() == new.keys() and list(old) != list(new):
             yield f"the entries of {dotted} were in another order"
     elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from glrsim.arrays import Floats
 from glrsim.config.forms import FORMS, Form
 from glrsim.data.dataset import Dataset
 from glrsim.data.options import NewRowSettings
@@ -13,10 +12,11 @@ from glrsim.data.reading import DataReader
 from glrsim.data.stored import as_tables
 from glrsim.errors import GlrsimError, InputError, LateRefusalError, NotApplicableError, RunError, at_key
 from glrsim.inference.derived import Derived
-from glrsim.inference.options import Search, Stepping
+from glrsim.inference.options import AutoSearch, Search, Stepping
+from glrsim.inference.result import Fit
 from glrsim.inference.robbins_monro import make_schedule, make_starts
 from glrsim.likelihood.coarseness import GridCheck, grid_steps
-from glrsim.likelihood.method import Diagnosis
+from glrsim.likelihood.method import Method
 from glrsim.likelihood.methods import method_for
 from glrsim.likelihood.options import ChainFitSettings, FitSettings
 from glrsim.likelihood.request import FitRequest, ProcessRequest
@@ -95,11 +95,16 @@ class FitTask:
                 self.grid_steps = grid_steps(model, self.source.layout, is_stated * len(model.outputs))
                 self.source.layout = on_atoms(model, self.source.layout)
             self.request = ProcessRequest(model, self.source, settings)
-        self.box, form = self.request.box, FORMS["fit", self.request.form]
+        self.box, form = (
+            self.request.box,
+            FORMS["posterior" if settings.has_prior else "fit", self.request.form],
+        )
         self.plans = prepare_each(
             settings,
             form.estimators,
-            lambda entry: method_for(self.request, entry, self._search(entry, form)),
+            lambda entry: method_for(
+                self.request, entry, self._search(entry, form) if form.searches else AutoSearch()
+            ),
         )
 
     @property
@@ -109,13 +114,6 @@ class FitTask:
         from glrsim.prediction.chain import ChainForecaster  # whose libraries are slow to load
 
         return ChainForecaster
-
-    def forecaster_for(
-        self, label: str, data: Dataset, estimate: Floats, covariance: Floats | None, converged: bool
-    ) -> Forecaster:
-        plan, unknown = self.plans[label], np.full((len(estimate),) * 2, np.nan)
-        known = unknown if covariance is None else covariance
-        return self.forecaster(plan, Fitted(data, estimate, known, converged and plan.follows_likelihood))
 
     def read_new_rows(self, wanted: NewRowSettings, folder: Path) -> NewRows:
         """Raises InputError."""
@@ -143,10 +141,13 @@ class FitTask:
     def units(self) -> list[Unit]:
         return replicated(self.plans, self.settings.replications)
 
+    def grid_checks(self, plan: Method, data: Dataset, stream: Stream) -> list[GridCheck]:
+        steps = self.grid_steps if plan.explains_output else {}
+        return [GridCheck(plan, data, *each, stream.child("grid")) for each in steps.items()]
+
     def run(self, unit: Unit, streams: UnitStreams) -> Outcome:
         plan, data, began = self.plans[unit.estimator], self.source.sample(streams.data), time.perf_counter()
-        steps = self.grid_steps if plan.explains_output else {}
-        grids = [GridCheck(plan, data, *each, streams.own.child("grid")) for each in steps.items()]
+        grids = self.grid_checks(plan, data, streams.own)
         try:
             fit = plan.fit_with_intervals(data, streams.own)
         except RunError:
@@ -171,31 +172,39 @@ class FitTask:
             rows.append(
                 loglik_row(fit, self.request.checksum(data) if plan.explains_output else None, shared)
             )
-        shown = (
-            plan.diagnose(data, fit, streams.own.child("diagnostics"))
-            if unit.replication == 1
-            else Diagnosis({})
-        )
-        further = {name: as_columns(table) for name, table in (shown.tables | fit.tables).items()}
-        tables = {"replications": columns(rows), "trajectories": trajectories(fit, self.box.names), **further}
+        tables = {"replications": columns(rows), "trajectories": trajectories(fit, self.box.names)}
+        tables |= {name: as_columns(table) for name, table in fit.tables.items()}
+        covariance = np.full((len(fit.estimate),) * 2, np.nan)
         if fit.covariance is not None:
             tables["covariance"] = covariances(fit.covariance, self.box.names)
-        warnings = fit.warnings + derived.warnings + shown.warnings
-        if unit.replication == 1 and (self.source.is_one_data_set or self.settings.replications == 1):
+            covariance = fit.covariance + np.diag(np.nan_to_num(fit.mc_error) ** 2)
+        fitted = Fitted(data, fit.estimate, covariance, fit.converged and plan.follows_likelihood)
+        shown = self.after(unit, fit, fitted, streams)
+        return Outcome(tables | shown.tables, fit.warnings + derived.warnings + shown.warnings)
+
+    def after(self, unit: Unit, fit: Fit, fitted: Fitted, streams: UnitStreams) -> Outcome:
+        """The checks, the rows and the predictions, which only the first replication gets."""
+        if unit.replication > 1:
+            return Outcome({})
+        plan, data = self.plans[unit.estimator], fitted.data
+        shown = plan.diagnose(data, fit, streams.own.child("diagnostics"))
+        tables, warnings = (
+            {name: as_columns(table) for name, table in shown.tables.items()},
+            [*shown.warnings],
+        )
+        if self.source.is_one_data_set or self.settings.replications == 1:
             tables |= self._kept(data, streams.data.child("kept"))
         if "fitted" in tables:
             tables["fitted"] |= beside_bands(
                 tables["fitted"], data, self.forecaster.needs(self.request.model).is_linked
             )
-        if self.new_rows and unit.replication == 1:
-            covariance = (
-                None if fit.covariance is None else fit.covariance + np.diag(np.nan_to_num(fit.mc_error) ** 2)
-            )
-            forecaster = self.forecaster_for(unit.estimator, data, fit.estimate, covariance, fit.converged)
+        if self.new_rows:
+            forecaster = self.forecaster(plan, fitted)
             try:
-                tables["predictions"] = as_columns(
-                    forecaster.predict(self.new_rows, self.settings.level, streams.own.child("predict"))
+                predictions = forecaster.predict(
+                    self.new_rows, self.settings.level, streams.own.child("predict")
                 )
+                tables["predictions"] = as_columns(predictions)
             except GlrsimError as error:  # which must not cost the fit
                 warnings.append(f"there are no predictions, as {error.message}")
             warnings += forecaster.warnings
@@ -205,6 +214,7 @@ class FitTask:
         """What is needed, beside the config and the estimates, to take the fit up again."""
         model, request = self.request.model, self.request
         is_near = isinstance(model, Process) and request.form == "expression" and TIME not in model.covariates
+        is_near &= not self.settings.has_prior  # whose updates need all the rows
         is_apart = is_near and not self.forecaster.needs(model).is_linked
         tables = as_tables(data, "none" if is_apart else "near" if is_near else "far", stream)
         levels = {x for each in model.groups for x in each.elements}

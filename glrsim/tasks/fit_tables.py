@@ -127,11 +127,11 @@ def summarise_fits(tables: Tables, *, one_data_set: bool, level: float = 0.95) -
             quantity="prediction"
         )
         rows += shown.to_dict("records")
-    for name in {"rows", "labels", "model_values"} & kept.keys():  # which all the estimators share
+    for name in {"rows", "labels", "model_values", "priors"} & kept.keys():  # which all the estimators share
         table = kept[name]
-        kept[name] = table[table["estimator"].isin(table["estimator"][:1])].drop(
-            columns=["estimator", "replication"]
-        )
+        kept[name] = table[
+            table["estimator"].isin(table["estimator"][:1]) & (table["replication"] == 1)
+        ].drop(columns=["estimator", "replication"])
     return Summary({"summary": pd.DataFrame(rows), **kept, "checks": checks}, warnings)
 
 

@@ -95,10 +95,13 @@ def task_from_fits(
         notes.append(f"input_error and the intervals are left empty: {cause}")
     else:
         uncertainty = Uncertainty.joined(list(filter(None, parts.values())))
-        notes += task.take_uncertainty(uncertainty) if hasattr(task, "take_uncertainty") else []
         keys = {"intervals": "wald"} if kind == "fit" else {}  # only the estimates are wanted
-        propagation = Propagation(lambda x: build(x, **keys)[0], uncertainty, kind == "simulate")
-        notes.append(f"For the fit's error, the task is run at least {2 * len(fixed) + 3} more times.")
+        if uncertainty.draws is not None and hasattr(task, "average_over"):
+            notes.append(certain := task.average_over(uncertainty))
+        else:
+            notes += task.take_uncertainty(uncertainty) if hasattr(task, "take_uncertainty") else []
+            propagation = Propagation(lambda x: build(x, **keys)[0], uncertainty, kind == "simulate")
+            notes.append(propagation.note)
     return TaskWithInputError(task, propagation, notes, checksums | samples.checksums, bool(certain))
 
 
@@ -145,7 +148,11 @@ def _why_certain(fixed: Collection[str], config: Mapping[str, Any]) -> str:
     if not fixed:
         return "no parameter that the results rest on stays at the fit's estimate."
     data = config.get("data")
-    if config.get("task", "fit") == "fit" and isinstance(data, Mapping) and data.get("simulate"):
+    if (
+        config.get("task", "fit") in ("fit", "posterior")
+        and isinstance(data, Mapping)
+        and data.get("simulate")
+    ):
         return "the data are drawn at the fit's estimates, so these are the truth here."
     return ""
 

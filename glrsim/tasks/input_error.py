@@ -12,13 +12,14 @@ from scipy import special
 
 from glrsim.arrays import Floats
 from glrsim.errors import InputError, RunError
+from glrsim.inference.cubature import law_over, representatives
 from glrsim.inference.uncertainty import Uncertainty
 from glrsim.tasks.base import Outcome, Summary, Tables, Task, Unit, UnitStreams, as_columns
 
 _PART = -(10**9)  # below any task's own parts
 _ROW_KEYS = ["measure", "quantity", "parameter", "at"]
 _TABLE = "input_errors"
-_FIGURES = ["input_error", "below", "above"]
+_FIGURES = ["input_error", "below", "above", "shift"]
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,29 @@ class Propagation:
     uncertainty: Uncertainty
     every_replication: bool  # where one alone says too little
 
+    @property
+    def is_drawn(self) -> bool:
+        """Whether each replication has its own draw of a posterior, and so holds its error already."""
+        return self.every_replication and self.uncertainty.draws is not None
+
+    @property
+    def note(self) -> str:
+        if self.is_drawn:
+            return "Each replication is simulated at its own draw from the posterior."
+        if self.uncertainty.draws is not None:
+            count = len(representatives(self.uncertainty.draws)[0])
+            return f"For the posterior's mean and error, the task is run at {count} of its draws."
+        return (
+            f"For the fit's error, the task is run at least {2 * len(self.uncertainty.names) + 3} more times."
+        )
+
+    def at(self, shift: Floats) -> Task:
+        return self.build(dict(zip(self.uncertainty.names, shift.tolist(), strict=True)))
+
     def units(self, task: Task) -> list[Unit]:
         """Each is numbered by the last replication that it runs."""
+        if self.is_drawn:
+            return []
         last = {each.estimator: each.replication if self.every_replication else 1 for each in task.units()}
         return [Unit(label, replication, _PART) for label, replication in last.items()]
 
@@ -41,13 +63,17 @@ class Propagation:
             if not shift.any():
                 return centre.to_numpy()
             try:
-                displaced = self.build(dict(zip(self.uncertainty.names, shift.tolist(), strict=True)))
-                return _estimates(displaced, unit, streams).reindex(centre.index).to_numpy()
+                return _estimates(self.at(shift), unit, streams).reindex(centre.index).to_numpy()
             except (InputError, RunError) as error:
                 causes.append(error.message)
                 return np.full(len(centre), np.nan)
 
-        figures = dict(zip(_FIGURES, self.uncertainty.propagate(results, level), strict=True))
+        if self.uncertainty.draws is None:
+            found = (*self.uncertainty.propagate(results, level), np.zeros(len(centre)))
+        else:
+            mean, spread, low, high = law_over(self.uncertainty.draws, results, level)
+            found = spread, np.maximum(mean - low, 0), np.maximum(high - mean, 0), mean - centre.to_numpy()
+        figures = dict(zip(_FIGURES, found, strict=True))
         warnings = [
             f"an end of some intervals is left empty, as the fit allows parameters at which {cause}"
             for cause in causes[:1]
@@ -103,6 +129,12 @@ class TaskWithInputError:
     def run(self, unit: Unit, streams: UnitStreams) -> Outcome:
         if self.propagation and unit.part == _PART:
             return self.propagation.run(self.task, unit, streams, self.level)
+        if self.propagation and self.propagation.is_drawn:
+            draws = self.propagation.uncertainty.draws
+            assert draws is not None
+            return self.propagation.at(streams.data.child("draw").generator().choice(draws)).run(
+                unit, streams
+            )
         return self.task.run(unit, streams)
 
     def summarise(self, tables: Tables) -> Summary:
@@ -110,7 +142,9 @@ class TaskWithInputError:
         if not own:
             return Summary({"summary": pd.DataFrame({"estimator": []}, dtype=object)})
         found = self.task.summarise(own)
-        propagated = tables.get(_TABLE, pd.DataFrame(columns=["estimator", "key", *_FIGURES]))
+        propagated = tables.get(_TABLE, pd.DataFrame(columns=["estimator", "key"])).reindex(
+            columns=["estimator", "key", *_FIGURES]
+        )
         widened = {
             name: self._widened(rows, propagated.set_index(["estimator", "key"])[_FIGURES])
             for name, rows in found.tables.items()
@@ -120,9 +154,14 @@ class TaskWithInputError:
 
     def _widened(self, rows: pd.DataFrame, propagated: pd.DataFrame) -> pd.DataFrame:
         """The two errors add in squares on each side, as in the MOVER of Zou and Donner (2008)."""
-        if self.is_certain:
+        if self.is_certain or (self.propagation and self.propagation.is_drawn):
             return rows.assign(input_error=np.nan)
         figures = propagated.reindex(list(zip(rows["estimator"], _keys(rows), strict=True))).to_numpy(float)
+        figures, shift = figures[:, :3], figures[:, 3]
+        if self.propagation and self.propagation.uncertainty.draws is not None:  # to the posterior's mean
+            rows = rows.assign(
+                **{x: rows[x].astype(float) + shift for x in ("estimate", "ci_low", "ci_high")}
+            )
         if "input_error" in rows:  # from the task's own derivatives
             z = special.ndtri(0.5 + self.level / 2)
             derived = np.outer(rows["input_error"].to_numpy(float), [1, z, z])

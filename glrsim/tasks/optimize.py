@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,10 @@ from scipy import special
 
 from glrsim.config.forms import FORMS
 from glrsim.errors import InputError, RunError, at_key, listing
+from glrsim.inference.cubature import representatives
 from glrsim.inference.uncertainty import Uncertainty
 from glrsim.optimization.assessment import Assessment, slices
+from glrsim.optimization.evaluation import Scenarios
 from glrsim.optimization.optimizer import Optimizer
 from glrsim.optimization.problem import DecisionProblem
 from glrsim.settings import validate_choice
@@ -54,6 +57,19 @@ class OptimizeTask:
         except (InputError, RunError) as error:
             return [f"The goals have no derivatives in {listing(uncertainty.names)}: {error.message}"]
         return []
+
+    def average_over(self, uncertainty: Uncertainty) -> str:
+        """A posterior's draws. Returns a note."""
+        assert uncertainty.draws is not None
+        places, weights = representatives(uncertainty.draws)
+        shifts = pd.DataFrame(uncertainty.draws[places], columns=list(uncertainty.names))
+        shifts = shifts.reindex(columns=list(self.problem.parameters), fill_value=0.0)
+        are_means = all(each.kind == "mean" for each in self.problem.goals.terms)
+        for plan in self.plans.values():
+            plan.simulation = plan.wide = replace(
+                plan.simulation, scenarios=Scenarios(shifts.to_numpy(float), weights, are_means)
+            )
+        return f"The goals are averaged over the posterior, for which {len(places)} weighted draws stand."
 
     def units(self) -> list[Unit]:
         return replicated(self.plans, self.settings.replications)

@@ -39,7 +39,7 @@ class ChainRequest(FitRequest):
         super().__init__(chain, source, settings)
         refuse_jumps(chain, None, self.parameters.wrt, "Hold it fixed, and compare its values with 'sweep'.")
         formulas = [*(move.weight for move in chain.moves), *(each.probability for each in chain.recorded)]
-        for parameter in self.parameters.wrt:
+        for parameter in () if settings.has_prior else self.parameters.wrt:
             in_law = chain.recorded and chain.initial is not None and chain.initial.diff(parameter) != 0
             if not (in_law or any(formula.has(parameter) for formula in formulas)):
                 message = f"no transition depends on {parameter}, and the fit takes first states as given."

@@ -285,6 +285,13 @@ class _SummedRows(_EachRow):
             return RowEstimates.total(sums[0], sums[1:])
         return self(theta, gradient)
 
+    def many(self, thetas: Floats) -> Floats:
+        if any(each.is_compiled or each.term.varying for each in self.closed_forms):
+            return np.full(len(thetas), np.nan)
+        values = self.likelihood.parameters.at(thetas.T)
+        with np.errstate(invalid="ignore"):
+            return np.add.reduce([x.program.first_sums(values, x.fixed, x.counts) for x in self.closed_forms])
+
 
 def table_of(objective: Objective) -> Callable[[Floats, bool, Floats | None], Floats]:
     """Of an exact `RowLikelihood`: (1 + scores, rows), with NaN where only the objective itself can tell."""

@@ -22,7 +22,10 @@ def draw(run: Run) -> Iterator[Chart]:
             "Each estimated effect given its rows, with a 95% interval, from the least to the greatest.",
             parts,
         )
-    model, fitted = run.info["config"].get("model"), run.summary[run.summary["quantity"] == "fitted"]
+    model, fitted = (
+        run.info["config"].get("model"),
+        run.summary[run.summary["quantity"].isin(["fitted", "posterior"])],
+    )
     given = (model.get("parameters") or {}) if isinstance(model, dict) and len(fitted) else {}
     parts = []
     for name, column in ((name, x["each"]) for name, x in given.items() if isinstance(x, dict)):
@@ -38,7 +41,7 @@ def draw(run: Run) -> Iterator[Chart]:
     if parts:
         yield _chart(
             "levels",
-            "Each level's estimate with its confidence interval, from the least to the greatest.",
+            "Each level's estimate with its interval, from the least to the greatest.",
             parts,
         )
 

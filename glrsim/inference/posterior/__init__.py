@@ -1,0 +1,1 @@
+"""Posteriors. They know a model only as a `Likelihood`."""

@@ -1,0 +1,260 @@
+"""One independent run: a mixture is fitted to the posterior, and proposes until the means are precise.
+
+The mixture starts from Laplace's approximation at each mode. Where that is poor, or there are several
+modes, tempering leads to it from the prior. Where even that mixture is poor, Markov chains take over.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+import sympy as sp
+from scipy import special
+
+from glrsim.arrays import Floats
+from glrsim.errors import LateRefusalError, RunError
+from glrsim.inference.likelihood import Hints
+from glrsim.inference.mixtures import Mixture, fitted_mixture
+from glrsim.inference.policy import Effort
+from glrsim.inference.posterior.chains import bridged, hamiltonian, metropolis_chains
+from glrsim.inference.posterior.coordinates import Reference, coordinates_of, may_standardise
+from glrsim.inference.posterior.modes import Mode, ModeSearch, as_mixture
+from glrsim.inference.posterior.population import MOST_TEMPERED, Population
+from glrsim.inference.posterior.propriety import unsettled
+from glrsim.inference.posterior.target import Clock, Target
+from glrsim.inference.tempering import effective_size, resampled, tempered
+from glrsim.numerics.box import Box
+from glrsim.streams import Stream
+from glrsim.symbolic.nodes import symbol
+
+_GROUPS, _GROUP_SIZE = 8, (64, 256)  # in a round; and for a dear likelihood and a cheap one
+_PARTICLES = (128, 512)
+_MOST_ROUNDS, _MOST_ADAPTATIONS = 16, 5
+# Effective draws for each evaluation that are enough: to stop adapting, to spare tempering, to spare chains.
+_GOOD, _FAIR, _POOR = 0.5, 0.25, 0.04
+_MODES_SHARE = 0.1  # of a fitted mixture, so that none is lost
+_MARGIN = 0.8  # of the error that is aimed at, as stopping on a lucky estimate of it would flatter it
+_CHAIN_LENGTHS = (64, 128, 256, 512, 1024)
+_KEPT_DRAWS = 4096
+
+
+class RuledOutError(RunError):
+    """No point was found at which both the prior and the data are possible."""
+
+    def __init__(self, target: Target, points: Floats) -> None:
+        super().__init__("the prior rules out the data")
+        self.target, self.points = target, points
+
+
+@dataclass(frozen=True)
+class Goal:
+    precision: float  # of this run's means, as a share of their spread
+    draws: int
+    effort: Effort
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What all the runs on one data set start from."""
+
+    target: Target
+    reference: Reference
+    modes: Sequence[Mode]  # none, where the likelihood has no slopes
+
+
+@dataclass(frozen=True)
+class Sample:
+    population: Population
+    log_mass: float  # of the prior's density times the likelihood
+    log_mass_error: float
+    method: str
+    likelihood_error: float = 0.0  # as `Target.error`
+
+
+@dataclass(frozen=True)
+class _Weighed:
+    """A mixture, with the points that it has proposed."""
+
+    mixture: Mixture
+    points: Floats
+    log_weights: Floats
+
+    @cached_property
+    def efficiency(self) -> float:
+        return effective_size(self.log_weights) / len(self.points)
+
+
+def _weighed(target: Target, mixture: Mixture, stream: Stream, groups: int = _GROUPS) -> _Weighed:
+    points = mixture.draws(_GROUP_SIZE[target.is_cheap], stream, groups)
+    return _Weighed(
+        mixture,
+        points,
+        np.nan_to_num(target(points) - mixture.log_density(points), nan=-np.inf, neginf=-np.inf),
+    )
+
+
+@np.errstate(all="ignore")
+def survey(
+    target: Target, start: Mapping[sp.Symbol, float], hints: Hints, box: Box, stream: Stream
+) -> Survey:
+    """Raises RuledOutError, and RunError if the posterior is improper."""
+    prior, found = target.space.prior, list[Survey]()
+    for is_centred in (True, False)[: 1 + any(map(may_standardise, prior.unknowns))]:
+        own = replace(target, space=coordinates_of(prior, is_centred))
+        found.append(_surveyed(own, start, hints, box, stream))
+    if len(found) == 1 or not all(each.modes for each in found):
+        return found[-1]
+    # Few rows for each group favour the standard scores, and many the values themselves.
+    return max(found, key=lambda each: _fit_of(each, stream.child("trial")))
+
+
+def _fit_of(found: Survey, stream: Stream) -> float:
+    """A typical log weight, which rises as the modes' mixture nears the posterior."""
+    return float(np.median(_weighed(found.target, as_mixture(found.modes), stream, 1).log_weights))
+
+
+def _surveyed(
+    target: Target, start: Mapping[sp.Symbol, float], hints: Hints, box: Box, stream: Stream
+) -> Survey:
+    space, names = target.space, list(map(symbol, box.names))
+    search = ModeSearch(target, reference := Reference(space, start), stream)
+
+    def point_at(theta: Floats) -> Floats:
+        return space.point_at(dict(zip(names, theta.tolist(), strict=True)))
+
+    def twin(point: Floats) -> Floats | None:
+        other = hints.twin(space(point[None])[0][0])
+        return None if other is None else point_at(other)
+
+    modes = search.modes(map(point_at, hints.starts(box, stream)), twin) if target.is_smooth else []
+    if not (modes or len(search.points)):
+        raise RuledOutError(target, reference.draws(64, stream))
+    top = modes[0] if modes else Mode(search.points[0], search.heights[0], np.diag(search.widths))
+    if (index := unsettled(search, top)) is not None:
+        name = space.prior.unknowns[index].symbol.name
+        raise LateRefusalError(
+            f"the posterior is improper: under a flat prior, the data do not keep {name} finite or away "
+            "from its "
+            "limit. Give it a law, or bounds on both sides.",
+            ("prior",),
+        )
+    return Survey(target, reference, modes)
+
+
+@np.errstate(all="ignore")
+def sample(found: Survey, goal: Goal, clock: Clock, stream: Stream) -> Sample:
+    """Raises RunError."""
+    target, best = replace(found.target, stream=stream.child("likelihood"), clock=clock), None
+    modes, size = as_mixture(found.modes) if found.modes else None, found.target.space.size
+    has_several = modes is not None and len(modes.shares) > 1
+    if modes:
+        near = replace(modes, roots=modes.roots / 1.5).draws(64, stream.child("near"))
+        target = target.precise_at(near, goal.precision, goal.effort)
+        best = _adapted(target, modes, modes, stream.child("modes"))
+    method = "importance sampling"
+    if not best or (size <= MOST_TEMPERED and (best.efficiency < _FAIR or (has_several and target.is_cheap))):
+        clock.expected += 20 * (count := _PARTICLES[target.is_cheap])
+        points = tempered(target, found.reference, count, stream.child("tempering"), tries=64)
+        target = target if modes else target.precise_at(points, goal.precision, goal.effort)
+        mixture = fitted_mixture(points, np.ones(count), stream.child("mixture"), modes)
+        mixture = mixture.beside(best.mixture, 0.3) if best else mixture
+        best, method = _adapted(target, mixture, modes, stream.child("tempered")), "tempering"
+    if best.efficiency < _POOR:
+        return _by_chains(target, best, target.is_smooth and not has_several, goal, stream.child("chains"))
+    population = _precise(target, best, goal, stream.child("more"))
+    log_mass, error = population.log_mean_weight()
+    return Sample(
+        population.possible(), log_mass, float(np.hypot(error, target.offset)), method, target.error
+    )
+
+
+def _adapted(target: Target, mixture: Mixture, modes: Mixture | None, stream: Stream) -> _Weighed:
+    """Population Monte Carlo (Cappé et al. 2008), for as long as it gains."""
+    best = last = _weighed(target, mixture, stream)
+    size = last.points.shape[1]
+    for number in range(_MOST_ADAPTATIONS):
+        if best.efficiency > _GOOD or last.efficiency == 0 or size**2 > 4 * len(last.points):
+            break
+        # Clipping the greatest weights keeps enough points to show a shape (Koblents and Míguez 2015).
+        finite = np.sort(last.log_weights[np.isfinite(last.log_weights)])
+        weights = special.softmax(np.minimum(last.log_weights, finite[-min(3 * size + 6, len(finite))]))
+        mixture = fitted_mixture(last.points, weights, stream.child("mixture", number), last.mixture)
+        target.clock.expected += len(last.points)
+        last = _weighed(
+            target, mixture.beside(modes, _MODES_SHARE) if modes else mixture, stream.child(number)
+        )
+        if number and last.efficiency < 1.1 * best.efficiency:
+            return max(best, last, key=lambda each: each.efficiency)
+        best = max(best, last, key=lambda each: each.efficiency)
+    return best
+
+
+def _precise(target: Target, first: _Weighed, goal: Goal, stream: Stream) -> Population:
+    parts, length = [first], _GROUP_SIZE[target.is_cheap]
+    most = _MOST_ROUNDS * max(_GROUPS * _GROUP_SIZE[1], 2 / goal.precision**2, 2 * goal.draws)
+    while True:
+        points, log_weights = (
+            np.vstack([x.points for x in parts]),
+            np.concatenate([x.log_weights for x in parts]),
+        )
+        population = Population(target.space(points)[0], log_weights, np.arange(len(points)) // length)
+        shortfall = min((population.relative_error() / (_MARGIN * goal.precision)) ** 2, 4)
+        if target.is_cheap:  # so that few draws come twice
+            shortfall = max(shortfall, 1.5 * goal.draws / effective_size(log_weights))
+        if shortfall <= 1 or len(points) >= most:
+            return population
+        groups = int(np.ceil(min(max(shortfall - 1, 0.2) * len(points), most - len(points)) / length))
+        target.clock.expected = target.clock.count + 2 * groups * length
+        parts.append(_weighed(target, first.mixture, stream.child(len(parts)), groups))
+
+
+def _by_chains(target: Target, best: _Weighed, has_slopes: bool, goal: Goal, stream: Stream) -> Sample:
+    if not best.efficiency:
+        raise RunError("no draw from near the posterior's mode was possible. Narrow the prior.")
+    finite = np.sort(best.log_weights[np.isfinite(best.log_weights)])
+    clipped = np.minimum(best.log_weights, finite[-min(_PARTICLES[0], len(finite))])
+    starts, mixture = best.points[resampled(clipped, _PARTICLES[0], stream.generator())], best.mixture
+    root = mixture.roots[mixture.shares.argmax()]
+    steps = (
+        hamiltonian(target, starts, root, stream)
+        if has_slopes
+        else metropolis_chains(target, starts, mixture, stream)
+    )
+    seen, target.clock.expected = list[Floats](), target.clock.count + 50_000
+    for length in _CHAIN_LENGTHS:
+        seen += islice(steps, length - len(seen))
+        kept = np.stack(seen[:: max(len(seen) * len(seen[0]) // _KEPT_DRAWS, 1)], 1)
+        points, groups = kept.reshape(-1, kept.shape[2]), np.arange(len(kept)).repeat(kept.shape[1]) % 16
+        population = Population(target.space(points)[0], np.zeros(len(points)), groups, is_markov=True)
+        if population.relative_error() < goal.precision:
+            break
+        target.clock.expected = 2 * target.clock.count
+    method = "Hamiltonian Monte Carlo" if has_slopes else "Metropolis chains"
+    return Sample(
+        population, bridged(target, points, stream.child("bridge")), target.offset, method, target.error
+    )
+
+
+@np.errstate(all="ignore")
+def updated(earlier: Sample, gains: Floats, goal: Goal) -> Sample | None:
+    """By what new rows add to each draw's log-likelihood. None if that leaves the means too rough."""
+    before, gains = earlier.population, np.nan_to_num(gains, nan=np.inf, neginf=-np.inf)
+    population = replace(before, log_weights=before.log_weights + gains)
+    if (gains == np.inf).any() or not population.relative_error() < _MARGIN * goal.precision:
+        return None
+    if effective_size(population.log_weights) < _FAIR * len(gains):
+        return None
+    rise, _, error = before.moments(np.exp(gains - gains.max())[:, None])[:, 0]
+    log_mass, error = (
+        earlier.log_mass + gains.max() + np.log(rise),
+        np.hypot(earlier.log_mass_error, error / rise),
+    )
+    return replace(
+        earlier,
+        population=population.possible(),
+        log_mass=log_mass,
+        log_mass_error=error,
+        method="reweighting",
+    )
