@@ -249,6 +249,7 @@ class Likelihood(Protocol):
     is_smooth: bool = False  # the scores are the gradient of the estimate itself, and not only unbiased
     is_bumpy: bool = False  # however the numbers are shared, the estimate jumps by as much as its noise
     is_dear_afar: bool = False  # an absurd parameter value may take long to evaluate
+    is_slow: bool = False  # though exact, as its roots are found numerically
     unit: str = "samples"  # what is counted, as the estimator's options call it
 
     def objective(self, samples: int, stream: Stream, groups: int = GROUPS) -> Objective:

@@ -17,8 +17,11 @@ from glrsim.inference.posterior.target import Target
 from glrsim.numerics.box import Box
 from glrsim.streams import Stream
 
-_SCREENED, _MOST_SCREENED = (32, 256), (2**10, 2**15)  # for a dear likelihood, and for a cheap one
-_PATIENCE, _MOST_CLIMBS = (3, 10), (16, 120)  # starts that lead to nothing new, for each mode; and in all
+_SCREENED, _MOST_SCREENED = (32, 256), (2**10, 2**15)  # for a dear likelihood, and for a plain one
+_PATIENCE, _MOST_CLIMBS = (
+    (3, 10, 10),
+    (16, 24, 120),
+)  # starts that lead to nothing new, for each mode; and in all
 _NEIGHBOURS = 4
 _NEGLIGIBLE = 15  # in log mass, below the greatest mode's
 _SAME_MODE = 1.0  # standard deviations
@@ -57,9 +60,9 @@ class ModeSearch:
     """`points` are possible ones from the reference law, the highest first."""
 
     def __init__(self, target: Target, reference: Reference, stream: Stream) -> None:
-        self.target, self.reference, size, is_cheap = target, reference, target.space.size, target.is_cheap
+        self.target, self.reference, size, is_plain = target, reference, target.space.size, target.is_plain
         self.effort, self.points, self.heights = (
-            int(is_cheap and size <= MOST_TEMPERED),
+            (is_plain + target.is_cheap) * (size <= MOST_TEMPERED),
             np.empty((0, size)),
             np.empty(0),
         )
@@ -68,8 +71,8 @@ class ModeSearch:
             np.nan_to_num(np.subtract(*np.nanpercentile(spread, [75, 25], 0)) / _QUARTILES, nan=1.0) + 1e-100
         )
         self.tried = np.where(np.isfinite(reference.start), reference.start, np.nanmedian(spread, 0))
-        new, self.screened = np.vstack([self.tried, spread[: _SCREENED[is_cheap]]]), 0
-        while len(self.points) < _NEIGHBOURS and self.screened < _MOST_SCREENED[is_cheap]:
+        new, self.screened = np.vstack([self.tried, spread[: _SCREENED[is_plain]]]), 0
+        while len(self.points) < _NEIGHBOURS and self.screened < _MOST_SCREENED[is_plain]:
             heights, self.screened = target(new), self.screened + len(new)
             self.points, self.heights = (
                 np.concatenate([x, y[heights > -np.inf]])

@@ -20,7 +20,7 @@ def unsettled(search: ModeSearch, top: Mode) -> int | None:
     if not len(flat := np.flatnonzero(space.is_flat)):
         return None
     ways, units = np.eye(space.size)[flat], 1 / np.linalg.norm(np.linalg.inv(top.root), axis=0)
-    plain, logarithmic = _REACHES[search.target.is_cheap]
+    plain, logarithmic = _REACHES[search.target.is_plain]
     steps = np.where(space.is_plain[flat], np.outer(plain, units[flat]), np.array(logarithmic)[:, None])
     gains = np.log(steps / units[flat]) * space.is_plain[flat]
     rays = (np.array([steps, -steps])[..., None] * ways).reshape(-1, space.size)

@@ -51,10 +51,15 @@ class Target:
     offset: float = 0.0  # and the log evidence
 
     @property
-    def is_cheap(self) -> bool:
+    def is_plain(self) -> bool:
+        """Whether it can be explored freely."""
         return (
             self.likelihood.is_exact and not self.likelihood.is_dear_afar and self.rows <= _MOST_ROWS_IF_CHEAP
         )
+
+    @property
+    def is_cheap(self) -> bool:
+        return self.is_plain and not self.likelihood.is_slow
 
     @cached_property
     def objective(self) -> Objective:

@@ -10,6 +10,7 @@ import sympy as sp
 
 from glrsim.arrays import Floats
 from glrsim.conditioning.intervals import Slicing
+from glrsim.conditioning.pieces import Scheme
 from glrsim.inference.likelihood import (
     GROUPS,
     THINNING,
@@ -82,6 +83,7 @@ class RowLikelihood(Likelihood):
             if is_rough and sums_counts(formula_for(way, term.rows, parameters)):
                 traits[k] = traits[k]._replace(rough=(False,) * len(parameters.wrt))
         self.is_exact = not any(each.cost for each in traits)
+        self.is_slow = any(isinstance(way, Scheme) and way.is_numeric for way in ways)
         self.rough = np.array([any(each.rough[k] for each in traits) for k in range(len(parameters.free))])
         self.depth = max((each.depth for each in traits), default=0)
         is_integrated = is_adaptive and self.depth == 1
