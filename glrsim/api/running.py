@@ -1,6 +1,7 @@
 """Runs a config."""
 
 import os
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
@@ -219,7 +220,7 @@ def _result(computation: Computation) -> Run:
 def _unless_refused(result: Run) -> Run:
     """A run of which nothing is left but refusals is bad input, as it would be had they come sooner."""
     if not result.info["units"]["done"] and result.failures and all(REFUSED in x for x in result.failures):
-        raise NotApplicableError(result.failures[0].replace(REFUSED, "", 1))
+        raise NotApplicableError(re.sub(r" \(\d+ times\)$", "", result.failures[0].replace(REFUSED, "", 1)))
     return result
 
 

@@ -1,6 +1,6 @@
 """Loops over independent values, from expressions alone: one result for each, or sums over pairs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, cached_property
 from typing import Any
 
@@ -24,6 +24,7 @@ from glrsim.threads import over_blocks
 
 _ARRAY_BLOCK = 1 << 13  # columns at a time, so that NumPy's temporaries stay in cache
 _KERNEL_BLOCK, _PAIR_BLOCK = 1 << 16, 1 << 19  # columns and pairs, which are worth handing to a thread
+_FEWEST_PRODUCTS, _FEWEST_POINTS = 3, 16  # terms and parameter values, for which a matrix product pays
 _BATCH = 256  # columns whose results a kernel holds before it stores or adds them
 _MAP = """
 @kernel
@@ -142,13 +143,33 @@ class Map:
             return block(0)
         return np.add.reduce(over_blocks(block, range(0, size, length), size > _KERNEL_BLOCK))
 
+    @cached_property
+    def _by_products(
+        self,
+    ) -> tuple[Callable[..., list[Any]], list[tuple[Callable[..., list[Any]], list[int]]]]:
+        """The first result from its linear predictors; and their coefficients, with their columns' places."""
+        body, places, change = self.body, {x: k for k, x in enumerate(self.body.variables)}, {}
+        products = list[tuple[Callable[..., list[Any]], list[int]]]()
+        for node in nodes_of(body.exprs[0], sp.Add):
+            split = [term.as_independent(*places, as_Add=False) for term in node.args]
+            if len(linear := [(x, y) for x, y in split if y in places]) >= _FEWEST_PRODUCTS:
+                rest = (x * y for x, y in split if y not in places)
+                change[node] = sp.Add(sp.Symbol(f"[product {len(products)}]", real=True), *rest)
+                products.append(
+                    (vectorised([x for x, _ in linear], body.held), [places[y] for _, y in linear])
+                )
+        names = [sp.Symbol(f"[product {k}]", real=True) for k in range(len(products))]
+        return vectorised([replaced(body.exprs[0], change)], body.held, body.variables, names), products
+
     def first_sums(self, values: Floats, fixed: Floats, counts: Floats) -> Floats:
         """The first result's sum by `counts`, for each column of `values`."""
-        constants, size = stacked(self.body._constants(values), values.shape[1])[..., None], fixed.shape[1]
-        sums, height = np.empty(values.shape[1]), max(2 * _ARRAY_BLOCK // size, 1)
-        for part in (slice(first, first + height) for first in range(0, len(sums), height)):
-            (table,) = self._in_arrays(1)(constants[:, part], fixed)
-            with np.errstate(invalid="ignore"):
+        (evaluate, products), (_, count), size = self._by_products, values.shape, fixed.shape[1]
+        constants, sums = stacked(self.body._constants(values), count), np.empty(count)
+        factors = [(stacked(own(constants), count).T, fixed[places]) for own, places in products]
+        height = max(2 * _ARRAY_BLOCK // size, _FEWEST_POINTS if products else 1)
+        for part in (slice(first, first + height) for first in range(0, count, height)):
+            with np.errstate(all="ignore"):
+                (table,) = evaluate(constants[:, part, None], fixed, [x[part] @ y for x, y in factors])
                 sums[part] = np.broadcast_to(table, (len(sums[part]), size)) @ counts
         return sums
 

@@ -7,7 +7,7 @@ statistical one.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -22,11 +22,14 @@ from glrsim.inference.policy import ROW_ERROR, Optimum, StepPolicy
 from glrsim.inference.policy import Effort as Effort
 from glrsim.inference.progress import TimeEstimate
 from glrsim.inference.result import Fit, Maximum
+from glrsim.inference.ties import Ties
 from glrsim.inference.verdicts import UNSETTLED, judge
 from glrsim.numerics.box import Box
 from glrsim.progress import is_watched
 from glrsim.streams import Stream
+from glrsim.symbolic.printing import show
 
+_TIE_GAIN = 1e-3  # in log-likelihood, for which an estimate leaves a bound on another parameter
 _FIRST_GROWTH = 4  # from the pilot's sample
 _EDGE_NOISE = 0.05  # in log-likelihood: with more, an edge is believed only on the last sample
 _GROWTH_TO_FIXED = 64  # a small sample takes the long steps before the user's own takes the last
@@ -153,6 +156,46 @@ def _first_finding(
 
 def fit_auto(problem: FitProblem, effort: Effort, stream: Stream, near: Floats | None = None) -> Fit:
     """The estimate at the maximum. Raises ImpossibleDataError."""
+    fit = _fit_within(problem, effort, stream, near)
+    if not (ties := problem.box.ties):
+        return fit
+    # A climb stalls against a wall. So it goes on along it, and then tries whether it may leave it.
+    for _ in range(2 * len(ties.ties)):
+        if not (tight := ties.tightened(fit.estimate)).active:
+            break
+        box = reduce(
+            lambda box, k: box.holding(k, box.start[k]), tight.places, replace(problem.box, ties=tight)
+        )
+        along = _fit_within(replace(problem, box=box), effort, stream, box.project(fit.estimate))
+        along = _on_ties(along, tight)
+        fit = _fit_within(problem, effort, stream, along.estimate)
+        if not fit.loglik > along.loglik + _TIE_GAIN + 3 * fit.loglik_error:
+            return along
+    return replace(fit, converged=fit.converged and not ties.tightened(fit.estimate).active)
+
+
+def _on_ties(fit: Fit, ties: Ties) -> Fit:
+    """Each parameter that an equation gives gets the error which that carries over to it."""
+    estimate, slopes = ties.imposed(fit.estimate)
+    equations = listing(f"{each.parameter} = {show(each.limit, False)}" for each in ties.active)
+    warnings = [x for x in fit.warnings if not any(f"of {each.parameter} sits" in x for each in ties.active)]
+    warnings.append(f"the estimate sits on the bound {equations}, which all the errors take as known.")
+    fit = replace(fit, estimate=estimate, warnings=warnings, maximum=None)
+    if fit.covariance is None:
+        return fit
+    is_unknown = np.abs(slopes) @ np.isnan(fit.std_error) > 0
+    covariance = np.where(
+        is_unknown | is_unknown[:, None], np.nan, slopes @ np.nan_to_num(fit.covariance) @ slopes.T
+    )
+    return replace(
+        fit,
+        covariance=covariance,
+        std_error=np.sqrt(covariance.diagonal()),
+        mc_error=np.abs(slopes) @ np.nan_to_num(fit.mc_error),
+    )
+
+
+def _fit_within(problem: FitProblem, effort: Effort, stream: Stream, near: Floats | None) -> Fit:
     policy, optimum = maximise(problem, effort, stream, near)
     fit = account(problem, policy, optimum, optimum.theta, effort, stream)
     if fit.maximum and not policy.likelihood.is_bumpy:

@@ -11,10 +11,9 @@ from glrsim.arrays import Floats
 from glrsim.numerics.points import shifted_nets, systematic
 from glrsim.streams import Stream
 
-_HEAVY_SHARE, _HEAVY_SCALE = (
-    0.15,
-    1.3,
-)  # of each component: a t law with four degrees, which bounds the weights
+# Of each component: a normal law, a t law with four degrees, and a product of such. The first t law bounds
+# the weights where all the coordinates spread together, and the second where one does alone.
+_KINDS, _HEAVY_SCALE = np.array([0.8, 0.1, 0.1]), 1.3
 _EM_STEPS, _MOST_COMPONENTS = 8, 32
 _POINTS_PER_DIMENSION = 3  # that a component needs
 
@@ -23,7 +22,7 @@ _POINTS_PER_DIMENSION = 3  # that a component needs
 class Mixture:
     shares: Floats  # (K,)
     centres: Floats  # (K, D)
-    roots: Floats  # (K, D, D): each times its transpose is a covariance
+    roots: Floats  # (K, D, D): lower triangular, of the covariances
 
     @classmethod
     def single(cls, centre: Floats, root: Floats) -> "Mixture":
@@ -36,16 +35,14 @@ class Mixture:
 
     def draws(self, count: int, stream: Stream, groups: int = 1) -> Floats:
         """So many in each of some independent groups, which are spread evenly."""
-        size = self.centres.shape[1]
-        uniforms = shifted_nets(size + 3, count, groups, stream)
-        scores, edges = (
-            special.ndtri(uniforms[:, 1:-2]),
-            np.cumsum(np.outer(self.shares, [1 - _HEAVY_SHARE, _HEAVY_SHARE])),
+        uniforms, edges = (
+            shifted_nets(self.centres.shape[1] + 3, count, groups, stream),
+            np.outer(self.shares, _KINDS).cumsum(),
         )
-        component, is_heavy = np.divmod(np.searchsorted(edges[:-1] / edges[-1], uniforms[:, 0]), 2)
-        scores *= np.where(is_heavy, _HEAVY_SCALE * np.sqrt(-2 / np.log(uniforms[:, -2:].prod(1))), 1)[
-            :, None
-        ]
+        component, kind = np.divmod(np.searchsorted(edges[:-1] / edges[-1], uniforms[:, 0]), len(_KINDS))
+        scores = special.ndtri(uniforms[:, 1:-2])
+        scores[kind == 1] *= _HEAVY_SCALE * np.sqrt(-2 / np.log(uniforms[kind == 1, -2:].prod(1)))[:, None]
+        scores[kind == 2] = _HEAVY_SCALE * _student_quantile(uniforms[kind == 2, 1:-2])
         for k, (centre, root) in enumerate(zip(self.centres, self.roots, strict=True)):
             scores[component == k] = centre + scores[component == k] @ root.T
         return scores
@@ -54,25 +51,38 @@ class Mixture:
     def _inverses(self) -> tuple[Any, Any]:
         return np.linalg.inv(self.roots), np.log(self.shares) - np.linalg.slogdet(self.roots)[1]
 
-    def squares(self, points: Floats) -> Floats:
-        """(K, count): the squared distances from each centre, in its standard deviations."""
-        scores = (points - self.centres[:, None]) @ self._inverses[0].swapaxes(1, 2)
-        return np.einsum("knd,knd->kn", scores, scores)
+    def _squares(self, points: Floats) -> Floats:
+        """(K, D, count): of the standard scores in each component."""
+        return np.square(self._inverses[0] @ (points.T - self.centres[..., None]))
 
-    def normal_parts(self, squares: Floats) -> Floats:
-        return self._inverses[1][:, None] - (squares + self.centres.shape[1] * np.log(2 * np.pi)) / 2
+    def normal_parts(self, points: Floats) -> Floats:
+        """(K, count): the log of each component's share of the density, were its tails normal."""
+        return (
+            self._inverses[1][:, None]
+            - (self._squares(points).sum(1) + points.shape[1] * np.log(2 * np.pi)) / 2
+        )
 
     def log_density(self, points: Floats) -> Floats:
-        squares, size = self.squares(points), self.centres.shape[1]
-        constant = (
-            special.gammaln(2 + size / 2)
-            - size / 2 * np.log(4 * np.pi * _HEAVY_SCALE**2)
-            + np.log(_HEAVY_SHARE)
+        size, width, total = points.shape[1], 4 * _HEAVY_SCALE**2, (squares := self._squares(points)).sum(1)
+
+        def student(squares: Floats, size: int) -> Floats:
+            return (
+                special.gammaln(2 + size / 2)
+                - size / 2 * np.log(np.pi * width)
+                - (2 + size / 2) * np.log1p(squares / width)
+            )
+
+        kinds = [-(total + size * np.log(2 * np.pi)) / 2, student(total, size), student(squares, 1).sum(1)]
+        parts = (np.array(kinds) + (np.log(_KINDS)[:, None] + self._inverses[1])[..., None]).reshape(
+            -1, len(points)
         )
-        heavy = (
-            self._inverses[1][:, None] + constant - (2 + size / 2) * np.log1p(squares / (4 * _HEAVY_SCALE**2))
-        )
-        return np.logaddexp.reduce(np.vstack([self.normal_parts(squares) + np.log1p(-_HEAVY_SHARE), heavy]))
+        return (top := parts.max(0)) + np.log(np.exp(parts - top).sum(0))
+
+
+def _student_quantile(shares: Floats) -> Floats:
+    """With four degrees, in closed form (Shaw 2006)."""
+    roots = 2 * np.sqrt(shares * (1 - shares))
+    return 2 * np.sign(shares - 0.5) * np.sqrt(np.maximum(np.cos(np.arccos(roots) / 3) / roots - 1, 0))
 
 
 def fitted_mixture(
@@ -84,7 +94,7 @@ def fitted_mixture(
     total, size = weights.sum(), points.shape[1]
 
     def criterion(mixture: Mixture) -> float:
-        heights = np.logaddexp.reduce(mixture.normal_parts(mixture.squares(points)))
+        heights = np.logaddexp.reduce(mixture.normal_parts(points))
         return len(mixture.shares) * (size + 1) * (size + 2) / 4 * np.log(total) - weights @ heights
 
     best = one = _from_memberships(points, weights[None])
@@ -112,7 +122,7 @@ def _scattered(
 
 def _refined(mixture: Mixture, points: Floats, weights: Floats) -> Mixture:
     for _ in range(_EM_STEPS):
-        parts = np.exp((logs := mixture.normal_parts(mixture.squares(points))) - logs.max(0))
+        parts = np.exp((logs := mixture.normal_parts(points)) - logs.max(0))
         mixture = _from_memberships(points, parts * (weights / parts.sum(0)))
     return mixture
 

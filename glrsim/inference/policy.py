@@ -14,7 +14,6 @@ from glrsim.inference.differences import Differenced
 from glrsim.inference.edges import Edge
 from glrsim.inference.information import Curvature
 from glrsim.inference.likelihood import GROUPS, Likelihood, Objective, RowEstimates, totals_of
-from glrsim.inference.ties import walled
 from glrsim.numerics.box import Box
 from glrsim.streams import Stream
 
@@ -106,7 +105,7 @@ class StepPolicy(ABC):
 
     def _objective(self, samples: int, stream: Stream, groups: int | None) -> Objective:
         plain = self.likelihood.objective(samples, stream, groups or self.groups(samples))
-        plain = walled(plain, self.box.margins) if self.box.margins else plain
+        plain = self.box.ties(plain) if self.box.ties else plain
         rough = self.likelihood.rough & ~self.box.jumps
         valid = Differenced(plain, rough, self.bounds, self.width, self.steps) if rough.any() else plain
         return self.timer(self, valid, samples) if self.timer else valid

@@ -154,7 +154,8 @@ class Method(ABC):
             raise RunError(f"at the estimate, {reason}.")
         # A profile needs a likelihood, and a sandwich is for a model that is wrong.
         has_no_profile = not self.has_loglik or self.errors == "sandwich"
-        if settings.intervals == "wald" or (settings.intervals == "auto" and has_no_profile):
+        is_on_tie = self.request.ties and not fit.maximum and settings.intervals != "bootstrap"
+        if settings.intervals == "wald" or (settings.intervals == "auto" and has_no_profile) or is_on_tie:
             return fit
         if settings.intervals != "bootstrap":
             return with_profile_intervals(fit, settings.level, only_if_skewed=settings.intervals == "auto")

@@ -15,7 +15,7 @@ from glrsim.data.source import DataSource
 from glrsim.errors import InputError, Refusal, at_key
 from glrsim.inference.likelihood import Hints, Parameters
 from glrsim.inference.options import FitKeys, make_box, read_ties
-from glrsim.inference.ties import Margins
+from glrsim.inference.ties import Ties, with_ties
 from glrsim.likelihood.hints.bounds import implied_box
 from glrsim.likelihood.hints.form import ModelForm
 from glrsim.likelihood.options import FitSettings
@@ -26,6 +26,7 @@ from glrsim.models.process.definition import Process
 from glrsim.models.process.printing import describe_model
 from glrsim.models.process.simulation import Simulator, why_not_repeated
 from glrsim.streams import Stream
+from glrsim.symbolic.expressions import Scope
 
 
 class FitRequest(ABC):
@@ -37,7 +38,9 @@ class FitRequest(ABC):
     noun = "usable observations"
     skips_first: int  # how many of each subject's first rows are taken as given
 
-    def __init__(self, model: Model, source: DataSource, settings: FitKeys) -> None:
+    def __init__(
+        self, model: Model, source: DataSource, settings: FitKeys, scope: Scope | None = None
+    ) -> None:
         self.model, self.source, self.settings, self.notes = model, source, settings, list[str]()
         for name in model.references & settings.fit.keys():
             raise InputError(
@@ -48,17 +51,10 @@ class FitRequest(ABC):
         free = np.array([list(model.parameters).index(name) for name in box.names])
         self.parameters = Parameters(model.parameter_symbols, model.values, free)
         self.start = self.parameters.at(box.start)  # of all the parameters
-        self.scope = scope_of_parameters(model.parameters, model.groups)
-        self.ties = read_ties(entries, values, self.scope)
+        self.scope: Scope = scope or scope_of_parameters(model.parameters, model.groups)
+        self.box, self.ties = with_ties(box, read_ties(entries, values, self.scope), self.parameters)
         if self.ties and not settings.has_prior:
-            self.box = replace(box, margins=(margins := Margins(self.ties, self.parameters)))
-            for tie in (
-                x for x, margin in zip(self.ties, margins(box.start), strict=True) if not margin >= 0
-            ):
-                raise InputError(
-                    f"the start of {tie.parameter} is beyond its bound, {tie.limit}. Give one within it.",
-                    ("fit",),
-                )
+            self.box = replace(self.box, ties=Ties(self.ties, self.parameters))
         if (count := self.count(source.layout)) <= len(free) * (not settings.has_prior):
             raise InputError(f"{count} {self.noun} cannot fit {len(free)} parameters. Give more.", ("data",))
 
@@ -100,9 +96,10 @@ class ProcessRequest(FitRequest):
         settings: FitSettings,
         typical: Dataset | None = None,
         varying: Sequence[sp.Symbol] = (),
+        scope: Scope | None = None,
     ) -> None:
         self.skips_first, self.varying = model.given_rows, varying
-        super().__init__(model, source, settings)
+        super().__init__(model, source, settings, scope)
         self.model_form = form = ModelForm(model, self.parameters)
         self.box = replace(implied_box(model, self.box), thresholds=form.thresholds)
         self.parameters = replace(self.parameters, scanned=form.scanned)
@@ -130,7 +127,7 @@ class ProcessRequest(FitRequest):
     ) -> "ProcessRequest":
         """For a model that stands for this one, with hidden values as covariates that are `varying`."""
         assert isinstance(self.settings, FitSettings)
-        return ProcessRequest(model, self.source, self.settings, typical, varying)
+        return ProcessRequest(model, self.source, self.settings, typical, varying, self.scope)
 
     def gaps(self) -> list[Ints]:
         """For each output, the empty or inexact rows that another row follows."""

@@ -1,10 +1,11 @@
 """The parameters of a search, with their starts and bounds."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ class Box:
     floor: Floats | float = -math.inf
     ceiling: Floats | float = math.inf
     thresholds: frozenset[int] = frozenset()  # the likelihood jumps in these, so no step moves them
-    margins: Callable[[Floats], Floats] | None = None  # of further bounds, which hold where none is negative
+    ties: Any = None  # a fit's bounds that are expressions of other parameters
 
     @cached_property
     def jumps(self) -> Bools:

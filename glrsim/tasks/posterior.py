@@ -16,7 +16,8 @@ from glrsim.errors import InputError, LateRefusalError, RunError
 from glrsim.inference.pilot import Pilot
 from glrsim.inference.posterior.coordinates import Reference, coordinates_of
 from glrsim.inference.posterior.prior import read_prior
-from glrsim.inference.posterior.sampler import Goal, RuledOutError, Sample, Survey, sample, survey, updated
+from glrsim.inference.posterior.sampler import Goal, Sample, sample, updated
+from glrsim.inference.posterior.survey import RuledOutError, Survey, survey
 from glrsim.inference.posterior.target import Clock, Target
 from glrsim.inference.result import Fit
 from glrsim.likelihood.method import Method

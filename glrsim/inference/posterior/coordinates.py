@@ -10,7 +10,7 @@ from scipy import special
 
 from glrsim.arrays import Bools, Floats, Ints, stacked
 from glrsim.compile.codegen import vectorised
-from glrsim.distributions.standard import NORMAL
+from glrsim.distributions.standard import NORMAL, STUDENT, Standard
 from glrsim.distributions.truncation import at_normal_score, truncated
 from glrsim.inference.posterior.prior import Prior, Unknown
 from glrsim.numerics.points import shifted_nets
@@ -45,21 +45,33 @@ def _unbounded(x: sp.Symbol, z: sp.Symbol, low: sp.Expr | None, high: sp.Expr | 
     return (z, sp.S.Zero, x) if high is None else (high - sp.exp(z), z, sp.log(high - x))
 
 
-def may_standardise(unknown: Unknown) -> bool:
-    """Whether it is normal or lognormal about other unknowns, which can make a funnel (Neal 2003)."""
+def _is_uncut(unknown: Unknown, standard: Standard) -> bool:
     law = unknown.law
-    if not (law and law.free_symbols and law.standard is NORMAL) or any(law.family.cut_off):
+    if not law or law.standard is not standard or any(law.family.cut_off):
         return False
     return truncated(law, unknown.low, unknown.high) is law
 
 
+def funnel_scale(unknown: Unknown) -> sp.Expr | None:
+    """Of a normal or lognormal law, if that is itself unknown, which can make a funnel (Neal 2003)."""
+    if not (unknown.law and _is_uncut(unknown, NORMAL)):
+        return None
+    scale = sp.Mul(*unknown.law.positive.values())
+    return scale if scale.free_symbols else None
+
+
+def has_heavy_tails(unknown: Unknown) -> bool:
+    return _is_uncut(unknown, STUDENT)
+
+
 class Coordinates:
-    """Points are (count, unknowns). Unless `is_centred`, such an unknown's coordinate is its standard score.
+    """Points are (count, unknowns). Those at the `recast` places have a standard score as their coordinate
+    if they are in a funnel, and else the inverse hyperbolic sine of one, which draws heavy tails in.
 
     The reference law draws each unknown from its own law, cut to its limits, or widely if it has none.
     """
 
-    def __init__(self, prior: Prior, is_centred: bool) -> None:
+    def __init__(self, prior: Prior, recast: frozenset[int]) -> None:
         self.prior, self.size = prior, len(prior.unknowns)
         self.z = [symbol(f"[z {k}]") for k in range(self.size)]
         self.is_flat: Bools = np.array([each.is_improper for each in prior.unknowns])
@@ -68,15 +80,19 @@ class Coordinates:
         self.terms, self.log_masses, self.inverses = list[sp.Expr](), list[sp.Expr](), list[sp.Expr]()
         self.drawn = list[sp.Expr]()
         for k, unknown in enumerate(prior.unknowns):
-            self._add(k, unknown, not is_centred and may_standardise(unknown))
+            self._add(k, unknown, k in recast)
         self.values = self._in_z(prior.values)
         self._forward = vectorised([sp.Add(*self.terms), *self.values, *self._in_z(prior.margins)], self.z)
 
-    def _add(self, k: int, unknown: Unknown, is_standard: bool) -> None:
+    def _add(self, k: int, unknown: Unknown, is_recast: bool) -> None:
         x, z, law, (low, high) = unknown.symbol, self.z[k], unknown.law, _limits(unknown)
         value, log_slope, inverse = _unbounded(x, z, low, high)
+        if law and is_recast and has_heavy_tails(unknown):
+            _, loc, scale = law.arguments
+            value, inverse = loc + scale * sp.sinh(z), sp.asinh((x - loc) / scale)
+            log_slope, is_recast = sp.log(scale) + z + Softplus(-2 * z) - sp.log(2), False
         self.is_plain[k], drawn, log_mass = value == z, value, sp.S.Zero
-        if law and is_standard:
+        if law and is_recast:
             assert law.family.inverse
             drawn = value = law.transform(z)
             inverse, term = law.family.inverse(x, *law.arguments), NORMAL.log_density(z)
@@ -91,7 +107,7 @@ class Coordinates:
         self.terms += self._in_z([term])
         self.log_masses += self._in_z([log_mass])
         self.inverses.append(inverse)
-        self.drawn.append(z if is_standard or self.is_flat[k] else replaced(inverse, self.at_score))
+        self.drawn.append(z if is_recast or self.is_flat[k] else replaced(inverse, self.at_score))
 
     def _in_z(self, exprs: Iterable[sp.Expr]) -> list[sp.Expr]:
         return [replaced(each, self.at_z) for each in exprs]
@@ -140,8 +156,8 @@ class Coordinates:
 
 
 @lru_cache(maxsize=16)
-def coordinates_of(prior: Prior, is_centred: bool = True) -> Coordinates:
-    return Coordinates(prior, is_centred)
+def coordinates_of(prior: Prior, recast: frozenset[int] = frozenset()) -> Coordinates:
+    return Coordinates(prior, recast)
 
 
 class Reference:

@@ -18,10 +18,8 @@ from glrsim.numerics.box import Box
 from glrsim.streams import Stream
 
 _SCREENED, _MOST_SCREENED = (32, 256), (2**10, 2**15)  # for a dear likelihood, and for a plain one
-_PATIENCE, _MOST_CLIMBS = (
-    (3, 10, 10),
-    (16, 24, 120),
-)  # starts that lead to nothing new, for each mode; and in all
+# Starts that lead to nothing new, for each mode, and in all: with many unknowns; and if dear, slow or cheap.
+_PATIENCE, _MOST_CLIMBS = (1, 3, 10, 10), (8, 16, 20, 120)
 _NEIGHBOURS = 4
 _NEGLIGIBLE = 15  # in log mass, below the greatest mode's
 _SAME_MODE = 1.0  # standard deviations
@@ -48,7 +46,11 @@ def as_mixture(modes: Sequence[Mode]) -> Mixture:
     """A small mode gets more than its mass, as that is only a guess."""
     kept = weighty(modes)
     shares = special.softmax([each.log_mass for each in kept]) + 0.2 / len(kept)
-    return Mixture(shares / shares.sum(), np.array([x.point for x in kept]), np.array([x.root for x in kept]))
+    return Mixture(
+        shares / shares.sum(),
+        np.array([x.point for x in kept]),
+        np.array([np.linalg.qr(x.root.T).R.T for x in kept]),
+    )
 
 
 def weighty(modes: Sequence[Mode]) -> list[Mode]:
@@ -62,7 +64,7 @@ class ModeSearch:
     def __init__(self, target: Target, reference: Reference, stream: Stream) -> None:
         self.target, self.reference, size, is_plain = target, reference, target.space.size, target.is_plain
         self.effort, self.points, self.heights = (
-            (is_plain + target.is_cheap) * (size <= MOST_TEMPERED),
+            (1 + is_plain + target.is_cheap) * (size <= MOST_TEMPERED),
             np.empty((0, size)),
             np.empty(0),
         )

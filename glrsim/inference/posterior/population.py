@@ -8,10 +8,13 @@ import numpy as np
 from scipy import special
 
 from glrsim.arrays import Floats, Ints
-from glrsim.inference.tempering import effective_size, resampled
+from glrsim.inference.tempering import effective_size
+from glrsim.numerics.points import systematic
+from glrsim.streams import Stream
 
 MOST_TEMPERED = 30  # unknowns; with more, tempering from the prior would take hundreds of steps
 _FEWEST_EFFECTIVE = 100  # draws, with fewer of which their spread shows no error
+_LIGHT = 0.05  # of a typical draw's weight
 _WINSORISED = 0.001  # of either tail, which would else decide when a law without a mean is precise enough
 
 
@@ -40,6 +43,18 @@ class Population:
     def possible(self) -> "Population":
         kept = self.weights > 0
         return Population(self.parameters[kept], self.log_weights[kept], self.groups[kept], self.is_markov)
+
+    def thinned(self, stream: Stream) -> "Population":
+        """Without most of its lightest draws, whose few survivors weigh more (Liu, Chen and Wong 1998)."""
+        least = _LIGHT * (self.weights @ self.weights)
+        weights = np.where(
+            self.weights > least * stream.generator().random(len(self.groups)),
+            np.maximum(self.weights, least),
+            0,
+        )
+        return Population(
+            self.parameters[weights > 0], np.log(weights[weights > 0]), self.groups[weights > 0]
+        )
 
     def moments(self, values: Floats) -> Floats:
         """(3, K), of the columns of (count, K): the means, the spreads and the means' simulation errors.
@@ -73,7 +88,13 @@ class Population:
         """Equally weighted. Those of chains keep their order."""
         if self.is_markov:
             return self.parameters[np.linspace(0, len(self.groups) - 1, count).astype(int)]
-        return self.parameters[generator.permutation(resampled(self.log_weights, count, generator))]
+        from scipy.spatial import KDTree  # slow to import
+
+        # Neighbours share a stratum, so that the draws lose little of the weighted points' precision.
+        order = KDTree(self.parameters.argsort(0).argsort(0), 2).indices
+        return self.parameters[
+            generator.permutation(order[systematic(self.weights[order], count, generator.random())])
+        ]
 
     def log_mean_weight(self) -> tuple[float, float]:
         """With its error. The groups must be of one size, with their impossible draws."""

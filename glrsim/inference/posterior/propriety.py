@@ -19,6 +19,8 @@ def unsettled(search: ModeSearch, top: Mode) -> int | None:
     space = search.target.space
     if not len(flat := np.flatnonzero(space.is_flat)):
         return None
+    for k in flat[np.abs(top.point[flat]) > np.where(space.is_plain[flat], 1e50, 100)]:  # the climb ran away
+        return int(k)
     ways, units = np.eye(space.size)[flat], 1 / np.linalg.norm(np.linalg.inv(top.root), axis=0)
     plain, logarithmic = _REACHES[search.target.is_plain]
     steps = np.where(space.is_plain[flat], np.outer(plain, units[flat]), np.array(logarithmic)[:, None])

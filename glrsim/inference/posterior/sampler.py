@@ -4,48 +4,35 @@ The mixture starts from Laplace's approximation at each mode. Where that is poor
 modes, tempering leads to it from the prior. Where even that mixture is poor, Markov chains take over.
 """
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
 
 import numpy as np
-import sympy as sp
 from scipy import special
 
 from glrsim.arrays import Floats
-from glrsim.errors import LateRefusalError, RunError
-from glrsim.inference.likelihood import Hints
+from glrsim.errors import RunError
 from glrsim.inference.mixtures import Mixture, fitted_mixture
 from glrsim.inference.policy import Effort
 from glrsim.inference.posterior.chains import bridged, hamiltonian, metropolis_chains
-from glrsim.inference.posterior.coordinates import Reference, coordinates_of, may_standardise
-from glrsim.inference.posterior.modes import Mode, ModeSearch, as_mixture
+from glrsim.inference.posterior.modes import as_mixture
 from glrsim.inference.posterior.population import MOST_TEMPERED, Population
-from glrsim.inference.posterior.propriety import unsettled
+from glrsim.inference.posterior.survey import Survey
 from glrsim.inference.posterior.target import Clock, Target
 from glrsim.inference.tempering import effective_size, resampled, tempered
-from glrsim.numerics.box import Box
 from glrsim.streams import Stream
-from glrsim.symbolic.nodes import symbol
 
 _GROUPS, _GROUP_SIZE = 8, (64, 256)  # in a round; and for a dear likelihood and a cheap one
 _PARTICLES = (128, 512)
-_MOST_ROUNDS, _MOST_ADAPTATIONS = 16, 5
+_MOST_ROUNDS, _MOST_ADAPTATIONS, _DOUBLINGS = (16, 48), 5, 2
 # Effective draws for each evaluation that are enough: to stop adapting, to spare tempering, to spare chains.
 _GOOD, _FAIR, _POOR = 0.5, 0.25, 0.04
 _MODES_SHARE = 0.1  # of a fitted mixture, so that none is lost
 _MARGIN = 0.8  # of the error that is aimed at, as stopping on a lucky estimate of it would flatter it
 _CHAIN_LENGTHS = (64, 128, 256, 512, 1024)
 _KEPT_DRAWS = 4096
-
-
-class RuledOutError(RunError):
-    """No point was found at which both the prior and the data are possible."""
-
-    def __init__(self, target: Target, points: Floats) -> None:
-        super().__init__("the prior rules out the data")
-        self.target, self.points = target, points
+_FEW, _SURE = 4, 0.4  # unknowns, and the efficiency that is enough with more
 
 
 @dataclass(frozen=True)
@@ -53,15 +40,6 @@ class Goal:
     precision: float  # of this run's means, as a share of their spread
     draws: int
     effort: Effort
-
-
-@dataclass(frozen=True)
-class Survey:
-    """What all the runs on one data set start from."""
-
-    target: Target
-    reference: Reference
-    modes: Sequence[Mode]  # none, where the likelihood has no slopes
 
 
 @dataclass(frozen=True)
@@ -96,54 +74,6 @@ def _weighed(target: Target, mixture: Mixture, stream: Stream, groups: int = _GR
 
 
 @np.errstate(all="ignore")
-def survey(
-    target: Target, start: Mapping[sp.Symbol, float], hints: Hints, box: Box, stream: Stream
-) -> Survey:
-    """Raises RuledOutError, and RunError if the posterior is improper."""
-    prior, found = target.space.prior, list[Survey]()
-    for is_centred in (True, False)[: 1 + any(map(may_standardise, prior.unknowns))]:
-        own = replace(target, space=coordinates_of(prior, is_centred))
-        found.append(_surveyed(own, start, hints, box, stream))
-    if len(found) == 1 or not all(each.modes for each in found):
-        return found[-1]
-    # Few rows for each group favour the standard scores, and many the values themselves.
-    return max(found, key=lambda each: _fit_of(each, stream.child("trial")))
-
-
-def _fit_of(found: Survey, stream: Stream) -> float:
-    """A typical log weight, which rises as the modes' mixture nears the posterior."""
-    return float(np.median(_weighed(found.target, as_mixture(found.modes), stream, 1).log_weights))
-
-
-def _surveyed(
-    target: Target, start: Mapping[sp.Symbol, float], hints: Hints, box: Box, stream: Stream
-) -> Survey:
-    space, names = target.space, list(map(symbol, box.names))
-    search = ModeSearch(target, reference := Reference(space, start), stream)
-
-    def point_at(theta: Floats) -> Floats:
-        return space.point_at(dict(zip(names, theta.tolist(), strict=True)))
-
-    def twin(point: Floats) -> Floats | None:
-        other = hints.twin(space(point[None])[0][0])
-        return None if other is None else point_at(other)
-
-    modes = search.modes(map(point_at, hints.starts(box, stream)), twin) if target.is_smooth else []
-    if not (modes or len(search.points)):
-        raise RuledOutError(target, reference.draws(64, stream))
-    top = modes[0] if modes else Mode(search.points[0], search.heights[0], np.diag(search.widths))
-    if (index := unsettled(search, top)) is not None:
-        name = space.prior.unknowns[index].symbol.name
-        raise LateRefusalError(
-            f"the posterior is improper: under a flat prior, the data do not keep {name} finite or away "
-            "from its "
-            "limit. Give it a law, or bounds on both sides.",
-            ("prior",),
-        )
-    return Survey(target, reference, modes)
-
-
-@np.errstate(all="ignore")
 def sample(found: Survey, goal: Goal, clock: Clock, stream: Stream) -> Sample:
     """Raises RunError."""
     target, best = replace(found.target, stream=stream.child("likelihood"), clock=clock), None
@@ -154,26 +84,34 @@ def sample(found: Survey, goal: Goal, clock: Clock, stream: Stream) -> Sample:
         target = target.precise_at(near, goal.precision, goal.effort)
         best = _adapted(target, modes, modes, stream.child("modes"))
     method = "importance sampling"
-    if not best or (size <= MOST_TEMPERED and (best.efficiency < _FAIR or (has_several and target.is_cheap))):
+    # In many dimensions, a mixture that fits poorly also misses tails, which its weights do not show.
+    has_slopes = target.is_smooth and best is not None and not has_several
+    is_hamiltonian = best and has_slopes and size > _FEW and best.efficiency < _SURE
+    is_doubtful = not best or best.efficiency < _FAIR or (has_several and target.is_cheap)
+    if not best or (is_doubtful and size <= MOST_TEMPERED and not is_hamiltonian):
         clock.expected += 20 * (count := _PARTICLES[target.is_cheap])
         points = tempered(target, found.reference, count, stream.child("tempering"), tries=64)
         target = target if modes else target.precise_at(points, goal.precision, goal.effort)
         mixture = fitted_mixture(points, np.ones(count), stream.child("mixture"), modes)
         mixture = mixture.beside(best.mixture, 0.3) if best else mixture
         best, method = _adapted(target, mixture, modes, stream.child("tempered")), "tempering"
-    if best.efficiency < _POOR:
-        return _by_chains(target, best, target.is_smooth and not has_several, goal, stream.child("chains"))
+    if is_hamiltonian or best.efficiency < _POOR:
+        return _by_chains(target, best, has_slopes, goal, stream.child("chains"))
     population = _precise(target, best, goal, stream.child("more"))
     log_mass, error = population.log_mean_weight()
     return Sample(
-        population.possible(), log_mass, float(np.hypot(error, target.offset)), method, target.error
+        population.thinned(stream.child("thinning")),
+        log_mass,
+        float(np.hypot(error, target.offset)),
+        method,
+        target.error,
     )
 
 
 def _adapted(target: Target, mixture: Mixture, modes: Mixture | None, stream: Stream) -> _Weighed:
     """Population Monte Carlo (Cappé et al. 2008), for as long as it gains."""
     best = last = _weighed(target, mixture, stream)
-    size = last.points.shape[1]
+    size, groups = last.points.shape[1], _GROUPS
     for number in range(_MOST_ADAPTATIONS):
         if best.efficiency > _GOOD or last.efficiency == 0 or size**2 > 4 * len(last.points):
             break
@@ -182,10 +120,13 @@ def _adapted(target: Target, mixture: Mixture, modes: Mixture | None, stream: St
         weights = special.softmax(np.minimum(last.log_weights, finite[-min(3 * size + 6, len(finite))]))
         mixture = fitted_mixture(last.points, weights, stream.child("mixture", number), last.mixture)
         target.clock.expected += len(last.points)
+        groups *= 1 + (
+            target.is_cheap and best.efficiency < _FAIR and number < _DOUBLINGS
+        )  # for more components
         last = _weighed(
-            target, mixture.beside(modes, _MODES_SHARE) if modes else mixture, stream.child(number)
+            target, mixture.beside(modes, _MODES_SHARE) if modes else mixture, stream.child(number), groups
         )
-        if number and last.efficiency < 1.1 * best.efficiency:
+        if number > _DOUBLINGS * target.is_cheap and last.efficiency < 1.1 * best.efficiency:
             return max(best, last, key=lambda each: each.efficiency)
         best = max(best, last, key=lambda each: each.efficiency)
     return best
@@ -193,14 +134,16 @@ def _adapted(target: Target, mixture: Mixture, modes: Mixture | None, stream: St
 
 def _precise(target: Target, first: _Weighed, goal: Goal, stream: Stream) -> Population:
     parts, length = [first], _GROUP_SIZE[target.is_cheap]
-    most = _MOST_ROUNDS * max(_GROUPS * _GROUP_SIZE[1], 2 / goal.precision**2, 2 * goal.draws)
+    most = _MOST_ROUNDS[target.is_cheap] * max(
+        _GROUPS * _GROUP_SIZE[1], 2 / goal.precision**2, 2 * goal.draws
+    )
     while True:
         points, log_weights = (
             np.vstack([x.points for x in parts]),
             np.concatenate([x.log_weights for x in parts]),
         )
         population = Population(target.space(points)[0], log_weights, np.arange(len(points)) // length)
-        shortfall = min((population.relative_error() / (_MARGIN * goal.precision)) ** 2, 4)
+        shortfall = np.fmin((population.relative_error() / (_MARGIN * goal.precision)) ** 2, 4)
         if target.is_plain:  # so that few draws come twice
             shortfall = max(shortfall, 1.5 * goal.draws / effective_size(log_weights))
         if shortfall <= 1 or len(points) >= most:

@@ -15,7 +15,7 @@ from glrsim.streams import Stream
 
 _FIRST_SAMPLES, _MOST_WORK = 256, 2**24  # and rows times samples in one evaluation
 _NOISE = 0.6  # of an unbiased log-likelihood: near the least work for each effective draw (Tran et al. 2013)
-_TRIAL_POINTS = 12
+_TRIAL_POINTS, _AT_ONCE = 12, (16, 512)  # points between two reports of progress, singly and together
 _MOST_ROWS_IF_CHEAP = 5_000
 _OFFSET = 0.03  # that may stay in the log evidence
 
@@ -71,7 +71,7 @@ class Target:
         )(theta, gradient)
 
     def logliks(self, parameters: Floats) -> Floats:
-        length = max(len(parameters), 1) if self.is_cheap else 16
+        length = max(len(parameters), 1) if self.is_cheap else _AT_ONCE[hasattr(self.objective, "many")]
         found = [np.empty(0)]
         for first in range(0, len(parameters), length):
             found.append(logliks_at(self.objective, parameters[first : first + length]))
@@ -98,6 +98,7 @@ class Target:
 
         def evaluate(plain: Objective, point: Floats, gradient: bool = True) -> RowEstimates:
             (theta,), (height,) = self.space(point[None])
+            self.clock.tick(1)
             if height == -np.inf or not (found := plain(theta, gradient)).loglik > -np.inf:
                 return RowEstimates.total(-np.inf, np.zeros(len(point) * gradient))
             if not gradient:
