@@ -4,7 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from glrsim.config.simulate import ChainSimulateSettings, CreditSimulateSettings, SimulateSettings
+from glrsim.config.simulate import (
+    ChainSimulateSettings,
+    CreditSimulateSettings,
+    NetworkSimulateSettings,
+    SimulateSettings,
+)
 from glrsim.errors import InputError
 from glrsim.gradients.chain.options import (
     CHAIN_ESTIMATORS,
@@ -19,6 +24,11 @@ from glrsim.gradients.credit.options import (
     CreditSettings,
 )
 from glrsim.gradients.laws.options import CURVE_ESTIMATORS, DistributionSettings
+from glrsim.gradients.network.options import (
+    NETWORK_ESTIMATORS,
+    NetworkDistributionSettings,
+    NetworkSensitivitySettings,
+)
 from glrsim.gradients.options import PATH_ESTIMATORS, SensitivitySettings
 from glrsim.inference.options import AutoSearch, Search
 from glrsim.likelihood.options import (
@@ -28,15 +38,19 @@ from glrsim.likelihood.options import (
     POSTERIOR_ESTIMATORS,
     ROW_ESTIMATORS,
     ROW_SEARCHES,
+    AutoFit,
     ChainFitSettings,
     ChainPosteriorSettings,
     FitSettings,
+    NetworkFitSettings,
+    NetworkPosteriorSettings,
     PosteriorSettings,
 )
 from glrsim.optimization.options import (
     OPTIMUM_SEARCHES,
     ChainOptimizeSettings,
     CreditOptimizeSettings,
+    NetworkOptimizeSettings,
     PathOptimizeSettings,
 )
 from glrsim.settings import EstimatorSettings
@@ -46,6 +60,7 @@ NOUNS = {
     "hidden": "model with a hidden state",
     "chain": "Markov chain or event system",
     "credit": "credit portfolio",
+    "network": "queueing network",
 }
 
 
@@ -71,11 +86,16 @@ FORMS = {
     ("simulate", "chain"): Form(ChainSimulateSettings),
     ("simulate", "credit"): Form(CreditSimulateSettings),
     ("distribution", "chain"): Form(ChainDistributionSettings, CHAIN_LAW_ESTIMATORS),
+    ("fit", "network"): Form(NetworkFitSettings, {"auto": AutoFit}, {"auto": AutoSearch}),
+    ("sensitivity", "network"): Form(NetworkSensitivitySettings, NETWORK_ESTIMATORS),
+    ("distribution", "network"): Form(NetworkDistributionSettings, NETWORK_ESTIMATORS),
+    ("optimize", "network"): Form(NetworkOptimizeSettings, NETWORK_ESTIMATORS, OPTIMUM_SEARCHES),
+    ("simulate", "network"): Form(NetworkSimulateSettings),
     ("distribution", "credit"): Form(CreditDistributionSettings, CREDIT_LAW_ESTIMATORS),
 }
 FORMS |= {
     ("posterior", kind): Form(
-        ChainPosteriorSettings if kind == "chain" else PosteriorSettings,
+        {"chain": ChainPosteriorSettings, "network": NetworkPosteriorSettings}.get(kind, PosteriorSettings),
         {name: each for name, each in form.estimators.items() if name in POSTERIOR_ESTIMATORS},
     )
     for (task, kind), form in FORMS.items()
@@ -89,6 +109,8 @@ _CAUSES = {
 
 def written_as(model: Mapping[str, Any]) -> str:
     """Which keys the model has. How it is then treated follows from its structure, once it is built."""
+    if model.get("kind") == "network":
+        return "network"
     return "chain" if "kind" in model else "credit" if "copula" in model else "expression"
 
 

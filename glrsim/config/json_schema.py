@@ -65,7 +65,7 @@ def config_schema() -> Schema:
     by_task = []
     for task in TASKS:
         branch = _config(task, "expression", keys, whole["$defs"])
-        for kind in (kind for kind in ("hidden", "credit", "chain") if (task, kind) in FORMS):
+        for kind in (kind for kind in ("hidden", "credit", "chain", "network") if (task, kind) in FORMS):
             own = _any_of(_config(task, kind, keys, whole["$defs"]), *[branch] * (kind == "hidden"))
             branch = {"if": _has_model_of(kind), "then": own, "else": branch}
         chosen = {"properties": {"task": {"const": task}}, "required": ["task"] * (task != "fit")}
@@ -120,7 +120,7 @@ def _choice(
 
 
 def _has_model_of(kind: str) -> Schema:
-    key = {"chain": "kind", "credit": "copula", "hidden": "state"}[kind]
+    key = {"network": "stations", "chain": "kind", "credit": "copula", "hidden": "state"}[kind]
     names = [name for name in builtin_names() if key in builtin_model(name)]
     named = {"properties": {"name": {"enum": names}}, "required": ["name"], "not": {"required": ["output"]}}
     # Whether written expressions hide anything, as a lag or a subject's draw may, shows once they are built.

@@ -6,6 +6,7 @@ from pydantic import Field
 
 from glrsim.data.options import DataSettings, PanelSettings
 from glrsim.models.chain.spec import MAX_EVENTS, ChainSpec
+from glrsim.models.network.spec import NetworkSpec
 from glrsim.models.process.spec import ModelSpec
 from glrsim.settings import Count, Formula, Positive, RunSettings, Settings
 
@@ -36,6 +37,13 @@ class ChainSimulateSettings(SimulateKeys):
     measure: Any = None
     wrt: Any = None
     order: Any = None
+
+
+class NetworkSimulateSettings(SimulateKeys):
+    model: NetworkSpec
+    horizon: Positive
+    measure: Any = None  # accepted and unused, as for a chain
+    wrt: Any = None
 
 
 MOST_SCENARIOS = 10_000_000

@@ -1,5 +1,6 @@
 """What every estimator of expectations is, whatever the model."""
 
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from copy import deepcopy
@@ -54,6 +55,7 @@ class Jackknifed(ABC):
     quantities: list[Quantity]
     samples: int  # of a target's first round
     parts = 1  # units of work
+    clock = staticmethod(time.thread_time)  # by which its work is timed
 
     @abstractmethod
     def estimate_from(self, samples: int, stream: Stream) -> tuple[Average, list[str]]: ...

@@ -23,6 +23,7 @@ METHODS = {
     "levels": ("levels.method:ManyLevels",),
     "hidden with factors": ("laplace.method:SparseLaplace",),
     "chain with factors": ("laplace.chain:ChainEffects",),
+    "network": ("network.method:LogFit",),
     "chain": ("chain.method:ChainMle", "least_squares.method:LeastSquares"),
 }
 

@@ -5,8 +5,10 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from glrsim.data.options import DataSettings, PanelSettings
+from glrsim.data.visits import LogSettings
 from glrsim.inference.options import AutoSearch, FitKeys, PosteriorKeys, RobbinsMonro, Search, TwoTimescale
 from glrsim.models.chain.spec import FittedChainSpec
+from glrsim.models.network.spec import NetworkSpec
 from glrsim.models.process.spec import FittedModelSpec
 from glrsim.settings import Count, EstimatorSettings, Formula, Number, Positive, as_list
 
@@ -156,6 +158,16 @@ class ChainFitSettings(FitKeys):
     model: FittedChainSpec
     data: PanelSettings
     estimator: Any = "mle"
+
+
+class NetworkFitSettings(FitKeys):
+    model: NetworkSpec
+    data: LogSettings
+    horizon: Positive | None = None  # to which arrivals were watched, from time 0
+
+
+class NetworkPosteriorSettings(PosteriorKeys, NetworkFitSettings):
+    pass
 
 
 class PosteriorSettings(PosteriorKeys, FitSettings):

@@ -6,9 +6,11 @@ from pydantic import BeforeValidator, Field, StrictBool, field_validator, model_
 
 from glrsim.gradients.chain.options import ChainSensitivitySettings
 from glrsim.gradients.credit.options import CreditSettings
+from glrsim.gradients.network.options import NetworkSensitivitySettings
 from glrsim.gradients.options import SensitivitySettings
 from glrsim.inference.options import FreeParameter, RobbinsMonro, Search, names_alone
 from glrsim.models.chain.spec import ChainMeasureSpec
+from glrsim.models.network.spec import NetworkMeasureSpec
 from glrsim.models.process.spec import Named
 from glrsim.settings import Count, Formula, Settings, as_list
 
@@ -59,6 +61,10 @@ class PathOptimizeSettings(OptimizeKeys, SensitivitySettings):
 
 class ChainOptimizeSettings(OptimizeKeys, ChainSensitivitySettings):
     measure: Named[ChainMeasureSpec] | None = None  # type: ignore[assignment]
+
+
+class NetworkOptimizeSettings(OptimizeKeys, NetworkSensitivitySettings):
+    measure: Named[NetworkMeasureSpec] | None = None  # type: ignore[assignment]
 
 
 class CreditOptimizeSettings(OptimizeKeys, CreditSettings):

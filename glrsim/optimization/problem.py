@@ -10,22 +10,31 @@ from typing import Any
 import numpy as np
 
 from glrsim.errors import GlrsimError, InputError, NotApplicableError
+from glrsim.gradients.network.options import NetworkSensitivitySettings
 from glrsim.inference.options import make_box
 from glrsim.numerics.box import Box
 from glrsim.optimization.evaluation import DecisionSpace, Simulation
 from glrsim.optimization.goals import Goals
-from glrsim.optimization.statistics import responder_for
+from glrsim.optimization.statistics import Responder, responder_for
 from glrsim.optimization.thresholds import ThresholdLayout
 from glrsim.symbolic.elements import elements
 
 MOST_DECISIONS = 200
 
 
+def _responder(settings: Any, folder: Path) -> Responder:
+    if not isinstance(settings, NetworkSensitivitySettings):
+        return responder_for(settings, folder)
+    from glrsim.optimization.network_response import NetworkResponder  # imports Numba, which is slow
+
+    return NetworkResponder(settings)
+
+
 class DecisionProblem:
     """Building one raises InputError for any mistake in the model, the goals or `over`."""
 
     def __init__(self, settings: Any, folder: Path) -> None:
-        self.responder = responder_for(settings, folder)
+        self.responder = _responder(settings, folder)
         self.parameters, self.notes = dict(self.responder.parameters), self.responder.notes
         box, integer = self._box(settings.over)
         self.goals = Goals(settings, self.parameters, box.names)

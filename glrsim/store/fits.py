@@ -168,7 +168,8 @@ def stored_tables(run: Run, chosen: Mapping[str, Any], name: str, *further: str)
     }
     if tables["rows"].empty:
         raise InputError(
-            f"{name} does not hold the fit's rows, as it is of an earlier release or of many simulated "
+            f"{name} does not hold the fit's rows, as it is of a network, an earlier release or many "
+            "simulated "
             "data sets. Run its config with --force, on one data set."
         )
     return tables

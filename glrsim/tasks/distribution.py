@@ -16,6 +16,7 @@ from glrsim.gradients.laws.estimator import estimator_of_laws
 from glrsim.gradients.laws.options import DistributionSettings, LawKeys, read_points
 from glrsim.gradients.laws.request import AT_LEVELS, AT_POINTS, DERIVATIVE, LawRequest
 from glrsim.gradients.measurable import Measurable
+from glrsim.gradients.network.options import NetworkDistributionSettings
 from glrsim.gradients.paths.measures import Measures
 from glrsim.gradients.paths.outcomes import PathMeasurable
 from glrsim.gradients.paths.whole_numbers import require_fractional
@@ -36,6 +37,15 @@ class DistributionTask(SamplingTask):
                 from glrsim.gradients.credit.measured import measured_contracts
 
                 form, subjects = "credit", measured_contracts(settings, folder, for_law=True)
+            elif isinstance(settings, NetworkDistributionSettings):
+                from glrsim.gradients.network.laws import NetworkMeasurable
+                from glrsim.gradients.network.means import MeasuredNetwork
+
+                network = MeasuredNetwork(settings)
+                form, subjects = (
+                    "network",
+                    {name: NetworkMeasurable(network, name) for name in network.measures},
+                )
             else:
                 from glrsim.gradients.chain.measured import measured_chains  # imports Numba, which is slow
 

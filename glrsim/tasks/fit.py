@@ -18,7 +18,7 @@ from glrsim.inference.robbins_monro import make_schedule, make_starts
 from glrsim.likelihood.coarseness import GridCheck, grid_steps
 from glrsim.likelihood.method import Method
 from glrsim.likelihood.methods import method_for
-from glrsim.likelihood.options import ChainFitSettings, FitSettings
+from glrsim.likelihood.options import ChainFitSettings, FitSettings, NetworkFitSettings
 from glrsim.likelihood.request import FitRequest, ProcessRequest
 from glrsim.likelihood.series.atoms import on_atoms
 from glrsim.models.chain.definition import TIME
@@ -53,21 +53,20 @@ from glrsim.tasks.sources import panel_source, series_source
 
 class FitTask:
     def __init__(
-        self, settings: FitSettings | ChainFitSettings, folder: Path, reader: DataReader | None = None
+        self,
+        settings: FitSettings | ChainFitSettings | NetworkFitSettings,
+        folder: Path,
+        reader: DataReader | None = None,
     ) -> None:
         """With a `reader`, the data come from it."""
-        self.settings, self.grid_steps = settings, dict[int, float]()
+        self.settings, self.folder, self.grid_steps = settings, folder, dict[int, float]()
         self.request: FitRequest
         try:
-            self._prepare(
-                reader or DataReader(settings.data, folder), may_compact=True, checks_grids=not reader
-            )
+            self._prepare(reader, may_compact=True)
         except NotApplicableError:
             if not (hasattr(self, "request") and self.request.has_many_levels):
                 raise
-            self._prepare(
-                reader or DataReader(settings.data, folder), may_compact=False, checks_grids=not reader
-            )
+            self._prepare(reader, may_compact=False)
         self.derived = Derived(settings.derived, self.request.model, self.request.parameters)
         self.new_rows = settings.predict and self.read_new_rows(settings.predict, folder)
         self.checksums, self.notes = self.source.checksums, [*self.source.notes, *self.request.notes]
@@ -81,15 +80,24 @@ class FitTask:
                 f"{label}: {note}" for note in [plan.summary()] * (plan.settings.name == "auto") + plan.notes
             ]
 
-    def _prepare(self, reader: DataReader, may_compact: bool, checks_grids: bool) -> None:
-        settings = self.settings
-        if isinstance(settings, ChainFitSettings):
+    def _prepare(self, reader: DataReader | None, may_compact: bool) -> None:
+        settings, checks_grids = self.settings, not reader
+        if isinstance(settings, NetworkFitSettings):
+            from glrsim.likelihood.network.method import NetworkRequest  # imports Numba, which is slow
+
+            self.request = NetworkRequest(settings, self.folder)
+            self.source = self.request.source
+        elif isinstance(settings, ChainFitSettings):
             from glrsim.likelihood.chain.request import ChainRequest  # whose libraries are slow to load
 
-            chain, self.source = panel_source(settings.model, settings.data, reader)
+            chain, self.source = panel_source(
+                settings.model, settings.data, reader or DataReader(settings.data, self.folder)
+            )
             self.request = ChainRequest(chain, self.source, settings)
         else:
-            model, _, self.source = series_source(settings.model, settings.data, reader, may_compact)
+            model, _, self.source = series_source(
+                settings.model, settings.data, reader or DataReader(settings.data, self.folder), may_compact
+            )
             if checks_grids and not self.source.draw:
                 is_stated = [each is not None for each in settings.data.rounded or [None]]
                 self.grid_steps = grid_steps(model, self.source.layout, is_stated * len(model.outputs))
@@ -123,6 +131,7 @@ class FitTask:
             raise InputError(
                 "predictions follow one data set. Give the simulated data a 'seed'.", ("predict",)
             )
+        assert not isinstance(self.settings, NetworkFitSettings)
         needs = self.forecaster.needs(self.request.model)
         rows = read_new_rows(wanted, self.settings.data, self.source.layout, needs, folder)
         self.forecaster.require_possible(self.request, rows.data)
@@ -192,7 +201,9 @@ class FitTask:
             {name: as_columns(table) for name, table in shown.tables.items()},
             [*shown.warnings],
         )
-        if self.source.is_one_data_set or self.settings.replications == 1:
+        if self.request.form != "network" and (
+            self.source.is_one_data_set or self.settings.replications == 1
+        ):
             tables |= self._kept(data, streams.data.child("kept"))
         if "fitted" in tables:
             tables["fitted"] |= beside_bands(

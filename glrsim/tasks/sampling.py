@@ -83,8 +83,9 @@ class SamplingTask:
             return Outcome({"exact": columns(rows)})
         if unit.part < 0:
             further = estimator.jackknifed[block := _blocks(estimator)[unit.part]]
+            began = further.clock()
             result, warnings = further.estimate(streams.own)
-            table = moment_columns(result, further.quantities, time.thread_time() - began)
+            table = moment_columns(result, further.quantities, further.clock() - began)
             table["row"] = [-1 - index - block * _ROWS_APART for index in table["row"]]
             return Outcome({"moments": table}, warnings)
         try:
@@ -110,7 +111,11 @@ class SamplingTask:
     def explain(self, latex: bool) -> str:
         lines = list(self.subject.describe(latex))
         for label, plan in self.plans.items():
-            work = "nothing is simulated" if isinstance(plan, Exact) else describe_work(plan.settings)
+            work = (
+                "nothing is simulated"
+                if isinstance(plan, Exact)
+                else getattr(plan, "work", None) or describe_work(plan.settings)
+            )
             lines += ["", f"Estimator {label}: {work}", *plan.explain(latex)]
         return "\n".join(lines)
 

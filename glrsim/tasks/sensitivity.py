@@ -7,6 +7,7 @@ from typing import Any
 
 from glrsim.gradients.credit.options import CreditSettings
 from glrsim.gradients.estimator import Estimator
+from glrsim.gradients.network.options import NetworkSensitivitySettings
 from glrsim.gradients.options import SensitivitySettings
 from glrsim.tasks.sampling import SamplingTask
 
@@ -22,6 +23,18 @@ class SensitivityTask(SamplingTask):
             process = MeasuredProcess(settings)
             super().__init__(
                 settings, "expression", process, process.notes, partial(PathEstimator, subject=process)
+            )
+            return
+        if isinstance(settings, NetworkSensitivitySettings):
+            from glrsim.gradients.network.means import MeasuredNetwork, NetworkEstimator
+
+            network = MeasuredNetwork(settings)
+            super().__init__(
+                settings,
+                "network",
+                network,
+                (),
+                partial(NetworkEstimator, subject=network, asked=settings.wrt),
             )
             return
         estimator: Callable[..., Estimator]

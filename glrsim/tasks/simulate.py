@@ -2,15 +2,21 @@
 
 import math
 import time
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from glrsim.config.simulate import ChainSimulateSettings, CreditSimulateSettings, SimulateSettings
+from glrsim.config.simulate import (
+    ChainSimulateSettings,
+    CreditSimulateSettings,
+    NetworkSimulateSettings,
+    SimulateSettings,
+)
 from glrsim.data.reading import DataReader
 from glrsim.data.recording import output_names
 from glrsim.errors import InputError, LateRefusalError, RunError, at_key
@@ -44,13 +50,28 @@ _RUNNER_COLUMNS = ("estimator", "replication", "part")
 _MOST_STEP_MEANS = 1_000
 
 
+class _Rows(Protocol):
+    notes: list[str]
+    cells: int
+
+    def draw(self, replication: int, stream: Stream) -> tuple[Columns, Any]: ...
+
+    def summarise(self, data: pd.DataFrame, means: pd.DataFrame) -> tuple[Any, list[str]]: ...
+
+    def describe(self, latex: bool) -> Iterable[str]: ...
+
+
 class SimulateTask:
     def __init__(self, settings: Any, folder: Path) -> None:
         self.replications, self.checksums = settings.replications, dict[str, str]()
-        self.rows: _Series | _Paths | _Defaults
-        if isinstance(settings, CreditSimulateSettings):
-            self.rows = _Defaults(settings, folder)
-            self.checksums = self.rows.model.checksums
+        self.rows: _Rows
+        if isinstance(settings, NetworkSimulateSettings):
+            from glrsim.tasks import network_log  # imports Numba, which is slow
+
+            self.rows = network_log.NetworkLog(settings)
+        elif isinstance(settings, CreditSimulateSettings):
+            self.rows = defaults = _Defaults(settings, folder)
+            self.checksums = defaults.model.checksums
         elif isinstance(settings, ChainSimulateSettings):
             self.rows = _Paths(settings)
         else:

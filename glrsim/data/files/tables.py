@@ -16,6 +16,7 @@ from glrsim.arrays import Floats
 from glrsim.data.dataset import Origin
 from glrsim.data.files.cells import (
     IS_MISSING,
+    MISSING,
     CellError,
     Faults,
     as_text,
@@ -159,6 +160,26 @@ class Table:
         if seconds not in (None, SECONDS["days"]) and values.min() > 25_000 and values.max() < 60_000:
             note(f"taken as {unit}; if these are a spreadsheet's dates, format them as dates")
         return values
+
+    def moments(self, columns: Sequence[str], unit: str | None) -> Floats:
+        """(columns, rows), with NaN where missing. Dates count from the midnight before the first."""
+        if not is_moment(first := self.texts(columns[0])[0]):
+            return np.array([self.numbers(each, allow_missing=True, may_be_total=False) for each in columns])
+        if unit is None:
+            raise InputError(
+                f"the log has dates such as '{first}'. Add 'time_unit:' with one of {listing(SECONDS)}."
+            )
+        texts, settings = np.array([self.texts(each) for each in columns], object), self._settings
+        places, found = np.nonzero(~np.isin(texts, list(MISSING))), np.full(texts.shape, np.nan)
+        note = partial(self._note, self._find(columns[0]))
+        try:
+            found[places] = read_times(
+                texts[places].tolist(), seconds_in(unit), settings.date_order, settings.clock, note, True
+            )
+        except CellError as error:
+            column, row = (each[error.row] for each in places)
+            raise self._error(self._find(columns[column]), row, texts[column, row], error.message) from None
+        return found
 
     def _matches(self, column: str) -> list[int]:
         exact = [index for index, name in enumerate(self.columns) if name == column]

@@ -66,8 +66,15 @@ def unpacked(cells: Sequence[str]) -> list[str] | None:
     return ["-".join(filter(None, (cell[:4], cell[4:6], cell[6:]))) for cell in cells]
 
 
-def read_times(cells: list[str], unit: float, order: str | None, clock: str | None, note: Note) -> Floats:
-    """Since the earliest date, in units of so many seconds. Clock times with no date count from 0:00."""
+def read_times(
+    cells: list[str],
+    unit: float,
+    order: str | None,
+    clock: str | None,
+    note: Note,
+    from_midnight: bool = False,
+) -> Floats:
+    """Since the earliest date or its midnight, in units of so many seconds. Bare clocks count from 0:00."""
     for cell in MISSING.intersection(cells):
         raise CellError(cells.index(cell), IS_MISSING)
     if not _parts(cells[0]):
@@ -96,8 +103,16 @@ def read_times(cells: list[str], unit: float, order: str | None, clock: str | No
     seconds = (days - days.min() + clocks).dt.total_seconds()
     if not has_day[0] and unit >= SECONDS["months"]:  # all months are then equally long
         seconds = (12 * days.dt.year + days.dt.month) * SECONDS["months"]
-    note(f"time counts from the earliest date, {cells[int(seconds.argmin())]}")
-    return (seconds - seconds.min()).to_numpy() / unit
+    origin = "the midnight before" if from_midnight else "the earliest date,"
+    note(f"time counts from {origin} {cells[int(seconds.argmin())]}")
+    offset = clocks.dt.total_seconds() - _local_seconds(parts["time"]) if from_midnight else seconds
+    return (seconds - offset[seconds.argmin()]).to_numpy() / unit
+
+
+def _local_seconds(clocks: pd.Series) -> pd.Series:
+    return (
+        pd.to_datetime("1970-01-01 " + clocks.fillna("0:00"), format="mixed") - pd.Timestamp(0)
+    ).dt.total_seconds()
 
 
 def _days(parts: pd.DataFrame, order: str) -> pd.Series:

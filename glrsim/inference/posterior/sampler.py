@@ -145,7 +145,9 @@ def _precise(target: Target, first: _Weighed, goal: Goal, stream: Stream) -> Pop
         population = Population(target.space(points)[0], log_weights, np.arange(len(points)) // length)
         shortfall = np.fmin((population.relative_error() / (_MARGIN * goal.precision)) ** 2, 4)
         if target.is_plain:  # so that few draws come twice
-            shortfall = max(shortfall, 1.5 * goal.draws / effective_size(log_weights))
+            shortfall = max(
+                shortfall, (1.5 if target.is_cheap else 1.0) * goal.draws / effective_size(log_weights)
+            )
         if shortfall <= 1 or len(points) >= most:
             return population
         groups = int(np.ceil(min(max(shortfall - 1, 0.2) * len(points), most - len(points)) / length))

@@ -19,7 +19,7 @@ _SHORTEST_PAST, _PAST_PER_STEP = 60, 6  # rows that are drawn before a forecast
 
 def draw(run: Run) -> Iterator[Chart]:
     fitted, ahead = (_first(run, name) for name in ("fitted", "predictions"))
-    if "kind" in run.info["config"].get("model", {}):
+    if "kind" in run.info["config"].get("model", {}):  # a chain
         yield from [_states(ahead)] if "parameter" in ahead else []
     elif len(fitted) and fitted["mean"].notna().any():
         yield _with_data(run, fitted, ahead[:_MOST_AHEAD])

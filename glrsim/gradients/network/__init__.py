@@ -1,0 +1,1 @@
+"""Means and laws of a queueing network's measures, with their derivatives."""

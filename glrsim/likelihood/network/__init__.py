@@ -1,0 +1,1 @@
+"""Fits of a queueing network to a log of visits."""

@@ -1,0 +1,1 @@
+"""Queueing networks: their schema, their event engine and their simulation."""

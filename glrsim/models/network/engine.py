@@ -1,0 +1,421 @@
+"""The event engine. It enumerates no state, and an event costs the logarithm of the number of customers.
+
+It is compiled once for all networks. It reads each source's numbers from a buffer, and returns whenever one
+is empty or an output is full. All its state is in arrays, so that it goes on where it was.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from glrsim.arrays import Floats, Ints
+from glrsim.compile.kernels import kernel
+
+DONE, PAUSED, STUCK = range(3)
+SERVED, ABANDONED, LOST = range(3)
+# The columns of a record. Further ones hold the waits at chosen stations, as they do for a customer.
+PATH, LEFT, TYPE, ARRIVED, WAIT, FATE, NUMBER, STATION, CAME, STARTED, RECORD_WIDTH = range(11)
+_DUE, _ARRIVED, _WAIT, _SINCE, _WORK, _CAME, _STARTED, _NUMBER, TIME_WIDTH = range(9)
+_TYPE, _STATION, _STATE, _NEXT, _BEFORE, _TARGET, _SLOT, _SOURCE, _TICKET, CUSTOMER_WIDTH = range(10)
+_WAITING, _IN_SERVICE, _BLOCKED = range(3)
+SERVERS, CAPACITY, BLOCKS, PREEMPTS, RANKS, WAIT_COLUMN, TRACE_COLUMN, PRESENT, BUSY, STATION_WIDTH = range(
+    10
+)
+SERVICE, PATIENCE, ROUTE, RANK = range(4)
+GAP, ENTRY, IS_CLOCK, POPULATION = range(4)
+# Counters.
+(
+    AT_PATH,
+    RECORDS,
+    TRACES,
+    EVENTS,
+    USED,
+    IS_RUNNING,
+    _FREE,
+    _HEAP,
+    _SHIFT,
+    _SNAPSHOT,
+    _OPEN,
+    _COUNT,
+    _FREED,
+    _IS_SHORT,
+    COUNTERS,
+) = range(15)
+
+_kernel = partial(kernel, allocates=False)  # which spares each call the counting of references
+
+
+class Layout(NamedTuple):
+    """What does not change. A source is given by its buffer's number, or by −1 if there is none."""
+
+    visits: Ints  # (types, stations, 4)
+    types: Ints  # (types, 4)
+    shifts: Floats  # (changes, 3): the time, the station and its servers from then on
+    paths: int
+    end: float
+    drains: bool  # whether arrivals stop at the end and those present are served, or all stops
+    by_visit: bool  # whether each visit gets a record, or only a customer's last
+    bins: int  # of a path, in which the use of each number is noted
+    spacing: float  # of the snapshots
+
+
+class State(NamedTuple):
+    """The first `types + 1` customers stand for the next arrival of each type, and the next shift."""
+
+    counters: Ints
+    now: Floats  # (1,)
+    stations: Ints
+    lists: Ints  # (stations, 3 states, ranks, 2): the first and the last customer
+    times: Floats  # (customers, TIME_WIDTH and more)
+    customers: Ints
+    heap: Ints
+    freed: Ints  # stations that may now admit one who is blocked
+    numbers: Floats  # (sources, length)
+    used_in: Any  # likewise: the bin in which each was used
+    positions: Ints
+    firsts: Ints  # how many of each source's numbers came before its buffer
+    censors: Ints  # whether a patience that service cuts short is replaced by minus the wait
+    records: Floats
+    trace: Floats  # the path, the time, and those present and in service at the chosen stations
+    snapshots: Floats  # (times, stations, 2): the same, added up over the paths
+
+
+@_kernel
+def _sift(heap: Ints, times: Floats, customers: Ints, size: int, place: int, c: int) -> None:
+    """Puts a customer where it belongs, from this place. At a tie, arrivals and shifts come last."""
+    due = times[c, _DUE]
+    while place:
+        other = heap[(place - 1) >> 1]
+        if times[other, _DUE] < due or (times[other, _DUE] == due and other > c):
+            break
+        heap[place], customers[other, _SLOT] = other, place
+        place = (place - 1) >> 1
+    while 2 * place + 1 < size:
+        child = 2 * place + 1
+        other = heap[child]
+        if child + 1 < size:
+            rival = heap[child + 1]
+            if times[rival, _DUE] < times[other, _DUE] or (
+                times[rival, _DUE] == times[other, _DUE] and rival > other
+            ):
+                child, other = child + 1, rival
+        if due < times[other, _DUE] or (due == times[other, _DUE] and c > other):
+            break
+        heap[place], customers[other, _SLOT] = other, place
+        place = child
+    heap[place], customers[c, _SLOT] = c, place
+
+
+@_kernel
+def _schedule(counters: Ints, heap: Ints, times: Floats, customers: Ints, c: int, due: float) -> None:
+    """In the place of its event, if it has one. An infinite time cancels that."""
+    place = customers[c, _SLOT]
+    if due < np.inf:
+        if place < 0:
+            place = counters[_HEAP]
+            counters[_HEAP] += 1
+        times[c, _DUE] = due
+        _sift(heap, times, customers, counters[_HEAP], place, c)
+    elif place >= 0:
+        counters[_HEAP] -= 1
+        if place < counters[_HEAP]:
+            _sift(heap, times, customers, counters[_HEAP], place, heap[counters[_HEAP]])
+        customers[c, _SLOT] = -1
+
+
+@_kernel
+def _link(lists: Ints, customers: Ints, c: int, s: int, state: int, rank: int, is_first: bool) -> None:
+    customers[c, _STATE] = state
+    near, far, end = (_BEFORE, _NEXT, 0) if is_first else (_NEXT, _BEFORE, 1)
+    other = lists[s, state, rank, end]
+    customers[c, near], customers[c, far], lists[s, state, rank, end] = -1, other, c
+    if other < 0:
+        lists[s, state, rank, 1 - end] = c
+    else:
+        customers[other, near] = c
+
+
+@_kernel
+def _unlink(lists: Ints, customers: Ints, c: int, s: int, rank: int) -> None:
+    before, after, state = customers[c, _BEFORE], customers[c, _NEXT], customers[c, _STATE]
+    if before < 0:
+        lists[s, state, rank, 0] = after
+    else:
+        customers[before, _NEXT] = after
+    if after < 0:
+        lists[s, state, rank, 1] = before
+    else:
+        customers[after, _BEFORE] = before
+
+
+@_kernel
+def _draw(layout: Layout, state: State, t: float, source: int) -> float:
+    place, own = state.positions[source], min(int(t * layout.bins / layout.end), layout.bins - 1)
+    state.used_in[source, place], state.positions[source] = (
+        state.counters[AT_PATH] * layout.bins + own,
+        place + 1,
+    )
+    state.counters[_IS_SHORT] |= place + 1 == state.numbers.shape[1]
+    return state.numbers[source, place]
+
+
+@_kernel
+def _next_arrival(layout: Layout, state: State, t: float, k: int) -> None:
+    if layout.types[k, GAP] < 0:
+        due = t if state.customers[k, _TARGET] < layout.types[k, POPULATION] else np.inf
+    else:
+        due = _draw(layout, state, t, layout.types[k, GAP]) + t * (1 - layout.types[k, IS_CLOCK])
+    _schedule(
+        state.counters, state.heap, state.times, state.customers, k, due if due < layout.end else np.inf
+    )
+
+
+@_kernel
+def _end_wait(times: Floats, c: int, t: float, column: int) -> None:
+    times[c, _WAIT] += t - times[c, _SINCE]
+    if column >= 0:
+        times[c, TIME_WIDTH + column] += t - times[c, _SINCE]
+
+
+@_kernel
+def _record(state: State, t: float, c: int, s: int, fate: int) -> None:
+    records, times, row = state.records, state.times, state.counters[RECORDS]
+    records[row, PATH], records[row, LEFT], records[row, TYPE] = (
+        state.counters[AT_PATH],
+        t,
+        state.customers[c, _TYPE],
+    )
+    records[row, ARRIVED], records[row, WAIT], records[row, FATE] = times[c, _ARRIVED], times[c, _WAIT], fate
+    records[row, NUMBER], records[row, STATION] = times[c, _NUMBER], s
+    records[row, CAME], records[row, STARTED] = times[c, _CAME], times[c, _STARTED]
+    for j in range(records.shape[1] - RECORD_WIDTH):
+        records[row, RECORD_WIDTH + j] = times[c, TIME_WIDTH + j]
+    state.counters[RECORDS] = row + 1
+    state.counters[_IS_SHORT] |= row + 3 >= len(records)
+
+
+@_kernel
+def _note(state: State, t: float) -> None:
+    trace, row = state.trace, state.counters[TRACES]
+    trace[row, 0], trace[row, 1] = state.counters[AT_PATH], t
+    for j in range(1, trace.shape[1] // 2):
+        s = state.stations[j - 1, TRACE_COLUMN]
+        trace[row, 2 * j], trace[row, 2 * j + 1] = state.stations[s, PRESENT], state.stations[s, BUSY]
+    state.counters[TRACES] = row + 1
+    state.counters[_IS_SHORT] |= row + 3 >= len(trace)
+
+
+@_kernel
+def _serve(state: State, t: float, s: int) -> None:
+    """Starts all who can start, and interrupts any who must give way."""
+    counters, stations, lists, times, customers = (
+        state.counters,
+        state.stations,
+        state.lists,
+        state.times,
+        state.customers,
+    )
+    while stations[s, PRESENT] > stations[s, BUSY]:
+        rank = 0
+        while lists[s, _WAITING, rank, 0] < 0:
+            rank += 1
+        c = lists[s, _WAITING, rank, 0]
+        if stations[s, BUSY] >= stations[s, SERVERS]:
+            lowest = (
+                stations[s, RANKS] - 1
+                if stations[s, PREEMPTS] and stations[s, BUSY] == stations[s, SERVERS]
+                else 0
+            )
+            while lowest > rank and lists[s, _IN_SERVICE, lowest, 1] < 0:
+                lowest -= 1
+            if lowest <= rank:
+                break
+            other = lists[s, _IN_SERVICE, lowest, 1]  # who began last, and resumes first
+            _unlink(lists, customers, other, s, lowest)
+            _link(lists, customers, other, s, _WAITING, lowest, True)
+            times[other, _WORK], times[other, _SINCE] = times[other, _DUE] - t, t
+            _schedule(counters, state.heap, times, customers, other, np.inf)
+            stations[s, BUSY] -= 1
+        _unlink(lists, customers, c, s, rank)
+        _link(lists, customers, c, s, _IN_SERVICE, rank, False)
+        _end_wait(times, c, t, stations[s, WAIT_COLUMN])
+        if np.isnan(times[c, _STARTED]):
+            times[c, _STARTED], source = t, customers[c, _SOURCE]
+            if source >= 0 and state.censors[source] and customers[c, _TICKET] >= state.firsts[source]:
+                state.numbers[source, customers[c, _TICKET] - state.firsts[source]] = times[c, _CAME] - t
+        stations[s, BUSY] += 1
+        _schedule(counters, state.heap, times, customers, c, t + times[c, _WORK])
+
+
+@_kernel
+def run(layout: Layout, state: State) -> int:
+    visits, types, shifts, paths, end, drains, by_visit, _, spacing = layout
+    counters, stations, lists, times, customers = (
+        state.counters,
+        state.stations,
+        state.lists,
+        state.times,
+        state.customers,
+    )
+    heap, freed, trace, snapshots, shift, t = (
+        state.heap,
+        state.freed,
+        state.trace,
+        state.snapshots,
+        len(types),
+        state.now[0],
+    )
+    while counters[AT_PATH] < paths:
+        if counters[_IS_SHORT]:
+            state.now[0], counters[_IS_SHORT] = t, 0
+            return PAUSED
+        if not counters[IS_RUNNING]:
+            t, counters[IS_RUNNING], counters[_FREE], counters[USED] = 0.0, 1, -1, shift + 1
+            counters[_HEAP] = counters[_SHIFT] = counters[_SNAPSHOT] = counters[_OPEN] = counters[
+                _COUNT
+            ] = counters[_FREED] = 0
+            for s in range(len(stations)):
+                stations[s, PRESENT] = stations[s, BUSY] = 0
+            for place in np.ndindex(lists.shape):
+                lists[place] = -1
+            customers[shift, _SLOT] = -1
+            _schedule(counters, heap, times, customers, shift, -1.0)
+            for k in range(shift):
+                customers[k, _SLOT], customers[k, _TARGET] = -1, 0
+                _next_arrival(layout, state, t, k)
+            continue
+
+        # A step moves at most one customer, from the station `s` to the `target`. Either may be −1.
+        c, s, target, fate, changed = -1, -1, -1, SERVED, -1
+        if counters[_FREED]:
+            counters[_FREED] -= 1
+            target = freed[counters[_FREED]]
+            c = lists[target, _BLOCKED, 0, 0]
+            if c < 0 or stations[target, PRESENT] >= stations[target, CAPACITY]:
+                continue
+            _unlink(lists, customers, c, target, 0)
+            s = customers[c, _STATION]
+            stations[s, BUSY] -= 1
+        else:
+            due = max(times[heap[0], _DUE], 0.0) if counters[_HEAP] else np.inf
+            while counters[_SNAPSHOT] < len(snapshots) and (counters[_SNAPSHOT] + 0.5) * spacing < due:
+                for j in range(len(stations)):
+                    snapshots[counters[_SNAPSHOT], j, 0] += stations[j, PRESENT]
+                    snapshots[counters[_SNAPSHOT], j, 1] += stations[j, BUSY]
+                counters[_SNAPSHOT] += 1
+            if due >= end and not (drains and counters[_OPEN]):
+                for j in range(len(stations)):
+                    c = lists[j, _BLOCKED, 0, 0]
+                    if c >= 0 and not drains and times[c, _SINCE] < end / 2:
+                        return STUCK
+                if trace.shape[1] > 2:
+                    _note(state, max(t, end))
+                counters[AT_PATH] += 1
+                counters[IS_RUNNING] = 0
+                continue
+            if due == np.inf:
+                return STUCK
+            t, c = due, heap[0]
+            counters[EVENTS] += 1
+            if c == shift:
+                row = counters[_SHIFT]
+                changed, counters[_SHIFT] = int(shifts[row, 1]), row + 1
+                stations[changed, SERVERS] = int(shifts[row, 2])
+                _schedule(
+                    counters,
+                    heap,
+                    times,
+                    customers,
+                    shift,
+                    shifts[row + 1, 0] if row + 1 < len(shifts) else np.inf,
+                )
+                c = -1
+            elif c < shift:
+                k, c = c, counters[_FREE]
+                if c < 0:
+                    c = counters[USED]
+                    counters[USED] += 1
+                    counters[_IS_SHORT] |= c + 1 == len(customers)
+                else:
+                    counters[_FREE] = customers[c, _NEXT]
+                for j in range(times.shape[1]):
+                    times[c, j] = 0.0
+                counters[_COUNT] += 1
+                counters[_OPEN] += types[k, GAP] >= 0
+                customers[c, _TYPE], customers[c, _SLOT], times[c, _ARRIVED], times[c, _NUMBER] = (
+                    k,
+                    -1,
+                    t,
+                    counters[_COUNT],
+                )
+                customers[k, _TARGET] += 1
+                target = int(_draw(layout, state, t, types[k, ENTRY]))
+                _next_arrival(layout, state, t, k)
+            else:
+                s, k = customers[c, _STATION], customers[c, _TYPE]
+                _unlink(lists, customers, c, s, visits[k, s, RANK])
+                if customers[c, _STATE] == _WAITING:
+                    _end_wait(times, c, t, stations[s, WAIT_COLUMN])
+                    fate = ABANDONED
+                else:
+                    target = (
+                        int(_draw(layout, state, t, visits[k, s, ROUTE])) if visits[k, s, ROUTE] >= 0 else -1
+                    )
+                    if (
+                        target >= 0
+                        and target != s
+                        and stations[target, BLOCKS]
+                        and stations[target, PRESENT] >= stations[target, CAPACITY]
+                    ):
+                        times[c, _SINCE] = t
+                        _link(lists, customers, c, target, _BLOCKED, 0, False)
+                        _schedule(counters, heap, times, customers, c, np.inf)
+                        continue
+                    stations[s, BUSY] -= 1
+
+        if s >= 0:
+            stations[s, PRESENT] -= 1
+            changed = s
+            if by_visit or target < 0:
+                _record(state, t, c, s, fate)
+            if lists[s, _BLOCKED, 0, 0] >= 0:
+                freed[counters[_FREED]] = s
+                counters[_FREED] += 1
+        if target >= 0:
+            k = customers[c, _TYPE]
+            times[c, _CAME], times[c, _SINCE], times[c, _STARTED], customers[c, _STATION] = (
+                t,
+                t,
+                np.nan,
+                target,
+            )
+            # Both are drawn on arrival, so that runs with other numbers of servers keep the same customers.
+            times[c, _WORK] = _draw(layout, state, t, visits[k, target, SERVICE])
+            due, source = np.inf, visits[k, target, PATIENCE]
+            customers[c, _SOURCE] = source
+            if source >= 0:
+                customers[c, _TICKET] = state.firsts[source] + state.positions[source]
+                due = t + _draw(layout, state, t, source)
+            if stations[target, PRESENT] >= stations[target, CAPACITY]:
+                _record(state, t, c, target, LOST)
+                target = -1
+            else:
+                stations[target, PRESENT] += 1
+                _link(lists, customers, c, target, _WAITING, visits[k, target, RANK], False)
+                if (
+                    stations[target, BUSY] >= stations[target, SERVERS]
+                    or stations[target, PRESENT] > stations[target, BUSY] + 1
+                ):
+                    _schedule(counters, heap, times, customers, c, due)
+        if c >= 0 and target < 0:
+            _schedule(counters, heap, times, customers, c, np.inf)
+            counters[_OPEN] -= types[customers[c, _TYPE], GAP] >= 0
+            customers[c, _NEXT], counters[_FREE] = counters[_FREE], c
+
+        for s in (changed, target):
+            if s >= 0:
+                _serve(state, t, s)
+        if trace.shape[1] > 2:
+            _note(state, t)
+    return DONE

@@ -1,0 +1,88 @@
+"""The statistics of a queueing network, for a search."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from glrsim.arrays import Floats
+from glrsim.errors import GlrsimError, InputError
+from glrsim.gradients.network.laws import NetworkMeasurable
+from glrsim.gradients.network.means import Means, MeasuredNetwork
+from glrsim.gradients.network.options import NetworkAuto
+from glrsim.gradients.network.sampling import Sampler, why_not_scored
+from glrsim.models.network.spec import NetworkMeasureSpec
+from glrsim.numerics.common_numbers import CommonSample
+from glrsim.numerics.jackknife import pseudo_values
+from glrsim.optimization.goals import WrittenStatistic
+from glrsim.optimization.response import LawResponse, Response, Statistic
+from glrsim.optimization.statistics import Responder
+from glrsim.settings import validate
+
+_WINDOWS = 6  # in a path: few, as a search also tries networks that are slow to settle
+
+
+class NetworkResponder(Responder):
+    form, auto = "network", NetworkAuto(name="auto")
+
+    def __init__(self, settings: Any) -> None:
+        super().__init__(settings)
+        self.parameters = dict(settings.model.parameters)
+
+    def of_steps(self, term: WrittenStatistic) -> dict[str, Any]:
+        """An expression of a customer is averaged over the customers, and one of the stations over time."""
+        if not re.search(r"\b(present|waiting|busy)\(", term.of):
+            return {"customers": term.of}
+        return (
+            {"integral": f"({term.of}) / {horizon!r}"}
+            if (horizon := self.settings.horizon)
+            else {"steady": term.of}
+        )
+
+    def response(
+        self, statistics: Sequence[Statistic], start: Mapping[str, float], wrt: Sequence[str], estimator: Any
+    ) -> Response:
+        specs = {str(k): validate(NetworkMeasureSpec, each.measure) for k, each in enumerate(statistics)}
+        try:
+            subject = MeasuredNetwork(self._at(start).model_copy(update={"measure": specs}))
+        except InputError as error:
+            error.key = error.key[:1] if error.key[:1] == ("measure",) else error.key
+            raise
+        if all(each.kind == "mean" and each.outer is None for each in statistics):
+            return _MeanResponse(subject, wrt)
+        return LawResponse([NetworkMeasurable(subject, name) for name in specs], statistics, wrt, estimator)
+
+
+class _MeanResponse(Response):
+    """All the means come from one simulation. A search's path stands for so many `steps` or events."""
+
+    steps = 256.0
+
+    def __init__(self, subject: MeasuredNetwork, wrt: Sequence[str]) -> None:
+        self.subject, self.wrt, self.parameters = subject, wrt, subject.network.parameters
+        self.measures, self._known = list(subject.measures.values()), dict[bytes, Means | GlrsimError]()
+        self.passes = 1 + 2 * sum(
+            bool(why_not_scored(subject.network, self.measures, x, subject.network.values)) for x in wrt
+        )
+
+    def estimate(self, values: Floats, sample: CommonSample) -> Floats:
+        if (key := values.tobytes()) not in self._known:
+            try:
+                found: Means | GlrsimError = Means(
+                    Sampler(self.subject.network, self.measures, self.subject.horizon, values, _WINDOWS),
+                    self.wrt,
+                )
+            except GlrsimError as error:
+                found = error
+            self._known = dict([*self._known.items()][-64:]) | {key: found}
+        if isinstance(means := self._known[key], GlrsimError):
+            raise means
+        paths = int(np.ceil(sample.size * self.steps / means.sampler.events))
+        return pseudo_values(means.replicates(means.sums(sample.groups, paths, sample.stream)))
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_known": {}}
+
+    def describe(self, latex: bool) -> Iterable[str]:
+        return self.subject.describe(latex)
