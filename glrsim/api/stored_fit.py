@@ -35,12 +35,12 @@ _OF_THE_RUN = ("seed", "sweep", "parameters_from", "prior_from", "predict", "der
 class StoredFit:
     """Raises InputError unless `choice` leaves one finished fit. Files of the model start from `folder`."""
 
-    def __init__(self, run: Run, choice: FitChoice, folder: Path) -> None:
+    def __init__(self, run: Run, choice: FitChoice, folder: Path, must_converge: bool = True) -> None:
         from glrsim.tasks.fit import FitTask  # whose libraries are slow to load
         from glrsim.tasks.posterior import PosteriorTask
 
         name = str(run.directory or "this result")
-        self.estimates, self.chosen = chosen_fit(choice, run, name)
+        self.estimates, self.chosen = chosen_fit(choice, run, name, must_converge)
         self.run, self.stream = run, Stream(run.info["seed"], ("stored fit",))
         tables = stored_tables(run, self.chosen, name, "priors")
         config = self._config(tables["model_values"]) | (
@@ -104,7 +104,10 @@ def further_tables(run: Run, folder: Path) -> dict[str, pd.DataFrame]:
     cell = {key: first[sweep_column(key)] for key in run.info["config"].get("sweep") or ()}
     try:
         fit = StoredFit(
-            run, FitChoice(run=run, estimator=first["estimator"], replication=1, cell=cell), folder
+            run,
+            FitChoice(run=run, estimator=first["estimator"], replication=1, cell=cell),
+            folder,
+            "draws" not in run.tables,
         )
     except InputError:  # a fit that did not converge, of which its warnings tell
         return {}

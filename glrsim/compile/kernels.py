@@ -29,13 +29,18 @@ from glrsim.compile.counts import count_quantile, count_quantile_within
 """
 
 
-def kernel(function: Callable[..., Any], allocates: bool = True) -> Any:
+def kernel(function: Callable[..., Any], allocates: bool = True, inlined: bool = False) -> Any:
     """Decorator: compile on first use, and cache the machine code if there is somewhere to put it.
 
     One that allocates no array compiles faster if it says so.
     """
     dispatcher = numba.njit(
-        error_model="numpy", nogil=True, fastmath=_FAST_MATH, _nrt=allocates, no_cfunc_wrapper=True
+        error_model="numpy",
+        nogil=True,
+        fastmath=_FAST_MATH,
+        _nrt=allocates,
+        no_cfunc_wrapper=True,
+        forceinline=inlined,
     )(function)
     if (folder := cache_directory()) and not function.__closure__:
         dispatcher._cache = KernelCache(function, folder)

@@ -18,4 +18,5 @@ model:
 
 horizon: 24
 measure: {customers: sojourn, where: type == minor}
+wrt: [minor_cases, treatment]
 seed: 1

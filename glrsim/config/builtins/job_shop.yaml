@@ -14,4 +14,5 @@ model:
     inspect: {service: 0.4, next: {weld: rework}}
 
 measure: {customers: sojourn}
+wrt: [orders]
 seed: 1

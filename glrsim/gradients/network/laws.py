@@ -15,7 +15,7 @@ from glrsim.gradients.network.sampling import Sampler, why_not_scored
 from glrsim.numerics.averaging import Chunk
 from glrsim.streams import Stream
 
-_WINDOWS, _MOST_EVENTS = 2**15, 2**26  # or paths, which by default give a quantile's derivative to about 3%
+_WINDOWS, _MOST_EVENTS = 2**16, 2**26  # or paths, which by default give a quantile's derivative to about 3%
 
 
 class _Source(OutcomeSource):

@@ -21,7 +21,7 @@ from glrsim.symbolic.elements import elements
 from glrsim.symbolic.nodes import symbol, symbols_in
 from glrsim.threads import over_blocks
 
-_GROUPS = 64
+_GROUPS, _MOST_GROWTH = 64, 16
 _AIMS = (0.01, 0.03)  # of a mean and of a derivative
 _FLAT = 0.003  # an error in the elasticity that is small enough, however near 0 the derivative is
 _MARGIN = 0.85  # of an aim, as stopping on a lucky estimate of the error would flatter it
@@ -124,20 +124,22 @@ class _Estimate(Jackknifed):
         events, sums, paths = means.sampler.events, np.zeros(1), 0
         most = (settings.samples or settings.max_samples or 0) / events or _MOST_EVENTS / means.path_cost
         wanted = most if settings.samples else min(samples / means.path_cost, most)
+        is_trial = not settings.samples
         while True:
             while paths < wanted:
                 more = int(np.ceil(min(wanted - paths, 16 * samples / means.path_cost) / _GROUPS))
                 sums, paths = sums + means.sums(_GROUPS, more, stream.child(paths)), paths + more * _GROUPS
-                countdown.report(
-                    paths / (most if paths >= wanted else wanted),
-                    f"{paths * events:,.0f} events",
-                    "the network is slow to settle. Fix the estimator's 'samples'.",
-                )
+                if not is_trial:
+                    cause = (
+                        "its derivatives are noisy. Name fewer under 'wrt', or fix the estimator's 'samples'."
+                    )
+                    countdown.report(paths / max(wanted, paths) * 0.9, f"{paths * events:,.0f} events", cause)
             found = means.replicates(sums)
             excess = jackknife_error(found) / self._aims(found[0])
             if settings.samples or np.nan_to_num(excess).max() <= 1 or paths >= most:
                 break
-            wanted = min(paths * np.clip(1.1 * np.nanmax(excess) ** 2, 1.2, 16), most)
+            is_trial = (growth := 1.1 * np.nanmax(excess) ** 2) > _MOST_GROWTH and _MOST_GROWTH * paths < most
+            wanted = min(paths * np.clip(growth, 1.2, _MOST_GROWTH), most)
         names = listing(
             (x.name for x, y in zip(self.quantities, excess.ravel() * _MARGIN, strict=True) if y > 1), 3
         )

@@ -82,22 +82,30 @@ def sample(found: Survey, goal: Goal, clock: Clock, stream: Stream) -> Sample:
     if modes:
         near = replace(modes, roots=modes.roots / 1.5).draws(64, stream.child("near"))
         target = target.precise_at(near, goal.precision, goal.effort)
-        best = _adapted(target, modes, modes, stream.child("modes"))
+        # Where tempering will follow anyway, adapting first would be wasted.
+        if not (has_several and target.is_plain and size <= MOST_TEMPERED):
+            best = _adapted(
+                target, _weighed(target, modes, stream.child("modes")), modes, stream.child("adapted")
+            )
     method = "importance sampling"
     # In many dimensions, a mixture that fits poorly also misses tails, which its weights do not show.
     has_slopes = target.is_smooth and best is not None and not has_several
     is_hamiltonian = best and has_slopes and size > _FEW and best.efficiency < _SURE
-    is_doubtful = not best or best.efficiency < _FAIR or (has_several and target.is_cheap)
-    if not best or (is_doubtful and size <= MOST_TEMPERED and not is_hamiltonian):
+    if not best or (best.efficiency < _FAIR and size <= MOST_TEMPERED and not is_hamiltonian):
         clock.expected += 20 * (count := _PARTICLES[target.is_cheap])
         points = tempered(target, found.reference, count, stream.child("tempering"), tries=64)
         target = target if modes else target.precise_at(points, goal.precision, goal.effort)
         mixture = fitted_mixture(points, np.ones(count), stream.child("mixture"), modes)
-        mixture = mixture.beside(best.mixture, 0.3) if best else mixture
-        best, method = _adapted(target, mixture, modes, stream.child("tempered")), "tempering"
+        mixture = mixture.beside(best.mixture if best else modes, 0.3) if modes else mixture
+        best, method = (
+            _adapted(
+                target, _weighed(target, mixture, stream.child("first")), modes, stream.child("tempered")
+            ),
+            "tempering",
+        )
     if is_hamiltonian or best.efficiency < _POOR:
         return _by_chains(target, best, has_slopes, goal, stream.child("chains"))
-    population = _precise(target, best, goal, stream.child("more"))
+    population = _precise(target, best, modes, goal, stream.child("more"))
     log_mass, error = population.log_mean_weight()
     return Sample(
         population.thinned(stream.child("thinning")),
@@ -108,9 +116,9 @@ def sample(found: Survey, goal: Goal, clock: Clock, stream: Stream) -> Sample:
     )
 
 
-def _adapted(target: Target, mixture: Mixture, modes: Mixture | None, stream: Stream) -> _Weighed:
+def _adapted(target: Target, first: _Weighed, modes: Mixture | None, stream: Stream) -> _Weighed:
     """Population Monte Carlo (Cappé et al. 2008), for as long as it gains."""
-    best = last = _weighed(target, mixture, stream)
+    best = last = first
     size, groups = last.points.shape[1], _GROUPS
     for number in range(_MOST_ADAPTATIONS):
         if best.efficiency > _GOOD or last.efficiency == 0 or size**2 > 4 * len(last.points):
@@ -132,7 +140,9 @@ def _adapted(target: Target, mixture: Mixture, modes: Mixture | None, stream: St
     return best
 
 
-def _precise(target: Target, first: _Weighed, goal: Goal, stream: Stream) -> Population:
+def _precise(
+    target: Target, first: _Weighed, modes: Mixture | None, goal: Goal, stream: Stream, restarts: int = 2
+) -> Population:
     parts, length = [first], _GROUP_SIZE[target.is_cheap]
     most = _MOST_ROUNDS[target.is_cheap] * max(
         _GROUPS * _GROUP_SIZE[1], 2 / goal.precision**2, 2 * goal.draws
@@ -142,6 +152,12 @@ def _precise(target: Target, first: _Weighed, goal: Goal, stream: Stream) -> Pop
             np.vstack([x.points for x in parts]),
             np.concatenate([x.log_weights for x in parts]),
         )
+        if restarts and (whole := _Weighed(first.mixture, points, log_weights)).efficiency < min(
+            first.efficiency / 2, _FAIR
+        ):
+            # The further points have met mass that the mixture misses.
+            again = _adapted(target, whole, modes, stream.child("adapted"))
+            return _precise(target, again, modes, goal, stream.child("again"), restarts - 1)
         population = Population(target.space(points)[0], log_weights, np.arange(len(points)) // length)
         shortfall = np.fmin((population.relative_error() / (_MARGIN * goal.precision)) ** 2, 4)
         if target.is_plain:  # so that few draws come twice

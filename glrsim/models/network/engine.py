@@ -43,7 +43,7 @@ GAP, ENTRY, IS_CLOCK, POPULATION = range(4)
     COUNTERS,
 ) = range(15)
 
-_kernel = partial(kernel, allocates=False)  # which spares each call the counting of references
+_kernel = partial(kernel, allocates=False, inlined=True)  # or else each call would copy the whole state
 
 
 class Layout(NamedTuple):
