@@ -4,14 +4,12 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from glrsim.arrays import Floats
 from glrsim.errors import GlrsimError, InputError
 from glrsim.gradients.network.laws import NetworkMeasurable
 from glrsim.gradients.network.means import Means, MeasuredNetwork
 from glrsim.gradients.network.options import NetworkAuto
-from glrsim.gradients.network.sampling import Sampler, why_not_scored
+from glrsim.gradients.network.sampling import SEARCH_STEPS, Sampler, why_not_scored
 from glrsim.models.network.spec import NetworkMeasureSpec
 from glrsim.numerics.common_numbers import CommonSample
 from glrsim.numerics.jackknife import pseudo_values
@@ -19,8 +17,6 @@ from glrsim.optimization.goals import WrittenStatistic
 from glrsim.optimization.response import LawResponse, Response, Statistic
 from glrsim.optimization.statistics import Responder
 from glrsim.settings import validate
-
-_WINDOWS = 6  # in a path: few, as a search also tries networks that are slow to settle
 
 
 class NetworkResponder(Responder):
@@ -55,9 +51,9 @@ class NetworkResponder(Responder):
 
 
 class _MeanResponse(Response):
-    """All the means come from one simulation. A search's path stands for so many `steps` or events."""
+    """All the means come from one simulation."""
 
-    steps = 256.0
+    steps = SEARCH_STEPS
 
     def __init__(self, subject: MeasuredNetwork, wrt: Sequence[str]) -> None:
         self.subject, self.wrt, self.parameters = subject, wrt, subject.network.parameters
@@ -70,7 +66,7 @@ class _MeanResponse(Response):
         if (key := values.tobytes()) not in self._known:
             try:
                 found: Means | GlrsimError = Means(
-                    Sampler(self.subject.network, self.measures, self.subject.horizon, values, _WINDOWS),
+                    Sampler(self.subject.network, self.measures, self.subject.horizon, values, True),
                     self.wrt,
                 )
             except GlrsimError as error:
@@ -78,7 +74,7 @@ class _MeanResponse(Response):
             self._known = dict([*self._known.items()][-64:]) | {key: found}
         if isinstance(means := self._known[key], GlrsimError):
             raise means
-        paths = int(np.ceil(sample.size * self.steps / means.sampler.events))
+        paths = means.sampler.paths_for(sample.size)
         return pseudo_values(means.replicates(means.sums(sample.groups, paths, sample.stream)))
 
     def __getstate__(self) -> dict[str, object]:

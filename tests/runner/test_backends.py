@@ -84,7 +84,7 @@ def test_a_batch_ends_with_a_unit_that_proves_slow():
 @pytest.mark.parametrize(("backend", "package"), [("dask", "distributed"), ("slurm", "submitit")])
 def test_a_missing_extra_says_how_to_install_it(backend, package, monkeypatch):
     monkeypatch.setitem(sys.modules, package, None)
-    with pytest.raises(glrsim.InputError, match=rf"pip install 'glrsim\[{backend}\]'"):
+    with pytest.raises(glrsim.InputError, match=f"pip install {package}"):
         glrsim.run(toy(), "out", backend=backend)
     assert not Path("out").exists()
 

@@ -11,7 +11,7 @@ from glrsim.gradients.estimator import MeasureName
 from glrsim.gradients.laws.tally import Outcomes
 from glrsim.gradients.measurable import Measurable, OutcomeSource
 from glrsim.gradients.network.means import MeasuredNetwork
-from glrsim.gradients.network.sampling import Sampler, why_not_scored
+from glrsim.gradients.network.sampling import SEARCH_STEPS, Sampler, why_not_scored
 from glrsim.numerics.averaging import Chunk
 from glrsim.streams import Stream
 
@@ -29,6 +29,11 @@ class _Source(OutcomeSource):
         return self.sampler.outcomes(chunk.size, self.wrt, Stream(int(chunk.generator.integers(2**62))))
 
 
+class _SearchSource(_Source):
+    def groups(self, count: int, draws: int, sobol: bool, stream: Stream) -> list[Outcomes]:
+        return super().groups(count, self.sampler.paths_for(draws), sobol, stream)
+
+
 class NetworkMeasurable(Measurable):
     def __init__(self, subject: MeasuredNetwork, name: MeasureName) -> None:
         self.subject, self.measure, self.parameters = (
@@ -44,18 +49,15 @@ class NetworkMeasurable(Measurable):
             raise NotApplicableError(
                 f"the score does not serve '{name}', as {cause}. Ask for a mean, or use auto."
             )
-        return _Source(
-            Sampler(network, [self.measure], self.subject.horizon, values),
-            [x for x in wrt if x not in causes],
-            False,
-        )
+        sampler = Sampler(network, [self.measure], self.subject.horizon, values, settings is None)
+        return (_Source if settings else _SearchSource)(sampler, [x for x in wrt if x not in causes], False)
 
     def beside(self, values: Floats, centre: OutcomeSource) -> OutcomeSource:
         assert isinstance(centre, _Source)
         return _Source(centre.sampler.beside(values), (), True)
 
     def steps_per_path(self) -> float:
-        return self.source(self.values, (), None).per_draw
+        return SEARCH_STEPS
 
     def describe(self, latex: bool) -> Iterable[str]:
         return self.subject.describe(latex)

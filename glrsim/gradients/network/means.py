@@ -138,7 +138,9 @@ class _Estimate(Jackknifed):
             excess = jackknife_error(found) / self._aims(found[0])
             if settings.samples or np.nan_to_num(excess).max() <= 1 or paths >= most:
                 break
-            is_trial = (growth := 1.1 * np.nanmax(excess) ** 2) > _MOST_GROWTH and _MOST_GROWTH * paths < most
+            is_trial = (
+                growth := 1.1 * float(np.nanmax(excess)) ** 2
+            ) > _MOST_GROWTH and _MOST_GROWTH * paths < most
             wanted = min(paths * np.clip(growth, 1.2, _MOST_GROWTH), most)
         names = listing(
             (x.name for x, y in zip(self.quantities, excess.ravel() * _MARGIN, strict=True) if y > 1), 3

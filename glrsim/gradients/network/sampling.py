@@ -22,6 +22,8 @@ from glrsim.streams import Stream
 from glrsim.symbolic.nodes import nodes_of, symbol, symbols_in
 from glrsim.symbolic.switches import Floor, Switch
 
+_WINDOWS = (24, 6)  # in a path after its warm-up; few for a search, which also tries slow networks
+SEARCH_STEPS = 256  # events that one of a search's paths stands for, whatever the values
 _BINS = 8  # in a window
 _MOST_PATH_EVENTS = 10**9
 CHUNK_EVENTS = 2**19
@@ -43,7 +45,7 @@ def why_not_scored(network: Network, measures: Sequence[Measure], name: str, val
 
 
 class Sampler:
-    """A long-run path has so many `windows` after its warm-up. Raises InputError and RunError."""
+    """Raises InputError and RunError."""
 
     def __init__(
         self,
@@ -51,7 +53,7 @@ class Sampler:
         measures: Sequence[Measure],
         horizon: float | None,
         values: Floats,
-        windows: int = 24,
+        is_search: bool = False,
     ) -> None:
         self.network, self.measures, self.horizon, self.simulator = (
             network,
@@ -69,7 +71,7 @@ class Sampler:
             design = Design(horizon, any(each.is_of_customers for each in measures))
             self.events = self.traffic.event_rate * horizon + len(self.simulator.shifts)
         else:
-            memory = memory_of(self.simulator, self.traffic)
+            memory, windows = memory_of(self.simulator, self.traffic, is_search), _WINDOWS[is_search]
             self.first, self.windows, self.window = (
                 int(np.ceil(memory.warm_up / memory.window * _BINS)),
                 windows,
@@ -85,6 +87,9 @@ class Sampler:
                 ("horizon",),
             )
         self.design, self.chunk = noting(design, measures), max(int(CHUNK_EVENTS / self.events), 1)
+
+    def paths_for(self, search_paths: int) -> int:
+        return int(np.ceil(search_paths * SEARCH_STEPS / self.events))
 
     def beside(self, values: Floats) -> "Sampler":
         """With paths of the same length, on which the numbers stay in step."""

@@ -141,8 +141,6 @@ def _require_paths(network: Network) -> None:
             for s, each in enumerate(network.stations)
         }
         firsts = [x for x, _ in own.entry.chances]
-        if firsts[-1] == LEAVES and own.entry.chances[-1][1].is_number:
-            raise InputError("these chances must add up to 1.", own.entry.key)
         for s in sorted(set(reached_from(firsts, onward)) - {LEAVES}):
             station, key = network.stations[s], ("stations", network.stations[s].name)
             if k not in station.services:

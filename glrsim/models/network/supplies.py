@@ -11,7 +11,7 @@ from glrsim.arrays import Floats, stacked
 from glrsim.compile.codegen import vectorised
 from glrsim.distributions.law import Law
 from glrsim.errors import InputError
-from glrsim.models.network.definition import Duration, Network, Rate, Route, Source, exprs_of
+from glrsim.models.network.definition import LEAVES, Duration, Network, Rate, Route, Source, exprs_of
 from glrsim.models.network.schedules import of_time, samples_of
 from glrsim.symbolic.lags import TIME
 from glrsim.symbolic.nodes import nodes_of, replaced, symbol, symbols_in
@@ -42,6 +42,8 @@ def supply_of(source: Source, network: Network, values: Floats, end: float) -> C
     if isinstance(source, Route):
         if not (numbers > -1e-9).all():
             raise _invalid(source, "these chances must be at least 0, and add up to 1 at most.")
+        if source.key[0] == "arrivals" and source.chances[-1][0] == LEAVES and numbers[-1] > 1e-9:
+            raise _invalid(source, "these chances must add up to 1.")
         targets, edges = np.array([x for x, _ in source.chances], float), numbers.clip(0).cumsum()[:-1]
         return lambda: (
             lambda generator, size: (

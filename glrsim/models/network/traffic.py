@@ -16,6 +16,7 @@ from glrsim.models.network.simulation import ENDLESS, OverloadError, Simulator
 from glrsim.streams import Stream
 
 _SCORES = np.arange(-8, 8, 2**-7)  # normal scores, over which the trapezoid rule gives a law's mean
+_LONG = 0.625  # of the way through those, which is at two standard deviations
 _FULL = 0.9995  # a load that these means cannot tell from 1
 _LEAST_TAIL_INDEX = 2.05  # of a service time with a variance
 
@@ -72,6 +73,18 @@ class Traffic:
         closed = self.simulator.types[:, engine.POPULATION] > 0
         means = self.services[closed][self.services[closed] > 0]
         return float(2 * self.flows.sum() + (2 / means.mean() if len(means) else 0)) or 1.0
+
+    @property
+    def slowest(self) -> tuple[float, float]:
+        """The time between the rarest visits, and a long one of the longest services."""
+        stations, is_closed = self.simulator.network.stations, self.simulator.types[:, engine.POPULATION] > 0
+        pairs = np.argwhere((self.flows > 0) | (is_closed[:, None] & (self.services > 0))).tolist()
+        services = [
+            np.quantile(self.quantiles[stations[s].services[k]], _LONG)
+            for k, s in pairs
+            if k in stations[s].services
+        ]
+        return 1 / self.flows[self.flows > 0].min(initial=np.inf), float(max(services, default=0))
 
     def require_steady(self) -> None:
         """Raises OverloadError where the equations show that there is no long run. A pilot finds the rest."""
