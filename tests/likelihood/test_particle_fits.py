@@ -92,7 +92,14 @@ def test_a_pickled_task_repeats_its_result_and_only_the_first_replication_is_fil
     task = task_for(LINEAR, 40, BOUNDED, estimator={"particles": 2048})
     first, second = outcome_of(task, replication=1), outcome_of(pickle.loads(pickle.dumps(task)))
     assert first.tables["trajectories"] == second.tables["trajectories"]
-    assert set(first.tables) - set(second.tables) >= {"filtered", "diagnostics"}
+    assert set(first.tables) - set(second.tables) == {
+        "filtered",
+        "diagnostics",
+        "fitted",
+        "rows",
+        "labels",
+        "model_values",
+    }
     assert first.tables["replications"]["samples"][0] == 2048
 
 
