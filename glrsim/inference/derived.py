@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import sympy as sp
@@ -12,7 +12,7 @@ from glrsim.arrays import Bools, Floats, stacked, with_entry
 from glrsim.compile.codegen import vectorised
 from glrsim.errors import InputError, at_key
 from glrsim.inference.intervals import WALD_ERROR, first_crossing, percentiles, wald_holds, way_along
-from glrsim.inference.likelihood import Objective, Parameters, RowEstimates, totals_of
+from glrsim.inference.likelihood import Objective, Parameters, RowEstimates, totals_of, wrapped
 from glrsim.inference.profile import refitted
 from glrsim.inference.result import Fit, Maximum
 from glrsim.models.base import Model
@@ -204,6 +204,4 @@ def _penalised(
             vars(whole).update(unit_scores=np.vstack([found.unit_scores, slopes]), rows=np.inf)
         return whole
 
-    evaluate = partial(with_penalty, objective)
-    evaluate.totals = partial(with_penalty, totals_of(objective))  # type: ignore[attr-defined]
-    return evaluate
+    return wrapped(objective, with_penalty)

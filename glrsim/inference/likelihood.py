@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Protocol
 
 import numpy as np
@@ -230,6 +230,13 @@ def totals_of(objective: Objective) -> Objective:
     An objective may offer `totals`, which saves time by adding up its rows without storing them.
     """
     return getattr(objective, "totals", objective)
+
+
+def wrapped(objective: Objective, wrapper: Callable[..., RowEstimates]) -> Objective:
+    """The wrapper takes the objective, or its `totals`, before their own arguments."""
+    evaluate = partial(wrapper, objective)
+    evaluate.totals = partial(wrapper, totals_of(objective))  # type: ignore[attr-defined]
+    return evaluate
 
 
 def logliks_at(objective: Objective, thetas: Floats) -> Floats:

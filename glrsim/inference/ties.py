@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import compress
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ import sympy as sp
 from glrsim.arrays import Floats, with_entry
 from glrsim.compile.codegen import vectorised
 from glrsim.errors import InputError
-from glrsim.inference.likelihood import Objective, Parameters, RowEstimates, totals_of
+from glrsim.inference.likelihood import Objective, Parameters, RowEstimates, wrapped
 from glrsim.numerics.box import Box
 from glrsim.symbolic.nodes import symbols_in
 
@@ -78,9 +77,7 @@ class Ties:
             is_inside = (self._values(walls, theta) >= -_ROUNDING * np.abs(theta).max()).all()
             return found if is_inside else replace(found, log_density=found.log_density - np.inf)
 
-        evaluate = partial(within, objective)
-        evaluate.totals = partial(within, totals_of(objective))  # type: ignore[attr-defined]
-        return evaluate
+        return wrapped(objective, within)
 
 
 def with_ties(box: Box, ties: Sequence[Tie], parameters: Parameters) -> tuple[Box, list[Tie]]:

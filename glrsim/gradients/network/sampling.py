@@ -14,13 +14,12 @@ from glrsim.errors import InputError, NotApplicableError
 from glrsim.gradients.laws.tally import Outcomes
 from glrsim.gradients.network.measures import Measure, Reader, Values, noting
 from glrsim.gradients.network.memory import memory_of
-from glrsim.models.network.definition import Network
+from glrsim.models.network.definition import Network, moves_jump
 from glrsim.models.network.simulation import Design, Paths, Simulator
 from glrsim.models.network.supplies import why_no_score
 from glrsim.models.network.traffic import Traffic
 from glrsim.streams import Stream
-from glrsim.symbolic.nodes import nodes_of, symbol, symbols_in
-from glrsim.symbolic.switches import Floor, Switch
+from glrsim.symbolic.nodes import symbol, symbols_in
 
 _WINDOWS = (24, 6)  # in a path after its warm-up; few for a search, which also tries slow networks
 SEARCH_STEPS = 256  # events that one of a search's paths stands for, whatever the values
@@ -35,10 +34,8 @@ def why_not_scored(network: Network, measures: Sequence[Measure], name: str, val
         raise NotApplicableError(
             f"'{name}' sets a whole number, and so has no derivative. Compare its values with 'sweep'."
         )
-    for each in measures:
-        nodes = nodes_of(sp.Tuple(*each.exprs), Switch | Floor)
-        if any(x.jumps and x.surface.has(parameter) for x in nodes):
-            return "it moves a jump of the measure"
+    if any(moves_jump(each.exprs, parameter) for each in measures):
+        return "it moves a jump of the measure"
     return next(
         filter(None, (why_no_score(each, parameter, network, values) for each in network.sources)), None
     )

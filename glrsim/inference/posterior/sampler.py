@@ -63,6 +63,11 @@ class _Weighed:
     def efficiency(self) -> float:
         return effective_size(self.log_weights) / len(self.points)
 
+    def clipped(self, count: int) -> Floats:
+        """With so many log weights level at the top, enough to show a shape (Koblents and Míguez 2015)."""
+        finite = np.sort(self.log_weights[np.isfinite(self.log_weights)])
+        return np.minimum(self.log_weights, finite[-min(count, len(finite))])
+
 
 def _weighed(target: Target, mixture: Mixture, stream: Stream, groups: int = _GROUPS) -> _Weighed:
     points = mixture.draws(_GROUP_SIZE[target.is_cheap], stream, groups)
@@ -123,9 +128,7 @@ def _adapted(target: Target, first: _Weighed, modes: Mixture | None, stream: Str
     for number in range(_MOST_ADAPTATIONS):
         if best.efficiency > _GOOD or last.efficiency == 0 or size**2 > 4 * len(last.points):
             break
-        # Clipping the greatest weights keeps enough points to show a shape (Koblents and Míguez 2015).
-        finite = np.sort(last.log_weights[np.isfinite(last.log_weights)])
-        weights = special.softmax(np.minimum(last.log_weights, finite[-min(3 * size + 6, len(finite))]))
+        weights = special.softmax(last.clipped(3 * size + 6))
         mixture = fitted_mixture(last.points, weights, stream.child("mixture", number), last.mixture)
         target.clock.expected += len(last.points)
         groups *= 1 + (
@@ -174,8 +177,7 @@ def _precise(
 def _by_chains(target: Target, best: _Weighed, has_slopes: bool, goal: Goal, stream: Stream) -> Sample:
     if not best.efficiency:
         raise RunError("no draw from near the posterior's mode was possible. Narrow the prior.")
-    finite = np.sort(best.log_weights[np.isfinite(best.log_weights)])
-    clipped = np.minimum(best.log_weights, finite[-min(_PARTICLES[0], len(finite))])
+    clipped = best.clipped(_PARTICLES[0])
     starts, mixture = best.points[resampled(clipped, _PARTICLES[0], stream.generator())], best.mixture
     root = mixture.roots[mixture.shares.argmax()]
     steps = (

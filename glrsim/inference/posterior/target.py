@@ -1,13 +1,13 @@
 """The posterior's log density in unbounded coordinates, on a likelihood that is precise enough for it."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import count
 
 import numpy as np
 
 from glrsim.arrays import Floats
-from glrsim.inference.likelihood import Likelihood, Objective, RowEstimates, logliks_at, totals_of
+from glrsim.inference.likelihood import Likelihood, Objective, RowEstimates, logliks_at, totals_of, wrapped
 from glrsim.inference.policy import Effort
 from glrsim.inference.posterior.coordinates import Coordinates
 from glrsim.progress import Countdown
@@ -110,9 +110,7 @@ class Target:
                 vars(whole).update(unit_scores=scores, rows=found.rows + 1)
             return whole
 
-        objective = partial(evaluate, self.objective)
-        objective.totals = partial(evaluate, totals_of(self.objective))  # type: ignore[attr-defined]
-        return objective
+        return wrapped(self.objective, evaluate)
 
     def precise_at(self, points: Floats, precision: float, effort: Effort) -> "Target":
         """With as fine a rule, or as many samples, as points like these need."""

@@ -26,14 +26,13 @@ from glrsim.likelihood.request import FitRequest
 from glrsim.likelihood.rows.diagnosis import diagnose_rows
 from glrsim.models.network import engine
 from glrsim.models.network.build import build_network
-from glrsim.models.network.definition import Duration, Route, exprs_of
+from glrsim.models.network.definition import Duration, Route, exprs_of, moves_jump
 from glrsim.models.network.simulation import Design, Paths, Simulator
 from glrsim.models.process.definition import Process
 from glrsim.streams import Stream
 from glrsim.symbolic.elements import vector_name
 from glrsim.symbolic.lags import TIME
-from glrsim.symbolic.nodes import nodes_of, symbols_in
-from glrsim.symbolic.switches import Floor, Switch
+from glrsim.symbolic.nodes import symbols_in
 
 _SHARES = np.linspace(0.02, 0.98, 25)  # of the waits, at which the log and its copies are compared
 _COPIES, _COPIED_VISITS = (5, 39), 2**21
@@ -75,13 +74,10 @@ class NetworkRequest(FitRequest):
         self.box = implied_box(self._limits(), self.box)
 
     def _require_likelihood(self, source: Any, evidence: Any) -> None:
-        exprs, key = sp.Tuple(*exprs_of(source)), ("model", *source.key)
+        key = ("model", *source.key)
         if isinstance(source, Duration) and not isinstance(source.law, Law):
             raise InputError("a fixed duration has no likelihood. Give it a law, or hold it fixed.", key)
-        if any(
-            x.jumps and symbols_in(x.surface) & set(self.parameters.wrt)
-            for x in nodes_of(exprs, Switch | Floor)
-        ):
+        if moves_jump(exprs_of(source), *self.parameters.wrt):
             raise InputError(
                 "a fitted parameter moves a jump here. Hold it fixed, and compare its values with 'sweep'.",
                 key,

@@ -16,6 +16,8 @@ from glrsim.symbolic.lags import TIME
 from glrsim.symbolic.nodes import reached_from
 from glrsim.symbolic.syntax import is_name, parse
 
+_NOT_TIMED = "only a 'rate' of arrivals and 'servers' may depend on 'time'. Remove it here."
+
 
 def build_network(spec: NetworkSpec) -> Network:
     """Raises InputError with the key."""
@@ -47,9 +49,7 @@ class _Reader:
         with at_key(*key):
             expr = sp.oo if text.strip() == "inf" else read_expression(text, self.scope)
             if expr.has(TIME) and not may_change:
-                raise InputError(
-                    "only a 'rate' of arrivals and 'servers' may depend on 'time'. Remove it here."
-                )
+                raise InputError(_NOT_TIMED)
         return expr
 
     def duration(self, text: str, *key: str) -> Duration:
@@ -57,9 +57,7 @@ class _Reader:
             if not is_law(node := parse(text)):
                 return Duration(key, self.expr(text))
             if TIME in (law := read_law(node, self.scope)).free_symbols:
-                raise InputError(
-                    "only a 'rate' of arrivals and 'servers' may depend on 'time'. Remove it here."
-                )
+                raise InputError(_NOT_TIMED)
             if law.support[0].is_extended_negative and law.family.sample is None:
                 raise InputError(
                     f"a {law.name} duration can be negative. Write truncated({law.name}(...), below=0)."

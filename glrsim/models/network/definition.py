@@ -1,6 +1,6 @@
 """A queueing network, with its expressions read."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +10,9 @@ from glrsim.distributions.law import Law
 from glrsim.errors import Key, listing
 from glrsim.models.base import Model
 from glrsim.symbolic.lags import TIME
+from glrsim.symbolic.nodes import nodes_of
 from glrsim.symbolic.printing import show
+from glrsim.symbolic.switches import Floor, Switch
 
 LEAVES = -1  # in the place of a next station
 
@@ -115,6 +117,10 @@ class Network(Model):
         for station in self.stations:
             laws = listing(dict.fromkeys(map(law, station.services.values())))
             yield f"  {station.name}: servers: {show(station.servers, latex)}; service: {laws}"
+
+
+def moves_jump(exprs: Iterable[sp.Expr], *parameters: sp.Symbol) -> bool:
+    return any(x.jumps and x.surface.has(*parameters) for x in nodes_of(sp.Tuple(*exprs), Switch | Floor))
 
 
 def exprs_of(source: Source) -> list[sp.Expr]:

@@ -11,11 +11,20 @@ from glrsim.arrays import Floats, stacked
 from glrsim.compile.codegen import vectorised
 from glrsim.distributions.law import Law
 from glrsim.errors import InputError
-from glrsim.models.network.definition import LEAVES, Duration, Network, Rate, Route, Source, exprs_of
+from glrsim.models.network.definition import (
+    LEAVES,
+    Duration,
+    Network,
+    Rate,
+    Route,
+    Source,
+    exprs_of,
+    moves_jump,
+)
 from glrsim.models.network.schedules import of_time, samples_of
 from glrsim.symbolic.lags import TIME
-from glrsim.symbolic.nodes import nodes_of, replaced, symbol, symbols_in
-from glrsim.symbolic.switches import Floor, Larger, Switch
+from glrsim.symbolic.nodes import replaced, symbol, symbols_in
+from glrsim.symbolic.switches import Larger
 
 _X = symbol("[number]")
 _STEP = 1e-5  # of a parameter, in the slope of a survival function
@@ -121,7 +130,7 @@ def why_no_score(source: Source, parameter: sp.Symbol, network: Network, values:
     if parameter not in symbols_in(*(exprs := exprs_of(source))):
         return None
     where = ".".join(map(str, source.key))
-    if any(x.jumps and x.surface.has(parameter) for x in nodes_of(sp.Tuple(*exprs), Switch | Floor)):
+    if moves_jump(exprs, parameter):
         return f"it moves a jump of {where}"
     if isinstance(source, Duration):
         law = source.law
